@@ -1,0 +1,1 @@
+"""Numba kernels of tsi-ensemble: arrays in, arrays out. Internal, with no promise of stability."""

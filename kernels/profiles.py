@@ -1,0 +1,204 @@
+"""Functions of age or time on a grid, as four Legendre moments per cell: projecting, chaining and trimming them.
+
+Moment p of a cell is the integral of f(tau) P_p(x) over it, with x from -1 to 1 across the cell.
+"""
+
+import numpy as np
+from numpy.polynomial import legendre
+from numpy.typing import NDArray
+
+from kernels.jit import inline, kernel
+from kernels.lanes import any_lane, splat, where
+from kernels.linear import NEGLIGIBLE
+from kernels.packed import Packed
+
+NODES, WEIGHTS = legendre.leggauss(4)
+_AT_NODES = legendre.legvander(NODES, 3)
+TO_LEGENDRE = np.ascontiguousarray(np.linalg.inv(_AT_NODES))  # values at the nodes -> coefficients of the cubic
+
+
+def _sum_of_two() -> NDArray[np.float64]:
+    """[spill, p, q, r]: moment p, in the first cell or the next, of the sum of ages with unit moments q and r."""
+    nodes, weights = legendre.leggauss(8)
+    u, w, norm = (1 + nodes) / 2, weights / 2, np.array([1, 3, 5, 7])
+    table = np.zeros((2, 4, 4, 4))
+    for spill in (0, 1):
+        for total, weight in zip(u, w, strict=True):
+            low, high = (total, 1.0) if spill else (0.0, total)
+            first = low + (high - low) * u
+            left, right = (legendre.legvander(2 * age - 1, 3) * norm for age in (first, total + spill - first))
+            overlap = (high - low) * np.einsum("i,iq,ir->qr", w, left, right)
+            table[spill] += weight * legendre.legvander(2 * total - 1, 3)[0][:, None, None] * overlap
+    return table
+
+
+_SUM = _sum_of_two()
+
+
+@inline
+def _cubic(c: tuple[float, float, float, float], x: float) -> float:
+    return c[0] + c[1] * x + c[2] * (1.5 * x * x - 0.5) + c[3] * (2.5 * x * x - 1.5) * x
+
+
+@inline
+def _coefficient(values: NDArray[np.float64], m: int, i: int, p: int) -> float:
+    total = 0.0
+    for q in range(4):
+        total += TO_LEGENDRE[p, q] * values[m, i, q]
+    return total
+
+
+@kernel
+def project(mesh: NDArray[np.float64], values: NDArray[np.float64], out: NDArray[np.float64]) -> None:
+    """out (moment, row, cell) += the moments, for cells of width 1, of a piecewise cubic.
+
+    `mesh` (row, piece + 1) bounds the pieces, and `values` (row, piece, 4) samples each at its Gauss nodes.
+    """
+    moments, rows, cells = out.shape
+    for m in range(rows):
+        for i in range(values.shape[1]):
+            start, end, level = mesh[m, i], mesh[m, i + 1], values[m, i, 0]
+            if not end > start:
+                continue
+            flat = level == values[m, i, 1] and level == values[m, i, 2] and level == values[m, i, 3]
+            c = (
+                _coefficient(values, m, i, 0),
+                _coefficient(values, m, i, 1),
+                _coefficient(values, m, i, 2),
+                _coefficient(values, m, i, 3),
+            )
+            for k in range(int(start), min(int(np.ceil(end)), cells)):
+                low, high = max(start, k), min(end, k + 1)
+                if flat and high - low == 1:
+                    out[0, m, k] += level  # exactly, which lets the solver see that nothing changes
+                    continue
+                for q in range(4):
+                    at = low + (high - low) * (1 + NODES[q]) / 2
+                    mass = _cubic(c, 2 * (at - start) / (end - start) - 1) * (high - low) * WEIGHTS[q] / 2
+                    x = 2 * (at - k) - 1
+                    polynomials = (1.0, x, 1.5 * x * x - 0.5, (2.5 * x * x - 1.5) * x)
+                    for p in range(moments):
+                        out[p, m, k] += mass * polynomials[p]
+
+
+@kernel
+def convolve(first: Packed, second: Packed, blocks: Packed, out: Packed) -> None:
+    """out (group, cell, 4) = the convolution of two profiles. `blocks` is room for (cells of `second` + 1, 4, 4)."""
+    n1, n2 = first.shape[2], second.shape[2]
+    for b in range(out.shape[0]):
+        for g in range(out.shape[1]):
+            f, s, w = first[b, g], second[b, g], blocks[0]
+            for k in range(n2 + 1):
+                for p in range(4):
+                    for q in range(4):
+                        total = splat(0.0)
+                        for r in range(4):
+                            if k < n2:
+                                total += _SUM[0, p, q, r] * s[k, r]
+                            if k > 0:
+                                total += _SUM[1, p, q, r] * s[k - 1, r]
+                        w[k, q, p] = total
+            for n in range(out.shape[2]):
+                a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = splat(0.0)
+                for i in range(max(0, n - n2), min(n + 1, n1)):
+                    for q in range(0, 4, 2):
+                        x, u, y, v = f[i, q], w[n - i, q], f[i, q + 1], w[n - i, q + 1]
+                        a0, a1, a2, a3 = a0 + u[0] * x, a1 + u[1] * x, a2 + u[2] * x, a3 + u[3] * x
+                        b0, b1, b2, b3 = b0 + v[0] * y, b1 + v[1] * y, b2 + v[2] * y, b3 + v[3] * y
+                o = out[b, g, n]
+                o[0], o[1], o[2], o[3] = a0 + b0, a1 + b1, a2 + b2, a3 + b3
+
+
+@kernel
+def add_scaled(profile: Packed, scale: Packed, out: Packed) -> None:
+    """out (group, cell, 4) += scale (group) times a profile, which may be shorter."""
+    for b in range(out.shape[0]):
+        for g in range(out.shape[1]):
+            m, total, factor = profile[b, g], out[b, g], scale[b, g]
+            for k in range(m.shape[0]):
+                for p in range(4):
+                    total[k, p] += factor * m[k, p]
+
+
+@kernel
+def integrate(profile: Packed, out: Packed) -> None:
+    for b in range(out.shape[0]):
+        for g in range(out.shape[1]):
+            total = splat(0.0)
+            for k in range(profile.shape[2]):
+                total += profile[b, g, k, 0]
+            out[b, g] = total
+
+
+@kernel
+def trim(profile: Packed, tail: float, most: int) -> int:
+    """Cut each member's profile where only `tail` of its mass is left, or at `most` cells, and keep that mass in the
+    last cell. Returns the greatest length left."""
+    longest = 1
+    for b in range(profile.shape[0]):
+        for g in range(profile.shape[1]):
+            m, total, dropped = profile[b, g], splat(0.0), splat(0.0)
+            for k in range(m.shape[0]):
+                total += abs(m[k, 0])
+            moved = splat(0.0)
+            for k in range(m.shape[0] - 1, -1, -1):
+                dropped += abs(m[k, 0])
+                cut = (dropped <= tail * total) | (splat(k) >= most)
+                cut, moved = cut & (splat(k) > 0.0), moved + m[k, 0]
+                m[k, 0], moved = where(cut, 0.0, moved), where(cut, moved, 0.0)
+                for p in range(1, 4):
+                    m[k, p] = where(cut, 0.0, m[k, p])
+                if any_lane(~cut):
+                    longest = max(longest, k + 1)
+                if not any_lane(cut):
+                    break
+    return longest
+
+
+@kernel
+def survival(density: Packed, step: float, out: Packed) -> None:
+    """The integral of a density from each age onwards."""
+    for b in range(out.shape[0]):
+        for g in range(out.shape[1]):
+            m, o, later = density[b, g], out[b, g], splat(0.0)
+            for k in range(m.shape[0] - 1, -1, -1):
+                o[k, 0] = step * (later + 0.5 * (m[k, 0] + m[k, 1]))
+                o[k, 1] = step / 6 * (m[k, 2] - m[k, 0])
+                o[k, 2] = step / 10 * (m[k, 3] - m[k, 1])
+                o[k, 3] = -step / 14 * m[k, 2]
+                later += m[k, 0]
+
+
+@kernel
+def lag_weights(profile: Packed, out: Packed) -> None:
+    """out (group, lag, 3) += the cohort scheme's a, b and c. Cell k lies between the lags k and k + 1."""
+    for b in range(out.shape[0]):
+        for g in range(out.shape[1]):
+            m, w = profile[b, g], out[b, g]
+            for k in range(m.shape[0]):
+                bow, even, odd = (m[k, 0] - m[k, 2]) * (1 / 6), 0.5 * m[k, 2], 0.6 * m[k, 1] - 0.1 * m[k, 3]
+                w[k, 0] += 0.5 * (m[k, 0] - m[k, 1])
+                w[k, 1] += bow
+                w[k, 2] += even - odd
+                w[k + 1, 0], w[k + 1, 1], w[k + 1, 2] = 0.5 * (m[k, 0] + m[k, 1]), -bow, even + odd
+
+
+@kernel
+def edge_weights(profile: Packed, step: float, out: Packed) -> None:
+    """out (group, cell, 2) = the weights of J0 and J1 in a convolution at the edge of a step."""
+    for b in range(out.shape[0]):
+        for g in range(out.shape[1]):
+            m, w = profile[b, g], out[b, g]
+            for k in range(m.shape[0]):
+                w[k, 0], w[k, 1] = m[k, 0] * (1 / step), m[k, 1] * (-1 / step)
+
+
+@kernel
+def exponential_past(size: Packed, decay: Packed, shape: Packed, past: int, cohorts: Packed) -> None:
+    """Fill the cohorts before time 0. The last is size (group) times shape (2), and each earlier one `decay` of it."""
+    for b in range(cohorts.shape[0]):
+        for g in range(cohorts.shape[1]):
+            j, level = cohorts[b, g], size[b, g]
+            for n in range(past - 1, -1, -1):
+                j[n, 0], j[n, 1] = level * shape[b, 0], level * shape[b, 1]
+                level = where(level > NEGLIGIBLE, level * decay[b], 0.0)

@@ -1,0 +1,165 @@
+"""Spectral radii of next-generation matrices: R0, R(t), and the growth rate with its mode."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kernels.jit import helper, kernel
+from kernels.lanes import Lanes, Mask, any_lane, at_least, at_most, exp, log, splat, where
+from kernels.linear import padded
+from kernels.packed import Packed, block, zeros
+
+_FLOOR = 1e-100  # keeps the vector positive, so that a part of a reducible matrix can take the lead later
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+_LEGENDRE = np.polynomial.legendre.legvander(_NODES, 3) * np.outer(_WEIGHTS / 2, [1, 3, 5, 7])
+
+
+class Perron(NamedTuple):
+    """A non-negative matrix (padded group, group), its leading vector, and room to find it."""
+
+    matrix: Packed
+    vector: Packed
+    image: Packed
+    powers: Packed
+
+
+def perron_for(members: int, groups: int) -> Perron:
+    vector = zeros(members, groups)
+    vector.array[:] = 1 / groups
+    rows = padded(groups)
+    return Perron(zeros(members, rows, groups), vector, zeros(members, rows), zeros(members, 2, groups, groups))
+
+
+@helper
+def _restart(matrix: Packed, vector: Packed, powers: Packed, scale: Lanes, stuck: Mask) -> None:
+    """Where power iteration stalls (periodic or nearly reducible matrices), square matrix + scale * I instead."""
+    groups = vector.shape[0]
+    for g in range(groups):
+        for h in range(groups):
+            powers[0, g, h] = matrix[g, h] / scale + (1.0 if g == h else 0.0)
+    for turn in range(48):
+        old, new, total = powers[turn % 2], powers[1 - turn % 2], splat(0.0)
+        for g in range(groups):
+            for h in range(groups):
+                entry = splat(0.0)
+                for k in range(groups):
+                    entry += old[g, k] * old[k, h]
+                new[g, h] = entry
+                total += entry
+        for g in range(groups):
+            for h in range(groups):
+                new[g, h] = where(new[g, h] > _FLOOR * total, new[g, h] / total, 0.0)
+    for g in range(groups):
+        row = splat(_FLOOR)
+        for h in range(groups):
+            row += powers[0, g, h]
+        vector[g] = where(stuck, row, vector[g])
+
+
+@helper
+def radius(matrix: Packed, vector: Packed, image: Packed, powers: Packed, tolerance: float, active: Mask) -> Lanes:
+    """The spectral radius, by power iteration from `vector`, which it updates in the active lanes.
+
+    It stops when no group grows faster than the whole, which bounds the radius from above (Collatz and Wielandt).
+    """
+    groups, estimate = vector.shape[0], splat(0.0)
+    for turn in range(102):
+        if turn == 100:
+            _restart(matrix, vector, powers, estimate, active)
+        for g in range(0, groups, 4):
+            a = b = c = d = splat(0.0)
+            for h in range(groups):
+                v = vector[h]
+                a, b = a + matrix[g, h] * v, b + matrix[g + 1, h] * v
+                c, d = c + matrix[g + 2, h] * v, d + matrix[g + 3, h] * v
+            image[g], image[g + 1], image[g + 2], image[g + 3] = a, b, c, d
+        before = after = excess = splat(0.0)
+        for g in range(groups):
+            before, after = before + vector[g], after + image[g]
+        estimate = where(active, after / before, estimate)
+        bound, scale = estimate * (1.0 + tolerance), 1.0 / after
+        active = active & (after > 0.0)
+        for g in range(groups):
+            excess = at_least(excess, image[g] - bound * vector[g])
+            vector[g] = where(active, at_least(image[g] * scale, _FLOOR), vector[g])
+        active = active & (excess > 0.0)
+        if not any_lane(active):
+            break
+    return estimate
+
+
+@helper
+def _discounted(mixing: Packed, profile: Packed, decay: Lanes, s: Perron, active: Mask) -> Lanes:
+    """The radius of mixing[g, h] times the integral of A_h(tau) exp(-r tau), where `decay` is r times the step."""
+    c0 = c1 = c2 = c3 = splat(0.0)
+    for i in range(len(_NODES)):
+        e = exp(-decay * ((1 + _NODES[i]) / 2))
+        c0, c1 = c0 + e * _LEGENDRE[i, 0], c1 + e * _LEGENDRE[i, 1]
+        c2, c3 = c2 + e * _LEGENDRE[i, 2], c3 + e * _LEGENDRE[i, 3]
+    per_cell = exp(-decay)
+    for h in range(mixing.shape[0]):
+        total, m = splat(0.0), profile[h]
+        for k in range(m.shape[0] - 1, -1, -1):
+            total = total * per_cell + (c0 * m[k, 0] + c1 * m[k, 1] + c2 * m[k, 2] + c3 * m[k, 3])
+        for g in range(mixing.shape[0]):
+            s.matrix[g, h] = mixing[g, h] * at_least(total, 0.0)
+    return radius(s.matrix, s.vector, s.image, s.powers, 1e-13, active)
+
+
+@kernel
+def discounted_radius(mixing: Packed, profile: Packed, decay: Packed, room: Perron, out: Packed) -> None:
+    """`_discounted` for every block. `profile` is (group, cell, 4): the Legendre moments of A."""
+    for b in range(out.shape[0]):
+        out[b] = _discounted(mixing[b], profile[b], decay[b], block(room, b), splat(0.0) == 0.0)
+
+
+@kernel
+def growth(mixing: Packed, profile: Packed, lowest: float, room: Perron, out: Packed) -> None:
+    """The growth per step, no lower than `lowest`, at which `_discounted` is 1. The mode is left in `room.vector`.
+
+    The logarithm of the radius is convex and falling, so the secant method is safe.
+    """
+    for b in range(out.shape[0]):
+        s, active = block(room, b), splat(0.0) == 0.0
+        previous = splat(0.0)
+        previous_gap = log(_discounted(mixing[b], profile[b], previous, s, active))
+        decay = where(previous_gap > 0.0, 1e-4, max(lowest, -1e-4))
+        for _ in range(60):
+            gap = log(_discounted(mixing[b], profile[b], decay, s, active))
+            active = active & (abs(gap) > 1e-12) & (abs(gap - previous_gap) > 0.0) & (decay > lowest)
+            if not any_lane(active):
+                break
+            secant = decay - gap * (decay - previous) / (gap - previous_gap)
+            previous, previous_gap = decay, gap
+            # Going down, at most double the rate each turn: an overshoot there would overflow.
+            secant = at_least(secant, at_most(2.0 * decay, 0.0) - 1e-3)
+            decay = where(active, at_least(secant, lowest), decay)
+        out[b] = decay
+
+
+@kernel
+def radius_over_time(
+    contacts: Packed, factors: Packed, mass: Packed, rows: Packed, columns: Packed, room: Perron, out: Packed
+) -> None:
+    """out (time) = the radius of rows[g] * columns[h] * sum of factors[j, c] * contacts[c, g, h] * mass[j, h].
+
+    `contacts` is (channel, group, group). The rest have time first.
+    """
+    groups = contacts.shape[2]
+    for b in range(out.shape[0]):
+        s = block(room, b)
+        for t in range(out.shape[1]):
+            for g in range(groups):
+                for h in range(groups):
+                    s.matrix[g, h] = 0.0
+            for c in range(contacts.shape[1]):
+                for h in range(groups):
+                    weight = splat(0.0)
+                    for j in range(factors.shape[2]):
+                        weight += factors[b, t, j, c] * mass[b, t, j, h]
+                    s.image[h] = weight * columns[b, t, h]
+                for g in range(groups):
+                    row, scale = contacts[b, c, g], rows[b, t, g]
+                    for h in range(groups):
+                        s.matrix[g, h] += scale * row[h] * s.image[h]
+            out[b, t] = radius(s.matrix, s.vector, s.image, s.powers, 1e-8, splat(0.0) == 0.0)
