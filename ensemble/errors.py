@@ -1,0 +1,54 @@
+"""The errors and warnings that users see."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """A study, file, store or argument cannot be used. The message names the place, the cause and the cure."""
+
+
+class RunError(RuntimeError):
+    """A run stopped early. What it had finished is kept, and running again resumes."""
+
+
+class StudyWarning(UserWarning):
+    """A study can be run, but may not mean what its author intended."""
+
+
+class KeyProblem(InputError):
+    """An input error at a key below the one being read."""
+
+    def __init__(self, key: str | tuple[str | int, ...], message: str) -> None:
+        super().__init__(message)
+        self.key = (key,) if isinstance(key, str) else key
+
+    @property
+    def place(self) -> str:
+        """The key as a path, with the items of a list counted from 1."""
+        return "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in self.key)[1:]
+
+
+def brief(value: object) -> str:
+    """A user's value, quoted and cut to fit in a message."""
+    text = repr(value)
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
+def listed(names: Iterable[object], most: int = 12) -> str:
+    shown = [str(name) for name in names]
+    return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "")
+
+
+def unknown(kind: str, name: object, known: Iterable[str]) -> str:
+    """Say that a name is not known, with the nearest known one or else the choices."""
+    choices = list(known)
+    folded = {choice.casefold(): choice for choice in choices}
+    if nearest := difflib.get_close_matches(str(name)[:100].casefold(), folded, n=1):
+        return f"unknown {kind} {brief(name)}; did you mean {folded[nearest[0]]!r}?"
+    return f"unknown {kind} {brief(name)}; " + (f"choose from {listed(choices, 20)}" if choices else "there are none")
+
+
+def in_bytes(size: float) -> str:
+    unit, scale = next(((u, s) for u, s in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6)) if size >= s), ("kB", 1e3))
+    return f"{size / scale:,.1f} {unit}"

@@ -1,0 +1,23 @@
+"""Limits on input. Each is far above real use, and is checked before anything large is allocated."""
+
+from ensemble.errors import InputError
+
+FILE_BYTES = 64 * 2**20
+STUDY_BYTES = 2 * 2**20
+SHEET_CELLS = 2_000_000
+EXPRESSION_LENGTH = 2_000
+EXPRESSION_DEPTH = 100
+GROUPS = 256
+NAMES = 200  # of each of parameters, stages, outcomes, interventions and scenarios
+MEMBERS = 20_000_000
+DAYS = 36_525
+STEPS = 200_000
+AGE = 10_000  # days since infection
+AGE_CELLS = 100_000
+MODES = 64
+MEMBER_BYTES = 2**31  # working memory for one block of members, and stored output of one member
+
+
+def within(count: float, limit: int, what: str, cure: str = "") -> None:
+    if not count <= limit:
+        raise InputError(f"{count:,.0f} {what} is past the limit of {limit:,}" + (f"; {cure}" if cure else ""))

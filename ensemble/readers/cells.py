@@ -1,0 +1,169 @@
+"""From a file's bytes to rows of text cells: encodings, separators, comments and spreadsheets."""
+
+import codecs
+import csv
+import datetime
+import re
+import warnings
+import zipfile
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from ensemble import limits
+from ensemble.errors import InputError, listed, unknown
+from ensemble.readers.numbers import is_number
+
+_SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", "  ": "padded spaces", " ": "spaces"}
+_INTERVAL_COMMA = re.compile(r"(?<=[\[(])(\d+),(?= ?(?:\d+|inf\w*)[\])])", re.IGNORECASE)
+_SPACED = {"  ": re.compile(r'"[^"]*"|\S+(?: \S+)*'), " ": re.compile(r'"[^"]*"|[^ \t]+')}
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+class Cells(NamedTuple):
+    rows: list[Row]
+    separator: str | None  # None for a spreadsheet
+    description: str
+
+
+def read_bytes(path: Path, limit: int) -> bytes:
+    try:
+        if not path.is_file():
+            if path.exists():
+                raise InputError("is not a file")
+            siblings = [other.name for other in path.parent.iterdir()] if path.parent.is_dir() else []
+            hint = unknown("file", path.name, siblings).rpartition("; ")[2]
+            raise InputError("no such file; " + (hint if hint.startswith("did") else "check the path"))
+        limits.within(path.stat().st_size, limit, "bytes", "keep only the rows and columns that the study needs")
+        return path.read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot be read: {error.strerror}") from None
+
+
+def decode(data: bytes, encoding: str | None = None) -> tuple[str, str]:
+    """The text with plain line ends, and the name of its encoding."""
+    if encoding is None:
+        encoding = _detect(data)
+    try:
+        text = data.decode(encoding)
+    except (UnicodeError, LookupError):
+        raise InputError(f"is not {encoding} text; save it as UTF-8, or give its encoding") from None
+    if "\0" in text:
+        raise InputError("is not a text file; save it as CSV or xlsx")
+    return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a")), encoding
+
+
+def _detect(data: bytes) -> str:
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "UTF-32"
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "UTF-16"
+    start = data[:2000]
+    for encoding, high_bytes in (("UTF-16-LE", start[1::2]), ("UTF-16-BE", start[::2])):
+        if high_bytes.count(0) > len(start) // 4:
+            return encoding
+    for encoding in ("UTF-8", "cp1252"):
+        try:
+            data.decode(encoding)
+        except UnicodeError:
+            continue
+        return encoding
+    return "latin-1"
+
+
+def read_cells(
+    path: Path, sheet: str | None, encoding: str | None, separator: str | None, decimal: str | None
+) -> Cells:
+    data = read_bytes(path, limits.FILE_BYTES)
+    if data.startswith(b"PK\x03\x04"):
+        return _spreadsheet(path, sheet)
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError("is an old Excel file; save it as xlsx or CSV")
+    if sheet is not None:
+        raise InputError("is a text file, which has no sheets; remove `sheet`")
+    text, encoding = decode(data, encoding)
+    if declared := re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE):
+        separator, text = separator or declared[1], text[declared.end() - 1 :]
+    # Blank the comments and keep their lines, so that messages give true line numbers.
+    text = re.sub(r'(?m)^[ \t]*"?(#(?![A-Z/0]+[!?]|N/A)|//).*$', "", text)
+    lines = _INTERVAL_COMMA.sub("\\1\0", text).split("\n")
+    separator = separator or _sniff([line for line in lines if line.strip()][:200], decimal)
+    try:
+        rows = [row for row in _split(lines, separator) if any(row.cells)]
+    except csv.Error as error:
+        raise InputError(f"cannot be split into cells ({error}); check its quotes") from None
+    return Cells(rows, separator, f"{encoding}, {_SEPARATORS.get(separator, 'one column')}")
+
+
+def _clean(cell: str) -> str:
+    cell = cell.replace("\0", ",").strip().strip("\u200b\ufeff")
+    return cell[1:-1].strip() if len(cell) > 1 and cell[0] == cell[-1] and cell[0] in "\"'" else cell
+
+
+def _split(lines: list[str], separator: str) -> Iterator[Row]:
+    if separator in _SPACED or not separator:
+        for number, line in enumerate(lines, 1):
+            yield Row(number, [_clean(cell) for cell in (_SPACED[separator].findall(line) if separator else [line])])
+        return
+    reader = csv.reader((line + "\n" for line in lines), delimiter=separator, skipinitialspace=True)
+    for cells in reader:
+        yield Row(reader.line_num, [_clean(cell) for cell in cells])
+
+
+def _sniff(lines: list[str], decimal: str | None) -> str:
+    """The separator that gives most rows the same number of cells, and most cells a number."""
+    best, best_score = "", (0.0, 0.0)
+    for separator in _SEPARATORS:
+        try:
+            rows = [row.cells for row in _split(lines, separator)]
+        except csv.Error:
+            continue
+        widths = Counter(len(cells) for cells in rows if any(map(is_number, cells)))
+        if separator == decimal or not widths or (width := widths.most_common(1)[0][0]) == 1:
+            continue
+        regular = [cell for cells in rows if len(cells) == width for cell in cells if cell]
+        if separator in "\t;|" and widths[width] >= 0.5 * widths.total():
+            return separator  # these never stand inside a number or a date
+        score = (round(widths[width] / len(rows), 1), sum(map(is_number, regular)) / len(regular))
+        if score > best_score and (not best or score[1] > best_score[1] + 0.2 or score[0] > best_score[0] + 0.3):
+            best, best_score = separator, score
+    return best
+
+
+def _spreadsheet(path: Path, sheet: str | None) -> Cells:
+    import openpyxl
+
+    try:
+        with zipfile.ZipFile(path) as archive:
+            limits.within(sum(item.file_size for item in archive.infolist()), 4 * limits.FILE_BYTES, "unpacked bytes")
+        with warnings.catch_warnings(action="ignore"), path.open("rb") as file:
+            book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+            names = {name.casefold().strip(): name for name in book.sheetnames}
+            if sheet is None and len(names) > 1:
+                raise InputError(f"has {len(names)} sheets; give `sheet`, one of {listed(book.sheetnames, 5)}")
+            name = book.sheetnames[0] if sheet is None else names.get(sheet.casefold().strip())
+            if name is None:
+                raise InputError(unknown("sheet", sheet, book.sheetnames))
+            book[name].reset_dimensions()
+            rows, size = [], 0
+            for number, values in enumerate(book[name].iter_rows(values_only=True), 1):
+                limits.within(size := size + len(values) + 1, limits.SHEET_CELLS, "cells")
+                rows.append(Row(number, [_text(value) for value in values]))
+    except InputError:
+        raise
+    except Exception as error:  # openpyxl lets through whatever its zip and XML parsers raise
+        raise InputError(f"is not a readable xlsx file ({type(error).__name__}); save it again, or as CSV") from None
+    return Cells([row for row in rows if any(row.cells) and not row.cells[0].startswith("# ")], None, f"sheet {name!r}")
+
+
+def _text(value: object) -> str:
+    if isinstance(value, datetime.date):
+        return value.isoformat()
+    if isinstance(value, float) and not value.is_integer():
+        return f"{value:.16e}"  # which no reading of thousands separators can mistake
+    return "" if value is None else str(int(value) if isinstance(value, float) else value).strip()

@@ -1,0 +1,159 @@
+"""Curves, tabulated delays and tables of draws from a file."""
+
+import datetime
+from itertools import pairwise
+
+import numpy as np
+from pydantic import StrictBool
+
+from ensemble.errors import InputError
+from ensemble.readers import dates, numbers
+from ensemble.readers.table import Column, Source, Table, fold
+from ensemble.section import Finite
+
+
+class _PairSource(Source):
+    x: Column | None = None
+    y: Column | None = None
+
+
+class CurveSource(_PairSource):
+    start: Finite | datetime.date | None = None
+    hold: StrictBool = False
+    day_first: StrictBool | None = None
+    gaps: StrictBool = False
+
+
+class DelaySource(_PairSource):
+    first_lag: Finite | None = None
+
+
+def _pair(table: Table, source: _PairSource) -> tuple[int | None, list[float]]:
+    """The x column, if any, and the values. Rows without a value at either end are dropped from the table."""
+    table.drop_totals()
+    if len(table.rows) == 1 and table.header is None and source.y is None:
+        table.notes.append("one row")
+        return None, [table.number(table.rows[0], i) * source.scale for i in range(table.width)]
+    free = [i for i in range(table.width) if i not in table.filtered and table.kind(i) != "text"]
+    x, y = (None if column is None else table.find(column) for column in (source.x, source.y))
+    if len(free) > 2 and table.is_index(0) and 0 not in (x, y):
+        free = free[1:]
+    if x is None:
+        dated = [i for i in free if table.kind(i) == "date"]
+        if len(dated) == 1 or (len(free) == 2 and free[0] != y):
+            x = (dated or free)[0]
+        elif len(free) > 1:
+            raise InputError(f"give `x` and `y`, from the columns {table.names(free)}")
+        elif y is None and table.width - len(table.filtered) > 1:
+            x = 0  # unreadable times, which are reported by row
+    if y is None:
+        rest = [i for i in free if i != x]
+        if len(rest) != 1:
+            raise InputError(f"give `y`, one of {table.names(rest)}" if rest else "has no column of values")
+        y = rest[0]
+    present = [i for i, cell in enumerate(table.texts(y)) if not numbers.is_missing(cell)]
+    if not present:
+        raise InputError(f"column {table.name(y)} is empty")
+    if x is None:
+        for row, following in pairwise(table.rows):
+            if following.line > row.line + 1 and len({b.line - a.line for a, b in pairwise(table.rows)}) > 1:
+                raise InputError(
+                    f"row {row.line + 1} is empty, which would shift every later day; fill it or remove it"
+                )
+    elif dropped := len(table.rows) - (present[-1] + 1 - present[0]):
+        table.notes.append(f"{dropped} empty rows at the ends skipped")
+        table.rows = table.rows[present[0] : present[-1] + 1]
+    table.notes.append(f"values in column {table.name(y)}" + ("" if x is None else f" by column {table.name(x)}"))
+    return x, [value * source.scale for value in table.numbers(y)]
+
+
+def _ordered(table: Table, column: int, xs: list[float], ys: list[float], regular: bool) -> list[tuple[float, float]]:
+    order = sorted(range(len(xs)), key=xs.__getitem__)
+    spacing = np.diff([xs[i] for i in order])
+    usual = float(np.median(spacing)) if len(spacing) else 0.0
+    regular = regular and len(spacing) > 3 and np.mean(spacing == usual) >= 0.75 and usual < 28
+    for (before, after), gap in zip(pairwise(order), spacing, strict=True):
+        row = table.rows[after]
+        if gap == 0:
+            raise InputError(f"row {row.line} repeats {row.cells[column]}; {table.varying([column])}")
+        if regular and gap > usual:
+            between = f"between {table.rows[before].cells[column]} and {row.cells[column]}"
+            raise InputError(f"row {row.line}: there is a gap {between}; fill it, or give gaps = true to bridge it")
+    return [(xs[i], ys[i]) for i in order]
+
+
+def day_of(date: datetime.date, origin: datetime.date | None) -> float:
+    if origin is None:
+        raise InputError(f"the date {date} needs a day 0; set time.start")
+    return float(date.toordinal() - origin.toordinal())
+
+
+def read_curve(
+    table: Table, source: CurveSource, origin: datetime.date | None, past: bool
+) -> list[tuple[float, float]]:
+    """Points (x, y). Values without times are daily: from `start`, or up to day -1 for a curve of the `past`."""
+    x, ys = _pair(table, source)
+    if x is not None and source.x is None and table.is_index(x) and table.header and not fold(table.header[x]):
+        x = None  # row numbers, not days
+    if x is None:
+        if source.start is None and not past:
+            raise InputError("has values but no days; give `start`, the day or date of the first, or name `x`")
+        first = day_of(source.start, origin) if isinstance(source.start, datetime.date) else source.start
+        return [((-len(ys) if first is None else first) + i, y) for i, y in enumerate(ys)]
+    if source.start is not None:
+        raise InputError(f"has its own days, in column {table.name(x)}; remove `start`")
+    if table.kind(x) != "number" or all(map(dates.readings, table.texts(x))):
+        xs = [day_of(date, origin) for date in table.dates(x, source.day_first)]
+    else:
+        xs = table.numbers(x, signed=True)
+    return _ordered(table, x, xs, ys, not (source.gaps or source.hold))
+
+
+def read_delay(table: Table, source: DelaySource) -> list[tuple[float, float]]:
+    """Points of a density. A daily table becomes a line through its lags, with exactly the table's mean."""
+    x, ys = _pair(table, source)
+    if x is None or (source.first_lag is not None and source.x is None and table.is_index(x)):
+        if source.first_lag is None:
+            raise InputError("does not say which lag comes first; give first_lag = 0 or first_lag = 1")
+        points = [(source.first_lag + i, y) for i, y in enumerate(ys)]
+    else:
+        points = _ordered(table, x, table.numbers(x), ys, False)
+        if source.first_lag not in (None, points[0][0]):
+            raise InputError(f"starts at lag {points[0][0]:g}, not at first_lag = {source.first_lag:g}; remove one")
+    lags, mass = np.array(points).T
+    if lags[0] < 0 or not mass.sum() > 0:
+        raise InputError("a delay needs lags of 0 or more, and some value above 0")
+    sampled = lags[0] == 0 and mass[0] > 0 and source.first_lag is None and abs(mass.sum() / source.scale - 1) > 0.01
+    if (sampled and source.x is not None) or np.any(np.diff(lags) != 1):
+        if len(lags) > 4 and np.mean(np.diff(lags) == 1) >= 0.75 and np.diff(lags).max() > 1:
+            raise InputError(
+                f"has no row for lag {lags[np.argmax(np.diff(lags) > 1)] + 1:g}; add it, with 0 if need be"
+            )
+        table.notes.append("a density, linear between its points")
+        return points
+    mean = float(lags @ mass / mass.sum())
+    if mean == 0:
+        raise InputError('has all its mass at lag 0; use { dist = "fixed", value = 0 }')
+    table.notes.append(f"a daily table from lag {lags[0]:g}, mean {mean:.4g}")
+    ages, density = np.r_[lags, lags[-1] + 1], np.r_[mass, 0]
+    if lags[0] > 0:
+        ages, density = np.r_[max(lags[0] - 1, 0), ages], np.r_[0, density]
+    else:
+        density[0] *= 2  # lag 0 has only half a day to stand on
+    a, b, f, g = ages[:-1], ages[1:], density[:-1], density[1:]
+    drawn = ((b - a) * (f * (2 * a + b) + g * (a + 2 * b))).sum() / (3 * ((b - a) * (f + g)).sum())
+    return list(zip((ages * (mean / drawn)).tolist(), density.tolist(), strict=True))
+
+
+def read_draws(table: Table, columns: dict[str, Column], optional: set[str]) -> dict[str, list[float]]:
+    """The named columns, and those that are headed by a name in `optional`."""
+    table.drop_totals()
+    headings = {fold(name) for name in table.header or []}
+    wanted = {name: name for name in sorted(optional) if fold(name) in headings} | columns
+    if not wanted:
+        raise InputError('no column is named after a parameter; map them with columns = { r0 = "its column" }')
+    found = {name: table.find(column) for name, column in wanted.items()}
+    table.notes.append(
+        f"{len(table.rows)} draws of " + ", ".join(f"{n} from {table.name(i)}" for n, i in found.items())
+    )
+    return {name: table.numbers(column, signed=True) for name, column in found.items()}

@@ -1,0 +1,158 @@
+"""Each member's parameters. Any range of members can be drawn alone, so no worker needs the whole design."""
+
+import math
+from collections.abc import Mapping
+from graphlib import CycleError, TopologicalSorter
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ensemble import limits
+from ensemble.errors import InputError, KeyProblem, listed
+from ensemble.study.expressions import parse
+from ensemble.study.priors import Prior
+from ensemble.study.reading import Spec
+from ensemble.study.values import Value, at
+
+Array = NDArray[np.float64]
+Values = dict[str, Array]  # by parameter: (members), or (1) where all members share the value
+MORRIS_JUMP = 2 / 3  # on a grid of four levels
+EXTENDABLE = ("sobol", "random", "saltelli", "morris")
+
+
+def evaluate(value: Value, values: Mapping[str, Array]) -> Array:
+    return np.atleast_1d(parse(value)(values) if isinstance(value, str) else np.float64(value))
+
+
+def _uses(value: Prior | Value) -> set[str]:
+    parts = value.numbers() if isinstance(value, Prior) else [value]
+    return {name for part in parts if isinstance(part, str) for name in parse(part).names}
+
+
+class Sampler:
+    def __init__(self, spec: Spec) -> None:
+        self.design, self._scenarios = spec.design, spec.scenarios
+        self.table = {name: np.array(column) for name, column in (spec.design.draws or {}).items()}
+        self.names = [*spec.parameters, *(name for name in self.table if name not in spec.parameters)]
+        self._declared = {name: value for name, value in spec.parameters.items() if name not in self.table}
+        self.priors = {name: value for name, value in self._declared.items() if isinstance(value, Prior)}
+        self.uncertain = [name for name in self.names if name in self.priors or name in self.table]
+        try:
+            order = TopologicalSorter({name: _uses(value) for name, value in self._declared.items()}).static_order()
+            self._formulas = {
+                n: v for n in order if not isinstance(v := self._declared.get(n), Prior) and v is not None
+            }
+        except CycleError as error:
+            raise KeyProblem("parameters", f"{' -> '.join(error.args[1])} depend on each other in a circle") from None
+        self._certain: Values = {}
+        for name, value in self._formulas.items():
+            if _uses(value) <= set(self._certain):
+                self._certain[name] = evaluate(value, self._certain)
+        self.medians = {name: np.median(column, keepdims=True) for name, column in self.table.items()}
+        for name, prior in self.priors.items():
+            with at("parameters", name):
+                if loose := _uses(prior) - set(self._certain):
+                    raise InputError(f"a prior's numbers must be certain, and {listed(sorted(loose))} is not")
+                self.medians[name] = self._quantile(name, np.array([0.5]))
+        with at("design"):
+            self.members = self._size()
+            limits.within(self.members, limits.MEMBERS, "members")
+
+    def _quantile(self, name: str, level: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return self.priors[name].quantile(level, lambda value: float(evaluate(value, self._certain)[0]))
+
+    @property
+    def block(self) -> int:
+        """How many consecutive members belong together."""
+        return (
+            len(self.priors) + {"saltelli": 2, "morris": 1}[self.design.method]
+            if self.design.base or self.design.trajectories
+            else 1
+        )
+
+    def _size(self) -> int:
+        design = self.design
+        if design.method == "table":
+            return len(next(iter(self.table.values())))
+        if design.method == "grid":
+            for name in (name for name, prior in self.priors.items() if prior.values is None):
+                raise KeyProblem("method", f"grid needs every prior to be a choice, and {name} is not")
+            return math.prod(len(prior.values or ()) for prior in self.priors.values())
+        if blocks := design.base or design.trajectories:
+            if not self.priors:
+                raise KeyProblem("method", f"{design.method} needs uncertain parameters; give some a prior")
+            return blocks * self.block
+        return design.members or (1024 if self.priors else 1)
+
+    def levels(self, start: int, stop: int) -> Array:
+        """(member, prior): where each draw lies between 0 and 1."""
+        method, seed, size = self.design.method, self.design.seed, len(self.priors)
+        if not size:
+            return np.empty((stop - start, 0))
+        if method == "grid":
+            shape = [len(prior.values or ()) for prior in self.priors.values()]
+            return (np.stack(np.unravel_index(np.arange(start, stop), shape), axis=1) + 0.5) / shape
+        if method == "random":
+            return _uniform(seed, start, stop, size)
+        if method == "lhs":
+            strata = [
+                np.random.default_rng([seed, d + 1]).permutation(self.members)[start:stop].copy() for d in range(size)
+            ]
+            return (np.stack(strata, axis=1) + _uniform(seed, start, stop, size)) / self.members
+        if method in ("sobol", "table"):
+            return _sobol(seed, start, stop, size)
+        first, last = start // self.block, -(-stop // self.block)
+        blocks = _saltelli(seed, first, last, size) if method == "saltelli" else _morris(seed, first, last, size)
+        return blocks.reshape(-1, size)[start - first * self.block :][: stop - start]
+
+    def draws(self, start: int, stop: int) -> Values:
+        """The uncertain parameters of a range of members."""
+        draws = {name: column[start:stop] for name, column in self.table.items()}
+        for (name, prior), level in zip(self.priors.items(), self.levels(start, stop).T, strict=True):
+            inside = self.design.method == "morris" and not prior.bounded  # its grid reaches 0 and 1
+            draws[name] = self._quantile(name, 0.125 + 0.75 * level if inside else level)
+        return draws
+
+    def complete(self, draws: Mapping[str, Array], scenario: str) -> Values:
+        """Every parameter in a scenario. What the scenario fixes wins over `draws`, and they win over formulas."""
+        values = self._derive(draws)
+        if fixed := self._scenarios[scenario].parameters:
+            values = self._derive({**draws, **{name: evaluate(value, values) for name, value in fixed.items()}})
+        return values
+
+    def _derive(self, given: Mapping[str, Array]) -> Values:
+        values = dict(given)
+        for name, formula in self._formulas.items():
+            if name not in values:
+                values[name] = evaluate(formula, values)
+        return values
+
+
+def _uniform(seed: int, start: int, stop: int, size: int) -> Array:
+    return np.random.Generator(np.random.PCG64(seed).advance(start * size)).random((stop - start, size))
+
+
+def _sobol(seed: int, start: int, stop: int, size: int) -> Array:
+    from scipy.stats import qmc  # slow to import
+
+    engine = qmc.Sobol(size, rng=seed)
+    if start:
+        engine.fast_forward(start)
+        return engine.random(stop - start)
+    # SciPy warns unless a first request is for a power of 2.
+    return engine.random_base2(math.ceil(math.log2(stop)))[:stop]
+
+
+def _saltelli(seed: int, first: int, last: int, size: int) -> Array:
+    """(block, size + 2, size): A, then A with each column in turn from B, then B."""
+    a, b = np.split(_sobol(seed, first, last, 2 * size)[:, None], 2, axis=2)
+    return np.where(np.vstack([np.zeros(size), np.eye(size), np.ones(size)]) == 1, b, a)
+
+
+def _morris(seed: int, first: int, last: int, size: int) -> Array:
+    """(trajectory, size + 1, size): from a random point of the grid, each parameter jumps once, in random order."""
+    point, order = np.split(_uniform(seed, first, last, 2 * size), 2, axis=1)
+    start = np.floor(4 * point)[:, None]
+    moved = order.argsort(axis=1)[:, None] < np.arange(size + 1)[:, None]
+    return np.where(moved, (start + 2) % 4, start) / 3

@@ -1,0 +1,110 @@
+"""Arithmetic on parameters. The text is parsed and walked, never executed, and all of it is in floating point."""
+
+import ast
+import re
+import warnings
+from collections.abc import Callable, Mapping
+from functools import lru_cache, reduce
+from typing import Any
+
+import numpy as np
+
+from ensemble import limits
+from ensemble.errors import InputError, brief, unknown
+
+_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    **{name: getattr(np, name) for name in ("exp", "log", "sqrt", "sin", "cos", "abs")},
+    "min": lambda *values: reduce(np.minimum, values),
+    "max": lambda *values: reduce(np.maximum, values),
+}
+_OPERATORS = {ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide, ast.Pow: np.power}
+RESERVED = {"t", "tau", "pi", *_FUNCTIONS}
+NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
+
+
+class Expression:
+    def __init__(self, tree: ast.expr) -> None:
+        self.tree = tree
+        found = {node.id[1:] for node in ast.walk(tree) if isinstance(node, ast.Name)}
+        self.names = frozenset(found - {"pi", *_FUNCTIONS})
+
+    def __call__(self, values: Mapping[str, Any]) -> Any:
+        with np.errstate(all="ignore"):
+            return _evaluate(self.tree, values)
+
+    def separate(self) -> list[tuple["Expression", "Expression"]] | None:
+        """The expression as a sum of products u(t) * A(tau), or None if it has no such form in a few terms."""
+        terms = _separate(self.tree)
+        return terms and [(Expression(u), Expression(a)) for u, a in terms]
+
+
+@lru_cache(maxsize=4096)
+def parse(text: str) -> Expression:
+    limits.within(len(text), limits.EXPRESSION_LENGTH, "characters in an expression", "use a curve from a file")
+    if "^" in text:
+        raise InputError(f"{brief(text)}: write a power with **, not ^")
+    try:
+        if "#" in text:
+            raise SyntaxError
+        with warnings.catch_warnings(action="ignore"):
+            # The prefix lets a parameter be called lambda.
+            tree = ast.parse(NAME.sub(r"_\g<0>", " ".join(text.split())), mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        raise InputError(f"{brief(text)} is not an expression; check its brackets and operators") from None
+    _check(tree, text, 1)
+    return Expression(tree)
+
+
+def _check(node: ast.expr, text: str, depth: int) -> None:
+    limits.within(depth, limits.EXPRESSION_DEPTH, "levels in an expression", "name its parts as parameters")
+    children: list[ast.expr] = []
+    match node:
+        case ast.Constant(value=int() | float()):
+            if abs(node.value) > 1e308:
+                raise InputError(f"{brief(text)} holds a number that is too large")
+        case ast.Name(id=name) if name[1:] not in _FUNCTIONS:
+            pass
+        case ast.BinOp(op=op) if type(op) in _OPERATORS:
+            children = [node.left, node.right]
+        case ast.UnaryOp(op=ast.USub() | ast.UAdd()):
+            children = [node.operand]
+        case ast.Call(func=ast.Name(id=name), args=children, keywords=[]):
+            if name[1:] not in _FUNCTIONS:
+                raise InputError(unknown("function", name[1:], _FUNCTIONS))
+            if (several := name[1:] in ("min", "max")) != (len(children) > 1) or not children:
+                raise InputError(f"{brief(text)}: {name[1:]} takes {'two or more values' if several else 'one value'}")
+        case _:
+            raise InputError(f"{brief(text)}: use only numbers, parameters, + - * / **, and {' '.join(_FUNCTIONS)}")
+    for child in children:
+        _check(child, text, depth + 1)
+
+
+def _evaluate(node: ast.expr, values: Mapping[str, Any]) -> Any:
+    match node:
+        case ast.Constant(value=int() | float() as number):
+            return np.float64(number)
+        case ast.Name(id=name):
+            return np.float64(np.pi) if name == "_pi" else values[name[1:]]
+        case ast.BinOp():
+            return _OPERATORS[type(node.op)](_evaluate(node.left, values), _evaluate(node.right, values))
+        case ast.UnaryOp():
+            return (np.negative if isinstance(node.op, ast.USub) else np.positive)(_evaluate(node.operand, values))
+        case ast.Call(func=ast.Name(id=name)):
+            return _FUNCTIONS[name[1:]](*(_evaluate(argument, values) for argument in node.args))
+    raise AssertionError("parse lets nothing else through")
+
+
+def _separate(node: ast.expr) -> list[tuple[ast.expr, ast.expr]] | None:
+    names, one = Expression(node).names, ast.Constant(1.0)
+    if "t" not in names:
+        return [(one, node)]
+    if "tau" not in names:
+        return [(node, one)]
+    if not isinstance(node, ast.BinOp) or not (left := _separate(node.left)) or not (right := _separate(node.right)):
+        return None
+    terms: list[tuple[ast.expr, ast.expr]] = []
+    if isinstance(node.op, ast.Add | ast.Sub):
+        terms = left + [(ast.BinOp(ast.Constant(0.0), node.op, u), a) for u, a in right]
+    elif isinstance(node.op, ast.Mult) or (isinstance(node.op, ast.Div) and len(right) == 1):
+        terms = [(ast.BinOp(u, node.op, v), ast.BinOp(a, node.op, b)) for u, a in left for v, b in right]
+    return terms if 0 < len(terms) <= 4 else None

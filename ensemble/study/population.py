@@ -1,0 +1,122 @@
+"""The `[population]` and `[contacts]` sections, whose files are merged into the study's groups."""
+
+from typing import Any
+
+import numpy as np
+from pydantic import StrictBool
+
+from ensemble import limits
+from ensemble.errors import InputError, KeyProblem, brief
+from ensemble.readers.ages import band_labels, lower_limits, nest
+from ensemble.readers.groups import Groups, GroupSource, read_by_group
+from ensemble.readers.matrices import MatrixSource, looks_transposed, read_matrix
+from ensemble.readers.table import fold
+from ensemble.section import Section
+from ensemble.study.values import Number, PerGroup, Reading, Value, as_file, at, number, section
+
+
+class Population(Section):
+    size: dict[str, Number]
+    susceptibility: PerGroup = 1.0
+    immune: PerGroup = 0.0
+
+
+class Layer(Section):
+    matrix: list[list[Number]]
+    scale: Number = 1.0
+    reciprocal: StrictBool = False
+
+
+def read_population(raw: Any, reading: Reading) -> Population:
+    if isinstance(raw, dict):
+        Population.check_keys(raw, "groups")
+    if isinstance(raw, dict) and "size" in raw:
+        raw, lows = dict(raw), raw.get("groups")
+        ages = (
+            isinstance(lows, list)
+            and lows
+            and all(type(low) in (int, float) and 0 <= low <= 150 and low % 1 == 0 for low in lows)
+        )
+        if lows is not None and not (ages and lows == sorted(set(lows))):
+            raise KeyProblem("groups", f"must be rising whole ages, like [0, 20, 65], not {brief(lows)}")
+        raw.pop("groups", None)
+        with at("size"):
+            raw["size"] = _sizes(raw["size"], lows and [int(low) for low in lows], reading)
+    return section(Population, raw, reading)
+
+
+def _sizes(raw: Any, lows: list[int] | None, reading: Reading) -> dict[str, Value]:
+    if options := as_file(raw):
+        source = section(GroupSource, options, reading)
+        with reading.table(source) as table:
+            labels, counts = read_by_group(table, source, band_labels(lows) if lows else [], counts=True)
+            table.notes.append(f"{len(counts)} bands, {sum(counts):,.0f} people")
+            return _grouped(labels, list(counts), lows or sorted(lower_limits(labels or []) or []), reading)
+    labels, values = (
+        (list(map(str, raw)), raw.values())
+        if isinstance(raw, dict)
+        else (None, raw if isinstance(raw, list) else [raw])
+    )
+    return _grouped(labels, [number(value, reading) for value in values], lows, reading)
+
+
+def _grouped(
+    labels: list[str] | None, sizes: list[Value], lows: list[int] | None, reading: Reading
+) -> dict[str, Value]:
+    limits.within(len(lows or sizes), limits.GROUPS, "groups", "merge them with population.groups")
+    if labels is None:
+        if len(sizes) != len(lows or [0]):
+            raise InputError(
+                f"has {len(sizes)} sizes without labels; give as many lower age limits in population.groups"
+            )
+        labels = band_labels(lows) if lows else ["all"]
+    if not labels or len({fold(label) for label in labels}) < len(labels):
+        raise InputError("needs at least one group, and a different label for each")
+    try:
+        bands = lower_limits(labels)
+    except InputError:
+        if lows:
+            raise
+        bands = None  # inline labels are names first; they need not cover every age
+    known = [size for size in sizes if isinstance(size, float)]
+    people = known if len(known) == len(sizes) else None
+    if min(known, default=0) < 0 or (people and not sum(people) > 0):
+        raise InputError("sizes must be 0 or more, and not all 0")
+    if not lows:
+        reading.groups = Groups(labels, bands, bands, people)
+        return dict(zip(labels, sizes, strict=True))
+    if bands is None:
+        raise InputError("population.groups needs sizes by age band, labelled like 0-4 and 75+")
+    reading.groups, owner = Groups(band_labels(lows), lows, bands, people), nest(bands, lows, "the population")
+    parts = [[size for size, g in zip(sizes, owner, strict=True) if g == group] for group in range(len(lows))]
+    totals = [
+        number(" + ".join(f"({size})" for size in part), reading) if people is None else sum(map(float, part))
+        for part in parts
+    ]
+    return dict(zip(reading.groups.labels, totals, strict=True))
+
+
+def read_layer(raw: Any, reading: Reading, name: str, sizes: list[Value]) -> Layer:
+    groups = len(sizes)
+    if options := as_file(raw):
+        raw = {key: options[key] for key in ("scale", "reciprocal") if key in options}
+        MatrixSource.check_keys(options, *raw, "reciprocal")
+        source = section(MatrixSource, {key: value for key, value in options.items() if key not in raw}, reading)
+        with reading.table(source) as table:
+            raw["matrix"] = (matrix := read_matrix(table, source, reading.groups)).tolist()
+        if all(isinstance(size, float) for size in sizes) and looks_transposed(matrix, np.array(sizes)):
+            other = "columns" if source.participants == "rows" else "rows"
+            reading.warnings.append(
+                f"contacts.{name}: {source.file} is far more reciprocal the other way round; "
+                f'if it is transposed, give participants = "{other}"'
+            )
+    elif not isinstance(raw, dict):
+        raw = {"matrix": raw if isinstance(raw, list) else [[raw]]}
+    rows = raw.get("matrix", [[0] * groups] * groups)
+    if (
+        not isinstance(rows, list)
+        or len(rows) != groups
+        or any(not isinstance(row, list) or len(row) != groups for row in rows)
+    ):
+        raise InputError(f"must be a file, or a matrix of {groups} rows of {groups} numbers, one for each group")
+    return section(Layer, raw, reading)

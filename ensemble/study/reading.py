@@ -1,0 +1,169 @@
+"""Read a study's sections in the order that they depend on each other."""
+
+import datetime
+import os
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, fields
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ensemble import limits
+from ensemble.errors import InputError, KeyProblem, brief, unknown
+from ensemble.readers.series import read_draws
+from ensemble.readers.table import Column, Source
+from ensemble.section import Section
+from ensemble.study import schema
+from ensemble.study.expressions import NAME, RESERVED
+from ensemble.study.population import Layer, Population, read_layer, read_population
+from ensemble.study.priors import Prior
+from ensemble.study.values import Reading, Value, as_date, at, day, section
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Spec:
+    """A study's sections, checked one by one, with every file read in."""
+
+    title: str
+    time: schema.Time
+    population: Population
+    contacts: dict[str, Layer]
+    parameters: dict[str, Prior | Value]
+    disease: schema.Disease
+    stages: dict[str, schema.Stage]
+    outcomes: dict[str, schema.Outcome]
+    initial: schema.Initial | None
+    interventions: dict[str, schema.Intervention]
+    scenarios: dict[str, schema.Scenario]
+    design: schema.Design
+    solver: schema.Solver
+    output: schema.Output
+
+
+class _DrawSource(Source):
+    columns: dict[str, Column] = {}
+
+
+def plain(value: Any, depth: int = 0) -> Any:
+    """Sections, NumPy arrays, paths and tuples as the lists, tables and numbers of a TOML file."""
+    limits.within(depth, 20, "levels of nesting")
+    if isinstance(value, Spec | Section):
+        value = vars(value)
+    if isinstance(value, Mapping):
+        return {str(key): plain(item, depth + 1) for key, item in value.items() if item is not None}
+    if isinstance(value, list | tuple | range):
+        return [item if type(item) is float else plain(item, depth + 1) for item in value]
+    if hasattr(value, "__array__"):
+        return plain(np.asarray(value).tolist(), depth)
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _table(raw: Any) -> dict[str, Any]:
+    if not isinstance(raw, dict):
+        raise InputError(f"must be a table of names, not {brief(raw)}")
+    limits.within(len(raw), limits.NAMES, "entries")
+    return raw
+
+
+def _names_in(raw: Any) -> Iterator[str]:
+    """Every word that the study's expressions might use."""
+    if isinstance(raw, str):
+        yield from NAME.findall(raw)
+    elif isinstance(raw, dict | list):
+        for key, item in raw.items() if isinstance(raw, dict) else enumerate(raw):
+            if key not in (
+                "title",
+                "file",
+                "dist",
+                "design",
+                "solver",
+                "output",
+                "layers",
+                "groups",
+                "stages",
+                "series",
+            ) or (key == "stages" and isinstance(item, dict)):
+                yield from _names_in(item)
+
+
+def _time(raw: Any, reading: Reading) -> schema.Time:
+    if isinstance(raw, dict):
+        with at("start"):
+            reading.start = as_date(raw.get("start"))
+        with at("days"):
+            raw = raw | {"days": day(raw["days"], reading)} if as_date(raw.get("days")) else raw
+    time = section(schema.Time, raw, reading)
+    reading.days = time.days
+    if time.start and time.start.toordinal() + time.days > datetime.date.max.toordinal():
+        raise KeyProblem("start", "the study would end after the year 9999")
+    return time
+
+
+def _design(raw: Any, study: dict[str, Any], reading: Reading) -> schema.Design:
+    if isinstance(raw, dict):
+        schema.Design.check_keys(raw, *_DrawSource.model_fields)
+        if options := {key: raw[key] for key in raw if key in _DrawSource.model_fields}:
+            if raw.get("method") != "table":
+                raise KeyProblem(next(iter(options)), 'goes with method = "table"')
+            source = section(_DrawSource, options, reading)
+            optional = set(reading.parameters) | (set() if source.columns else set(_names_in(study)) - RESERVED)
+            with at("file"), reading.table(source) as table:
+                draws = read_draws(table, source.columns, optional)
+            scaled = {name: [value * source.scale for value in column] for name, column in draws.items()}
+            raw = {key: raw[key] for key in raw if key not in options} | {"draws": scaled}
+    return section(schema.Design, raw, reading)
+
+
+def read_spec(raw: dict[str, Any], reading: Reading) -> Spec:
+    known = [field.name for field in fields(Spec)]
+    for key in raw:
+        if key not in known:
+            raise KeyProblem(key, unknown("section", key, known))
+
+    def one(key: str, read: Callable[[Any], T], required: bool = False) -> T:
+        with at(key):
+            if required and key not in raw:
+                raise InputError(f"is missing; add a [{key}] section")
+            return read(raw.get(key, {}))
+
+    def each(key: str, read: Callable[[str, Any], T]) -> dict[str, T]:
+        found = {}
+        for name, item in one(key, _table).items():
+            with at(key, name):
+                found[name] = read(name, item)
+        return found
+
+    def parameter(name: str, item: Any) -> Prior | Value:
+        return section(Prior, item, reading) if isinstance(item, dict) else day(item, reading)
+
+    if not isinstance(title := raw.get("title", ""), str):
+        raise KeyProblem("title", f"must be text in quotes, not {brief(title)}")
+    time = one("time", lambda item: _time(item, reading), required=True)
+    reading.parameters = list(one("parameters", _table))
+    design = one("design", lambda item: _design(item, raw, reading))
+    reading.parameters += [name for name in design.draws or {} if name not in reading.parameters]
+    for name in reading.parameters:
+        if name in RESERVED or not NAME.fullmatch(name):
+            raise KeyProblem(("parameters", name), "use letters, digits and _, and not t, tau, pi or a function's name")
+    population = one("population", lambda item: read_population(item, reading), required=True)
+    sizes = list(population.size.values())
+    interventions = each("interventions", lambda _, item: section(schema.Intervention, item, reading))
+    scenarios = each("scenarios", lambda _, item: section(schema.Scenario, item, reading))
+    return Spec(
+        title=title,
+        time=time,
+        population=population,
+        contacts=each("contacts", lambda name, item: read_layer(item, reading, name, sizes)),
+        parameters=each("parameters", parameter),
+        disease=one("disease", lambda item: section(schema.Disease, item, reading), required=True),
+        stages=each("stages", lambda _, item: section(schema.Stage, item, reading)),
+        outcomes=each("outcomes", lambda _, item: section(schema.Outcome, item, reading)),
+        initial=one("initial", lambda item: section(schema.Initial, item, reading) if item else None),
+        interventions=interventions,
+        scenarios=scenarios or {"baseline": schema.Scenario(interventions=list(interventions))},
+        design=design,
+        solver=one("solver", lambda item: section(schema.Solver, item, reading)),
+        output=one("output", lambda item: section(schema.Output, item, reading)),
+    )
