@@ -1,0 +1,108 @@
+"""A batch of members in one scenario: their numbers, and the checks that single out those who cannot be solved."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ensemble.model.grid import Grid
+from ensemble.status import Status
+from ensemble.study.designs import Values, evaluate
+from ensemble.study.reading import Spec
+from ensemble.study.schema import Intervention
+from ensemble.study.values import Value
+from kernels.packed import Packed, pack
+
+Array = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Range:
+    holds: Callable[[Array], Any]
+    wording: str
+    status: Status = Status.BAD_NUMBER
+
+
+FINITE = Range(np.isfinite, "a finite number")
+NON_NEGATIVE = Range(lambda x: (x >= 0) & (x < np.inf), "0 or more")
+POSITIVE = Range(lambda x: (x > 0) & (x < np.inf), "above 0")
+PROBABILITY = Range(lambda x: (x >= 0) & (x <= 1), "between 0 and 1", Status.BAD_PROBABILITY)
+
+
+class MembersFail(Exception):
+    """Some members cannot be solved. The batch is tried again without them."""
+
+    def __init__(self, members: NDArray[np.bool_], status: Status, message: str) -> None:
+        super().__init__(message)
+        self.members, self.status = members, status
+
+
+@dataclass(frozen=True)
+class Batch:
+    grid: Grid
+    scenario: str
+    values: Values
+    size: int
+
+    @property
+    def spec(self) -> Spec:
+        return self.grid.spec
+
+    @property
+    def groups(self) -> int:
+        return len(self.spec.population.size)
+
+    @cached_property
+    def interventions(self) -> dict[str, Intervention]:
+        chosen = self.spec.scenarios[self.scenario].interventions
+        return {name: each for name, each in self.spec.interventions.items() if name in chosen}
+
+    def require(self, holds: Any, status: Status, key: str, message: str, shown: Any = None) -> None:
+        """Fail the members for whom `holds` (member, ...) is anywhere false. `{}` in the message is `shown` there."""
+        if not np.all(holds):
+            if shown is not None:
+                message = message.format(f"{np.broadcast_to(shown, holds.shape)[~holds][0]:.6g}")
+            failed = ~np.reshape(holds, (len(holds), -1)).all(axis=1)
+            raise MembersFail(np.broadcast_to(failed, self.size), status, f"{key}: {message}")
+
+    def check(self, values: Array, key: str, allowed: Range) -> Array:
+        self.require(allowed.holds(values), allowed.status, key, f"must be {allowed.wording}, but is {{}}", values)
+        return values
+
+    def number(self, value: Value, key: str, allowed: Range = NON_NEGATIVE) -> Array:
+        """(member)"""
+        return self.check(evaluate(value, self.values), key, allowed)
+
+    def numbers(self, values: Value | list[Value], key: str, allowed: Range = NON_NEGATIVE) -> Array:
+        """(member, item), from a list or from one value for every item."""
+        items = values if isinstance(values, list) else [values]
+        if all(type(item) is float for item in items):
+            return self.check(np.array([items]), key, allowed)
+        return self.check(
+            np.stack(np.broadcast_arrays(*(evaluate(item, self.values) for item in items)), axis=1), key, allowed
+        )
+
+    def pack(self, array: Array, *shape: int) -> Packed:
+        return pack(array, self.size, *shape)
+
+    def in_groups(self, chosen: list[str] | None) -> NDArray[np.bool_]:
+        return np.array([chosen is None or label in chosen for label in self.spec.population.size])
+
+
+def stack(arrays: list[Array], axis: int) -> Array:
+    """Stack arrays, some of which members or groups may share."""
+    return np.expand_dims(arrays[0], axis) if len(arrays) == 1 else np.stack(np.broadcast_arrays(*arrays), axis)
+
+
+def join(arrays: list[Array]) -> Array:
+    """Join (member, n) arrays end to end, some of which members may share."""
+    rows = max(map(len, arrays))
+    return np.concatenate([np.broadcast_to(array, (rows, array.shape[1])) for array in arrays], axis=1)
+
+
+def reciprocal(values: Array) -> Array:
+    """1 / values, and 0 for 0."""
+    return np.divide(1, values, out=np.zeros_like(values), where=values > 0)

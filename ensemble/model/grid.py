@@ -1,0 +1,75 @@
+"""The steps that a run takes, and the times and ages that it reports."""
+
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ensemble.study import names
+from ensemble.study.reading import Spec
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What a pilot settles for every member of a run."""
+
+    step: float
+    bins: int = 1  # of infection age in the cube
+    period: float = 0.0  # the infectious period, for the schemes that keep a profile of that length
+    cells: int = 1  # the longest delay in the pilot, in steps
+    error: float = math.nan
+
+
+def exact(value: float) -> Fraction:
+    """The simple fraction that a number stands for: 1/3 for 0.3333333."""
+    fraction = Fraction(value).limit_denominator(20_000)
+    return fraction if math.isclose(fraction, value, rel_tol=1e-6) else Fraction(value)
+
+
+def common_divisor(*values: float) -> Fraction:
+    fractions = [exact(value) for value in values]
+    denominator = math.lcm(*(fraction.denominator for fraction in fractions))
+    return Fraction(math.gcd(*(int(fraction * denominator) for fraction in fractions)), denominator)
+
+
+def tau_step(spec: Spec) -> float:
+    return spec.output.tau_step or spec.output.every
+
+
+def spans(spec: Spec) -> dict[str, float]:
+    """The lengths that must be whole numbers of steps."""
+    found = {"output.every": spec.output.every, "output.tau_step": tau_step(spec), "time.days": spec.time.days}
+    return found | ({"the daily check of `when`": 1.0} if names.triggered(spec) else {})
+
+
+def output_times(spec: Spec) -> NDArray[np.float64]:
+    """Every `every` days, and the last day."""
+    every = exact(spec.output.every)
+    regular = np.arange(math.ceil(exact(spec.time.days) / every), dtype=float) * every.numerator / every.denominator
+    return np.append(regular, spec.time.days)
+
+
+@dataclass(frozen=True)
+class Grid:
+    spec: Spec
+    plan: Plan
+    step: float  # in time; a scheme may take several for each of the plan's
+
+    def cells(self, span: float) -> int:
+        return max(math.ceil(span / self.step - 1e-6), 1)
+
+    @cached_property
+    def steps(self) -> int:
+        return round(self.spec.time.days / self.step)
+
+    @cached_property
+    def times(self) -> NDArray[np.float64]:
+        return output_times(self.spec)
+
+    @cached_property
+    def edges(self) -> NDArray[np.int64]:
+        """The number of steps before each output time."""
+        return np.rint(self.times / self.step).astype(np.int64)

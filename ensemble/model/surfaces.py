@@ -1,0 +1,93 @@
+"""Curves in both time and age, as sums of terms u(t) * A(tau)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ensemble.model.batch import FINITE, NON_NEGATIVE, Array, Batch
+from ensemble.model.curves import ONE, Function, Mesh, formula, from_curve, from_expression
+from ensemble.model.profiles import Profile
+from ensemble.study.expressions import parse
+from ensemble.study.reading import Spec
+from ensemble.study.values import Curve
+
+_GAUSS = 3**-0.5
+
+
+@dataclass(frozen=True)
+class Term:
+    """u(t) times a profile. A `varying` profile has rows for each step and, within those, for each group."""
+
+    time: Function
+    profile: Profile
+    at: Callable[[Array], Profile] | None = None  # for a varying term, its profile at given times, rows likewise
+    measures: frozenset[str] = frozenset()  # the interventions on stages or ages that act on it
+
+    @property
+    def varying(self) -> bool:
+        return self.at is not None
+
+    def at_start(self) -> tuple[Array, Profile]:
+        return (
+            (self.time.at(np.zeros((1, 1))), self.profile)
+            if self.at is None
+            else (np.ones((1, 1)), self.at(np.zeros(1)))
+        )
+
+    def masses(self, times: Array) -> Array:
+        """(member, time, group): the integral over age."""
+        if self.at is None:
+            return self.time.at(times[None])[..., None] * self.profile.total[:, None]
+        total = self.at(times).total
+        return total.reshape(len(total), len(times), -1)
+
+
+def mixes_time_and_age(curve: Curve | None) -> bool:
+    return isinstance(curve, str) and parse(curve).separate() is None
+
+
+def has_varying_terms(spec: Spec) -> bool:
+    flows = [flow for outcome in spec.outcomes.values() for flow in (outcome.flow_in, outcome.flow_out)]
+    return any(map(mixes_time_and_age, [spec.disease.infectiousness, *flows]))
+
+
+def envelope(batch: Batch, curve: Curve, key: str) -> Function:
+    """A surface summed over a sample of times, to find the ages that matter. It also checks the surface's sign."""
+    if not isinstance(curve, str) or "t" not in parse(curve).names:
+        return from_curve(batch, curve, "tau", key)
+    times = np.linspace(0, batch.spec.time.days, 24)[None, :, None]
+    return Function(lambda x: formula(batch, parse(curve), key, NON_NEGATIVE, t=times, tau=x[:, None]).sum(axis=1))
+
+
+def terms(batch: Batch, curve: Curve, key: str, base: Profile, ages: Function = ONE) -> list[Term]:
+    """A surface times `base` and `ages`."""
+    if not isinstance(curve, str) or "t" not in parse(curve).names:
+        return [Term(ONE, base.times(from_curve(batch, curve, "tau", key) * ages))]
+    expression, step = parse(curve), batch.grid.step
+    envelope(batch, curve, key).at((np.arange(base.cells)[None] + 0.5) * step)
+    if products := expression.separate():
+        pairs = [
+            (from_expression(batch, u, "t", key, FINITE), from_expression(batch, a, "tau", key, FINITE))
+            for u, a in products
+        ]
+        return [Term(time, base.times(age * ages)) for time, age in pairs]
+    mesh = Mesh(ages.breaks, step, base.cells, 1)
+    weight = (base.sample(mesh) * ages.at(mesh.nodes)[:, None] * step)[:, None]
+
+    def at(times: Array) -> Profile:
+        values = formula(
+            batch, expression, key, NON_NEGATIVE, t=times[None, :, None, None], tau=mesh.nodes[:, None, None]
+        )
+        moments = mesh.project(values * weight, 4)
+        return Profile.of(moments.reshape(*moments.shape[:2], -1, base.cells), batch)
+
+    # Across each step the surface is its mean plus x times its slope, taken from the step's two Gauss points.
+    early, late = (at((np.arange(batch.grid.steps) + (1 + x) / 2) * step) for x in (-_GAUSS, _GAUSS))
+    mean = Profile.sum([(0.5, early), (0.5, late)])
+    slope = Profile.sum([(-0.5 / _GAUSS, early), (0.5 / _GAUSS, late)])
+
+    def nothing(times: Array) -> Profile:
+        return Profile.of(np.zeros((4, 1, len(times), 1)), batch)
+
+    return [Term(ONE, mean, at), Term(Function(lambda t: 2 * (t / step % 1) - 1), slope, nothing)]
