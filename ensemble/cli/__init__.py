@@ -1,0 +1,40 @@
+"""The `tsi` command. Each subcommand imports what it needs when it runs, so that `--help` is instant."""
+
+import os
+import signal
+import sys
+import warnings
+from typing import Any
+
+import click
+
+from ensemble.cli import answers, runs, studies
+from ensemble.errors import InputError, RunError, StudyWarning
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="tsi-ensemble")
+def tsi() -> None:
+    """Ensembles of time-since-infection epidemic models."""
+
+
+for _command in (studies.example, studies.check, studies.optimize, runs.run, runs.status, *answers.COMMANDS):
+    tsi.add_command(_command)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    click.echo(f"warning: {message}", err=True)
+
+
+def main() -> None:
+    """Exit with 0 when all is done, 2 for bad input, and 1 for anything else."""
+    for library in ("OMP", "OPENBLAS", "MKL"):  # members are what runs in parallel
+        os.environ.setdefault(f"{library}_NUM_THREADS", "1")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # a batch system's warning is a Ctrl-C
+    warnings.showwarning = _show_warning
+    warnings.simplefilter("once", StudyWarning)
+    try:
+        tsi()
+    except (InputError, RunError, OSError, MemoryError) as error:
+        click.echo(f"error: {str(error) or 'out of memory'}", err=True)
+        sys.exit(2 if isinstance(error, InputError) else 1)

@@ -1,0 +1,123 @@
+"""`tsi example`, `tsi check` and `tsi optimize`."""
+
+import math
+import tomllib
+import warnings
+from importlib.resources import files
+from pathlib import Path
+
+import click
+
+from ensemble.cli.tables import format_option, print_table
+from ensemble.errors import InputError, StudyWarning, in_bytes, listed, unknown
+
+
+@click.command()
+@click.argument("name", required=False)
+@click.argument("folder", metavar="[DIR]", required=False, type=click.Path(path_type=Path))
+def example(name: str | None, folder: Path | None) -> None:
+    """List the bundled studies, or copy one to DIR (by default a folder of its name)."""
+    bundled = {
+        item.name: item for item in files("ensemble").joinpath("examples").iterdir() if (item / "study.toml").is_file()
+    }
+    if name is None:
+        titles = [
+            [key, tomllib.loads((bundled[key] / "study.toml").read_text("utf-8"))["title"]] for key in sorted(bundled)
+        ]
+        print_table(["name", "title"], titles, "table")
+        return
+    if name not in bundled:
+        raise InputError(unknown("example", name, sorted(bundled)))
+    folder = folder or Path(name)
+    copies = {folder / item.name: item.read_bytes() for item in bundled[name].iterdir() if item.is_file()}
+    for target, data in copies.items():
+        if folder.is_file() or (target.exists() and target.read_bytes() != data):
+            raise InputError(
+                f"{folder if folder.is_file() else target}: exists and would be overwritten; choose another folder"
+            )
+    folder.mkdir(parents=True, exist_ok=True)
+    for target, data in copies.items():
+        target.write_bytes(data)
+    click.echo(folder / "study.toml")
+
+
+@click.command()
+@click.argument("path", metavar="STUDY", type=click.Path(path_type=Path))
+@format_option
+def check(path: Path, style: str) -> None:
+    """Check a study. Print how it was understood, and the size of its run."""
+    from ensemble.study.study import Study
+
+    study = Study.load(path)
+
+    from ensemble import theory
+    from ensemble.model.pilot import pilot_of
+    from ensemble.store.layout import Layout
+    from ensemble.study.designs import evaluate
+
+    pilot, spec, sampler = pilot_of(study), study._spec, study._sampler
+    for message in pilot.warnings:
+        warnings.warn(message, StudyWarning, stacklevel=1)
+    layout, medians = Layout.new(study, pilot.plan), sampler.complete(sampler.medians, study.scenarios[0])
+    rows = [["title", spec.title]] * bool(spec.title) + [["file", note] for note in dict.fromkeys(study._notes)]
+    rows += [
+        ["groups", f"{len(study.groups)}: {listed(study.groups, 20)}"],
+        ["population", f"{sum(evaluate(size, medians)[0] for size in spec.population.size.values()):,.10g}"],
+        ["days", f"{spec.time.days:g}" + (f" from {spec.time.start}" if spec.time.start else "")],
+        ["uncertain", listed(sampler.uncertain, 20) or "nothing"],
+    ]
+    try:
+        rate, where = theory.growth_rate(study), " (at the medians)" * bool(sampler.uncertain)
+        doubling = f", doubling in {math.log(2) / rate:.3g} days" if rate > 1e-9 else ""
+        rows += [["R0", f"{theory.r0(study):.5g}{where}"], ["growth rate", f"{rate:.5g} per day{doubling}"]]
+    except InputError as error:
+        warnings.warn(f"the member at the medians fails: {error}", StudyWarning, stacklevel=1)
+    error_text = "unknown" if math.isnan(pilot.plan.error) else f"{pilot.plan.error:.1e}"
+    rows += [
+        ["step", f"{pilot.plan.step:g} days ({spec.solver.method}), estimated error {error_text}"],
+        ["scenarios", listed(study.scenarios, 20)],
+        [
+            "runs",
+            f"{study.members * len(study.scenarios):,}: {study.members:,} members ({spec.design.method}) in each scenario",
+        ],
+        ["store", f"{in_bytes(layout.bytes_for(layout.tasks()))}: {listed(layout.variables, 40)}"],
+    ]
+    print_table(["item", "value"], rows, style)
+
+
+@click.command()
+@click.argument("path", metavar="STUDY", type=click.Path(path_type=Path))
+@click.option("--omega", type=float, help="The cost of a day of full control, against everyone having the outcome.")
+@click.option("--outcome", help="What to avoid: infections, a stage or an outcome.  [default: infections]")
+@click.option(
+    "--layers",
+    multiple=True,
+    metavar="LAYER",
+    help="A layer that the control acts on; repeat for more.  [default: all]",
+)
+@click.option("--cap", multiple=True, metavar="SERIES=LEVEL", help="Keep a series, summed over groups, below a level.")
+@click.option("--knots", type=int, help="Points of the control.  [default: 36]")
+@click.option("--members", type=int, help="Minimise the mean cost of so many members.  [default: 32]")
+@click.option("--lowest", type=float, help="The smallest factor allowed.  [default: 0]")
+@click.option("--starts", type=int, help="Starting guesses.  [default: 4]")
+@click.option("--scenario", help="The scenario that the control is added to.  [default: the first]")
+@click.option(
+    "--format",
+    "style",
+    type=click.Choice(["toml", "table", "csv", "json"]),
+    default="toml",
+    help="How to print the control.",
+)
+def optimize(path: Path, cap: tuple[str, ...], style: str, **options: object) -> None:
+    """Find the cheapest control, and print it as an intervention to paste into the study."""
+    from ensemble import control
+    from ensemble.cli.answers import levels
+    from ensemble.study.study import Study
+
+    given = {key: value for key, value in options.items() if value not in (None, ())}
+    best = control.optimize(Study.load(path), cap=levels(cap, "--cap"), **given)  # type: ignore[arg-type]
+    if style == "toml":
+        click.echo(best.to_toml())
+        return
+    click.echo(f"Cost {best.cost:.6g}; without control {best.uncontrolled_cost:.6g}.", err=True)
+    print_table(["time", "factor"], best.intervention["factor"]["points"], style)

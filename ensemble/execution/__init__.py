@@ -1,0 +1,1 @@
+"""Running a study: in memory, or task by task into a store."""

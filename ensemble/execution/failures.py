@@ -1,0 +1,22 @@
+"""Why members failed, in words."""
+
+import numpy as np
+
+from ensemble.errors import listed
+from ensemble.model.schemes import grid_for
+from ensemble.model.simulate import simulate
+from ensemble.status import REASONS, Status
+from ensemble.store.layout import Layout
+
+
+def explain(layout: Layout, status: np.ndarray) -> list[str]:
+    """A line for each scenario and reason. The detail comes from solving the first such member again."""
+    study, lines = layout.study, []
+    for scenario, row in zip(study.scenarios, status, strict=True):
+        for code in np.unique(row[row > Status.SOLVED]):
+            members = np.flatnonzero(row == code)
+            values = study._sampler.complete(study._sampler.draws(int(members[0]), int(members[0]) + 1), scenario)
+            detail = simulate(grid_for(study._spec, layout.plan), scenario, values, 1).messages
+            line = f"{scenario}: {len(members):,} failed because {REASONS[Status(code)]} (members {listed(members, 5)})"
+            lines.append(line + "".join(f". In member {members[0]}, {message}" for message in detail))
+    return lines

@@ -1,0 +1,197 @@
+"""What a store holds. docs/store.md describes the format."""
+
+import hashlib
+import math
+from dataclasses import asdict, dataclass
+from functools import cache, cached_property
+from importlib.metadata import version
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ensemble.model.grid import Plan, output_times, tau_step
+from ensemble.status import Status
+from ensemble.study import names
+from ensemble.study.study import Study, to_json
+
+FORMAT_VERSION = 1
+_CHECKSUM_BYTES = 4
+_TASKS = 24  # at least this many, where batches allow, so that a few workers share a run evenly
+_TASK_WORK = 4e10  # steps times lags times groups times members: about ten seconds
+_SERIES_BYTES, _CUBE_BYTES = 2**27, 2**25  # in a task's series together, and in one chunk of the cube
+_MEANINGS = {
+    "infections": "new infections since the previous output time",
+    "r_effective": "instantaneous reproduction number",
+    "density": "infected people per day of infection age",
+}
+
+
+class Variable(NamedTuple):
+    dims: tuple[str, ...]
+    dtype: str
+    attrs: dict[str, Any]
+
+
+class Task(NamedTuple):
+    """A range of members in one scenario. It owns whole chunks of every array."""
+
+    scenario: int
+    start: int
+    stop: int
+
+
+def variables(study: Study, series: list[str], cube: bool) -> dict[str, Variable]:
+    spec, lead, found = study._spec, ("scenario", "member"), {}
+    by_group, precision = names.group_series(spec), spec.output.precision
+    for name in series:
+        attrs = {"units": "people"} if name in by_group else {}
+        attrs |= {"long_name": _MEANINGS[name]} if name in _MEANINGS else {}
+        found[name] = Variable((*lead, "time", *["group"] * (name in by_group)), precision, attrs)
+    if cube:
+        attrs = {"units": "people per day", "long_name": _MEANINGS["density"]}
+        found["density"] = Variable((*lead, "time", "group", "tau"), precision, attrs)
+    flags = {"flag_values": list(map(int, Status)), "flag_meanings": " ".join(status.name.lower() for status in Status)}
+    return found | {
+        "parameters": Variable((*lead, "parameter"), "float64", {}),
+        "summary": Variable((*lead, "metric"), "float64", {}),
+        "status": Variable(lead, "int8", flags),
+    }
+
+
+def labels(study: Study, plan: Plan, cube: bool) -> dict[str, NDArray[Any]]:
+    """Every coordinate but `member` and `date`."""
+    spec = study._spec
+    texts = {
+        "scenario": study.scenarios,
+        "group": study.groups,
+        "parameter": study._sampler.names,
+        "metric": names.metrics(spec),
+    }
+    ages = {"tau": np.round(np.arange(plan.bins) * tau_step(spec), 12)} if cube else {}
+    return {name: np.array(values, object) for name, values in texts.items()} | {"time": output_times(spec)} | ages
+
+
+@cache
+def versions() -> dict[str, str]:
+    return {name: version(name) for name in ("tsi-ensemble", "numba", "numpy", "scipy", "zarr")}
+
+
+def attributes(study: Study, plan: Plan) -> dict[str, Any]:
+    return {
+        "format_version": FORMAT_VERSION,
+        "title": study._spec.title,
+        "study": to_json(study),
+        "step": plan.step,
+        "error_estimate": None if math.isnan(plan.error) else plan.error,
+        "tau_step": tau_step(study._spec),
+        "versions": versions(),
+    }
+
+
+def digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def _power_of_two(most: float) -> int:
+    return 2 ** max(int(math.log2(max(most, 1))), 0)
+
+
+@dataclass(frozen=True)
+class Layout:
+    study: Study
+    plan: Plan
+    batch: int  # members in a task, and in a chunk
+    cube_batch: int  # members in a chunk of the cube; it divides `batch`
+    identity: str  # changes whenever workers of an earlier run must no longer write
+    first_draws: list[float]  # to notice libraries that would draw other members
+
+    @classmethod
+    def new(cls, study: Study, plan: Plan) -> "Layout":
+        spec, members = study._spec, study.members
+        one = np.dtype(spec.output.precision).itemsize * len(output_times(spec)) * len(study.groups)
+        work = spec.time.days / plan.step * plan.cells * len(study.groups) * (1 + len(spec.stages) + len(spec.outcomes))
+        even = max(members * len(study.scenarios) / _TASKS, 64) if study._sampler.uncertain else 2 * members - 1
+        batch = _power_of_two(
+            min(even, 2**16, max(_TASK_WORK / work, 4), _SERIES_BYTES / (one * len(names.kept_series(spec)) + 1))
+        )
+        wanted = batch if spec.output.cube is True else 2 * spec.output.cube - 1
+        cube_batch = _power_of_two(min(batch, wanted, _CUBE_BYTES / (one * plan.bins)))
+        return cls(study, plan, batch, cube_batch, "", []).with_study(study)
+
+    def with_study(self, study: Study) -> "Layout":
+        """The layout for the same study with more members."""
+        identity = digest(f"{to_json(study)}{self.plan}{self.batch}{self.cube_batch}")[:16]
+        return Layout(study, self.plan, self.batch, self.cube_batch, identity, first_draws(study))
+
+    def attributes(self) -> dict[str, Any]:
+        found = attributes(self.study, self.plan)
+        plan = {key: value for key, value in asdict(self.plan).items() if key not in ("step", "error")}
+        run = {key: getattr(self, key) for key in ("batch", "cube_batch", "identity", "first_draws")}
+        return found | {"run": plan | run | {"study_sha256": digest(found["study"])}}
+
+    @cached_property
+    def cubes(self) -> int:
+        """How many members have a cube."""
+        cube = self.study._spec.output.cube
+        return self.study.members if cube is True else min(int(cube), self.study.members)
+
+    @cached_property
+    def variables(self) -> dict[str, Variable]:
+        return variables(self.study, names.kept_series(self.study._spec), self.cubes > 0)
+
+    @cached_property
+    def labels(self) -> dict[str, NDArray[Any]]:
+        return labels(self.study, self.plan, self.cubes > 0)
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        return tuple(
+            self.study.members if dim == "member" else len(self.labels[dim]) for dim in self.variables[name].dims
+        )
+
+    def chunks(self, name: str) -> tuple[int, ...]:
+        return (
+            1,
+            self.cube_batch if name == "density" else self.batch,
+            *(max(size, 1) for size in self.shape(name)[2:]),
+        )
+
+    def tasks(self) -> list[Task]:
+        """Early members come first, so that a run stopped early has whole comparisons between scenarios."""
+        members, scenarios = self.study.members, range(len(self.study.scenarios))
+        return [
+            Task(s, start, min(start + self.batch, members))
+            for start in range(0, members, self.batch)
+            for s in scenarios
+        ]
+
+    @cached_property
+    def _stored(self) -> dict[str, tuple[int, int]]:
+        """For each array that holds anything, the members and the bytes in a chunk."""
+        sizes = {name: math.prod(self.chunks(name)) * np.dtype(v.dtype).itemsize for name, v in self.variables.items()}
+        return {
+            name: (self.chunks(name)[1], size + _CHECKSUM_BYTES)
+            for name, size in sizes.items()
+            if all(self.shape(name))
+        }
+
+    def files(self, task: Task) -> dict[str, int]:
+        """The keys of a task's chunks, and the size of each in bytes."""
+        found = {}
+        for name, (members, size) in self._stored.items():
+            for start in range(task.start, min(task.stop, self.cubes) if name == "density" else task.stop, members):
+                found[f"{name}/c/{task.scenario}/{start // members}" + "/0" * (len(self.variables[name].dims) - 2)] = (
+                    size
+                )
+        return found
+
+    def bytes_for(self, tasks: list[Task]) -> int:
+        total = 0
+        for name, (members, size) in self._stored.items():
+            last = self.cubes if name == "density" else self.study.members
+            total += size * sum(len(range(task.start, min(task.stop, last), members)) for task in tasks)
+        return total
+
+
+def first_draws(study: Study) -> list[float]:
+    return [float(column[0]) for column in study._sampler.draws(0, 1).values()]
