@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from ensemble import theory as theory
     from ensemble.analysis import plots as plots
     from ensemble.analysis.cubes import age_profile as age_profile
     from ensemble.analysis.cubes import cube as cube

@@ -1,1 +1,157 @@
-COMMANDS = ()
+"""The commands that answer from a store: thin calls to `ensemble.analysis`."""
+
+import datetime
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import ensemble
+from ensemble.cli.tables import format_option, print_table
+from ensemble.errors import InputError
+from ensemble.text import figure
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+_metric = click.option("--metric", multiple=True, metavar="NAME", help="A metric; repeat for more.  [default: all]")
+_series = click.option("--series", multiple=True, metavar="NAME", help="A series, through time; repeat for more.")
+_by_group = click.option("--by-group", is_flag=True, help="Keep groups apart, instead of summing them.")
+_weekly = click.option("--weekly", is_flag=True, help="By whole weeks, from Sunday to Saturday if there are dates.")
+_output = click.option("-o", "--output", "path", required=True, type=click.Path(path_type=Path), metavar="FILE")
+_overwrite = click.option("--overwrite", is_flag=True, help="Replace the file that is there.")
+
+
+def _on_store(function: Callable[..., None]) -> click.Command:
+    """A command whose first argument is an open store."""
+
+    def call(store: str, scenario: tuple[str, ...], **options: Any) -> None:
+        from ensemble.analysis.selection import check_scenario
+
+        results = ensemble.open(store, allow_incomplete=options["allow_incomplete"])
+        if scenario:
+            chosen = [*scenario, *filter(None, [options.get("against")])]
+            results = results.sel(scenario=[check_scenario(results, name) for name in dict.fromkeys(chosen)])
+        function(results, **options)
+
+    command = click.command(help=function.__doc__)(function)
+    command.callback = call
+    command.params.insert(0, click.Argument(["store"]))
+    command.params += [
+        click.Option(["--scenario"], multiple=True, metavar="NAME", help="A scenario; repeat for more.  [default: all]"),
+        click.Option(["--allow-incomplete"], is_flag=True, help="Use the members that are done so far."),
+    ]
+    return command
+
+
+def levels(pairs: tuple[str, ...], flag: str) -> dict[str, float]:
+    try:
+        return {name.strip(): float(level) for name, level in (pair.rsplit("=", 1) for pair in pairs)}
+    except ValueError:
+        raise InputError(f"{flag} takes a name and a number, like hospital=5000") from None
+
+
+def _print(table: "pd.DataFrame", style: str) -> None:
+    if "date" in table:
+        table = table.assign(date=table["date"].astype(str))
+    if style == "table" and "statistic" in table:  # people read one row for each quantity
+        keys = [column for column in table if column not in ("statistic", "value", "mc_error")]
+        pairs = zip(table["value"], table["mc_error"], strict=True)
+        table = table.assign(cell=[figure(value) + (f" ±{figure(error, 2)}" if error == error else "") for value, error in pairs])
+        table = table.pivot_table("cell", keys, "statistic", "first", "", sort=False).reset_index() if table[keys].notna().all(axis=None) else table
+    print_table(list(table), table.astype(object).to_numpy().tolist(), style)
+
+
+@_on_store
+@_metric
+@_series
+@click.option("--against", metavar="SCENARIO", help="Paired differences from this scenario.")
+@click.option("--exceed", multiple=True, metavar="NAME=LEVEL", help="The chance that a metric or series goes above a level.")
+@click.option("--over-time", is_flag=True, help="With --exceed, the chance at each time.")
+@click.option("--quantiles", default="0.05,0.5,0.95", show_default=True, help="Separated by commas.")
+@click.option("--profile", type=float, metavar="DAY", help="The infected by infection age on this day, from the cubes.")
+@click.option("--cube", is_flag=True, help="The mean and quantiles of the whole cube.")
+@_by_group
+@_weekly
+@format_option
+def summary(
+    results: "xr.Dataset", against: str | None, exceed: tuple[str, ...], over_time: bool, quantiles: str, profile: float | None, cube: bool, style: str, **options: Any
+) -> None:
+    """Metrics or series by scenario, with intervals. After ± stands each figure's Monte Carlo error."""
+    import pandas as pd
+
+    try:
+        chosen = [float(level) for level in quantiles.split(",")]
+    except ValueError:
+        raise InputError("--quantiles takes numbers between 0 and 1, like 0.05,0.5,0.95") from None
+    others = [bool(exceed), profile is not None, cube, bool(against or options["metric"] or options["series"])]
+    if sum(others) > 1 or (over_time and not exceed) or (options["weekly"] and (cube or profile is not None)):
+        raise InputError("--exceed, --profile and --cube each stand alone, and --over-time goes with --exceed")
+    common = {key: options[key] for key in ("by_group", "allow_incomplete")}
+    if exceed:
+        pairs = [pair for text in exceed for pair in levels((text,), "--exceed").items()]
+        table = pd.concat([ensemble.exceedance(results, *pair, over_time=over_time, weekly=options["weekly"], **common) for pair in pairs])
+    elif cube or profile is not None:
+        mean, found = (ensemble.cube(results, q, **common) if profile is None else ensemble.age_profile(results, profile, q, **common) for q in (None, chosen))
+        columns = {f"{100 * level:g}%": found.sel(quantile=level, drop=True) for level in chosen}
+        table = mean.to_dataset(name="mean").assign(columns).to_dataframe(mean.dims).reset_index()
+        table = table[[column for column in table if column not in ("mean", *columns)] + ["mean", *columns]]
+    elif against:
+        table = ensemble.contrast(results, against, quantiles=chosen, **options)
+    else:
+        table = ensemble.summary(results, quantiles=chosen, **options)
+    _print(table, style)
+
+
+@_on_store
+@_metric
+@_series
+@click.option("--method", type=click.Choice(["sobol", "morris", "prcc"]), help="Refuse a design that cannot give these.")
+@click.option("--drop-failed", is_flag=True, help="Leave out every block of members that has a failed one.")
+@_weekly
+@format_option
+def sensitivity(results: "xr.Dataset", style: str, **options: Any) -> None:
+    """The sensitivity indices that suit the stored design, with 95% intervals."""
+    _print(ensemble.sensitivity(results, **options), style)
+
+
+@_on_store
+@_output
+@click.option("--against", metavar="SCENARIO", help="The reference for contrasts.  [default: the first]")
+@_overwrite
+def report(results: "xr.Dataset", path: Path, **options: Any) -> None:
+    """Write one self-contained HTML page."""
+    ensemble.report(results, path, **options)
+    click.echo(f"Wrote {path}", err=True)
+
+
+@_on_store
+@_output
+@click.option("--format", "style", type=click.Choice(["tidy", "hubverse"]), default="tidy", help="FILE's ending, .csv or .parquet, sets its type.")
+@click.option("--series", multiple=True, metavar="NAME", help="A series; for hubverse also TARGET=NAME. Repeat for more.")
+@_by_group
+@_weekly
+@click.option("--location", help="Hubverse: the hub's code for the place.")
+@click.option("--origin-date", type=click.DateTime(["%Y-%m-%d"]), help="Hubverse.  [default: the study's start]")
+@click.option("--samples", type=int, help="Hubverse: so many trajectories, instead of quantiles.")
+@_overwrite
+def export(
+    results: "xr.Dataset", path: Path, style: str, series: tuple[str, ...], by_group: bool, weekly: bool, location: str | None, origin_date: datetime.datetime | None, samples: int | None, **options: Any
+) -> None:
+    """Write each run's parameters and metrics, or its series, as CSV or Parquet."""
+    if style == "tidy":
+        if location or origin_date or samples is not None:
+            raise InputError("--location, --origin-date and --samples go with --format hubverse")
+        ensemble.export(results, path, series=series, by_group=by_group, weekly=weekly, **options)
+    elif location is None:
+        raise InputError("--format hubverse needs --location, the hub's code for the place, such as GB")
+    else:
+        targets = {text.rpartition("=")[0] or text: text.rpartition("=")[2] for text in series} or None
+        origin = origin_date.date() if origin_date else None
+        ensemble.hubverse(results, path, location=location, targets=targets, origin_date=origin, samples=samples, **options)
+    click.echo(f"Wrote {path}", err=True)
+
+
+COMMANDS = (summary, sensitivity, report, export)

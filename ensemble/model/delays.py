@@ -45,7 +45,7 @@ def support(function: Function) -> Array:
 def cells_until(batch: Batch, end: Array, key: str, max_age: float | None) -> Array:
     """The number of cells that each member needs to reach an age."""
     end = np.minimum(end, max_age or np.inf)
-    cells = np.floor(end / batch.grid.step) + 1
+    cells = np.maximum(np.ceil(end / batch.grid.step - 1e-9), 1)
     fits = (end <= limits.AGE) & (cells <= limits.AGE_CELLS)
     message = f"its tail runs past {limits.AGE:,} days or {limits.AGE_CELLS:,} steps; shorten it, or set solver.max_age"
     batch.require(fits, Status.BAD_DELAY, key, message)

@@ -9,7 +9,8 @@ import numpy as np
 from ensemble import limits
 from ensemble.errors import InputError
 from ensemble.model import schemes
-from ensemble.model.batch import Array, Batch
+from ensemble.model.bases import DEFAULT_MODES
+from ensemble.model.batch import Batch
 from ensemble.model.grid import Grid, Plan, common_divisor, exact, output_times, spans, tau_step
 from ensemble.model.simulate import Members, Results, attempt, member_bytes, simulate
 from ensemble.model.solution import Solution
@@ -21,7 +22,7 @@ from ensemble.study.study import Study
 from kernels.lanes import WIDTH
 
 _SEARCHED = 4096  # members among which the extremes are sought
-_WORK = 4e9  # the most steps times lags times groups times members that the search for a step may try
+_WORK = 2e10  # the most steps times lags times groups times members that the search for a step may try
 _HALVINGS = 12
 
 
@@ -161,54 +162,52 @@ class _Search:
             self._refuse_if_hopeless(scenario, found[-1])
         return found
 
+    def _refined(self, plan: Plan, step: float) -> Plan:
+        return self._at(plan, schemes.grid_for(self.spec, plan).step, step)
+
+    def _affordable(self, plan: Plan, any_work: bool) -> bool:
+        grid = schemes.grid_for(self.spec, plan)
+        work = grid.steps * plan.cells * len(self.spec.population.size) * max(self.size, WIDTH) * len(self.values)
+        fits = WIDTH * member_bytes(grid) <= 2 * limits.MEMBER_BYTES and plan.cells <= limits.AGE_CELLS // 2
+        return fits and grid.steps <= 2 * limits.STEPS and (any_work or work <= _WORK)
+
     def _converge(self, plan: Plan) -> Plan:
         """Halve the step until the difference from the next one meets the tolerance, or the work grows too great."""
-        solver, coarse = self.spec.solver, self._solve(plan)
+        solver, gain, coarse = self.spec.solver, 2**self.scheme.order, self._solve(plan)
         for halving in range(_HALVINGS):
-            finer = self._at(plan, schemes.grid_for(self.spec, plan).step, plan.step / 2)
-            grid = schemes.grid_for(self.spec, finer)
-            work = grid.steps * finer.cells * len(self.spec.population.size) * max(self.size, WIDTH) * len(self.values)
-            too_big = WIDTH * member_bytes(grid) > 2 * limits.MEMBER_BYTES or finer.cells > limits.AGE_CELLS // 2
-            if too_big or grid.steps > 2 * limits.STEPS or (halving and work > _WORK * self.scheme.order**2):
+            finer = self._refined(plan, plan.step / 2)
+            if not self._affordable(finer, any_work=halving == 0):
                 break
             fine = self._solve(finer)
-            error = max(map(_difference, coarse, fine)) / (1 - 0.5**self.scheme.order)
+            error = _difference(coarse, fine) * gain / (gain - 1)
             if solver.step or error <= solver.tolerance:
-                return replace(plan, error=error if math.isfinite(error) else math.nan)
-            plan, coarse = (
-                replace(finer, error=error / 2**self.scheme.order if math.isfinite(error) else math.nan),
-                fine,
-            )
-        if (
-            solver.step
-            and self.spec.solver.method != "sikr"
-            and all(exact(span) % exact(2 * plan.step) == 0 for span in spans(self.spec).values())
-        ):
-            coarser = self._solve(self._at(plan, schemes.grid_for(self.spec, plan).step, 2 * plan.step))
-            error = max(map(_difference, coarser, coarse)) / (2**self.scheme.order - 1)
-            return replace(plan, error=error if math.isfinite(error) else math.nan)
-        return plan
+                plan = replace(plan, error=error)
+                break
+            plan, coarse = replace(finer, error=error / gain), fine
+        if solver.method in ("galerkin", "hybrid"):  # a shorter step does not mend what too few modes miss
+            richer = solver.model_copy(update={"modes": (solver.modes or DEFAULT_MODES) + 8})
+            more = _Search(replace(self.spec, solver=richer), self.values, self.size)._solve(plan)
+            plan = replace(plan, error=plan.error + _difference(coarse, more))
+        return plan if math.isfinite(plan.error) else replace(plan, error=math.nan)
 
 
-def _difference(coarse: Results, fine: Results) -> float:
+def _difference(coarse: list[Results], fine: list[Results]) -> float:
     """The largest difference in any series of any member, over that series' largest value."""
-    if np.any(coarse.status >= Status.NO_CONVERGENCE) or np.any(fine.status >= Status.NO_CONVERGENCE):
-        return math.inf
-    alike = (coarse.status == Status.SOLVED) & (fine.status == Status.SOLVED)
-    for name, array in coarse.arrays.items():
-        if array.ndim == 2 and name != "summary":
-            # A series that sits on a trigger's level can switch a day later at any step. That is no error of the scheme.
-            alike &= (array == fine.arrays[name]).all(axis=1)
-    if not alike.any():
-        return math.inf
-    floor = 1e-9 * fine.arrays["infected"][alike].max(axis=(1, 2)) + 1e-300
-
-    def relative(a: Array, b: Array) -> float:
-        return float((abs(a - b).max(axis=(1, 2)) / np.maximum(abs(b).max(axis=(1, 2)), floor)).max())
-
-    return max(
-        relative(array[alike], fine.arrays[name][alike]) for name, array in coarse.arrays.items() if array.ndim == 3
-    )
+    worst = 0.0
+    for a, b in zip(coarse, fine, strict=True):
+        solved = (a.status == Status.SOLVED) & (b.status == Status.SOLVED)
+        if max(a.status.max(), b.status.max()) >= Status.NO_CONVERGENCE or not solved.any():
+            return math.inf
+        # A series that sits on a trigger's level can switch a day later at any step, which is no error of the
+        # scheme. So each member is compared only up to the first such difference.
+        alike = np.ones(a.arrays["infected"][solved].shape[:2], bool)
+        for name in (name for name in a.arrays if a.arrays[name].ndim == 2 and name != "summary"):
+            alike[:, 1:] &= np.logical_and.accumulate((a.arrays[name] == b.arrays[name])[solved, :-1], axis=1)
+        floor = 1e-9 * b.arrays["infected"][solved].max(axis=(1, 2)) + 1e-300
+        for name in (name for name in a.arrays if a.arrays[name].ndim == 3):
+            x, y = (each.arrays[name][solved] * alike[..., None] for each in (a, b))
+            worst = max(worst, (abs(x - y).max(axis=(1, 2)) / np.maximum(abs(y).max(axis=(1, 2)), floor)).max())
+    return float(worst)
 
 
 def _advice(solution: Solution) -> list[str]:

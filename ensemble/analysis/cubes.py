@@ -1,0 +1,47 @@
+"""Statistics of the i(t, tau) cubes across members."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from ensemble.analysis.blocks import across_members, slabs
+from ensemble.analysis.selection import solved, study_of, whole
+from ensemble.analysis.uncertainty import levels_of, sorted_quantiles
+from ensemble.errors import InputError
+
+
+def cube(
+    results: xr.Dataset, quantiles: Sequence[float] | None = None, *, by_group: bool = False, allow_incomplete: bool = False
+) -> xr.DataArray:
+    """The mean cube (scenario, time, tau), or quantiles of it, over the members that have one."""
+    results = whole(results)
+    if "density" not in results:
+        raise InputError("no cube was kept; set output.cube, or get one member's from ensemble.replay")
+    kept = study_of(results)._spec.output.cube
+    if kept is not True and results.sizes["member"] > 1:  # a replayed member has a cube whatever the store kept
+        results = results.isel(member=np.flatnonzero(results["member"].values < kept))
+    usable, density = solved(results, allow_incomplete), results["density"]
+    density = density if by_group else density.sum("group", skipna=False, dtype=float)
+    shape = density.isel(member=0, drop=True)
+    levels = None if quantiles is None else levels_of(quantiles)
+    found = np.full((len(usable), shape[0].size, 1 if levels is None else len(levels)), np.nan)
+    for i, keep in enumerate(usable.values):
+        if keep.any() and levels is None:
+            found[i, :, 0] = sum(values.sum(axis=0) for values in slabs(density[i], keep)) / keep.sum()
+        elif keep.any() and levels is not None:
+            found[i] = across_members(density[i], keep, lambda values: sorted_quantiles(np.sort(values, axis=1), levels))
+    attrs = {"units": "people per day", "members": int(usable.sum("member").min())}
+    out = xr.DataArray(found.reshape(*shape.shape, -1), shape.coords, (*shape.dims, "quantile"), "density", attrs)
+    return out.isel(quantile=0) if levels is None else out.assign_coords(quantile=levels)
+
+
+def age_profile(
+    results: xr.Dataset, time: float, quantiles: Sequence[float] | None = None, *, by_group: bool = False, allow_incomplete: bool = False
+) -> xr.DataArray:
+    """The infected by infection age (scenario, tau) at one output time: their mean, or quantiles."""
+    times = whole(results)["time"].values
+    nearest = int(abs(times - time).argmin())
+    if not abs(times[nearest] - time) < 1e-9:
+        raise InputError(f"day {time:g} is not an output time; the nearest is {times[nearest]:g}")
+    return cube(results.isel(time=nearest), quantiles, by_group=by_group, allow_incomplete=allow_incomplete)

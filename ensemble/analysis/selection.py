@@ -1,0 +1,119 @@
+"""Which members an analysis may use, and the quantity that it asks of each."""
+
+import datetime
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from ensemble.errors import InputError, StudyWarning, unknown
+from ensemble.status import Status
+from ensemble.store.checksums import intact
+from ensemble.store.store import layout_from
+from ensemble.study import names
+from ensemble.study.study import Study
+
+Names = str | Sequence[str] | None
+
+
+def study_of(results: xr.Dataset) -> Study:
+    return layout_from(results.attrs, "the Dataset").study
+
+
+def as_list(given: Names) -> list[str]:
+    return [given] if isinstance(given, str) else list(dict.fromkeys(given or ()))
+
+
+def whole(results: xr.Dataset) -> xr.Dataset:
+    """Put back the dimensions that selecting one scenario or member drops."""
+    if not isinstance(results, xr.Dataset) or "status" not in results:
+        raise InputError("expected a Dataset from ensemble.open, run or solve, with its status")
+    return results.expand_dims([dim for dim in ("scenario", "member") if dim not in results.dims])
+
+
+def solved(results: xr.Dataset, allow_incomplete: bool, quiet: bool = False) -> xr.DataArray:
+    """(scenario, member): True for the solved. It refuses members not yet run, and warns of any that are left out."""
+    with intact():
+        status = results["status"].transpose("scenario", "member").compute()
+    missing, failed = int((status == Status.NOT_RUN).sum()), int((status > Status.SOLVED).sum())
+    if missing and not allow_incomplete:
+        cure = "run the study again, or pass --allow-incomplete (allow_incomplete=True)"
+        raise InputError(f"the results are incomplete: {missing:,} of {status.size:,} runs are missing; {cure}")
+    if missing + failed == status.size:
+        raise InputError("no member is solved; see tsi status")
+    if (missing or failed) and not quiet:
+        causes = [f"{failed:,} failed"] * bool(failed) + [f"{missing:,} not yet run"] * bool(missing)
+        warnings.warn(f"left out of {status.size:,} runs: {' and '.join(causes)}", StudyWarning, stacklevel=3)
+    return status == Status.SOLVED
+
+
+def check_scenario(results: xr.Dataset, scenario: str) -> str:
+    if scenario not in (known := results["scenario"].values.tolist()):
+        raise InputError(unknown("scenario", scenario, known))
+    return scenario
+
+
+def stored_series(results: xr.Dataset) -> list[str]:
+    return [name for name in names.all_series(study_of(results)._spec) if name in results]
+
+
+def series_of(results: xr.Dataset, name: str, by_group: bool = False, weekly: bool = False) -> xr.DataArray:
+    """A lazy series, summed within each member over groups (unless `by_group`) and over weeks."""
+    spec = study_of(results)._spec
+    if name not in stored_series(results):
+        if name in names.all_series(spec):
+            raise InputError(f"the series {name} was not kept; add it to output.series, or use ensemble.replay")
+        raise InputError(unknown("series", name, stored_series(results)))
+    series = results[name].astype(float)
+    if "group" in series.dims and not by_group:
+        series = series.sum("group", skipna=False)
+    return in_weeks(series, names.is_flow(name, spec), spec.time.start) if weekly else series
+
+
+def in_weeks(series: xr.DataArray, is_flow: bool, start: datetime.date | None) -> xr.DataArray:
+    """Whole weeks, from Sunday to Saturday if there are dates: a flow's sum, or else the value as the week ends.
+
+    Each week keeps the `time` at which it ends. Its `date` is its Saturday.
+    """
+    times = series["time"].values
+    first = (6 - start.weekday()) % 7 if start else 0
+    bounds = np.arange(first + 7 * np.ceil(max(times[0] - first, 0) / 7), times[-1] + 1e-9, 7)
+    at = np.searchsorted(times, bounds - 1e-9)
+    if len(bounds) < 2 or not np.allclose(times[at], bounds, rtol=0, atol=1e-9):
+        raise InputError("weekly figures need a whole week, and an output at the end of each; use output.every = 1")
+    weeks = series.isel(time=at[1:])
+    if is_flow:
+        weeks = weeks.copy(data=_sums(series, at))
+    return weeks.assign_coords(date=weeks["date"] - np.timedelta64(1, "D")) if "date" in weeks.coords else weeks
+
+
+def _sums(series: xr.DataArray, at: np.ndarray) -> xr.DataArray:
+    def add(values: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(values[..., : at[-1] + 1], at[:-1] + 1, axis=-1)
+
+    sums = xr.apply_ufunc(
+        add,
+        series,
+        input_core_dims=[["time"]],
+        output_core_dims=[["week"]],
+        dask="parallelized",
+        output_dtypes=[float],
+        dask_gufunc_kwargs={"output_sizes": {"week": len(at) - 1}, "allow_rechunk": True},
+    )
+    return sums.rename(week="time").transpose(*series.dims).data
+
+
+def quantities(results: xr.Dataset, metric: Names, series: Names, by_group: bool = False, weekly: bool = False) -> list[xr.DataArray]:
+    """Lazy arrays (scenario, member, output, ...): the metrics together, or each of the series."""
+    if as_list(series):
+        if as_list(metric):
+            raise InputError("ask for metrics or for series, not both at once")
+        return [series_of(results, name, by_group, weekly).expand_dims(output=[name], axis=2) for name in as_list(series)]
+    if by_group or weekly:
+        raise InputError("metrics are over all groups and the whole run; for groups or weeks, name a series")
+    known = results["metric"].values.tolist()
+    for name in as_list(metric):
+        if name not in known:
+            raise InputError(unknown("metric", name, known))
+    return [results["summary"].sel(metric=as_list(metric) or known).rename(metric="output")]

@@ -1,0 +1,90 @@
+"""Which parameter matters: the indices that a store's design supports."""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from ensemble.analysis import estimators
+from ensemble.analysis.blocks import Array, across_members, slabs, tidy
+from ensemble.analysis.selection import Names, quantities, solved, study_of, whole
+from ensemble.errors import InputError, StudyWarning, unknown
+from ensemble.study.designs import Sampler
+
+_INDICES = {"sobol": ["S1", "ST"], "morris": ["mu_star", "sigma"], "prcc": ["PRCC"]}
+_DESIGNS = {"sobol": '"saltelli"', "morris": '"morris"', "prcc": '"sobol", "lhs", "random", "grid" or "table"'}
+
+
+def sensitivity(
+    results: xr.Dataset,
+    *,
+    metric: Names = None,
+    series: Names = None,
+    method: str | None = None,
+    weekly: bool = False,
+    drop_failed: bool = False,
+    allow_incomplete: bool = False,
+) -> pd.DataFrame:
+    """Indices with 95% intervals, for metrics (by default all) or through time for series.
+
+    A saltelli design gives Sobol's S1 and ST, a morris design mu_star and sigma, and any other PRCC. Naming a
+    `method` (sobol, morris or prcc) refuses a design that cannot give it. Failed members are refused unless
+    `drop_failed`, which leaves out every block that has one.
+    """
+    results = whole(results)
+    sampler = study_of(results)._sampler
+    method = _method(sampler, method)
+    members = results["member"].values
+    if not np.array_equal(members, (members[:: sampler.block, None] // sampler.block * sampler.block + np.arange(sampler.block)).ravel()):
+        raise InputError(f"a {sampler.design.method} design needs whole blocks of {sampler.block} members, in order; do not select members")
+    usable, tables = solved(results, allow_incomplete, quiet=True), []
+    arrays = quantities(results, metric, series, weekly=weekly)
+    for scenario in results["scenario"].values:
+        own = results.sel(scenario=scenario)
+        keep = _whole_blocks(usable.sel(scenario=scenario).values, own["status"].values, sampler, scenario, drop_failed)
+        estimate = _estimator(method, own, keep, sampler)
+        for array in (array.sel(scenario=scenario) for array in arrays):
+            found = np.moveaxis(across_members(array, keep, estimate), -1, 0)
+            inner = {"parameter": sampler.uncertain, "index": _INDICES[method]}
+            tables.append(tidy(array, inner, dict(zip(("value", "low", "high"), found, strict=True))))
+    table, first = pd.concat(tables, ignore_index=True), ["scenario", "output", "parameter", "index", "value", "low", "high"]
+    return table[first + [column for column in table if column not in first]]
+
+
+def _method(sampler: Sampler, wanted: str | None) -> str:
+    supported = {"saltelli": "sobol", "morris": "morris"}.get(sampler.design.method, "prcc")
+    if not sampler.uncertain:
+        raise InputError("nothing in this study is uncertain; give some parameters a prior")
+    if wanted is not None and wanted not in _INDICES:
+        raise InputError(unknown("method", wanted, _INDICES))
+    if wanted not in (None, supported):
+        cure = f"run the study with design.method = {_DESIGNS[str(wanted)]}"
+        raise InputError(f"a {sampler.design.method} design cannot give {wanted} indices; {cure}")
+    return supported
+
+
+def _whole_blocks(usable: NDArray[np.bool_], status: NDArray[np.int8], sampler: Sampler, scenario: str, drop_failed: bool) -> NDArray[np.bool_]:
+    if (failed := int((status > 0).sum())) and not drop_failed:
+        cure = "mend the study, or pass --drop-failed (drop_failed=True), which may bias them"
+        raise InputError(f"{failed:,} members failed in {scenario}, so the indices would not be those of the priors; {cure}")
+    blocks = usable.reshape(-1, sampler.block).all(axis=1)
+    kind = "members" if sampler.block == 1 else f"blocks of {sampler.block} members"
+    if not blocks.all():
+        warnings.warn(f"{scenario}: dropped {(~blocks).sum():,} of {len(blocks):,} {kind}, failed or not run", StudyWarning, stacklevel=3)
+    if blocks.sum() < (least := 2 if sampler.block > 1 else len(sampler.uncertain) + 3):
+        raise InputError(f"{scenario} has {blocks.sum()} solved {kind}, and indices need {least} at the very least; run more")
+    return np.repeat(blocks, sampler.block)
+
+
+def _estimator(method: str, own: xr.Dataset, keep: NDArray[np.bool_], sampler: Sampler) -> Callable[[Array], Array]:
+    if method == "prcc":
+        parameters = np.concatenate(list(slabs(own["parameters"].sel(parameter=sampler.uncertain), keep)))
+        return partial(estimators.prcc, parameters=parameters)
+    bootstrap = estimators.Bootstrap(int(keep.sum()) // sampler.block, sampler.design.seed)
+    if method == "sobol":
+        return partial(estimators.sobol, bootstrap=bootstrap)
+    return partial(estimators.morris, levels=sampler.levels(0, sampler.members)[own["member"].values[keep]], bootstrap=bootstrap)
