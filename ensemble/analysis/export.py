@@ -79,7 +79,7 @@ def hubverse(
     """Write hubverse model output by Sunday-to-Saturday week: 23 quantiles, or so many `samples`.
 
     `targets` names series, or maps a hub's target names to them; by default it is every stored flow. Horizon 1 is the
-    first whole week from `origin_date`, by default the study's start. A sample's id is its member, in every scenario.
+    first whole week from `origin_date`, by default the study's start. A sample's id is its member plus 1, in every scenario.
     """
     results = whole(results)
     spec = study_of(results)._spec
@@ -127,7 +127,7 @@ def _hub_quantiles(array: xr.DataArray, keep: np.ndarray) -> Iterator[pd.DataFra
 
 
 def _hub_samples(array: xr.DataArray, keep: np.ndarray) -> Iterator[pd.DataFrame]:
-    members = iter(array["member"].values[keep])
+    members = iter(array["member"].values[keep] + 1)  # a sample index is positive
     for slab in slabs(array, keep):
         for values in np.array_split(slab, -(-slab.size // _ROWS)):
             yield tidy(array, {"output_type_id": [str(next(members)) for _ in values]}, {"output_type": "sample", "value": values.T})

@@ -56,7 +56,11 @@ def _picture(caption: str, draw: Callable[..., Any]) -> dict[str, str]:
     return {"caption": caption, "png": base64.b64encode(file.getvalue()).decode()}
 
 
-def _interval(rows: pd.DataFrame, show: Callable[[float], str] = partial(figure, digits=3)) -> tuple[str, str]:
+def _rounded(value: float) -> str:
+    return figure(float(f"{value:.3g}"), 3)
+
+
+def _interval(rows: pd.DataFrame, show: Callable[[float], str] = _rounded) -> tuple[str, str]:
     """The median, and the 90% interval."""
     at = dict(zip(rows["statistic"], rows["value"], strict=True))
     return show(at["median"]), f"{show(at['5%'])} to {show(at['95%'])}" if rows["members"].iloc[0] > 1 else ""

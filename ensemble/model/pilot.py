@@ -84,16 +84,16 @@ class _Search:
         plan = self._converge(plan)
         warnings = self._survey(schemes.grid_for(spec, plan)).warnings if solver.method != "cohort" else []
         if not plan.error <= solver.tolerance:
-            estimate = "could not be estimated" if math.isnan(plan.error) else f"is about {plan.error:.1e}"
-            cure = (
-                "give a smaller step"
-                if solver.step
-                else "a smaller step would be too slow; raise tolerance, or give step"
-            )
-            warnings.append(
-                f"solver: the error at a step of {plan.step:g} {estimate}, for a tolerance of {solver.tolerance:g}; {cure}"
-            )
+            warnings.append(self._shortfall(plan))
         return Pilot(plan, warnings, self.values)
+
+    def _shortfall(self, plan: Plan) -> str:
+        solver = self.spec.solver
+        estimate = "could not be estimated" if math.isnan(plan.error) else f"is about {plan.error:.1e}"
+        cure = "give a smaller step" if solver.step else "a smaller step would be slow; raise tolerance, or give step"
+        if solver.method in ("galerkin", "hybrid"):
+            cure = "give more modes, a shorter max_age or a smaller step"
+        return f"solver: the error at a step of {plan.step:g} {estimate}, and tolerance is {solver.tolerance:g}; {cure}"
 
     def _first_step(self) -> float:
         step = self.spec.solver.step
