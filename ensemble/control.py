@@ -42,14 +42,38 @@ class Control:
         lines += [f"[interventions.{json.dumps(name, ensure_ascii=False)}]"]
         if "layers" in self.intervention:
             lines.append(f"layers = {json.dumps(self.intervention['layers'], ensure_ascii=False)}")
-        return "\n".join([*lines, "factor = { points = [", *(f"  {point}," for point in self.intervention["factor"]["points"]), "] }"])
+        return "\n".join(
+            [
+                *lines,
+                "factor = { points = [",
+                *(f"  {point}," for point in self.intervention["factor"]["points"]),
+                "] }",
+            ]
+        )
 
 
 class _Costs:
     """The cost and the capped series of many candidates at once, each over the same members."""
 
-    def __init__(self, study: Study, scenario: str, control: dict[str, Any], knots: Array, members: int, omega: float, outcome: str, cap: Mapping[str, float]) -> None:
-        self.knots, self.members, self.omega, self.outcome, self.cap, self.scenario = knots, members, omega, outcome, cap, scenario
+    def __init__(
+        self,
+        study: Study,
+        scenario: str,
+        control: dict[str, Any],
+        knots: Array,
+        members: int,
+        omega: float,
+        outcome: str,
+        cap: Mapping[str, float],
+    ) -> None:
+        self.knots, self.members, self.omega, self.outcome, self.cap, self.scenario = (
+            knots,
+            members,
+            omega,
+            outcome,
+            cap,
+            scenario,
+        )
         sections, self.names = study.to_dict(), [f"_control_{i}" for i in range(len(knots))]
         own = sections["scenarios"][scenario]
         self.study = study.replace(
@@ -61,7 +85,11 @@ class _Costs:
         )
         self.grid = grid_for(self.study._spec, pilot_of(study).plan)
         sampler = study._sampler
-        spacing = sampler.block if sampler.block > 1 or sampler.design.method in ("sobol", "lhs", "random") else sampler.members / members
+        spacing = (
+            sampler.block
+            if sampler.block > 1 or sampler.design.method in ("sobol", "lhs", "random")
+            else sampler.members / members
+        )
         chosen = (np.arange(members) * spacing).astype(int)
         self.draws = {name: column[chosen] for name, column in sampler.draws(0, int(chosen[-1]) + 1).items()}
         self.mesh = Mesh(np.r_[knots, self.grid.times][None], knots[-1], 1, 0)
@@ -71,19 +99,25 @@ class _Costs:
         """(candidate, 1 + constraint): the mean cost, then log(cap / series) at each time, for the worst member."""
         spec, size = self.study._spec, len(candidates) * self.members
         draws = {name: np.tile(column, len(candidates)) for name, column in self.draws.items()}
-        values = self.study._sampler.complete(draws | dict(zip(self.names, np.repeat(candidates.T, self.members, axis=1), strict=True)), self.scenario)
+        values = self.study._sampler.complete(
+            draws | dict(zip(self.names, np.repeat(candidates.T, self.members, axis=1), strict=True)), self.scenario
+        )
         series = list(dict.fromkeys(["susceptible", "infected", *self.cap]))
         parallel = threading.active_count() == 1 and size * len(self.study.groups) * self.grid.steps > _PARALLEL_WORK
         results = simulate(self.grid, self.scenario, values, size, series, pooled=True, parallel=parallel)
         if results.messages:
             raise InputError(f"a member fails, so the mean cost is unknown: {results.messages[0]}")
         found = {name: array.reshape(len(candidates), self.members, -1) for name, array in results.arrays.items()}
-        people = np.broadcast_to(sum(evaluate(size, values) for size in spec.population.size.values()), size).reshape(-1, self.members)
+        people = np.broadcast_to(sum(evaluate(size, values) for size in spec.population.size.values()), size).reshape(
+            -1, self.members
+        )
         burden = found["summary"][..., names.metrics(spec).index(f"{self.outcome}_total")]
         if self.outcome == "infections":
             burden = burden + found["infected"][..., 0]  # eq. 55 has 1 - S(T), which counts those infected at the start
         nodes, weights = self.mesh.nodes[0], (self.mesh.width * WEIGHTS / 2).ravel() * self.mesh.step
-        susceptible = interpolate.CubicSpline(self.grid.times, (found["susceptible"] / people[..., None]).mean(axis=1), axis=1)(nodes)
+        susceptible = interpolate.CubicSpline(
+            self.grid.times, (found["susceptible"] / people[..., None]).mean(axis=1), axis=1
+        )(nodes)
         effort = (1 - interpolate.make_interp_spline(self.knots, candidates, 1, axis=1)(nodes)) ** 2
         cost = (burden / people).mean(axis=1) + self.omega * (effort * susceptible) @ weights
         room = [-np.log(np.maximum(found[name].max(axis=1) / level, 1e-9)) for name, level in self.cap.items()]
@@ -120,10 +154,16 @@ def optimize(
     layers = [layers] if isinstance(layers, str) else list(layers or ())
     _check(study, omega, outcome, layers, cap, knots, members, lowest, starts)
     times, control = np.round(np.linspace(0, spec.time.days, knots), 9), {"layers": layers} if layers else {}
-    costs = _Costs(study, scenario, control, times, min(members, study.members // study._sampler.block), omega, outcome, cap)
+    costs = _Costs(
+        study, scenario, control, times, min(members, study.members // study._sampler.block), omega, outcome, cap
+    )
     free = costs(np.ones((1, knots)))[0, 0]
     scale = knots / max(free, 1e-12)  # so that the optimiser's first guess at the curvature is about right
-    constraint = {"type": "ineq", "fun": lambda u: costs.with_slopes(u)[0][1:] - _MARGIN, "jac": lambda u: costs.with_slopes(u)[1][1:]}
+    constraint = {
+        "type": "ineq",
+        "fun": lambda u: costs.with_slopes(u)[0][1:] - _MARGIN,
+        "jac": lambda u: costs.with_slopes(u)[1][1:],
+    }
     candidates = [np.ones(knots), np.full(knots, lowest)]
     for guess in _guesses(knots, starts, spec.design.seed):
         found = minimize(
@@ -142,7 +182,9 @@ def optimize(
         worst = int(room.max(axis=0).argmin())
         name, level = list(cap.items())[worst]
         reached = level * np.exp(-room[:, worst].max())
-        raise InputError(f"no control found keeps {name} below {level:g} (at best {reached:.4g}); raise the cap, or allow more layers or knots")
+        raise InputError(
+            f"no control found keeps {name} below {level:g} (at best {reached:.4g}); raise the cap, or allow more layers or knots"
+        )
     best = int(np.where(feasible, values[:, 0], np.inf).argmin())
     peaks = {name: float(level * np.exp(-left)) for (name, level), left in zip(cap.items(), room[best], strict=True)}
     points = np.c_[times, candidates[best]].tolist()
@@ -155,13 +197,31 @@ def _guesses(knots: int, starts: int, seed: int) -> list[Array]:
     return [*fixed, *np.random.default_rng(seed).uniform(0.4, 1, (max(starts - 3, 0), knots))][:starts]
 
 
-def _check(study: Study, omega: float, outcome: str, layers: list[str], cap: dict[str, float], knots: int, members: int, lowest: float, starts: int) -> None:
+def _check(
+    study: Study,
+    omega: float,
+    outcome: str,
+    layers: list[str],
+    cap: dict[str, float],
+    knots: int,
+    members: int,
+    lowest: float,
+    starts: int,
+) -> None:
     spec = study._spec
     known = [("outcome", [outcome], ["infections", *names.compartments(spec)]), ("layer", layers, list(spec.contacts))]
     for kind, given, choices in [*known, ("series", list(cap), [*names.group_series(spec), "r_effective"])]:
         for name in (name for name in given if name not in choices):
             raise InputError(unknown(kind, name, choices))
-    ranges = {"omega": (omega, 0, 1e9), "knots": (knots, 2, 120), "members": (members, 1, 4096), "lowest": (lowest, 0, 0.999), "starts": (starts, 1, 100)}
-    for name, (value, low, high) in (ranges | {f"the cap on {name}": (level, 1e-12, 1e15) for name, level in cap.items()}).items():
+    ranges = {
+        "omega": (omega, 0, 1e9),
+        "knots": (knots, 2, 120),
+        "members": (members, 1, 4096),
+        "lowest": (lowest, 0, 0.999),
+        "starts": (starts, 1, 100),
+    }
+    for name, (value, low, high) in (
+        ranges | {f"the cap on {name}": (level, 1e-12, 1e15) for name, level in cap.items()}
+    ).items():
         if not low <= value <= high:
             raise InputError(f"{name} must be from {low:g} to {high:g}, not {value:g}")

@@ -10,8 +10,9 @@ class Status(IntEnum):
     BAD_NUMBER = 2
     BAD_DELAY = 3
     BAD_START = 4
-    NO_CONVERGENCE = 5
-    NOT_FINITE = 6
+    EXHAUSTED = 5
+    NO_CONVERGENCE = 6
+    NOT_FINITE = 7
 
 
 REASONS = {
@@ -21,6 +22,7 @@ REASONS = {
     Status.BAD_NUMBER: "a number is out of its range",
     Status.BAD_DELAY: "a delay is impossible or too long",
     Status.BAD_START: "the initial state is impossible",
+    Status.EXHAUSTED: "the given R(t) uses up the susceptible",
     Status.NO_CONVERGENCE: "a step did not converge",
     Status.NOT_FINITE: "the solution is not finite",
 }

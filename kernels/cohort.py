@@ -2,24 +2,51 @@
 
 from numba import prange
 
-from kernels.history import lag_zero, older_lags
+from kernels.history import AHEAD, convolve, distant_lags, lags_in_use
 from kernels.jit import helper, inline, kernel, parallel_kernel
-from kernels.lanes import Lanes, Mask, any_lane, at_least, splat, where
+from kernels.lanes import Lanes, Mask, any_lane, at_least, at_most, splat, where
 from kernels.linear import THIRD, add_product, infected_share, product, realisable
 from kernels.mixing import level_for_unit_r, prepare, reciprocal, record, shield_at, switch
-from kernels.packed import block
+from kernels.packed import Packed, block
 from kernels.problem import ROUNDS, Mixing, Problem, State, Triggers
 from kernels.spectrum import Perron
 
 _GAUSS = 3**-0.5
 
 
+@helper
+def _history(
+    weights: Packed, lags: int, varying: bool, cohorts: Packed, now: int, n: int, distant: Packed, older: Packed
+) -> None:
+    """older (group, 2) = the convolution over step n, from lag 1 on."""
+    if varying:
+        for g in range(cohorts.shape[0]):
+            older[g, 0], older[g, 1] = convolve(weights[g], 1, lags, cohorts[g], now, splat(0.0), splat(0.0))
+        return
+    if n % AHEAD == 0:
+        lags = lags_in_use(weights, lags)
+        for g in range(cohorts.shape[0]):
+            distant_lags(weights[g], lags, cohorts[g], now, distant[g])
+    for g in range(cohorts.shape[0]):
+        far = distant[g, n % AHEAD]
+        older[g, 0], older[g, 1] = convolve(weights[g], 1, AHEAD, cohorts[g], now, far[0], far[1])
+
+
+@inline
+def _guess(cohorts: Packed, now: int) -> None:
+    """Start from the last cohort, grown as it grew from the one before. That is exact on the growing mode."""
+    for g in range(cohorts.shape[0]):
+        j = cohorts[g]
+        growth = at_most(j[now - 1, 0] * reciprocal(j[now - 2, 0]), 3.0)
+        j[now, 0], j[now, 1] = growth * j[now - 1, 0], growth * j[now - 1, 1]
+
+
 @inline
 def _living(p: Problem, s: State, w: Mixing, n: int) -> None:
     """Project 1 / N on the step, where some stages do not mix."""
     for g in range(p.gain.shape[0]):
-        e0, e1 = lag_zero(p.leaving[g], s.cohorts[g, p.past + n, 0], s.cohorts[g, p.past + n, 1])
-        e0, e1 = e0 + w.older[p.lags.size, g, 0], e1 + w.older[p.lags.size, g, 1]
+        older = w.older[p.lags.size, g]
+        e0, e1 = convolve(p.leaving[g], 0, 1, s.cohorts[g], p.past + n, older[0], older[1])
         s.absent[n + 1, g] = s.absent[n, g] + e0
         inverse = reciprocal(p.population[g] - s.absent[n, g] - 0.5 * e0 + e1 * (1 / 6))
         tilt = 0.5 * e0 * inverse
@@ -46,8 +73,8 @@ def _pressure(p: Problem, s: State, w: Mixing, n: int) -> tuple[Lanes, Lanes]:
     moved = size = splat(0.0)
     for j in range(p.lags.size):
         for g in range(p.gain.shape[0]):
-            f0, f1 = lag_zero(p.weights[n, j, g], s.cohorts[g, p.past + n, 0], s.cohorts[g, p.past + n, 1])
-            f0, f1 = product(f0 + w.older[j, g, 0], f1 + w.older[j, g, 1], w.inverse[g, 0], w.inverse[g, 1])
+            f0, f1 = convolve(p.weights[n, j, g], 0, 1, s.cohorts[g], p.past + n, w.older[j, g, 0], w.older[j, g, 1])
+            f0, f1 = product(f0, f1, w.inverse[g, 0], w.inverse[g, 1])
             moved += abs(f0 - w.pressure[j, g, 0]) + abs(f1 - w.pressure[j, g, 1]) * THIRD
             size += abs(f0)
             w.pressure[j, g, 0], w.pressure[j, g, 1] = f0, f1
@@ -91,14 +118,11 @@ def _solve_block(p: Problem, t: Triggers, s: State, w: Mixing, e: Perron) -> Non
     for n in range(steps):
         now = p.past + n
         sloped = prepare(p, t, s, w, n)
-        for g in range(groups):
-            cohorts = s.cohorts[g]
-            for j in range(terms):
-                w.older[j, g, 0], w.older[j, g, 1] = older_lags(p.weights[n, j, g], p.lags[j], cohorts, now)
-            if thinning:
-                w.older[terms, g, 0], w.older[terms, g, 1] = older_lags(p.leaving[g], p.leaving.shape[1], cohorts, now)
-            cohorts[now, 0] = at_least(cohorts[now - 1, 0] + 2.0 * cohorts[now - 1, 1], 0.0)
-            cohorts[now, 1] = realisable(cohorts[now, 0], cohorts[now - 1, 1])
+        for j in range(terms):
+            _history(p.weights[n, j], p.lags[j], p.varying, s.cohorts, now, n, w.distant[j], w.older[j])
+        if thinning:
+            _history(p.leaving, p.leaving.shape[1], False, s.cohorts, now, n, w.distant[terms], w.older[terms])
+        _guess(s.cohorts, now)
 
         # Lag 0 makes the step implicit. A member stops when its pressure settles, whatever its neighbours do.
         active, cohort_moved = splat(0.0) == 0.0, splat(0.0)

@@ -12,7 +12,8 @@ import numba
 F = TypeVar("F", bound=Callable[..., Any])
 
 # No fastmath: it would break the NaN checks, and let results depend on how a loop was unrolled.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+# No runtime: kernels allocate nothing, and counting references to their arguments would cost more than some steps do.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 
 
 def _cache_folder() -> str | None:

@@ -23,9 +23,10 @@ def realisable(mean: Lanes, slope: Lanes) -> Lanes:
 @inline
 def infected_share(hazard: Lanes) -> Lanes:
     """1 - exp(-hazard), by its Taylor series where that is exact to rounding."""
-    x = hazard
-    tail = 1 / 720 - x * (1 / 5040 - x * (1 / 40320 - x * (1 / 362880 - x * (1 / 3628800))))
-    share = x * (1.0 - x * (1 / 2 - x * (1 / 6 - x * (1 / 24 - x * (1 / 120 - x * tail)))))
+    x, x2 = hazard, hazard * hazard  # in pairs, which shortens the chain of dependent operations
+    low = (1.0 - x * (1 / 2)) + x2 * (1 / 6 - x * (1 / 24))
+    high = (1 / 120 - x * (1 / 720)) + x2 * ((1 / 5040 - x * (1 / 40320)) + x2 * (1 / 362880 - x * (1 / 3628800)))
+    share = x * (low + x2 * x2 * high)
     if any_lane(x > 0.125):
         share = where(x > 0.125, 1.0 - exp(-x), share)
     return where(x < NEGLIGIBLE, 0.0, share)

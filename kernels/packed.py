@@ -187,8 +187,6 @@ def block(_: Any, record: Any, index: Any) -> Any:
         for i, field in enumerate(record):
             if isinstance(field, PackedType):
                 values[i] = _build(context, builder, *_locate(context, builder, field, values[i], index, args[1]))
-            else:
-                context.nrt.incref(builder, field, values[i])
         return context.make_tuple(builder, result, values)
 
     return result(record, index), emit

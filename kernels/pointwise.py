@@ -1,6 +1,6 @@
 """The force of infection at one moment, which the published schemes share."""
 
-from kernels.history import lag_zero, older_lags, weigh
+from kernels.history import convolve, weigh
 from kernels.jit import helper
 from kernels.lanes import Mask, splat
 from kernels.linear import add_product
@@ -48,9 +48,8 @@ def force_from_history(p: Problem, s: State, w: Mixing, e: Perron, n: int, end: 
 def count_absent(p: Problem, s: State, n: int) -> None:
     """Once step n is done, add its net flow into the stages that do not mix."""
     for g in range(p.gain.shape[0] if p.leaving.shape[1] else 0):
-        cohorts, now = s.cohorts[g], p.past + n
-        older = older_lags(p.leaving[g], p.leaving.shape[1], cohorts, now)[0]
-        s.absent[n + 1, g] = s.absent[n, g] + older + lag_zero(p.leaving[g], cohorts[now, 0], cohorts[now, 1])[0]
+        left = convolve(p.leaving[g], 0, p.leaving.shape[1], s.cohorts[g], p.past + n, s.absent[n, g], splat(0.0))
+        s.absent[n + 1, g] = left[0]
 
 
 @helper

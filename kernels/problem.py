@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from kernels.history import AHEAD
 from kernels.linear import padded
 from kernels.packed import Packed, zeros
 
@@ -21,6 +22,7 @@ ROUNDS = 200  # the most iterations of an implicit step
 class Problem(NamedTuple):
     step: float
     past: int  # the number of cohorts before time 0
+    varying: bool  # whether the weights differ from step to step
     tolerance: float  # of the iteration within a step
     population: Packed  # (group)
     gain: Packed  # (group): b times susceptibility
@@ -71,6 +73,7 @@ class Mixing(NamedTuple):
     imports: Packed  # (2)
     fade: Packed  # (measure, 2): how far each triggered measure is on
     older: Packed  # (term + 1, group, 2): sums over earlier steps; the last row is for `leaving`
+    distant: Packed  # (term + 1, group, AHEAD, 2): the part of them that is summed for several steps at once
     pressure: Packed  # (term, group, 2)
     pair: Packed  # (group, 2)
     inverse: Packed  # (group, 2): 1 / N
@@ -81,5 +84,5 @@ class Mixing(NamedTuple):
 def mixing_for(members: int, groups: int, terms: int, channels: int, measures: int) -> Mixing:
     rows = padded(groups)
     shapes = [(terms, channels, 2), (terms, 2, rows, groups), (2,), (measures, 2), (terms + 1, groups, 2)]
-    shapes += [(terms, groups, 2), (groups, 2), (groups, 2), (rows, 2), (groups, 2)]
+    shapes += [(terms + 1, groups, AHEAD, 2), (terms, groups, 2), (groups, 2), (groups, 2), (rows, 2), (groups, 2)]
     return Mixing(*(zeros(members, *shape) for shape in shapes))

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from kernels.jit import inline, kernel
 from kernels.lanes import any_lane, splat, where
-from kernels.linear import NEGLIGIBLE
+from kernels.linear import NEGLIGIBLE, THIRD
 from kernels.packed import Packed
 
 NODES, WEIGHTS = legendre.leggauss(4)
@@ -171,7 +171,7 @@ def survival(density: Packed, step: float, out: Packed) -> None:
 
 @kernel
 def lag_weights(profile: Packed, out: Packed) -> None:
-    """out (group, lag, 3) += the cohort scheme's a, b and c. Cell k lies between the lags k and k + 1."""
+    """out (group, lag, 3) += the cohort scheme's a, b and c / 3. Cell k lies between the lags k and k + 1."""
     for b in range(out.shape[0]):
         for g in range(out.shape[1]):
             m, w = profile[b, g], out[b, g]
@@ -179,8 +179,8 @@ def lag_weights(profile: Packed, out: Packed) -> None:
                 bow, even, odd = (m[k, 0] - m[k, 2]) * (1 / 6), 0.5 * m[k, 2], 0.6 * m[k, 1] - 0.1 * m[k, 3]
                 w[k, 0] += 0.5 * (m[k, 0] - m[k, 1])
                 w[k, 1] += bow
-                w[k, 2] += even - odd
-                w[k + 1, 0], w[k + 1, 1], w[k + 1, 2] = 0.5 * (m[k, 0] + m[k, 1]), -bow, even + odd
+                w[k, 2] += (even - odd) * THIRD
+                w[k + 1, 0], w[k + 1, 1], w[k + 1, 2] = 0.5 * (m[k, 0] + m[k, 1]), -bow, (even + odd) * THIRD
 
 
 @kernel

@@ -12,7 +12,11 @@ from ensemble.errors import InputError
 
 
 def cube(
-    results: xr.Dataset, quantiles: Sequence[float] | None = None, *, by_group: bool = False, allow_incomplete: bool = False
+    results: xr.Dataset,
+    quantiles: Sequence[float] | None = None,
+    *,
+    by_group: bool = False,
+    allow_incomplete: bool = False,
 ) -> xr.DataArray:
     """The mean cube (scenario, time, tau), or quantiles of it, over the members that have one."""
     results = whole(results)
@@ -30,14 +34,21 @@ def cube(
         if keep.any() and levels is None:
             found[i, :, 0] = sum(values.sum(axis=0) for values in slabs(density[i], keep)) / keep.sum()
         elif keep.any() and levels is not None:
-            found[i] = across_members(density[i], keep, lambda values: sorted_quantiles(np.sort(values, axis=1), levels))
+            found[i] = across_members(
+                density[i], keep, lambda values: sorted_quantiles(np.sort(values, axis=1), levels)
+            )
     attrs = {"units": "people per day", "members": int(usable.sum("member").min())}
     out = xr.DataArray(found.reshape(*shape.shape, -1), shape.coords, (*shape.dims, "quantile"), "density", attrs)
     return out.isel(quantile=0) if levels is None else out.assign_coords(quantile=levels)
 
 
 def age_profile(
-    results: xr.Dataset, time: float, quantiles: Sequence[float] | None = None, *, by_group: bool = False, allow_incomplete: bool = False
+    results: xr.Dataset,
+    time: float,
+    quantiles: Sequence[float] | None = None,
+    *,
+    by_group: bool = False,
+    allow_incomplete: bool = False,
 ) -> xr.DataArray:
     """The infected by infection age (scenario, tau) at one output time: their mean, or quantiles."""
     times = whole(results)["time"].values

@@ -29,7 +29,9 @@ class Bootstrap:
     def means(self, terms: Array) -> Array:
         """(..., block) -> (..., 1 + resample)"""
         blocks, flat = terms.shape[-1], terms.reshape(-1, terms.shape[-1])
-        total = sum(flat[:, i : i + _ROWS] @ self.counts[:, i : i + _ROWS].T.astype(float) for i in range(0, blocks, _ROWS))
+        total = sum(
+            flat[:, i : i + _ROWS] @ self.counts[:, i : i + _ROWS].T.astype(float) for i in range(0, blocks, _ROWS)
+        )
         return np.reshape(total, (*terms.shape[:-1], -1)) / blocks
 
 
@@ -72,7 +74,9 @@ def prcc(outputs: Array, parameters: Array) -> Array:
     """Partial rank correlations with `parameters` (member, parameter), with intervals from Fisher's z."""
     found = np.full((len(outputs), parameters.shape[1], 1, 3), np.nan)
     varies = np.ptp(parameters, axis=0) > 0
-    x, y = (ranks - ranks.mean(axis=0) for ranks in (stats.rankdata(v, axis=0) for v in (parameters[:, varies], outputs.T)))
+    x, y = (
+        ranks - ranks.mean(axis=0) for ranks in (stats.rankdata(v, axis=0) for v in (parameters[:, varies], outputs.T))
+    )
     inverse = np.linalg.pinv(x.T @ x)
     slopes = inverse @ x.T @ y
     unexplained = ((y - x @ slopes) ** 2).sum(axis=0) + 1e-18 * (y**2).sum(axis=0)

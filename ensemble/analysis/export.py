@@ -21,7 +21,17 @@ from ensemble.study import names
 from ensemble.text import as_text_cell
 
 HUB_QUANTILES = np.array([0.01, 0.025, *(np.arange(1, 20) / 20), 0.975, 0.99])
-_HUB_COLUMNS = ["origin_date", "scenario_id", "target", "horizon", "location", "age_group", "output_type", "output_type_id", "value"]
+_HUB_COLUMNS = [
+    "origin_date",
+    "scenario_id",
+    "target",
+    "horizon",
+    "location",
+    "age_group",
+    "output_type",
+    "output_type_id",
+    "value",
+]
 _ROWS = 500_000  # written at a time
 
 
@@ -60,7 +70,12 @@ def _tidy_pieces(table: xr.Dataset) -> Iterator[pd.DataFrame]:
     for scenario in range(table.sizes["scenario"]):
         for first in range(0, table.sizes["member"], step):
             with intact():
-                frame = table.isel(scenario=[scenario], member=slice(first, first + step)).compute().to_dataframe(dims).reset_index()
+                frame = (
+                    table.isel(scenario=[scenario], member=slice(first, first + step))
+                    .compute()
+                    .to_dataframe(dims)
+                    .reset_index()
+                )
             frame["status"] = frame["status"].map({status.value: status.name.lower() for status in Status})
             yield frame[[*dims[:3], *["date"] * ("date" in frame), *dims[3:], "status", *values]]
 
@@ -86,19 +101,25 @@ def hubverse(
     if spec.time.start is None:
         raise InputError("hubverse output needs dates; give the study a time.start")
     if not isinstance(targets, Mapping):
-        targets = {name: name for name in as_list(targets) or [s for s in stored_series(results) if names.is_flow(s, spec)]}
+        targets = {
+            name: name for name in as_list(targets) or [s for s in stored_series(results) if names.is_flow(s, spec)]
+        }
     if not targets:
         raise InputError("no series of new events was kept; name a series, or add one to output.series")
     usable = solved(results, allow_incomplete)
     if samples is not None:
         paired = usable.all("scenario").values
         if not 0 < samples <= paired.sum():
-            raise InputError(f"samples must be from 1 to {paired.sum():,}, the members that are solved in every scenario")
+            raise InputError(
+                f"samples must be from 1 to {paired.sum():,}, the members that are solved in every scenario"
+            )
         usable = usable & (paired & (paired.cumsum() <= samples))
     origin = origin_date or spec.time.start
     arrays = [_hub_array(results, target, name, origin) for target, name in targets.items()]
     pieces = (
-        frame.assign(origin_date=origin, location=str(location)).rename(columns={"scenario": "scenario_id"})[_HUB_COLUMNS]
+        frame.assign(origin_date=origin, location=str(location)).rename(columns={"scenario": "scenario_id"})[
+            _HUB_COLUMNS
+        ]
         for array in arrays
         for own, keep in zip(array, usable.values, strict=True)
         if keep.any()
@@ -123,14 +144,22 @@ def _hub_array(results: xr.Dataset, target: str, name: str, origin: datetime.dat
 
 def _hub_quantiles(array: xr.DataArray, keep: np.ndarray) -> Iterator[pd.DataFrame]:
     found = across_members(array, keep, lambda values: sorted_quantiles(np.sort(values, axis=1), HUB_QUANTILES))
-    yield tidy(array, {"output_type_id": [f"{level:g}" for level in HUB_QUANTILES]}, {"output_type": "quantile", "value": found})
+    yield tidy(
+        array,
+        {"output_type_id": [f"{level:g}" for level in HUB_QUANTILES]},
+        {"output_type": "quantile", "value": found},
+    )
 
 
 def _hub_samples(array: xr.DataArray, keep: np.ndarray) -> Iterator[pd.DataFrame]:
     members = iter(array["member"].values[keep] + 1)  # a sample index is positive
     for slab in slabs(array, keep):
         for values in np.array_split(slab, -(-slab.size // _ROWS)):
-            yield tidy(array, {"output_type_id": [str(next(members)) for _ in values]}, {"output_type": "sample", "value": values.T})
+            yield tidy(
+                array,
+                {"output_type_id": [str(next(members)) for _ in values]},
+                {"output_type": "sample", "value": values.T},
+            )
 
 
 def write_tables(pieces: Iterable[pd.DataFrame], path: str | os.PathLike[str], overwrite: bool) -> None:

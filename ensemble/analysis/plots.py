@@ -22,7 +22,12 @@ from ensemble.study.values import Points
 __all__ = ["by_age", "fan", "indices", "indices_over_time", "lexis"]
 
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]  # Okabe and Ito's palette
-_INDEX_NAMES = {"S1": "first-order Sobol index", "ST": "total Sobol index", "mu_star": "mu*", "PRCC": "partial rank correlation"}
+_INDEX_NAMES = {
+    "S1": "first-order Sobol index",
+    "ST": "total Sobol index",
+    "mu_star": "mu*",
+    "PRCC": "partial rank correlation",
+}
 
 
 def _text(label: object) -> str:
@@ -45,7 +50,16 @@ def _axes(ax: Axes | None) -> Axes:
 def _legend(ax: Axes, handles: list[Any], labels: Any) -> None:
     texts = [_text(label) for label in labels]
     columns = max(1, min(4, 48 // (max(map(len, texts)) + 6)))
-    ax.legend(handles, texts, loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False, fontsize="small", borderaxespad=0.2)
+    ax.legend(
+        handles,
+        texts,
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=columns,
+        frameon=False,
+        fontsize="small",
+        borderaxespad=0.2,
+    )
 
 
 def _time_axis(ax: Axes, table: Any) -> np.ndarray:
@@ -76,11 +90,17 @@ def fan(results: xr.Dataset, series: str, *, ax: Axes | None = None, allow_incom
         x, style = _time_axis(ax, at["median"]), _style(list(spec.scenarios).index(scenario))
         days = np.diff(at["median"]["time"], prepend=0) if is_flow else 1
         for low, high, alpha in (("5%", "95%", 0.12), ("25%", "75%", 0.2)):
-            ax.fill_between(x, at[low]["value"] / days, at[high]["value"] / days, color=style["color"], alpha=alpha, linewidth=0)
+            ax.fill_between(
+                x, at[low]["value"] / days, at[high]["value"] / days, color=style["color"], alpha=alpha, linewidth=0
+            )
         lines += ax.plot(x, at["median"]["value"] / days, **style)
     if series == "r_effective":
         ax.axhline(1, color="0.4", linewidth=0.8, linestyle=":")
-    ax.set_ylabel("R(t)" if series == "r_effective" else _text(series) + (" (people per day)" if is_flow else " (people)" * (series in names.group_series(spec))))
+    ax.set_ylabel(
+        "R(t)"
+        if series == "r_effective"
+        else _text(series) + (" (people per day)" if is_flow else " (people)" * (series in names.group_series(spec)))
+    )
     ax.margins(x=0)
     ax.set_ylim(bottom=0)
     _count_axis(ax.yaxis, ax.get_ylim()[1])
@@ -107,7 +127,11 @@ def _spans(results: xr.Dataset) -> dict[str, list[tuple[float, float]]]:
                 active = results[f"{name}_active"].sel(scenario=scenario).mean("member").values >= 0.5
                 switches = np.append(times, times[-1])[np.flatnonzero(np.diff(active, prepend=False, append=False))]
                 found[name] = list(zip(switches[::2], switches[1::2], strict=True))
-    return {name: shown for name, spans in found.items() if (shown := [(max(a, 0), min(b, times[-1])) for a, b in spans if a < times[-1] and b > 0])}
+    return {
+        name: shown
+        for name, spans in found.items()
+        if (shown := [(max(a, 0), min(b, times[-1])) for a, b in spans if a < times[-1] and b > 0])
+    }
 
 
 def _mark_interventions(ax: Axes, results: xr.Dataset) -> None:
@@ -119,25 +143,42 @@ def _mark_interventions(ax: Axes, results: xr.Dataset) -> None:
         for first, last in periods:
             ax.axvspan(origin + first, origin + last, top - 0.06, top, color="0.88", linewidth=0, zorder=0)
         x = origin + (periods[0][1] - 0.005 * days if late else periods[0][0] + 0.005 * days)
-        ax.text(x, top - 0.032, _text(name), transform=ax.get_xaxis_transform(), va="center", ha="right" if late else "left", size="x-small", clip_on=True)
+        ax.text(
+            x,
+            top - 0.032,
+            _text(name),
+            transform=ax.get_xaxis_transform(),
+            va="center",
+            ha="right" if late else "left",
+            size="x-small",
+            clip_on=True,
+        )
 
 
-def by_age(results: xr.Dataset, series: str = "infections", *, ax: Axes | None = None, allow_incomplete: bool = False) -> Axes:
+def by_age(
+    results: xr.Dataset, series: str = "infections", *, ax: Axes | None = None, allow_incomplete: bool = False
+) -> Axes:
     """A flow's total over the run, per 100,000 of each group: the median and the 90% interval in each scenario."""
     results, ax = whole(results), _axes(ax)
     study, flow = study_of(results), series_of(results, series, by_group=True)
     if not names.is_flow(series, study._spec):
-        raise InputError(f"{series} counts people at a time, so it has no total; use infections, or a series that ends in _new")
+        raise InputError(
+            f"{series} counts people at a time, so it has no total; use infections, or a series that ends in _new"
+        )
     usable, groups, handles = solved(results, allow_incomplete), results["group"].values, {}
     for i, (scenario, keep) in enumerate(zip(usable["scenario"].values, usable.values, strict=True)):
         if keep.any():
             values = study._sampler.complete(study._sampler.medians, scenario)
             sizes = np.array([evaluate(study._spec.population.size[group], values)[0] or np.nan for group in groups])
-            totals = across_members(flow[i].sum("time", skipna=False), keep, lambda v: np.quantile(v, [0.05, 0.5, 0.95], axis=1).T)
+            totals = across_members(
+                flow[i].sum("time", skipna=False), keep, lambda v: np.quantile(v, [0.05, 0.5, 0.95], axis=1).T
+            )
             low, median, high = 1e5 * totals.T / sizes
             x = np.arange(len(groups)) + 0.7 * ((i + 0.5) / len(usable) - 0.5)
             colour = _style(study.scenarios.index(scenario))["color"]
-            handles[scenario] = ax.errorbar(x, median, [median - low, high - median], fmt="osD^v"[i % 5], color=colour, markersize=3.5, linewidth=1)
+            handles[scenario] = ax.errorbar(
+                x, median, [median - low, high - median], fmt="osD^v"[i % 5], color=colour, markersize=3.5, linewidth=1
+            )
     shown = range(0, len(groups), -(-len(groups) // 20))
     ax.set_xticks(shown, [_text(groups[g]) for g in shown], rotation=60 if len(groups) > 8 else 0, size="small")
     ax.set(xlabel="group", ylabel=f"{_text(series)} (per 100,000)", xlim=(-0.6, len(groups) - 0.4))
@@ -155,13 +196,18 @@ def _first(table: pd.DataFrame, **chosen: str | None) -> pd.DataFrame:
     return table
 
 
-def indices(table: pd.DataFrame, output: str | None = None, scenario: str | None = None, *, ax: Axes | None = None) -> Axes:
+def indices(
+    table: pd.DataFrame, output: str | None = None, scenario: str | None = None, *, ax: Axes | None = None
+) -> Axes:
     """Bars for one metric and scenario (by default the first) of a table from `ensemble.sensitivity`."""
     rows, ax = _first(table, output=output, scenario=scenario), _axes(ax)
     kinds, bars = list(dict.fromkeys(rows["index"])), []
     order = rows["value"].abs().groupby(rows["parameter"]).max().sort_values(na_position="first").index[-15:]
     for i, kind in enumerate(kinds):
-        own, y = rows[rows["index"] == kind].set_index("parameter").loc[order], np.arange(len(order)) - 0.8 * ((i + 0.5) / len(kinds) - 0.5)
+        own, y = (
+            rows[rows["index"] == kind].set_index("parameter").loc[order],
+            np.arange(len(order)) - 0.8 * ((i + 0.5) / len(kinds) - 0.5),
+        )
         bars.append(ax.barh(y, own["value"], 0.75 / len(kinds), color=COLOURS[i]))
         ax.hlines(y, own["low"], own["high"], color="black", linewidth=1)
     ax.axvline(0, color="0.4", linewidth=0.8)
@@ -171,12 +217,20 @@ def indices(table: pd.DataFrame, output: str | None = None, scenario: str | None
     return ax
 
 
-def indices_over_time(table: pd.DataFrame, index: str | None = None, scenario: str | None = None, *, ax: Axes | None = None) -> Axes:
+def indices_over_time(
+    table: pd.DataFrame, index: str | None = None, scenario: str | None = None, *, ax: Axes | None = None
+) -> Axes:
     """One index of a series through time, for the seven parameters that matter most. The default is ST, if there is one."""
     rows = _first(table, output=None, scenario=scenario, index=index or ("ST" if "ST" in set(table["index"]) else None))
     if "time" not in rows:
-        raise InputError("this table is of metrics; get one through time with ensemble.sensitivity(results, series=...)")
-    order, ax, lines = rows["value"].abs().groupby(rows["parameter"]).mean().sort_values(ascending=False).index[:7], _axes(ax), []
+        raise InputError(
+            "this table is of metrics; get one through time with ensemble.sensitivity(results, series=...)"
+        )
+    order, ax, lines = (
+        rows["value"].abs().groupby(rows["parameter"]).mean().sort_values(ascending=False).index[:7],
+        _axes(ax),
+        [],
+    )
     for i, own in enumerate(rows[rows["parameter"] == parameter] for parameter in order):
         x = _time_axis(ax, own)
         ax.fill_between(x, own["low"], own["high"], color=COLOURS[i], alpha=0.15, linewidth=0)
@@ -188,14 +242,21 @@ def indices_over_time(table: pd.DataFrame, index: str | None = None, scenario: s
     return ax
 
 
-def lexis(results: xr.Dataset, scenario: str | None = None, *, ax: Axes | None = None, allow_incomplete: bool = False) -> Axes:
+def lexis(
+    results: xr.Dataset, scenario: str | None = None, *, ax: Axes | None = None, allow_incomplete: bool = False
+) -> Axes:
     """The mean i(t, tau) of one scenario (by default the first), over all groups, on a logarithmic scale."""
     results, ax = whole(results), _axes(ax)
     scenario = results["scenario"].values[0] if scenario is None else check_scenario(results, scenario)
-    density, width = cube(results.sel(scenario=[scenario]), allow_incomplete=allow_incomplete)[0], results.attrs["tau_step"]
+    density, width = (
+        cube(results.sel(scenario=[scenario]), allow_incomplete=allow_incomplete)[0],
+        results.attrs["tau_step"],
+    )
     top, x = float(density.max()) or 1.0, _time_axis(ax, density.coords)
     edges = np.r_[x[0], (x[1:] + x[:-1]) / 2, x[-1]], np.arange(density.sizes["tau"] + 1) * width
-    mesh = ax.pcolormesh(*edges, np.maximum(density.values.T, 1e-4 * top), norm=LogNorm(1e-3 * top, top), cmap="cividis", rasterized=True)
+    mesh = ax.pcolormesh(
+        *edges, np.maximum(density.values.T, 1e-4 * top), norm=LogNorm(1e-3 * top, top), cmap="cividis", rasterized=True
+    )
     ax.figure.colorbar(mesh, ax=ax, extend="min", label="people per day of infection age")
     ax.set_ylabel("days since infection")
     return ax

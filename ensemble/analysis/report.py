@@ -31,7 +31,12 @@ _LEXIS_MEMBERS = 256  # enough for a picture of the mean, and it spares reading 
 
 
 def report(
-    results: xr.Dataset, path: str | os.PathLike[str], *, against: str | None = None, overwrite: bool = False, allow_incomplete: bool = False
+    results: xr.Dataset,
+    path: str | os.PathLike[str],
+    *,
+    against: str | None = None,
+    overwrite: bool = False,
+    allow_incomplete: bool = False,
 ) -> None:
     """Write the report. Scenarios are compared `against` one, by default the first. An earlier report is replaced."""
     results = whole(results)
@@ -44,7 +49,9 @@ def report(
         warnings.simplefilter("ignore", StudyWarning)  # the page says what was left out
         warnings.filterwarnings("ignore", "Glyph .* missing|constrained_layout not applied")
         page = _Page(results, against)
-        environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True)
+        environment = jinja2.Environment(
+            autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+        )
         template = environment.from_string(files(__package__).joinpath("report.html").read_text("utf-8"))
         partial_path.write_text(template.render(page=page), "utf-8")
 
@@ -76,13 +83,20 @@ class _Page:
     def __init__(self, results: xr.Dataset, against: str) -> None:
         self.results, self.against, self.study = results, against, study_of(results)
         self.spec, self.attrs, self.series = self.study._spec, results.attrs, stored_series(results)
-        self.scenarios = [name for name in results["scenario"].values if (results["status"].sel(scenario=name) == 0).any()]
+        self.scenarios = [
+            name for name in results["scenario"].values if (results["status"].sel(scenario=name) == 0).any()
+        ]
         outcomes = [*self.spec.outcomes, *self.spec.stages]
         # Stages before the last few are means to an end; a reader wants the outcomes.
-        self.headline = list(self.spec.outcomes)[:4] or [name for name in names.stage_order(self.spec) if self._is_outcome(name)][-3:]
+        self.headline = (
+            list(self.spec.outcomes)[:4]
+            or [name for name in names.stage_order(self.spec) if self._is_outcome(name)][-3:]
+        )
         self.final = {name for name in outcomes if self._is_final(name)}
         self.metrics = ["infections_total", "infected_peak"]
-        self.metrics += [f"{name}_{kind}" for name in self.headline for kind in ("total", "peak")[: 1 if name in self.final else 2]]
+        self.metrics += [
+            f"{name}_{kind}" for name in self.headline for kind in ("total", "peak")[: 1 if name in self.final else 2]
+        ]
 
     def _is_final(self, name: str) -> bool:
         outcome = self.spec.outcomes.get(name)
@@ -96,13 +110,25 @@ class _Page:
     def facts(self) -> list[tuple[str, str]]:
         spec, sampler, error = self.spec, self.study._sampler, self.attrs["error_estimate"]
         accuracy = "not estimated" if error is None else f"about {error:.0e} of each series' largest value"
-        priors = [f"{name}: {', '.join(f'{k} {v}' if k != 'dist' else v for k, v in plain(prior).items())}" for name, prior in sampler.priors.items()]
+        priors = [
+            f"{name}: {', '.join(f'{k} {v}' if k != 'dist' else v for k, v in plain(prior).items())}"
+            for name, prior in sampler.priors.items()
+        ]
         return [
             ("Period", f"{spec.time.days:g} days" + (f" from {spec.time.start}" if spec.time.start else "")),
             ("Groups", ", ".join(self.study.groups)),
             ("Members", f"{self.results.sizes['member']:,} in each scenario ({spec.design.method} design)"),
-            ("Scenarios", "\n".join(f"{name}: {', '.join([*each.interventions, *(f'{k} = {v}' for k, v in each.parameters.items())]) or 'no intervention'}" for name, each in spec.scenarios.items())),
-            ("Uncertain", "\n".join(priors + [f"{name}: from a table of draws" for name in sampler.table]) or "nothing"),
+            (
+                "Scenarios",
+                "\n".join(
+                    f"{name}: {', '.join([*each.interventions, *(f'{k} = {v}' for k, v in each.parameters.items())]) or 'no intervention'}"
+                    for name, each in spec.scenarios.items()
+                ),
+            ),
+            (
+                "Uncertain",
+                "\n".join(priors + [f"{name}: from a table of draws" for name in sampler.table]) or "nothing",
+            ),
             ("Solver", f"{spec.solver.method}, step {self.attrs['step']:g} days; error estimate {accuracy}"),
             ("Failed members", "\n".join(self.unsolved()) or "none"),
         ]
@@ -117,9 +143,17 @@ class _Page:
         ]
 
     def outcomes(self) -> list[tuple[str, list[tuple[str, str]]]]:
-        metrics = [*self.metrics[:2], "infected_peak_day", *self.metrics[2:], *(f"{name}_days" for name in names.triggered(self.spec))]
+        metrics = [
+            *self.metrics[:2],
+            "infected_peak_day",
+            *self.metrics[2:],
+            *(f"{name}_days" for name in names.triggered(self.spec)),
+        ]
         table = summary(self.results, metric=metrics, allow_incomplete=True).groupby(["output", "scenario"])
-        return [(metric, [_interval(table.get_group((metric, scenario))) for scenario in self.scenarios]) for metric in metrics]
+        return [
+            (metric, [_interval(table.get_group((metric, scenario))) for scenario in self.scenarios])
+            for metric in metrics
+        ]
 
     def contrasts(self) -> list[tuple[str, str, list[tuple[str, str]]]]:
         if self.against not in self.scenarios or len(self.scenarios) < 2:
@@ -128,12 +162,20 @@ class _Page:
         for (scenario, metric), own in table.groupby(["scenario", "output"], sort=False):
             at = dict(list(own.groupby("measure")))
             chance = _percent(at["chance_lower"]["value"].iloc[0]), ""
-            rows.append((str(scenario), str(metric), [_interval(at["averted"]), _interval(at["averted_share"], _percent), chance]))
+            rows.append(
+                (
+                    str(scenario),
+                    str(metric),
+                    [_interval(at["averted"]), _interval(at["averted_share"], _percent), chance],
+                )
+            )
         return rows
 
     def fans(self) -> list[dict[str, str]]:
         wanted = ["infections", *(f"{name}_new" if name in self.final else name for name in self.headline), "infected"]
-        chosen = [name for name in wanted if name in self.series][:5] or [name for name in self.series if name != "r_effective"][:3]
+        chosen = [name for name in wanted if name in self.series][:5] or [
+            name for name in self.series if name != "r_effective"
+        ][:3]
         chosen += ["r_effective"] * ("r_effective" in self.series)
         return [_picture(name, partial(plots.fan, self.results, name, allow_incomplete=True)) for name in chosen]
 
@@ -153,7 +195,9 @@ class _Page:
             if rows["value"].notna().any():
                 pictures.append(_picture(f"{metric} in {scenario}", partial(plots.indices, rows)))
         for name in [name for name in ("infections", "infected", *self.series) if name in self.series][:1]:
-            pictures.append(_picture(f"{name} in {scenario}, through time", partial(plots.indices_over_time, indices(series=name))))
+            pictures.append(
+                _picture(f"{name} in {scenario}, through time", partial(plots.indices_over_time, indices(series=name)))
+            )
         dropped = " Members that were not solved are dropped, with their whole blocks, which may bias the indices."
         return "Black lines and bands are 95% intervals." + dropped * bool(self.unsolved()), pictures
 
@@ -162,7 +206,10 @@ class _Page:
             return []
         kept = self.spec.output.cube
         first = self.results.isel(member=slice(min(_LEXIS_MEMBERS, _LEXIS_MEMBERS if kept is True else kept or 1)))
-        counts = {name: int((first["status"].sel(scenario=name) == 0).sum()) for name in (self.scenarios[0], self.scenarios[-1])}
+        counts = {
+            name: int((first["status"].sel(scenario=name) == 0).sum())
+            for name in (self.scenarios[0], self.scenarios[-1])
+        }
         return [
             _picture(f"{name}: mean of {count:,} members", partial(plots.lexis, first, name, allow_incomplete=True))
             for name, count in counts.items()

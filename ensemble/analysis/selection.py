@@ -104,12 +104,16 @@ def _sums(series: xr.DataArray, at: np.ndarray) -> xr.DataArray:
     return sums.rename(week="time").transpose(*series.dims).data
 
 
-def quantities(results: xr.Dataset, metric: Names, series: Names, by_group: bool = False, weekly: bool = False) -> list[xr.DataArray]:
+def quantities(
+    results: xr.Dataset, metric: Names, series: Names, by_group: bool = False, weekly: bool = False
+) -> list[xr.DataArray]:
     """Lazy arrays (scenario, member, output, ...): the metrics together, or each of the series."""
     if as_list(series):
         if as_list(metric):
             raise InputError("ask for metrics or for series, not both at once")
-        return [series_of(results, name, by_group, weekly).expand_dims(output=[name], axis=2) for name in as_list(series)]
+        return [
+            series_of(results, name, by_group, weekly).expand_dims(output=[name], axis=2) for name in as_list(series)
+        ]
     if by_group or weekly:
         raise InputError("metrics are over all groups and the whole run; for groups or weeks, name a series")
     known = results["metric"].values.tolist()

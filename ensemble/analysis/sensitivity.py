@@ -39,8 +39,12 @@ def sensitivity(
     sampler = study_of(results)._sampler
     method = _method(sampler, method)
     members = results["member"].values
-    if not np.array_equal(members, (members[:: sampler.block, None] // sampler.block * sampler.block + np.arange(sampler.block)).ravel()):
-        raise InputError(f"a {sampler.design.method} design needs whole blocks of {sampler.block} members, in order; do not select members")
+    if not np.array_equal(
+        members, (members[:: sampler.block, None] // sampler.block * sampler.block + np.arange(sampler.block)).ravel()
+    ):
+        raise InputError(
+            f"a {sampler.design.method} design needs whole blocks of {sampler.block} members, in order; do not select members"
+        )
     usable, tables = solved(results, allow_incomplete, quiet=True), []
     arrays = quantities(results, metric, series, weekly=weekly)
     for scenario in results["scenario"].values:
@@ -51,7 +55,10 @@ def sensitivity(
             found = np.moveaxis(across_members(array, keep, estimate), -1, 0)
             inner = {"parameter": sampler.uncertain, "index": _INDICES[method]}
             tables.append(tidy(array, inner, dict(zip(("value", "low", "high"), found, strict=True))))
-    table, first = pd.concat(tables, ignore_index=True), ["scenario", "output", "parameter", "index", "value", "low", "high"]
+    table, first = (
+        pd.concat(tables, ignore_index=True),
+        ["scenario", "output", "parameter", "index", "value", "low", "high"],
+    )
     return table[first + [column for column in table if column not in first]]
 
 
@@ -67,16 +74,26 @@ def _method(sampler: Sampler, wanted: str | None) -> str:
     return supported
 
 
-def _whole_blocks(usable: NDArray[np.bool_], status: NDArray[np.int8], sampler: Sampler, scenario: str, drop_failed: bool) -> NDArray[np.bool_]:
+def _whole_blocks(
+    usable: NDArray[np.bool_], status: NDArray[np.int8], sampler: Sampler, scenario: str, drop_failed: bool
+) -> NDArray[np.bool_]:
     if (failed := int((status > 0).sum())) and not drop_failed:
         cure = "mend the study, or pass --drop-failed (drop_failed=True), which may bias them"
-        raise InputError(f"{failed:,} members failed in {scenario}, so the indices would not be those of the priors; {cure}")
+        raise InputError(
+            f"{failed:,} members failed in {scenario}, so the indices would not be those of the priors; {cure}"
+        )
     blocks = usable.reshape(-1, sampler.block).all(axis=1)
     kind = "members" if sampler.block == 1 else f"blocks of {sampler.block} members"
     if not blocks.all():
-        warnings.warn(f"{scenario}: dropped {(~blocks).sum():,} of {len(blocks):,} {kind}, failed or not run", StudyWarning, stacklevel=3)
+        warnings.warn(
+            f"{scenario}: dropped {(~blocks).sum():,} of {len(blocks):,} {kind}, failed or not run",
+            StudyWarning,
+            stacklevel=3,
+        )
     if blocks.sum() < (least := 2 if sampler.block > 1 else len(sampler.uncertain) + 3):
-        raise InputError(f"{scenario} has {blocks.sum()} solved {kind}, and indices need {least} at the very least; run more")
+        raise InputError(
+            f"{scenario} has {blocks.sum()} solved {kind}, and indices need {least} at the very least; run more"
+        )
     return np.repeat(blocks, sampler.block)
 
 
@@ -87,4 +104,6 @@ def _estimator(method: str, own: xr.Dataset, keep: NDArray[np.bool_], sampler: S
     bootstrap = estimators.Bootstrap(int(keep.sum()) // sampler.block, sampler.design.seed)
     if method == "sobol":
         return partial(estimators.sobol, bootstrap=bootstrap)
-    return partial(estimators.morris, levels=sampler.levels(0, sampler.members)[own["member"].values[keep]], bootstrap=bootstrap)
+    return partial(
+        estimators.morris, levels=sampler.levels(0, sampler.members)[own["member"].values[keep]], bootstrap=bootstrap
+    )

@@ -47,7 +47,9 @@ def _chance(happens: NDArray[np.bool_], block: int) -> Array:
     """(cell, 1, 2). The error adds a success and a failure, so that 0 of n is not called certain."""
     share, independent = happens.mean(axis=1), happens.shape[1] / block
     hedged = (share * independent + 1) / (independent + 2)
-    return np.stack([share, np.sqrt(hedged * (1 - hedged) / (independent if independent > 1 else np.nan))], axis=-1)[:, None]
+    return np.stack([share, np.sqrt(hedged * (1 - hedged) / (independent if independent > 1 else np.nan))], axis=-1)[
+        :, None
+    ]
 
 
 def _statistics(levels: Array) -> list[str]:
@@ -58,7 +60,11 @@ def _block(results: xr.Dataset) -> int:
     """How many members make one independent draw."""
     study = study_of(results)
     if study._spec.design.method == "morris":
-        warnings.warn("a morris design is no sample of the priors, so these figures describe only its grid", StudyWarning, stacklevel=3)
+        warnings.warn(
+            "a morris design is no sample of the priors, so these figures describe only its grid",
+            StudyWarning,
+            stacklevel=3,
+        )
     return study._sampler.block
 
 
@@ -88,7 +94,10 @@ def summary(
     results, levels = whole(results), levels_of(quantiles)
     describe = partial(_describe, levels=levels, block=_block(results))
     each = _each(quantities(results, metric, series, by_group, weekly), solved(results, allow_incomplete))
-    tables = [_table(array, {"statistic": _statistics(levels)}, across_members(array, keep, describe), keep) for array, keep in each]
+    tables = [
+        _table(array, {"statistic": _statistics(levels)}, across_members(array, keep, describe), keep)
+        for array, keep in each
+    ]
     return pd.concat(tables, ignore_index=True)
 
 
@@ -106,14 +115,24 @@ def exceedance(
     results = whole(results)
     if not np.isfinite(threshold):
         raise InputError(f"the threshold for {name} must be a finite number")
-    peak_only = name not in results and not (over_time or by_group or weekly) and f"{name}_peak" in results["metric"].values
+    peak_only = (
+        name not in results and not (over_time or by_group or weekly) and f"{name}_peak" in results["metric"].values
+    )
     if name in results["metric"].values or peak_only:
         arrays = quantities(results, f"{name}_peak" if peak_only else name, None, by_group, weekly)
     else:
-        arrays = [array if over_time else array.max("time", skipna=False) for array in quantities(results, None, name, by_group, weekly)]
+        arrays = [
+            array if over_time else array.max("time", skipna=False)
+            for array in quantities(results, None, name, by_group, weekly)
+        ]
     block = _block(results)
     tables = [
-        _table(array, {"threshold": [float(threshold)]}, across_members(array, keep, lambda v: _chance(v > threshold, block)), keep)
+        _table(
+            array,
+            {"threshold": [float(threshold)]},
+            across_members(array, keep, lambda v: _chance(v > threshold, block)),
+            keep,
+        )
         for array, keep in _each(arrays, solved(results, allow_incomplete))
     ]
     return pd.concat(tables, ignore_index=True).rename(columns={"value": "chance"})
@@ -148,11 +167,20 @@ def contrast(
             averted = -(own - reference)
             # Equal values differ by rounding when scenarios split the contacts differently.
             averted = averted.where(~(abs(averted) <= 1e-11 * abs(reference)), 0.0)
-            share = (averted / reference.where(reference != 0)).where(reference != 0, xr.where(averted == 0, 0.0, np.inf))
-            found = across_members(averted, keep, lambda v: np.concatenate([_chance(v > 0, block), describe(v)], axis=1))
+            share = (averted / reference.where(reference != 0)).where(
+                reference != 0, xr.where(averted == 0, 0.0, np.inf)
+            )
+            found = across_members(
+                averted, keep, lambda v: np.concatenate([_chance(v > 0, block), describe(v)], axis=1)
+            )
             tables += [
                 _table(own, {"measure": ["averted"], "statistic": statistics}, found[:, 1:], keep),
-                _table(own, {"measure": ["averted_share"], "statistic": statistics}, across_members(share, keep, describe), keep),
+                _table(
+                    own,
+                    {"measure": ["averted_share"], "statistic": statistics},
+                    across_members(share, keep, describe),
+                    keep,
+                ),
                 _table(own, {"measure": ["chance_lower"], "statistic": ["mean"]}, found[:, :1], keep),
             ]
     return pd.concat(tables, ignore_index=True)

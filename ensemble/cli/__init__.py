@@ -1,14 +1,12 @@
 """The `tsi` command. Each subcommand imports what it needs when it runs, so that `--help` is instant."""
 
-import os
-import signal
 import sys
 import warnings
 from typing import Any
 
 import click
 
-from ensemble.cli import answers, runs, studies
+from ensemble.cli import answers, process, runs, studies
 from ensemble.errors import InputError, RunError, StudyWarning
 
 
@@ -28,9 +26,7 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 def main() -> None:
     """Exit with 0 when all is done, 2 for bad input, and 1 for anything else."""
-    for library in ("OMP", "OPENBLAS", "MKL"):  # members are what runs in parallel
-        os.environ.setdefault(f"{library}_NUM_THREADS", "1")
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # a batch system's warning is a Ctrl-C
+    process.configure()
     warnings.showwarning = _show_warning
     warnings.simplefilter("once", StudyWarning)
     try:

@@ -40,7 +40,9 @@ def _on_store(function: Callable[..., None]) -> click.Command:
     command.callback = call
     command.params.insert(0, click.Argument(["store"]))
     command.params += [
-        click.Option(["--scenario"], multiple=True, metavar="NAME", help="A scenario; repeat for more.  [default: all]"),
+        click.Option(
+            ["--scenario"], multiple=True, metavar="NAME", help="A scenario; repeat for more.  [default: all]"
+        ),
         click.Option(["--allow-incomplete"], is_flag=True, help="Use the members that are done so far."),
     ]
     return command
@@ -59,8 +61,14 @@ def _print(table: "pd.DataFrame", style: str) -> None:
     if style == "table" and "statistic" in table:  # people read one row for each quantity
         keys = [column for column in table if column not in ("statistic", "value", "mc_error")]
         pairs = zip(table["value"], table["mc_error"], strict=True)
-        table = table.assign(cell=[figure(value) + (f" ±{figure(error, 2)}" if error == error else "") for value, error in pairs])
-        table = table.pivot_table("cell", keys, "statistic", "first", "", sort=False).reset_index() if table[keys].notna().all(axis=None) else table
+        table = table.assign(
+            cell=[figure(value) + (f" ±{figure(error, 2)}" if error == error else "") for value, error in pairs]
+        )
+        table = (
+            table.pivot_table("cell", keys, "statistic", "first", "", sort=False).reset_index()
+            if table[keys].notna().all(axis=None)
+            else table
+        )
     print_table(list(table), table.astype(object).to_numpy().tolist(), style)
 
 
@@ -68,7 +76,9 @@ def _print(table: "pd.DataFrame", style: str) -> None:
 @_metric
 @_series
 @click.option("--against", metavar="SCENARIO", help="Paired differences from this scenario.")
-@click.option("--exceed", multiple=True, metavar="NAME=LEVEL", help="The chance that a metric or series goes above a level.")
+@click.option(
+    "--exceed", multiple=True, metavar="NAME=LEVEL", help="The chance that a metric or series goes above a level."
+)
 @click.option("--over-time", is_flag=True, help="With --exceed, the chance at each time.")
 @click.option("--quantiles", default="0.05,0.5,0.95", show_default=True, help="Separated by commas.")
 @click.option("--profile", type=float, metavar="DAY", help="The infected by infection age on this day, from the cubes.")
@@ -77,7 +87,15 @@ def _print(table: "pd.DataFrame", style: str) -> None:
 @_weekly
 @format_option
 def summary(
-    results: "xr.Dataset", against: str | None, exceed: tuple[str, ...], over_time: bool, quantiles: str, profile: float | None, cube: bool, style: str, **options: Any
+    results: "xr.Dataset",
+    against: str | None,
+    exceed: tuple[str, ...],
+    over_time: bool,
+    quantiles: str,
+    profile: float | None,
+    cube: bool,
+    style: str,
+    **options: Any,
 ) -> None:
     """Metrics or series by scenario, with intervals. After ± stands each figure's Monte Carlo error."""
     import pandas as pd
@@ -92,9 +110,19 @@ def summary(
     common = {key: options[key] for key in ("by_group", "allow_incomplete")}
     if exceed:
         pairs = [pair for text in exceed for pair in levels((text,), "--exceed").items()]
-        table = pd.concat([ensemble.exceedance(results, *pair, over_time=over_time, weekly=options["weekly"], **common) for pair in pairs])
+        table = pd.concat(
+            [
+                ensemble.exceedance(results, *pair, over_time=over_time, weekly=options["weekly"], **common)
+                for pair in pairs
+            ]
+        )
     elif cube or profile is not None:
-        mean, found = (ensemble.cube(results, q, **common) if profile is None else ensemble.age_profile(results, profile, q, **common) for q in (None, chosen))
+        mean, found = (
+            ensemble.cube(results, q, **common)
+            if profile is None
+            else ensemble.age_profile(results, profile, q, **common)
+            for q in (None, chosen)
+        )
         columns = {f"{100 * level:g}%": found.sel(quantile=level, drop=True) for level in chosen}
         table = mean.to_dataset(name="mean").assign(columns).to_dataframe(mean.dims).reset_index()
         table = table[[column for column in table if column not in ("mean", *columns)] + ["mean", *columns]]
@@ -108,7 +136,9 @@ def summary(
 @_on_store
 @_metric
 @_series
-@click.option("--method", type=click.Choice(["sobol", "morris", "prcc"]), help="Refuse a design that cannot give these.")
+@click.option(
+    "--method", type=click.Choice(["sobol", "morris", "prcc"]), help="Refuse a design that cannot give these."
+)
 @click.option("--drop-failed", is_flag=True, help="Leave out every block of members that has a failed one.")
 @_weekly
 @format_option
@@ -129,8 +159,16 @@ def report(results: "xr.Dataset", path: Path, **options: Any) -> None:
 
 @_on_store
 @_output
-@click.option("--format", "style", type=click.Choice(["tidy", "hubverse"]), default="tidy", help="FILE's ending, .csv or .parquet, sets its type.")
-@click.option("--series", multiple=True, metavar="NAME", help="A series; for hubverse also TARGET=NAME. Repeat for more.")
+@click.option(
+    "--format",
+    "style",
+    type=click.Choice(["tidy", "hubverse"]),
+    default="tidy",
+    help="FILE's ending, .csv or .parquet, sets its type.",
+)
+@click.option(
+    "--series", multiple=True, metavar="NAME", help="A series; for hubverse also TARGET=NAME. Repeat for more."
+)
 @_by_group
 @_weekly
 @click.option("--location", help="Hubverse: the hub's code for the place.")
@@ -138,7 +176,16 @@ def report(results: "xr.Dataset", path: Path, **options: Any) -> None:
 @click.option("--samples", type=int, help="Hubverse: so many trajectories, instead of quantiles.")
 @_overwrite
 def export(
-    results: "xr.Dataset", path: Path, style: str, series: tuple[str, ...], by_group: bool, weekly: bool, location: str | None, origin_date: datetime.datetime | None, samples: int | None, **options: Any
+    results: "xr.Dataset",
+    path: Path,
+    style: str,
+    series: tuple[str, ...],
+    by_group: bool,
+    weekly: bool,
+    location: str | None,
+    origin_date: datetime.datetime | None,
+    samples: int | None,
+    **options: Any,
 ) -> None:
     """Write each run's parameters and metrics, or its series, as CSV or Parquet."""
     if style == "tidy":
@@ -150,7 +197,9 @@ def export(
     else:
         targets = {text.rpartition("=")[0] or text: text.rpartition("=")[2] for text in series} or None
         origin = origin_date.date() if origin_date else None
-        ensemble.hubverse(results, path, location=location, targets=targets, origin_date=origin, samples=samples, **options)
+        ensemble.hubverse(
+            results, path, location=location, targets=targets, origin_date=origin, samples=samples, **options
+        )
     click.echo(f"Wrote {path}", err=True)
 
 

@@ -42,12 +42,7 @@ def run_task(store: Store, task: Task, between: Callable[[], None] = lambda: Non
         part = select(values, slice(first, first + count))
         parts.append(simulate(grid, scenario, part, count, series, cubes, spec.output.precision, between=between))
         if cubes:
-            cube = parts[-1].arrays.pop("density")
-            write(
-                "density",
-                first,
-                cube if cubes == count else np.pad(cube, [(0, count - cubes), *[(0, 0)] * 3], constant_values=np.nan),
-            )
+            write("density", first, parts[-1].arrays.pop("density"))
         first += count
     for name in [*series, "summary"]:
         write(name, 0, np.concatenate([part.arrays.pop(name) for part in parts]))

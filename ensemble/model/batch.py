@@ -76,8 +76,10 @@ class Batch:
         """(member)"""
         return self.check(evaluate(value, self.values), key, allowed)
 
-    def numbers(self, values: Value | list[Value], key: str, allowed: Range = NON_NEGATIVE) -> Array:
+    def numbers(self, values: Value | list[Value] | Array, key: str, allowed: Range = NON_NEGATIVE) -> Array:
         """(member, item), from a list or from one value for every item."""
+        if isinstance(values, np.ndarray):
+            return self.check(values[None], key, allowed)
         items = values if isinstance(values, list) else [values]
         if all(type(item) is float for item in items):
             return self.check(np.array([items]), key, allowed)

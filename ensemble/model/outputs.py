@@ -85,7 +85,9 @@ class Outputs:
         infected = self.series("infected")
         found = infected[:, :1] - infected
         found += self._infected_since_start
-        return np.maximum(found, 0, out=found) + self.solution.transmission.immune[:, None]
+        np.maximum(found, 0, out=found)
+        found += self.solution.transmission.immune[:, None]
+        return found
 
     def _protected(self) -> Array:
         susceptible, transmission = self.series("susceptible"), self.solution.transmission

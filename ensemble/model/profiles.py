@@ -10,6 +10,7 @@ import numpy as np
 from ensemble.model.batch import Array, Batch
 from ensemble.model.curves import Function, Mesh
 from kernels import profiles
+from kernels.history import AHEAD
 from kernels.lanes import WIDTH
 from kernels.packed import Packed, empty, pack, unpack, zeros
 
@@ -108,7 +109,7 @@ class Profile:
 
     @property
     def lags(self) -> int:
-        return (self.cells + 1) | 1  # odd, since the kernels take the older lags in pairs
+        return max(self.cells + 1, AHEAD)
 
     def edge_weights(self, out: Packed | None = None) -> Packed:
         """(group, cell, 2), for a convolution's value at the edge of a step."""

@@ -12,6 +12,7 @@ from ensemble.model.schemes import SCHEMES
 from ensemble.model.start import Start
 from ensemble.model.transmission import Transmission
 from ensemble.status import Status
+from kernels.history import AHEAD
 from kernels.packed import Packed, blocks_for, empty, unpack, zeros
 from kernels.problem import Problem, mixing_for
 from kernels.spectrum import perron_for
@@ -42,7 +43,7 @@ class Solution:
 
     def solve(self) -> None:
         batch, course, grid = self.batch, self.course, self.batch.grid
-        past = self.cells + 2 + (grid.cells(batch.spec.output.every) if self.transmission.triggered else 0)
+        past = self.cells + AHEAD + (grid.cells(batch.spec.output.every) if self.transmission.triggered else 0)
         self.trajectory = self.scheme.trajectory(batch, past, course.absence is not None)
         self._begin()
         self.triggers = triggers.build(batch, course, self.transmission, self.trajectory)
@@ -50,8 +51,15 @@ class Solution:
         sizes = (len(course.terms), problem.contacts.shape[1], len(self.transmission.triggered))
         room = mixing_for(batch.size, batch.groups, *sizes), perron_for(batch.size, batch.groups)
         self.scheme.run(self, (problem, self.triggers, state, *room))
+        converged = unpack(state.diverged, batch.size)[:, 0] == 0
+        if batch.spec.disease.r_effective is not None:  # b(t) grows without bound as S runs out
+            first, last = (unpack(Packed(state.escaped.array[:, n]), batch.size).sum(axis=1) for n in (0, -1))
+            cure = "infects everyone before the study ends, after which no transmission can give it; lower it"
+            batch.require(
+                last >= np.where(converged, 1e-6, 1e-3) * first, Status.EXHAUSTED, "disease.r_effective", cure
+            )
         cure = f"the scheme did not converge at a step of {grid.plan.step:g}; make it smaller"
-        batch.require(unpack(state.diverged, batch.size) == 0, Status.NO_CONVERGENCE, "solver.step", cure)
+        batch.require(converged, Status.NO_CONVERGENCE, "solver.step", cure)
 
     def _begin(self) -> None:
         """Set the past, and the state at time 0."""
@@ -110,6 +118,7 @@ class Solution:
         return Problem(
             step=grid.step,
             past=self.trajectory.past,
+            varying=self.course.terms[0].varying,
             tolerance=max(1e-7 * min(grid.step, 1) ** 4, 1e-13),  # a small share of the scheme's own error
             population=batch.pack(t.population),
             gain=batch.pack(self.gain, batch.groups),

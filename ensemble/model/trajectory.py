@@ -64,7 +64,8 @@ class Trajectory:
         if (passage, pooled) not in self._known:
             if not pooled:
                 found = self._by_group(passage.delay, of_disease)
-                found *= passage.share[:, None]
+                if np.any(passage.share != 1):
+                    found *= passage.share[:, None]
             elif passage.delay.rows == 1 and self._can_pool(of_disease):
                 scale, cohorts = self._pooled(passage.share)
                 found = scale * self.count(passage.delay.survival, self.edges, cohorts)
@@ -92,4 +93,11 @@ class Trajectory:
         weights.array /= width
         cohorts, weights = Packed(self.state.cohorts.array[:blocks]), Packed(weights.array[:blocks])
         fill = history.cube32 if out.dtype == np.float32 else history.cube64
-        fill(cohorts, weights.spread(blocks, self.batch.groups), self.edges, self.batch.grid.cells(width), out)
+        fill(
+            cohorts,
+            weights.spread(blocks, self.batch.groups),
+            self.edges,
+            self.batch.grid.cells(width),
+            empty(1, out.shape[-1]),
+            out,
+        )

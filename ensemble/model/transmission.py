@@ -49,7 +49,7 @@ class Transmission:
             return {"": np.repeat((people / people.sum(axis=1, keepdims=True))[:, None], batch.groups, axis=1)}
         layers = {}
         for name, layer in batch.spec.contacts.items():
-            matrix = batch.numbers([entry for row in layer.matrix for entry in row], f"contacts.{name}")
+            matrix = batch.numbers(layer.entries, f"contacts.{name}")
             matrix = matrix.reshape(-1, batch.groups, batch.groups)
             if layer.scale != 1:
                 matrix = matrix * batch.number(layer.scale, f"contacts.{name}.scale")[:, None, None]

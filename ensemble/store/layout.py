@@ -175,22 +175,20 @@ class Layout:
             if all(self.shape(name))
         }
 
+    def key(self, name: str, scenario: int, member: int) -> str:
+        """Of the chunk that holds a member."""
+        return f"{name}/c/{scenario}/{member // self._stored[name][0]}" + "/0" * (len(self.variables[name].dims) - 2)
+
     def files(self, task: Task) -> dict[str, int]:
-        """The keys of a task's chunks, and the size of each in bytes."""
-        found = {}
-        for name, (members, size) in self._stored.items():
-            for start in range(task.start, min(task.stop, self.cubes) if name == "density" else task.stop, members):
-                found[f"{name}/c/{task.scenario}/{start // members}" + "/0" * (len(self.variables[name].dims) - 2)] = (
-                    size
-                )
-        return found
+        """The keys of a task's chunks, `status` last, and the size of each in bytes."""
+        return {
+            self.key(name, task.scenario, start): size
+            for name, (members, size) in self._stored.items()
+            for start in range(task.start, min(task.stop, self.cubes) if name == "density" else task.stop, members)
+        }
 
     def bytes_for(self, tasks: list[Task]) -> int:
-        total = 0
-        for name, (members, size) in self._stored.items():
-            last = self.cubes if name == "density" else self.study.members
-            total += size * sum(len(range(task.start, min(task.stop, last), members)) for task in tasks)
-        return total
+        return sum(size for task in tasks for size in self.files(task).values())
 
 
 def first_draws(study: Study) -> list[float]:

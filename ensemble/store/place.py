@@ -47,20 +47,21 @@ class Place:
         except (FileNotFoundError, NotADirectoryError):
             return None
 
-    def write(self, key: str, data: bytes) -> None:
-        """All or nothing, and on the disk before it returns."""
+    def write(self, key: str, *parts: bytes | memoryview, durable: bool = True) -> None:
+        """All or nothing. If `durable`, it is on the disk before this returns."""
         if self.remote:
             with self._reachable():
-                self._fs.pipe_file(f"{self._root}/{key}", data)
+                self._fs.pipe_file(f"{self._root}/{key}", b"".join(parts))
             return
         target = Path(self.address, key)
         target.parent.mkdir(parents=True, exist_ok=True)
         partial = target.with_suffix(f".{uuid.uuid4().hex}.partial")
         try:
             with partial.open("wb") as file:
-                file.write(data)
-                file.flush()
-                os.fsync(file.fileno())
+                file.writelines(parts)
+                if durable:
+                    file.flush()
+                    os.fsync(file.fileno())
             partial.replace(target)
         finally:
             partial.unlink(missing_ok=True)

@@ -11,10 +11,11 @@ import warnings
 from functools import cached_property
 from typing import Any
 
+import google_crc32c
 import numpy as np
 import zarr
 from numpy.typing import NDArray
-from zarr.codecs import Crc32cCodec, ZstdCodec
+from zarr.codecs import BytesCodec, Crc32cCodec, ZstdCodec
 from zarr.storage import MemoryStore
 
 from ensemble.errors import InputError
@@ -48,6 +49,10 @@ def layout_from(attrs: Any, name: str) -> Layout:
         ) from None
 
 
+def _fill(name: str) -> float:
+    return int(Status.NOT_RUN) if name == "status" else np.nan
+
+
 def _metadata(layout: Layout) -> dict[str, bytes]:
     """Every file of a store but the chunks of its results."""
     files: dict[str, Any] = {}
@@ -75,7 +80,8 @@ def _metadata(layout: Layout) -> dict[str, bytes]:
             shape=layout.shape(name),
             chunks=layout.chunks(name),
             dtype=variable.dtype,
-            fill_value=int(Status.NOT_RUN) if name == "status" else np.nan,
+            fill_value=_fill(name),
+            serializer=BytesCodec(endian="little"),
             compressors=[Crc32cCodec()],
             dimension_names=variable.dims,
             attributes=variable.attrs
@@ -113,7 +119,7 @@ class Store:
         files = _metadata(self.layout)
         for key in sorted(files, key=lambda key: key != ROOT):
             if root if key == ROOT else self.place.read(key) != files[key]:
-                self.place.write(key, files[key])
+                self.place.write(key, files[key], durable=key == ROOT)
 
     def clear(self) -> None:
         """Remove the results, the marks of completion first. Files that are not the store's own stay."""
@@ -126,18 +132,26 @@ class Store:
 
     @cached_property
     def _arrays(self) -> dict[str, Any]:
-        group = zarr.open_group(
-            self.place.address, mode="r+" if os.access(self.place.address, os.W_OK) or self.place.remote else "r"
-        )
-        return {name: array.with_config({"write_empty_chunks": True}) for name, array in group.arrays()}
+        return dict(zarr.open_group(self.place.address, mode="r").arrays())
 
     def write(self, name: str, scenario: int, start: int, values: NDArray[Any]) -> None:
-        """Whole chunks of one array."""
-        if values.size:
-            self._arrays[name][scenario : scenario + 1, start : start + len(values)] = values[None]
+        """One chunk, from its first members; the rest get the fill value.
+
+        A chunk is its array's bytes and their checksum. Writing them here spares the two copies that zarr would make,
+        on a thread that all workers share.
+        """
+        shape = self.layout.chunks(name)[1:]
+        if len(values) < shape[0]:
+            values = np.concatenate(
+                [values, np.full((shape[0] - len(values), *values.shape[1:]), _fill(name), values.dtype)]
+            )
+        data = np.ascontiguousarray(values, values.dtype.newbyteorder("<")).reshape(-1).view(np.uint8)
+        if data.size:
+            checksum = google_crc32c.value(data).to_bytes(4, "little")
+            self.place.write(self.layout.key(name, scenario, start), data.data, checksum, durable=False)
 
     def read(self, name: str, *index: int | slice) -> NDArray[Any]:
         return np.asarray(self._arrays[name][index or ...])
 
     def mark_undone(self, task: Task) -> None:
-        self.place.remove(f"status/c/{task.scenario}/{task.start // self.layout.batch}")
+        self.place.remove(self.layout.key("status", task.scenario, task.start))

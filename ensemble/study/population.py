@@ -1,8 +1,10 @@
 """The `[population]` and `[contacts]` sections, whose files are merged into the study's groups."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import StrictBool
 
 from ensemble import limits
@@ -25,6 +27,12 @@ class Layer(Section):
     matrix: list[list[Number]]
     scale: Number = 1.0
     reciprocal: StrictBool = False
+
+    @cached_property
+    def entries(self) -> list[Value] | NDArray[np.float64]:
+        """The matrix row by row: as an array if it holds no expression, which spares every batch the conversion."""
+        entries = [entry for row in self.matrix for entry in row]
+        return entries if any(isinstance(entry, str) for entry in entries) else np.array(entries, float)
 
 
 def read_population(raw: Any, reading: Reading) -> Population:

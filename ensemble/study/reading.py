@@ -49,7 +49,9 @@ class _DrawSource(Source):
 def plain(value: Any, depth: int = 0) -> Any:
     """Sections, NumPy arrays, paths and tuples as the lists, tables and numbers of a TOML file."""
     limits.within(depth, 20, "levels of nesting")
-    if isinstance(value, Spec | Section):
+    if isinstance(value, Section):
+        value = {key: getattr(value, key) for key in type(value).model_fields}
+    elif isinstance(value, Spec):
         value = vars(value)
     if isinstance(value, Mapping):
         return {str(key): plain(item, depth + 1) for key, item in value.items() if item is not None}

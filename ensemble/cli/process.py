@@ -1,0 +1,23 @@
+"""Settings of the whole process. The command may choose them; the library, a guest in its caller's process, may not."""
+
+import atexit
+import ctypes
+import gc
+import os
+import platform
+import signal
+
+_TRIM_THRESHOLD, _TOP_PAD, _MMAP_THRESHOLD = -1, -2, -3  # from glibc's malloc.h
+
+
+def configure() -> None:
+    for library in ("OMP", "OPENBLAS", "MKL"):  # members are what runs in parallel
+        os.environ.setdefault(f"{library}_NUM_THREADS", "1")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # a batch system's warning is a Ctrl-C
+    # The imports make millions of objects that live to the end. Do not keep searching them, nor at the exit.
+    gc.set_threshold(20_000, 10, 10)
+    atexit.register(gc.freeze)
+    if platform.libc_ver()[0] == "glibc":
+        # Every batch frees and asks again for the same few megabytes, and fresh pages cost more than filling them.
+        for option, size in ((_TRIM_THRESHOLD, 2**28), (_TOP_PAD, 2**26), (_MMAP_THRESHOLD, 2**25)):
+            ctypes.CDLL(None).mallopt(option, size)
