@@ -31,9 +31,12 @@ def perron_for(members: int, groups: int) -> Perron:
 
 
 @helper
-def _restart(matrix: Packed, vector: Packed, powers: Packed, scale: Lanes, stuck: Mask) -> None:
+def _restart(matrix: Packed, vector: Packed, powers: Packed, stuck: Mask) -> None:
     """Where power iteration stalls (periodic or nearly reducible matrices), square matrix + scale * I instead."""
-    groups = vector.shape[0]
+    groups, scale = vector.shape[0], splat(0.0)
+    for g in range(groups):
+        for h in range(groups):
+            scale += matrix[g, h] / groups
     for g in range(groups):
         for h in range(groups):
             powers[0, g, h] = matrix[g, h] / scale + (1.0 if g == h else 0.0)
@@ -63,9 +66,9 @@ def radius(matrix: Packed, vector: Packed, image: Packed, powers: Packed, tolera
     It stops when no group grows faster than the whole, which bounds the radius from above (Collatz and Wielandt).
     """
     groups, estimate = vector.shape[0], splat(0.0)
-    for turn in range(102):
+    for turn in range(101):
         if turn == 100:
-            _restart(matrix, vector, powers, estimate, active)
+            _restart(matrix, vector, powers, active)
         for g in range(0, groups, 4):
             a = b = c = d = splat(0.0)
             for h in range(groups):

@@ -10,7 +10,7 @@ import xarray as xr
 from ensemble.errors import InputError, StudyWarning, unknown
 from ensemble.status import Status
 from ensemble.store.checksums import intact
-from ensemble.store.store import layout_from
+from ensemble.store.store import study_from
 from ensemble.study import names
 from ensemble.study.study import Study
 
@@ -18,7 +18,7 @@ Names = str | Sequence[str] | None
 
 
 def study_of(results: xr.Dataset) -> Study:
-    return layout_from(results.attrs, "the Dataset").study
+    return study_from(results.attrs, "the Dataset")
 
 
 def as_list(given: Names) -> list[str]:

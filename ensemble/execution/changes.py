@@ -39,15 +39,13 @@ def continued(layout: Layout, study: Study, name: str) -> Layout:
         sections["design"].pop(size_key, None)
     if changes := list(_differences(old, new, "")):
         raise InputError(f"{name}: holds another study, which differs in {listed(changes, 6)}; {_ELSEWHERE}")
-    if not np.allclose(first_draws(study), layout.first_draws, rtol=1e-9, atol=0):
-        raise InputError(f"{name}: this NumPy or SciPy draws other members than those stored; use the store's versions")
-    if study.members == layout.study.members:
-        return layout
     sizes = f"holds {layout.study.members:,} members, and design.{size_key} now gives {study.members:,}"
     if study.members < layout.study.members:
         raise InputError(f"{name}: {sizes}; a store cannot shrink, so {_ELSEWHERE}")
-    if design.method not in EXTENDABLE:
+    if study.members > layout.study.members and design.method not in EXTENDABLE:
         raise InputError(
             f"{name}: {sizes}; {design.method} cannot be extended ({listed(EXTENDABLE)} can), so {_ELSEWHERE}"
         )
-    return layout.with_study(study)
+    if not np.allclose(first_draws(study), layout.first_draws, rtol=1e-9, atol=0):
+        raise InputError(f"{name}: this NumPy or SciPy draws other members than those stored; use the store's versions")
+    return layout if study.members == layout.study.members else layout.with_study(study)

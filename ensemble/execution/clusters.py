@@ -98,7 +98,7 @@ class ClusterFile(Section):
                 for part, file in (("cert", cert), ("key", key))
             }
             options |= {"security": Security(require_encryption=True, tls_ca_file=ca, **files), "protocol": "tls://"}
-        return options
+        return {name: value for name, value in options.items() if value is not None}
 
     @contextmanager
     def client(self) -> Iterator[Any]:

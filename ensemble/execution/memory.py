@@ -39,6 +39,8 @@ def solve(study: Study, parameters: Mapping[str, float] | None = None, *, scenar
 
 def replay(results: xr.Dataset, member: int, *, scenario: str | None = None) -> xr.Dataset:
     """Solve one member of a store again, with every series and its cube, whatever the store kept."""
+    if "run" not in results.attrs:
+        raise InputError("replay takes a Dataset from ensemble.open or ensemble.run, with its attributes")
     stored = layout_from(results.attrs, "the Dataset")
     study, sampler = stored.study, stored.study._sampler
     if not isinstance(member, Integral) or not 0 <= member < study.members:

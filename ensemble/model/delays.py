@@ -6,11 +6,12 @@ from ensemble import limits
 from ensemble.model.batch import Array, Batch, reciprocal
 from ensemble.model.curves import Function, from_curve, until_last_point
 from ensemble.model.distributions import Family, family
-from ensemble.model.profiles import TAIL, Profile, age_mesh, from_function
+from ensemble.model.profiles import Profile, age_mesh, from_function
 from ensemble.status import Status
 from ensemble.study.delays import AnyDelay, Distribution, Hazard
 from kernels.profiles import NODES, TO_LEGENDRE, WEIGHTS
 
+_NEGLIGIBLE = 1e-10
 _PROBE = np.geomspace(1e-4, 1.1 * limits.AGE, 2000)[None]
 # From values at a piece's nodes to the integral from its start to each node, per unit of its width.
 _RUNNING = np.polynomial.legendre.legval(NODES, np.polynomial.legendre.legint(TO_LEGENDRE, lbnd=-1)).T / 2
@@ -36,7 +37,7 @@ def support(function: Function) -> Array:
     # Far out, a power times an exponential may overflow; look there only while some member still has mass.
     for probe in (_PROBE[:, _PROBE[0] < 200], _PROBE):
         left = np.cumsum((abs(function.at(probe)) * probe)[:, ::-1], axis=1)[:, ::-1]
-        last = (left > 0.01 * TAIL * left[:, :1]).sum(axis=1)
+        last = (left > _NEGLIGIBLE * left[:, :1]).sum(axis=1)
         if np.all((last < probe.shape[1]) & (left[:, 0] > 0)):
             break
     return np.append(_PROBE[0], np.inf)[last]
@@ -66,7 +67,7 @@ def bounded(batch: Batch, function: Function, key: str, longest: float) -> Profi
 
 
 def _from_family(batch: Batch, delay: Family, key: str, max_age: float | None) -> Profile:
-    step, cells = batch.grid.step, cells_until(batch, delay.end, key, max_age)
+    step, cells = batch.grid.step, cells_until(batch, delay.end(batch.grid.tail), key, max_age)
     index = np.arange(int(cells.max()) + 1.0)
     tails = delay.tails(np.minimum(index, cells) * step)
     r0, r1, r2, r3 = ((tail[..., :-1] - tail[..., 1:]) * (2 / step) ** p for p, tail in enumerate(tails))
@@ -80,7 +81,7 @@ def _from_family(batch: Batch, delay: Family, key: str, max_age: float | None) -
 
 def _from_hazard(batch: Batch, hazard: Function, key: str, max_age: float | None) -> Profile:
     for probe in (_PROBE[:, _PROBE[0] < 200], _PROBE):
-        alive = np.cumsum(hazard.at(probe) * np.gradient(probe[0]), axis=1) < 2 - np.log(TAIL)
+        alive = np.cumsum(hazard.at(probe) * np.gradient(probe[0]), axis=1) < 2 - np.log(batch.grid.tail)
         if not alive[:, -1].any():
             break
     cells = cells_until(batch, np.append(_PROBE[0], np.inf)[alive.sum(axis=1)], key, max_age)

@@ -7,7 +7,6 @@ import numpy as np
 from scipy import special
 
 from ensemble.model.batch import NON_NEGATIVE, POSITIVE, Array, Batch, Range
-from ensemble.model.profiles import TAIL
 from ensemble.status import Status
 from ensemble.study.delays import Distribution
 
@@ -16,7 +15,7 @@ from ensemble.study.delays import Distribution
 class Family:
     """Arrays are (member, group, 1), or (member, group, age)."""
 
-    end: Array  # the age that leaves TAIL
+    end: Callable[[float], Array]  # the age that leaves a given share
     tails: Callable[
         [Array], list[Array]
     ]  # for p from 0 to 3, the integral of tau^p from each age on, plus any constant
@@ -39,11 +38,13 @@ def family(batch: Batch, delay: Distribution, key: str) -> Family:
             return _weibull(get("mean"), get("sd"))
         case "fixed":
             value = get("value", NON_NEGATIVE)
-            return Family(value, lambda x: [value**p * (x <= value) for p in range(4)])
+            return Family(lambda _: value, lambda x: [value**p * (x <= value) for p in range(4)])
         case "uniform":
             low, high = get("low", NON_NEGATIVE), get("high")
             batch.require(low < high, Status.BAD_DELAY, key, "low must be below high")
-            return Family(high, lambda x: [_uniform_tail(np.clip(x, low, high), low, high, p) for p in range(4)])
+            return Family(
+                lambda _: high, lambda x: [_uniform_tail(np.clip(x, low, high), low, high, p) for p in range(4)]
+            )
     longest = get("max")
     if delay.mean is None:
         return _beta(longest, get("a"), get("b"))
@@ -71,7 +72,7 @@ def _gamma(mean: Array, shape: Array) -> Family:
             edge = edge * x
         return found
 
-    return Family(scale * special.gammainccinv(shape, TAIL), tails)
+    return Family(lambda share: scale * special.gammainccinv(shape, share), tails)
 
 
 def _lognormal(mean: Array, sd: Array) -> Family:
@@ -87,7 +88,7 @@ def _lognormal(mean: Array, sd: Array) -> Family:
         ]
         return [special.ndtr(-z), *higher]
 
-    return Family(np.exp(mu - sigma * special.ndtri(TAIL)), tails)
+    return Family(lambda share: np.exp(mu - sigma * special.ndtri(share)), tails)
 
 
 def _weibull(mean: Array, sd: Array) -> Family:
@@ -102,7 +103,7 @@ def _weibull(mean: Array, sd: Array) -> Family:
         z = (x / scale) ** (1 / power)
         return [scale**p * special.gamma(1 + p * power) * special.gammaincc(1 + p * power, z) for p in range(4)]
 
-    return Family(scale * (-np.log(TAIL)) ** power, tails)
+    return Family(lambda share: scale * (-np.log(share)) ** power, tails)
 
 
 def _beta(longest: Array, a: Array, b: Array) -> Family:
@@ -112,4 +113,4 @@ def _beta(longest: Array, a: Array, b: Array) -> Family:
             longest**p * special.poch(a, p) / special.poch(a + b, p) * special.betainc(b, a + p, left) for p in range(4)
         ]
 
-    return Family(longest + 0 * a * b, tails)
+    return Family(lambda _: longest + 0 * a * b, tails)

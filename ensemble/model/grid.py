@@ -62,6 +62,11 @@ class Grid:
         return max(math.ceil(span / self.step - 1e-6), 1)
 
     @cached_property
+    def tail(self) -> float:
+        """The share of a delay that is cut off and moved to its last cell. It keeps below the scheme's own error."""
+        return max(1e-7 * min(self.step, 1) ** 4, 1e-10) if self.spec.solver.method == "cohort" else 1e-7
+
+    @cached_property
     def steps(self) -> int:
         return round(self.spec.time.days / self.step)
 

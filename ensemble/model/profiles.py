@@ -14,8 +14,6 @@ from kernels.history import AHEAD
 from kernels.lanes import WIDTH
 from kernels.packed import Packed, empty, pack, unpack, zeros
 
-TAIL = 1e-7  # the share of a profile that is cut off and moved to its last cell
-
 
 @dataclass(frozen=True)
 class Profile:
@@ -75,7 +73,8 @@ class Profile:
 
     def trimmed(self, max_age: float | None) -> "Profile":
         """Cut the tail, in place."""
-        cells = profiles.trim(self.moments, TAIL, self.batch.grid.cells(max_age) if max_age else self.cells)
+        grid = self.batch.grid
+        cells = profiles.trim(self.moments, grid.tail, grid.cells(max_age) if max_age else self.cells)
         return Profile(Packed(self.moments.array[:, :, :cells]), self.batch)
 
     def then(self, other: "Profile") -> "Profile":

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 from ensemble import limits
 from ensemble.errors import InputError, listed, unknown
+from ensemble.readers import dates
 from ensemble.readers.numbers import is_number
 
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", "  ": "padded spaces", " ": "spaces"}
@@ -115,21 +116,25 @@ def _split(lines: list[str], separator: str) -> Iterator[Row]:
         yield Row(reader.line_num, [_clean(cell) for cell in cells])
 
 
+def _is_value(cell: str) -> bool:
+    return is_number(cell) or bool(dates.readings(cell))
+
+
 def _sniff(lines: list[str], decimal: str | None) -> str:
-    """The separator that gives most rows the same number of cells, and most cells a number."""
+    """The separator that gives most rows the same number of cells, and most cells a number or a date."""
     best, best_score = "", (0.0, 0.0)
     for separator in _SEPARATORS:
         try:
             rows = [row.cells for row in _split(lines, separator)]
         except csv.Error:
             continue
-        widths = Counter(len(cells) for cells in rows if any(map(is_number, cells)))
+        widths = Counter(len(cells) for cells in rows if any(map(_is_value, cells)))
         if separator == decimal or not widths or (width := widths.most_common(1)[0][0]) == 1:
             continue
         regular = [cell for cells in rows if len(cells) == width for cell in cells if cell]
         if separator in "\t;|" and widths[width] >= 0.5 * widths.total():
             return separator  # these never stand inside a number or a date
-        score = (round(widths[width] / len(rows), 1), sum(map(is_number, regular)) / len(regular))
+        score = (round(widths[width] / len(rows), 1), sum(map(_is_value, regular)) / len(regular))
         if score > best_score and (not best or score[1] > best_score[1] + 0.2 or score[0] > best_score[0] + 0.3):
             best, best_score = separator, score
     return best

@@ -8,6 +8,8 @@ import json
 import math
 import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
@@ -23,30 +25,39 @@ from ensemble.model.grid import Plan
 from ensemble.status import Status
 from ensemble.store.layout import FORMAT_VERSION, Layout, Task, digest
 from ensemble.store.place import Place
-from ensemble.study.study import from_json
+from ensemble.study.study import Study, from_json
 
 ROOT = "zarr.json"
 
 
-def layout_from(attrs: Any, name: str) -> Layout:
-    """The layout that a store's attributes record."""
+def study_from(attrs: Any, name: str) -> Study:
+    """The study that the attributes of a store, or of a Dataset, record."""
     if not isinstance(attrs, dict) or "study" not in attrs or type(attrs.get("format_version")) is not int:
         raise InputError(f"{name}: is not a tsi-ensemble store")
     if attrs["format_version"] > FORMAT_VERSION:
         newest = f"this version of tsi-ensemble reads up to {FORMAT_VERSION}"
         raise InputError(f"{name}: has format version {attrs['format_version']}, and {newest}; upgrade it")
-    try:
-        run, error = attrs["run"], attrs["error_estimate"]
-        if digest(attrs["study"]) != run["study_sha256"]:
+    with _undamaged(name):
+        if "run" in attrs and digest(attrs["study"]) != attrs["run"]["study_sha256"]:
             raise ValueError
+        return from_json(attrs["study"])
+
+
+def layout_from(attrs: Any, name: str) -> Layout:
+    study = study_from(attrs, name)
+    with _undamaged(name):
+        run, error = attrs["run"], attrs["error_estimate"]
         plan = Plan(attrs["step"], run["bins"], run["period"], run["cells"], math.nan if error is None else error)
-        return Layout(
-            from_json(attrs["study"]), plan, run["batch"], run["cube_batch"], run["identity"], run["first_draws"]
-        )
+        return Layout(study, plan, run["batch"], run["cube_batch"], run["identity"], run["first_draws"])
+
+
+@contextmanager
+def _undamaged(name: str) -> Iterator[None]:
+    try:
+        yield
     except (KeyError, TypeError, ValueError, AttributeError):
-        raise InputError(
-            f"{name}: its {ROOT} is damaged; restore that file, or run the study into a new store"
-        ) from None
+        cure = "restore that file, or run the study into a new store"
+        raise InputError(f"{name}: its {ROOT} is damaged; {cure}") from None
 
 
 def _fill(name: str) -> float:

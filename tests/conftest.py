@@ -1,0 +1,21 @@
+import hypothesis
+import pytest
+from support import write_study
+
+import ensemble
+
+hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def store(tmp_path_factory):
+    """An undisturbed run of `support.STUDY`. Tests must not change it."""
+    folder = tmp_path_factory.mktemp("reference")
+    ensemble.run(ensemble.Study.load(write_study(folder)), folder / "run.zarr", workers=1)
+    return folder / "run.zarr"
+
+
+@pytest.fixture
+def results(store):
+    return ensemble.open(store)

@@ -1,0 +1,281 @@
+"""Real processes, on loopback, that are killed, starved or misled. Each run must end as an undisturbed one does."""
+
+import json
+import os
+import random
+import resource
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import time
+from contextlib import suppress
+
+import psutil
+import pytest
+from support import BIN, assert_same_results, tsi, write_study
+
+import ensemble
+from ensemble.execution.clusters import ClusterFile
+
+LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+SLOW = [
+    ("step = 1", "step = 0.125"),
+    ("members = 200", "members = 800"),
+    ("[design]", "[output]\nevery = 10\n[design]"),
+]
+
+
+def until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.002)
+
+
+def batches_done(store):
+    return len(list(store.glob("status/c/*/*[0-9]")))
+
+
+@pytest.fixture(scope="module")
+def slow(tmp_path_factory):
+    """A study that takes a few seconds, and its undisturbed store."""
+    folder = tmp_path_factory.mktemp("slow")
+    ensemble.run(ensemble.Study.load(write_study(folder, *SLOW)), folder / "run.zarr")
+    return folder / "study.toml", folder / "run.zarr"
+
+
+@pytest.fixture
+def start(tmp_path):
+    processes = []
+
+    def launch(program, *arguments, **options):
+        log = tmp_path / f"{len(processes)}.log"
+        with log.open("w") as file:
+            processes.append(
+                subprocess.Popen([BIN / program, *map(str, arguments)], stdout=file, stderr=file, **options)
+            )
+        processes[-1].log = log
+        return processes[-1]
+
+    yield launch
+    for process in processes:
+        process.kill()
+        process.wait()
+
+
+@pytest.fixture
+def cluster(start, tmp_path):
+    """A scheduler, its file, and a function that starts a worker."""
+    file = tmp_path / "scheduler.json"
+    scheduler = start("dask", "scheduler", "--port", 0, "--scheduler-file", file, *LOOPBACK)
+    until(lambda: file.exists() and file.read_text().endswith("}"))
+    return (
+        scheduler,
+        file,
+        lambda **options: start(
+            "dask", "worker", "--scheduler-file", file, "--nthreads", 1, "--no-nanny", *LOOPBACK, **options
+        ),
+    )
+
+
+def test_the_driver_killed_at_random_moments(slow, start, tmp_path):
+    store, moments = tmp_path / "run.zarr", random.Random(5)
+    marks = [
+        store.exists,
+        (store / "zarr.json").exists,
+        lambda: batches_done(store) > 1,
+        lambda: batches_done(store) > 9,
+    ]
+    for reached, longest in zip(marks, (0.03, 0.003, 0.2, 0.2), strict=True):
+        driver = start("tsi", "run", slow[0], "-o", store, "--workers", 1)
+        until(reached)
+        time.sleep(moments.uniform(0, longest))
+        driver.kill()
+        assert driver.wait() == -signal.SIGKILL
+        with pytest.raises(ensemble.InputError):
+            ensemble.open(store)
+    assert "Resuming" in tsi("run", slow[0], "-o", store).stderr
+    assert_same_results(slow[1], store)
+
+
+def test_ctrl_c_stops_and_says_how_to_go_on(slow, start, tmp_path):
+    store = tmp_path / "run.zarr"
+    driver = start(
+        "tsi",
+        "run",
+        slow[0],
+        "-o",
+        store,
+        "--workers",
+        1,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    until(lambda: batches_done(store))
+    driver.send_signal(signal.SIGINT)
+    assert (
+        driver.wait() == 1
+        and "run the same command again" in driver.log.read_text()
+        and "Traceback" not in driver.log.read_text()
+    )
+    status = tsi("status", store, "--format", "json")
+    assert status.returncode == 1 and 0 < sum(row["solved"] for row in json.loads(status.stdout)) < 1600
+
+
+def test_a_late_worker_a_killed_worker_and_a_killed_driver(slow, start, cluster, tmp_path):
+    store, (_, file, worker) = tmp_path / "run.zarr", cluster
+    driver = start("tsi", "run", slow[0], "-o", store, "--scheduler", file)
+    until(lambda: "Waiting for workers" in driver.log.read_text())
+    first = worker()
+    until(lambda: batches_done(store) > 2)
+    first.kill()
+    worker(), worker()
+    until(lambda: batches_done(store) > 10)
+    driver.kill()
+    driver.wait()
+    assert tsi("run", slow[0], "-o", store, "--scheduler", json.loads(file.read_text())["address"]).returncode == 0
+    assert_same_results(slow[1], store)
+
+
+def test_a_lost_scheduler(slow, start, cluster, tmp_path):
+    store, (scheduler, file, worker) = tmp_path / "run.zarr", cluster
+    only, driver = worker(), start("tsi", "run", slow[0], "-o", store, "--scheduler", file)
+    until(lambda: batches_done(store) > 1)
+    scheduler.kill(), only.kill()
+    assert driver.wait(60) == 1 and "scheduler" in driver.log.read_text() and "Traceback" not in driver.log.read_text()
+    assert "Resuming" in tsi("run", slow[0], "-o", store).stderr
+    assert_same_results(slow[1], store)
+
+
+def test_no_workers_and_then_workers_that_cannot_serve(cluster, tmp_path):
+    from distributed import Client
+
+    from ensemble.execution.task import run_remotely
+
+    study, (_, file, worker) = write_study(tmp_path), cluster
+    assert (
+        "no worker came within 1 seconds"
+        in tsi("run", study, "-o", tmp_path / "run", "--scheduler", file, "--wait", 1).stderr
+    )
+    (tmp_path / "site/tsi_ensemble-0.0.1.dist-info").mkdir(parents=True)
+    (tmp_path / "site/tsi_ensemble-0.0.1.dist-info/METADATA").write_text("Name: tsi-ensemble\nVersion: 0.0.1\n")
+    worker(env=os.environ | {"PYTHONPATH": str(tmp_path / "site")})
+    with Client(scheduler_file=file) as client:
+        with pytest.raises(ensemble.RunError, match=r"a worker has version 0\.0\.1 of tsi-ensemble"):
+            ensemble.run(ensemble.Study.load(study), tmp_path / "run", client=client)
+        with pytest.raises(ensemble.RunError, match="a worker cannot see the store"):
+            client.submit(run_remotely, (0, 0, 1), str(tmp_path / "elsewhere"), "", {}).result()
+
+
+@pytest.mark.parametrize("key", ["density/c/1/2/0/0/0", "summary/c/0/0/0"])
+@pytest.mark.parametrize("flip", [True, False], ids=["flipped bit", "deleted chunk"])
+def test_verify_finds_damage_and_run_mends_it(store, tmp_path, key, flip):
+    copy = shutil.copytree(store, tmp_path / "run")
+    data = bytearray((copy / key).read_bytes())
+    data[100] ^= 4
+    (copy / key).write_bytes(data) if flip else (copy / key).unlink()
+    with pytest.raises(ensemble.RunError if flip else ensemble.InputError):
+        (ensemble.cube if "density" in key else ensemble.summary)(ensemble.open(copy))
+    verified = tsi("status", copy, "--verify")
+    assert verified.returncode == 1 and key in verified.stderr
+    ensemble.run(ensemble.Study.load(write_study(tmp_path)), copy)
+    assert_same_results(store, copy)
+
+
+def test_a_write_error(store, tmp_path):
+    def small_files():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (400_000, 400_000))
+
+    tsi("check", study := write_study(tmp_path))  # so that the compile cache is not what fails
+    ensemble.solve(ensemble.Study.load(study))
+    failed = tsi("run", study, "-o", tmp_path / "run", preexec_fn=small_files)
+    assert failed.returncode == 1 and "run the same command again" in failed.stderr and "Traceback" not in failed.stderr
+    assert tsi("run", study, "-o", tmp_path / "run").returncode == 0
+    assert_same_results(store, tmp_path / "run")
+
+
+def test_through_slurmcluster_with_stand_in_commands(store, start, tmp_path):
+    for name, body in {
+        "sbatch": 'cp "$1" "$1.job"; setsid bash "$1.job" >/dev/null 2>&1 &\necho "Submitted batch job $!"',
+        "scancel": 'kill -- "-$1"',
+    }.items():
+        (tmp_path / name).write_text(f"#!/usr/bin/env bash\n{body}\n")
+        (tmp_path / name).chmod(0o755)
+    (tmp_path / "cluster.toml").write_text('kind = "slurm"\njobs = 2\nmemory = "2GB"\n')
+    environment = os.environ | {"PATH": f"{tmp_path}:{os.environ['PATH']}", "TMPDIR": str(tmp_path)}
+    driver = start(
+        "tsi",
+        "run",
+        write_study(tmp_path),
+        "-o",
+        tmp_path / "run",
+        "--cluster",
+        tmp_path / "cluster.toml",
+        env=environment,
+    )
+    addresses = set()
+    while driver.poll() is None:
+        for process in psutil.process_iter():
+            with suppress(psutil.Error):
+                if process.environ().get("TMPDIR") == str(tmp_path):
+                    addresses |= {each.laddr.ip for each in process.net_connections() if each.status == "LISTEN"}
+        time.sleep(0.2)
+    assert driver.returncode == 0 and addresses == {"127.0.0.1"}, driver.log.read_text()
+    assert_same_results(store, tmp_path / "run")
+
+
+@pytest.mark.parametrize("kind, job", [("slurm", "SLURMJob"), ("pbs", "PBSJob"), ("sge", "SGEJob"), ("lsf", "LSFJob")])
+def test_job_scripts_retire_workers_before_their_wall_time(kind, job, tmp_path):
+    (tmp_path / "cluster.toml").write_text(
+        f'kind = "{kind}"\nmemory = "8GB"\ncores = 4\naccount = "epi"\nwalltime = "02:00:00"'
+    )
+    options = ClusterFile.load(tmp_path / "cluster.toml").options()
+    del options["scheduler_options"]
+    options |= {"use_stdin": True} if kind == "lsf" else {}
+    script = getattr(pytest.importorskip(f"dask_jobqueue.{kind}"), job)("tcp://127.0.0.1:1", **options).job_script()
+    assert (
+        "--lifetime 6750s --lifetime-stagger 150s" in script
+        and "epi" in script
+        and "02:00" in script
+        and "OMP_NUM_THREADS=1" in script
+    )
+
+
+@pytest.mark.parametrize(
+    "line, key",
+    [
+        ('queue = "a\\nrm x"', "queue"),
+        ('account = "$(id)"', "account"),
+        ('queue = "a\\n"', "queue"),
+        ("core = 2", "core"),
+    ],
+)
+def test_a_cluster_file_cannot_smuggle_commands(line, key, tmp_path):
+    (tmp_path / "cluster.toml").write_text(f'kind = "slurm"\nmemory = "2GB"\n{line}')
+    with pytest.raises(ensemble.InputError, match=rf"cluster\.toml: {key}: "):
+        ClusterFile.load(tmp_path / "cluster.toml")
+
+
+def test_a_store_on_s3(store, start, tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    server = start("moto_server", "-H", "127.0.0.1", "-p", port)
+    until(lambda: "Running on" in server.log.read_text())
+    environment = {key: value for key, value in os.environ.items() if not key.upper().endswith("_PROXY")}
+    environment |= {"AWS_ENDPOINT_URL": f"http://127.0.0.1:{port}", "AWS_EC2_METADATA_DISABLED": "true"}
+    environment |= {"AWS_ACCESS_KEY_ID": "test", "AWS_SECRET_ACCESS_KEY": "test", "AWS_DEFAULT_REGION": "us-east-1"}
+
+    def s3(call):
+        subprocess.run([sys.executable, "-c", f"import s3fs; s3fs.S3FileSystem().{call}"], env=environment, check=True)
+
+    s3("mkdir('runs')")
+    arguments = ["run", write_study(tmp_path), "-o", "s3://runs/wave.zarr"]
+    assert tsi(*arguments, env=environment).returncode == 0
+    s3("rm('runs/wave.zarr/infected/c/1/1/0/0')")
+    assert tsi("status", arguments[-1], "--verify", env=environment).returncode == 1
+    assert "Resuming: 336 done" in tsi(*arguments, env=environment).stderr
+    assert tsi("summary", arguments[-1], env=environment).stdout == tsi("summary", store).stdout
+    s3(f"get('runs/wave.zarr', {str(tmp_path / 'copy')!r}, recursive=True)")
+    assert_same_results(store, tmp_path / "copy")

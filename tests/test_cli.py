@@ -1,0 +1,70 @@
+import io
+import json
+import subprocess
+import sys
+import tomllib
+
+import pandas as pd
+import pytest
+from support import ROOT, tsi, write_study
+
+
+@pytest.mark.parametrize("name", sorted(path.parent.name for path in ROOT.glob("ensemble/examples/*/study.toml")))
+def test_each_example_is_listed_copied_and_sound(name, tmp_path):
+    assert name in tsi("example").stdout and tsi("example", name, tmp_path).returncode == 0
+    checked = tsi("check", tmp_path / "study.toml")
+    assert checked.returncode == 0 and "growth rate" in checked.stdout and not checked.stderr
+    (tmp_path / "study.toml").write_text("mine")
+    assert tsi("example", name, tmp_path).returncode == 2 and (tmp_path / "study.toml").read_text() == "mine"
+
+
+@pytest.mark.parametrize(
+    "change, message", [(("[initial]", "[inital]"), "did you mean 'initial'"), (("days = 70", "days = "), "line 4")]
+)
+def test_a_bad_study_exits_with_2_and_one_line(change, message, tmp_path):
+    failed = tsi("run", write_study(tmp_path, change), "-o", tmp_path / "run")
+    assert failed.returncode == 2 and message in failed.stderr and "study.toml" in failed.stderr
+    assert failed.stderr.count("\n") == 1 and not (tmp_path / "run").exists()
+
+
+def test_failed_members_exit_with_1_and_a_reason(tmp_path):
+    for arguments in (["run", write_study(tmp_path, ("3 * risk", "25 * risk")), "-o"], ["status"]):
+        done = tsi(*arguments, tmp_path / "run")
+        assert done.returncode == 1 and "outcomes.hospital.probability: must be between 0 and 1" in done.stderr
+
+
+@pytest.mark.parametrize(
+    "arguments, columns",
+    [
+        ("sensitivity", "scenario,output,parameter,index,value,low,high"),
+        ("summary --against open", "scenario,output,measure,statistic,value,mc_error,members"),
+        (
+            "summary --series infected --by-group --scenario open",
+            "scenario,output,time,date,group,statistic,value,mc_error,members",
+        ),
+        ("summary --exceed hospital=5000", "scenario,output,threshold,chance,mc_error,members"),
+        ("summary --profile 30", "scenario,tau,date,time,mean,5%,50%,95%"),
+    ],
+)
+def test_tables_in_every_format(store, arguments, columns):
+    table, text, records = (
+        tsi(*arguments.split(), store, "--format", style).stdout for style in ("table", "csv", "json")
+    )
+    frame = pd.read_csv(io.StringIO(text))
+    assert sorted(frame) == sorted(columns.split(",")) and table.startswith("scenario")
+    pd.testing.assert_frame_equal(pd.DataFrame(json.loads(records)), frame)
+
+
+def test_report_export_and_optimize(store, tmp_path):
+    assert tsi("report", store, "-o", tmp_path / "report.html").returncode == 0
+    assert tsi("export", store, "-o", tmp_path / "hub.csv", "--format", "hubverse", "--location", "GB").returncode == 0
+    assert set(pd.read_csv(tmp_path / "hub.csv")["target"]) == {"infections", "hospital_new"}
+    control = tsi(
+        "optimize", write_study(tmp_path), "--omega", 0.01, "--knots", 5, "--members", 4, "--cap", "hospital=9000"
+    )
+    assert len(tomllib.loads(control.stdout)["interventions"]["control"]["factor"]["points"]) == 5
+
+
+def test_help_loads_nothing_heavy():
+    code = "import sys, ensemble.cli; sys.exit(bool({'numpy', 'pydantic', 'rich'} & set(sys.modules)))"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
