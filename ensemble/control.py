@@ -165,17 +165,17 @@ def optimize(
         "jac": lambda u: costs.with_slopes(u)[1][1:],
     }
     candidates = [np.ones(knots), np.full(knots, lowest)]
-    for guess in _guesses(knots, starts, spec.design.seed):
+    for guess in _guesses(costs, lowest, starts, spec.design.seed):
         found = minimize(
             lambda u: scale * costs.with_slopes(u)[0][0],
-            lowest + (1 - lowest) * guess,
+            guess,
             jac=lambda u: scale * costs.with_slopes(u)[1][0],
             method="SLSQP",
             bounds=[(lowest, 1)] * knots,
             constraints=[constraint] if cap else [],
             options={"maxiter": 200, "ftol": 1e-7 * knots},
         )
-        candidates.append(np.clip(np.round(found.x, 6), lowest, 1))
+        candidates += [np.clip(np.round(u, 6), lowest, 1) for u in (guess, found.x)]
     values = costs(np.array(candidates))
     room = values[:, 1:].reshape(len(values), len(cap), len(costs.grid.times)).min(axis=2)
     if not (feasible := (room >= 0).all(axis=1)).any():
@@ -183,7 +183,7 @@ def optimize(
         name, level = list(cap.items())[worst]
         reached = level * np.exp(-room[:, worst].max())
         raise InputError(
-            f"no control found keeps {name} below {level:g} (at best {reached:.4g}); raise the cap, or allow more layers or knots"
+            f"no control found keeps {name} below {level:g} (at best {reached:.4g}); raise the cap, or add layers"
         )
     best = int(np.where(feasible, values[:, 0], np.inf).argmin())
     peaks = {name: float(level * np.exp(-left)) for (name, level), left in zip(cap.items(), room[best], strict=True)}
@@ -191,10 +191,13 @@ def optimize(
     return Control(control | {"factor": {"points": points}}, float(values[best, 0]), float(free), peaks)
 
 
-def _guesses(knots: int, starts: int, seed: int) -> list[Array]:
-    """No control, suppression throughout, a stop at the outset, and then random ones."""
-    fixed = [np.ones(knots), np.full(knots, 0.4), np.minimum(np.arange(knots) // 3, 1.0)]
-    return [*fixed, *np.random.default_rng(seed).uniform(0.4, 1, (max(starts - 3, 0), knots))][:starts]
+def _guesses(costs: _Costs, lowest: float, starts: int, seed: int) -> list[Array]:
+    """No control, suppression throughout, the cheapest full stop from day 0, and then random ones."""
+    knots = len(costs.knots)
+    stops = np.where(np.tri(knots), lowest, 1.0)
+    shares = [np.ones(knots), np.full(knots, 0.4), *np.random.default_rng(seed).uniform(0.4, 1, (starts, knots))]
+    guesses = [lowest + (1 - lowest) * share for share in shares]
+    return [*guesses[:2], stops[costs(stops)[:, 0].argmin()], *guesses[2:]][:starts]
 
 
 def _check(

@@ -50,7 +50,7 @@ def r0(study: Study, parameters: Parameters = None, *, scenario: str | None = No
 
 
 def growth_rate(study: Study, parameters: Parameters = None, *, scenario: str | None = None) -> float:
-    """The early growth rate per day, with the study's immunity and its modulation on day 0. It is negative below R = 1."""
+    """The early growth per day, with the study's immunity and its modulation on day 0. Negative below R = 1."""
     with _model(study, parameters, scenario) as model:
         if not model.start.level_at_start[0] * model.start.radius(model.start.uninfected)[0] > 1e-20:
             return -np.inf
@@ -98,7 +98,10 @@ def sir_approximation(results: xr.Dataset, rate: float | None = None) -> xr.Data
         raise InputError(
             "sir_approximation takes one run with infected and r_effective; select a scenario and a member"
         )
-    time, infected = results["time"].values, results["infected"].astype(float).sum("group", skipna=False).values.ravel()
+    time, infected = (
+        results["time"].values,
+        results["infected"].transpose("time", ...).values.reshape(results.sizes["time"], -1).sum(axis=1, dtype=float),
+    )
     if not infected[0] > 0:
         raise InputError("sir_approximation needs a solved run with somebody infected on day 0")
     exponent = integrate.cumulative_trapezoid(results["r_effective"].values.ravel().astype(float) - 1, time, initial=0)
@@ -121,7 +124,7 @@ def sir_approximation(results: xr.Dataset, rate: float | None = None) -> xr.Data
 
 
 def exponential_twin(study: Study) -> Study:
-    """The stage model with every stay exponential and of the same mean: the ODE model that is usually put in its place."""
+    """The stage model with every stay exponential and of the same mean: the usual ODE model."""
     if not study._spec.stages:
         raise study._error("exponential_twin needs a study with [stages]")
     stages = study.to_dict()["stages"]

@@ -5,7 +5,7 @@ method then gives each stage as a fixed matrix times x plus fixed vectors times 
 solve for. The two treatments of the boundary differ in their tableau alone.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,7 +18,7 @@ from kernels.pointwise import copy, force
 from kernels.problem import ROUNDS, Mixing, Problem, State, Triggers
 from kernels.spectrum import Perron
 
-Array = NDArray[np.float64]
+Array = NDArray[Any]
 _OFFSET = 3**0.5 / 6
 # Each tableau ends with the end of the step, as one more stage.
 TABLEAUX = {
@@ -102,15 +102,16 @@ def advance(p: Problem, s: State, w: Mixing, e: Perron, m: Modes, n: int, active
                 for other in range(modes):
                     total += m.carry[i, k, other] * m.modes[g, other]
                 m.carried[i, g, k] = total
-    for _ in range(ROUNDS):
+    for turn in range(ROUNDS):
         moved = size = splat(0.0)
+        pace = 1.0 if turn < 20 else 0.3  # with very few modes the highest feeds back so strongly that j overshoots
         for i in range(stages):
             _stage(p, s, w, m, n, i)
             force(p, s, w, e, n, _position(m.tableau, i), active)
             for g in range(groups):
-                flow = where(active, w.escaping[g, 0] * w.hazard[g, 0], m.flows[g, i])
-                moved, size = moved + abs(flow - m.flows[g, i]), size + abs(flow) + abs(m.modes[g, 0])
-                m.flows[g, i] = flow
+                change = where(active, w.escaping[g, 0] * w.hazard[g, 0] - m.flows[g, i], 0.0)
+                moved, size = moved + abs(change), size + abs(m.flows[g, i]) + abs(m.modes[g, 0])
+                m.flows[g, i] += pace * change
         active = active & ~(moved <= 1e-11 * size)
         if not any_lane(active):
             break

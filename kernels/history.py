@@ -11,7 +11,6 @@ from kernels.lanes import WIDTH, Lanes, any_lane, at_least, lane, splat
 from kernels.linear import THIRD
 from kernels.packed import Packed
 
-
 Edges = NDArray[np.int64]
 Pair = tuple[Lanes, Lanes]
 AHEAD = 4  # steps whose sums over the distant past are taken together

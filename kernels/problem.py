@@ -65,6 +65,12 @@ class Triggers(NamedTuple):
     level: Packed  # (step + 1, measure): filled in, as `on` but faded by the ramp
 
 
+def no_triggers(members: int) -> Triggers:
+    flags, (_, one, two, three, four) = np.zeros(0, bool), (zeros(members, *[0] * rank) for rank in range(5))
+    applies = np.zeros((0, 0, 0), bool)
+    return Triggers(1, flags, flags, applies, three, four, two, one, two, one, one, one, one, one, two, two)
+
+
 class Mixing(NamedTuple):
     """The matrices of the current step, and room to apply them."""
 

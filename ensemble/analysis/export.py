@@ -94,7 +94,7 @@ def hubverse(
     """Write hubverse model output by Sunday-to-Saturday week: 23 quantiles, or so many `samples`.
 
     `targets` names series, or maps a hub's target names to them; by default it is every stored flow. Horizon 1 is the
-    first whole week from `origin_date`, by default the study's start. A sample's id is its member plus 1, in every scenario.
+    first whole week from `origin_date`, by default the study's start. A sample's id is its member plus 1.
     """
     results = whole(results)
     spec = study_of(results)._spec

@@ -86,7 +86,7 @@ def fan(results: xr.Dataset, series: str, *, ax: Axes | None = None, allow_incom
     is_flow = names.is_flow(series, spec)
     for scenario in scenarios:
         rows = table[(table["scenario"] == scenario) & ((table["time"] > 0) | (not is_flow))]
-        at = {name: group for name, group in rows.groupby("statistic")}
+        at = dict(list(rows.groupby("statistic")))
         x, style = _time_axis(ax, at["median"]), _style(list(spec.scenarios).index(scenario))
         days = np.diff(at["median"]["time"], prepend=0) if is_flow else 1
         for low, high, alpha in (("5%", "95%", 0.12), ("25%", "75%", 0.2)):
@@ -110,7 +110,7 @@ def fan(results: xr.Dataset, series: str, *, ax: Axes | None = None, allow_incom
 
 
 def _spans(results: xr.Dataset) -> dict[str, list[tuple[float, float]]]:
-    """When each intervention acts, at the parameters' medians. A triggered one is shown when half the members have it."""
+    """When each intervention acts, at the parameters' medians. A triggered one: when half the members have it."""
     study, found = study_of(results), {}
     spec, times = study._spec, results["time"].values
     for scenario in results["scenario"].values:
@@ -220,7 +220,7 @@ def indices(
 def indices_over_time(
     table: pd.DataFrame, index: str | None = None, scenario: str | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """One index of a series through time, for the seven parameters that matter most. The default is ST, if there is one."""
+    """One index (by default ST, if there is one) of a series through time, for the seven main parameters."""
     rows = _first(table, output=None, scenario=scenario, index=index or ("ST" if "ST" in set(table["index"]) else None))
     if "time" not in rows:
         raise InputError(

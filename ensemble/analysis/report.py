@@ -73,6 +73,14 @@ def _interval(rows: pd.DataFrame, show: Callable[[float], str] = _rounded) -> tu
     return show(at["median"]), f"{show(at['5%'])} to {show(at['95%'])}" if rows["members"].iloc[0] > 1 else ""
 
 
+def _pairs(values: dict[str, Any]) -> list[str]:
+    return [f"{key} {value:g}" if isinstance(value, float) else f"{key} {value}" for key, value in values.items()]
+
+
+def _prior(prior: dict[str, Any]) -> str:
+    return ", ".join([prior.pop("dist"), *_pairs(prior)])
+
+
 def _percent(share: float) -> str:
     return f"{round(100 * share, 1) + 0:g}%" if share == share else "-"
 
@@ -110,25 +118,18 @@ class _Page:
     def facts(self) -> list[tuple[str, str]]:
         spec, sampler, error = self.spec, self.study._sampler, self.attrs["error_estimate"]
         accuracy = "not estimated" if error is None else f"about {error:.0e} of each series' largest value"
-        priors = [
-            f"{name}: {', '.join(f'{k} {v}' if k != 'dist' else v for k, v in plain(prior).items())}"
-            for name, prior in sampler.priors.items()
+        priors = [f"{name}: {_prior(plain(prior))}" for name, prior in sampler.priors.items()]
+        priors += [f"{name}: from a table of draws" for name in sampler.table]
+        scenarios = [
+            f"{name}: {', '.join([*each.interventions, *_pairs(each.parameters)]) or 'no intervention'}"
+            for name, each in spec.scenarios.items()
         ]
         return [
             ("Period", f"{spec.time.days:g} days" + (f" from {spec.time.start}" if spec.time.start else "")),
             ("Groups", ", ".join(self.study.groups)),
             ("Members", f"{self.results.sizes['member']:,} in each scenario ({spec.design.method} design)"),
-            (
-                "Scenarios",
-                "\n".join(
-                    f"{name}: {', '.join([*each.interventions, *(f'{k} = {v}' for k, v in each.parameters.items())]) or 'no intervention'}"
-                    for name, each in spec.scenarios.items()
-                ),
-            ),
-            (
-                "Uncertain",
-                "\n".join(priors + [f"{name}: from a table of draws" for name in sampler.table]) or "nothing",
-            ),
+            ("Scenarios", "\n".join(scenarios)),
+            ("Uncertain", "\n".join(priors) or "nothing"),
             ("Solver", f"{spec.solver.method}, step {self.attrs['step']:g} days; error estimate {accuracy}"),
             ("Failed members", "\n".join(self.unsolved()) or "none"),
         ]

@@ -42,9 +42,7 @@ def sensitivity(
     if not np.array_equal(
         members, (members[:: sampler.block, None] // sampler.block * sampler.block + np.arange(sampler.block)).ravel()
     ):
-        raise InputError(
-            f"a {sampler.design.method} design needs whole blocks of {sampler.block} members, in order; do not select members"
-        )
+        raise InputError(f"this design needs whole blocks of {sampler.block} members, in order; do not select members")
     usable, tables = solved(results, allow_incomplete, quiet=True), []
     arrays = quantities(results, metric, series, weekly=weekly)
     for scenario in results["scenario"].values:
@@ -82,7 +80,7 @@ def _whole_blocks(
         raise InputError(
             f"{failed:,} members failed in {scenario}, so the indices would not be those of the priors; {cure}"
         )
-    blocks = usable.reshape(-1, sampler.block).all(axis=1)
+    blocks = np.atleast_1d(usable.reshape(-1, sampler.block).all(axis=1))
     kind = "members" if sampler.block == 1 else f"blocks of {sampler.block} members"
     if not blocks.all():
         warnings.warn(

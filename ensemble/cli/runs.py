@@ -67,7 +67,7 @@ def run(
 
 def _accuracy(store: "Store") -> str:
     plan = store.layout.plan
-    return f"Step {plan.step:g} days, estimated relative error {'unknown' if plan.error != plan.error else f'{plan.error:.1e}'}."
+    return f"Step {plan.step:g} days, estimated relative error {plan.error_text}."
 
 
 def _print_metrics(store: "Store", progress: "Progress", style: str) -> None:

@@ -72,13 +72,13 @@ def check(path: Path, style: str) -> None:
         rows += [["R0", f"{theory.r0(study):.5g}{where}"], ["growth rate", f"{rate:.5g} per day{doubling}"]]
     except InputError as error:
         warnings.warn(f"the member at the medians fails: {error}", StudyWarning, stacklevel=1)
-    error_text = "unknown" if math.isnan(pilot.plan.error) else f"{pilot.plan.error:.1e}"
+    runs = study.members * len(study.scenarios)
     rows += [
-        ["step", f"{pilot.plan.step:g} days ({spec.solver.method}), estimated error {error_text}"],
+        ["step", f"{pilot.plan.step:g} days ({spec.solver.method}), estimated error {pilot.plan.error_text}"],
         ["scenarios", listed(study.scenarios, 20)],
         [
             "runs",
-            f"{study.members * len(study.scenarios):,}: {study.members:,} members ({spec.design.method}) in each scenario",
+            f"{runs:,}: {study.members:,} members ({spec.design.method}) in each scenario",
         ],
         ["store", f"{in_bytes(layout.bytes_for(layout.tasks()))}: {listed(layout.variables, 40)}"],
     ]

@@ -57,6 +57,11 @@ class ClusterFile(Section):
                 raise KeyProblem("walltime", "must be a minute or more, as hours:minutes:seconds")
         except KeyProblem as problem:
             raise InputError(f"{path}: {problem.place}: {problem}") from None
+        if found.tls:
+            files = {key: path.parent.absolute() / file for key, file in found.tls.model_dump().items()}
+            for key in (key for key, file in files.items() if not file.is_file()):
+                raise InputError(f"{path}: tls.{key}: there is no file {files[key]}; check the path")
+            return found.model_copy(update={"tls": found.tls.model_copy(update={k: str(v) for k, v in files.items()})})
         return found
 
     @property
@@ -91,7 +96,7 @@ class ClusterFile(Section):
         if self.tls:
             from distributed import Security
 
-            ca, cert, key = (str(Path(file).absolute()) for file in (self.tls.ca, self.tls.cert, self.tls.key))
+            ca, cert, key = self.tls.ca, self.tls.cert, self.tls.key
             files = {
                 f"tls_{role}_{part}": file
                 for role in ("scheduler", "worker", "client")
@@ -112,13 +117,23 @@ class ClusterFile(Section):
             raise InputError(f"--cluster: there is no {_SUBMIT[self.kind]} command here; run this on a login node")
         with ExitStack() as stack:
             try:
-                cluster = stack.enter_context(getattr(dask_jobqueue, _CLASSES[self.kind])(**self.options()))
+                cluster = getattr(dask_jobqueue, _CLASSES[self.kind])(**self.options())
+                stack.callback(_close, cluster)
                 cluster.scale(jobs=self.jobs)
-                cluster.sync(cluster._correct_state)  # wait for the submissions, so that a refusal is seen now
+                cluster.sync(cluster._correct_state)
+                for job in (job for job in list(cluster.workers.values()) if job.job_id is None):
+                    cluster.sync(job.start)  # dask swallows a refused submission; a second one gives the reason
             except (OSError, ValueError, RuntimeError) as error:
-                raise RunError(f"the cluster did not start: {str(error).strip()[-500:]}") from None
+                raise RunError(
+                    f"the cluster did not start: {' '.join(str(error).split('stderr:')[-1].split())[:400]}"
+                ) from None
             cluster.adapt(minimum_jobs=self.jobs, maximum_jobs=self.jobs)  # replaces the workers that retire
             yield stack.enter_context(Client(cluster, set_as_default=False))
+
+
+def _close(cluster: Any) -> None:
+    with suppress(AssertionError, OSError):  # dask asserts that every job had started, after it has cancelled them
+        cluster.close()
 
 
 @contextmanager

@@ -4,7 +4,6 @@ import queue
 import threading
 import time
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -75,9 +74,8 @@ def on_client(store: Store, tasks: list[Task], client: Any, watcher: Watcher, wa
             last_worker = time.monotonic()
             watcher.waiting(None)
     finally:
-        if left and client.status == "running":
-            with suppress(OSError, RuntimeError, CancelledError):
-                client.sync(client.cancel, list(left), asynchronous=True, callback_timeout=2)
+        for future in left:  # which has the scheduler forget the tasks that have not started
+            future.release()
 
 
 def _has_workers(client: Any) -> bool:

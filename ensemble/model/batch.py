@@ -16,7 +16,7 @@ from ensemble.study.schema import Intervention
 from ensemble.study.values import Value
 from kernels.packed import Packed, pack
 
-Array = NDArray[np.float64]
+Array = NDArray[Any]  # of float64
 
 
 @dataclass(frozen=True)

@@ -106,7 +106,7 @@ class Mesh:
         self.nodes = self.position * step
 
     def project(self, values: Array, moments: int) -> Array:
-        """The mean over each cell of values (member, ..., node) times each Legendre polynomial: (moment, member, ..., cell)."""
+        """(member, ..., node) -> (moment, member, ..., cell): each cell's mean of the values times P_p."""
         lead = (max(len(values), len(self.edges)), *values.shape[1:-1])
         edges = self.edges.reshape(len(self.edges), *[1] * (len(lead) - 1), -1)
         edges, values = (np.array(np.broadcast_to(a, (*lead, a.shape[-1])), float, order="C") for a in (edges, values))

@@ -22,6 +22,10 @@ class Plan:
     cells: int = 1  # the longest delay in the pilot, in steps
     error: float = math.nan
 
+    @property
+    def error_text(self) -> str:
+        return "unknown" if math.isnan(self.error) else f"{self.error:.1e}"
+
 
 def exact(value: float) -> Fraction:
     """The simple fraction that a number stands for: 1/3 for 0.3333333."""

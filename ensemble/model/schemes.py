@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,11 +17,14 @@ from ensemble.study import names
 from ensemble.study.reading import Spec
 from kernels import cohort, galerkin, hybrid, sikr
 from kernels.packed import empty, zeros
+from kernels.problem import Mixing, Problem, State, Triggers
+from kernels.spectrum import Perron
 
 if TYPE_CHECKING:
     from ensemble.model.solution import Solution
 
-Runner = Callable[["Solution", tuple[Any, ...]], None]
+Arguments = tuple[Problem, Triggers, State, Mixing, Perron]
+Runner = Callable[["Solution", Arguments], None]
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,7 @@ class Scheme:
     fixed_period: bool = False  # whether it keeps the profile of one infectious period, which restricts the model
 
 
-def _cohort(solution: "Solution", arguments: tuple[Any, ...]) -> None:
+def _cohort(solution: "Solution", arguments: Arguments) -> None:
     (cohort.solve_parallel if solution.parallel else cohort.solve)(*arguments)
 
 
@@ -40,7 +43,7 @@ def _stepwise(module: str) -> Runner:
     return lambda _, arguments: import_module(f"kernels.{module}").solve(*arguments)
 
 
-def _sikr(solution: "Solution", arguments: tuple[Any, ...]) -> None:
+def _sikr(solution: "Solution", arguments: Arguments) -> None:
     batch, own = solution.batch, solution.trajectory
     assert isinstance(own, Stages)
     rate = 1 / batch.grid.plan.step
@@ -62,14 +65,14 @@ def _modes(solution: "Solution", own: Legendre) -> galerkin.Modes:
     return galerkin.Modes(*maps, weights, grid.edges, own.kept, *(zeros(batch.size, *shape) for shape in shapes))
 
 
-def _galerkin(solution: "Solution", arguments: tuple[Any, ...]) -> None:
+def _galerkin(solution: "Solution", arguments: Arguments) -> None:
     own = solution.trajectory
     assert isinstance(own, Legendre)
     own.kept.array[:, 0] = solution.batch.pack(own.first_state()).array
     galerkin.solve(*arguments, _modes(solution, own))
 
 
-def _hybrid(solution: "Solution", arguments: tuple[Any, ...]) -> None:
+def _hybrid(solution: "Solution", arguments: Arguments) -> None:
     batch, grid = solution.batch, solution.batch.grid
     basis, starts = Legendre(batch, solution.trajectory.past, False), np.arange(grid.steps) * grid.step
     rough = np.zeros((1, grid.steps), bool)

@@ -112,7 +112,7 @@ class Start:
         return over_steps(by_age, step, past)[:, None] * [step, -step]
 
     def _from_density(self, past: int) -> Array:
-        """(member, group, age cell, 2): the past infections whose survivors have the density's mass and centre in each cell."""
+        """(member, group, age cell, 2): past infections whose survivors match the density's mass and centre."""
         batch, initial, key = self.batch, self.batch.spec.initial, "initial.density"
         assert initial is not None and initial.density is not None
         wanted = delays.bounded(

@@ -10,8 +10,8 @@ from ensemble.model.trajectory import Trajectory
 from ensemble.model.transmission import Transmission
 from ensemble.status import Status
 from ensemble.study.names import is_flow
-from kernels.packed import Packed, blocks_for, empty, zeros
-from kernels.problem import Triggers
+from kernels.packed import Packed, blocks_for, zeros
+from kernels.problem import Triggers, no_triggers
 
 _NOTHING = np.zeros((1, 1))
 
@@ -61,21 +61,7 @@ def build(batch: Batch, course: Course, transmission: Transmission, trajectory: 
     whens = {name: when for name in transmission.triggered if (when := batch.interventions[name].when)}
     count, measures = len(whens), list(transmission.triggered.values())
     if not count:
-        flags, none = np.zeros(0, bool), [empty(size, *[0] * rank) for rank in range(5)]
-        return Triggers(
-            1,
-            flags,
-            flags,
-            np.zeros((0, 0, 0), bool),
-            none[3],
-            none[4],
-            none[2],
-            none[1],
-            none[2],
-            *[none[1]] * 5,
-            none[2],
-            none[2],
-        )
+        return no_triggers(size)
     profiles, accrual, of_susceptible, offset = zip(
         *(_watched(when.series, course, transmission, trajectory) for when in whens.values()), strict=True
     )

@@ -71,7 +71,10 @@ def _detect(data: bytes) -> str:
     for encoding in ("UTF-8", "cp1252"):
         try:
             data.decode(encoding)
-        except UnicodeError:
+        except UnicodeDecodeError as error:
+            if encoding == "UTF-8" and re.search(rb"\xc3[\x80-\xbf]|\xe2\x80[\x80-\xbf]", data):
+                line = data.count(b"\n", 0, error.start) + 1
+                raise InputError(f"line {line} is not in UTF-8 like the rest; type it again") from None
             continue
         return encoding
     return "latin-1"

@@ -110,6 +110,8 @@ def _value_columns(table: Table, source: GroupSource, numeric: list[int], counts
     sexes = [i for i in numeric if table.header and _sex(table.header[i])]
     if counts and table.header and sorted(str(_sex(table.header[i])) for i in sexes) == ["female", "male"]:
         return sexes
+    if counts and len(sexes) == len(numeric) == 1:
+        raise InputError(f"has only one sex, in column {table.names(sexes)}; add the other, or give `column`")
     if len(numeric) != 1:
         raise InputError(f"give `column`, one of {table.names(numeric)}" if numeric else "has no column of numbers")
     return numeric
@@ -124,7 +126,7 @@ def _long(
     table.notes.append(f"{'the sum of columns' if len(columns) > 1 else 'column'} {table.names(columns)}")
     if label is None:
         return None, values
-    sex = next((i for i in range(table.width) if counts and all(map(_sex, table.texts(i)))), None)
+    sex = next((i for i in range(table.width) if counts and i != label and all(map(_sex, table.texts(i)))), None)
     totals: dict[str, float] = {}
     seen: set[tuple[str, str | None]] = set()
     for row, value in zip(table.rows, values, strict=True):
@@ -137,7 +139,7 @@ def _long(
             raise InputError(f"row {row.line} repeats {name!r}; {table.varying([label, *columns])}")
         seen.add(key)
         totals[name] = totals.get(name, 0.0) + value
-    if sex is not None and len(seen) not in (len(totals), 2 * len(totals)):
+    if sex is not None and sex not in table.filtered and len(seen) != 2 * len(totals):
         raise InputError("some groups have a row for only one sex; give both for every group")
     if table.kind(label) in ("text", "date") and 2 * sum(bool(parse_band(name)) for name in totals) > len(totals):
         row = next(row for row in table.rows if not parse_band(row.cells[label]))

@@ -83,9 +83,10 @@ def _square(table: Table, groups: Groups) -> tuple[Labels, Labels, NDArray[np.fl
     limits.within(len(columns) - 1, limits.GROUPS, "columns")
     if header is None and len(rows) == len(columns) + 1 and all(map(parse_band, rows[0].cells)):
         header, rows = rows[0].cells, rows[1:]
-    index = None
-    counted = len(columns) == len(rows) + 1 and all(parse_band(row.cells[columns[0]]) for row in rows)
-    if table.kind(columns[0]) != "number" or counted:
+    words = [i for i in columns if table.kind(i) in ("age", "text")]
+    index = next((i for i in words if _names_groups(table, i, groups)), columns[0] if columns[0] in words else None)
+    columns = [i for i in columns if i not in words]
+    if index is None and len(columns) == len(rows) + 1 and all(parse_band(row.cells[columns[0]]) for row in rows):
         index, columns = columns[0], columns[1:]
     if len(rows) != len(columns):
         cure = table.varying(columns) if len(rows) >= 2 * len(columns) else "a contact matrix must be square"

@@ -70,7 +70,7 @@ class Table:
         first = next((i for i, row in enumerate(rows) if _is_data(row, typical)), 0)
         if self.source.header and (first == 0 or _filled(rows[first - 1]) < length - 1):
             first += 1
-        above, body = rows[:first], rows[first:]
+        above, body = [row for row in rows[:first] if not _is_units(row)], rows[first:]
         while body and _is_note(body[-1], typical):
             body = body[:-1]
         if not body:
@@ -167,7 +167,8 @@ class Table:
 
     def number(self, row: Row, column: int, *, signed: bool = False, counts: bool = False) -> float:
         cell = row.cells[column]
-        found, mark = numbers.readings(cell), self.source.decimal
+        found = numbers.readings(cell)
+        mark: str | None = self.source.decimal
         place = f"row {row.line}, column {self.name(column)}"
         if mark is None and len(set(found.values())) > 1:
             if len(self._marks) == 1:
@@ -220,25 +221,35 @@ class Table:
 def _is_data(row: Row, typical: list[str]) -> bool:
     """Whether a row near the top looks like those further down. A damaged one counts, so that it is reported."""
     pairs = [(_kind(cell), kind) for cell, kind in zip(row.cells, typical, strict=False) if kind != "missing"]
-    if len(pairs) < 2 or _filled(row) < 2:
-        return bool(pairs) and pairs[0][0] == pairs[0][1] != "text" and len(row.cells) >= len(typical)
-    (found, expected), values = pairs[0], [found for found, kind in pairs[1:] if kind == "number"]
-    if expected in ("age", "date") and found in (expected, "number"):
-        return "age" not in values
-    if expected == "number":
-        return found in ("number", "missing") and bool(row.cells[0] or typical[0] == "missing" or _no_heading(row))
-    if expected != "text" or found == "missing":
+    if not pairs or _is_units(row):
         return False
-    return "number" in values and "text" not in values and "age" not in values and _no_heading(row)
+    (found, expected), values = pairs[0], [found for found, kind in pairs[1:] if kind == "number"]
+    if len(pairs) < 2 or _filled(row) < 2:
+        alike = found == expected != "text" or (len(typical) == 1 and (found == "missing" or _is_damaged(row.cells[0])))
+        return alike and len(row.cells) >= len(typical)
+    if found == expected != "text" or (expected, found) in (("age", "number"), ("date", "number")):
+        return "age" not in values
+    return "number" in values and "text" not in values and "age" not in values and not _heads_with_numbers(row)
 
 
-def _no_heading(row: Row) -> bool:
-    """False for a row that heads its columns with names, or with ages such as 0, 5, 10."""
+def _is_damaged(cell: str) -> bool:
+    """Text that was meant to be a number: a slip of the finger, or a spreadsheet's error."""
+    return bool(re.fullmatch(r"\W*\d\S*|#.*[!?]|[+-]?inf(inity)?", cell, re.IGNORECASE))
+
+
+def _is_units(row: Row) -> bool:
+    return len(row.cells) > 1 and all(re.fullmatch(r"|-+|\(\D*\)|\[\D*\]", cell) for cell in row.cells)
+
+
+def _heads_with_numbers(row: Row) -> bool:
+    """Whether the cells after the first are ages such as 0, 5, 10, or years."""
     rest = [cell for cell in row.cells[1:] if cell]
-    if all(cell.isdecimal() and len(cell) < 5 for cell in rest):
-        ages = [int(cell) for cell in rest]
-        return not (len(ages) > (2 if row.cells[0] else 0) and ages[0] < 2 and ages == sorted(set(ages)))
-    return all(_kind(cell) in ("number", "missing") for cell in rest) or bool(row.cells[0])
+    if not all(cell.isdecimal() and len(cell) < 5 for cell in rest):
+        return False
+    values = [int(cell) for cell in rest]
+    ages = values[0] < 2 and len(values) > (2 if row.cells[0] else 0)
+    years = 1900 <= values[0] <= values[-1] <= 2100 and bool(re.match(r"age|$", fold(row.cells[0])))
+    return (ages or years) and values == sorted(set(values))
 
 
 def _is_header(row: Row, typical: list[str]) -> bool:
@@ -251,4 +262,4 @@ def _is_note(row: Row, typical: list[str]) -> bool:
     kinds = [_kind(cell) for cell in row.cells if cell]
     if re.match(r"(source|notes?|generated|exported|data)\b.*[: ]", fold(row.cells[0])):
         return True
-    return set(kinds) == {"text"} and typical[0] != "text" and not re.search(r"^\W*\d", row.cells[0])
+    return set(kinds) == {"text"} and typical[0] != "text" and not _is_damaged(row.cells[0])

@@ -5,6 +5,7 @@ import math
 from dataclasses import asdict, dataclass
 from functools import cache, cached_property
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -74,7 +75,12 @@ def labels(study: Study, plan: Plan, cube: bool) -> dict[str, NDArray[Any]]:
 
 @cache
 def versions() -> dict[str, str]:
-    return {name: version(name) for name in ("tsi-ensemble", "numba", "numpy", "scipy", "zarr")}
+    """With a digest of our source, since two installs from git can differ and have one version number."""
+    root = Path(__file__).parents[2]
+    files = sorted(file for package in ("ensemble", "kernels") for file in (root / package).rglob("*.py"))
+    source = digest("".join(file.read_text("utf-8") for file in files))[:12]
+    found = {name: version(name) for name in ("tsi-ensemble", "numba", "numpy", "scipy", "zarr")}
+    return found | {"tsi-ensemble source": source}
 
 
 def attributes(study: Study, plan: Plan) -> dict[str, Any]:

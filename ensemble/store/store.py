@@ -81,7 +81,7 @@ def _metadata(layout: Layout) -> dict[str, bytes]:
         ] = values
     if start:
         seconds = np.rint(coordinates["time"] * 86400).astype(np.int64)
-        attrs = {"units": f"seconds since {start}", "calendar": "proleptic_gregorian"}
+        attrs: dict[str, Any] = {"units": f"seconds since {start}", "calendar": "proleptic_gregorian"}
         group.create_array(
             "date", data=seconds, chunks=seconds.shape, dimension_names=["time"], attributes=attrs, **options
         )

@@ -35,7 +35,7 @@ class Expression:
     def separate(self) -> list[tuple["Expression", "Expression"]] | None:
         """The expression as a sum of products u(t) * A(tau), or None if it has no such form in a few terms."""
         terms = _separate(self.tree)
-        return terms and [(Expression(u), Expression(a)) for u, a in terms]
+        return [(Expression(u), Expression(a)) for u, a in terms] if terms else None
 
 
 @lru_cache(maxsize=4096)
@@ -59,8 +59,8 @@ def _check(node: ast.expr, text: str, depth: int) -> None:
     limits.within(depth, limits.EXPRESSION_DEPTH, "levels in an expression", "name its parts as parameters")
     children: list[ast.expr] = []
     match node:
-        case ast.Constant(value=int() | float()):
-            if abs(node.value) > 1e308:
+        case ast.Constant(value=int() | float() as number):
+            if abs(number) > 1e308:
                 raise InputError(f"{brief(text)} holds a number that is too large")
         case ast.Name(id=name) if name[1:] not in _FUNCTIONS:
             pass

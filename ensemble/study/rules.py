@@ -77,9 +77,9 @@ def _stages(spec: Spec) -> None:
 
 def _outputs(spec: Spec) -> None:
     taken = {*names.COORDINATES, *names.FIXED, *names.BOOKKEEPING}
-    claims = [("stages", name, (name, f"{name}_new")) for name in spec.stages]
-    claims += [("outcomes", name, (name, f"{name}_new")) for name in spec.outcomes]
-    claims += [("interventions", name, (f"{name}_active",)) for name in names.triggered(spec)]
+    claims = [("stages", name, [name, f"{name}_new"]) for name in spec.stages]
+    claims += [("outcomes", name, [name, f"{name}_new"]) for name in spec.outcomes]
+    claims += [("interventions", name, [f"{name}_active"]) for name in names.triggered(spec)]
     for key, name, outputs in claims:
         with at(key, name):
             if not re.fullmatch(r"[^\W_][\w -]{0,63}", name):

@@ -56,7 +56,8 @@ def section(kind: type[S], data: Any, reading: Reading) -> S:
     except ValidationError as failure:
         error = failure.errors(include_url=False)[0]
     # Leave out the names that pydantic gives to the branches of a union.
-    key, node = [], data
+    key: list[str | int] = []
+    node = data
     for part in error["loc"]:
         inside = part in node if isinstance(node, dict) else isinstance(node, list) and isinstance(part, int)
         if inside or (error["type"] == "missing" and part == error["loc"][-1]):
@@ -153,8 +154,8 @@ def per_group(raw: Any, reading: Reading) -> Value | list[Value]:
             f"has {len(raw)} values for {len(groups.labels)} groups; give one for each, or a single number"
         )
     checked = []
-    for key, value in zip(labels or range(len(values)), values, strict=True):
-        with at(key):
+    for i, value in enumerate(values):
+        with at(labels[i] if labels else i):
             checked.append(number(value, reading))
     if labels is None:
         return checked

@@ -89,7 +89,7 @@ def test_failed_members_are_refused_or_dropped_with_their_block(saltelli):
 
 
 def test_what_a_design_cannot_support_is_refused(saltelli, results):
-    with pytest.raises(ensemble.InputError, match='design.method = "saltelli"'):
+    with pytest.raises(ensemble.InputError, match='method = "saltelli"'):
         ensemble.sensitivity(results, method="sobol")
     with pytest.raises(ensemble.InputError, match="whole blocks of 5 members, in order"):
         ensemble.sensitivity(saltelli.isel(member=slice(None, None, -1)))

@@ -257,6 +257,15 @@ def test_a_cluster_file_cannot_smuggle_commands(line, key, tmp_path):
         ClusterFile.load(tmp_path / "cluster.toml")
 
 
+def test_a_refused_job_stops_the_run_with_the_reason(tmp_path):
+    (tmp_path / "sbatch").write_text("#!/bin/sh\necho 'invalid partition' >&2\nexit 1\n")
+    (tmp_path / "sbatch").chmod(0o755)
+    (tmp_path / "cluster.toml").write_text('kind = "slurm"\nmemory = "2GB"\n')
+    arguments = [write_study(tmp_path), "-o", tmp_path / "run", "--cluster", tmp_path / "cluster.toml"]
+    failed = tsi("run", *arguments, env=os.environ | {"PATH": f"{tmp_path}:{os.environ['PATH']}"})
+    assert failed.returncode == 1 and "invalid partition" in failed.stderr and "Traceback" not in failed.stderr
+
+
 def test_a_store_on_s3(store, start, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

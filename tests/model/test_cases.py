@@ -7,7 +7,8 @@ from support import SHARED, error, needs_shared
 
 import ensemble
 
-CASES = "sir uk-lockdown three-groups peterson-lockdown brinks-gaussian levers prescribed-r secir-lognormal stages-isolation"
+CASES = """sir uk-lockdown three-groups peterson-lockdown brinks-gaussian
+levers prescribed-r secir-lognormal stages-isolation"""
 
 
 @needs_shared

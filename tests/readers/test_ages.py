@@ -1,4 +1,5 @@
 import math
+from itertools import pairwise
 
 import pytest
 from hypothesis import given
@@ -25,9 +26,7 @@ OPEN = ["{}+", "{} and over", "[{},Inf]", ">={}", "{} years and older", "Y_GE{}"
 @given(st.sets(st.integers(1, 110), max_size=20), st.sampled_from(CLOSED), st.sampled_from(OPEN), st.randoms())
 def test_any_spelling_in_any_order_gives_the_limits(cuts, closed, last, random):
     lows = [0, *sorted(cuts)]
-    labels = [closed.format(low, high - 1, high) for low, high in zip(lows, lows[1:], strict=False)] + [
-        last.format(lows[-1])
-    ]
+    labels = [closed.format(low, high - 1, high) for low, high in pairwise(lows)] + [last.format(lows[-1])]
     pairs = random.sample(list(zip(labels, lows, strict=True)), len(lows))
     assert lower_limits([label for label, _ in pairs]) == [low for _, low in pairs]
     assert lower_limits(band_labels(lows)) == lows

@@ -53,6 +53,7 @@ def curve(source):
         "age,Male,Female,Total\n0-19,700000,800000,1500000\n20-64,2000000,2000500.5,4000500.5\n65+,500000,700000,1200000\n",
         "sex,age,n\nM,0-19,7e5\nM,20-64,2e6\nM,65+,5e5\nF,0-19,8e5\nF,20-64,2000500.5\nF,65+,7e5\nTotal,65+,12e5\n",
         "place,age0,age20,age65,total\nhere,1500000,4000500.5,1200000,6700500.5\n",
+        POPULATION.replace("people\n", "people\n(years),(persons)\n"),
         "place,0,20,65\nhere,1500000,4000500.5,1200000\n",
         "sep=;\nage;people\n0;1500000\n20;4000500,5\n65;1200000\n",
     ],
@@ -89,6 +90,7 @@ LONG = "".join(f"{b},{a},{MATRIX[g][h]}\n" for g, a in enumerate(SIZES) for h, b
         ",0,1,2\n0,7.5,2.5,0.25\n1,1,6,0.5\n2,0.5,2,1.5\n",
         '"V1" "V2" "V3"\n"1" 7.5 2.5 0.25\n"2" 1 6 0.5\n"3" 0.5 2 1.5\n',
         "age,65+,0-19,20-64,Total\n20-64,0.5,1,6,7.5\n65+,1.5,0.5,2,4\n0-19,0.25,7.5,2.5,10.25\nTotal,2.25,9,10.5,21.75\n",
+        "0-19,20-64,65+,age,note\n7.5,2.5,0.25,0-19,a\n1,6,0.5,20-64,b\n0.5,2,1.5,65+,c\n",
         "age,0,20,65\n0,7.5,2.5,0.25\n20,1,6,0.5\n65,0.5,2,1.5\n",
         "contact_age,participant_age,mean\n" + LONG,
     ],
@@ -173,6 +175,14 @@ DAILY = "date,r\n" + "".join(f"2020-03-{day},1.1\n" for day in range(11, 21))
         (sizes, "age,2019,2020\n0-19,5,6\n20+,3,4\n", "give `column`, one of '2019', '2020'"),
         (sizes, "age,n\n0-19,5\n0-19,3\n", "row 3 repeats '0-19'"),
         (sizes, "age,n\n0-4,5\n05-Sep,3\n10+,2\n", "row 3: '05-Sep' is not"),
+        (sizes, "age,male\n0-19,5\n20+,3\n", "has only one sex"),
+        (sizes, "age,sex,n\n0-19,M,5\n20+,M,3\n", "only one sex"),
+        (sizes, "âge,n\n0-19,5\n".encode() + b"\xe9,3\n", "line 3 is not in UTF-8"),
+        (matrix, "#DIV/0!,2.5,3\n4,5,6\n7,8,9\n", "row 1, column 1: '#DIV/0!' is not a number"),
+        *(
+            (lambda source: curve(source | {"start": 0}), f"{cell}\n1.5\n1.2\n", "row 1, column 1")
+            for cell in ("NA", "1.7x")
+        ),
         (sizes, "", "has no rows of numbers"),
         (sizes, bytes(range(256)), "is not a text file"),
         (lambda source: sizes(source, groups=[0, 30]), POPULATION, "would split the band 20-64"),

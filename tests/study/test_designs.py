@@ -40,7 +40,7 @@ def test_any_range_of_members_can_be_drawn_alone(design, members):
 
 def test_lhs_fills_every_stratum():
     strata = (table(simple(parameters=TWO, design={"method": "lhs", "members": 40})) * 40).astype(int)
-    assert (np.sort(strata, axis=0).T == np.arange(40)).all()
+    assert (np.arange(40) == np.sort(strata, axis=0).T).all()
 
 
 def test_grid_has_every_combination():
