@@ -115,19 +115,25 @@ def run(lockdown, pythons):
     return pd.concat({name: pd.DataFrame(found) for name, found in rows.items()}, names=["solver"]).reset_index(0)
 
 
+def jax_extras(rows, enough):
+    """Its best in float64, and its best at one step a day in each precision."""
+    daily = rows[rows["setting"] == 1]
+    parts = [(enough, "float64"), (daily, "float32"), (daily, "float64")]
+    return [part[part["note"].str.endswith(dtype)].nsmallest(1, "seconds") for part, dtype in parts]
+
+
 def report(label, table):
     ours = table[(table["solver"] == "tsi-ensemble") & (table["error"] <= ACCURACY)]["seconds"].min()
     for name, own in table.groupby("solver", sort=False):
         enough = own[own["error"] <= ACCURACY]
         chosen = [enough.nsmallest(1, "seconds") if len(enough) else own.nsmallest(1, "error")]
-        for row in pd.concat(
-            chosen + [own[own["setting"] == 1].nsmallest(1, "seconds")] * (name == "JAX")
-        ).itertuples():
+        for row in pd.concat(chosen + (jax_extras(own, enough) if name == "JAX" else [])).itertuples():
             setting = ", ".join(
                 filter(None, [f"{'tolerance' if name == 'SciPy' else 'step'} {row.setting:.3g}", row.note])
             )
             print(
-                f"| {label} | {name} | {setting} | {row.error:.0e} | {1e3 * row.seconds:.3g} | {row.seconds / ours:,.1f} |"
+                f"| {label} | {name} | {setting} | {row.error:.1e} "
+                f"| {1e3 * row.seconds:,.2f} | {row.seconds / ours:,.1f} |"
             )
 
 
