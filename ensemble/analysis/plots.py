@@ -126,7 +126,8 @@ def _spans(results: xr.Dataset) -> dict[str, list[tuple[float, float]]]:
             elif f"{name}_active" in results:
                 active = results[f"{name}_active"].sel(scenario=scenario).mean("member").values >= 0.5
                 switches = np.append(times, times[-1])[np.flatnonzero(np.diff(active, prepend=False, append=False))]
-                found[name] = list(zip(switches[::2], switches[1::2], strict=True))
+                label = f"{name}, in {scenario}" if results.sizes["scenario"] > 1 else name
+                found[label] = list(zip(switches[::2], switches[1::2], strict=True))
     return {
         name: shown
         for name, spans in found.items()

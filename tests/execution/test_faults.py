@@ -195,14 +195,21 @@ def test_a_write_error(store, tmp_path):
     assert_same_results(store, tmp_path / "run")
 
 
-def test_through_slurmcluster_with_stand_in_commands(store, start, tmp_path):
+@pytest.mark.parametrize("tls", [False, True], ids=["plain", "tls"])
+def test_through_slurmcluster_with_stand_in_commands(store, start, tmp_path, tls):
+    if tls:
+        if not shutil.which("openssl"):
+            pytest.skip("openssl is needed to make a certificate")
+        command = "openssl req -x509 -newkey rsa:3072 -nodes -days 30 -subj /CN=tsi -keyout key.pem -out cert.pem"
+        subprocess.run(command.split(), cwd=tmp_path, check=True, capture_output=True)
+    security = 'tls = { ca = "cert.pem", cert = "cert.pem", key = "key.pem" }' * tls
     for name, body in {
         "sbatch": 'cp "$1" "$1.job"; setsid bash "$1.job" >/dev/null 2>&1 &\necho "Submitted batch job $!"',
         "scancel": 'kill -- "-$1"',
     }.items():
         (tmp_path / name).write_text(f"#!/usr/bin/env bash\n{body}\n")
         (tmp_path / name).chmod(0o755)
-    (tmp_path / "cluster.toml").write_text('kind = "slurm"\njobs = 2\nmemory = "2GB"\n')
+    (tmp_path / "cluster.toml").write_text('kind = "slurm"\njobs = 2\nmemory = "2GB"\n' + security)
     environment = os.environ | {"PATH": f"{tmp_path}:{os.environ['PATH']}", "TMPDIR": str(tmp_path)}
     driver = start(
         "tsi",
@@ -221,6 +228,7 @@ def test_through_slurmcluster_with_stand_in_commands(store, start, tmp_path):
                 if process.environ().get("TMPDIR") == str(tmp_path):
                     addresses |= {each.laddr.ip for each in process.net_connections() if each.status == "LISTEN"}
         time.sleep(0.2)
+    assert all(("tls://127.0.0.1" in job.read_text()) == tls for job in tmp_path.glob("*.job"))
     assert driver.returncode == 0 and addresses == {"127.0.0.1"}, driver.log.read_text()
     assert_same_results(store, tmp_path / "run")
 
