@@ -67,20 +67,35 @@ def _define(
         lower_builtin(function, *operands)(lower)
 
 
-def _llvm(name: str) -> Callable[[Any, Any], Any]:
-    def emit(builder: Any, value: Any) -> Any:
-        signature = ir.FunctionType(VECTOR, [VECTOR])
-        return builder.call(
-            cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v{WIDTH}f64"), [value]
-        )
+def _llvm(name: str) -> Callable[..., Any]:
+    def emit(builder: Any, *values: Any) -> Any:
+        signature = ir.FunctionType(VECTOR, [VECTOR] * len(values))
+        function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v{WIDTH}f64")
+        return builder.call(function, values)
 
     return emit
 
 
-for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
-    for _function in getattr(operator, _name), getattr(operator, "i" + _name):
-        # "contract" allows a fused multiply-add, and no other rewriting.
-        _define(_function, lambda builder, a, b, name=_instruction: getattr(builder, name)(a, b, flags=("contract",)))
+def _sum(builder: Any, left: Any, right: Any) -> Any:
+    """Fuse a product that stands in a sum, here and not in LLVM. That would choose differently in each copy of a
+    function, so results would depend on which copy a process happened to load first."""
+    for term, other in ((right, left), (left, right)):
+        negated = getattr(term, "opname", "") == "fneg"
+        if getattr(product := term.operands[0] if negated else term, "opname", "") == "fmul":
+            a, b = product.operands
+            return _llvm("fmuladd")(builder, builder.fneg(a) if negated else a, b, other)
+    return builder.fadd(left, right)
+
+
+_ARITHMETIC: dict[str, Callable[..., Any]] = {
+    "add": _sum,
+    "sub": lambda builder, a, b: _sum(builder, a, builder.fneg(b)),
+    "mul": lambda builder, a, b: builder.fmul(a, b),
+    "truediv": lambda builder, a, b: builder.fdiv(a, b),
+}
+for _name, _emit in _ARITHMETIC.items():
+    _define(getattr(operator, _name), _emit)
+    _define(getattr(operator, "i" + _name), _emit)
 for _name, _sign in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}.items():
     _define(getattr(operator, _name), lambda builder, a, b, s=_sign: builder.fcmp_ordered(s, a, b), gives=mask_type)
 _define(operator.neg, lambda builder, a: builder.fneg(a), arity=1)

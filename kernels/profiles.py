@@ -144,10 +144,10 @@ def trim(profile: Packed, tail: float, most: int) -> int:
             for k in range(m.shape[0] - 1, -1, -1):
                 dropped += abs(m[k, 0])
                 cut = (dropped <= tail * total) | (splat(k) >= most)
-                cut, moved = cut & (splat(k) > 0.0), moved + m[k, 0]
-                m[k, 0], moved = where(cut, 0.0, moved), where(cut, moved, 0.0)
-                for p in range(1, 4):
-                    m[k, p] = where(cut, 0.0, m[k, p])
+                cut, mass = cut & (splat(k) > 0.0), m[k, 0]
+                for p in range(4):  # what is moved stands at the cell's end, where every P_p is 1
+                    m[k, p] = where(cut, 0.0, m[k, p] + moved)
+                moved = where(cut, moved + mass, 0.0)
                 if any_lane(~cut):
                     longest = max(longest, k + 1)
                 if not any_lane(cut):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import aged, uniform
+from support import aged, assert_same_results, uniform, write_study
 
 from ensemble.model.grid import Plan
 from ensemble.model.schemes import grid_for
@@ -57,3 +57,12 @@ def test_kernels_run_where_no_cache_can_be_written(tmp_path):
     subprocess.run(
         [sys.executable, "-c", code], env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "file")}, check=True
     )
+
+
+def test_freshly_compiled_and_cached_kernels_agree_to_the_bit(tmp_path):
+    code = "import ensemble, sys; ensemble.run(sys.argv[1], sys.argv[2])"
+    study = write_study(tmp_path, ("[design]", "[output]\nseries = []\ncube = false\n[design]"))
+    for name in ("cold", "warm"):
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+        subprocess.run([sys.executable, "-c", code, study, tmp_path / name], env=environment, check=True)
+    assert_same_results(tmp_path / "cold", tmp_path / "warm")
