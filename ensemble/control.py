@@ -75,22 +75,22 @@ class _Costs:
             scenario,
         )
         sections, self.names = study.to_dict(), [f"_control_{i}" for i in range(len(knots))]
-        own = sections["scenarios"][scenario]
+        own, plan, every = sections["scenarios"][scenario], pilot_of(study).plan, study._spec.output.every
+        watched = [*cap, *(each.when.series for each in study._spec.interventions.values() if each.when)]
+        if not any(names.is_flow(name, study._spec) for name in watched):  # which `every` gives their meaning
+            every = min(every, plan.step * max(int(1 / plan.step), 1))
         self.study = study.replace(
             parameters=sections["parameters"] | dict.fromkeys(self.names, 1.0),
             interventions={name: sections["interventions"][name] for name in own["interventions"]}
             | {"_control": control | {"factor": {"points": list(zip(knots, self.names, strict=True))}}},
             scenarios={scenario: own | {"interventions": [*own["interventions"], "_control"]}},
-            output=sections["output"] | {"series": []},
+            output=sections["output"] | {"series": [], "every": every},
         )
-        self.grid = grid_for(self.study._spec, pilot_of(study).plan)
+        self.grid = grid_for(self.study._spec, plan)
         sampler = study._sampler
-        spacing = (
-            sampler.block
-            if sampler.block > 1 or sampler.design.method in ("sobol", "lhs", "random")
-            else sampler.members / members
-        )
-        chosen = (np.arange(members) * spacing).astype(int)
+        chosen = np.arange(members) * sampler.block
+        if sampler.design.method in ("grid", "table"):  # whose first rows, or evenly spaced ones, are no fair sample
+            chosen = np.sort(np.random.default_rng(sampler.design.seed).choice(sampler.members, members, replace=False))
         self.draws = {name: column[chosen] for name, column in sampler.draws(0, int(chosen[-1]) + 1).items()}
         self.mesh = Mesh(np.r_[knots, self.grid.times][None], knots[-1], 1, 0)
         self._last: tuple[bytes, Array, Array] | None = None

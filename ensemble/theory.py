@@ -131,7 +131,8 @@ def exponential_twin(study: Study) -> Study:
     for name, stage in study._spec.stages.items():
         for target, way in stage.to.items():
             mean = _mean(study, way.after, f"stages.{name}.to.{target}.after")
-            stages[name]["to"][target]["after"] = {"dist": "exponential", "mean": mean}
+            if mean != 0:
+                stages[name]["to"][target]["after"] = {"dist": "exponential", "mean": mean}
     return study.replace(stages=stages)
 
 

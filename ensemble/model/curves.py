@@ -28,6 +28,13 @@ class Function:
         breaks = join([self.breaks, other.breaks])
         return Function(lambda x: self.at(x) * other.at(x), self.degree + other.degree, breaks)
 
+    def between(self, low: Array | float, high: Array | float) -> "Function":
+        """Held constant outside a range (member), where it is not needed and need not be valid."""
+        if self.degree < SMOOTH:
+            return self
+        low, high = np.reshape(low, (-1, 1)), np.reshape(high, (-1, 1))
+        return Function(lambda x: self.at(np.clip(x, low, high)), self.degree, self.breaks)
+
     def affine(self, offset: float, scale: Array | float) -> "Function":
         return Function(lambda x: offset + scale * self.at(x), self.degree, self.breaks)
 
@@ -59,6 +66,7 @@ def formula(batch: Batch, expression: Expression, key: str, allowed: Range, **va
     shape = np.broadcast_shapes(*(value.shape for value in variables.values()))
     spread = (slice(None), *[None] * (len(shape) - 1))
     found = expression({name: batch.values[name][spread] for name in expression.names - {"t", "tau"}} | variables)
+    found = np.where((found < 0) & (found > -1e-12), 0, found)  # rounding, where a curve comes down to 0
     return batch.check(np.broadcast_to(found, np.broadcast_shapes(np.shape(found), shape)), key, allowed)
 
 

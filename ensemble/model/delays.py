@@ -1,11 +1,15 @@
 """From a delay as written to the profile of its density."""
 
+from collections.abc import Iterator
+from dataclasses import replace
+
 import numpy as np
 
 from ensemble import limits
 from ensemble.model.batch import Array, Batch, reciprocal
 from ensemble.model.curves import Function, from_curve, until_last_point
 from ensemble.model.distributions import Family, family
+from ensemble.model.grid import LARGEST_TAIL
 from ensemble.model.profiles import Profile, age_mesh, from_function
 from ensemble.status import Status
 from ensemble.study.delays import AnyDelay, Distribution, Hazard
@@ -23,24 +27,34 @@ def density(batch: Batch, delay: AnyDelay, key: str, max_age: float | None) -> P
     if isinstance(delay, Hazard):
         return _from_hazard(batch, from_curve(batch, delay.hazard, "tau", f"{key}.hazard"), key, max_age)
     function = until_last_point(from_curve(batch, delay, "tau", key))
-    end = support(function)
-    profile = ending(batch, function, cells_until(batch, np.where(end > limits.AGE, max_age or end, end), key, None))
+    end = support(function, max_age)
+    profile = ending(batch, function.between(0, end), cells_until(batch, end, key, max_age))
     batch.require(profile.total > 0, Status.BAD_DELAY, key, "the density is 0 at every age")
-    return Profile.sum([(reciprocal(profile.total), profile)]).trimmed(max_age)
+    return replace(Profile.sum([(reciprocal(profile.total), profile)]).trimmed(max_age), end=end)
 
 
-def support(function: Function) -> Array:
-    """(member): the age past which a curve has next to no integral left. It is past the limit if there is none."""
+def _probes(max_age: float | None) -> Iterator[Array]:
+    """Ages at which to look at a curve. Far out a power may overflow, so those ages are a last resort."""
+    for longest in (200, np.inf):
+        yield _PROBE[:, _PROBE[0] < min(longest, max_age or np.inf)]
+
+
+def _age_after(looked_at: Array, probe: Array) -> Array:
+    """The probe's age after so many of them, or infinity after all."""
+    return np.append(probe[0], np.inf)[looked_at]
+
+
+def support(function: Function, max_age: float | None) -> Array:
+    """(member): the age past which a curve has next to no integral left, or else `max_age` or infinity."""
     if function.breaks.size:
         last = function.breaks.max(axis=1, keepdims=True)
-        return np.where(function.at(last + 1) > 0, np.inf, last)[:, 0]
-    # Far out, a power times an exponential may overflow; look there only while some member still has mass.
-    for probe in (_PROBE[:, _PROBE[0] < 200], _PROBE):
+        return np.minimum(np.where(function.at(last + 1) > 0, np.inf, last)[:, 0], max_age or np.inf)
+    for probe in _probes(max_age):
         left = np.cumsum((abs(function.at(probe)) * probe)[:, ::-1], axis=1)[:, ::-1]
-        last = (left > _NEGLIGIBLE * left[:, :1]).sum(axis=1)
-        if np.all((last < probe.shape[1]) & (left[:, 0] > 0)):
+        end = _age_after((left > _NEGLIGIBLE * left[:, :1]).sum(axis=1), probe)
+        if np.all(np.isfinite(end) & (left[:, 0] > 0)):
             break
-    return np.append(_PROBE[0], np.inf)[last]
+    return np.minimum(end, max_age or np.inf)
 
 
 def cells_until(batch: Batch, end: Array, key: str, max_age: float | None) -> Array:
@@ -56,18 +70,20 @@ def cells_until(batch: Batch, end: Array, key: str, max_age: float | None) -> Ar
 def ending(batch: Batch, function: Function, cells: Array) -> Profile:
     """Each member's profile stops at its own end, so that it does not depend on the others in the batch."""
     inside = Function(lambda x: (x < cells[:, None] * batch.grid.step).astype(float), 0)
-    return from_function(batch, function * inside, int(cells.max()))
+    return replace(from_function(batch, function * inside, int(cells.max())), end=cells * batch.grid.step)
 
 
-def bounded(batch: Batch, function: Function, key: str, longest: float) -> Profile:
-    """A curve in age as a profile, up to where it dies out or else up to `longest`."""
-    return ending(
-        batch, function, cells_until(batch, np.minimum(support(function), longest), key, batch.spec.solver.max_age)
-    )
+def bounded(batch: Batch, function: Function, key: str) -> Profile:
+    """A curve in age as a profile, up to where it dies out."""
+    max_age = batch.spec.solver.max_age
+    return ending(batch, function, cells_until(batch, np.minimum(support(function, max_age), limits.AGE), key, max_age))
 
 
 def _from_family(batch: Batch, delay: Family, key: str, max_age: float | None) -> Profile:
-    step, cells = batch.grid.step, cells_until(batch, delay.end(batch.grid.tail), key, max_age)
+    end = delay.end(batch.grid.tail)
+    if np.any(end > limits.AGE):  # a short step's longer tail is no reason to refuse a delay
+        end = np.minimum(end, np.maximum(delay.end(LARGEST_TAIL), limits.AGE))
+    step, cells = batch.grid.step, cells_until(batch, end, key, max_age)
     index = np.arange(int(cells.max()) + 1.0)
     tails = delay.tails(np.minimum(index, cells) * step)
     r0, r1, r2, r3 = ((tail[..., :-1] - tail[..., 1:]) * (2 / step) ** p for p, tail in enumerate(tails))
@@ -76,17 +92,17 @@ def _from_family(batch: Batch, delay: Family, key: str, max_age: float | None) -
     beyond = (index[1:] == cells) * tails[0][..., -1:]  # moved to the end of the last cell, where every P_p is 1
     moments = np.stack([r0, x1, 1.5 * x2 - 0.5 * r0, 2.5 * x3 - 1.5 * x1]) + beyond
     batch.require(np.isfinite(moments[3]), Status.BAD_DELAY, key, "its numbers are too extreme to compute with")
-    return Profile.of(moments, batch)
+    return replace(Profile.of(moments, batch), end=np.minimum(end, cells * step).max(axis=(1, 2)))
 
 
 def _from_hazard(batch: Batch, hazard: Function, key: str, max_age: float | None) -> Profile:
-    for probe in (_PROBE[:, _PROBE[0] < 200], _PROBE):
+    for probe in _probes(max_age):
         alive = np.cumsum(hazard.at(probe) * np.gradient(probe[0]), axis=1) < 2 - np.log(batch.grid.tail)
         if not alive[:, -1].any():
             break
-    cells = cells_until(batch, np.append(_PROBE[0], np.inf)[alive.sum(axis=1)], key, max_age)
+    cells = cells_until(batch, _age_after(alive.sum(axis=1), probe), key, max_age)
     mesh = age_mesh(batch, Function(hazard.at, breaks=hazard.breaks), int(cells.max()))
-    rate = hazard.at(mesh.nodes) * (mesh.position < cells[:, None])
+    rate = hazard.between(0, cells * mesh.step).at(mesh.nodes) * (mesh.position < cells[:, None])
     rate = rate.reshape(len(rate), -1, 4)
     scaled = rate * mesh.width * mesh.step
     piece = (scaled * WEIGHTS).sum(axis=-1, keepdims=True) / 2
@@ -97,4 +113,4 @@ def _from_hazard(batch: Batch, hazard: Function, key: str, max_age: float | None
     values *= np.exp(-before) * -np.expm1(-piece) * reciprocal(drawn)
     moments = mesh.project(values.reshape(len(values), 1, -1), 4) * mesh.step
     moments += (np.arange(1, mesh.cells + 1) == cells[:, None, None]) * np.exp(-before[:, -1:] - piece[:, -1:])
-    return Profile.of(moments, batch).trimmed(max_age)
+    return replace(Profile.of(moments, batch).trimmed(max_age), end=cells * mesh.step)

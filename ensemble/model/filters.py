@@ -22,12 +22,9 @@ class Filter:
         self.share = batch.numbers(outcome.probability, f"{self.key}.probability", PROBABILITY)[:, None]
         self.quasi_static = outcome.quasi_static
         flows = {f"{self.key}.{key}": getattr(outcome, key) for key in outcome.given("flow_in", "flow_out")}
-        lengths = [
-            delays.cells_until(
-                batch, delays.support(surfaces.envelope(batch, curve, key)), key, batch.spec.solver.max_age
-            )
-            for key, curve in flows.items()
-        ]
+        max_age = batch.spec.solver.max_age
+        ends = {key: delays.support(surfaces.envelope(batch, curve, key), max_age) for key, curve in flows.items()}
+        lengths = [delays.cells_until(batch, end, key, max_age) for key, end in ends.items()]
         self.ages: Profile = delays.ending(batch, ONE, stack(lengths, axis=0).max(axis=0))
         self.inflow, self.outflow, *_ = [
             *(surfaces.terms(batch, curve, key, self.ages) for key, curve in flows.items()),
@@ -43,9 +40,9 @@ class Filter:
             inside = self._steady(trajectory, np.zeros(1)) + np.cumsum(
                 entries - self._flow(trajectory, self.outflow), axis=1
             )
-        if not self.outflow:
+        if not self.outflow and not self.quasi_static:
             inside = inside - inside[:, :1]  # final, like an outcome with neither stay nor leave
-        elif not self.quasi_static:
+        else:
             scale = np.maximum(inside.max(axis=1, keepdims=True), entries.max(axis=1, keepdims=True))
             self.batch.require(
                 inside >= -0.01 * scale,

@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 from ensemble.study import names
 from ensemble.study.reading import Spec
 
+LARGEST_TAIL = 1e-7
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -68,7 +70,9 @@ class Grid:
     @cached_property
     def tail(self) -> float:
         """The share of a delay that is cut off and moved to its last cell. It keeps below the scheme's own error."""
-        return max(1e-7 * min(self.step, 1) ** 4, 1e-10) if self.spec.solver.method == "cohort" else 1e-7
+        return (
+            max(LARGEST_TAIL * min(self.step, 1) ** 4, 1e-10) if self.spec.solver.method == "cohort" else LARGEST_TAIL
+        )
 
     @cached_property
     def steps(self) -> int:

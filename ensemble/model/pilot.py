@@ -169,13 +169,19 @@ class _Search:
         grid = schemes.grid_for(self.spec, plan)
         work = grid.steps * plan.cells * len(self.spec.population.size) * max(self.size, WIDTH) * len(self.values)
         fits = WIDTH * member_bytes(grid) <= 2 * limits.MEMBER_BYTES and plan.cells <= limits.AGE_CELLS // 2
-        return fits and grid.steps <= 2 * limits.STEPS and (any_work or work <= _WORK)
+        return (
+            fits
+            and grid.steps <= 2 * limits.STEPS
+            and (any_work or work <= _WORK / (1 if self.spec.solver.method == "cohort" else 20))
+        )
 
     def _converge(self, plan: Plan) -> Plan:
         """Halve the step until the difference from the next one meets the tolerance, or the work grows too great."""
         solver, gain, coarse = self.spec.solver, 2**self.scheme.order, self._solve(plan)
         for halving in range(_HALVINGS):
-            finer = self._refined(plan, plan.step / 2)
+            # An explicit Galerkin step may have been divided already. SIkR's is a width in age.
+            taken = plan.step if solver.method == "sikr" else schemes.grid_for(self.spec, plan).step
+            finer = self._refined(plan, taken / 2)
             if not self._affordable(finer, any_work=halving == 0):
                 break
             fine = self._solve(finer)

@@ -21,6 +21,7 @@ class Profile:
 
     moments: Packed
     batch: Batch
+    end: Array | float = math.inf  # (member): an age past which it is 0, so that no curve need be valid there
 
     @classmethod
     def of(cls, moments: Array, batch: Batch) -> "Profile":
@@ -69,7 +70,7 @@ class Profile:
     def survival(self) -> "Profile":
         out = empty(self.members, self.rows, self.cells, 4)
         profiles.survival(self.moments, self.batch.grid.step, out)
-        return Profile(out, self.batch)
+        return Profile(out, self.batch, self.end)
 
     def trimmed(self, max_age: float | None) -> "Profile":
         """Cut the tail, in place."""
@@ -97,7 +98,7 @@ class Profile:
 
     def times(self, function: Function) -> "Profile":
         mesh = age_mesh(self.batch, function, self.cells)
-        values = self.sample(mesh) * function.at(mesh.nodes)[:, None]
+        values = self.sample(mesh) * function.between(0, self.end).at(mesh.nodes)[:, None]
         return Profile.of(mesh.project(values, 4) * mesh.step, self.batch)
 
     def lag_weights(self, out: Packed | None = None) -> Packed:

@@ -58,7 +58,7 @@ def _sikr(solution: "Solution", arguments: Arguments) -> None:
 
 def _modes(solution: "Solution", own: Legendre) -> galerkin.Modes:
     batch, grid = solution.batch, solution.batch.grid
-    maps = galerkin.stage_maps(own.size, own.cells * grid.step, grid.step, batch.spec.solver.boundary or "explicit")
+    maps = galerkin.stage_maps(own.size, own.cells * grid.step, grid.step, batch.spec.solver.boundary or "implicit")
     infectiousness = stack([own.integrals(term.profile) for term in solution.course.terms], axis=1)
     weights, stages = batch.pack(infectiousness, infectiousness.shape[1], batch.groups), len(maps[0])
     shapes = [(batch.groups, own.size), (stages, batch.groups, own.size), (batch.groups, stages)]
@@ -121,7 +121,7 @@ def grid_for(spec: Spec, plan: Plan) -> Grid:
     if solver.method == "sikr":
         base = float(common_divisor(step, *spans(spec).values()))
         step = base / math.ceil(base / min(step / 2, min(spec.output.every, 1) / 8) - 1e-9)
-    elif solver.method in ("galerkin", "hybrid") and solver.boundary != "implicit" and plan.period:
-        fastest = abs(np.linalg.eigvals(galerkin.transport(solver.modes or DEFAULT_MODES, plan.period)[0])).max()
-        step /= math.ceil(step * fastest / 2.5)
+    elif solver.method in ("galerkin", "hybrid") and solver.boundary == "explicit" and plan.period:
+        # The transport matrix is far from normal, so its eigenvalues promise too much. Steps 2.5 times this fail.
+        step /= math.ceil(step * (solver.modes or DEFAULT_MODES) ** 2 / (4 * plan.period))
     return Grid(spec, plan, step)

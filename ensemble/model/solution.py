@@ -53,11 +53,14 @@ class Solution:
         self.scheme.run(self, (problem, self.triggers, state, *room))
         converged = unpack(state.diverged, batch.size)[:, 0] == 0
         if batch.spec.disease.r_effective is not None:  # b(t) grows without bound as S runs out
-            first, last = (unpack(Packed(state.escaped.array[:, n]), batch.size).sum(axis=1) for n in (0, -1))
-            cure = "infects everyone before the study ends, after which no transmission can give it; lower it"
-            batch.require(
-                last >= np.where(converged, 1e-6, 1e-3) * first, Status.EXHAUSTED, "disease.r_effective", cure
+            shields = self.transmission.shield_at(np.array([0.0, batch.spec.time.days]))
+            first, last = (
+                self.start.radius(unpack(Packed(state.escaped.array[:, n]), batch.size) * shields[:, n])
+                for n in (0, -1)
             )
+            cure = "infects everyone it can before the study ends, after which no transmission can give it; lower it"
+            enough = ~(last < np.where(converged, 1e-6, 1e-3) * first)
+            batch.require(enough, Status.EXHAUSTED, "disease.r_effective", cure)
         cure = f"the scheme did not converge at a step of {grid.plan.step:g}; make it smaller"
         batch.require(converged, Status.NO_CONVERGENCE, "solver.step", cure)
 
@@ -70,7 +73,10 @@ class Solution:
         if initial is not None and initial.infected is not None:
             wanted, found = batch.number(initial.infected, "initial.infected"), infected.sum(axis=1)
             batch.require(
-                (found > 0) | (wanted == 0), Status.BAD_START, "initial.infected", "nobody can be infected, or stay so"
+                (found > 0) | (wanted == 0),
+                Status.BAD_START,
+                "initial.infected",
+                "nobody can be infected, or removal takes no time",
             )
             scale = wanted * reciprocal(found)
             state.cohorts.array[:, :, :past] *= batch.pack(scale).array[:, None, None, None]
@@ -79,6 +85,14 @@ class Solution:
         cure = "infects more people than a group has who are not immune; make it smaller"
         enough = self.susceptible_at_start >= -1e-12 * self.start.uninfected
         batch.require(enough, Status.BAD_START, "initial", cure)
+        for name, outcome in self.course.outcomes.items():
+            # Outcomes count past infections, removed or not, and a few very old survivors imply a great many.
+            last = (outcome.leaving or outcome.entering)[0].delay
+            assert last is not None
+            pending = trajectory.count(last.survival, trajectory.edges[:1])
+            cure = f"implies more past infections on their way through outcomes.{name} than a group has people; "
+            cure += "give a history, or fewer infected at late ages"
+            batch.require(pending[:, 0] <= self.transmission.population, Status.BAD_START, "initial", cure)
         state.escaped.array[:, 0] = batch.pack(np.maximum(self.susceptible_at_start, 0)).array
         for name, stage in self.course.stages.items():
             if stage.leaving and not batch.spec.stages[name].mixes:

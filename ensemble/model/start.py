@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ensemble import limits
 from ensemble.model import delays
 from ensemble.model.batch import POSITIVE, Array, Batch, reciprocal
 from ensemble.model.course import Course
 from ensemble.model.curves import Function, from_curve, over_steps, until_last_point
+from ensemble.model.grid import LARGEST_TAIL
 from ensemble.model.transmission import Transmission
 from ensemble.status import Status
 from kernels import profiles, spectrum
@@ -115,9 +115,8 @@ class Start:
         """(member, group, age cell, 2): past infections whose survivors match the density's mass and centre."""
         batch, initial, key = self.batch, self.batch.spec.initial, "initial.density"
         assert initial is not None and initial.density is not None
-        wanted = delays.bounded(
-            batch, until_last_point(from_curve(batch, initial.density, "tau", key)), key, limits.AGE
-        ).array()
+        density = until_last_point(from_curve(batch, initial.density, "tau", key))
+        wanted = delays.bounded(batch, density, key).array()
         survival = self.course.removal.survival.array() / batch.grid.step
         cells = max(past, wanted.shape[2])
         (i0, i1, _, _), (g0, g1, g2, _) = (
@@ -127,7 +126,7 @@ class Start:
         square = (g0 + 2 * g2) / 3  # the mean of survival times x squared
         tilt = (g0 * i1 - g1 * i0) * reciprocal(np.maximum(g0 * square - g1**2, 0.01 * g0**2))
         alive = g0 > 1e-12
-        lost, total = (np.cumsum(part, axis=2)[..., -1] for part in (i0 * ~alive, i0))
+        lost, total = (np.cumsum(part, axis=2)[..., -1] for part in (i0 * (g0 < LARGEST_TAIL), i0))
         cure = "has people at ages by which everyone is removed; shorten it, or lengthen the removal"
         batch.require(lost <= 1e-4 * total, Status.BAD_START, key, cure)
         return (np.stack([(i0 - g1 * tilt) * reciprocal(g0), -tilt], axis=-1) * alive[..., None])[:, :, :past]

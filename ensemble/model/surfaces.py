@@ -53,10 +53,12 @@ def has_varying_terms(spec: Spec) -> bool:
 
 
 def envelope(batch: Batch, curve: Curve, key: str) -> Function:
-    """A surface summed over a sample of times, to find the ages that matter. It also checks the surface's sign."""
+    """A curve in age that is above 0 wherever the surface ever is, to find the ages that matter."""
     if not isinstance(curve, str) or "t" not in parse(curve).names:
         return from_curve(batch, curve, "tau", key)
-    times = np.linspace(0, batch.spec.time.days, 24)[None, :, None]
+    if products := parse(curve).separate():
+        return Function(lambda x: sum((abs(formula(batch, age, key, FINITE, tau=x)) for _, age in products), 0 * x))
+    times = np.linspace(0, batch.spec.time.days, min(batch.grid.steps, 400) + 1)[None, :, None]
     return Function(lambda x: formula(batch, parse(curve), key, NON_NEGATIVE, t=times, tau=x[:, None]).sum(axis=1))
 
 
@@ -64,9 +66,11 @@ def terms(batch: Batch, curve: Curve, key: str, base: Profile, ages: Function = 
     """A surface times `base` and `ages`."""
     if not isinstance(curve, str) or "t" not in parse(curve).names:
         return [Term(ONE, base.times(from_curve(batch, curve, "tau", key) * ages))]
-    expression, step = parse(curve), batch.grid.step
-    envelope(batch, curve, key).at((np.arange(base.cells)[None] + 0.5) * step)
+    expression, step, end = parse(curve), batch.grid.step, np.reshape(base.end, (-1, 1, 1))
     if products := expression.separate():
+        # Its factors may be negative, so check the whole on a sample.
+        times, middles = np.linspace(0, batch.spec.time.days, 24), (np.arange(base.cells) + 0.5) * step
+        formula(batch, expression, key, NON_NEGATIVE, t=times[None, :, None], tau=np.minimum(middles, end))
         pairs = [
             (from_expression(batch, u, "t", key, FINITE), from_expression(batch, a, "tau", key, FINITE))
             for u, a in products
@@ -75,10 +79,10 @@ def terms(batch: Batch, curve: Curve, key: str, base: Profile, ages: Function = 
     mesh = Mesh(ages.breaks, step, base.cells, 1)
     weight = (base.sample(mesh) * ages.at(mesh.nodes)[:, None] * step)[:, None]
 
+    nodes = np.minimum(mesh.nodes[:, None], end)[:, None]
+
     def at(times: Array) -> Profile:
-        values = formula(
-            batch, expression, key, NON_NEGATIVE, t=times[None, :, None, None], tau=mesh.nodes[:, None, None]
-        )
+        values = formula(batch, expression, key, NON_NEGATIVE, t=times[None, :, None, None], tau=nodes)
         moments = mesh.project(values * weight, 4)
         return Profile.of(moments.reshape(*moments.shape[:2], -1, base.cells), batch)
 

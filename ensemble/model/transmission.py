@@ -88,13 +88,13 @@ class Transmission:
         batch.require(end >= start, Status.BAD_NUMBER, f"{key}.end", "is {}, which is before start", end)
         ramp = batch.number(each.ramp or 0.0, f"{key}.ramp")
         # A triggered measure ramps when it is switched, and from `start` only if one is given.
-        timing = window(start - ramp if each.when and each.start is None else start, end, ramp)
-        if each.imports is not None:
-            per_person = 1 / self.population.sum(axis=1, keepdims=True)
-            effect = (timing * from_curve(batch, each.imports, "t", f"{key}.imports")).affine(0, per_person)
+        timing = window(start - ramp if each.when and not each.start else start, end, ramp)
+        kind = each.one_of("factor", "imports")
+        curve = from_curve(batch, getattr(each, kind), "t", f"{key}.{kind}").between(start, end + ramp)
+        if kind == "imports":
+            effect = (timing * curve).affine(0, 1 / self.population.sum(axis=1, keepdims=True))
         else:
-            assert each.factor is not None
-            effect = (timing * from_curve(batch, each.factor, "t", f"{key}.factor").affine(-1, 1)).affine(1, 1)
+            effect = (timing * curve.affine(-1, 1)).affine(1, 1)
         terms = [name in term.measures or not (each.stages or each.tau) for term in self.terms]
         return Measure(effect, np.outer(terms, [name in acting for acting in self._channels]), start, end, ramp)
 

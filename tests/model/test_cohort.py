@@ -134,7 +134,7 @@ def test_below_the_threshold_the_past_is_flat_and_the_epidemic_dies():
 def test_an_empty_group_changes_nothing():
     both = one(simple(population={"size": {"all": 1e6, "none": 0}}))
     assert error(both["infections"][:, 0], one(simple())["infections"][:, 0]) < 1e-9
-    assert not both[["infected", "susceptible", "density"]].sel(group="none").to_array().any()
+    assert not both[["infected", "susceptible", "density"]].sel(group="none").to_dataarray().any()
 
 
 @settings(max_examples=25)

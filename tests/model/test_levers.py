@@ -49,7 +49,7 @@ def test_a_given_r_is_reproduced_and_interventions_act_on_top():
 
 
 def test_a_given_r_that_cannot_last_is_named():
-    with pytest.raises(ensemble.InputError, match=r"disease\.r_effective: infects everyone"):
+    with pytest.raises(ensemble.InputError, match=r"disease\.r_effective: infects everyone it can"):
         one(simple(disease={"r_effective": 3, "generation_interval": gamma(4, 4)}))
 
 
