@@ -43,7 +43,7 @@ def test_failed_members_exit_with_1_and_a_reason(tmp_path):
             "scenario,output,time,date,group,statistic,value,mc_error,members",
         ),
         ("summary --exceed hospital=5000", "scenario,output,threshold,chance,mc_error,members"),
-        ("summary --profile 30", "scenario,tau,date,time,mean,5%,50%,95%"),
+        ("summary --profile 30", "scenario,tau,date,time,mean,5%,50%,95%,members"),
     ],
 )
 def test_tables_in_every_format(store, arguments, columns):

@@ -13,7 +13,7 @@ _ROWS = 8192  # blocks resampled at a time
 _CACHED = 2**19  # values worked on at a time
 
 
-def _is_constant(outputs: Array) -> Array:
+def _is_constant(outputs: Array) -> np.ndarray:
     return np.ptp(outputs, axis=1) <= 1e-12 * abs(outputs[:, 0])
 
 

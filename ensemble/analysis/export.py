@@ -133,7 +133,7 @@ def _hub_array(results: xr.Dataset, target: str, name: str, origin: datetime.dat
     weeks = series_of(results, name, by_group=True, weekly=True)
     if "group" not in weeks.dims:
         weeks = weeks.expand_dims(group=["all"], axis=-1)
-    elif "all" not in weeks["group"].values:
+    elif "all" not in weeks["group"].values and weeks.sizes["group"] == len(study_of(results).groups):
         weeks = xr.concat([weeks, weeks.sum("group", skipna=False).expand_dims(group=["all"], axis=-1)], "group")
     horizon = ((weeks["date"].values - np.datetime64(origin)) // np.timedelta64(1, "D") + 1) // 7
     if horizon[-1] < 1:

@@ -42,6 +42,8 @@ def report(
     results = whole(results)
     against = results["scenario"].values[0] if against is None else check_scenario(results, against)
     solved(results, allow_incomplete)
+    if Path(path).suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"{path}: the report is a web page; end the name with .html")
     if Path(path).is_file():
         with open(path, "rb") as file:
             overwrite = overwrite or _MARK in file.read(500)
@@ -94,6 +96,7 @@ class _Page:
         self.scenarios = [
             name for name in results["scenario"].values if (results["status"].sel(scenario=name) == 0).any()
         ]
+        self.caveat = self.study._sampler.caveat
         outcomes = [*self.spec.outcomes, *self.spec.stages]
         # Stages before the last few are means to an end; a reader wants the outcomes.
         self.headline = (
@@ -130,7 +133,7 @@ class _Page:
             ("Members", f"{self.results.sizes['member']:,} in each scenario ({spec.design.method} design)"),
             ("Scenarios", "\n".join(scenarios)),
             ("Uncertain", "\n".join(priors) or "nothing"),
-            ("Solver", f"{spec.solver.method}, step {self.attrs['step']:g} days; error estimate {accuracy}"),
+            ("Solver", f"{spec.solver.method}, {self.attrs['step']:g}-day step; error estimate {accuracy}"),
             ("Failed members", "\n".join(self.unsolved()) or "none"),
         ]
 

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ensemble.errors import InputError, StudyWarning, unknown
+from ensemble.model.grid import output_times
 from ensemble.status import Status
 from ensemble.store.checksums import intact
 from ensemble.store.store import study_from
@@ -29,7 +30,13 @@ def whole(results: xr.Dataset) -> xr.Dataset:
     """Put back the dimensions that selecting one scenario or member drops."""
     if not isinstance(results, xr.Dataset) or "status" not in results:
         raise InputError("expected a Dataset from ensemble.open, run or solve, with its status")
-    return results.expand_dims([dim for dim in ("scenario", "member") if dim not in results.dims])
+    results = results.expand_dims([dim for dim in ("scenario", "member") if dim not in results.dims])
+    if "group" in results.coords and "group" not in results.dims:
+        by_group = [name for name in [*names.group_series(study_of(results)._spec), "density"] if name in results]
+        label = [results["group"].item()]
+        results = results.drop_vars("group")
+        results = results.assign({name: results[name].expand_dims(group=label, axis=3) for name in by_group})
+    return results
 
 
 def solved(results: xr.Dataset, allow_incomplete: bool, quiet: bool = False) -> xr.DataArray:
@@ -68,6 +75,8 @@ def series_of(results: xr.Dataset, name: str, by_group: bool = False, weekly: bo
     series = results[name].astype(float)
     if "group" in series.dims and not by_group:
         series = series.sum("group", skipna=False)
+    if weekly and np.any(np.diff(np.searchsorted(output_times(spec), series["time"].values)) != 1):
+        raise InputError("weekly figures need every output time; select a range of times, not some of them")
     return in_weeks(series, names.is_flow(name, spec), spec.time.start) if weekly else series
 
 

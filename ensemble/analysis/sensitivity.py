@@ -68,7 +68,7 @@ def _method(sampler: Sampler, wanted: str | None) -> str:
         raise InputError(unknown("method", wanted, _INDICES))
     if wanted not in (None, supported):
         cure = f"run the study with design.method = {_DESIGNS[str(wanted)]}"
-        raise InputError(f"a {sampler.design.method} design cannot give {wanted} indices; {cure}")
+        raise InputError(f"{sampler.design.method} sampling cannot give {' and '.join(_INDICES[str(wanted)])}; {cure}")
     return supported
 
 

@@ -59,12 +59,8 @@ def _statistics(levels: Array) -> list[str]:
 def _block(results: xr.Dataset) -> int:
     """How many members make one independent draw."""
     study = study_of(results)
-    if study._spec.design.method == "morris":
-        warnings.warn(
-            "a morris design is no sample of the priors, so these figures describe only its grid",
-            StudyWarning,
-            stacklevel=3,
-        )
+    if caveat := study._sampler.caveat:
+        warnings.warn(caveat, StudyWarning, stacklevel=3)
     return study._sampler.block
 
 
@@ -119,6 +115,10 @@ def exceedance(
         name not in results and not (over_time or by_group or weekly) and f"{name}_peak" in results["metric"].values
     )
     if name in results["metric"].values or peak_only:
+        if over_time:
+            raise InputError(
+                f"{name} is a metric, with one value for the whole run; name a series to follow it over time"
+            )
         arrays = quantities(results, f"{name}_peak" if peak_only else name, None, by_group, weekly)
     else:
         arrays = [

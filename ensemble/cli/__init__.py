@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from functools import cache
 from typing import Any
 
 import click
@@ -21,6 +22,11 @@ for _command in (studies.example, studies.check, studies.optimize, runs.run, run
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    _warn_once(str(message))
+
+
+@cache
+def _warn_once(message: str) -> None:
     click.echo(f"warning: {message}", err=True)
 
 
@@ -28,7 +34,7 @@ def main() -> None:
     """Exit with 0 when all is done, 2 for bad input, and 1 for anything else."""
     process.configure()
     warnings.showwarning = _show_warning
-    warnings.simplefilter("once", StudyWarning)
+    warnings.simplefilter("always", StudyWarning)
     try:
         tsi()
     except (InputError, RunError, OSError, MemoryError) as error:

@@ -65,9 +65,7 @@ def _print(table: "pd.DataFrame", style: str) -> None:
             cell=[figure(value) + (f" ±{figure(error, 2)}" if error == error else "") for value, error in pairs]
         )
         table = (
-            table.pivot_table("cell", keys, "statistic", "first", "", sort=False).reset_index()
-            if table[keys].notna().all(axis=None)
-            else table
+            table.fillna({"group": "all"}).pivot_table("cell", keys, "statistic", "first", "", sort=False).reset_index()
         )
     print_table(list(table), table.astype(object).to_numpy().tolist(), style)
 
@@ -106,7 +104,7 @@ def summary(
         raise InputError("--quantiles takes numbers between 0 and 1, like 0.05,0.5,0.95") from None
     others = [bool(exceed), profile is not None, cube, bool(against or options["metric"] or options["series"])]
     if sum(others) > 1 or (over_time and not exceed) or (options["weekly"] and (cube or profile is not None)):
-        raise InputError("--exceed, --profile and --cube each stand alone, and --over-time goes with --exceed")
+        raise InputError("--exceed, --profile and --cube each stand alone; --over-time and --weekly need a series")
     common = {key: options[key] for key in ("by_group", "allow_incomplete")}
     if exceed:
         pairs = [pair for text in exceed for pair in levels((text,), "--exceed").items()]
@@ -126,6 +124,7 @@ def summary(
         columns = {f"{100 * level:g}%": found.sel(quantile=level, drop=True) for level in chosen}
         table = mean.to_dataset(name="mean").assign(columns).to_dataframe(mean.dims).reset_index()
         table = table[[column for column in table if column not in ("mean", *columns)] + ["mean", *columns]]
+        table["members"] = mean.attrs["members"]
     elif against:
         table = ensemble.contrast(results, against, quantiles=chosen, **options)
     else:
@@ -192,10 +191,12 @@ def export(
         if location or origin_date or samples is not None:
             raise InputError("--location, --origin-date and --samples go with --format hubverse")
         ensemble.export(results, path, series=series, by_group=by_group, weekly=weekly, **options)
-    elif location is None:
+    elif not location:
         raise InputError("--format hubverse needs --location, the hub's code for the place, such as GB")
     else:
         targets = {text.rpartition("=")[0] or text: text.rpartition("=")[2] for text in series} or None
+        if len(targets or ()) < len(series):
+            raise InputError("--series gives one target twice; give each a name of its own")
         origin = origin_date.date() if origin_date else None
         ensemble.hubverse(
             results, path, location=location, targets=targets, origin_date=origin, samples=samples, **options

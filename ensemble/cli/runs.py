@@ -67,7 +67,7 @@ def run(
 
 def _accuracy(store: "Store") -> str:
     plan = store.layout.plan
-    return f"Step {plan.step:g} days, estimated relative error {plan.error_text}."
+    return f"A {plan.step:g}-day step, with an estimated relative error of {plan.error_text}."
 
 
 def _print_metrics(store: "Store", progress: "Progress", style: str) -> None:
@@ -75,6 +75,8 @@ def _print_metrics(store: "Store", progress: "Progress", style: str) -> None:
 
     from ensemble.store.checksums import intact
 
+    if caveat := store.layout.study._sampler.caveat:
+        click.echo(f"warning: {caveat}", err=True)
     rows = []
     for s, scenario in enumerate(store.layout.study.scenarios):
         with intact():

@@ -54,6 +54,7 @@ def check(path: Path, style: str) -> None:
     from ensemble.model.pilot import pilot_of
     from ensemble.store.layout import Layout
     from ensemble.study.designs import evaluate
+    from ensemble.study.reading import names_in
 
     pilot, spec, sampler = pilot_of(study), study._spec, study._sampler
     for message in pilot.warnings:
@@ -66,6 +67,8 @@ def check(path: Path, style: str) -> None:
         ["days", f"{spec.time.days:g}" + (f" from {spec.time.start}" if spec.time.start else "")],
         ["uncertain", listed(sampler.uncertain, 20) or "nothing"],
     ]
+    if unused := [name for name in sampler.uncertain if name not in set(names_in(study.to_dict()))]:
+        warnings.warn(f"parameters: nothing uses {listed(unused)}", StudyWarning, stacklevel=1)
     try:
         rate, where = theory.growth_rate(study), " (at the medians)" * bool(sampler.uncertain)
         doubling = f", doubling in {math.log(2) / rate:.3g} days" if rate > 1e-9 else ""
@@ -74,7 +77,7 @@ def check(path: Path, style: str) -> None:
         warnings.warn(f"the member at the medians fails: {error}", StudyWarning, stacklevel=1)
     runs = study.members * len(study.scenarios)
     rows += [
-        ["step", f"{pilot.plan.step:g} days ({spec.solver.method}), estimated error {pilot.plan.error_text}"],
+        ["step", f"{pilot.plan.step:g} ({spec.solver.method}), estimated error {pilot.plan.error_text}"],
         ["scenarios", listed(study.scenarios, 20)],
         [
             "runs",

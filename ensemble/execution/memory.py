@@ -1,6 +1,7 @@
 """Solve single members in memory."""
 
 import math
+import os
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
@@ -22,14 +23,17 @@ from ensemble.store import layout
 from ensemble.store.store import layout_from
 from ensemble.study import names
 from ensemble.study.designs import Values
-from ensemble.study.study import Study
+from ensemble.study.study import Study, as_study
 
 
-def solve(study: Study, parameters: Mapping[str, float] | None = None, *, scenario: str | None = None) -> xr.Dataset:
+def solve(
+    study: Study | str | os.PathLike[str], parameters: Mapping[str, float] | None = None, *, scenario: str | None = None
+) -> xr.Dataset:
     """Solve one member in memory, in every scenario or in one. Parameters that are not given take their medians.
 
     The Dataset has the dimensions of a store, with one member. What a scenario fixes stays fixed.
     """
+    study = as_study(study)
     given = checked_parameters(study, parameters)
     draws = study._sampler.medians | {name: np.array([value]) for name, value in given.items()}
     values = {name: study._sampler.complete(draws, name) for name in chosen_scenarios(study, scenario)}
@@ -49,9 +53,9 @@ def replay(results: xr.Dataset, member: int, *, scenario: str | None = None) -> 
     for name in chosen_scenarios(study, scenario):
         try:
             row = results["parameters"].sel(scenario=name, member=member).values
-        except KeyError:
+        except (KeyError, ValueError):
             row = np.full(1, np.nan)
-        if np.isfinite(row).all():
+        if row.shape == (len(sampler.names),) and np.isfinite(row).all():
             values[name] = dict(zip(sampler.names, row[:, None], strict=True))
         else:  # not run yet, or not in this selection
             values[name] = sampler.complete(sampler.draws(int(member), int(member) + 1), name)
@@ -59,12 +63,13 @@ def replay(results: xr.Dataset, member: int, *, scenario: str | None = None) -> 
 
 
 def checked_parameters(study: Study, parameters: Mapping[str, float] | None) -> dict[str, float]:
-    for name, value in (parameters or {}).items():
+    given = {} if parameters is None else dict(parameters)
+    for name, value in given.items():
         if name not in study._sampler.names:
             raise InputError(unknown("parameter", name, study._sampler.names))
         if not isinstance(value, Real) or not math.isfinite(value):
             raise InputError(f"the parameter {name} must be a finite number, not {brief(value)}")
-    return {name: float(value) for name, value in (parameters or {}).items()}
+    return {name: float(value) for name, value in given.items()}
 
 
 def chosen_scenarios(study: Study, scenario: str | None) -> list[str]:

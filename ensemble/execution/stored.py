@@ -13,11 +13,11 @@ from ensemble.execution.failures import explain
 from ensemble.execution.workers import Watcher
 from ensemble.store.progress import Progress, progress_of
 from ensemble.store.store import Store
-from ensemble.study.study import Study
+from ensemble.study.study import Study, as_study
 
 
 def run(
-    study: Study,
+    study: Study | str | os.PathLike[str],
     store: str | os.PathLike[str],
     *,
     client: Any = None,
@@ -31,7 +31,7 @@ def run(
     if workers is not None and (client is not None or workers < 1):
         raise InputError("workers must be 1 or more, and cannot go with a client, which has its own")
     connect = None if client is None else lambda: nullcontext(client)
-    found, progress = drive(study, store, Watcher(), workers, connect, overwrite)
+    found, progress = drive(as_study(study), store, Watcher(), workers, connect, overwrite)
     for line in explain(found.layout, progress.status):
         warnings.warn(line, StudyWarning, stacklevel=2)
     return _dataset(found, progress)

@@ -9,12 +9,9 @@ from numpy.typing import NDArray
 
 from ensemble.errors import InputError, listed, unknown
 from ensemble.readers.ages import lower_limits, nest, parse_band
-from ensemble.readers.table import TOTAL, Column, Source, Table, fold
+from ensemble.readers.table import TOTAL, Column, Source, Table, fold, sex_of
 
-_SEXES = {
-    "male": re.compile(r"(pop\w*?[ _]?)?(m|males?|men|männlich|männer)([ _]pop\w*)?"),
-    "female": re.compile(r"(pop\w*?[ _]?)?(f|w|females?|women|weiblich|frauen)([ _]pop\w*)?"),
-}
+_NOT_A_GROUP = re.compile(r"^$|year|date|time|period|code|id$|index|unnamed")
 
 
 class GroupSource(Source):
@@ -54,10 +51,6 @@ class Groups:
         return holds, weights / weights.sum(axis=1, keepdims=True)
 
 
-def _sex(text: str) -> str | None:
-    return next((sex for sex, pattern in _SEXES.items() if pattern.fullmatch(fold(text))), None)
-
-
 def read_by_group(
     table: Table, source: GroupSource, expected: list[str], counts: bool
 ) -> tuple[list[str] | None, list[float]]:
@@ -69,6 +62,10 @@ def read_by_group(
     numeric = [i for i in range(table.width) if table.kind(i) == "number" and i not in table.filtered]
     free = source.label is None and source.column is None
     if free and (len(headed) > 1 or (len(table.rows) == 1 and len(numeric) > 1 and table.kind(0) == "number")):
+        for i in (i for i in numeric if len(headed) > 1 and i not in headed and table.header):
+            name = fold(table.header[i]) if table.header else ""
+            if not (TOTAL.fullmatch(name) or _NOT_A_GROUP.search(name)):
+                raise InputError(f"column {table.name(i)} is not a group's label; write ages like 0-4 or 75+")
         labels, values = _wide(table, headed if len(headed) > 1 else numeric, counts)
     else:
         labels, values = _long(table, source, numeric, len(expected), counts)
@@ -77,7 +74,7 @@ def read_by_group(
 
 def _wide(table: Table, columns: list[int], counts: bool) -> tuple[list[str] | None, list[float]]:
     by_sex = counts and any(
-        sorted(map(str, map(_sex, table.texts(i)))) == ["female", "male"] for i in range(table.width)
+        sorted(map(str, map(sex_of, table.texts(i)))) == ["female", "male"] for i in range(table.width)
     )
     if len(table.rows) > 1 and not by_sex:
         raise InputError(f"has {len(table.rows)} rows of values by age; {table.varying(columns)}")
@@ -91,7 +88,7 @@ def _wide(table: Table, columns: list[int], counts: bool) -> tuple[list[str] | N
 def _label_column(table: Table, groups: int) -> int | None:
     free = [i for i in range(table.width) if i not in table.filtered]
     named = [i for i in free if table.header and re.search(r"^age|group|band|^alter", fold(table.header[i]))]
-    texts = [i for i in free if table.kind(i) in ("text", "date") and not all(map(_sex, table.texts(i)))]
+    texts = [i for i in free if table.kind(i) in ("text", "date") and not all(map(sex_of, table.texts(i)))]
     texts.sort(key=lambda i: -len(set(table.texts(i))))
     for column in [i for i in free if table.kind(i) == "age"] + (named if len(free) > 1 else []) + texts:
         return column
@@ -107,8 +104,8 @@ def _value_columns(table: Table, source: GroupSource, numeric: list[int], counts
         if not chosen or len(set(chosen)) < len(chosen) or (totals and len(chosen) > 1):
             raise InputError("column: give a total or its parts, each once")
         return chosen
-    sexes = [i for i in numeric if table.header and _sex(table.header[i])]
-    if counts and table.header and sorted(str(_sex(table.header[i])) for i in sexes) == ["female", "male"]:
+    sexes = [i for i in numeric if table.header and sex_of(table.header[i])]
+    if counts and table.header and sorted(str(sex_of(table.header[i])) for i in sexes) == ["female", "male"]:
         return sexes
     if counts and len(sexes) == len(numeric) == 1:
         raise InputError(f"has only one sex, in column {table.names(sexes)}; add the other, or give `column`")
@@ -126,16 +123,18 @@ def _long(
     table.notes.append(f"{'the sum of columns' if len(columns) > 1 else 'column'} {table.names(columns)}")
     if label is None:
         return None, values
-    sex = next((i for i in range(table.width) if counts and i != label and all(map(_sex, table.texts(i)))), None)
+    sex = next((i for i in range(table.width) if counts and i != label and all(map(sex_of, table.texts(i)))), None)
+    ages = table.kind(label) == "age"
     totals: dict[str, float] = {}
     seen: set[tuple[str, str | None]] = set()
     for row, value in zip(table.rows, values, strict=True):
         name = row.cells[label]
-        if not name and row is table.rows[-1] and np.isclose(value, sum(totals.values())):
-            break  # a total without a label
-        if not name or (table.kind(label) == "age" and not parse_band(name)):
+        if re.search(r"^$|\b(total|all)\b", fold(name)) and len(values) > 2 and np.isclose(2 * value, sum(values)):
+            table.notes.append(f"the total in row {row.line} skipped")
+            continue
+        if not name or (ages and not parse_band(name)):
             raise InputError(f"row {row.line}: {name!r} is not a group's label; write ages like 0-4 or 75+")
-        if (key := (fold(name), None if sex is None else _sex(row.cells[sex]))) in seen:
+        if (key := (fold(name), None if sex is None else sex_of(row.cells[sex]))) in seen:
             raise InputError(f"row {row.line} repeats {name!r}; {table.varying([label, *columns])}")
         seen.add(key)
         totals[name] = totals.get(name, 0.0) + value

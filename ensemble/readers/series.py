@@ -1,6 +1,7 @@
 """Curves, tabulated delays and tables of draws from a file."""
 
 import datetime
+import re
 from itertools import pairwise
 
 import numpy as np
@@ -10,6 +11,8 @@ from ensemble.errors import InputError
 from ensemble.readers import dates, numbers
 from ensemble.readers.table import Column, Source, Table, fold
 from ensemble.section import Finite
+
+_TIME = r"days?|time|t|tau|lag|age|delay"
 
 
 class _PairSource(Source):
@@ -34,12 +37,15 @@ def _pair(table: Table, source: _PairSource) -> tuple[int | None, list[float]]:
     if len(table.rows) == 1 and table.header is None and source.y is None:
         table.notes.append("one row")
         return None, [table.number(table.rows[0], i) * source.scale for i in range(table.width)]
+    if table.width > 3 and len(table.rows) + bool(table.header) == 2 and source.x is source.y is None:
+        table.transpose()
     free = [i for i in range(table.width) if i not in table.filtered and table.kind(i) != "text"]
     x, y = (None if column is None else table.find(column) for column in (source.x, source.y))
     if len(free) > 2 and table.is_index(0) and 0 not in (x, y):
         free = free[1:]
     if x is None:
         dated = [i for i in free if table.kind(i) == "date"]
+        dated = dated or [i for i in free if table.header and re.fullmatch(_TIME, fold(table.header[i]))]
         if len(dated) == 1 or (len(free) == 2 and free[0] != y):
             x = (dated or free)[0]
         elif len(free) > 1:
@@ -51,6 +57,8 @@ def _pair(table: Table, source: _PairSource) -> tuple[int | None, list[float]]:
         if len(rest) != 1:
             raise InputError(f"give `y`, one of {table.names(rest)}" if rest else "has no column of values")
         y = rest[0]
+    if x is not None and table.kind(x) == "number" and re.search("week|month|year|hour", table.name(x), re.IGNORECASE):
+        raise InputError(f"column {table.name(x)} is not in days; give days or dates")
     present = [i for i, cell in enumerate(table.texts(y)) if not numbers.is_missing(cell)]
     if not present:
         raise InputError(f"column {table.name(y)} is empty")
@@ -118,14 +126,17 @@ def read_delay(table: Table, source: DelaySource) -> list[tuple[float, float]]:
         points = [(source.first_lag + i, y) for i, y in enumerate(ys)]
     else:
         points = _ordered(table, x, table.numbers(x), ys, False)
+        if source.first_lag is None and table.header and not table.header[x]:
+            doubt = f"its first lag is taken as {points[0][0]:g} from a nameless column, which may be row numbers"
+            table.warnings.append(f"{doubt}; give first_lag to confirm or change that")
         if source.first_lag not in (None, points[0][0]):
             raise InputError(f"starts at lag {points[0][0]:g}, not at first_lag = {source.first_lag:g}; remove one")
     lags, mass = np.array(points).T
     if lags[0] < 0 or not mass.sum() > 0:
         raise InputError("a delay needs lags of 0 or more, and some value above 0")
-    sampled = lags[0] == 0 and mass[0] > 0 and source.first_lag is None and abs(mass.sum() / source.scale - 1) > 0.01
-    if (sampled and source.x is not None) or np.any(np.diff(lags) != 1):
-        if len(lags) > 4 and np.mean(np.diff(lags) == 1) >= 0.75 and np.diff(lags).max() > 1:
+    if np.any(np.diff(lags) != 1):
+        shares = abs(mass.sum() - 1) < 0.01 and not np.any(lags % 1)
+        if np.diff(lags).max() > 1 and (shares or (len(lags) > 4 and np.mean(np.diff(lags) == 1) >= 0.75)):
             raise InputError(
                 f"has no row for lag {lags[np.argmax(np.diff(lags) > 1)] + 1:g}; add it, with 0 if need be"
             )
@@ -148,6 +159,10 @@ def read_delay(table: Table, source: DelaySource) -> list[tuple[float, float]]:
 def read_draws(table: Table, columns: dict[str, Column], optional: set[str]) -> dict[str, list[float]]:
     """The named columns, and those that are headed by a name in `optional`."""
     table.drop_totals()
+    for row in (
+        row for row in table.rows[-8:] if re.fullmatch(r"mean|average|median|sd|std|min|max", fold(row.cells[0]))
+    ):
+        raise InputError(f"row {row.line} holds the {row.cells[0]} of the draws; remove it")
     headings = {fold(name) for name in table.header or []}
     wanted = {name: name for name in sorted(optional) if fold(name) in headings} | columns
     if not wanted:

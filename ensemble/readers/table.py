@@ -16,7 +16,14 @@ from ensemble.readers.ages import parse_band
 from ensemble.readers.cells import Row, read_cells
 from ensemble.section import Finite, Section
 
-TOTAL = re.compile(r"(grand |pop\w* ?)?(totals?|sum|all|both|overall|persons|gesamt|insgesamt|t)([ _](ages?|sexes))?:?")
+TOTAL = re.compile(
+    r"(grand |pop\w* ?)?(totals?|sum|all|both|overall|persons|gesamt|insgesamt)([ _](ages?|sexes|groups|population))?:?"
+)
+_SEXES = {
+    "male": re.compile(r"(pop\w*?[ _]?)?(m|males?|men|männlich|männer)([ _]pop\w*)?"),
+    "female": re.compile(r"(pop\w*?[ _]?)?(f|w|females?|women|weiblich|frauen)([ _]pop\w*)?"),
+}
+_HEADING = re.compile(r"$|age|alter|band|group|region|name|label|area|class|country")
 Column = str | int  # a name, or a position from 1
 
 
@@ -37,6 +44,10 @@ def fold(text: str) -> str:
     return " ".join(text.casefold().split())
 
 
+def sex_of(text: str) -> str | None:
+    return next((sex for sex, pattern in _SEXES.items() if pattern.fullmatch(fold(text))), None)
+
+
 def _kind(cell: str) -> str:
     if numbers.is_missing(cell):
         return "missing"
@@ -53,6 +64,7 @@ class Table:
     def __init__(self, folder: Path, source: Source) -> None:
         cells = read_cells(folder / source.file, source.sheet, source.encoding, source.separator, source.decimal)
         self.source, self.separator, self.notes = source, cells.separator, [cells.description]
+        self.warnings: list[str] = []
         self.header, self.rows = self._frame(cells.rows)
         self.width = len(self.rows[0].cells)
         self._all_rows = self.rows
@@ -68,6 +80,10 @@ class Table:
         kinds = [Counter(_kind(row.cells[i]) for row in reversed(data[-20:])) for i in range(length)]
         typical = [max(count, key=lambda kind: (kind != "missing", count[kind])) for count in kinds]
         first = next((i for i, row in enumerate(rows) if _is_data(row, typical)), 0)
+        if first > 1 and _filled(rows[first - 1]) == 1 < length == _filled(rows[first - 2]) == len(
+            rows[first - 1].cells
+        ):
+            first -= 1  # under the header, a label without values is no title
         if self.source.header and (first == 0 or _filled(rows[first - 1]) < length - 1):
             first += 1
         above, body = [row for row in rows[:first] if not _is_units(row)], rows[first:]
@@ -112,12 +128,27 @@ class Table:
         return column
 
     def drop_totals(self) -> None:
-        """Leave out rows labelled as a total, which must never be added to their parts."""
-        free = [i for i in range(self.width) if i not in self.filtered]
-        parts = [row for row in self.rows if not any(TOTAL.fullmatch(fold(row.cells[i])) for i in free)]
-        if parts and len(parts) < len(self.rows):
-            self.notes.append(f"{len(self.rows) - len(parts)} total rows skipped")
-            self.rows = parts
+        """Leave out rows labelled as a total, which must never be added to their parts. Only labels are looked at."""
+        totals: set[int] = set()
+        for i in (i for i in range(self.width) if i not in self.filtered):
+            cells = [fold(cell) for cell in self.texts(i)]
+            parts = [cell for cell in cells if not (TOTAL.fullmatch(cell) or cell == "t")]
+            if not parts or len(parts) == len(cells):
+                continue
+            by_sex = {sex_of(cell) for cell in parts} == {"male", "female"}
+            if by_sex or self.kind(i) in ("age", "date", "number") or (i == 0 and len(set(cells)) == len(cells)):
+                totals |= {n for n, cell in enumerate(cells) if TOTAL.fullmatch(cell) or (by_sex and cell == "t")}
+        if totals:
+            self.notes.append(f"{len(totals)} total rows skipped")
+            self.rows = [row for n, row in enumerate(self.rows) if n not in totals]
+
+    def transpose(self) -> None:
+        """Turn a header and one row, or two rows, into two columns."""
+        first, second = ([self.header] if self.header else []) + [row.cells for row in self.rows]
+        line, start = self.rows[-1].line, int(_kind(first[0]) in ("text", "missing"))
+        self.rows = self._all_rows = [Row(line, list(pair)) for pair in zip(first, second, strict=True)][start:]
+        self.header, self.width, self.filtered = None, 2, set()
+        self.notes.append("read across")
 
     def name(self, column: int) -> str:
         return repr(self.header[column]) if self.header and self.header[column] else str(column + 1)
@@ -229,12 +260,14 @@ def _is_data(row: Row, typical: list[str]) -> bool:
         return alike and len(row.cells) >= len(typical)
     if found == expected != "text" or (expected, found) in (("age", "number"), ("date", "number")):
         return "age" not in values
-    return "number" in values and "text" not in values and "age" not in values and not _heads_with_numbers(row)
+    cells = [cell for cell, kind in list(zip(row.cells, typical, strict=False))[1:] if kind == "number"]
+    heading = "age" in values or "date" in values or not any(cells) or _heads_with_numbers(row)
+    return not heading and all(_kind(cell) != "text" or _is_damaged(cell) for cell in cells)
 
 
 def _is_damaged(cell: str) -> bool:
     """Text that was meant to be a number: a slip of the finger, or a spreadsheet's error."""
-    return bool(re.fullmatch(r"\W*\d\S*|#.*[!?]|[+-]?inf(inity)?", cell, re.IGNORECASE))
+    return bool(re.fullmatch(r"\W*\d[\d.,]*\S{0,3}|#.*[!?]|[+-]?inf(inity)?", cell, re.IGNORECASE))
 
 
 def _is_units(row: Row) -> bool:
@@ -244,11 +277,11 @@ def _is_units(row: Row) -> bool:
 def _heads_with_numbers(row: Row) -> bool:
     """Whether the cells after the first are ages such as 0, 5, 10, or years."""
     rest = [cell for cell in row.cells[1:] if cell]
-    if not all(cell.isdecimal() and len(cell) < 5 for cell in rest):
+    if not rest or not all(cell.isdecimal() and len(cell) < 5 for cell in rest):
         return False
     values = [int(cell) for cell in rest]
     ages = values[0] < 2 and len(values) > (2 if row.cells[0] else 0)
-    years = 1900 <= values[0] <= values[-1] <= 2100 and bool(re.match(r"age|$", fold(row.cells[0])))
+    years = 1900 <= values[0] <= values[-1] <= 2100 and bool(_HEADING.match(fold(row.cells[0])))
     return (ages or years) and values == sorted(set(values))
 
 
@@ -260,6 +293,8 @@ def _is_header(row: Row, typical: list[str]) -> bool:
 def _is_note(row: Row, typical: list[str]) -> bool:
     """A line of prose under the table."""
     kinds = [_kind(cell) for cell in row.cells if cell]
-    if re.match(r"(source|notes?|generated|exported|data)\b.*[: ]", fold(row.cells[0])):
+    if re.match(r"(source|notes?|generated|exported|data)\b.*[: ]", fold(row.cells[0])) and (
+        "number" not in kinds or ":" in row.cells[0]
+    ):
         return True
     return set(kinds) == {"text"} and typical[0] != "text" and not _is_damaged(row.cells[0])

@@ -71,6 +71,12 @@ class Sampler:
             else 1
         )
 
+    @property
+    def caveat(self) -> str:
+        """Why statistics over the members are not those of the priors, if so."""
+        grid_only = "a morris design is no sample of the priors, so intervals and chances describe only its grid"
+        return grid_only if self.design.method == "morris" else ""
+
     def _size(self) -> int:
         design = self.design
         if design.method == "table":

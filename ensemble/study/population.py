@@ -14,7 +14,7 @@ from ensemble.readers.groups import Groups, GroupSource, read_by_group
 from ensemble.readers.matrices import MatrixSource, looks_transposed, read_matrix
 from ensemble.readers.table import fold
 from ensemble.section import Section
-from ensemble.study.values import Number, PerGroup, Reading, Value, as_file, at, number, section
+from ensemble.study.values import Number, PerGroup, Reading, Value, as_file, at, number, per_group, section
 
 
 class Population(Section):
@@ -120,6 +120,12 @@ def read_layer(raw: Any, reading: Reading, name: str, sizes: list[Value]) -> Lay
             )
     elif not isinstance(raw, dict):
         raw = {"matrix": raw if isinstance(raw, list) else [[raw]]}
+    elif raw and "matrix" not in raw and all(isinstance(row, dict) for row in raw.values()):
+        raw = {"matrix": raw}
+    if isinstance(labelled := raw.get("matrix"), dict):  # rows by label, each a table by label
+        rows = [per_group(row, reading) for row in labelled.values()]
+        order = reading.groups.merging(list(labelled))[0].argmax(axis=1)
+        raw = raw | {"matrix": [rows[i] for i in order] if len(rows) == groups else rows}
     rows = raw.get("matrix", [[0] * groups] * groups)
     if (
         not isinstance(rows, list)

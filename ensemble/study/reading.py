@@ -53,6 +53,11 @@ def plain(value: Any, depth: int = 0) -> Any:
         value = {key: getattr(value, key) for key in type(value).model_fields}
     elif isinstance(value, Spec):
         value = vars(value)
+    elif hasattr(value, "to_pandas") and value.ndim:
+        value = value.to_pandas()
+    if hasattr(value, "iloc") and any(axis.dtype.kind not in "iu" for axis in value.axes):  # pandas labels are kept
+        rows = value.ndim == 2 and value.index.dtype.kind not in "iu"
+        value = dict(value.iterrows() if rows else value.items())
     if isinstance(value, Mapping):
         return {str(key): plain(item, depth + 1) for key, item in value.items() if item is not None}
     if isinstance(value, list | tuple | range):
@@ -69,7 +74,7 @@ def _table(raw: Any) -> dict[str, Any]:
     return raw
 
 
-def _names_in(raw: Any) -> Iterator[str]:
+def names_in(raw: Any) -> Iterator[str]:
     """Every word that the study's expressions might use."""
     if isinstance(raw, str):
         yield from NAME.findall(raw)
@@ -87,7 +92,7 @@ def _names_in(raw: Any) -> Iterator[str]:
                 "stages",
                 "series",
             ) or (key == "stages" and isinstance(item, dict)):
-                yield from _names_in(item)
+                yield from names_in(item)
 
 
 def _time(raw: Any, reading: Reading) -> schema.Time:
@@ -110,7 +115,7 @@ def _design(raw: Any, study: dict[str, Any], reading: Reading) -> schema.Design:
             if raw.get("method") != "table":
                 raise KeyProblem(next(iter(options)), 'goes with method = "table"')
             source = section(_DrawSource, options, reading)
-            optional = set(reading.parameters) | (set() if source.columns else set(_names_in(study)) - RESERVED)
+            optional = set(reading.parameters) | (set(names_in(study)) - RESERVED)
             with at("file"), reading.table(source) as table:
                 draws = read_draws(table, source.columns, optional)
             scaled = {name: [value * source.scale for value in column] for name, column in draws.items()}

@@ -75,7 +75,14 @@ class Study:
         kept = self.to_dict()
         if kept["scenarios"] == {"baseline": {"interventions": list(kept["interventions"]), "parameters": {}}}:
             del kept["scenarios"]  # the implicit scenario takes in any new interventions
-        return Study(**(kept | sections))
+        other = Study(**(kept | sections))
+        if other.groups != self.groups and sorted(other.groups) == sorted(self.groups):
+            warnings.warn(
+                "the groups are in another order, and kept lists by group are not", StudyWarning, stacklevel=2
+            )
+        if self._spec.time.start and other._spec.time.start not in (None, self._spec.time.start):
+            warnings.warn("kept dates were read as days, so they move with time.start", StudyWarning, stacklevel=2)
+        return other
 
     def __repr__(self) -> str:
         sizes = f"{len(self.groups)} groups, {len(self.scenarios)} scenarios, {self.members:,} members"
@@ -83,6 +90,10 @@ class Study:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return from_json, (to_json(self),)
+
+
+def as_study(study: Study | str | os.PathLike[str]) -> Study:
+    return study if isinstance(study, Study) else Study.load(study)
 
 
 def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:

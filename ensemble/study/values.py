@@ -22,6 +22,7 @@ from ensemble.readers.table import Source, Table
 from ensemble.section import Section
 from ensemble.study.expressions import parse
 
+_DATE = re.compile(r"(?<![\w.])(\d{4}([-/])\d\d?\2\d\d?|\d\d?([-/])\d\d?\3(19|20)\d\d)(?![\w.])")
 S = TypeVar("S", bound=Section)
 Value = float | str  # a literal, or the text of an expression
 
@@ -46,6 +47,7 @@ class Reading:
             yield table
         except InputError as error:
             raise InputError(f"{source.file}: {error}") from None
+        self.warnings += [f"{source.file}: {message}" for message in table.warnings]
         self.notes.append(f"{source.file}: {'; '.join(table.notes)}")
 
 
@@ -70,6 +72,8 @@ def section(kind: type[S], data: Any, reading: Reading) -> S:
     if error["type"] == "literal_error":
         choices = re.findall(r"'(.*?)'", error["ctx"]["expected"])
         raise KeyProblem(tuple(key), unknown("value", error["input"], choices))
+    if error["type"] == "too_short":
+        raise KeyProblem(tuple(key), f"must list {error['ctx']['min_length']} or more, not {brief(error['input'])}")
     message = re.sub(r"^\w+ should", "must", error["msg"]).replace("valid dictionary", "table").replace("valid ", "")
     raise KeyProblem(tuple(key), f"{message}, not {brief(error['input'])}")
 
@@ -105,6 +109,10 @@ def number(raw: Any, reading: Reading, variables: tuple[str, ...] = ()) -> Value
     if as_date(raw):
         raise InputError(f"must be a number, not the date {raw}")
     if isinstance(raw, str):
+        if date_like := _DATE.search(raw):
+            raise InputError(
+                f"{date_like[0]} would be read as arithmetic; where a day is meant, write it like 2020-10-15"
+            )
         expression = parse(raw)
         for name in sorted(expression.names - {*reading.parameters, *variables}):
             if name in ("t", "tau"):
@@ -126,8 +134,11 @@ def number(raw: Any, reading: Reading, variables: tuple[str, ...] = ()) -> Value
 
 
 def day(raw: Any, reading: Reading) -> Value:
-    date = as_date(raw)
-    return day_of(date, reading.start) if date else number(raw, reading)
+    if date := as_date(raw):
+        return day_of(date, reading.start)
+    if isinstance(raw, str):  # as in "2020-10-15 + 7"
+        raw = re.sub(r"\b\d{4}-\d\d-\d\d\b", lambda found: f"({day(found[0], reading)})", raw)
+    return number(raw, reading)
 
 
 def as_file(raw: Any) -> dict[str, Any] | None:
@@ -179,10 +190,14 @@ def curve(raw: Any, reading: Reading, variables: tuple[str, ...], past: bool = F
         with reading.table(source) as table:
             points = read_curve(table, source, reading.start, past)
             span = f"days {points[0][0]:g} to {points[-1][0]:g}"
-            if variables[0] == "t" and points[0][0] >= (0 if past else reading.days):
+            if variables[0] == "t" and (
+                points[0][0] >= (0 if past else reading.days) or (points[-1][0] < 0 and not past)
+            ):
                 raise InputError(
                     f"covers {span}, which are not {'before day 0' if past else 'in the study'}; check time.start"
                 )
+            if past and points[-1][0] < -7:
+                table.warnings.append(f"ends on day {points[-1][0]:g}, and is held constant from then to day 0")
             table.notes.append(f"{len(points)} points, {span}")
         return Points(points=list(points), hold=source.hold)
     if not isinstance(raw, dict):

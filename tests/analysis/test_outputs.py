@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
-from support import simple, uniform, write_study
+from support import simple, uniform
 
 import ensemble
 
@@ -49,8 +49,9 @@ def test_a_report_without_series_or_cubes_says_so_and_spares_other_files(tmp_pat
         text in (tmp_path / "report.html").read_text()
         for text in ("No series was kept", "No cube was kept", "No indices")
     )
+    (tmp_path / "mine.html").write_text("mine")
     with pytest.raises(ensemble.InputError, match="exists"):
-        ensemble.report(results, write_study(tmp_path))
+        ensemble.report(results, tmp_path / "mine.html")
 
 
 def test_a_fan_draws_the_median_on_the_given_axes(results):

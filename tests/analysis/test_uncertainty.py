@@ -93,3 +93,10 @@ def test_every_analysis_refuses_incomplete_results(results, tmp_path):
             function(results, *arguments, **options)
     with pytest.warns(ensemble.StudyWarning, match="64 not yet run"):
         assert set(ensemble.summary(results, allow_incomplete=True)["members"]) == {136, 200}
+
+
+def test_selections_are_understood_or_refused(results):
+    old = ensemble.summary(results.sel(group="old", scenario="open"), series="infected", by_group=True, quantiles=[0.5])
+    assert old["value"].iloc[-2] == pytest.approx(float(results["infected"][0, :, -1, 1].mean()))
+    with pytest.raises(ensemble.InputError, match="need every output time"):
+        ensemble.summary(results.isel(time=slice(4, None, 7)), series="infections", weekly=True)

@@ -4,6 +4,7 @@ import datetime
 
 import numpy as np
 import openpyxl
+import pandas as pd
 import pytest
 from support import gamma, simple
 
@@ -54,6 +55,7 @@ def curve(source):
         "sex,age,n\nM,0-19,7e5\nM,20-64,2e6\nM,65+,5e5\nF,0-19,8e5\nF,20-64,2000500.5\nF,65+,7e5\nTotal,65+,12e5\n",
         "place,age0,age20,age65,total\nhere,1500000,4000500.5,1200000,6700500.5\n",
         POPULATION.replace("people\n", "people\n(years),(persons)\n"),
+        POPULATION.replace("age,people", "Altersgruppe,2020") + "Total population,6700500.5\n",
         "place,0,20,65\nhere,1500000,4000500.5,1200000\n",
         "sep=;\nage;people\n0;1500000\n20;4000500,5\n65;1200000\n",
     ],
@@ -147,6 +149,8 @@ def test_date_spellings(file, form):
         ("0.2,0.5,0.3", {"first_lag": 0}, 1.1),
         ("0.2\n0.5\n0.3", {"first_lag": 1}, 2.1),
         ("lag,p\n2,2\n3,5\n4,3", {}, 3.1),
+        ("lag,n\n0,10\n1,50\n2,40", {"x": "lag", "y": "n"}, 1.3),
+        ("lag,0,1,2,3\np,0,0.5,0.25,0.25", {}, 1.75),
     ],
 )
 def test_a_daily_table_keeps_its_mean(file, content, options, mean):
@@ -160,6 +164,31 @@ def test_a_table_of_draws(file):
     )
     study = simple(disease={"r0": "r0", "generation_interval": gamma(5, 4)}, initial={"incidence": "n"}, design=design)
     assert study.members == 2 and study.to_dict()["design"]["draws"] == {"r0": [2.5, 1.5], "n": [10, 20]}
+
+
+def test_only_a_label_marks_a_total(file):
+    assert (
+        simple(design={"method": "table"} | file("a,converged\n2.1,T\n2.2,F\n2.3,T\n", columns={"a": "a"})).members == 3
+    )
+    named = "Region,2020\nNorth,100\nSouth,200\nData workers,50\n"
+    assert (
+        sizes(file(named))
+        == sizes(file(named + "England total,350\n"))
+        == {"North": 100, "South": 200, "Data workers": 50}
+    )
+    assert curve(file("r,day\n1.5,0\n1.25,10\n")) == [[0, 1.5], [10, 1.25]]
+
+
+def test_row_numbers_taken_as_lags_get_a_warning(file):
+    with pytest.warns(ensemble.StudyWarning, match="give first_lag to confirm"):
+        simple(disease={"r0": 2, "generation_interval": file('"","x"\n"1",0\n"2",0.5\n"3",0.5\n')})
+
+
+def test_pandas_labels_are_matched():
+    backwards = pd.DataFrame(MATRIX, list(SIZES), list(SIZES)).iloc[::-1, ::-1]
+    assert matrix(backwards) == matrix({"matrix": backwards}) == MATRIX and sizes(pd.Series(SIZES)) == SIZES
+    population = simple(population={"size": SIZES, "susceptibility": backwards["65+"]}).to_dict()["population"]
+    assert population["susceptibility"] == [0.25, 0.5, 1.5]
 
 
 DAILY = "date,r\n" + "".join(f"2020-03-{day},1.1\n" for day in range(11, 21))
@@ -182,6 +211,23 @@ DAILY = "date,r\n" + "".join(f"2020-03-{day},1.1\n" for day in range(11, 21))
         *(
             (lambda source: curve(source | {"start": 0}), f"{cell}\n1.5\n1.2\n", "row 1, column 1")
             for cell in ("NA", "1.7x")
+        ),
+        (sizes, "place,0-19,20-64,>64\nX,100,200,50\n", "column '>64' is not a group's label"),
+        *(
+            (sizes, f"group,n\nkids,{cell}\nadults,200\nold,50\n", "row 2, column 'n'")
+            for cell in ("NA", "", "100*", "1O0")
+        ),
+        (
+            lambda source: curve(source | {"y": "n"}),
+            "date,region,n\n2020-03-12,Total,9\n2020-03-12,London,1\n",
+            "row 3 repeats",
+        ),
+        (curve, "date,r\n2019-03-12,1.5\n2019-03-13,1.2\n", "which are not in the study"),
+        (curve, "week,r\n0,1.5\n1,1.2\n", "column 'week' is not in days"),
+        (
+            lambda source: simple(design={"method": "table", "columns": {"a": 2}} | source),
+            "i,a\n1,2\n2,3\nmean,2.5",
+            "row 4 holds the mean",
         ),
         (sizes, "", "has no rows of numbers"),
         (sizes, bytes(range(256)), "is not a text file"),

@@ -84,6 +84,7 @@ def test_a_published_r_series():
     "delay, mean",
     [(DATA / "covid-serial-interval.csv", 6.997), ({"file": DATA / "flu-serial-interval.csv", "first_lag": 0}, 2.596)],
 )
+@pytest.mark.filterwarnings("ignore:.*give first_lag to confirm")
 def test_serial_intervals(delay, mean):
     run = ensemble.solve(simple(disease={"r0": 0, "generation_interval": delay}, initial={"incidence": 1}))
     assert float(run["infected"][0, 0, 0, 0]) == pytest.approx(mean, abs=6e-4)

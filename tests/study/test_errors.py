@@ -95,6 +95,11 @@ BAD = [
     (measure(factor=0.5, layers=["awya"]), "interventions.x.layers: .*did you mean 'away'"),
     (measure(factor=0.5, start=30, end=20), "interventions.x.end: is 20, which is before start"),
     (measure(factor=0.5, start=datetime.date(2020, 1, 1)), "interventions.x.start: .* set time.start"),
+    (measure(factor=0.5, start="15/10/2020"), "interventions.x.start: 15/10/2020 would be read as arithmetic"),
+    (
+        {"initial": {"density": {"points": [[0, 999], [21, 999]]}}, "outcomes": {"x": {"enter": gamma(20, 6)}}},
+        "initial: implies more past infections",
+    ),
     ({"scenarios": {"a": {"interventions": ["y"]}}}, "scenarios.a.interventions: unknown intervention 'y'"),
 ]
 
@@ -155,7 +160,7 @@ def test_junk_anywhere_gives_finite_results_or_an_input_error(place, junk):
 
 def test_dates_stand_for_days_even_in_quotes():
     study = simple(
-        time={"start": datetime.date(2020, 10, 1), "days": "2020-12-01"}, **measure(factor=0.5, start="2020-10-15")
+        time={"start": datetime.date(2020, 10, 1), "days": "2020-12-01"}, **measure(factor=0.5, start="2020-10-08 + 7")
     )
     assert study.to_dict()["time"]["days"] == 61 and study.to_dict()["interventions"]["x"]["start"] == 14
 
