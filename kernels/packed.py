@@ -21,20 +21,20 @@ class Packed:
     Kernels see only an address and strides, so they count no references: the Python caller keeps the array alive.
     """
 
-    def __init__(self, array: NDArray[np.float64]) -> None:
+    def __init__(self, array: NDArray[np.float64], address: int = 0) -> None:
         dense = array.strides[-1] == 8 and (array.shape[-2] == 1 or array.strides[-2] == 8 * WIDTH)
         if array.dtype != np.float64 or (array.size and not dense):
             raise TypeError("a packed array holds float64, and its last two axes are contiguous")
         self.array = array
         self.shape = array.shape[:-1]
         self._numba_type_ = _TYPES[array.ndim - 1]
-        self._layout = (array.__array_interface__["data"][0], *self.shape, *array.strides[:-1])
+        self._layout = (address or array.__array_interface__["data"][0], *self.shape, *array.strides[:-1])
 
     def spread(self, *shape: int) -> "Packed":
         """A view with the first axes broadcast to `shape`."""
         if shape == self.shape[: len(shape)]:
             return self
-        return Packed(np.broadcast_to(self.array, (*shape, *self.array.shape[len(shape) :])))
+        return Packed(np.broadcast_to(self.array, (*shape, *self.array.shape[len(shape) :])), self._layout[0])
 
     if TYPE_CHECKING:
 
@@ -46,20 +46,21 @@ def blocks_for(members: int) -> int:
     return -(-members // WIDTH)
 
 
-def _aligned(allocate: Callable[[int], NDArray[np.float64]], *shape: int) -> NDArray[np.float64]:
-    """(*shape, WIDTH), starting on a cache line: a load that straddles two lines costs double."""
+def _allocated(allocate: Callable[[int], NDArray[np.float64]], *shape: int) -> Packed:
+    """It starts on a cache line: a load that straddles two lines costs double."""
     size = math.prod(shape) * WIDTH
     memory = allocate(size + 8)
-    skip = -memory.__array_interface__["data"][0] % 64 // 8
-    return memory[skip : skip + size].reshape(*shape, WIDTH)
+    address = memory.__array_interface__["data"][0]
+    skip = -address % 64 // 8
+    return Packed(memory[skip : skip + size].reshape(*shape, WIDTH), address + 8 * skip)
 
 
 def zeros(members: int, *shape: int) -> Packed:
-    return Packed(_aligned(np.zeros, blocks_for(members), *shape))
+    return _allocated(np.zeros, blocks_for(members), *shape)
 
 
 def empty(members: int, *shape: int) -> Packed:
-    return Packed(_aligned(np.empty, blocks_for(members), *shape))
+    return _allocated(np.empty, blocks_for(members), *shape)
 
 
 def pack(array: NDArray[Any], members: int, *shape: int) -> Packed:
@@ -67,19 +68,18 @@ def pack(array: NDArray[Any], members: int, *shape: int) -> Packed:
 
     The last member fills the spare lanes.
     """
-    blocks, inner = blocks_for(members), array.shape[1:]
-    if len(array) == 1 and inner:
-        packed = _aligned(np.empty, 1, *inner)
-        packed[...] = array[..., None]
+    if shape and len(shape) == array.ndim - 1 and shape[-1] != array.shape[-1]:
+        array = np.repeat(array, shape[-1], axis=-1)  # the last axis is never shared
+    if len(array) == 1:
+        packed = empty(1 if array.ndim > 1 else members, *array.shape[1:])
+        packed.array[...] = array[..., None]
     else:
-        packed = _aligned(np.empty, blocks, *inner)
+        packed = empty(members, *array.shape[1:])
         for lane in range(WIDTH):
             rows = array[lane::WIDTH]
-            packed[: len(rows), ..., lane] = rows
-            packed[len(rows) :, ..., lane] = array[-1]
-    if shape and len(shape) == len(inner) and shape[-1] != inner[-1]:
-        packed = np.repeat(packed, shape[-1], axis=-2)
-    return Packed(packed).spread(blocks, *shape)
+            packed.array[: len(rows), ..., lane] = rows
+            packed.array[len(rows) :, ..., lane] = array[-1]
+    return packed.spread(blocks_for(members), *shape)
 
 
 def unpack(packed: Packed, members: int) -> NDArray[np.float64]:

@@ -7,6 +7,7 @@ Transmission is a sum over terms j (parts of the infectiousness) and channels c 
 A last axis of length 2 holds a mean and a slope across the step.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -65,6 +66,7 @@ class Triggers(NamedTuple):
     level: Packed  # (step + 1, measure): filled in, as `on` but faded by the ramp
 
 
+@lru_cache(maxsize=16)
 def no_triggers(members: int) -> Triggers:
     flags, (_, one, two, three, four) = np.zeros(0, bool), (zeros(members, *[0] * rank) for rank in range(5))
     applies = np.zeros((0, 0, 0), bool)

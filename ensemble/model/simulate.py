@@ -1,4 +1,4 @@
-"""Solve any number of members of a scenario, a cache-sized batch at a time, and set aside those who fail."""
+"""Solve any number of members of a scenario, a batch at a time, and set aside those who fail."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -19,7 +19,7 @@ from kernels.lanes import WIDTH
 
 T = TypeVar("T")
 Members = NDArray[np.int64]
-_BATCH_BYTES = 24 * 2**20
+_BATCH_BYTES = 2**26  # measured: smaller batches pay more for Python, and larger ones for memory
 
 
 @dataclass
