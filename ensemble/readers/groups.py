@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from ensemble.errors import InputError, listed, unknown
 from ensemble.readers.ages import lower_limits, nest, parse_band
-from ensemble.readers.table import TOTAL, Column, Source, Table, fold, sex_of
+from ensemble.readers.frame import fold
+from ensemble.readers.table import TOTAL, Column, Source, Table, sex_of
 
 _NOT_A_GROUP = re.compile(r"^$|year|date|time|period|code|id$|index|unnamed")
 

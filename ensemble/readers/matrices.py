@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 from ensemble import limits
 from ensemble.errors import InputError
 from ensemble.readers.ages import band_labels, parse_band
+from ensemble.readers.frame import fold
 from ensemble.readers.groups import Groups
-from ensemble.readers.table import TOTAL, Column, Source, Table, fold
+from ensemble.readers.table import TOTAL, Column, Source, Table
 
 Labels = list[str] | None
 _PARTICIPANT = re.compile(r"part|from|ego|respond|contactor|^row|^age.?group$")

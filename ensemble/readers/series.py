@@ -9,7 +9,8 @@ from pydantic import StrictBool
 
 from ensemble.errors import InputError
 from ensemble.readers import dates, numbers
-from ensemble.readers.table import Column, Source, Table, fold
+from ensemble.readers.frame import fold
+from ensemble.readers.table import Column, Source, Table
 from ensemble.section import Finite
 
 _TIME = r"days?|time|t|tau|lag|age|delay"

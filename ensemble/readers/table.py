@@ -1,4 +1,4 @@
-"""From rows of cells to a table: titles, header, notes, totals, row filters, and typed columns."""
+"""A file's table: row filters, totals, and columns of numbers or dates."""
 
 import datetime
 import math
@@ -12,8 +12,8 @@ from pydantic import StrictBool
 
 from ensemble.errors import InputError, brief, listed, unknown
 from ensemble.readers import dates, numbers
-from ensemble.readers.ages import parse_band
 from ensemble.readers.cells import Row, read_cells
+from ensemble.readers.frame import fold, frame, kind_of
 from ensemble.section import Finite, Section
 
 TOTAL = re.compile(
@@ -23,7 +23,6 @@ _SEXES = {
     "male": re.compile(r"(pop\w*?[ _]?)?(m|males?|men|männlich|männer)([ _]pop\w*)?"),
     "female": re.compile(r"(pop\w*?[ _]?)?(f|w|females?|women|weiblich|frauen)([ _]pop\w*)?"),
 }
-_HEADING = re.compile(r"$|age|alter|band|group|region|name|label|area|class|country")
 Column = str | int  # a name, or a position from 1
 
 
@@ -40,24 +39,8 @@ class Source(Section):
     decimal: Literal[".", ","] | None = None
 
 
-def fold(text: str) -> str:
-    return " ".join(text.casefold().split())
-
-
 def sex_of(text: str) -> str | None:
     return next((sex for sex, pattern in _SEXES.items() if pattern.fullmatch(fold(text))), None)
-
-
-def _kind(cell: str) -> str:
-    if numbers.is_missing(cell):
-        return "missing"
-    if numbers.is_number(cell):
-        return "number"
-    return "age" if parse_band(cell) else "date" if dates.readings(cell) else "text"
-
-
-def _filled(row: Row) -> int:
-    return sum(map(bool, row.cells))
 
 
 class Table:
@@ -65,52 +48,11 @@ class Table:
         cells = read_cells(folder / source.file, source.sheet, source.encoding, source.separator, source.decimal)
         self.source, self.separator, self.notes = source, cells.separator, [cells.description]
         self.warnings: list[str] = []
-        self.header, self.rows = self._frame(cells.rows)
+        self.header, self.rows, notes = frame(cells.rows, source.header)
+        self.notes += notes
         self.width = len(self.rows[0].cells)
         self._all_rows = self.rows
         self.filtered = {self._keep(name, wanted) for name, wanted in source.where.items()}
-
-    def _frame(self, rows: list[Row]) -> tuple[list[str] | None, list[Row]]:
-        """The header, if there is one, and the rows of data, all of one width."""
-        data = [row for row in rows[:300] if any(map(numbers.is_number, row.cells))]
-        if not data:
-            raise InputError("has no rows of numbers; check the file, or give its separator")
-        length = Counter(len(row.cells) for row in reversed(data)).most_common(1)[0][0]
-        data = [row for row in data if len(row.cells) == length]
-        kinds = [Counter(_kind(row.cells[i]) for row in reversed(data[-20:])) for i in range(length)]
-        typical = [max(count, key=lambda kind: (kind != "missing", count[kind])) for count in kinds]
-        first = next((i for i, row in enumerate(rows) if _is_data(row, typical)), 0)
-        if first > 1 and _filled(rows[first - 1]) == 1 < length == _filled(rows[first - 2]) == len(
-            rows[first - 1].cells
-        ):
-            first -= 1  # under the header, a label without values is no title
-        if self.source.header and (first == 0 or _filled(rows[first - 1]) < length - 1):
-            first += 1
-        above, body = [row for row in rows[:first] if not _is_units(row)], rows[first:]
-        while body and _is_note(body[-1], typical):
-            body = body[:-1]
-        if not body:
-            raise InputError("has a header and no rows of data")
-        header = None
-        if above and self.source.header is not False and _is_header(above[-1], typical):
-            header = above.pop().cells
-            body = [row for row in body if row.cells != header]
-            length = max(length, max(i + 1 for i, name in enumerate(header) if name))
-            if len(header) == length - 1 and typical[-1] != "missing":
-                header = ["", *header]  # as R writes a table with row names
-        for row in body:
-            if any(row.cells[length:]):
-                raise InputError(
-                    f"row {row.line} has {len(row.cells)} cells where others have {length}; check its separators"
-                )
-        padded = [Row(row.line, row.cells + [""] * (length - len(row.cells))) for row in body]
-        names = [*(header or []), *[""] * length]
-        used = [i for i in range(length) if names[i] or any(row.cells[i] for row in padded)]
-        self.notes += [f"{len(above)} title rows skipped"] * bool(above) + ["a header" if header else "no header"]
-        body = (
-            padded if len(padded[0].cells) == len(used) else [Row(r.line, [r.cells[i] for i in used]) for r in padded]
-        )
-        return [names[i] for i in used] if header else None, body
 
     def _keep(self, name: str, wanted: str | float | datetime.date) -> int:
         column = self.find(name)
@@ -145,7 +87,7 @@ class Table:
     def transpose(self) -> None:
         """Turn a header and one row, or two rows, into two columns."""
         first, second = ([self.header] if self.header else []) + [row.cells for row in self.rows]
-        line, start = self.rows[-1].line, int(_kind(first[0]) in ("text", "missing"))
+        line, start = self.rows[-1].line, int(kind_of(first[0]) in ("text", "missing"))
         self.rows = self._all_rows = [Row(line, list(pair)) for pair in zip(first, second, strict=True)][start:]
         self.header, self.width, self.filtered = None, 2, set()
         self.notes.append("read across")
@@ -178,7 +120,7 @@ class Table:
     def kind(self, column: int) -> str:
         """What most of the column holds: `number`, `age`, `date`, `text` or `missing`."""
         sample = self.rows[:: max(len(self.rows) // 200, 1)]
-        count = Counter(_kind(row.cells[column]) for row in sample)
+        count = Counter(kind_of(row.cells[column]) for row in sample)
         if count["age"] and not count["text"]:
             return "age"  # as in 0, 1, 2, ..., 84+
         return max(count, key=lambda kind: (kind != "missing", count[kind]))
@@ -247,54 +189,3 @@ class Table:
             ):
                 return f'pick rows with where = {{ "{self.header[i]}" = ... }}, from {listed(values, 6)}'
         return "keep one of them"
-
-
-def _is_data(row: Row, typical: list[str]) -> bool:
-    """Whether a row near the top looks like those further down. A damaged one counts, so that it is reported."""
-    pairs = [(_kind(cell), kind) for cell, kind in zip(row.cells, typical, strict=False) if kind != "missing"]
-    if not pairs or _is_units(row):
-        return False
-    (found, expected), values = pairs[0], [found for found, kind in pairs[1:] if kind == "number"]
-    if len(pairs) < 2 or _filled(row) < 2:
-        alike = found == expected != "text" or (len(typical) == 1 and (found == "missing" or _is_damaged(row.cells[0])))
-        return alike and len(row.cells) >= len(typical)
-    if found == expected != "text" or (expected, found) in (("age", "number"), ("date", "number")):
-        return "age" not in values
-    cells = [cell for cell, kind in list(zip(row.cells, typical, strict=False))[1:] if kind == "number"]
-    heading = "age" in values or "date" in values or not any(cells) or _heads_with_numbers(row)
-    return not heading and all(_kind(cell) != "text" or _is_damaged(cell) for cell in cells)
-
-
-def _is_damaged(cell: str) -> bool:
-    """Text that was meant to be a number: a slip of the finger, or a spreadsheet's error."""
-    return bool(re.fullmatch(r"\W*\d[\d.,]*\S{0,3}|#.*[!?]|[+-]?inf(inity)?", cell, re.IGNORECASE))
-
-
-def _is_units(row: Row) -> bool:
-    return len(row.cells) > 1 and all(re.fullmatch(r"|-+|\(\D*\)|\[\D*\]", cell) for cell in row.cells)
-
-
-def _heads_with_numbers(row: Row) -> bool:
-    """Whether the cells after the first are ages such as 0, 5, 10, or years."""
-    rest = [cell for cell in row.cells[1:] if cell]
-    if not rest or not all(cell.isdecimal() and len(cell) < 5 for cell in rest):
-        return False
-    values = [int(cell) for cell in rest]
-    ages = values[0] < 2 and len(values) > (2 if row.cells[0] else 0)
-    years = 1900 <= values[0] <= values[-1] <= 2100 and bool(_HEADING.match(fold(row.cells[0])))
-    return (ages or years) and values == sorted(set(values))
-
-
-def _is_header(row: Row, typical: list[str]) -> bool:
-    columns = sum(kind != "missing" for kind in typical)
-    return _filled(row) >= max(columns - 1, min(columns, 2)) or (_filled(row) == columns - 1 and not row.cells[0])
-
-
-def _is_note(row: Row, typical: list[str]) -> bool:
-    """A line of prose under the table."""
-    kinds = [_kind(cell) for cell in row.cells if cell]
-    if re.match(r"(source|notes?|generated|exported|data)\b.*[: ]", fold(row.cells[0])) and (
-        "number" not in kinds or ":" in row.cells[0]
-    ):
-        return True
-    return set(kinds) == {"text"} and typical[0] != "text" and not _is_damaged(row.cells[0])

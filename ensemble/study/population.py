@@ -10,9 +10,9 @@ from pydantic import StrictBool
 from ensemble import limits
 from ensemble.errors import InputError, KeyProblem, brief
 from ensemble.readers.ages import band_labels, lower_limits, nest
+from ensemble.readers.frame import fold
 from ensemble.readers.groups import Groups, GroupSource, read_by_group
 from ensemble.readers.matrices import MatrixSource, looks_transposed, read_matrix
-from ensemble.readers.table import fold
 from ensemble.section import Section
 from ensemble.study.values import Number, PerGroup, Reading, Value, as_file, at, number, per_group, section
 
