@@ -1,5 +1,7 @@
 """Limits on input. Each is far above real use, and is checked before anything large is allocated."""
 
+import math
+
 from ensemble.errors import InputError
 
 FILE_BYTES = 64 * 2**20
@@ -20,4 +22,5 @@ MEMBER_BYTES = 2**31  # working memory for one block of members, and stored outp
 
 def within(count: float, limit: int, what: str, cure: str = "") -> None:
     if not count <= limit:
-        raise InputError(f"{count:,.0f} {what} is past the limit of {limit:,}" + (f"; {cure}" if cure else ""))
+        shown = f"{count:,.0f}" if count < 1e15 else f"10^{math.log10(count):.0f}"
+        raise InputError(f"{shown} {what} is past the limit of {limit:,}" + (f"; {cure}" if cure else ""))

@@ -98,6 +98,9 @@ def _outputs(spec: Spec) -> None:
         _known("series", spec.output.series, names.all_series(spec))
     with at("output", "every"):
         limits.within(spec.time.days / spec.output.every, limits.STEPS, "output times", "raise it")
+    for place, length in ((("solver", "step"), spec.solver.step), (("output", "tau_step"), spec.output.tau_step)):
+        with at(*place):
+            limits.within(spec.time.days / (length or 1), limits.STEPS, "steps", "raise it")
 
 
 def _interventions(spec: Spec) -> None:
