@@ -27,13 +27,13 @@ Parameters = Mapping[str, float] | None
 
 @contextmanager
 def _model(study: Study, parameters: Parameters, scenario: str | None) -> Iterator[Solution]:
-    given = {name: np.array([value]) for name, value in checked_parameters(study, parameters).items()}
+    given = checked_parameters(study, parameters)
     scenario = chosen_scenarios(study, scenario)[0]
     step = min(study._spec.solver.step or 1, study._spec.output.every, 0.25)
     try:
         with np.errstate(all="ignore"):
             grid = Grid(study._spec, Plan(step), step)
-            yield Solution(Batch(grid, scenario, study._sampler.complete(study._sampler.medians | given, scenario), 1))
+            yield Solution(Batch(grid, scenario, study._sampler.typical(scenario, given), 1))
     except MembersFail as failure:
         raise study._error(str(failure)) from None
 

@@ -12,7 +12,16 @@ import xarray as xr
 
 from ensemble.analysis.blocks import across_members, slabs, tidy
 from ensemble.analysis.files import replacing
-from ensemble.analysis.selection import Names, as_list, series_of, solved, stored_series, study_of, whole
+from ensemble.analysis.selection import (
+    Names,
+    as_list,
+    check_metric_options,
+    series_of,
+    solved,
+    stored_series,
+    study_of,
+    whole,
+)
 from ensemble.analysis.uncertainty import sorted_quantiles
 from ensemble.errors import InputError
 from ensemble.status import Status
@@ -53,9 +62,8 @@ def export(
     solved(results, allow_incomplete, quiet=True)
     if as_list(series):
         columns = {name: series_of(results, name, by_group, weekly) for name in as_list(series)}
-    elif by_group or weekly:
-        raise InputError("metrics are over all groups and the whole run; for groups or weeks, name a series")
     else:
+        check_metric_options(by_group, weekly)
         columns = {name: results["summary"].sel(metric=name, drop=True) for name in results["metric"].values}
         taken = {"scenario", "member", "status", *columns}
         drawn = {name: results["parameters"].sel(parameter=name, drop=True) for name in results["parameter"].values}

@@ -114,7 +114,7 @@ def _spans(results: xr.Dataset) -> dict[str, list[tuple[float, float]]]:
     study, found = study_of(results), {}
     spec, times = study._spec, results["time"].values
     for scenario in results["scenario"].values:
-        values = study._sampler.complete(study._sampler.medians, scenario)
+        values = study._sampler.typical(scenario)
         for name in (name for name in spec.scenarios[scenario].interventions if name not in found):
             each = spec.interventions[name]
             ends = [each.start or 0.0, spec.time.days if each.end is None else each.end]
@@ -169,7 +169,7 @@ def by_age(
     usable, groups, handles = solved(results, allow_incomplete), results["group"].values, {}
     for i, (scenario, keep) in enumerate(zip(usable["scenario"].values, usable.values, strict=True)):
         if keep.any():
-            values = study._sampler.complete(study._sampler.medians, scenario)
+            values = study._sampler.typical(scenario)
             sizes = np.array([evaluate(study._spec.population.size[group], values)[0] or np.nan for group in groups])
             totals = across_members(
                 flow[i].sum("time", skipna=False), keep, lambda v: np.quantile(v, [0.05, 0.5, 0.95], axis=1).T

@@ -113,6 +113,11 @@ def _sums(series: xr.DataArray, at: np.ndarray) -> xr.DataArray:
     return sums.rename(week="time").transpose(*series.dims).data
 
 
+def check_metric_options(by_group: bool, weekly: bool) -> None:
+    if by_group or weekly:
+        raise InputError("metrics are over all groups and the whole run; for groups or weeks, name a series")
+
+
 def quantities(
     results: xr.Dataset, metric: Names, series: Names, by_group: bool = False, weekly: bool = False
 ) -> list[xr.DataArray]:
@@ -123,8 +128,7 @@ def quantities(
         return [
             series_of(results, name, by_group, weekly).expand_dims(output=[name], axis=2) for name in as_list(series)
         ]
-    if by_group or weekly:
-        raise InputError("metrics are over all groups and the whole run; for groups or weeks, name a series")
+    check_metric_options(by_group, weekly)
     known = results["metric"].values.tolist()
     for name in as_list(metric):
         if name not in known:

@@ -59,7 +59,7 @@ def check(path: Path, style: str) -> None:
     pilot, spec, sampler = pilot_of(study), study._spec, study._sampler
     for message in pilot.warnings:
         warnings.warn(message, StudyWarning, stacklevel=1)
-    layout, medians = Layout.new(study, pilot.plan), sampler.complete(sampler.medians, study.scenarios[0])
+    layout, medians = Layout.new(study, pilot.plan), sampler.typical(study.scenarios[0])
     rows = [["title", spec.title]] * bool(spec.title) + [["file", note] for note in dict.fromkeys(study._notes)]
     rows += [
         ["groups", f"{len(study.groups)}: {listed(study.groups, 20)}"],

@@ -40,8 +40,9 @@ def drive(
             if old and overwrite:
                 old.clear()
             store.write_metadata(root=old is None or store.layout is not old.layout)
-            for key in (key for key in place.sizes() if key.endswith(".partial") and not client):
-                place.remove(key)  # what killed writers left; a scheduler may still have live ones
+            if not client:  # remove what killed writers left; a scheduler may still have live ones
+                for key in (key for key in place.sizes() if key.endswith(".partial")):
+                    place.remove(key)
             progress, runs = progress_of(store), study.members * len(study.scenarios)
             todo = sum(task.stop - task.start for task in progress.pending)
             watcher.planned(runs, runs - todo, store.layout.bytes_for(progress.pending))

@@ -35,8 +35,7 @@ def solve(
     """
     study = as_study(study)
     given = checked_parameters(study, parameters)
-    draws = study._sampler.medians | {name: np.array([value]) for name, value in given.items()}
-    values = {name: study._sampler.complete(draws, name) for name in chosen_scenarios(study, scenario)}
+    values = {name: study._sampler.typical(name, given) for name in chosen_scenarios(study, scenario)}
     spec = study._spec
     return _dataset(study, plan_for(study, given), values, 0, names.kept_series(spec), bool(spec.output.cube))
 
@@ -100,8 +99,7 @@ def plan_for(study: Study, given: dict[str, float]) -> Plan:
 
 @lru_cache(maxsize=1024)
 def _pilot_at(study: Study, point: tuple[tuple[str, float], ...]) -> Pilot:
-    draws = study._sampler.medians | {name: np.array([value]) for name, value in point}
-    return run_pilot(study, {name: study._sampler.complete(draws, name) for name in study.scenarios}, 1)
+    return run_pilot(study, {name: study._sampler.typical(name, dict(point)) for name in study.scenarios}, 1)
 
 
 @lru_cache(maxsize=8)

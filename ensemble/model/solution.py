@@ -81,9 +81,9 @@ class Solution:
             scale = wanted * reciprocal(found)
             state.cohorts.array[:, :, :past] *= batch.pack(scale).array[:, None, None, None]
             infected = infected * scale[:, None]
-        self.susceptible_at_start = self.start.uninfected - infected
+        susceptible = self.start.uninfected - infected
         cure = "infects more people than a group has who are not immune; make it smaller"
-        enough = self.susceptible_at_start >= -1e-12 * self.start.uninfected
+        enough = susceptible >= -1e-12 * self.start.uninfected
         batch.require(enough, Status.BAD_START, "initial", cure)
         for name, outcome in self.course.outcomes.items():
             # Outcomes count past infections, removed or not, and a few very old survivors imply a great many.
@@ -93,7 +93,7 @@ class Solution:
             cure = f"implies more past infections on their way through outcomes.{name} than a group has people; "
             cure += "give a history, or fewer infected at late ages"
             batch.require(pending[:, 0] <= self.transmission.population, Status.BAD_START, "initial", cure)
-        state.escaped.array[:, 0] = batch.pack(np.maximum(self.susceptible_at_start, 0)).array
+        state.escaped.array[:, 0] = batch.pack(np.maximum(susceptible, 0)).array
         for name, stage in self.course.stages.items():
             if stage.leaving and not batch.spec.stages[name].mixes:
                 for share, survival in stage.occupancy():

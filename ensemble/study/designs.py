@@ -16,7 +16,6 @@ from ensemble.study.values import Value, at
 
 Array = NDArray[np.float64]
 Values = dict[str, Array]  # by parameter: (members), or (1) where all members share the value
-MORRIS_JUMP = 2 / 3  # on a grid of four levels
 EXTENDABLE = ("sobol", "random", "saltelli", "morris")
 
 
@@ -126,6 +125,10 @@ class Sampler:
         if fixed := self._scenarios[scenario].parameters:
             values = self._derive({**draws, **{name: evaluate(value, values) for name, value in fixed.items()}})
         return values
+
+    def typical(self, scenario: str, given: Mapping[str, float] | None = None) -> Values:
+        """One member in a scenario: at the medians, but for the values given."""
+        return self.complete(self.medians | {name: np.array([v]) for name, v in (given or {}).items()}, scenario)
 
     def _derive(self, given: Mapping[str, Array]) -> Values:
         values = dict(given)
