@@ -19,3 +19,12 @@ def store(tmp_path_factory):
 @pytest.fixture
 def results(store):
     return ensemble.open(store)
+
+
+@pytest.fixture
+def file(tmp_path):
+    def write(content, **options):
+        (tmp_path / "data.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+        return {"file": str(tmp_path / "data.csv")} | options
+
+    return write

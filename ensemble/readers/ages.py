@@ -2,45 +2,103 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
 from ensemble.errors import InputError
 
-_AGE = r"(\d{1,3})"
-_WORDS = re.compile(
-    r"^(?:age[sd]?(?:[ _]?group)?|[xy])[ _.:]*(?=[\d<>\[(]|ge|lt|under)|[ _]*(?:years?|yrs?|y)\b(?: old)?"
+# The wording of the statistical offices, in lower case and without accents. Languages are in the order English, German,
+# French, Spanish, Italian, Portuguese, Dutch, the Nordic ones, and Polish and Czech.
+_FILLER = re.compile(
+    r"\b(?:age[sd]?(?: ?group| class)?|years?|yrs?|y|x|old|of age|from|between|persons|people"
+    r"|alter(?:sgruppe)?|jahr(?:e|en)?|jahriger?|j|von|ans?|anos?|edad(?:es)?|entre|desde|ann[oi]|eta|da|dai|idade"
+    r"|jaar|jarigen?|leeftijd|van|a?ar|vuotta|vuotiaat|v|lat|lata|roku?|roky|let)\b\.?"
 )
-_RANGE = re.compile(rf"{_AGE} ?(?:-+|to|_to_|_|\.\.|bis) ?{_AGE}")
+_OLDER = (
+    r"over|older|above|up|upwards?|more|plus|mehr|alter|daruber|mas"
+    r"|piu|oltre|mais|ouder|meer|aldre|derover|eldre|wiecej|vice"
+)
+_YOUNGER = r"under|younger|less|below|junger|weniger|moins|menos|meno|jonger|yngre|derunder|mniej|mene"
+_AND = r"and|or|&|und|oder|u\.?|et|ou|o|y|e|en|of|och|og|eller|i|a"
+_AGE = r"(\d{1,3})"
+_TO = r"-+|to|\.\.|through|bis|a|al|ai|and|et|e|ate|hasta|t/m|tot en met|til|till|do|az"
+_BELOW = (
+    r"<|lt|under|below|less than|younger than|unter|junger als|moins de"
+    r"|menos de|menor(?:es)? de|meno di|jonger dan|alle|ponizej"
+)
+_ABOVE = (
+    r">|gt|over|above|more than|older than|uber|plus de|mas de|mayor(?:es)? de"
+    r"|oltre|piu di|mais de|ouder dan|yli|powyzej"
+)
 _INTERVAL = re.compile(rf"([\[(]){_AGE} ?[,;] ?(\d{{1,3}}|inf(?:inity)?) ?([\])])")
-_OPEN = re.compile(rf"{_AGE}[ _]?(?:\+|plus|(?:and|or|&) (?:over|older|above|up|more))|(?:>=|\u2265|ge) ?{_AGE}")
-_UNDER = re.compile(rf"(?:<|under|less than|lt) ?{_AGE}")
+_INCLUSIVE = re.compile(rf"(?:de )?{_AGE} ?(?:{_TO}) ?{_AGE}")
+_EXCLUSIVE = re.compile(rf"(?:de )?{_AGE} ?(?:tot|(?:{_TO}) ?(?:{_BELOW}|u\.?)) ?{_AGE}")
+_OPEN = re.compile(
+    rf"(?:de )?{_AGE} ?(?:(?:{_AND}) ?)?(?:\+|-|w|{_OLDER})|(?:>=|\u2265|ge|ab|vanaf|a partir de) ?{_AGE}"
+)
+_OVER = re.compile(rf"(?:{_ABOVE}) ?{_AGE}")
+_UNDER = re.compile(rf"(?:de )?(?:{_BELOW}) ?{_AGE}")
+_UP_TO = re.compile(
+    rf"{_AGE} ?(?:{_AND}) (?:{_YOUNGER})|(?:<=|\u2264|le|up to|bis|jusqu'a|hasta|fino a|ate|do) ?{_AGE}"
+)
+_LAST = re.compile(r"open(?:[ -]ended)?")
+_UNKNOWN = -1  # the lower limit of Eurostat's "open-ended age class"
 
 
 class Band(NamedTuple):
     low: int
     high: float | None  # the first age outside it; None where the label gives only its lower limit
+    loose: bool = False  # "over 64" may start at 64 or at 65, so the band before it decides
 
 
+def _plain(label: str) -> str:
+    """A label without its accents, its indentation and the words that only say that it is an age."""
+    text = "".join(c for c in unicodedata.normalize("NFKD", label.casefold()) if not unicodedata.combining(c))
+    text = re.sub(r"[\u2010-\u2015\u2212]", "-", text).replace("\u2019", "'")
+    text = re.sub(r"(?<=\d)_(?=\d)", "-", text).replace("_", " ")
+    text = re.sub(r"^x(\d+)\.(\d+)$", r"\1-\2", re.sub(r"^x(\d+)\.$", r"\1+", text))  # as R makes names
+    text = re.sub(r"(?<=\d)(?=[a-z])|(?<=[a-z])(?=\d)", " ", re.sub(r"^\.+(?=.*[a-z])|^a(?=\d)", "", text))
+    text = re.sub(r"\b(und|oder|u\.?) alter\b", "+", re.sub(r"-(?=jahrig|jarig|vuotia)", " ", text))
+    return " ".join(_FILLER.sub(" ", text).replace(":", " ").split())
+
+
+@lru_cache(maxsize=4096)
 def parse_band(label: str) -> Band | None:
-    """The band that a label such as `0-4`, `[0,5)`, `age0` or `75 and over` names, if any."""
-    if len(label) > 40:
+    """The band that a label such as `0-4`, `[0,5)`, `5 bis unter 10 Jahre` or `75 and over` names, if any."""
+    if len(label) > 60:
         return None
-    text = re.sub(r"[\u2010-\u2015\u2212]", "-", " ".join(label.casefold().split()))
-    text = _WORDS.sub("", re.sub(r"^x(\d+)\.(\d+)$", r"\1-\2", re.sub(r"^x(\d+)\.$", r"\1+", text))).strip()
-    band = None
+    text, band = _plain(label), None
     if match := re.fullmatch(rf"{_AGE}(?:\.0+)?", text):
         band = Band(int(match[1]), None)
-    elif match := _RANGE.fullmatch(text):
+    elif match := _EXCLUSIVE.fullmatch(text):
+        band = Band(int(match[1]), int(match[2]))
+    elif match := _INCLUSIVE.fullmatch(text):
         band = Band(int(match[1]), int(match[2]) + 1)
     elif match := _INTERVAL.fullmatch(text):
         band = Band(int(match[2]) + (match[1] == "("), float(match[3]) + (match[4] == "]"))
     elif match := _OPEN.fullmatch(text):
         band = Band(int(match[1] or match[2]), math.inf)
+    elif match := _OVER.fullmatch(text):
+        band = Band(int(match[1]), math.inf, loose=True)
     elif match := _UNDER.fullmatch(text):
         band = Band(0, int(match[1]))
+    elif match := _UP_TO.fullmatch(text):
+        band = Band(0, int(match[1] or match[2]) + 1)
+    elif _LAST.fullmatch(text) and label.casefold().strip() != "open":
+        band = Band(_UNKNOWN, math.inf, loose=True)
     return band if band and band.low <= 150 and (band.high is None or band.high > band.low) else None
+
+
+def _settled(band: Band, others: list[Band]) -> Band:
+    """A loose band starts where the others end, if its label allows that."""
+    ends = [other.low + 1 if other.high is None else other.high for other in others if not other.loose]
+    end = max(ends, default=0)
+    if band.loose and math.isfinite(end) and (band.low == _UNKNOWN or end - band.low in (0, 1)):
+        return Band(int(end), math.inf)
+    return band
 
 
 def lower_limits(labels: Sequence[str]) -> list[int] | None:
@@ -48,13 +106,16 @@ def lower_limits(labels: Sequence[str]) -> list[int] | None:
     bands = [band for label in labels if (band := parse_band(label))]
     if not bands or len(bands) < len(labels):
         return None
+    bands = [_settled(band, bands) if band.loose else band for band in bands]
     ordered = sorted(zip(bands, labels, strict=True), key=lambda pair: pair[0].low)
     # In 0-5, 5-10, ... every band shares its end with the next, so the ends are meant to be left out.
-    shared = all(band.high == following.low + 1 for (band, _), (following, _) in pairwise(ordered))
+    first = 1 if len(ordered) > 3 and ordered[0][0].high == ordered[1][0].low else 0  # as after "under 5"
+    shared = all(band.high == following.low + 1 for (band, _), (following, _) in pairwise(ordered[first:]))
     for (band, label), (following, next_label) in pairwise(ordered):
         if band.low == following.low or (band.high is not None and band.high != following.low and not shared):
             fault = "leave a gap" if band.high is not None and band.high < following.low else "overlap"
-            raise InputError(f"the age bands {label!r} and {next_label!r} {fault}; each age must be in one band")
+            cure = "each age must be in one band, so leave any extra rows out with `exclude` or `rows`"
+            raise InputError(f"the age bands {label!r} and {next_label!r} {fault}; {cure}")
     return [band.low for band in bands]
 
 

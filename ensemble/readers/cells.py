@@ -18,6 +18,13 @@ from ensemble.readers.numbers import is_number
 
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", "  ": "padded spaces", " ": "spaces"}
 _INTERVAL_COMMA = re.compile(r"(?<=[\[(])(\d+),(?= ?(?:\d+|inf\w*)[\])])", re.IGNORECASE)
+_COMMENT = re.compile(r'[ \t]*"?(#(?![A-Z/0]+[!?]|N/A)|//)[# ]*')
+# What other alphabets look like in the western code page: runs of accented letters, and signs inside words.
+_GARBLED = re.compile(
+    r"[^\x00-\x7f\xa0\u2013\u2014\u2026]{3,}|(?<![\w\x80-\xff])[\x80-\x9f\xa1-\u02ff]{2}(?![a-z])"
+    r"|[a-z][\x80-\x9f\xa1\xa3-\xa9\xac\xaf\xb1\xb3\xb6\xb9\xbc-\xbf\xde\xf0\xfd\xfe][a-z]\w*"
+    r"|[\u0192\u201a\u2020\u2021\u2030][\x80-\uffff]\w*|[\xa3\xa5\xaf\xbc][a-z\xe0-\xff]{3}\w*"
+)
 _SPACED = {"  ": re.compile(r'"[^"]*"|\S+(?: \S+)*'), " ": re.compile(r'"[^"]*"|[^ \t]+')}
 
 
@@ -30,6 +37,8 @@ class Cells(NamedTuple):
     rows: list[Row]
     separator: str | None  # None for a spreadsheet
     description: str
+    comments: tuple[Row, ...] = ()  # split as the rows are, without their mark
+    doubts: tuple[str, ...] = ()
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
@@ -57,6 +66,15 @@ def decode(data: bytes, encoding: str | None = None) -> tuple[str, str]:
     if "\0" in text:
         raise InputError("is not a text file; save it as CSV or xlsx")
     return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a")), encoding
+
+
+def garbled(text: str, encoding: str) -> str | None:
+    """A doubt, if text that was taken to be in the western code page does not look western."""
+    if encoding in ("cp1252", "latin-1") and (word := _GARBLED.search(text[:1_000_000])):
+        line = text.count("\n", 0, word.start()) + 1
+        cure = "if that is the wrong code page, save it as UTF-8"
+        return f"is not UTF-8, and line {line} reads {word[0][:20]!r} as {encoding}; {cure}"
+    return None
 
 
 def _detect(data: bytes) -> str:
@@ -90,18 +108,25 @@ def read_cells(
         raise InputError("is an old Excel file; save it as xlsx or CSV")
     if sheet is not None:
         raise InputError("is a text file, which has no sheets; remove `sheet`")
+    guessed = encoding is None
     text, encoding = decode(data, encoding)
+    doubts = (
+        (f'{doubt}, or give it, as in encoding = "cp1251"',) if guessed and (doubt := garbled(text, encoding)) else ()
+    )
     if declared := re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE):
         separator, text = separator or declared[1], text[declared.end() - 1 :]
     # Blank the comments and keep their lines, so that messages give true line numbers.
-    text = re.sub(r'(?m)^[ \t]*"?(#(?![A-Z/0]+[!?]|N/A)|//).*$', "", text)
     lines = _INTERVAL_COMMA.sub("\\1\0", text).split("\n")
+    comments = {i: line[mark.end() :] for i, line in enumerate(lines) if (mark := _COMMENT.match(line))}
+    lines = ["" if i in comments else line for i, line in enumerate(lines)]
     separator = separator or _sniff([line for line in lines if line.strip()][:200], decimal)
     try:
         rows = [row for row in _split(lines, separator) if any(row.cells)]
     except csv.Error as error:
         raise InputError(f"cannot be split into cells ({error}); check its quotes") from None
-    return Cells(rows, separator, f"{encoding}, {_SEPARATORS.get(separator, 'one column')}")
+    split = (next(_split([line.replace('"', "")[:100_000]], separator)).cells for line in comments.values())
+    noted = tuple(Row(i + 1, cells) for i, cells in zip(comments, split, strict=True) if any(cells))
+    return Cells(rows, separator, f"{encoding}, {_SEPARATORS.get(separator, 'one column')}", noted, doubts)
 
 
 def _clean(cell: str) -> str:
@@ -166,7 +191,9 @@ def _spreadsheet(path: Path, sheet: str | None) -> Cells:
         raise
     except Exception as error:  # openpyxl lets through whatever its zip and XML parsers raise
         raise InputError(f"is not a readable xlsx file ({type(error).__name__}); save it again, or as CSV") from None
-    return Cells([row for row in rows if any(row.cells) and not row.cells[0].startswith("# ")], None, f"sheet {name!r}")
+    filled = [row for row in rows if any(row.cells)]
+    comments = tuple(Row(line, [first[2:], *rest]) for line, (first, *rest) in filled if first.startswith("# "))
+    return Cells([row for row in filled if not row.cells[0].startswith("# ")], None, f"sheet {name!r}", comments)
 
 
 def _text(value: object) -> str:

@@ -1,117 +1,201 @@
-"""Find the table among a file's rows: its header and its data, without titles, units and notes."""
+"""Find the table among a file's rows: its header and its data, without titles, units and notes.
+
+No row that could be data is dropped, and no doubtful row is kept, without a warning that names it.
+"""
 
 import re
-from collections import Counter
+from collections.abc import Collection
+from dataclasses import dataclass, field
 
-from ensemble.errors import InputError
-from ensemble.readers import dates, numbers
-from ensemble.readers.ages import parse_band
-from ensemble.readers.cells import Row
+from ensemble.errors import InputError, brief, listed
+from ensemble.readers import numbers
+from ensemble.readers.cells import Cells, Row
+from ensemble.readers.kinds import Shape, filled, fold, is_damaged, is_units, kind_of
+from ensemble.readers.source import Source
 
-_HEADING = re.compile(r"$|age|alter|band|group|region|name|label|area|class|country")
-
-
-def fold(text: str) -> str:
-    return " ".join(text.casefold().split())
-
-
-def kind_of(cell: str) -> str:
-    if numbers.is_missing(cell):
-        return "missing"
-    if numbers.is_number(cell):
-        return "number"
-    return "age" if parse_band(cell) else "date" if dates.readings(cell) else "text"
+_HEADING = re.compile(
+    r"|(?:(?:age|alter|band|group|gruppe|region|name|label|area|class|country|county|district|state|place|location"
+    r"|province|city|municipality|code|geo|land|kreis|gemeinde|pays|edad)(?:s|e|n)?[ _./]?)+"
+)
+_NOTE = re.compile(r"(sources?|notes?|generated|exported|data|quelle|stand|fuente|fonte|bron|champ)\b.*[: ]")
+_RULE = re.compile(r"[_=*~-]{3,}")
 
 
-def _filled(row: Row) -> int:
-    return sum(map(bool, row.cells))
+@dataclass
+class Frame:
+    header: Row | None = None
+    rows: list[Row] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
 
-def frame(rows: list[Row], has_header: bool | None) -> tuple[list[str] | None, list[Row], list[str]]:
-    """The header, if there is one; the rows of data, all of one width; and notes on what was found."""
-    data = [row for row in rows[:300] if any(map(numbers.is_number, row.cells))]
-    if not data:
-        raise InputError("has no rows of numbers; check the file, or give its separator")
-    length = Counter(len(row.cells) for row in reversed(data)).most_common(1)[0][0]
-    data = [row for row in data if len(row.cells) == length]
-    kinds = [Counter(kind_of(row.cells[i]) for row in reversed(data[-20:])) for i in range(length)]
-    typical = [max(count, key=lambda kind: (kind != "missing", count[kind])) for count in kinds]
-    first = next((i for i, row in enumerate(rows) if _is_data(row, typical)), 0)
-    if first > 1 and _filled(rows[first - 1]) == 1 < length == _filled(rows[first - 2]) == len(rows[first - 1].cells):
-        first -= 1  # under the header, a label without values is no title
-    if has_header and (first == 0 or _filled(rows[first - 1]) < length - 1):
-        first += 1
-    above, body = [row for row in rows[:first] if not _is_units(row)], rows[first:]
-    while body and _is_note(body[-1], typical):
-        body = body[:-1]
-    if not body:
+def rows_named(rows: Collection[Row]) -> str:
+    return f"row{'s' * (len(rows) > 1)} {listed((row.line for row in rows), 6)}"
+
+
+def frame(cells: Cells, source: Source, hints: Collection[str] = ()) -> Frame:
+    """The rows come back all of one width. `hints` are names that a header in a comment might have."""
+    rows = [row for row in cells.rows if source.takes_row(row.line)]
+    if source.rows and not any(numbers.is_number(cell) for row in rows[:300] for cell in row.cells):
+        raise InputError(f"rows: there are no numbers in {source.rows}; count the file's rows from 1, titles included")
+    shape, found = Shape.of(rows, [each for each in source.value_columns() if isinstance(each, int)]), Frame()
+    first = _top(cells, rows, shape, source, hints, found)
+    above = [row for row in rows[:first] if row != found.header and not is_units(row)]
+    body, below = _without_notes(rows[first:], shape)
+    found.rows = [row for row in body if not found.header or row.cells != found.header.cells]
+    if not found.rows:
         raise InputError("has a header and no rows of data")
-    header = None
-    if above and has_header is not False and _is_header(above[-1], typical):
-        header = above.pop().cells
-        body = [row for row in body if row.cells != header]
-        length = max(length, max(i + 1 for i, name in enumerate(header) if name))
-        if len(header) == length - 1 and typical[-1] != "missing":
-            header = ["", *header]  # as R writes a table with row names
-    for row in body:
-        if any(row.cells[length:]):
-            raise InputError(
-                f"row {row.line} has {len(row.cells)} cells where others have {length}; check its separators"
-            )
-    padded = [Row(row.line, row.cells + [""] * (length - len(row.cells))) for row in body]
-    names = [*(header or []), *[""] * length]
-    used = [i for i in range(length) if names[i] or any(row.cells[i] for row in padded)]
-    notes = [f"{len(above)} title rows skipped"] * bool(above) + ["a header" if header else "no header"]
-    body = padded if len(padded[0].cells) == len(used) else [Row(r.line, [r.cells[i] for i in used]) for r in padded]
-    return [names[i] for i in used] if header else None, body, notes
+    found.notes += [f"{len(above)} title rows skipped"] * bool(above) + [f"{len(below)} notes skipped"] * bool(below)
+    found.notes.append(f"a header in row {found.header.line}" if found.header else "no header")
+    commented = [row for row in cells.comments if len(row.cells) == shape.width and row != found.header]
+    for place, skipped in (("above the table", above), ("under the table", below), ("in comments", commented)):
+        if not source.rows and (doubtful := [row for row in skipped if shape.has_values(row)]):
+            cure = f"give rows = [{found.rows[0].line}, {found.rows[-1].line}] to confirm that, or another range"
+            found.warnings.append(f"left out {rows_named(doubtful)}, {place}, which could be data; {cure}")
+    _square_off(found, shape)
+    return found
 
 
-def _is_data(row: Row, typical: list[str]) -> bool:
-    """Whether a row near the top looks like those further down. A damaged one counts, so that it is reported."""
-    pairs = [(kind_of(cell), kind) for cell, kind in zip(row.cells, typical, strict=False) if kind != "missing"]
-    if not pairs or _is_units(row):
-        return False
-    (found, expected), values = pairs[0], [found for found, kind in pairs[1:] if kind == "number"]
-    if len(pairs) < 2 or _filled(row) < 2:
-        alike = found == expected != "text" or (len(typical) == 1 and (found == "missing" or _is_damaged(row.cells[0])))
-        return alike and len(row.cells) >= len(typical)
-    if found == expected != "text" or (expected, found) in (("age", "number"), ("date", "number")):
-        return "age" not in values
-    cells = [cell for cell, kind in list(zip(row.cells, typical, strict=False))[1:] if kind == "number"]
-    heading = "age" in values or "date" in values or not any(cells) or _heads_with_numbers(row)
-    return not heading and all(kind_of(cell) != "text" or _is_damaged(cell) for cell in cells)
+def _top(cells: Cells, rows: list[Row], shape: Shape, source: Source, hints: Collection[str], found: Frame) -> int:
+    """Set the header, and return the index of the first row of data."""
+    names = {fold(name) for name in source.column_names()}
+    start = rows[0].line
+    if names and source.header is not False:  # the header is the row that has the columns in use
+        named = [row for row in [*cells.rows[:2000], *cells.comments] if names <= set(map(fold, row.cells))]
+        named = [row for row in named if shape.is_wide_enough(row)] or [row for row in named if filled(row) > 1]
+        if named:
+            inside = [row for row in named if row.line >= start and source.takes_row(row.line) and row in rows[:2000]]
+            earlier = [row for row in named if row.line < start]
+            found.header = inside[0] if inside else earlier[-1] if earlier else named[0]
+            later = (i for i, row in enumerate(rows) if row.line > found.header.line and not is_units(row))
+            return next(later, len(rows))
+    first = _first_of_data(rows, shape, source.header, found)
+    if source.header is not False:
+        before = [row for row in rows[:first] if not is_units(row)]
+        if not before and source.rows:  # the range may be of the data alone
+            before = [row for row in cells.rows if row.line < start and _heads(row, shape)]
+        if before and shape.is_wide_enough(before[-1]):
+            found.header = before[-1]
+        elif first < len(rows):  # as numpy.savetxt writes it
+            hinted = {fold(hint) for hint in hints}
+            comments = [row for row in cells.comments if row.line < rows[first].line and filled(row) == shape.width]
+            if comments and (source.header or hinted & set(map(fold, comments[-1].cells))):
+                found.header = comments[-1]
+    return first
 
 
-def _is_damaged(cell: str) -> bool:
-    """Text that was meant to be a number: a slip of the finger, or a spreadsheet's error."""
-    return bool(re.fullmatch(r"\W*\d[\d.,]*\S{0,3}|#.*[!?]|[+-]?inf(inity)?", cell, re.IGNORECASE))
+def _heads(row: Row, shape: Shape) -> bool:
+    return shape.is_wide_enough(row) and not is_units(row) and (not _is_data(row, shape) or _has_years(row, shape))
 
 
-def _is_units(row: Row) -> bool:
-    return len(row.cells) > 1 and all(re.fullmatch(r"|-+|\(\D*\)|\[\D*\]", cell) for cell in row.cells)
-
-
-def _heads_with_numbers(row: Row) -> bool:
-    """Whether the cells after the first are ages such as 0, 5, 10, or years."""
-    rest = [cell for cell in row.cells[1:] if cell]
-    if not rest or not all(cell.isdecimal() and len(cell) < 5 for cell in rest):
-        return False
-    values = [int(cell) for cell in rest]
-    ages = values[0] < 2 and len(values) > (2 if row.cells[0] else 0)
-    years = 1900 <= values[0] <= values[-1] <= 2100 and bool(_HEADING.match(fold(row.cells[0])))
-    return (ages or years) and values == sorted(set(values))
-
-
-def _is_header(row: Row, typical: list[str]) -> bool:
-    columns = sum(kind != "missing" for kind in typical)
-    return _filled(row) >= max(columns - 1, min(columns, 2)) or (_filled(row) == columns - 1 and not row.cells[0])
-
-
-def _is_note(row: Row, typical: list[str]) -> bool:
-    """A line of prose under the table."""
-    kinds = [kind_of(cell) for cell in row.cells if cell]
-    if re.match(r"(source|notes?|generated|exported|data)\b.*[: ]", fold(row.cells[0])) and (
-        "number" not in kinds or ":" in row.cells[0]
+def _first_of_data(rows: list[Row], shape: Shape, has_header: bool | None, found: Frame) -> int:
+    first = next((i for i, row in enumerate(rows) if _is_data(row, shape)), 0)
+    if first > 1 and filled(rows[first - 1]) == 1 < shape.width == filled(rows[first - 2]) == len(
+        rows[first - 1].cells
     ):
+        first -= 1  # under the header, a label without values is no title
+    row, headed = rows[first], any(shape.is_wide_enough(row) for row in rows[max(first - 1, 0) : first])
+    if has_header is False:
+        return first
+    if has_header:
+        return first if headed and not _is_heading_of_numbers(row, shape, headed, Frame()) else first + 1
+    if len(rows) > first + 1 and _is_heading_of_numbers(row, shape, headed, found):
+        return first + 1
+    return first
+
+
+def _is_data(row: Row, shape: Shape) -> bool:
+    """Whether a row near the top looks like those further down. A damaged one counts, so that it is reported."""
+    if is_units(row):
+        return False
+    label, kinds = shape.label(row), [kind_of(cell) for cell in shape.cells(row)]
+    if filled(row) < 2 or shape.values == [shape.first]:
+        alone = shape.values == [shape.first] and (kind_of(label) == "missing" or is_damaged(label))
+        fits = kind_of(label) == shape.kinds[shape.first] != "text"
+        return (fits or (alone and filled(row) < 2) or (alone and bool(label))) and len(row.cells) >= shape.width
+    headings = kinds.count("age") + kinds.count("date")
+    if shape.label_fits(row):
+        return headings <= kinds.count("number") and not (
+            headings and kind_of(label) == "age" != shape.kinds[shape.first]
+        )
+    if "number" in kinds:
+        return headings <= kinds.count("number") - (shape.kinds[shape.first] != "text")
+    cells = shape.cells(row)
+    return any(cells) and not headings and all(kind_of(cell) == "missing" or is_damaged(cell) for cell in cells)
+
+
+def _whole_numbers(row: Row, shape: Shape) -> list[int]:
+    """The numbers after a row's label, if they are whole and rise."""
+    cells = [cell for cell in row.cells[shape.first + 1 :] if kind_of(cell) == "number"]
+    values = [int(cell) for cell in cells if cell.isdecimal() and len(cell) < 5]
+    return values if len(values) == len(cells) and values == sorted(set(values)) else []
+
+
+def _has_years(row: Row, shape: Shape) -> bool:
+    cells = [cell for cell in row.cells[shape.first + 1 :] if kind_of(cell) == "number"]
+    return bool(cells) and all(re.fullmatch(r"19\d\d|20\d\d|2100", cell) for cell in cells)
+
+
+def _is_heading_of_numbers(row: Row, shape: Shape, headed: bool, found: Frame) -> bool:
+    """Whether the first row that has numbers is a header of years or ages. Adds a warning where that is in doubt."""
+    if shape.label_fits(row) or filled(row) < 2:
+        return False
+    label, rising = shape.label(row), _whole_numbers(row, shape)
+    unlike_a_label = shape.kinds[shape.first] != "text" or bool(_HEADING.fullmatch(fold(label)))
+    has_words = any(kind_of(cell) == "text" and not is_damaged(cell) for cell in shape.cells(row))
+    if rising and rising[0] < 2 and len(rising) > (2 if label else 0) and (unlike_a_label or not headed):
+        return True  # ages, such as 0, 5, 10
+    if _has_years(row, shape) and unlike_a_label and (not headed or _HEADING.fullmatch(fold(label))):
         return True
-    return set(kinds) == {"text"} and typical[0] != "text" and not _is_damaged(row.cells[0])
+    if _has_years(row, shape):
+        below = [numbers.readings(cell) for other in shape.sample if other != row for cell in shape.cells(other)]
+        alike = any(500 < value < 8000 for values in below for value in values.values())
+        if headed and alike:
+            return False
+        is_header = not headed and (has_words or len(rising) > 1 or not alike)
+    elif has_words and not headed:
+        is_header = True
+    else:
+        return False
+    taken = (
+        "the header; give header = false if it is data" if is_header else "data; give header = true if it is the header"
+    )
+    found.warnings.append(f"row {row.line}, {brief(', '.join(row.cells))}, is taken as {taken}")
+    return is_header
+
+
+def _without_notes(body: list[Row], shape: Shape) -> tuple[list[Row], list[Row]]:
+    """The data, and the notes under it: all from a ruled line on, or else the last lines that are prose."""
+    rules = (i for i, row in enumerate(body) if i and _RULE.fullmatch(row.cells[0]) and not shape.has_values(row))
+    end = next((i for i in rules if sum(map(shape.has_values, body[i:])) < max(i / 2, 2)), len(body))
+    while end and _is_note(body[end - 1], shape):
+        end -= 1
+    return [row for row in body[:end] if not all(_RULE.fullmatch(cell) for cell in row.cells if cell)], body[end:]
+
+
+def _is_note(row: Row, shape: Shape) -> bool:
+    kinds, text = {kind_of(cell) for cell in row.cells if cell}, fold(next(cell for cell in row.cells if cell))
+    if _NOTE.match(text) and ("number" not in kinds or ":" in text):
+        return True
+    if kinds != {"text"} or is_damaged(text):
+        return False
+    return shape.kinds[shape.first] != "text" or (filled(row) == 1 and len(text.split()) > 4)
+
+
+def _square_off(found: Frame, shape: Shape) -> None:
+    """Pad every row to one width, and drop the columns that are wholly empty."""
+    names, width = list(found.header.cells) if found.header else [], shape.width
+    if names:
+        width = max(width, max(i + 1 for i, name in enumerate(names) if name))
+        if len(names) == width - 1 and shape.kinds[-1] != "missing":
+            names = ["", *names]  # as R writes a table with row names
+    for row in (row for row in found.rows if any(row.cells[width:])):
+        cure = "check its separators, or leave it out with `rows`"
+        raise InputError(f"row {row.line} has {len(row.cells)} cells where others have {width}; {cure}")
+    padded = [Row(row.line, row.cells + [""] * (width - len(row.cells))) for row in found.rows]
+    names += [""] * width
+    used = [i for i in range(width) if names[i] or any(row.cells[i] for row in padded)]
+    is_whole = all(len(row.cells) == len(used) for row in padded)
+    found.rows = padded if is_whole else [Row(row.line, [row.cells[i] for i in used]) for row in padded]
+    if found.header:
+        found.header = Row(found.header.line, [names[i] for i in used])

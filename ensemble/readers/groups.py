@@ -2,22 +2,36 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ensemble.errors import InputError, listed, unknown
-from ensemble.readers.ages import lower_limits, nest, parse_band
-from ensemble.readers.frame import fold
-from ensemble.readers.table import TOTAL, Column, Source, Table, sex_of
+from ensemble.readers.ages import band_labels, lower_limits, nest, parse_band
+from ensemble.readers.cells import Row
+from ensemble.readers.kinds import fold
+from ensemble.readers.numbers import is_number
+from ensemble.readers.source import Column, Source
+from ensemble.readers.table import TOTAL, Table, sex_of
+from ensemble.readers.totals import Count, adds_up, without_totals
 
+_AGE_CURE = "leave it out with `exclude` or `rows`, or give every lower age limit, as in groups = [0, 5, 10]"
+_AGELESS = re.compile(r"unk(nown)?( age)?|not stated|unbekannt|inconnu|no consta|onbekend")
+_OLDEST = 50  # single years of age that end before this are more likely the numbers of bands
 _NOT_A_GROUP = re.compile(r"^$|year|date|time|period|code|id$|index|unnamed")
 
 
 class GroupSource(Source):
     label: Column | None = None
     column: Column | list[Column] | None = None
+    groups: list[int] | None = None
+
+    def value_columns(self) -> list[Column | None]:
+        return [*self.column] if isinstance(self.column, list) else [self.column]
+
+    def label_columns(self) -> list[Column | None]:
+        return [self.label]
 
 
 @dataclass(frozen=True)
@@ -57,33 +71,49 @@ def read_by_group(
 ) -> tuple[list[str] | None, list[float]]:
     """The labels, if the file has any, and a value for each. `counts` are people, who may be summed over sexes."""
     known = {fold(label) for label in expected}
-    if "all" not in known:
-        table.drop_totals()
-    headed = [i for i, name in enumerate(table.header or []) if parse_band(name) or fold(name) in known]
-    numeric = [i for i in range(table.width) if table.kind(i) == "number" and i not in table.filtered]
-    free = source.label is None and source.column is None
-    if free and (len(headed) > 1 or (len(table.rows) == 1 and len(numeric) > 1 and table.kind(0) == "number")):
-        for i in (i for i in numeric if len(headed) > 1 and i not in headed and table.header):
-            name = fold(table.header[i]) if table.header else ""
-            if not (TOTAL.fullmatch(name) or _NOT_A_GROUP.search(name)):
-                raise InputError(f"column {table.name(i)} is not a group's label; write ages like 0-4 or 75+")
-        labels, values = _wide(table, headed if len(headed) > 1 else numeric, counts)
+    totals = [] if "all" in known else table.drop_totals()
+    free = [i for i in range(table.width) if i not in table.filtered]
+    headed = [i for i in free if table.header and (parse_band(table.header[i]) or fold(table.header[i]) in known)]
+    numeric = [i for i in free if table.kind(i) == "number"]
+    one_row = len(table.rows) == 1 and len(numeric) > 1 and (table.kind(0) == "number" or bool(source.groups))
+    if source.label is None and source.column is None and (len(headed) > 1 or one_row):
+        found = _wide(table, source, headed if len(headed) > 1 else [], numeric, counts)
     else:
-        labels, values = _long(table, source, numeric, len(expected), counts)
-    return labels, [value * source.scale for value in values]
+        found = _long(table, source, numeric, len(source.groups or expected), counts, totals)
+    labels, values = [count.label for count in found], [count.value for count in found]
+    if source.groups is not None:
+        return limits_as_labels(source.groups, labels), values
+    if 2 * sum(map(bool, map(parse_band, labels))) > len(labels) or (counts and expected and any(labels)):
+        for count in (count for count in found if not parse_band(count.label)):
+            raise InputError(f"{count.place}: {count.label!r} is not an age band, like 5-9 or 75+; {_AGE_CURE}")
+    return labels if any(labels) else None, values
 
 
-def _wide(table: Table, columns: list[int], counts: bool) -> tuple[list[str] | None, list[float]]:
-    by_sex = counts and any(
-        sorted(map(str, map(sex_of, table.texts(i)))) == ["female", "male"] for i in range(table.width)
-    )
-    if len(table.rows) > 1 and not by_sex:
-        raise InputError(f"has {len(table.rows)} rows of values by age; {table.varying(columns)}")
+def limits_as_labels(lows: list[int], labels: list[str]) -> list[str]:
+    """The labels that the option `groups` gives, in place of any that are not plainly ages."""
+    if len(lows) != len(labels) or lows != sorted(set(lows)) or not 0 <= lows[0] <= lows[-1] <= 150:
+        raise InputError(f"has {len(labels)} bands, so its `groups` must be {len(labels)} rising lower age limits")
+    for label, low in zip(labels, lows, strict=True):
+        if (band := parse_band(label)) and band.high is not None and not band.loose and band.low != low:
+            raise InputError(f"groups: the band {label!r} would start at {low}; correct the limits, or remove them")
+    return band_labels(lows)
+
+
+def _wide(table: Table, source: GroupSource, headed: list[int], numeric: list[int], counts: bool) -> list[Count]:
+    sexes = (sorted(map(str, map(sex_of, table.texts(i)))) for i in range(table.width))
+    if len(table.rows) > 1 and not (counts and ["female", "male"] in sexes):
+        raise InputError(f"has {len(table.rows)} rows of values by age; {table.varying(headed or numeric)}")
     table.notes.append("groups in columns")
-    if table.header:
-        columns = [i for i in columns if not TOTAL.fullmatch(fold(table.header[i]))]
-    labels = [table.header[i] for i in columns] if table.header else None
-    return labels, [sum(table.numbers(i, counts=counts)) for i in columns]
+    names = table.header or [""] * table.width
+    others = [i for i in numeric if not (headed or source.groups) or not _NOT_A_GROUP.search(fold(names[i]) or "-")]
+    others = [i for i in others if not (headed and not names[i])]
+    columns = [i for i in sorted({*headed, *others}) if not (source.totals and TOTAL.fullmatch(fold(names[i])))]
+    found = [Count(names[i], sum(table.values(i, counts=counts)), f"column {i + 1}") for i in columns]
+    found = without_totals(table, found) if counts and table.header else found
+    for count in found if headed and not source.groups else ():
+        if count.label not in (names[i] for i in headed):
+            raise InputError(f"column {count.label!r} is not a group's label; {_AGE_CURE}")
+    return found
 
 
 def _label_column(table: Table, groups: int) -> int | None:
@@ -102,6 +132,9 @@ def _value_columns(table: Table, source: GroupSource, numeric: list[int], counts
     if source.column is not None:
         chosen = [table.find(c) for c in (source.column if isinstance(source.column, list) else [source.column])]
         totals = [i for i in chosen if table.header and TOTAL.fullmatch(fold(table.header[i]))]
+        sums = sorted(sum(table.values(i, counts=counts)) for i in chosen)
+        if len(chosen) > 2 and source.totals and adds_up(sums[-1], sum(sums[:-1]), len(chosen)):
+            table.warn("column: one of these is the sum of the others; remove it, or give totals = false")
         if not chosen or len(set(chosen)) < len(chosen) or (totals and len(chosen) > 1):
             raise InputError("column: give a total or its parts, each once")
         return chosen
@@ -116,32 +149,67 @@ def _value_columns(table: Table, source: GroupSource, numeric: list[int], counts
 
 
 def _long(
-    table: Table, source: GroupSource, numeric: list[int], groups: int, counts: bool
-) -> tuple[list[str] | None, list[float]]:
+    table: Table, source: GroupSource, numeric: list[int], groups: int, counts: bool, totals: list[Row]
+) -> list[Count]:
     label = _label_column(table, groups) if source.label is None else table.find(source.label)
     columns = _value_columns(table, source, [i for i in numeric if i != label and not table.is_index(i)], counts)
-    values = [sum(cells) for cells in zip(*(table.numbers(i, counts=counts) for i in columns), strict=True)]
+    values = [sum(cells) for cells in zip(*(table.values(i, counts=counts) for i in columns), strict=True)]
     table.notes.append(f"{'the sum of columns' if len(columns) > 1 else 'column'} {table.names(columns)}")
     if label is None:
-        return None, values
+        found = [Count("", value, f"row {row.line}") for row, value in zip(table.rows, values, strict=True)]
+        return without_totals(table, found) if counts and len(found) != groups else found
+    found = _by_label(table, label, columns, values, counts)
+    if counts:
+        found = [
+            count for count in without_totals(table, found) if count.value or not _AGELESS.fullmatch(fold(count.label))
+        ]
+        _compare_with_total(table, totals, columns, found)
+    for count in (count for count in found if not count.label and not source.groups):
+        raise InputError(f"{count.place} has no label; give it one, or leave it out with `rows`")
+    if not source.groups:
+        _doubt_band_numbers(table, label, [count.label for count in found])
+    return found
+
+
+def _by_label(table: Table, label: int, columns: list[int], values: list[float], counts: bool) -> list[Count]:
+    """A count for each label, summed over the sexes."""
     sex = next((i for i in range(table.width) if counts and i != label and all(map(sex_of, table.texts(i)))), None)
-    ages = table.kind(label) == "age"
-    totals: dict[str, float] = {}
+    found: dict[str, Count] = {}
     seen: set[tuple[str, str | None]] = set()
     for row, value in zip(table.rows, values, strict=True):
         name = row.cells[label]
-        if re.search(r"^$|\b(total|all)\b", fold(name)) and len(values) > 2 and np.isclose(2 * value, sum(values)):
-            table.notes.append(f"the total in row {row.line} skipped")
-            continue
-        if not name or (ages and not parse_band(name)):
-            raise InputError(f"row {row.line}: {name!r} is not a group's label; write ages like 0-4 or 75+")
         if (key := (fold(name), None if sex is None else sex_of(row.cells[sex]))) in seen:
             raise InputError(f"row {row.line} repeats {name!r}; {table.varying([label, *columns])}")
         seen.add(key)
-        totals[name] = totals.get(name, 0.0) + value
-    if sex is not None and sex not in table.filtered and len(seen) != 2 * len(totals):
+        earlier = found.get(name, Count(name, 0.0, f"row {row.line}"))
+        found[name] = replace(earlier, value=earlier.value + value)
+    if sex is not None and sex not in table.filtered and len(seen) != 2 * len(found):
         raise InputError("some groups have a row for only one sex; give both for every group")
-    if table.kind(label) in ("text", "date") and 2 * sum(bool(parse_band(name)) for name in totals) > len(totals):
-        row = next(row for row in table.rows if not parse_band(row.cells[label]))
-        raise InputError(f"row {row.line}: {row.cells[label]!r} is not an age band; write it like 5-9, as text")
-    return list(totals), list(totals.values())
+    return list(found.values())
+
+
+def _compare_with_total(table: Table, totals: list[Row], columns: list[int], found: list[Count]) -> None:
+    """A file's one total should be that of the rows that were kept, unless some were left out on purpose."""
+    by_sex = any(all(map(sex_of, table.texts(i))) for i in range(table.width))
+    if len(totals) != 1 or by_sex or table.source.exclude or table.source.rows:
+        return
+    if all(is_number(totals[0].cells[i]) for i in columns):
+        total, parts = sum(table.value(totals[0], i, counts=True) for i in columns), sum(c.value for c in found)
+        if abs(total - parts) > 0.005 * total:
+            table.warn(
+                f"row {totals[0].line} is left out as a total of {total:,.10g}, but the others sum to {parts:,.10g}; "
+                "check for missing rows and subtotals, or give totals = false if it is a group"
+            )
+
+
+def _doubt_band_numbers(table: Table, column: int, labels: list[str]) -> None:
+    lows = [band.low for label in labels if (band := parse_band(label)) and is_number(label)]
+    says_ages = table.header and re.fullmatch(
+        r"age|alter|edad|leeftijd|age[ _]?(in )?years", fold(table.header[column])
+    )
+    counting = len(lows) == len(labels) > 2 and lows == list(range(lows[0], lows[0] + len(lows)))
+    if counting and lows[-1] < _OLDEST and not says_ages:
+        table.warn(
+            f"column {table.name(column)} is read as single years of age, up to {lows[-1]}+; "
+            "if it numbers bands, give their lower age limits, as in { file = ..., groups = [0, 5, 10] }"
+        )

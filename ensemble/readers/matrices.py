@@ -9,11 +9,13 @@ from numpy.typing import NDArray
 from ensemble import limits
 from ensemble.errors import InputError
 from ensemble.readers.ages import band_labels, parse_band
-from ensemble.readers.frame import fold
-from ensemble.readers.groups import Groups
-from ensemble.readers.table import TOTAL, Column, Source, Table
+from ensemble.readers.groups import Groups, limits_as_labels
+from ensemble.readers.kinds import fold
+from ensemble.readers.source import Column, Source
+from ensemble.readers.table import TOTAL, Table
 
 Labels = list[str] | None
+_SQUARE = "a contact matrix must be square, so leave out the rest with `rows` or `exclude`"
 _PARTICIPANT = re.compile(r"part|from|ego|respond|contactor|^row|^age.?group$")
 _CONTACT = re.compile(r"cont(?!actor)|cnt|(^|[ _.])to($|[ _.])|alter|^col")
 
@@ -25,6 +27,12 @@ class MatrixSource(Source):
     contact: Column | None = None
     value: Column | None = None
 
+    def value_columns(self) -> list[Column | None]:
+        return [self.value]
+
+    def label_columns(self) -> list[Column | None]:
+        return [self.participant, self.contact]
+
 
 def read_matrix(table: Table, source: MatrixSource, groups: Groups) -> NDArray[np.float64]:
     """(group, group), participants in rows. Merging weights by population, so total contacts are kept."""
@@ -35,14 +43,14 @@ def read_matrix(table: Table, source: MatrixSource, groups: Groups) -> NDArray[n
         rows, columns, matrix = _square(table, groups)
     if rows is None and columns is None:
         rows = _assumed_labels(len(matrix), source, groups)
-    rows, columns = rows or columns, columns or rows
+    rows, columns = _as_given(rows or columns, source, groups), _as_given(columns or rows, source, groups)
     if source.participants == "columns":
         rows, columns, matrix = columns, rows, matrix.T
     assert rows is not None and columns is not None
     table.notes.append(f"{len(rows)} x {len(columns)}, participants in {source.participants}")
     if len(rows) > len(groups.labels):
         table.notes.append(f"merged into {len(groups.labels)} groups by population")
-    return groups.merging(rows)[1] @ (matrix * source.scale) @ groups.merging(columns)[0].T
+    return groups.merging(rows)[1] @ matrix @ groups.merging(columns)[0].T
 
 
 def _names_groups(table: Table, column: int, groups: Groups) -> bool:
@@ -51,6 +59,16 @@ def _names_groups(table: Table, column: int, groups: Groups) -> bool:
         name = fold(table.header[column]) if table.header else ""
         return not parse_band(name) and bool(re.search("age|part|from|^to$", name)) and all(map(parse_band, cells))
     return table.kind(column) == "age" or own <= cells
+
+
+def _as_given(labels: Labels, source: MatrixSource, groups: Groups) -> Labels:
+    """The option `groups` replaces labels that are not understood."""
+    if labels is None or source.groups is None or {*map(fold, labels)} == {*map(fold, groups.labels)}:
+        return labels
+    bands = [parse_band(label) for label in labels]
+    if all(bands) and (len(labels) != len(source.groups) or any(band and band.high for band in bands)):
+        return labels
+    return limits_as_labels(source.groups, labels)
 
 
 def _assumed_labels(size: int, source: MatrixSource, groups: Groups) -> list[str]:
@@ -90,9 +108,9 @@ def _square(table: Table, groups: Groups) -> tuple[Labels, Labels, NDArray[np.fl
     if index is None and len(columns) == len(rows) + 1 and all(parse_band(row.cells[columns[0]]) for row in rows):
         index, columns = columns[0], columns[1:]
     if len(rows) != len(columns):
-        cure = table.varying(columns) if len(rows) >= 2 * len(columns) else "a contact matrix must be square"
+        cure = table.varying(columns) if len(rows) >= 2 * len(columns) else _SQUARE
         raise InputError(f"has {len(rows)} rows and {len(columns)} columns of numbers; {cure}")
-    matrix = np.array([[table.number(row, i) for i in columns] for row in rows])
+    matrix = np.array([[table.value(row, i) for i in columns] for row in rows])
     row_labels = None if index is None else _meaningful([row.cells[index] for row in rows], groups)
     return row_labels, _meaningful([header[i] for i in columns], groups) if header else None, matrix
 
@@ -127,7 +145,7 @@ def _long(table: Table, source: MatrixSource, labelled: list[int]) -> tuple[Labe
         if pair in entries:
             advice = table.varying([*taken, value])
             raise InputError(f"row {row.line} repeats the pair {pair[0]} and {pair[1]}; {advice}")
-        entries[pair] = table.number(row, value)
+        entries[pair] = table.value(row, value)
     rows, columns = (list(dict.fromkeys(pair[side] for pair in entries)) for side in (0, 1))
     limits.within(max(len(rows), len(columns)), limits.GROUPS, "groups")
     for pair in ((a, b) for a in rows for b in columns if (a, b) not in entries):

@@ -1,4 +1,4 @@
-"""Curves, tabulated delays and tables of draws from a file."""
+"""Curves and tabulated delays from a file."""
 
 import datetime
 import re
@@ -9,8 +9,10 @@ from pydantic import StrictBool
 
 from ensemble.errors import InputError
 from ensemble.readers import dates, numbers
-from ensemble.readers.frame import fold
-from ensemble.readers.table import Column, Source, Table
+from ensemble.readers.kinds import fold
+from ensemble.readers.source import Column, Source
+from ensemble.readers.table import Table
+from ensemble.readers.totals import adds_up
 from ensemble.section import Finite
 
 _TIME = r"days?|time|t|tau|lag|age|delay"
@@ -20,25 +22,35 @@ class _PairSource(Source):
     x: Column | None = None
     y: Column | None = None
 
+    def value_columns(self) -> list[Column | None]:
+        return [self.y]
+
+    def label_columns(self) -> list[Column | None]:
+        return [self.x]
+
 
 class CurveSource(_PairSource):
     start: Finite | datetime.date | None = None
     hold: StrictBool = False
     day_first: StrictBool | None = None
     gaps: StrictBool = False
+    extend: StrictBool = False
 
 
 class DelaySource(_PairSource):
     first_lag: Finite | None = None
 
 
-def _pair(table: Table, source: _PairSource) -> tuple[int | None, list[float]]:
-    """The x column, if any, and the values. Rows without a value at either end are dropped from the table."""
+def _pair(table: Table, source: _PairSource, gaps: bool = False) -> tuple[int | None, list[float]]:
+    """The x column, if any, and the values. Rows without a value are dropped at either end, and between with `gaps`."""
     table.drop_totals()
     if len(table.rows) == 1 and table.header is None and source.y is None:
         table.notes.append("one row")
-        return None, [table.number(table.rows[0], i) * source.scale for i in range(table.width)]
-    if table.width > 3 and len(table.rows) + bool(table.header) == 2 and source.x is source.y is None:
+        return None, [table.value(table.rows[0], i) for i in range(table.width)]
+    across = source.x is source.y is None and sum(bool(dates.readings(name)) for name in table.header or []) > 1
+    if across and len(table.rows) > 1:
+        raise InputError(f"has {len(table.rows)} rows of values by date; {table.varying([])}")
+    if across or (table.width > 3 and len(table.rows) + bool(table.header) == 2 and source.x is source.y is None):
         table.transpose()
     free = [i for i in range(table.width) if i not in table.filtered and table.kind(i) != "text"]
     x, y = (None if column is None else table.find(column) for column in (source.x, source.y))
@@ -69,11 +81,20 @@ def _pair(table: Table, source: _PairSource) -> tuple[int | None, list[float]]:
                 raise InputError(
                     f"row {row.line + 1} is empty, which would shift every later day; fill it or remove it"
                 )
-    elif dropped := len(table.rows) - (present[-1] + 1 - present[0]):
-        table.notes.append(f"{dropped} empty rows at the ends skipped")
-        table.rows = table.rows[present[0] : present[-1] + 1]
+    elif dropped := len(table.rows) - len(present):
+        if not gaps and (blank := next((a + 1 for a, b in pairwise(present) if b > a + 1), None)):
+            cure = "fill it, or give gaps = true to bridge it" if isinstance(source, CurveSource) else "put 0 there"
+            raise InputError(f"row {table.rows[blank].line}, column {table.name(y)}: the value is missing; {cure}")
+        table.notes.append(f"{dropped} rows without a value skipped")
+        table.rows = [table.rows[i] for i in present]
     table.notes.append(f"values in column {table.name(y)}" + ("" if x is None else f" by column {table.name(x)}"))
-    return x, [value * source.scale for value in table.numbers(y)]
+    values = table.values(y)
+    for end, others in ((-1, values[:-1]), (0, values[1:])) if source.totals and len(values) > 5 else ():
+        if values[end] > 2 * max(others) and adds_up(values[end], sum(others), len(others)):
+            cure = "leave it out with `rows` if it is their total, or give totals = false if not"
+            table.warn(f"row {table.rows[end].line} is the sum of the others, and is kept; {cure}")
+    table.heading = table.header[y] if table.header else ""
+    return x, values
 
 
 def _ordered(table: Table, column: int, xs: list[float], ys: list[float], regular: bool) -> list[tuple[float, float]]:
@@ -81,10 +102,10 @@ def _ordered(table: Table, column: int, xs: list[float], ys: list[float], regula
     spacing = np.diff([xs[i] for i in order])
     usual = float(np.median(spacing)) if len(spacing) else 0.0
     regular = regular and len(spacing) > 3 and np.mean(spacing == usual) >= 0.75 and usual < 28
+    for row in (table.rows[after] for after, gap in zip(order[1:], spacing, strict=True) if gap == 0):
+        raise InputError(f"row {row.line} repeats {row.cells[column]}; {table.varying([column])}")
     for (before, after), gap in zip(pairwise(order), spacing, strict=True):
         row = table.rows[after]
-        if gap == 0:
-            raise InputError(f"row {row.line} repeats {row.cells[column]}; {table.varying([column])}")
         if regular and gap > usual:
             between = f"between {table.rows[before].cells[column]} and {row.cells[column]}"
             raise InputError(f"row {row.line}: there is a gap {between}; fill it, or give gaps = true to bridge it")
@@ -101,7 +122,7 @@ def read_curve(
     table: Table, source: CurveSource, origin: datetime.date | None, past: bool
 ) -> list[tuple[float, float]]:
     """Points (x, y). Values without times are daily: from `start`, or up to day -1 for a curve of the `past`."""
-    x, ys = _pair(table, source)
+    x, ys = _pair(table, source, source.gaps)
     if x is not None and source.x is None and table.is_index(x) and table.header and not fold(table.header[x]):
         x = None  # row numbers, not days
     if x is None:
@@ -114,7 +135,7 @@ def read_curve(
     if table.kind(x) != "number" or all(map(dates.readings, table.texts(x))):
         xs = [day_of(date, origin) for date in table.dates(x, source.day_first)]
     else:
-        xs = table.numbers(x, signed=True)
+        xs = table.numbers(x)
     return _ordered(table, x, xs, ys, not (source.gaps or source.hold))
 
 
@@ -155,21 +176,3 @@ def read_delay(table: Table, source: DelaySource) -> list[tuple[float, float]]:
     a, b, f, g = ages[:-1], ages[1:], density[:-1], density[1:]
     drawn = ((b - a) * (f * (2 * a + b) + g * (a + 2 * b))).sum() / (3 * ((b - a) * (f + g)).sum())
     return list(zip((ages * (mean / drawn)).tolist(), density.tolist(), strict=True))
-
-
-def read_draws(table: Table, columns: dict[str, Column], optional: set[str]) -> dict[str, list[float]]:
-    """The named columns, and those that are headed by a name in `optional`."""
-    table.drop_totals()
-    for row in (
-        row for row in table.rows[-8:] if re.fullmatch(r"mean|average|median|sd|std|min|max", fold(row.cells[0]))
-    ):
-        raise InputError(f"row {row.line} holds the {row.cells[0]} of the draws; remove it")
-    headings = {fold(name) for name in table.header or []}
-    wanted = {name: name for name in sorted(optional) if fold(name) in headings} | columns
-    if not wanted:
-        raise InputError('no column is named after a parameter; map them with columns = { r0 = "its column" }')
-    found = {name: table.find(column) for name, column in wanted.items()}
-    table.notes.append(
-        f"{len(table.rows)} draws of " + ", ".join(f"{n} from {table.name(i)}" for n, i in found.items())
-    )
-    return {name: table.numbers(column, signed=True) for name, column in found.items()}

@@ -4,39 +4,35 @@ import datetime
 import math
 import re
 from collections import Counter
+from collections.abc import Collection
 from functools import cached_property
 from pathlib import Path
-from typing import Literal
-
-from pydantic import StrictBool
 
 from ensemble.errors import InputError, brief, listed, unknown
 from ensemble.readers import dates, numbers
 from ensemble.readers.cells import Row, read_cells
-from ensemble.readers.frame import fold, frame, kind_of
-from ensemble.section import Finite, Section
+from ensemble.readers.frame import frame
+from ensemble.readers.kinds import fold, kind_of
+from ensemble.readers.source import Column, Source, Wanted
 
 TOTAL = re.compile(
-    r"(grand |pop\w* ?)?(totals?|sum|all|both|overall|persons|gesamt|insgesamt)([ _](ages?|sexes|groups|population))?:?"
+    r"\.*(grand |pop\w* ?)?(totals?|sum|all|both|overall|persons|gesamt|insgesamt|zusammen|ensemble|totale|totaal"
+    r"|totalt|i alt|ogółem|razem|celkem|yhteensä)([ _](ages?|sexes|groups|population|persons))?:?"
 )
 _SEXES = {
-    "male": re.compile(r"(pop\w*?[ _]?)?(m|males?|men|männlich|männer)([ _]pop\w*)?"),
-    "female": re.compile(r"(pop\w*?[ _]?)?(f|w|females?|women|weiblich|frauen)([ _]pop\w*)?"),
+    "male": re.compile(
+        r"(pop\w*?[ _]?)?(m|males?|men|männlich|männer|hommes|hombres|maschi|homens|mannen)([ _]pop\w*)?"
+    ),
+    "female": re.compile(
+        r"(pop\w*?[ _]?)?(f|w|females?|women|weiblich|frauen|femmes|mujeres|femmine|mulheres|vrouwen)([ _]pop\w*)?"
+    ),
 }
-Column = str | int  # a name, or a position from 1
 
 
-class Source(Section):
-    """The options that every file takes."""
-
-    file: str
-    sheet: str | None = None
-    where: dict[str, str | Finite | datetime.date] = {}
-    scale: Finite = 1.0
-    header: StrictBool | None = None
-    encoding: str | None = None
-    separator: Literal[",", ";", "\t", "|", " "] | None = None
-    decimal: Literal[".", ","] | None = None
+def _matches(cell: str, wanted: Wanted) -> bool:
+    if isinstance(wanted, str):
+        return fold(cell) == fold(wanted)
+    return wanted in (dates if isinstance(wanted, datetime.date) else numbers).readings(cell).values()
 
 
 def sex_of(text: str) -> str | None:
@@ -44,33 +40,61 @@ def sex_of(text: str) -> str | None:
 
 
 class Table:
-    def __init__(self, folder: Path, source: Source) -> None:
+    def __init__(self, folder: Path, source: Source, hints: Collection[str] = ()) -> None:
         cells = read_cells(folder / source.file, source.sheet, source.encoding, source.separator, source.decimal)
-        self.source, self.separator, self.notes = source, cells.separator, [cells.description]
-        self.warnings: list[str] = []
-        self.header, self.rows, notes = frame(cells.rows, source.header)
-        self.notes += notes
+        found = frame(cells, source, hints)
+        self.source, self.separator, self.comments = source, cells.separator, cells.comments
+        self.notes, self.warnings = [cells.description, *found.notes], [*cells.doubts, *found.warnings]
+        self.header, self.rows = found.header.cells if found.header else None, found.rows
         self.width = len(self.rows[0].cells)
+        self.heading = ""  # of the values, once a reader has chosen them
         self._all_rows = self.rows
-        self.filtered = {self._keep(name, wanted) for name, wanted in source.where.items()}
+        self.filtered: set[int] = set()  # the columns that only pick rows, or are left out
+        for name, wanted in source.where.items():
+            self._keep(name, wanted if isinstance(wanted, list) else [wanted])
+        self._exclude()
 
-    def _keep(self, name: str, wanted: str | float | datetime.date) -> int:
-        column = self.find(name)
+    def warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)
 
-        def matches(cell: str) -> bool:
-            if isinstance(wanted, str):
-                return fold(cell) == fold(wanted)
-            return wanted in (dates if isinstance(wanted, datetime.date) else numbers).readings(cell).values()
+    def _having(self, column: int, wanted: Wanted) -> set[str]:
+        """The spellings of a value in a column."""
+        return {cell for cell in set(self.texts(column)) if _matches(cell, wanted)}
 
-        kept = [row for row in self.rows if matches(row.cells[column])]
-        if not kept:
-            raise InputError(f"where: {unknown(f'{name} value', wanted, dict.fromkeys(self.texts(column)))}")
-        self.rows = kept
-        self.notes.append(f"{len(kept)} rows where {name} is {wanted}")
-        return column
+    def _keep(self, name: str, values: list[Wanted]) -> None:
+        column, kept = self.find(name), set[str]()
+        for wanted in values or [""]:
+            if not (spellings := self._having(column, wanted)):
+                raise InputError(f"where: {unknown(f'{name} value', wanted, dict.fromkeys(self.texts(column)))}")
+            kept |= spellings
+        self.rows = [row for row in self.rows if row.cells[column] in kept]
+        self.notes.append(f"{len(self.rows)} rows where {name} is {listed(values, 4)}")
+        self.filtered |= {column} if len(values) == 1 else set()
 
-    def drop_totals(self) -> None:
-        """Leave out rows labelled as a total, which must never be added to their parts. Only labels are looked at."""
+    def _exclude(self) -> None:
+        """A bare value is looked for in the header, and then in the first column that has it."""
+        given, dropped = self.source.exclude, set[tuple[int, str]]()
+        by_column = given.items() if isinstance(given, dict) else [(None, given)]
+        for name, wanted in ((n, w) for n, each in by_column for w in (each if isinstance(each, list) else [each])):
+            if name is None and (headed := [i for i, cell in enumerate(self.header or []) if _matches(cell, wanted)]):
+                self.filtered.update(headed)
+                continue
+            columns = range(self.width) if name is None else [self.find(name)]
+            column = next((i for i in columns if self._having(i, wanted)), None)
+            if column is None:
+                raise InputError(f"exclude: {unknown('value', wanted, dict.fromkeys(self.texts(columns[0])))}")
+            dropped |= {(column, cell) for cell in self._having(column, wanted)}
+        if gone := {row.line for row in self.rows if any(row.cells[column] == cell for column, cell in dropped)}:
+            self.notes.append(f"rows {listed(sorted(gone), 6)} excluded")
+            self.rows = [row for row in self.rows if row.line not in gone]
+        if not self.rows:
+            raise InputError("exclude: leaves no row; exclude less")
+
+    def drop_totals(self) -> list[Row]:
+        """Leave out, and return, the rows labelled as a total. They must never be added to their parts."""
+        if not self.source.totals:
+            return []
         totals: set[int] = set()
         for i in (i for i in range(self.width) if i not in self.filtered):
             cells = [fold(cell) for cell in self.texts(i)]
@@ -80,15 +104,18 @@ class Table:
             by_sex = {sex_of(cell) for cell in parts} == {"male", "female"}
             if by_sex or self.kind(i) in ("age", "date", "number") or (i == 0 and len(set(cells)) == len(cells)):
                 totals |= {n for n, cell in enumerate(cells) if TOTAL.fullmatch(cell) or (by_sex and cell == "t")}
-        if totals:
-            self.notes.append(f"{len(totals)} total rows skipped")
+        dropped = [self.rows[n] for n in sorted(totals)]
+        if dropped and len(dropped) < len(self.rows):
+            self.notes.append(f"totals skipped in rows {listed((row.line for row in dropped), 4)}")
             self.rows = [row for n, row in enumerate(self.rows) if n not in totals]
+        return dropped
 
     def transpose(self) -> None:
         """Turn a header and one row, or two rows, into two columns."""
         first, second = ([self.header] if self.header else []) + [row.cells for row in self.rows]
-        line, start = self.rows[-1].line, int(kind_of(first[0]) in ("text", "missing"))
-        self.rows = self._all_rows = [Row(line, list(pair)) for pair in zip(first, second, strict=True)][start:]
+        pairs = [[a, b] for i, (a, b) in enumerate(zip(first, second, strict=True)) if i not in self.filtered]
+        start = next((i for i, (time, _) in enumerate(pairs) if kind_of(time) not in ("text", "missing")), 0)
+        self.rows = self._all_rows = [Row(self.rows[-1].line, pair) for pair in pairs[start:]]
         self.header, self.width, self.filtered = None, 2, set()
         self.notes.append("read across")
 
@@ -129,7 +156,9 @@ class Table:
         """Whether the column only numbers the rows, as pandas and R write them."""
         if column or (self.header and not re.fullmatch(r"|index|id|row|no\.?|x|unnamed: 0", fold(self.header[0]))):
             return False
-        cells = [row.cells[0] for row in self._all_rows if not TOTAL.fullmatch(fold(row.cells[0]))]
+        cells = [
+            re.sub(r"\.0+$", "", row.cells[0]) for row in self._all_rows if not TOTAL.fullmatch(fold(row.cells[0]))
+        ]
         return self.width > 1 and any(cells == [str(i + base) for i in range(len(cells))] for base in (0, 1))
 
     @cached_property
@@ -138,29 +167,48 @@ class Table:
         found = (numbers.readings(cell) for row in self._all_rows[:2000] for cell in row.cells[:200])
         return {next(iter(marks)) for marks in found if len(marks) == 1}
 
-    def number(self, row: Row, column: int, *, signed: bool = False, counts: bool = False) -> float:
-        cell = row.cells[column]
+    def _mark(self, cell: str, place: str, counts: bool) -> str:
+        """The decimal mark of a cell such as 1.234 or 1,234."""
+        found, people = numbers.readings(cell), counts and self.source.scale == 1
+        choices, cure = f"{found['.']:g} or {found[',']:g}", 'give decimal = "." or decimal = ","'
+        if len(self._marks) == 1:
+            return next(iter(self._marks))
+        if not self._marks and "," in cell and people and self.separator == ",":
+            return "."  # people are whole, and a file with decimal commas would not be separated by commas
+        if self._marks or "." not in cell or not (self.separator == "," or not (counts or self.separator == ";")):
+            raise InputError(f"{place}: {cell} could be {choices}; {cure}")
+        if people and not any(cure in message for message in self.warnings):
+            self.warn(f"{place}: {cell} could be {choices} people, and is taken as the first; {cure}")
+        return "."
+
+    def number(self, row: Row, column: int, counts: bool = False) -> float:
+        """As it stands in the file."""
+        cell, place = row.cells[column], f"row {row.line}, column {self.name(column)}"
         found = numbers.readings(cell)
-        mark: str | None = self.source.decimal
-        place = f"row {row.line}, column {self.name(column)}"
-        if mark is None and len(set(found.values())) > 1:
-            if len(self._marks) == 1:
-                (mark,) = self._marks
-            elif "." in cell and not self._marks and (self.separator == "," or not (counts or self.separator == ";")):
-                mark = "."
-            else:
-                choices = f"{found['.']:g} or {found[',']:g}"
-                raise InputError(f'{place}: {cell} could be {choices}; give decimal = "." or decimal = ","')
+        mark = self.source.decimal or (self._mark(cell, place, counts) if len(set(found.values())) > 1 else None)
         value = found.get(mark) if mark else next(iter(found.values()), None)
         if value is None or not math.isfinite(value):
             cause = "the value is missing" if numbers.is_missing(cell) else f"{brief(cell)} is not a number"
-            raise InputError(f"{place}: {cause}; put a number there")
-        if value < 0 and not signed:
-            raise InputError(f"{place}: {cell} is negative; it must be 0 or more")
+            raise InputError(f"{place}: {cause}; put a number there, or leave the row out with `rows` or `exclude`")
         return value
 
-    def numbers(self, column: int, *, signed: bool = False, counts: bool = False) -> list[float]:
-        return [self.number(row, column, signed=signed, counts=counts) for row in self.rows]
+    def value(self, row: Row, column: int, *, signed: bool = False, counts: bool = False) -> float:
+        """After `scale` and `offset`."""
+        cell, number = row.cells[column], self.number(row, column, counts)
+        value = number * self.source.scale + self.source.offset
+        if cell.endswith("%") and abs(self.source.scale) == 0.01:
+            self.warn(f"column {self.name(column)} has % signs, so it is read as shares already; remove the scale")
+        if value < -1e-12 and not signed:
+            cause = f"{cell} is negative" if value == number else f"{cell} gives {value:g} after scale and offset"
+            cure = "it must be 0 or more; for a percentage change, give scale = 0.01 and offset = 1"
+            raise InputError(f"row {row.line}, column {self.name(column)}: {cause}; {cure}")
+        return value if signed else max(value, 0.0)
+
+    def numbers(self, column: int) -> list[float]:
+        return [self.number(row, column) for row in self.rows]
+
+    def values(self, column: int, *, signed: bool = False, counts: bool = False) -> list[float]:
+        return [self.value(row, column, signed=signed, counts=counts) for row in self.rows]
 
     def dates(self, column: int, day_first: bool | None) -> list[datetime.date]:
         found = [dates.readings(cell) for cell in self.texts(column)]

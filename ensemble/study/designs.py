@@ -9,9 +9,11 @@ from numpy.typing import NDArray
 
 from ensemble import limits
 from ensemble.errors import InputError, KeyProblem, listed
+from ensemble.study import sequences
 from ensemble.study.expressions import parse
 from ensemble.study.priors import Prior
 from ensemble.study.reading import Spec
+from ensemble.study.sequences import Members
 from ensemble.study.values import Value, at
 
 Array = NDArray[np.float64]
@@ -90,31 +92,27 @@ class Sampler:
             return blocks * self.block
         return design.members or (1024 if self.priors else 1)
 
-    def levels(self, start: int, stop: int) -> Array:
+    def levels(self, members: Members) -> Array:
         """(member, prior): where each draw lies between 0 and 1."""
         method, seed, size = self.design.method, self.design.seed, len(self.priors)
         if not size:
-            return np.empty((stop - start, 0))
+            return np.empty((len(members), 0))
         if method == "grid":
             shape = [len(prior.values or ()) for prior in self.priors.values()]
-            return (np.stack(np.unravel_index(np.arange(start, stop), shape), axis=1) + 0.5) / shape
-        if method == "random":
-            return _uniform(seed, start, stop, size)
+            return (np.stack(np.unravel_index(members, shape), axis=1) + 0.5) / shape
         if method == "lhs":
-            strata = [
-                np.random.default_rng([seed, d + 1]).permutation(self.members)[start:stop].copy() for d in range(size)
-            ]
-            return (np.stack(strata, axis=1) + _uniform(seed, start, stop, size)) / self.members
-        if method in ("sobol", "table"):
-            return _sobol(seed, start, stop, size)
-        first, last = start // self.block, -(-stop // self.block)
-        blocks = _saltelli(seed, first, last, size) if method == "saltelli" else _morris(seed, first, last, size)
-        return blocks.reshape(-1, size)[start - first * self.block :][: stop - start]
+            return sequences.latin_hypercube(seed, members, size, self.members)
+        make = {"random": sequences.uniform, "saltelli": sequences.saltelli, "morris": sequences.morris}
+        return make.get(method, sequences.sobol)(seed, members, size)
 
     def draws(self, start: int, stop: int) -> Values:
         """The uncertain parameters of a range of members."""
-        draws = {name: column[start:stop] for name, column in self.table.items()}
-        for (name, prior), level in zip(self.priors.items(), self.levels(start, stop).T, strict=True):
+        return self.draws_of(np.arange(start, stop))
+
+    def draws_of(self, members: Members) -> Values:
+        """The uncertain parameters of any members, in rising order."""
+        draws = {name: column[members] for name, column in self.table.items()}
+        for (name, prior), level in zip(self.priors.items(), self.levels(members).T, strict=True):
             inside = self.design.method == "morris" and not prior.bounded  # its grid reaches 0 and 1
             draws[name] = self._quantile(name, 0.125 + 0.75 * level if inside else level)
         return draws
@@ -136,32 +134,3 @@ class Sampler:
             if name not in values:
                 values[name] = evaluate(formula, values)
         return values
-
-
-def _uniform(seed: int, start: int, stop: int, size: int) -> Array:
-    return np.random.Generator(np.random.PCG64(seed).advance(start * size)).random((stop - start, size))
-
-
-def _sobol(seed: int, start: int, stop: int, size: int) -> Array:
-    from scipy.stats import qmc  # slow to import
-
-    engine = qmc.Sobol(size, rng=seed)
-    if start:
-        engine.fast_forward(start)
-        return engine.random(stop - start)
-    # SciPy warns unless a first request is for a power of 2.
-    return engine.random_base2(math.ceil(math.log2(stop)))[:stop]
-
-
-def _saltelli(seed: int, first: int, last: int, size: int) -> Array:
-    """(block, size + 2, size): A, then A with each column in turn from B, then B."""
-    a, b = np.split(_sobol(seed, first, last, 2 * size)[:, None], 2, axis=2)
-    return np.where(np.vstack([np.zeros(size), np.eye(size), np.ones(size)]) == 1, b, a)
-
-
-def _morris(seed: int, first: int, last: int, size: int) -> Array:
-    """(trajectory, size + 1, size): from a random point of the grid, each parameter jumps once, in random order."""
-    point, order = np.split(_uniform(seed, first, last, 2 * size), 2, axis=1)
-    start = np.floor(4 * point)[:, None]
-    moved = order.argsort(axis=1)[:, None] < np.arange(size + 1)[:, None]
-    return np.where(moved, (start + 2) % 4, start) / 3

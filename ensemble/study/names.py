@@ -51,3 +51,36 @@ def metrics(spec: Spec) -> list[str]:
 def is_flow(series: str, spec: Spec) -> bool:
     """Whether a series counts events since the previous output, and not people at a time."""
     return series == "infections" or (series.endswith("_new") and series[:-4] in compartments(spec))
+
+
+def behind_metrics(spec: Spec) -> list[str]:
+    """The series whose totals and peaks are the metrics."""
+    return ["infections", "infected", *(series for name in compartments(spec) for series in (name, f"{name}_new"))]
+
+
+def is_final(name: str, spec: Spec) -> bool:
+    """Whether nobody leaves a stage or an outcome."""
+    outcome = spec.outcomes.get(name)
+    return not (outcome.given("stay", "leave", "flow_out") if outcome else spec.stages[name].to)
+
+
+def headline(spec: Spec) -> list[str]:
+    """The outcomes that a reader wants first. Stages before the last few are means to an end."""
+
+    def is_outcome(name: str) -> bool:
+        """Whether a stage is neither where everyone starts nor, like `recovered`, where most ways lead."""
+        ways_in = sum(name in stage.to for stage in spec.stages.values())
+        return ways_in > 0 and (not is_final(name, spec) or not spec.stages[name].mixes or ways_in == 1)
+
+    return list(spec.outcomes)[:4] or [name for name in stage_order(spec) if is_outcome(name)][-3:]
+
+
+def headline_counts(spec: Spec) -> list[str]:
+    """The main metrics that count people. The peak of what nobody leaves would only repeat its total."""
+    kinds = {name: ["total"] if is_final(name, spec) else ["total", "peak"] for name in headline(spec)}
+    return ["infections_total", "infected_peak", *(f"{name}_{kind}" for name in kinds for kind in kinds[name])]
+
+
+def headline_metrics(spec: Spec) -> list[str]:
+    counts = headline_counts(spec)
+    return [*counts[:2], "infected_peak_day", *counts[2:], *(f"{name}_days" for name in triggered(spec))]

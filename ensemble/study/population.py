@@ -9,9 +9,9 @@ from pydantic import StrictBool
 
 from ensemble import limits
 from ensemble.errors import InputError, KeyProblem, brief
-from ensemble.readers.ages import band_labels, lower_limits, nest
-from ensemble.readers.frame import fold
+from ensemble.readers.ages import band_labels, lower_limits, nest, parse_band
 from ensemble.readers.groups import Groups, GroupSource, read_by_group
+from ensemble.readers.kinds import fold
 from ensemble.readers.matrices import MatrixSource, looks_transposed, read_matrix
 from ensemble.section import Section
 from ensemble.study.values import Number, PerGroup, Reading, Value, as_file, at, number, per_group, section
@@ -94,7 +94,8 @@ def _grouped(
         reading.groups = Groups(labels, bands, bands, people)
         return dict(zip(labels, sizes, strict=True))
     if bands is None:
-        raise InputError("population.groups needs sizes by age band, labelled like 0-4 and 75+")
+        label = next(label for label in labels if not parse_band(label))
+        raise InputError(f"{label!r} is not an age band, and population.groups needs bands like 0-4 and 75+")
     reading.groups, owner = Groups(band_labels(lows), lows, bands, people), nest(bands, lows, "the population")
     parts = [[size for size, g in zip(sizes, owner, strict=True) if g == group] for group in range(len(lows))]
     totals = [
@@ -107,7 +108,8 @@ def _grouped(
 def read_layer(raw: Any, reading: Reading, name: str, sizes: list[Value]) -> Layer:
     groups = len(sizes)
     if options := as_file(raw):
-        raw = {key: options[key] for key in ("scale", "reciprocal") if key in options}
+        # A layer's scale may be uncertain, so it is kept apart, unless an offset has to follow it.
+        raw = {key: options[key] for key in ["scale"] * ("offset" not in options) + ["reciprocal"] if key in options}
         MatrixSource.check_keys(options, *raw, "reciprocal")
         source = section(MatrixSource, {key: value for key, value in options.items() if key not in raw}, reading)
         with reading.table(source) as table:

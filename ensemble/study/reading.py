@@ -10,8 +10,7 @@ import numpy as np
 
 from ensemble import limits
 from ensemble.errors import InputError, KeyProblem, brief, unknown
-from ensemble.readers.series import read_draws
-from ensemble.readers.table import Column, Source
+from ensemble.readers.draws import DrawSource, read_draws
 from ensemble.section import Section
 from ensemble.study import schema
 from ensemble.study.expressions import NAME, RESERVED
@@ -40,10 +39,6 @@ class Spec:
     design: schema.Design
     solver: schema.Solver
     output: schema.Output
-
-
-class _DrawSource(Source):
-    columns: dict[str, Column] = {}
 
 
 def plain(value: Any, depth: int = 0) -> Any:
@@ -110,16 +105,15 @@ def _time(raw: Any, reading: Reading) -> schema.Time:
 
 def _design(raw: Any, study: dict[str, Any], reading: Reading) -> schema.Design:
     if isinstance(raw, dict):
-        schema.Design.check_keys(raw, *_DrawSource.model_fields)
-        if options := {key: raw[key] for key in raw if key in _DrawSource.model_fields}:
+        schema.Design.check_keys(raw, *DrawSource.model_fields)
+        if options := {key: raw[key] for key in raw if key in DrawSource.model_fields}:
             if raw.get("method") != "table":
                 raise KeyProblem(next(iter(options)), 'goes with method = "table"')
-            source = section(_DrawSource, options, reading)
+            source = section(DrawSource, options, reading)
             optional = set(reading.parameters) | (set(names_in(study)) - RESERVED)
-            with at("file"), reading.table(source) as table:
+            with at("file"), reading.table(source, optional) as table:
                 draws = read_draws(table, source.columns, optional)
-            scaled = {name: [value * source.scale for value in column] for name, column in draws.items()}
-            raw = {key: raw[key] for key in raw if key not in options} | {"draws": scaled}
+            raw = {key: raw[key] for key in raw if key not in options} | {"draws": draws}
     return section(schema.Design, raw, reading)
 
 

@@ -11,8 +11,8 @@ from ensemble.study.reading import Spec
 from ensemble.study.values import at
 
 
-def check_rules(spec: Spec, parameters: list[str]) -> list[str]:
-    """Raise at the first broken rule. Returns warnings."""
+def check_rules(spec: Spec, parameters: list[str]) -> None:
+    """Raise at the first broken rule."""
     _timing(spec)
     if spec.stages:
         _stages(spec)
@@ -24,17 +24,6 @@ def check_rules(spec: Spec, parameters: list[str]) -> list[str]:
             _known("parameters", scenario.parameters, parameters)
     if spec.initial is None and all(each.imports is None for each in spec.interventions.values()):
         raise KeyProblem("initial", "is missing; give incidence, infected, density or history, or start from imports")
-    used = {name for scenario in spec.scenarios.values() for name in scenario.interventions}
-    found = [f"interventions.{name}: no scenario uses it" for name in spec.interventions if name not in used]
-    late = [
-        name
-        for name, each in spec.interventions.items()
-        if isinstance(each.start, float) and each.start > spec.time.days
-    ]
-    found += [f"interventions.{name}.start: is after the last day, so it never acts" for name in late]
-    if spec.disease.r_effective is not None and spec.disease.modulation != 1:
-        found.append("disease.modulation: has no effect, because r_effective sets the transmission at every moment")
-    return found
 
 
 def _known(key: str, given: Iterable[str] | None, known: Collection[str]) -> None:

@@ -10,8 +10,9 @@ from typing import Any, Self
 
 from ensemble import limits
 from ensemble.errors import InputError, KeyProblem, StudyWarning
-from ensemble.readers.cells import decode, read_bytes
+from ensemble.readers.cells import decode, garbled, read_bytes
 from ensemble.study.designs import Sampler
+from ensemble.study.doubts import doubts
 from ensemble.study.reading import plain, read_spec
 from ensemble.study.rules import check_rules
 from ensemble.study.values import Reading
@@ -40,11 +41,14 @@ class Study:
         self._origin, reading = origin, Reading(folder)
         try:
             self._spec = read_spec(plain(sections), reading)
-            self._warnings = reading.warnings + check_rules(self._spec, reading.parameters)
+            check_rules(self._spec, reading.parameters)
             self._sampler = Sampler(self._spec)
         except KeyProblem as problem:
             raise self._error(f"{problem.place}: {problem}") from None
-        self._notes = reading.notes
+        self._notes, self._warnings = (
+            reading.notes,
+            [*reading.warnings, *doubts(self._spec, self._sampler, reading.curves)],
+        )
 
     def _warn(self) -> None:
         for message in self._warnings:
@@ -98,7 +102,10 @@ def as_study(study: Study | str | os.PathLike[str]) -> Study:
 
 def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
     try:
-        return tomllib.loads(decode(read_bytes(Path(path), limits.STUDY_BYTES))[0])
+        text, encoding = decode(read_bytes(Path(path), limits.STUDY_BYTES))
+        if doubt := garbled(text, encoding):
+            warnings.warn(f"{path}: {doubt}", StudyWarning, stacklevel=3)
+        return tomllib.loads(text)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except (ValueError, RecursionError) as error:

@@ -3,7 +3,7 @@
 import datetime
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
@@ -18,13 +18,28 @@ from pydantic_core import core_schema
 from ensemble.errors import InputError, KeyProblem, brief, unknown
 from ensemble.readers.groups import Groups, GroupSource, read_by_group
 from ensemble.readers.series import CurveSource, day_of, read_curve
-from ensemble.readers.table import Source, Table
+from ensemble.readers.source import Source
+from ensemble.readers.table import Table
 from ensemble.section import Section
 from ensemble.study.expressions import parse
 
 _DATE = re.compile(r"(?<![\w.])(\d{4}([-/])\d\d?\2\d\d?|\d\d?([-/])\d\d?\3(19|20)\d\d)(?![\w.])")
 S = TypeVar("S", bound=Section)
 Value = float | str  # a literal, or the text of an expression
+
+
+class Points(Section):
+    points: list[tuple[Value, Value]]
+    hold: StrictBool = False
+
+
+@dataclass(frozen=True)
+class FileCurve:
+    """A curve that came from a file, kept until the whole study is known and it can be judged in its place."""
+
+    curve: Points
+    source: CurveSource
+    heading: str
 
 
 @dataclass
@@ -38,12 +53,13 @@ class Reading:
     parameters: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    curves: list[FileCurve] = field(default_factory=list)
 
     @contextmanager
-    def table(self, source: Source) -> Iterator[Table]:
+    def table(self, source: Source, hints: Collection[str] = ()) -> Iterator[Table]:
         """Open a data file, name it in any error, and note how it was understood."""
         try:
-            table = Table(self.folder, source)
+            table = Table(self.folder, source, hints)
             yield table
         except InputError as error:
             raise InputError(f"{source.file}: {error}") from None
@@ -178,11 +194,6 @@ def per_group(raw: Any, reading: Reading) -> Value | list[Value]:
     return (shares @ np.array(checked)).tolist()
 
 
-class Points(Section):
-    points: list[tuple[Value, Value]]
-    hold: StrictBool = False
-
-
 def curve(raw: Any, reading: Reading, variables: tuple[str, ...], past: bool = False) -> Value | Points:
     """A curve in the first of `variables`, or an expression in any of them."""
     if options := as_file(raw):
@@ -196,10 +207,9 @@ def curve(raw: Any, reading: Reading, variables: tuple[str, ...], past: bool = F
                 raise InputError(
                     f"covers {span}, which are not {'before day 0' if past else 'in the study'}; check time.start"
                 )
-            if past and points[-1][0] < -7:
-                table.warnings.append(f"ends on day {points[-1][0]:g}, and is held constant from then to day 0")
             table.notes.append(f"{len(points)} points, {span}")
-        return Points(points=list(points), hold=source.hold)
+        reading.curves.append(FileCurve(Points(points=list(points), hold=source.hold), source, table.heading))
+        return reading.curves[-1].curve
     if not isinstance(raw, dict):
         if isinstance(raw, list):
             raise InputError("a curve is a number, an expression, { points = [[x, y], ...] } or { file = ... }")

@@ -44,3 +44,33 @@ def test_any_text_is_a_true_band_or_none(text):
 def test_bands_must_join(labels, fault):
     with pytest.raises(InputError, match=fault):
         lower_limits(labels)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        "Less than 5 years|From 5 to 9 years|10 years or over",
+        "Y_LT5|Y5-9|Y_OPEN",
+        "Aged 4 years and under|Aged 5 to 9 years|Aged 10 years and over",
+        ".Under 5 years|.5 to 9 years|.10 years and over",
+        "unter 5 Jahre|5 bis unter 10 Jahre|10 Jahre und älter",
+        "0 - 4 Jahre|5 - unter 10|10 u. mehr",
+        "Moins de 5 ans|De 5 à 9 ans|10 ans ou plus",
+        "De 0 a 4 años|De 5 a 9 años|10 y más años",
+        "fino a 4 anni|da 5 a 9 anni|10 anni e più",
+        "Menos de 5 anos|5 - 9 anos|10 ou mais anos",
+        "Jonger dan 5 jaar|5 tot 10 jaar|10 jaar of ouder",
+        "0-4 år|5-9 år|10+ år",
+        "0 - 4|5 - 9|10 -",
+        "0-4 lata|5-9 lat|10 lat i więcej",
+        "<=4|5-9|>9",
+        "0-4|5-9|over 10",
+    ],
+)
+def test_the_wording_of_statistical_offices(labels):
+    assert lower_limits(labels.split("|")) == [0, 5, 10]
+
+
+@pytest.mark.parametrize("label", ["District 5", "0-5 months", "open", "Zone A", "Q1", "1.5", "2020", "999", ".5"])
+def test_other_labels_are_not_ages(label):
+    assert parse_band(label) is None

@@ -6,38 +6,16 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from reading import SIZES, curve, matrix, sizes
 from support import gamma, simple
 
 import ensemble
 from ensemble import InputError
 
+pytestmark = pytest.mark.filterwarnings("error::ensemble.StudyWarning", "ignore:.*is held at")
+
 POPULATION = "age,people\n0-19,1500000\n20-64,4000500.5\n65+,1200000\n"
-SIZES = {"0-19": 1500000, "20-64": 4000500.5, "65+": 1200000}
 MATRIX = [[7.5, 2.5, 0.25], [1.0, 6.0, 0.5], [0.5, 2.0, 1.5]]
-START = {"days": 30, "start": datetime.date(2020, 3, 11)}
-
-
-@pytest.fixture
-def file(tmp_path):
-    def write(content, **options):
-        (tmp_path / "data.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-        return {"file": str(tmp_path / "data.csv")} | options
-
-    return write
-
-
-def sizes(source, **keys):
-    return simple(population={"size": source} | keys).to_dict()["population"]["size"]
-
-
-def matrix(source, **keys):
-    return simple(population={"size": SIZES} | keys, contacts={"all": source}).to_dict()["contacts"]["all"]["matrix"]
-
-
-def curve(source):
-    return simple(time=START, disease={"r_effective": source, "generation_interval": gamma(5, 4)}).to_dict()["disease"][
-        "r_effective"
-    ]["points"]
 
 
 @pytest.mark.parametrize(
@@ -212,7 +190,7 @@ DAILY = "date,r\n" + "".join(f"2020-03-{day},1.1\n" for day in range(11, 21))
             (lambda source: curve(source | {"start": 0}), f"{cell}\n1.5\n1.2\n", "row 1, column 1")
             for cell in ("NA", "1.7x")
         ),
-        (sizes, "place,0-19,20-64,>64\nX,100,200,50\n", "column '>64' is not a group's label"),
+        (sizes, "place,0-19,20-64,elderly\nX,100,200,50\n", "column 'elderly' is not a group's label"),
         *(
             (sizes, f"group,n\nkids,{cell}\nadults,200\nold,50\n", "row 2, column 'n'")
             for cell in ("NA", "", "100*", "1O0")
