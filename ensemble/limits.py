@@ -17,7 +17,8 @@ STEPS = 200_000
 AGE = 10_000  # days since infection
 AGE_CELLS = 100_000
 MODES = 64
-MEMBER_BYTES = 2**31  # working memory for one block of members, and stored output of one member
+CUBE_BYTES = 2**31  # of one member, in float64
+WORKING_BYTES = 2**30  # of one member
 
 
 def within(count: float, limit: int, what: str, cure: str = "") -> None:

@@ -3,6 +3,7 @@
 Each function works at the parameters' medians, or at the `parameters` given, in the first scenario or the one named.
 """
 
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -11,13 +12,18 @@ import numpy as np
 import xarray as xr
 from scipy import integrate, optimize
 
-from ensemble.errors import InputError
+from ensemble.errors import InputError, StudyWarning, listed
 from ensemble.execution.memory import checked_parameters, chosen_scenarios
 from ensemble.model import delays
 from ensemble.model.batch import Batch, MembersFail, reciprocal
-from ensemble.model.grid import Grid, Plan
+from ensemble.model.course import depends_on_age
+from ensemble.model.curves import ONE
+from ensemble.model.grid import Grid, Plan, common_divisor, spans
+from ensemble.model.simulate import simulate
 from ensemble.model.solution import Solution
+from ensemble.model.surfaces import has_varying_terms
 from ensemble.study.delays import AnyDelay, Distribution
+from ensemble.study.reading import names_in, plain
 from ensemble.study.study import Study
 
 __all__ = ["exponential_twin", "final_size", "growing_mode", "growth_rate", "r0", "sir_approximation"]
@@ -25,17 +31,59 @@ __all__ = ["exponential_twin", "final_size", "growing_mode", "growth_rate", "r0"
 Parameters = Mapping[str, float] | None
 
 
+_PIECES = 32  # with one member, quadrature can be generous
+_TINY_SEED = 1e-3  # of the final size
+
+
 @contextmanager
-def _model(study: Study, parameters: Parameters, scenario: str | None) -> Iterator[Solution]:
+def _model(study: Study, parameters: Parameters, scenario: str | None, depth: float = 1.0) -> Iterator[Solution]:
     given = checked_parameters(study, parameters)
     scenario = chosen_scenarios(study, scenario)[0]
     step = min(study._spec.solver.step or 1, study._spec.output.every, 0.25)
+    pieces = 1 if has_varying_terms(study._spec) else _PIECES
     try:
         with np.errstate(all="ignore"):
-            grid = Grid(study._spec, Plan(step), step)
+            grid = Grid(study._spec, Plan(step, depth=depth, pieces=pieces), step)
             yield Solution(Batch(grid, scenario, study._sampler.typical(scenario, given), 1))
     except MembersFail as failure:
         raise study._error(str(failure)) from None
+
+
+def _warn_if_any(function: str, ignored: list[str]) -> None:
+    if ignored:
+        message = f"theory.{function} leaves out {listed(ignored)}; solve the study to include everything"
+        warnings.warn(message, StudyWarning, stacklevel=3)
+
+
+def _acting_at_once(model: Solution) -> list[str]:
+    """The interventions that may already act as the epidemic starts to grow."""
+    batch, transmission, found = model.batch, model.transmission, []
+    for name, each in batch.interventions.items():
+        if each.coverage is not None:
+            acts = np.any(transmission.shield_at(np.zeros(1)) < 1)
+        elif each.when:
+            grid = Grid(batch.spec, Plan(float(step := common_divisor(*spans(batch.spec).values()))), float(step))
+            acts = (
+                simulate(grid, batch.scenario, batch.values, 1, [f"{name}_active"]).arrays[f"{name}_active"][0, 0] > 0
+            )
+        else:
+            acts = np.any(transmission.measures[name].effect.at(np.full((1, 1), 1e-9)) != (each.imports is None))
+        found += [f"interventions.{name}"] * bool(acts)
+    return found
+
+
+def _beyond_final_size(model: Solution, total: float) -> list[str]:
+    """What the final-size relation knows nothing of."""
+    spec, batch = model.batch.spec, model.batch
+    found = [f"interventions.{name}" for name in batch.interventions]
+    found += ["the change of disease.modulation with time"] * bool(
+        np.ptp(model.transmission.modulation.at(batch.grid.times[None]))
+    )
+    found += ["the change of disease.infectiousness with time"] * any(t.time is not ONE for t in model.course.terms)
+    found += [f"stages.{name}.mixes" for name, stage in spec.stages.items() if not stage.mixes]
+    model.begin()
+    seed = float(model.trajectory.at_start(model.course.removal).sum())
+    return found + [f"the {seed:,.6g} people infected on day 0"] * bool(seed > _TINY_SEED * total > 0)
 
 
 def _by_group(study: Study, values: np.ndarray, name: str) -> xr.DataArray:
@@ -51,15 +99,26 @@ def r0(study: Study, parameters: Parameters = None, *, scenario: str | None = No
 
 def growth_rate(study: Study, parameters: Parameters = None, *, scenario: str | None = None) -> float:
     """The early growth per day, with the study's immunity and its modulation on day 0. Negative below R = 1."""
-    with _model(study, parameters, scenario) as model:
-        if not model.start.level_at_start[0] * model.start.radius(model.start.uninfected)[0] > 1e-20:
-            return -np.inf
-        return float(model.start.mode(-600 / (model.course.infectiousness.cells * model.batch.grid.step))[0][0])
+    rates = []
+    for depth in (1.0, 1e-8, 1e-20, 1e-32):  # a falling epidemic is ruled by the far tail of its infectiousness
+        with _model(study, parameters, scenario, depth) as model:
+            if not model.start.level_at_start[0] * model.start.radius(model.start.uninfected)[0] > 1e-20:
+                return -np.inf
+            lowest = -600 / (model.course.infectiousness.cells * model.batch.grid.step)
+            rates.append(float(model.start.mode(lowest)[0][0]))
+            ignored = _acting_at_once(model)
+        if rates[-1] >= 0 or np.isclose(rates[-1], [np.inf, *rates][-2], rtol=1e-3):
+            break
+    else:
+        ignored.append("the far tail of the infectiousness, which is so long that the decline keeps slowing")
+    _warn_if_any("growth_rate", ignored)
+    return rates[-1]
 
 
 def growing_mode(study: Study, parameters: Parameters = None, *, scenario: str | None = None) -> xr.DataArray:
     """Each group's share of new infections during early growth."""
     with _model(study, parameters, scenario) as model:
+        _warn_if_any("growing_mode", _acting_at_once(model))
         return _by_group(study, model.start.mode()[1][0], "share")
 
 
@@ -85,6 +144,14 @@ def final_size(study: Study, parameters: Parameters = None, *, scenario: str | N
         infected = np.maximum(infected - change, 0)
         if np.max(abs(change) * reciprocal(susceptible)) < 1e-14:
             break
+    with _model(study, parameters, scenario) as model:
+        ignored = _beyond_final_size(model, infected.sum())
+        seeded = model.trajectory.at_start(model.course.removal)[0] > 0
+    for _ in study.groups:
+        seeded = seeded | (hazard @ seeded > 0)
+    if study._spec.initial and (unreached := np.array(study.groups)[~seeded & (infected > 1e-6 * susceptible)]).size:
+        ignored.append(f"that the start never reaches {listed(unreached)}")
+    _warn_if_any("final_size", ignored)
     return _by_group(study, infected, "infections")
 
 
@@ -127,7 +194,15 @@ def exponential_twin(study: Study) -> Study:
     """The stage model with every stay exponential and of the same mean: the usual ODE model."""
     if not study._spec.stages:
         raise study._error("exponential_twin needs a study with [stages]")
-    stages = study.to_dict()["stages"]
+    stages, spec = study.to_dict()["stages"], study._spec
+    kept = [
+        f"stages.{name}.infectiousness" for name, stage in spec.stages.items() if depends_on_age(stage.infectiousness)
+    ]
+    kept += [f"outcomes.{name}" for name in spec.outcomes]
+    kept += [f"interventions.{name}.tau" for name, each in spec.interventions.items() if each.tau]
+    if kept:
+        message = f"theory.exponential_twin changes only the stages' stays, so {listed(kept)} still depend on age"
+        warnings.warn(message, StudyWarning, stacklevel=2)
     for name, stage in study._spec.stages.items():
         for target, way in stage.to.items():
             mean = _mean(study, way.after, f"stages.{name}.to.{target}.after")
@@ -149,4 +224,7 @@ def _mean(study: Study, delay: AnyDelay, key: str) -> Any:
         by_group = [part if isinstance(part, list) else [part] * len(study.groups) for part in parts]
         return [form.format(*numbers) for numbers in zip(*by_group, strict=True)]
     with _model(study, None, None) as model:  # a curve's mean has no formula, so it is taken at the medians
-        return float(delays.density(model.batch, delay, key, study._spec.solver.max_age).survival.total[0, 0])
+        if (set(names_in(plain(delay))) & set(study._sampler.names)) and study._sampler.uncertain:
+            message = f"theory.exponential_twin fixes the mean of {key} at the parameters' medians"
+            warnings.warn(message, StudyWarning, stacklevel=3)
+        return float(delays.density(model.batch, delay, key, model.batch.grid.disease_cut).survival.total[0, 0])

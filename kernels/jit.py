@@ -1,13 +1,11 @@
-"""The Numba settings of every kernel, and where compiled code is kept."""
+"""The Numba settings of every kernel."""
 
-import hashlib
-import os
-import tempfile
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+
+from kernels.cache import Cache
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -16,37 +14,14 @@ F = TypeVar("F", bound=Callable[..., Any])
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 
 
-def _cache_folder() -> str | None:
-    """A writable folder named after the sources, since Numba's cache misses edits to a callee in another file."""
-    digest = hashlib.sha256(f"{numba.config.BOUNDSCHECK}".encode())
-    for source in sorted(Path(__file__).parent.glob("*.py")):
-        digest.update(source.read_bytes())
-    root = numba.config.CACHE_DIR or os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    folder = Path(root, "tsi-ensemble", digest.hexdigest()[:16])
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError:
-        return None
-    return str(folder)
-
-
-_CACHE = _cache_folder()
-
-
 def _cached(function: F, **options: bool) -> F:
     compiled = numba.njit(function, **_OPTIONS, **options)
-    if _CACHE is not None:
-        previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _CACHE
-        try:
-            compiled.enable_caching()
-        finally:
-            numba.config.CACHE_DIR = previous
+    compiled._cache = Cache(function)  # what `enable_caching` does, with our kind of cache
     return compiled
 
 
 def kernel(function: F) -> F:
-    """An entry point. Give it one signature only: processes that cache different ones at once can mix them up."""
+    """An entry point."""
     return _cached(function)
 
 

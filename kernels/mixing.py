@@ -19,7 +19,7 @@ def switch(t: Triggers, s: State, fade: Packed, past: int, n: int) -> None:
             t.accrued[i] += t.accrual[i, g] * s.cohorts[g, past + n - 1, 0]
         if n % t.steps_per_day == 0:
             value = t.offset[i] + t.accrued[i]
-            for g in range(s.cohorts.shape[0] if n or not t.is_flow[i] else 0):
+            for g in range(s.cohorts.shape[0]):
                 value += weigh(t.weights[i, g], s.cohorts[g], past + n, 0, t.weights.shape[2])
                 value += t.of_susceptible[i] * t.shield[day, g] * s.escaped[n, g]
             on = where(value > t.above[i], 1.0, where(value < t.below[i], 0.0, on))

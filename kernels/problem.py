@@ -50,7 +50,6 @@ class Triggers(NamedTuple):
 
     steps_per_day: int
     is_import: NDArray[np.bool_]  # (measure)
-    is_flow: NDArray[np.bool_]  # (measure): the series counts since the last output, so it is 0 on day 0
     applies: NDArray[np.bool_]  # (measure, term, channel)
     effect: Packed  # (step, measure, 2): the factor, or the imported force, when fully on
     weights: Packed  # (measure, group, cell, 2)
@@ -70,7 +69,7 @@ class Triggers(NamedTuple):
 def no_triggers(members: int) -> Triggers:
     flags, (_, one, two, three, four) = np.zeros(0, bool), (zeros(members, *[0] * rank) for rank in range(5))
     applies = np.zeros((0, 0, 0), bool)
-    return Triggers(1, flags, flags, applies, three, four, two, one, two, one, one, one, one, one, two, two)
+    return Triggers(1, flags, applies, three, four, two, one, two, one, one, one, one, one, two, two)
 
 
 class Mixing(NamedTuple):

@@ -26,6 +26,7 @@ class Range:
     status: Status = Status.BAD_NUMBER
 
 
+ANYTHING = Range(lambda _: True, "anything")
 FINITE = Range(np.isfinite, "a finite number")
 NON_NEGATIVE = Range(lambda x: (x >= 0) & (x < np.inf), "0 or more")
 POSITIVE = Range(lambda x: (x > 0) & (x < np.inf), "above 0")

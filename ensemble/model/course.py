@@ -15,7 +15,7 @@ from ensemble.status import Status
 from ensemble.study.expressions import parse
 from ensemble.study.names import stage_order
 from ensemble.study.schema import Outcome, Stage
-from ensemble.study.values import Points
+from ensemble.study.values import Curve, Points, Value
 
 _ALL = np.ones((1, 1))
 _CROSSING = 0.01  # `leave` may outrun `enter` by this share: the far tails of most pairs of delays cross a little
@@ -47,7 +47,7 @@ class Compartment:
 class Course:
     def __init__(self, batch: Batch) -> None:
         self.batch, spec = batch, batch.spec
-        self._max_age = batch.grid.plan.period or spec.solver.max_age
+        self._cut = batch.grid.disease_cut
         self.infected = Compartment([Passage(_ALL, None)])
         self.stages = {name: Compartment() for name in spec.stages}
         self.terms = self._staged() if spec.stages else self._unstaged()
@@ -94,15 +94,24 @@ class Course:
         passages = [passage.delay for each in everywhere for _, passage in each.balance() if passage.delay]
         return max(profile.cells for profile in [*passages, *(term.profile for term in self.terms)])
 
+    def _by_tau(self, infectiousness: Curve | list[Value] | None) -> Function | None:
+        """The size of an infectiousness that changes with age, which decides how far a delay's tail is followed."""
+        if isinstance(infectiousness, list) or not depends_on_age(infectiousness):
+            return None
+        assert infectiousness is not None
+        return surfaces.envelope(self.batch, infectiousness, "infectiousness")
+
     def _unstaged(self) -> list[Term]:
         batch, disease = self.batch, self.batch.spec.disease
         interval = None
         if disease.generation_interval is not None:
-            interval = delays.density(batch, disease.generation_interval, "disease.generation_interval", self._max_age)
+            interval = delays.density(batch, disease.generation_interval, "disease.generation_interval", self._cut)
         removal = (
             interval
             if disease.removal is None
-            else delays.density(batch, disease.removal, "disease.removal", self._max_age)
+            else delays.density(
+                batch, disease.removal, "disease.removal", self._cut, self._by_tau(disease.infectiousness)
+            )
         )
         assert removal is not None
         self.infected.leaving.append(Passage(_ALL, removal))
@@ -126,10 +135,11 @@ class Course:
                 continue
             arrival, stays = _merged(compartment.entering), []
             for target, probability in self._probabilities(name, stage).items():
-                stay = delays.density(batch, stage.to[target].after, f"stages.{name}.to.{target}.after", self._max_age)
+                key = f"stages.{name}.to.{target}.after"
+                stay = delays.density(batch, stage.to[target].after, key, self._cut, self._by_tau(stage.infectiousness))
                 passage = Passage(
                     arrival.share * probability,
-                    arrival.delay.then(stay).trimmed(self._max_age) if arrival.delay else stay,
+                    arrival.delay.then(stay).trimmed(self._cut) if arrival.delay else stay,
                 )
                 compartment.leaving.append(passage)
                 self.stages[target].entering.append(passage)
@@ -138,9 +148,7 @@ class Course:
                 # Stages that the same interventions act on share one term, and so one sum over the history.
                 measures = frozenset(key for key, each in batch.interventions.items() if name in (each.stages or ()))
                 parts.setdefault(measures, []).extend(self._infectious(name, arrival, stays))
-        return [
-            term for key, part in parts.items() for term in self._by_age(Profile.sum(part).trimmed(self._max_age), key)
-        ]
+        return [term for key, part in parts.items() for term in self._by_age(Profile.sum(part).trimmed(self._cut), key)]
 
     def _probabilities(self, name: str, stage: Stage) -> dict[str, Array]:
         key = f"stages.{name}.to"
@@ -163,7 +171,8 @@ class Course:
         self, name: str, arrival: Passage, stays: list[tuple[Array, Profile]]
     ) -> list[tuple[Array, Profile]]:
         level, key = self.batch.spec.stages[name].infectiousness, f"stages.{name}.infectiousness"
-        if not isinstance(level, Points) and not (isinstance(level, str) and "tau" in parse(level).names):
+        if isinstance(level, list) or not depends_on_age(level):
+            assert not isinstance(level, Points)
             scale = self.batch.numbers(level, key)
             return [(scale * share, profile) for share, profile in self.stages[name].occupancy()]
         function = from_curve(self.batch, level, "tau", key)
@@ -199,19 +208,23 @@ class Course:
         yield from pieces
 
     def _outcome(self, name: str, outcome: Outcome) -> Compartment:
-        batch, key, max_age = self.batch, f"outcomes.{name}", self.batch.spec.solver.max_age
+        batch, key, cut = self.batch, f"outcomes.{name}", self.batch.grid.outcome_cut
         assert outcome.enter is not None
         share = batch.numbers(outcome.probability, f"{key}.probability", PROBABILITY)
-        enter = delays.density(batch, outcome.enter, f"{key}.enter", max_age)
+        enter = delays.density(batch, outcome.enter, f"{key}.enter", cut)
         leaving = []
         if outcome.stay is not None:
-            leaving = [enter.then(delays.density(batch, outcome.stay, f"{key}.stay", max_age)).trimmed(max_age)]
+            leaving = [enter.then(delays.density(batch, outcome.stay, f"{key}.stay", cut)).trimmed(cut)]
         elif outcome.leave is not None:
-            leaving = [delays.density(batch, outcome.leave, f"{key}.leave", max_age)]
+            leaving = [delays.density(batch, outcome.leave, f"{key}.leave", cut)]
             inside = Profile.sum([(1.0, leaving[0].survival), (-1.0, enter.survival)]).array()[..., 0] / batch.grid.step
             cure = "comes before enter; both count from infection, so make it later, or give stay instead"
             batch.require(inside > -_CROSSING, Status.BAD_DELAY, f"{key}.leave", cure)
         return Compartment([Passage(share, enter)], [Passage(share, delay) for delay in leaving])
+
+
+def depends_on_age(curve: Curve | list[Value] | None) -> bool:
+    return isinstance(curve, Points) or (isinstance(curve, str) and "tau" in parse(curve).names)
 
 
 def _merged(passages: list[Passage]) -> Passage:

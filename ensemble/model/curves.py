@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ensemble.model.batch import FINITE, NON_NEGATIVE, Array, Batch, Range, join
+from ensemble.model.grid import Grid
 from ensemble.status import Status
 from ensemble.study.expressions import Expression, parse
 from ensemble.study.values import Curve, Points
@@ -100,11 +101,23 @@ def until_last_point(function: Function) -> Function:
     return function * Function(lambda x: (x < function.breaks[:, -1:]).astype(float), 0)
 
 
+def from_first_point(function: Function) -> Function:
+    """A cumulative curve given by points is 0 before the first of them."""
+    if not function.breaks.size:
+        return function
+    return function * Function(lambda x: (x >= function.breaks[:, :1]).astype(float), 0)
+
+
+def _even_cuts(cells: int, parts: int) -> Array:
+    """Each cut is one exact division, so it is the same however many cells the batch's longest member needs."""
+    return np.arange(cells * parts + 1.0)[None] / parts if parts else np.array([[0.0, cells]])
+
+
 class Mesh:
     """Pieces that cover `cells` cells, cut at `breaks`, and each cell in `parts` pieces at least (0 for no cuts)."""
 
     def __init__(self, breaks: Array, step: float, cells: int, parts: int, graded: bool = False) -> None:
-        cuts = [np.clip(breaks / step, 0, cells), np.linspace(0, cells, max(cells * parts, 1) + 1)[None]]
+        cuts = [np.clip(breaks / step, 0, cells), _even_cuts(cells, parts)]
         if graded:
             cuts.append(0.5 ** np.arange(1.0, 40)[None])  # for a density that is unbounded at 0
         self.edges, self.step, self.cells = np.sort(join(cuts), axis=1), step, cells
@@ -124,8 +137,8 @@ class Mesh:
         return out.reshape(moments, *lead, self.cells)
 
 
-def over_steps(function: Function, step: float, steps: int) -> Array:
-    """(member, step, 2): the mean and slope of a function of time across each step."""
-    mesh = Mesh(function.breaks, step, steps, int(function.degree > 3))
+def over_steps(function: Function, grid: Grid, steps: int | None = None) -> Array:
+    """(member, step, 2): the mean and slope of a function of time across each step of the run, or so many `steps`."""
+    mesh = Mesh(function.breaks, grid.step, steps or grid.steps, grid.plan.pieces if function.degree > 3 else 0)
     means, first = mesh.project(function.at(mesh.nodes), 2)
     return np.stack([means, 3 * first], axis=-1)

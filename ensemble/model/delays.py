@@ -1,70 +1,35 @@
 """From a delay as written to the profile of its density."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from ensemble import limits
-from ensemble.model.batch import Array, Batch, reciprocal
+from ensemble.model import tails
+from ensemble.model.batch import ANYTHING, Array, Batch, reciprocal
 from ensemble.model.curves import Function, from_curve, until_last_point
 from ensemble.model.distributions import Family, family
-from ensemble.model.grid import LARGEST_TAIL
+from ensemble.model.grid import LARGEST_TAIL, Cut
 from ensemble.model.profiles import Profile, age_mesh, from_function
 from ensemble.status import Status
 from ensemble.study.delays import AnyDelay, Distribution, Hazard
+from ensemble.study.values import Curve
 from kernels.profiles import NODES, TO_LEGENDRE, WEIGHTS
 
-_NEGLIGIBLE = 1e-10
-_PROBE = np.geomspace(1e-4, 1.1 * limits.AGE, 2000)[None]
 # From values at a piece's nodes to the integral from its start to each node, per unit of its width.
 _RUNNING = np.polynomial.legendre.legval(NODES, np.polynomial.legendre.legint(TO_LEGENDRE, lbnd=-1)).T / 2
+# The shares surviving at which a distribution is looked at, to see how far out its transmission reaches.
+_LADDER = 10.0 ** -np.r_[1e-6, 0.05, 0.3, 1:13, 14:21:2, 25:51:5, 60:101:10]
+_DEEPEST_AGE = 500  # a deeper cut follows a heavy tail no further than this, or than the study is long
 
 
-def density(batch: Batch, delay: AnyDelay, key: str, max_age: float | None) -> Profile:
+def density(batch: Batch, delay: AnyDelay, key: str, cut: Cut, infectiousness: Function | None = None) -> Profile:
+    """With the `infectiousness` of those who are still in it, the delay lasts until their transmission has ended."""
     if isinstance(delay, Distribution):
-        return _from_family(batch, family(batch, delay, key), key, max_age)
+        return _from_family(batch, family(batch, delay, key), key, cut, infectiousness)
     if isinstance(delay, Hazard):
-        return _from_hazard(batch, from_curve(batch, delay.hazard, "tau", f"{key}.hazard"), key, max_age)
-    function = until_last_point(from_curve(batch, delay, "tau", key))
-    end = support(function, max_age)
-    profile = ending(batch, function.between(0, end), cells_until(batch, end, key, max_age))
-    batch.require(profile.total > 0, Status.BAD_DELAY, key, "the density is 0 at every age")
-    return replace(Profile.sum([(reciprocal(profile.total), profile)]).trimmed(max_age), end=end)
-
-
-def _probes(max_age: float | None) -> Iterator[Array]:
-    """Ages at which to look at a curve. Far out a power may overflow, so those ages are a last resort."""
-    for longest in (200, np.inf):
-        yield _PROBE[:, _PROBE[0] < min(longest, max_age or np.inf)]
-
-
-def _age_after(looked_at: Array, probe: Array) -> Array:
-    """The probe's age after so many of them, or infinity after all."""
-    return np.append(probe[0], np.inf)[looked_at]
-
-
-def support(function: Function, max_age: float | None) -> Array:
-    """(member): the age past which a curve has next to no integral left, or else `max_age` or infinity."""
-    if function.breaks.size:
-        last = function.breaks.max(axis=1, keepdims=True)
-        return np.minimum(np.where(function.at(last + 1) > 0, np.inf, last)[:, 0], max_age or np.inf)
-    for probe in _probes(max_age):
-        left = np.cumsum((abs(function.at(probe)) * probe)[:, ::-1], axis=1)[:, ::-1]
-        end = _age_after((left > _NEGLIGIBLE * left[:, :1]).sum(axis=1), probe)
-        if np.all(np.isfinite(end) & (left[:, 0] > 0)):
-            break
-    return np.minimum(end, max_age or np.inf)
-
-
-def cells_until(batch: Batch, end: Array, key: str, max_age: float | None) -> Array:
-    """The number of cells that each member needs to reach an age."""
-    end = np.minimum(end, max_age or np.inf)
-    cells = np.maximum(np.ceil(end / batch.grid.step - 1e-9), 1)
-    fits = (end <= limits.AGE) & (cells <= limits.AGE_CELLS)
-    message = f"its tail runs past {limits.AGE:,} days or {limits.AGE_CELLS:,} steps; shorten it, or set solver.max_age"
-    batch.require(fits, Status.BAD_DELAY, key, message)
-    return np.minimum(cells, batch.grid.cells(max_age)) if max_age else cells
+        return _from_hazard(batch, delay.hazard, key, cut, infectiousness)
+    return _from_density(batch, delay, key, cut, infectiousness)
 
 
 def ending(batch: Batch, function: Function, cells: Array) -> Profile:
@@ -73,34 +38,75 @@ def ending(batch: Batch, function: Function, cells: Array) -> Profile:
     return replace(from_function(batch, function * inside, int(cells.max())), end=cells * batch.grid.step)
 
 
-def bounded(batch: Batch, function: Function, key: str) -> Profile:
+def _both_ways(batch: Batch, curve: Curve, key: str) -> tuple[Function, Function]:
+    """A density as a function that checks its values, and as one that may be looked at where it is not needed."""
+    checked, unchecked = from_curve(batch, curve, "tau", key), from_curve(batch, curve, "tau", key, ANYTHING)
+    return until_last_point(checked), until_last_point(unchecked)
+
+
+def bounded(batch: Batch, curve: Curve, key: str) -> Profile:
     """A curve in age as a profile, up to where it dies out."""
-    max_age = batch.spec.solver.max_age
-    return ending(batch, function, cells_until(batch, np.minimum(support(function, max_age), limits.AGE), key, max_age))
+    (function, unchecked), cut = _both_ways(batch, curve, key), batch.grid.outcome_cut
+    end = np.minimum(tails.support(batch, unchecked, cut), limits.AGE)
+    return ending(batch, function, tails.cells_until(batch, end, key, cut))
 
 
-def _from_family(batch: Batch, delay: Family, key: str, max_age: float | None) -> Profile:
+def _from_density(batch: Batch, curve: Curve, key: str, cut: Cut, infectiousness: Function | None) -> Profile:
+    function, unchecked = _both_ways(batch, curve, key)
+    end = tails.support(batch, unchecked, cut)
+    function.at(np.minimum(np.geomspace(1e-4, 200, 100), end[:, None]))  # name a negative value before a long tail
+    if infectiousness:
+        ages = tails.probe_ages(batch, cut)
+        survival = tails.left_from(tails.size_at(unchecked, ages) * ages)
+        end = np.maximum(end, tails.transmitting_until(ages, survival, infectiousness, cut))
+        end = np.minimum(end, cut.max_age or np.inf)
+    profile = ending(batch, function.between(0, end), tails.cells_until(batch, end, key, cut))
+    batch.require(profile.total > 0, Status.BAD_DELAY, key, "the density is 0 at every age")
+    scaled = Profile.sum([(reciprocal(profile.total), profile)])
+    return replace(scaled if infectiousness else scaled.trimmed(cut), end=end)
+
+
+def _family_end(batch: Batch, delay: Family, cut: Cut, infectiousness: Function | None) -> Array:
+    """(member, group, 1)"""
     end = delay.end(batch.grid.tail)
     if np.any(end > limits.AGE):  # a short step's longer tail is no reason to refuse a delay
         end = np.minimum(end, np.maximum(delay.end(LARGEST_TAIL), limits.AGE))
-    step, cells = batch.grid.step, cells_until(batch, end, key, max_age)
+    if cut.tail < batch.grid.tail:
+        end = np.maximum(end, np.minimum(delay.end(cut.tail), max(_DEEPEST_AGE, batch.spec.time.days)))
+    if infectiousness and (ladder := delay.end(_LADDER)).shape[-1] > 1:  # or else the delay has a last age
+        rows = ladder.swapaxes(0, 1)
+        reach = [tails.transmitting_until(ages, _LADDER[None], infectiousness, cut) for ages in rows]
+        end = np.maximum(end, np.stack(reach, axis=1)[..., None])
+    return end
+
+
+def _from_family(batch: Batch, delay: Family, key: str, cut: Cut, infectiousness: Function | None) -> Profile:
+    end = _family_end(batch, delay, cut, infectiousness)
+    step, cells = batch.grid.step, tails.cells_until(batch, end, key, cut)
     index = np.arange(int(cells.max()) + 1.0)
-    tails = delay.tails(np.minimum(index, cells) * step)
-    r0, r1, r2, r3 = ((tail[..., :-1] - tail[..., 1:]) * (2 / step) ** p for p, tail in enumerate(tails))
+    partial = delay.tails(np.minimum(index, cells) * step)
+    r0, r1, r2, r3 = ((tail[..., :-1] - tail[..., 1:]) * (2 / step) ** p for p, tail in enumerate(partial))
     c = 2 * index[:-1] + 1  # x = 2 tau / step - c
     x1, x2, x3 = r1 - c * r0, r2 - c * (2 * r1 - c * r0), r3 - c * (3 * r2 - c * (3 * r1 - c * r0))
-    beyond = (index[1:] == cells) * tails[0][..., -1:]  # moved to the end of the last cell, where every P_p is 1
+    beyond = (index[1:] == cells) * partial[0][..., -1:]  # moved to the end of the last cell, where every P_p is 1
     moments = np.stack([r0, x1, 1.5 * x2 - 0.5 * r0, 2.5 * x3 - 1.5 * x1]) + beyond
     batch.require(np.isfinite(moments[3]), Status.BAD_DELAY, key, "its numbers are too extreme to compute with")
     return replace(Profile.of(moments, batch), end=np.minimum(end, cells * step).max(axis=(1, 2)))
 
 
-def _from_hazard(batch: Batch, hazard: Function, key: str, max_age: float | None) -> Profile:
-    for probe in _probes(max_age):
-        alive = np.cumsum(hazard.at(probe) * np.gradient(probe[0]), axis=1) < 2 - np.log(batch.grid.tail)
-        if not alive[:, -1].any():
-            break
-    cells = cells_until(batch, _age_after(alive.sum(axis=1), probe), key, max_age)
+def _hazard_end(batch: Batch, hazard: Function, cut: Cut, infectiousness: Function | None) -> Array:
+    ages = tails.probe_ages(batch, cut)
+    cumulative = np.cumsum(tails.size_at(hazard, ages) * np.gradient(ages[0]), axis=1)
+    end = tails.age_after((cumulative < 2 - np.log(cut.tail)).sum(axis=1), ages)
+    if infectiousness:
+        return np.maximum(end, tails.transmitting_until(ages, np.exp(-cumulative), infectiousness, cut))
+    return end
+
+
+def _from_hazard(batch: Batch, curve: Curve, key: str, cut: Cut, infectiousness: Function | None) -> Profile:
+    hazard = from_curve(batch, curve, "tau", f"{key}.hazard")
+    end = _hazard_end(batch, from_curve(batch, curve, "tau", f"{key}.hazard", ANYTHING), cut, infectiousness)
+    cells = tails.cells_until(batch, end, key, cut)
     mesh = age_mesh(batch, Function(hazard.at, breaks=hazard.breaks), int(cells.max()))
     rate = hazard.between(0, cells * mesh.step).at(mesh.nodes) * (mesh.position < cells[:, None])
     rate = rate.reshape(len(rate), -1, 4)
@@ -113,4 +119,5 @@ def _from_hazard(batch: Batch, hazard: Function, key: str, max_age: float | None
     values *= np.exp(-before) * -np.expm1(-piece) * reciprocal(drawn)
     moments = mesh.project(values.reshape(len(values), 1, -1), 4) * mesh.step
     moments += (np.arange(1, mesh.cells + 1) == cells[:, None, None]) * np.exp(-before[:, -1:] - piece[:, -1:])
-    return replace(Profile.of(moments, batch).trimmed(max_age), end=cells * mesh.step)
+    profile = Profile.of(moments, batch)
+    return replace(profile if infectiousness else profile.trimmed(cut), end=cells * mesh.step)

@@ -15,7 +15,7 @@ from ensemble.study.delays import Distribution
 class Family:
     """Arrays are (member, group, 1), or (member, group, age)."""
 
-    end: Callable[[float], Array]  # the age that leaves a given share
+    end: Callable[[Array | float], Array]  # the age that leaves a given share
     tails: Callable[
         [Array], list[Array]
     ]  # for p from 0 to 3, the integral of tau^p from each age on, plus any constant

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ensemble.model import delays, surfaces
+from ensemble.model import delays, surfaces, tails
 from ensemble.model.batch import PROBABILITY, Array, Batch, stack
 from ensemble.model.curves import ONE, over_steps
 from ensemble.model.profiles import Profile
@@ -22,9 +22,9 @@ class Filter:
         self.share = batch.numbers(outcome.probability, f"{self.key}.probability", PROBABILITY)[:, None]
         self.quasi_static = outcome.quasi_static
         flows = {f"{self.key}.{key}": getattr(outcome, key) for key in outcome.given("flow_in", "flow_out")}
-        max_age = batch.spec.solver.max_age
-        ends = {key: delays.support(surfaces.envelope(batch, curve, key), max_age) for key, curve in flows.items()}
-        lengths = [delays.cells_until(batch, end, key, max_age) for key, end in ends.items()]
+        cut = batch.grid.outcome_cut
+        ends = {key: tails.support(batch, surfaces.envelope(batch, curve, key), cut) for key, curve in flows.items()}
+        lengths = [tails.cells_until(batch, end, key, cut) for key, end in ends.items()]
         self.ages: Profile = delays.ending(batch, ONE, stack(lengths, axis=0).max(axis=0))
         self.inflow, self.outflow, *_ = [
             *(surfaces.terms(batch, curve, key, self.ages) for key, curve in flows.items()),
@@ -59,7 +59,7 @@ class Filter:
             out = np.empty((blocks * WIDTH, grid.steps, batch.groups))
             weights, factor = (
                 term.profile.lag_weights().spread(blocks, grid.steps),
-                over_steps(term.time, grid.step, grid.steps),
+                over_steps(term.time, grid),
             )
             history.flow(trajectory.state.cohorts, weights, batch.pack(factor), trajectory.past, out)
             total[:, 1:] += np.add.reduceat(out[: batch.size], grid.edges[:-1], axis=1)

@@ -23,10 +23,8 @@ class Plan:
     period: float = 0.0  # the infectious period, for the schemes that keep a profile of that length
     cells: int = 1  # the longest delay in the pilot, in steps
     error: float = math.nan
-
-    @property
-    def error_text(self) -> str:
-        return "unknown" if math.isnan(self.error) else f"{self.error:.1e}"
+    depth: float = 1.0  # multiplies the share at which the tails of the disease's delays are cut
+    pieces: int = 1  # multiplies the number of pieces in which an expression in t or tau is integrated
 
 
 def exact(value: float) -> Fraction:
@@ -59,6 +57,14 @@ def output_times(spec: Spec) -> NDArray[np.float64]:
 
 
 @dataclass(frozen=True)
+class Cut:
+    """Where a delay ends: where the share `tail` of it is left, or at `max_age`."""
+
+    tail: float
+    max_age: float | None
+
+
+@dataclass(frozen=True)
 class Grid:
     spec: Spec
     plan: Plan
@@ -73,6 +79,15 @@ class Grid:
         return (
             max(LARGEST_TAIL * min(self.step, 1) ** 4, 1e-10) if self.spec.solver.method == "cohort" else LARGEST_TAIL
         )
+
+    @cached_property
+    def outcome_cut(self) -> Cut:
+        return Cut(self.tail, self.spec.solver.max_age)
+
+    @cached_property
+    def disease_cut(self) -> Cut:
+        """An epidemic that falls a long way and comes back does so from the far tail of its infectiousness."""
+        return Cut(self.tail * self.plan.depth, self.plan.period or self.spec.solver.max_age)
 
     @cached_property
     def steps(self) -> int:

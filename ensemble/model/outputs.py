@@ -3,6 +3,7 @@
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ensemble.model.batch import Array, reciprocal, stack
 from ensemble.model.course import Compartment
@@ -91,7 +92,8 @@ class Outputs:
 
     def _protected(self) -> Array:
         susceptible, transmission = self.series("susceptible"), self.solution.transmission
-        found = np.maximum(susceptible[:, :1] - susceptible - self._infected_since_start, 0)
+        before_any_dose = unpack(Packed(self.trajectory.state.escaped.array[:, :1]), self.batch.size)
+        found = np.maximum(before_any_dose - susceptible - self._infected_since_start, 0)
         return found * (transmission.shield_at(self.batch.grid.times) < 1)
 
     def _active(self, name: str) -> Array:
@@ -143,6 +145,22 @@ class Outputs:
         if batch.spec.disease.r_effective is None:
             return radius(factors)
         return radius(factors) * reciprocal(radius(np.ones((1, 1, *factors.shape[2:]))))
+
+    def regrown(self) -> NDArray[np.bool_]:
+        """(member): whether the infected fall below one person and grow again, with no import to explain it."""
+        infected = self.series("infected", pooled=True)[..., 0]
+        few, found = infected < 1, np.zeros(self.batch.size, bool)
+        rising = np.flatnonzero((few[:, :-1] & ~few[:, 1:]).any(axis=1))
+        if len(rising):
+            infected, few = infected[rising], few[rising]
+            fallen = few & (infected < 0.5 * np.maximum.accumulate(infected, axis=1))
+            importing = np.broadcast_to(self.solution.transmission.importing(), (self.batch.size, few.shape[1]))[rising]
+            # Of each time, the last before it at which the epidemic fell, and the last with an import.
+            times = np.arange(1, few.shape[1] + 1)
+            falls = np.diff(fallen, axis=1, prepend=False) & fallen
+            last_fall, last_import = (np.maximum.accumulate(flags * times, axis=1) for flags in (falls, importing))
+            found[rising] = (~few & (last_fall > last_import)).any(axis=1)
+        return found
 
     def summary(self) -> Array:
         """(member, metric), in the order of `names.metrics`."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from ensemble.model.batch import Array, Batch
 from ensemble.model.curves import Function, Mesh
+from ensemble.model.grid import Cut
 from kernels import profiles
 from kernels.history import AHEAD
 from kernels.lanes import WIDTH
@@ -72,10 +73,9 @@ class Profile:
         profiles.survival(self.moments, self.batch.grid.step, out)
         return Profile(out, self.batch, self.end)
 
-    def trimmed(self, max_age: float | None) -> "Profile":
+    def trimmed(self, cut: Cut) -> "Profile":
         """Cut the tail, in place."""
-        grid = self.batch.grid
-        cells = profiles.trim(self.moments, grid.tail, grid.cells(max_age) if max_age else self.cells)
+        cells = profiles.trim(self.moments, cut.tail, self.batch.grid.cells(cut.max_age) if cut.max_age else self.cells)
         return Profile(Packed(self.moments.array[:, :, :cells]), self.batch)
 
     def then(self, other: "Profile") -> "Profile":
@@ -121,7 +121,7 @@ class Profile:
 def age_mesh(batch: Batch, function: Function, cells: int) -> Mesh:
     """A mesh that resolves a curve in age, which may be much narrower than the step."""
     smooth = function.degree > 3
-    parts = math.ceil(4 * batch.grid.step) if smooth else 1
+    parts = math.ceil(4 * batch.grid.step * batch.grid.plan.pieces) if smooth else 1
     return Mesh(function.breaks, batch.grid.step, cells, parts, graded=smooth)
 
 

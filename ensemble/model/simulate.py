@@ -1,5 +1,6 @@
 """Solve any number of members of a scenario, a batch at a time, and set aside those who fail."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
@@ -11,7 +12,7 @@ from ensemble.model.batch import Batch, MembersFail
 from ensemble.model.grid import Grid
 from ensemble.model.outputs import Outputs
 from ensemble.model.solution import Solution
-from ensemble.model.surfaces import has_varying_terms
+from ensemble.model.surfaces import VARYING_PIECES, has_varying_terms
 from ensemble.status import Status
 from ensemble.study import names
 from ensemble.study.designs import Values
@@ -29,6 +30,7 @@ class Results:
     arrays: dict[str, NDArray[Any]]
     status: NDArray[np.int8]
     messages: list[str] = field(default_factory=list)  # one for each kind of failure
+    regrown: list[int] = field(default_factory=list)  # the members whose epidemic comes back from below one person
 
 
 def member_bytes(grid: Grid, by_group: bool = True) -> int:
@@ -39,8 +41,10 @@ def member_bytes(grid: Grid, by_group: bool = True) -> int:
         per_group += (
             3 * len(grid.times) * (round(grid.plan.period / grid.plan.step) if spec.solver.method == "sikr" else 64)
         )
-    varying = 40 * grid.steps * cells if has_varying_terms(spec) else 0
-    return 8 * (len(spec.population.size) * per_group + varying)
+    pieces = grid.plan.pieces
+    varying = 40 * grid.steps * cells * min(pieces, VARYING_PIECES) if has_varying_terms(spec) else 0
+    nodes = 30 * (pieces - 1) * (grid.steps + 4 * math.ceil(cells * grid.step))
+    return 8 * (len(spec.population.size) * per_group + varying + nodes)
 
 
 def select(values: Values, members: Members | slice) -> Values:
@@ -95,6 +99,7 @@ def simulate(
         summary = outputs.summary()
         batch.require(np.isfinite(summary), Status.NOT_FINITE, "disease", "the solution overflows; check its numbers")
         arrays["summary"][rows] = summary
+        results.regrown += members[outputs.regrown()].tolist()
         for name in series:
             arrays[name][rows] = outputs.series(name, pooled and name in by_group)
         if count := int((members < cubes).sum()):

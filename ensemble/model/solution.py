@@ -43,9 +43,7 @@ class Solution:
 
     def solve(self) -> None:
         batch, course, grid = self.batch, self.course, self.batch.grid
-        past = self.cells + AHEAD + (grid.cells(batch.spec.output.every) if self.transmission.triggered else 0)
-        self.trajectory = self.scheme.trajectory(batch, past, course.absence is not None)
-        self._begin()
+        self.begin()
         self.triggers = triggers.build(batch, course, self.transmission, self.trajectory)
         problem, state = self._problem(), self.trajectory.state
         sizes = (len(course.terms), problem.contacts.shape[1], len(self.transmission.triggered))
@@ -64,10 +62,12 @@ class Solution:
         cure = f"the scheme did not converge at a step of {grid.plan.step:g}; make it smaller"
         batch.require(converged, Status.NO_CONVERGENCE, "solver.step", cure)
 
-    def _begin(self) -> None:
+    def begin(self) -> None:
         """Set the past, and the state at time 0."""
-        batch, trajectory, initial = self.batch, self.trajectory, self.batch.spec.initial
-        state, past = trajectory.state, trajectory.past
+        batch, initial = self.batch, self.batch.spec.initial
+        past = self.cells + AHEAD + (batch.grid.cells(batch.spec.output.every) if self.transmission.triggered else 0)
+        self.trajectory = trajectory = self.scheme.trajectory(batch, past, self.course.absence is not None)
+        state = trajectory.state
         self.start.fill_past(state.cohorts, past)
         infected = trajectory.at_start(self.course.removal)
         if initial is not None and initial.infected is not None:

@@ -8,7 +8,7 @@ import numpy as np
 from ensemble.model import delays
 from ensemble.model.batch import POSITIVE, Array, Batch, reciprocal
 from ensemble.model.course import Course
-from ensemble.model.curves import Function, from_curve, over_steps, until_last_point
+from ensemble.model.curves import Function, from_curve, over_steps
 from ensemble.model.grid import LARGEST_TAIL
 from ensemble.model.transmission import Transmission
 from ensemble.status import Status
@@ -109,14 +109,13 @@ class Start:
         assert initial is not None and initial.history is not None
         history = from_curve(self.batch, initial.history, "t", "initial.history")
         by_age = Function(lambda age: history.at(-age), history.degree, -history.breaks)
-        return over_steps(by_age, step, past)[:, None] * [step, -step]
+        return over_steps(by_age, self.batch.grid, past)[:, None] * [step, -step]
 
     def _from_density(self, past: int) -> Array:
         """(member, group, age cell, 2): past infections whose survivors match the density's mass and centre."""
         batch, initial, key = self.batch, self.batch.spec.initial, "initial.density"
         assert initial is not None and initial.density is not None
-        density = until_last_point(from_curve(batch, initial.density, "tau", key))
-        wanted = delays.bounded(batch, density, key).array()
+        wanted = delays.bounded(batch, initial.density, key).array()
         survival = self.course.removal.survival.array() / batch.grid.step
         cells = max(past, wanted.shape[2])
         (i0, i1, _, _), (g0, g1, g2, _) = (

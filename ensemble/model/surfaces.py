@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ensemble.model.batch import FINITE, NON_NEGATIVE, Array, Batch
+from ensemble.model.batch import ANYTHING, FINITE, NON_NEGATIVE, Array, Batch
 from ensemble.model.curves import ONE, Function, Mesh, formula, from_curve, from_expression
 from ensemble.model.profiles import Profile
 from ensemble.study.expressions import parse
@@ -13,6 +13,7 @@ from ensemble.study.reading import Spec
 from ensemble.study.values import Curve
 
 _GAUSS = 3**-0.5
+VARYING_PIECES = 4  # the most in a cell, for a surface that is integrated again at every step
 
 
 @dataclass(frozen=True)
@@ -53,13 +54,19 @@ def has_varying_terms(spec: Spec) -> bool:
 
 
 def envelope(batch: Batch, curve: Curve, key: str) -> Function:
-    """A curve in age that is above 0 wherever the surface ever is, to find the ages that matter."""
+    """A curve in age that is above 0 wherever the surface ever is, to find the ages that matter. It is not checked."""
     if not isinstance(curve, str) or "t" not in parse(curve).names:
-        return from_curve(batch, curve, "tau", key)
+        return from_curve(batch, curve, "tau", key, ANYTHING)
     if products := parse(curve).separate():
-        return Function(lambda x: sum((abs(formula(batch, age, key, FINITE, tau=x)) for _, age in products), 0 * x))
+        return Function(lambda x: sum((abs(formula(batch, age, key, ANYTHING, tau=x)) for _, age in products), 0 * x))
     times = np.linspace(0, batch.spec.time.days, min(batch.grid.steps, 400) + 1)[None, :, None]
-    return Function(lambda x: formula(batch, parse(curve), key, NON_NEGATIVE, t=times, tau=x[:, None]).sum(axis=1))
+
+    def summed_over_time(ages: Array) -> Array:
+        slices = np.array_split(ages, -(-ages.shape[1] // 256), axis=1)  # which bounds the memory
+        sums = [abs(formula(batch, parse(curve), key, ANYTHING, t=times, tau=x[:, None])).sum(axis=1) for x in slices]
+        return np.concatenate(sums, axis=1)
+
+    return Function(summed_over_time)
 
 
 def terms(batch: Batch, curve: Curve, key: str, base: Profile, ages: Function = ONE) -> list[Term]:
@@ -76,7 +83,7 @@ def terms(batch: Batch, curve: Curve, key: str, base: Profile, ages: Function = 
             for u, a in products
         ]
         return [Term(time, base.times(age * ages)) for time, age in pairs]
-    mesh = Mesh(ages.breaks, step, base.cells, 1)
+    mesh = Mesh(ages.breaks, step, base.cells, min(batch.grid.plan.pieces, VARYING_PIECES))
     weight = (base.sample(mesh) * ages.at(mesh.nodes)[:, None] * step)[:, None]
 
     nodes = np.minimum(mesh.nodes[:, None], end)[:, None]

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ensemble.model.batch import FINITE, PROBABILITY, Array, Batch, reciprocal, stack
-from ensemble.model.curves import ONE, Function, from_curve, over_steps, window
+from ensemble.model.curves import ONE, Function, from_curve, from_first_point, over_steps, window
 from ensemble.model.surfaces import Term
 from ensemble.status import Status
 from ensemble.study.schema import Intervention
@@ -104,10 +104,8 @@ class Transmission:
         for name, each in batch.interventions.items():
             if each.coverage is not None and each.efficacy is not None:
                 key = f"interventions.{name}.coverage"
-                coverage = from_curve(batch, each.coverage, "t", key, PROBABILITY)
+                coverage = from_first_point(from_curve(batch, each.coverage, "t", key, PROBABILITY))
                 course = coverage.at(np.arange(batch.grid.steps + 1)[None] * batch.grid.step)
-                cure = "is {} on day 0, but must rise from 0; put earlier vaccination in population.immune"
-                batch.require(course[:, 0] < 1e-9, Status.BAD_NUMBER, key, cure, course[:, 0])
                 for levels in [course, *[coverage.at(coverage.breaks)] * isinstance(each.coverage, Points)]:
                     batch.require(
                         np.diff(levels) > -1e-12, Status.BAD_NUMBER, key, "falls; it is cumulative, so can only rise"
@@ -144,7 +142,7 @@ class Transmission:
         ]
 
     def over_steps(self, function: Function) -> Array:
-        return over_steps(function, self.batch.grid.step, self.batch.grid.steps)
+        return over_steps(function, self.batch.grid)
 
     def factors(self) -> Array:
         """(member, step, term, channel, 2)"""
@@ -157,6 +155,14 @@ class Transmission:
         """(member, step, 2)"""
         timed = [name for name, each in self.batch.interventions.items() if each.imports is not None and not each.when]
         return sum((self.over_steps(self.measures[name].effect) for name in timed), np.zeros((1, 1, 2)))
+
+    def importing(self) -> NDArray[np.bool_]:
+        """(member, time): whether infections may have been imported since the previous output time."""
+        grid, imports = self.batch.grid, np.zeros((1, self.batch.grid.steps))
+        for name, each in self.batch.interventions.items():
+            if each.imports is not None:
+                imports = imports + self.over_steps(self.measures[name].effect)[..., 0]
+        return np.pad(np.add.reduceat(imports, grid.edges[:-1], axis=1) > 0, [(0, 0), (1, 0)])
 
     def shield_at(self, times: Array) -> Array:
         """(member, time, group)"""

@@ -80,7 +80,6 @@ def build(batch: Batch, course: Course, transmission: Transmission, trajectory: 
     return Triggers(
         steps_per_day=grid.cells(1.0),
         is_import=np.array([batch.interventions[name].imports is not None for name in whens]),
-        is_flow=np.array([is_flow(when.series, batch.spec) for when in whens.values()]),
         applies=np.array([measure.applies for measure in measures]),
         effect=batch.pack(stack([transmission.over_steps(measure.effect) for measure in measures], axis=2)),
         weights=weights.spread(blocks_for(size), count, groups),

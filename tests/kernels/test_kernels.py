@@ -1,7 +1,9 @@
 import os
+import resource
 import subprocess
 import sys
 
+import llvmlite.binding
 import numpy as np
 import pytest
 from hypothesis import given
@@ -52,11 +54,27 @@ def test_prange_gives_the_serial_result():
 
 def test_kernels_run_where_no_cache_can_be_written(tmp_path):
     (tmp_path / "file").touch()
-    code = "from kernels import profiles, packed, jit; assert jit._CACHE is None; "
+    code = "from kernels import profiles, packed; "
     code += "profiles.integrate(packed.zeros(1, 1, 1, 4), packed.zeros(1, 1))"
     subprocess.run(
         [sys.executable, "-c", code], env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "file")}, check=True
     )
+
+
+def test_a_damaged_or_full_cache_means_compiling_again(tmp_path):
+    code = "from kernels import profiles, packed; profiles.integrate(packed.zeros(1, 1, 1, 4), packed.zeros(1, 1))"
+
+    def run(**options):
+        subprocess.run(
+            [sys.executable, "-c", code], env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}, check=True, **options
+        )
+
+    run(preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000)))
+    run()
+    (file,) = tmp_path.glob(f"tsi-ensemble/{llvmlite.binding.get_host_cpu_name()}-*/*")
+    file.write_bytes(file.read_bytes()[:2000])
+    run()
+    assert file.stat().st_size > 2000
 
 
 def test_freshly_compiled_and_cached_kernels_agree_to_the_bit(tmp_path):

@@ -57,3 +57,14 @@ def test_a_scenario_fixes_a_parameter_and_formulas_follow():
     assert (
         np.array_equal(free["twice"], 2 * draws["a"]) and fixed["twice"] == 10 and np.array_equal(free["b"], fixed["b"])
     )
+
+
+def test_any_members_of_a_large_design_are_those_of_the_whole():
+    from scipy.stats import qmc
+
+    from ensemble.study import sequences
+
+    members = np.array([0, 1, 2, 77, 1023, 1024, 40_000])
+    assert np.array_equal(sequences.sobol(3, members, 5), qmc.Sobol(5, rng=3).random_base2(16)[members])
+    strata = np.random.default_rng([3, 1]).permutation(50_000)[members]
+    assert np.array_equal(sequences.latin_hypercube(3, members, 2, 50_000)[:, 0] * 50_000 // 1, strata)

@@ -1,0 +1,1 @@
+"""How far the results are from the exact solution: the pilot before a run, and the audit after it."""

@@ -1,0 +1,142 @@
+"""A few members, solved under one plan after another so that the results can be compared."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ensemble import limits
+from ensemble.errors import InputError
+from ensemble.model import schemes
+from ensemble.model.batch import Array, Batch
+from ensemble.model.grid import Grid, Plan
+from ensemble.model.simulate import Members, Results, attempt, member_bytes, simulate
+from ensemble.model.solution import Solution
+from ensemble.status import Status
+from ensemble.study import names
+from ensemble.study.designs import Values
+from ensemble.study.reading import Spec
+
+_REMEMBERED = 4  # solutions
+
+
+@dataclass(frozen=True)
+class Survey:
+    """How long the delays are."""
+
+    cells: int  # the longest, in steps
+    infectious: float  # the last age that the disease needs
+    removed: float  # the age by which 99% are removed
+
+
+@dataclass(frozen=True)
+class Trial:
+    spec: Spec
+    values: dict[str, Values]  # by scenario
+    size: int
+    _solved: dict[Any, list[Results]] = field(default_factory=dict)
+
+    def with_solver(self, **keys: Any) -> "Trial":
+        return Trial(replace(self.spec, solver=self.spec.solver.model_copy(update=keys)), self.values, self.size)
+
+    def grid(self, plan: Plan) -> Grid:
+        return schemes.grid_for(self.spec, plan)
+
+    def solve(self, plan: Plan, series: tuple[str, ...] | None = None) -> list[Results]:
+        """For each scenario, these series or else all that count people or switch a measure."""
+        key = (replace(plan, error=0.0, bins=1, cells=1), series)
+        if key not in self._solved:
+            wanted = series or [name for name in names.all_series(self.spec) if name != "r_effective"]
+            found = [simulate(self.grid(plan), name, values, self.size, wanted) for name, values in self.values.items()]
+            for scenario, results in zip(self.values, found, strict=True):
+                self._refuse_if_hopeless(scenario, results)
+            if len(self._solved) >= _REMEMBERED:
+                del self._solved[next(iter(self._solved))]
+            self._solved[key] = found
+        return self._solved[key]
+
+    def models(self, grid: Grid) -> list[Solution]:
+        """Each scenario's model, built and not solved, for the members that allow it."""
+
+        def build(batch: Batch, _: Members) -> Solution:
+            return Solution(batch)
+
+        found = []
+        for scenario, values in self.values.items():
+            results = Results({}, np.zeros(self.size, np.int8))
+            found.append(attempt(grid, scenario, values, np.arange(self.size), build, results))
+            self._refuse_if_hopeless(scenario, results)
+        return [model for model in found if model]
+
+    def survey(self, plan: Plan) -> Survey:
+        """The delays at the plan's own step, whatever steps in time its scheme takes."""
+        models = self.models(Grid(self.spec, plan, plan.step))
+        courses = [model.course for model in models]
+        profiles = [profile for each in courses for profile in (each.removal, *(term.profile for term in each.terms))]
+        left = [1 - np.cumsum(course.removal.array()[..., 0], axis=2) for course in courses]
+        return Survey(
+            max(model.cells for model in models),
+            max(profile.cells for profile in profiles) * plan.step,
+            float(max((shares > 0.01).sum(axis=2).max() for shares in left) + 1) * plan.step,
+        )
+
+    def work(self, plan: Plan) -> float:
+        """Steps times lags times groups times members."""
+        return work_per_member(self.grid(plan)) * max(self.size, 4) * len(self.values)
+
+    def fits(self, plan: Plan) -> bool:
+        """Whether the plan is within the limits on memory and steps. A comparison may take twice a run's steps."""
+        grid = self.grid(plan)
+        return (
+            member_bytes(grid) <= limits.WORKING_BYTES
+            and plan.cells <= limits.AGE_CELLS // 2
+            and grid.steps <= 2 * limits.STEPS
+        )
+
+    def _refuse_if_hopeless(self, scenario: str, results: Results) -> None:
+        if np.all((results.status > Status.SOLVED) & (results.status < Status.NO_CONVERGENCE)):
+            place = f" (in scenario {scenario})" if self.spec.scenarios[scenario].parameters else ""
+            raise InputError(results.messages[0] + place)
+
+
+def work_per_member(grid: Grid) -> float:
+    return grid.steps * grid.plan.cells * len(grid.spec.population.size)
+
+
+def at_step(spec: Spec, plan: Plan, step: float) -> Plan:
+    """The plan at another step, with its longest delay counted in the scheme's steps of time."""
+    longest = plan.cells * schemes.grid_for(spec, plan).step
+    return replace(plan, step=step, cells=math.ceil(longest / schemes.grid_for(spec, replace(plan, step=step)).step))
+
+
+def halved(spec: Spec, plan: Plan) -> Plan:
+    # An explicit Galerkin step may have been divided already. SIkR's is a width in age.
+    taken = plan.step if spec.solver.method == "sikr" else schemes.grid_for(spec, plan).step
+    return at_step(spec, plan, taken / 2)
+
+
+def differences(coarse: Results, fine: Results) -> Array:
+    """(member): the largest difference in any series, over that series' largest value. It is 0 where either fails."""
+    solved = (coarse.status == Status.SOLVED) & (fine.status == Status.SOLVED)
+    # A series that sits on a trigger's level can switch a day later at any step, which is no error of the scheme.
+    # So each member is compared only up to the first such difference.
+    alike = np.ones(coarse.arrays["infected"].shape[:2], bool)
+    for name in (name for name in coarse.arrays if coarse.arrays[name].ndim == 2 and name != "summary"):
+        alike[:, 1:] &= np.logical_and.accumulate((coarse.arrays[name] == fine.arrays[name])[:, :-1], axis=1)
+    floor, worst = 1e-9 * fine.arrays["infected"].max(axis=(1, 2)) + 1e-300, np.zeros(len(solved))
+    for name in (name for name in coarse.arrays if coarse.arrays[name].ndim == 3):
+        x, y = (each.arrays[name] * alike[..., None] for each in (coarse, fine))
+        worst = np.maximum(worst, abs(x - y).max(axis=(1, 2)) / np.maximum(abs(y).max(axis=(1, 2)), floor))
+    return np.where(solved, worst, 0.0)
+
+
+def difference(coarse: list[Results], fine: list[Results]) -> float:
+    """The largest of `differences` in any scenario. It is infinite if a step fails, or nothing can be compared."""
+    worst = 0.0
+    for a, b in zip(coarse, fine, strict=True):
+        compared = (a.status == Status.SOLVED) & (b.status == Status.SOLVED)
+        if max(a.status.max(), b.status.max()) >= Status.NO_CONVERGENCE or not compared.any():
+            return math.inf
+        worst = max(worst, float(differences(a, b).max()))
+    return worst
