@@ -6,7 +6,7 @@ from harness import best, shared, show
 
 import ensemble
 from ensemble.cli import process
-from ensemble.model.pilot import pilot_of
+from ensemble.model.accuracy.pilot import pilot_of
 from ensemble.model.schemes import grid_for
 from ensemble.model.simulate import simulate
 from ensemble.study import names

@@ -12,9 +12,9 @@ from scipy.optimize import minimize
 
 from ensemble.errors import InputError, unknown
 from ensemble.execution.memory import chosen_scenarios
+from ensemble.model.accuracy.pilot import pilot_of
 from ensemble.model.batch import Array
 from ensemble.model.curves import Mesh
-from ensemble.model.pilot import pilot_of
 from ensemble.model.schemes import grid_for
 from ensemble.model.simulate import simulate
 from ensemble.study import names
@@ -91,7 +91,7 @@ class _Costs:
         chosen = np.arange(members) * sampler.block
         if sampler.design.method in ("grid", "table"):  # whose first rows, or evenly spaced ones, are no fair sample
             chosen = np.sort(np.random.default_rng(sampler.design.seed).choice(sampler.members, members, replace=False))
-        self.draws = {name: column[chosen] for name, column in sampler.draws(0, int(chosen[-1]) + 1).items()}
+        self.draws = sampler.draws_of(chosen)
         self.mesh = Mesh(np.r_[knots, self.grid.times][None], knots[-1], 1, 0)
         self._last: tuple[bytes, Array, Array] | None = None
 

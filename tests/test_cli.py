@@ -68,3 +68,10 @@ def test_report_export_and_optimize(store, tmp_path):
 def test_help_loads_nothing_heavy():
     code = "import sys, ensemble.cli; sys.exit(bool({'numpy', 'pydantic', 'rich'} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_the_table_after_a_run_is_rounded_and_repeats_nothing(tmp_path):
+    study = write_study(tmp_path, ('stay = { dist = "exponential", mean = 4 }', ""), ("= 200", "= 8"))
+    rows = [line.split() for line in tsi("run", study, "-o", tmp_path / "run").stdout.splitlines()[1:]]
+    assert {row[1] for row in rows} == {"infections_total", "infected_peak", "infected_peak_day", "hospital_total"}
+    assert all(len(cell.replace(",", "").replace(".", "").strip("0")) <= 3 for row in rows for cell in row[2:])

@@ -52,7 +52,7 @@ def test_python_examples(page, tmp_path, monkeypatch):
 
 def test_the_cluster_file(tmp_path):
     (tmp_path / "cluster.toml").write_text(blocks("docs/clusters.md", "toml")[0])
-    assert ClusterFile.load(tmp_path / "cluster.toml").options()["interface"] == "ib0"
+    assert ClusterFile.load(tmp_path / "cluster.toml").job_options()["interface"] == "ib0"
 
 
 def test_the_bundled_contacts_follow_their_formula():

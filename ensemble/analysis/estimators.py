@@ -3,14 +3,18 @@
 The last axis holds the estimate and the ends of its 95% interval. A constant output gives NaN.
 """
 
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
 import numpy as np
+from numpy.typing import NDArray
 from scipy import stats
 
 from ensemble.analysis.blocks import Array
 
 RESAMPLES = 200
 _ROWS = 8192  # blocks resampled at a time
-_CACHED = 2**19  # values worked on at a time
+_CACHED, _HELD = 2**19, 2**22  # values worked on at a time: what is fastest, and the most
 
 
 def _is_constant(outputs: Array) -> np.ndarray:
@@ -46,9 +50,7 @@ def _with_interval(outputs: Array, *indices: Array) -> Array:
 
 def sobol(outputs: Array, bootstrap: Bootstrap) -> Array:
     """S1 by Saltelli et al. (2010) and ST by Jansen (1999). Each block of members is A, then each AB, then B."""
-    blocks, step = bootstrap.counts.shape[1], max(_CACHED // outputs.shape[1], 16)
-    if len(outputs) > step:
-        return np.concatenate([sobol(outputs[i : i + step], bootstrap) for i in range(0, len(outputs), step)])
+    blocks = bootstrap.counts.shape[1]
     y = (outputs - outputs.mean(axis=1, keepdims=True)).reshape(len(outputs), blocks, -1).swapaxes(1, 2).copy()
     a, b, size = y[:, :1], y[:, -1:], y.shape[1] - 2
     change = y[:, 1:-1] - a
@@ -58,31 +60,63 @@ def sobol(outputs: Array, bootstrap: Bootstrap) -> Array:
         return _with_interval(outputs, means[:, :size] / variance, means[:, size:-2] / 2 / variance)
 
 
-def morris(outputs: Array, levels: Array, bootstrap: Bootstrap) -> Array:
-    """mu* and sigma of the elementary effects. `levels` (member, parameter) holds the design on the unit cube."""
-    size = levels.shape[1]
-    jumps = np.diff(levels.reshape(-1, size + 1, size), axis=1)
-    when = abs(jumps).argmax(axis=1)  # (trajectory, parameter)
-    changes = np.diff(outputs.reshape(len(outputs), -1, size + 1), axis=2)
-    effects = (np.take_along_axis(changes, when[None], axis=2) / jumps.sum(axis=1)).swapaxes(1, 2)
-    centred, count = effects - effects.mean(axis=2, keepdims=True), len(jumps)
+class Jumps(NamedTuple):
+    """Of a Morris design, by (trajectory, parameter): the step at which each parameter jumps, and how far."""
+
+    when: NDArray[np.int16]
+    size: Array
+
+    @classmethod
+    def of(cls, pieces: Iterable[Array]) -> "Jumps":
+        """From the design on the unit cube, in pieces (member, parameter) of whole trajectories."""
+        when, size = [], []
+        for levels in pieces:
+            jumps = np.diff(levels.reshape(-1, levels.shape[1] + 1, levels.shape[1]), axis=1)
+            when.append(abs(jumps).argmax(axis=1).astype(np.int16))
+            size.append(jumps.sum(axis=1))
+        return cls(np.concatenate(when), np.concatenate(size))
+
+
+def morris(outputs: Array, jumps: Jumps, bootstrap: Bootstrap) -> Array:
+    """mu* and sigma of the elementary effects."""
+    count, size = jumps.when.shape
+    changes = np.diff(outputs.reshape(len(outputs), count, size + 1), axis=2)
+    effects = (np.take_along_axis(changes, jumps.when[None], axis=2) / jumps.size).swapaxes(1, 2)
+    centred = effects - effects.mean(axis=2, keepdims=True)
     variance = np.maximum(bootstrap.means(centred**2) - bootstrap.means(centred) ** 2, 0) * count / (count - 1)
     return _with_interval(outputs, bootstrap.means(abs(effects)), np.sqrt(variance))
 
 
-def prcc(outputs: Array, parameters: Array) -> Array:
-    """Partial rank correlations with `parameters` (member, parameter), with intervals from Fisher's z."""
-    found = np.full((len(outputs), parameters.shape[1], 1, 3), np.nan)
-    varies = np.ptp(parameters, axis=0) > 0
-    x, y = (
-        ranks - ranks.mean(axis=0) for ranks in (stats.rankdata(v, axis=0) for v in (parameters[:, varies], outputs.T))
-    )
-    inverse = np.linalg.pinv(x.T @ x)
-    slopes = inverse @ x.T @ y
-    unexplained = ((y - x @ slopes) ** 2).sum(axis=0) + 1e-18 * (y**2).sum(axis=0)
+def _centred_ranks(values: Array) -> Array:
+    return stats.rankdata(values, axis=-1) - (values.shape[-1] + 1) / 2
+
+
+class Ranks:
+    """The parameters' ranks, found one parameter at a time, and the inverse of their products."""
+
+    def __init__(self, columns: Iterable[Array], shape: tuple[int, int]) -> None:
+        self.ranks = np.empty(shape)  # (parameter, member)
+        for row, column in zip(self.ranks, columns, strict=True):
+            row[:] = _centred_ranks(column)
+        products = self.ranks @ self.ranks.T
+        self.varies, self.inverse = np.diag(products) > 0, np.linalg.pinv(products)
+
+
+def prcc(outputs: Array, parameters: Ranks) -> Array:
+    """Partial rank correlations, with intervals from Fisher's z."""
+    x, y = parameters.ranks, _centred_ranks(outputs)
+    slopes = y @ x.T @ parameters.inverse
+    unexplained = ((y - slopes @ x) ** 2).sum(axis=1) + 1e-18 * (y**2).sum(axis=1)
     with np.errstate(all="ignore"):
-        z = np.arcsinh(slopes / np.sqrt(unexplained * np.diag(inverse)[:, None])).T  # the arctanh of the correlation
-    margin = stats.norm.ppf(0.975) / np.sqrt(len(x) - x.shape[1] - 2)
-    found[:, varies, 0] = np.tanh(z[..., None] + [0, -margin, margin])
+        z = np.arcsinh(slopes / np.sqrt(np.outer(unexplained, np.diag(parameters.inverse))))  # arctanh of the PRCC
+    margin = stats.norm.ppf(0.975) / np.sqrt(x.shape[1] - parameters.varies.sum() - 2)
+    found = np.tanh(z[..., None, None] + [0, -margin, margin])
+    found[:, ~parameters.varies] = np.nan
     found[_is_constant(outputs)] = np.nan
     return found
+
+
+def in_pieces(estimate: Callable[[Array], Array], outputs: Array) -> Array:
+    """An estimator needs several copies of what it is given, so it is given a few outputs at a time."""
+    step = max(_CACHED // outputs.shape[1], min(16, _HELD // outputs.shape[1]), 1)
+    return np.concatenate([estimate(outputs[i : i + step]) for i in range(0, len(outputs), step)])

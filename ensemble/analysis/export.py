@@ -27,7 +27,7 @@ from ensemble.errors import InputError
 from ensemble.status import Status
 from ensemble.store.checksums import intact
 from ensemble.study import names
-from ensemble.text import as_text_cell
+from ensemble.text import as_text_cell, csv_quoting
 
 HUB_QUANTILES = np.array([0.01, 0.025, *(np.arange(1, 20) / 20), 0.975, 0.99])
 _HUB_COLUMNS = [
@@ -178,9 +178,13 @@ def write_tables(pieces: Iterable[pd.DataFrame], path: str | os.PathLike[str], o
         if suffix == ".csv":
             file = stack.enter_context(partial.open("w", encoding="utf-8", newline=""))
             for i, frame in enumerate(pieces):
+                texts = list(frame)
                 for column in (column for column in frame if pd.api.types.is_string_dtype(frame[column])):
-                    frame[column] = frame[column].map({text: as_text_cell(text) for text in frame[column].unique()})
-                frame.rename(columns=as_text_cell).to_csv(file, header=i == 0, index=False, lineterminator="\n")
+                    texts += (distinct := list(frame[column].unique()))
+                    frame[column] = frame[column].map({text: as_text_cell(text) for text in distinct})
+                frame.rename(columns=as_text_cell).to_csv(
+                    file, header=i == 0, index=False, lineterminator="\n", quoting=csv_quoting(texts)
+                )
             return
         import pyarrow.parquet
 

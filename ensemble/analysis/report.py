@@ -24,7 +24,7 @@ from ensemble.errors import InputError, StudyWarning
 from ensemble.status import REASONS, Status
 from ensemble.study import names
 from ensemble.study.reading import plain
-from ensemble.text import figure
+from ensemble.text import rounded
 
 _MARK = b'<meta name="generator" content="tsi-ensemble">'
 _LEXIS_MEMBERS = 256  # enough for a picture of the mean, and it spares reading every cube
@@ -65,11 +65,7 @@ def _picture(caption: str, draw: Callable[..., Any]) -> dict[str, str]:
     return {"caption": caption, "png": base64.b64encode(file.getvalue()).decode()}
 
 
-def _rounded(value: float) -> str:
-    return figure(float(f"{value:.3g}"), 3)
-
-
-def _interval(rows: pd.DataFrame, show: Callable[[float], str] = _rounded) -> tuple[str, str]:
+def _interval(rows: pd.DataFrame, show: Callable[[float], str] = rounded) -> tuple[str, str]:
     """The median, and the 90% interval."""
     at = dict(zip(rows["statistic"], rows["value"], strict=True))
     return show(at["median"]), f"{show(at['5%'])} to {show(at['95%'])}" if rows["members"].iloc[0] > 1 else ""
@@ -97,26 +93,8 @@ class _Page:
             name for name in results["scenario"].values if (results["status"].sel(scenario=name) == 0).any()
         ]
         self.caveat = self.study._sampler.caveat
-        outcomes = [*self.spec.outcomes, *self.spec.stages]
-        # Stages before the last few are means to an end; a reader wants the outcomes.
-        self.headline = (
-            list(self.spec.outcomes)[:4]
-            or [name for name in names.stage_order(self.spec) if self._is_outcome(name)][-3:]
-        )
-        self.final = {name for name in outcomes if self._is_final(name)}
-        self.metrics = ["infections_total", "infected_peak"]
-        self.metrics += [
-            f"{name}_{kind}" for name in self.headline for kind in ("total", "peak")[: 1 if name in self.final else 2]
-        ]
-
-    def _is_final(self, name: str) -> bool:
-        outcome = self.spec.outcomes.get(name)
-        return not (outcome.given("stay", "leave", "flow_out") if outcome else self.spec.stages[name].to)
-
-    def _is_outcome(self, name: str) -> bool:
-        """Whether a stage is neither where everyone starts nor, like `recovered`, where most ways lead."""
-        ways_in = sum(name in stage.to for stage in self.spec.stages.values())
-        return ways_in > 0 and (not self._is_final(name) or not self.spec.stages[name].mixes or ways_in == 1)
+        self.headline, self.metrics = names.headline(self.spec), names.headline_counts(self.spec)
+        self.final = {name for name in self.headline if names.is_final(name, self.spec)}
 
     def facts(self) -> list[tuple[str, str]]:
         spec, sampler, error = self.spec, self.study._sampler, self.attrs["error_estimate"]
@@ -147,12 +125,7 @@ class _Page:
         ]
 
     def outcomes(self) -> list[tuple[str, list[tuple[str, str]]]]:
-        metrics = [
-            *self.metrics[:2],
-            "infected_peak_day",
-            *self.metrics[2:],
-            *(f"{name}_days" for name in names.triggered(self.spec)),
-        ]
+        metrics = names.headline_metrics(self.spec)
         table = summary(self.results, metric=metrics, allow_incomplete=True).groupby(["output", "scenario"])
         return [
             (metric, [_interval(table.get_group((metric, scenario))) for scenario in self.scenarios])

@@ -11,7 +11,9 @@ from ensemble.errors import InputError, StudyWarning, unknown
 from ensemble.model.grid import output_times
 from ensemble.status import Status
 from ensemble.store.checksums import intact
-from ensemble.store.store import study_from
+from ensemble.store.metadata import MARKER, study_from
+from ensemble.store.place import place_at
+from ensemble.store.view import check_origin
 from ensemble.study import names
 from ensemble.study.study import Study
 
@@ -26,10 +28,19 @@ def as_list(given: Names) -> list[str]:
     return [given] if isinstance(given, str) else list(dict.fromkeys(given or ()))
 
 
+def _check_source(results: xr.Dataset) -> None:
+    """A Dataset from plain `xarray.open_zarr` reads whatever is at its path now, so look whether that is still it."""
+    source, run = results.encoding.get("source"), results.attrs.get("run")
+    # xarray has no public way to ask whether a variable without dask chunks has been loaded.
+    if isinstance(source, str) and run and not all(values._in_memory for values in results.values()):
+        check_origin(place_at(source), MARKER, run.get("origin", run["identity"]))
+
+
 def whole(results: xr.Dataset) -> xr.Dataset:
     """Put back the dimensions that selecting one scenario or member drops."""
     if not isinstance(results, xr.Dataset) or "status" not in results:
         raise InputError("expected a Dataset from ensemble.open, run or solve, with its status")
+    _check_source(results)
     results = results.expand_dims([dim for dim in ("scenario", "member") if dim not in results.dims])
     if "group" in results.coords and "group" not in results.dims:
         by_group = [name for name in [*names.group_series(study_of(results)._spec), "density"] if name in results]

@@ -48,7 +48,7 @@ def sensitivity(
     for scenario in results["scenario"].values:
         own = results.sel(scenario=scenario)
         keep = _whole_blocks(usable.sel(scenario=scenario).values, own["status"].values, sampler, scenario, drop_failed)
-        estimate = _estimator(method, own, keep, sampler)
+        estimate = partial(estimators.in_pieces, _estimator(method, own, keep, sampler))
         for array in (array.sel(scenario=scenario) for array in arrays):
             found = np.moveaxis(across_members(array, keep, estimate), -1, 0)
             inner = {"parameter": sampler.uncertain, "index": _INDICES[method]}
@@ -97,11 +97,13 @@ def _whole_blocks(
 
 def _estimator(method: str, own: xr.Dataset, keep: NDArray[np.bool_], sampler: Sampler) -> Callable[[Array], Array]:
     if method == "prcc":
-        parameters = np.concatenate(list(slabs(own["parameters"].sel(parameter=sampler.uncertain), keep)))
-        return partial(estimators.prcc, parameters=parameters)
+        columns = (
+            np.concatenate(list(slabs(own["parameters"].sel(parameter=name), keep)))[:, 0] for name in sampler.uncertain
+        )
+        return partial(estimators.prcc, parameters=estimators.Ranks(columns, (len(sampler.uncertain), int(keep.sum()))))
     bootstrap = estimators.Bootstrap(int(keep.sum()) // sampler.block, sampler.design.seed)
     if method == "sobol":
         return partial(estimators.sobol, bootstrap=bootstrap)
-    return partial(
-        estimators.morris, levels=sampler.levels(0, sampler.members)[own["member"].values[keep]], bootstrap=bootstrap
-    )
+    members, step = own["member"].values[keep], 4096 * sampler.block
+    jumps = estimators.Jumps.of(sampler.levels(members[i : i + step]) for i in range(0, len(members), step))
+    return partial(estimators.morris, jumps=jumps, bootstrap=bootstrap)

@@ -14,6 +14,8 @@ def configure() -> None:
     for library in ("OMP", "OPENBLAS", "MKL"):  # members are what runs in parallel
         os.environ.setdefault(f"{library}_NUM_THREADS", "1")
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # a batch system's warning is a Ctrl-C
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:  # as it is under nohup
+        signal.signal(signal.SIGHUP, signal.default_int_handler)  # so a closed terminal cancels its jobs
     # The imports make millions of objects that live to the end. Do not keep searching them, nor at the exit.
     gc.set_threshold(20_000, 10, 10)
     atexit.register(gc.freeze)

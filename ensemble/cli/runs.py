@@ -10,6 +10,7 @@ import click
 
 from ensemble.cli.tables import format_option, print_table
 from ensemble.errors import InputError, RunError, listed
+from ensemble.text import error_text, rounded
 
 if TYPE_CHECKING:
     from ensemble.store.progress import Progress
@@ -47,6 +48,7 @@ def run(
 
         from ensemble.cli.display import Display
         from ensemble.execution import clusters, driver
+        from ensemble.execution.jobs import jobs_for
         from ensemble.execution.workers import WAIT
 
         client = partial(clusters.connect, scheduler) if scheduler else None
@@ -56,7 +58,13 @@ def run(
         with Display() as display:
             patience = wait if wait is not None else jobs.wait if jobs else WAIT
             store, progress = driver.drive(
-                loaded, address, display, workers, jobs.client if jobs else client, overwrite, patience
+                loaded,
+                address,
+                display,
+                workers,
+                partial(jobs_for, jobs, patience) if jobs else client,
+                overwrite,
+                patience,
             )
     except KeyboardInterrupt:
         raise RunError("interrupted. Finished batches are kept: run the same command again to resume.") from None
@@ -66,25 +74,28 @@ def run(
 
 
 def _accuracy(store: "Store") -> str:
-    plan = store.layout.plan
-    return f"A {plan.step:g}-day step, with an estimated relative error of {plan.error_text}."
+    layout, audit = store.layout, store.layout.findings.get("audit")
+    audited = f", after solving {audit['runs']:,} runs again more finely" if audit else ""
+    return f"A {layout.plan.step:g}-day step, with an estimated relative error of {error_text(layout.error)}{audited}."
 
 
 def _print_metrics(store: "Store", progress: "Progress", style: str) -> None:
     import numpy as np
 
     from ensemble.store.checksums import intact
+    from ensemble.study import names
 
     if caveat := store.layout.study._sampler.caveat:
         click.echo(f"warning: {caveat}", err=True)
-    rows = []
+    # People get the report's choice of metrics, and its rounding. Programs get every digit of nearly all.
+    spec, metrics, rows = store.layout.study._spec, list(store.layout.labels["metric"]), []
+    shown = [name for name in metrics if name == "infected_peak_day" or not name.endswith("_peak_day")]
     for s, scenario in enumerate(store.layout.study.scenarios):
         with intact():
             solved = store.read("summary", s)[progress.status[s] == 0]
-        for metric, values in zip(store.layout.labels["metric"], solved.T, strict=True):
-            if len(values) and (metric == "infected_peak_day" or not metric.endswith("_peak_day")):
-                rows.append([scenario, metric, *np.quantile(values, [0.5, 0.05, 0.95]).tolist()])
-    print_table(["scenario", "metric", "median", "5%", "95%"], rows, style)
+        for metric in (names.headline_metrics(spec) if style == "table" else shown) if len(solved) else ():
+            rows.append([scenario, metric, *np.quantile(solved[:, metrics.index(metric)], [0.5, 0.05, 0.95]).tolist()])
+    print_table(["scenario", "metric", "median", "5%", "95%"], rows, style, rounded)
 
 
 def _report_failures(store: "Store", progress: "Progress") -> int:
@@ -120,5 +131,5 @@ def status(address: str, verify: bool, style: str) -> None:
         for task in {task for task in progress.lost.values() if task and verify}:
             store.mark_undone(task)
     elif verify:
-        click.echo("Every finished chunk matches its checksum.", err=True)
+        click.echo("The metadata is sound, and every finished chunk matches its checksum.", err=True)
     sys.exit(_report_failures(store, progress) or int(bool(progress.lost or progress.missing)))

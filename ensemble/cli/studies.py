@@ -10,6 +10,7 @@ import click
 
 from ensemble.cli.tables import format_option, print_table
 from ensemble.errors import InputError, StudyWarning, in_bytes, listed, unknown
+from ensemble.text import error_text
 
 
 @click.command()
@@ -51,13 +52,13 @@ def check(path: Path, style: str) -> None:
     study = Study.load(path)
 
     from ensemble import theory
-    from ensemble.model.pilot import pilot_of
+    from ensemble.model.accuracy.pilot import pilot_of
     from ensemble.store.layout import Layout
     from ensemble.study.designs import evaluate
     from ensemble.study.reading import names_in
 
     pilot, spec, sampler = pilot_of(study), study._spec, study._sampler
-    for message in pilot.warnings:
+    for message in pilot.warnings + pilot.doubts:
         warnings.warn(message, StudyWarning, stacklevel=1)
     layout, medians = Layout.new(study, pilot.plan), sampler.typical(study.scenarios[0])
     rows = [["title", spec.title]] * bool(spec.title) + [["file", note] for note in dict.fromkeys(study._notes)]
@@ -70,14 +71,18 @@ def check(path: Path, style: str) -> None:
     if unused := [name for name in sampler.uncertain if name not in set(names_in(study.to_dict()))]:
         warnings.warn(f"parameters: nothing uses {listed(unused)}", StudyWarning, stacklevel=1)
     try:
-        rate, where = theory.growth_rate(study), " (at the medians)" * bool(sampler.uncertain)
+        with warnings.catch_warnings(action="ignore", category=StudyWarning):  # that it leaves out interventions
+            rate, where = theory.growth_rate(study), " (at the medians)" * bool(sampler.uncertain)
         doubling = f", doubling in {math.log(2) / rate:.3g} days" if rate > 1e-9 else ""
-        rows += [["R0", f"{theory.r0(study):.5g}{where}"], ["growth rate", f"{rate:.5g} per day{doubling}"]]
+        rows += [
+            ["R0", f"{theory.r0(study):.5g}{where}"],
+            ["growth rate", f"{rate:.5g} per day{doubling}" + ", before any intervention" * bool(spec.interventions)],
+        ]
     except InputError as error:
         warnings.warn(f"the member at the medians fails: {error}", StudyWarning, stacklevel=1)
     runs = study.members * len(study.scenarios)
     rows += [
-        ["step", f"{pilot.plan.step:g} ({spec.solver.method}), estimated error {pilot.plan.error_text}"],
+        ["step", f"{pilot.plan.step:g} ({spec.solver.method}), estimated error {error_text(pilot.plan.error)}"],
         ["scenarios", listed(study.scenarios, 20)],
         [
             "runs",

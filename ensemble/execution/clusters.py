@@ -1,17 +1,17 @@
-"""Reach a running scheduler, or start a cluster on a batch system from a small TOML file."""
+"""Where a cluster is: the address of a running scheduler, or a small TOML file that describes jobs."""
 
+import math
 import shlex
-import shutil
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
 from ensemble.errors import InputError, KeyProblem, RunError
-from ensemble.execution.workers import WAIT
+from ensemble.execution.workers import WAIT, Cluster
 from ensemble.section import Positive, Section
 from ensemble.study.schema import Count
 from ensemble.study.study import read_toml
@@ -20,15 +20,14 @@ from ensemble.study.values import Reading, section
 # These go into a job script's header, where no quoting is safe on every batch system.
 Word = Annotated[str, Field(pattern=r"^[\w./@:+=,][\w./@:+=,-]*$")]
 Line = Annotated[str, Field(pattern=r"^[^\r\n]*$")]
-_CLASSES = {"slurm": "SLURMCluster", "pbs": "PBSCluster", "sge": "SGECluster", "lsf": "LSFCluster"}
-_SUBMIT = {"slurm": "sbatch", "pbs": "qsub", "sge": "qsub", "lsf": "bsub"}
-_LOOPBACK = "127.0.0.1"
+LOOPBACK = "127.0.0.1"
+HIDDEN = f"{LOOPBACK}:0"  # dask serves HTTP on every interface unless it is given an address
 
 
 class Tls(Section):
-    ca: Word
-    cert: Word
-    key: Word
+    ca: Line
+    cert: Line
+    key: Line
 
 
 class ClusterFile(Section):
@@ -44,6 +43,8 @@ class ClusterFile(Section):
     log_directory: Word | None = None
     directives: list[Line] = []
     prologue: list[Line] = []
+    parallel_environment: Word = "smp"
+    memory_resource: Word = "mem_free"
     wait: Positive = WAIT
     tls: Tls | None = None
 
@@ -69,14 +70,16 @@ class ClusterFile(Section):
         hours, minutes, seconds = map(int, self.walltime.split(":"))
         return 3600 * hours + 60 * minutes + seconds
 
-    def options(self) -> dict[str, Any]:
-        """The arguments of the dask-jobqueue cluster."""
+    def job_options(self) -> dict[str, Any]:
+        """The arguments of dask-jobqueue's job, which writes the script."""
         margin = min(self.seconds / 4, 300)
-        hidden = f"{_LOOPBACK}:0"  # dask serves HTTP on every interface unless it is given an address
         worker = ["--lifetime", f"{self.seconds - 1.5 * margin:g}s", "--lifetime-stagger", f"{margin / 2:g}s"]
-        worker += ["--no-dashboard", "--dashboard-address", hidden, *([] if self.interface else ["--host", _LOOPBACK])]
+        worker += ["--no-dashboard", "--dashboard-address", HIDDEN, *([] if self.interface else ["--host", LOOPBACK])]
+        if self.tls:  # dask-jobqueue would put these into the script unquoted
+            files = {"--tls-ca-file": self.tls.ca, "--tls-cert": self.tls.cert, "--tls-key": self.tls.key}
+            worker += ["--protocol", "tls://", *(f"{flag} {shlex.quote(file)}" for flag, file in files.items())]
         threads = [f"export {library}_NUM_THREADS=1" for library in ("OMP", "OPENBLAS", "MKL", "NUMBA")]
-        options: dict[str, Any] = {
+        options = {
             "cores": self.cores,
             "processes": self.processes,
             "memory": self.memory,
@@ -87,57 +90,35 @@ class ClusterFile(Section):
             "interface": self.interface,
             "log_directory": self.log_directory,
             "python": shlex.quote(sys.executable),
-            "job_extra_directives": self.directives,
+            "job_extra_directives": [*self._grid_engine_requests(), *self.directives],
             "job_script_prologue": [*threads, *self.prologue],
             "worker_extra_args": worker,
-            "scheduler_options": {"dashboard": False, "dashboard_address": hidden}
-            | ({} if self.interface else {"host": _LOOPBACK}),
+            "use_stdin": True if self.kind == "lsf" else None,
         }
-        if self.tls:
-            from distributed import Security
-
-            ca, cert, key = self.tls.ca, self.tls.cert, self.tls.key
-            files = {
-                f"tls_{role}_{part}": file
-                for role in ("scheduler", "worker", "client")
-                for part, file in (("cert", cert), ("key", key))
-            }
-            options |= {"security": Security(require_encryption=True, tls_ca_file=ca, **files), "protocol": "tls://"}
         return {name: value for name, value in options.items() if value is not None}
 
-    @contextmanager
-    def client(self) -> Iterator[Any]:
-        try:
-            import dask_jobqueue
-        except ImportError:
-            raise InputError("--cluster needs the cluster extra; install tsi-ensemble[cluster]") from None
-        from distributed import Client
+    def _grid_engine_requests(self) -> list[str]:
+        """dask-jobqueue asks SGE for neither cores nor memory, since each site has its own names for them."""
+        if self.kind != "sge":
+            return []
+        from dask.utils import parse_bytes
 
-        if not shutil.which(_SUBMIT[self.kind]):
-            raise InputError(f"--cluster: there is no {_SUBMIT[self.kind]} command here; run this on a login node")
-        with ExitStack() as stack:
-            try:
-                cluster = getattr(dask_jobqueue, _CLASSES[self.kind])(**self.options())
-                stack.callback(_close, cluster)
-                cluster.scale(jobs=self.jobs)
-                cluster.sync(cluster._correct_state)
-                for job in (job for job in list(cluster.workers.values()) if job.job_id is None):
-                    cluster.sync(job.start)  # dask swallows a refused submission; a second one gives the reason
-            except (OSError, ValueError, RuntimeError) as error:
-                raise RunError(
-                    f"the cluster did not start: {' '.join(str(error).split('stderr:')[-1].split())[:400]}"
-                ) from None
-            cluster.adapt(minimum_jobs=self.jobs, maximum_jobs=self.jobs)  # replaces the workers that retire
-            yield stack.enter_context(Client(cluster, set_as_default=False))
+        given, per_core = " ".join(self.directives), math.ceil(parse_bytes(self.memory) / self.cores / 2**20)
+        cores = [f"-pe {self.parallel_environment} {self.cores}"] * (self.cores > 1 and "-pe " not in given)
+        return cores + [f"-l {self.memory_resource}={per_core}M"] * (f"{self.memory_resource}=" not in given)
 
+    def security(self) -> Any:
+        from distributed import Security
 
-def _close(cluster: Any) -> None:
-    with suppress(AssertionError, OSError):  # dask asserts that every job had started, after it has cancelled them
-        cluster.close()
+        if not self.tls:
+            return None
+        parts = {"cert": self.tls.cert, "key": self.tls.key}
+        files = {f"tls_{role}_{part}": parts[part] for role in ("scheduler", "worker", "client") for part in parts}
+        return Security(require_encryption=True, tls_ca_file=self.tls.ca, **files)
 
 
 @contextmanager
-def connect(scheduler: str) -> Iterator[Any]:
+def connect(scheduler: str) -> Iterator[Cluster]:
     """A client of the scheduler at an address, or in a scheduler file."""
     from distributed import Client
 
@@ -149,7 +130,7 @@ def connect(scheduler: str) -> Iterator[Any]:
     except (OSError, ValueError, TypeError, KeyError, RuntimeError) as error:
         raise RunError(f"cannot reach the scheduler {scheduler}: {error}") from None
     try:
-        yield client
+        yield Cluster(client)
     finally:
         with suppress(OSError):  # the scheduler is gone
             client.close(timeout=2)

@@ -4,18 +4,20 @@ import os
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from typing import Any
 
 from ensemble.errors import InputError, RunError, StudyWarning, in_bytes
-from ensemble.execution.changes import continued
-from ensemble.execution.workers import WAIT, Watcher, on_client, on_threads
-from ensemble.model.pilot import pilot_of
-from ensemble.store.layout import Layout
-from ensemble.store.place import Place
+from ensemble.execution import findings
+from ensemble.execution.changes import check_upgrade, continued
+from ensemble.execution.workers import WAIT, Cluster, Watcher, on_client, on_threads
+from ensemble.model.accuracy.pilot import pilot_of
+from ensemble.store.layout import FORMAT_VERSION, Layout, Task
+from ensemble.store.metadata import ROOT
+from ensemble.store.place import Place, place_at
 from ensemble.store.progress import Progress, progress_of
-from ensemble.store.store import ROOT, Store
+from ensemble.store.store import Store
 from ensemble.study.study import Study
 
+Connect = Callable[[], AbstractContextManager[Cluster]]
 RESUME = "Finished batches are kept: run the same command again to go on."
 
 
@@ -24,40 +26,60 @@ def drive(
     address: str | os.PathLike[str],
     watcher: Watcher,
     workers: int | None = None,
-    client: Callable[[], AbstractContextManager[Any]] | None = None,
+    client: Connect | None = None,
     overwrite: bool = False,
     wait: float = WAIT,
 ) -> tuple[Store, Progress]:
     """Bring a store to completion. `client` is opened only if there is work for it."""
-    place = Place(address)
-    with _resumable():
+    place = place_at(address)
+    with resumable():
         # Refuse what can be refused before the folder is made, and then again once no other driver can change it.
         _prepare(study, place, overwrite)
-        with place.locked():
-            store, old = _prepare(study, place, overwrite)
-            for message in pilot_of(study).warnings if old is None or overwrite else ():
-                warnings.warn(message, StudyWarning, stacklevel=3)
-            if old and overwrite:
-                old.clear()
-            store.write_metadata(root=old is None or store.layout is not old.layout)
-            if not client:  # remove what killed writers left; a scheduler may still have live ones
-                for key in (key for key in place.sizes() if key.endswith(".partial")):
-                    place.remove(key)
+        with place.locked() as alone:
+            store = _set_up(study, place, overwrite)
+            place.sweep(alone and not client)  # a scheduler may still have writers from an earlier driver
             progress, runs = progress_of(store), study.members * len(study.scenarios)
             todo = sum(task.stop - task.start for task in progress.pending)
             watcher.planned(runs, runs - todo, store.layout.bytes_for(progress.pending))
-            if not progress.pending:
-                return store, progress
-            if client:
-                with client() as connected:
-                    on_client(store, progress.pending, connected, watcher, wait)
-            else:
-                on_threads(store, progress.pending, workers, watcher)
-            if (progress := progress_of(store)).pending:
-                raise RunError(
-                    f"{progress.missing:,} runs that workers finished are not in the store; check its file system"
-                )
-            return store, progress
+            if progress.pending:
+                progress = _fill(store, progress.pending, watcher, workers, client, wait)
+            if todo or (not store.layout.findings and store.layout.format_version > 1):
+                store = store.with_findings(findings.of(store, progress))
+    for message in findings.warnings(store.layout, progress):
+        warnings.warn(message, StudyWarning, stacklevel=3)
+    return store, progress
+
+
+def _fill(
+    store: Store, tasks: list[Task], watcher: Watcher, workers: int | None, client: Connect | None, wait: float
+) -> Progress:
+    if client:
+        with client() as cluster:
+            on_client(store, tasks, cluster, watcher, wait)
+    else:
+        on_threads(store, tasks, workers, watcher)
+    if (progress := progress_of(store)).pending:
+        raise RunError(f"{progress.missing:,} runs that workers finished are not in the store; check its file system")
+    return progress
+
+
+def _set_up(study: Study, place: Place, overwrite: bool) -> Store:
+    """Create, replace, extend or mend the store, up to the point where tasks can be written."""
+    store, old = _prepare(study, place, overwrite)
+    if old is None or overwrite:
+        pilot = pilot_of(study)
+        for message in pilot.warnings + pilot.doubts:
+            warnings.warn(message, StudyWarning, stacklevel=4)
+        if old:
+            old.clear()
+    elif (so_far := progress_of(old)).pending or store.layout is not old.layout:
+        old.write_metadata(root=False)
+        if upgraded := check_upgrade(old, so_far):
+            warnings.warn(upgraded, StudyWarning, stacklevel=4)
+        if old.layout.format_version < FORMAT_VERSION:
+            store = Store(place, continued(old.migrated(), study, place.name))
+    store.write_metadata(root=old is None or store.layout is not old.layout)
+    return store
 
 
 def _prepare(study: Study, place: Place, overwrite: bool) -> tuple[Store, Store | None]:
@@ -83,7 +105,7 @@ def _prepare(study: Study, place: Place, overwrite: bool) -> tuple[Store, Store 
 
 
 @contextmanager
-def _resumable() -> Iterator[None]:
+def resumable() -> Iterator[None]:
     try:
         yield
     except (RunError, OSError, MemoryError) as error:

@@ -15,12 +15,13 @@ import xarray as xr
 
 from ensemble.errors import InputError, StudyWarning, brief, unknown
 from ensemble.execution.task import parameter_table
+from ensemble.model.accuracy.doubts import REGROWN
+from ensemble.model.accuracy.pilot import Pilot, pilot_of, run_pilot
 from ensemble.model.grid import Plan
-from ensemble.model.pilot import Pilot, pilot_of, run_pilot
 from ensemble.model.schemes import grid_for
 from ensemble.model.simulate import simulate
 from ensemble.store import layout
-from ensemble.store.store import layout_from
+from ensemble.store.metadata import layout_from
 from ensemble.study import names
 from ensemble.study.designs import Values
 from ensemble.study.study import Study, as_study
@@ -92,7 +93,7 @@ def plan_for(study: Study, given: dict[str, float]) -> Plan:
         except InputError:  # the rounding took a number out of its range
             own = _pilot_at(study, tuple(given.items()))
         pilot = replace(own, plan=replace(own.plan, bins=pilot.plan.bins))
-    for message in pilot.warnings:
+    for message in pilot.warnings + pilot_of(study).doubts:
         warnings.warn(message, StudyWarning, stacklevel=3)
     return pilot.plan
 
@@ -121,6 +122,8 @@ def _dataset(
         results = simulate(grid, scenario, own, 1, series, int(cube), study._spec.output.precision)
         if results.messages:
             raise study._error(results.messages[0])
+        if results.regrown:
+            warnings.warn(f"in {scenario}, {REGROWN}", StudyWarning, stacklevel=3)
         rows.append(results.arrays | {"parameters": parameter_table(study._sampler, own, 1), "status": results.status})
     variables = {
         name: xr.Variable(variable.dims, np.stack([row[name] for row in rows]), variable.attrs, fastpath=True)

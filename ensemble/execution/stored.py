@@ -10,7 +10,7 @@ import xarray as xr
 from ensemble.errors import InputError, StudyWarning
 from ensemble.execution.driver import drive
 from ensemble.execution.failures import explain
-from ensemble.execution.workers import Watcher
+from ensemble.execution.workers import Cluster, Watcher
 from ensemble.store.progress import Progress, progress_of
 from ensemble.store.store import Store
 from ensemble.study.study import Study, as_study
@@ -30,7 +30,7 @@ def run(
     """
     if workers is not None and (client is not None or workers < 1):
         raise InputError("workers must be 1 or more, and cannot go with a client, which has its own")
-    connect = None if client is None else lambda: nullcontext(client)
+    connect = None if client is None else lambda: nullcontext(Cluster(client))
     found, progress = drive(as_study(study), store, Watcher(), workers, connect, overwrite)
     for line in explain(found.layout, progress.status):
         warnings.warn(line, StudyWarning, stacklevel=2)
@@ -54,5 +54,5 @@ def open(store: str | os.PathLike[str], *, allow_incomplete: bool = False) -> xr
 
 
 def _dataset(store: Store, progress: Progress) -> xr.Dataset:
-    results = xr.open_zarr(store.place.address)
+    results = xr.open_zarr(store.view, zarr_format=3)
     return results.assign(status=results["status"].copy(data=progress.status))

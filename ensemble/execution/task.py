@@ -1,7 +1,7 @@
 """What a worker does: solve a range of members, and write their chunks."""
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from ensemble.errors import InputError, RunError
 from ensemble.model.schemes import grid_for
 from ensemble.model.simulate import Results, select, simulate
 from ensemble.store.layout import Task, versions
-from ensemble.store.store import Store
+from ensemble.store.store import Delivery, Store
 from ensemble.study import names
 from ensemble.study.designs import Array, Sampler, Values
 
@@ -21,33 +21,37 @@ def parameter_table(sampler: Sampler, values: Values, size: int) -> Array:
     return table
 
 
-def run_task(store: Store, task: Task, between: Callable[[], None] = lambda: None) -> None:
-    """It is safe to run twice, even at once: each write is atomic, and both runs write the same bytes."""
+def solve_task(store: Store, task: Task, between: Callable[[], None] = lambda: None) -> Callable[[], None]:
+    """Solve and write a task's members. Returns what is left to do: to wait for the disk, and mark them as done.
+
+    It is safe to run twice, even at once: each write is atomic, and both runs write the same bytes.
+    """
     layout, study, size = store.layout, store.layout.study, task.stop - task.start
     spec, scenario = study._spec, study.scenarios[task.scenario]
-    grid, series = grid_for(spec, layout.plan), names.kept_series(spec)
+    grid, series, delivery = grid_for(spec, layout.plan), names.kept_series(spec), Delivery(store, task)
     values = study._sampler.complete(study._sampler.draws(task.start, task.stop), scenario)
-
-    def write(name: str, first: int, array: np.ndarray) -> None:
-        if not store.is_current():
-            raise RunError(f"{store.place.name} was replaced or extended by another run")
-        store.write(name, task.scenario, task.start + first, array)
 
     # Only one chunk of the cube is in memory at a time.
     parts: list[Results] = []
+    regrown: list[int] = []
     first = 0
     while first < size:
         cubes = int(np.clip(layout.cubes - task.start - first, 0, layout.cube_batch))
         count = min(layout.cube_batch, size - first) if cubes else size - first
         part = select(values, slice(first, first + count))
         parts.append(simulate(grid, scenario, part, count, series, cubes, spec.output.precision, between=between))
+        regrown += [first + member for member in parts[-1].regrown]
         if cubes:
-            write("density", first, parts[-1].arrays.pop("density"))
+            delivery.write("density", parts[-1].arrays.pop("density"), first)
         first += count
     for name in [*series, "summary"]:
-        write(name, 0, np.concatenate([part.arrays.pop(name) for part in parts]))
-    write("parameters", 0, parameter_table(study._sampler, values, size))
-    write("status", 0, np.concatenate([part.status for part in parts]))
+        delivery.write(name, np.concatenate([part.arrays.pop(name) for part in parts]))
+    delivery.write("parameters", parameter_table(study._sampler, values, size))
+    return partial(delivery.commit, np.concatenate([part.status for part in parts]), regrown)
+
+
+def run_task(store: Store, task: Task) -> None:
+    solve_task(store, task)()
 
 
 @lru_cache(maxsize=2)

@@ -1,14 +1,19 @@
 """Hand tasks to dask: to local threads, or to the workers of a scheduler."""
 
+import inspect
 import queue
 import threading
 import time
-from concurrent.futures import CancelledError, ThreadPoolExecutor
-from functools import partial
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any
 
 from ensemble.errors import RunError
-from ensemble.execution.task import run_remotely, run_task
+from ensemble.execution.task import run_remotely, solve_task
 from ensemble.store.layout import Task, versions
 from ensemble.store.store import Store
 
@@ -24,6 +29,14 @@ class Watcher:
     def waiting(self, seconds_left: float | None) -> None: ...
 
 
+@dataclass(frozen=True)
+class Cluster:
+    """A dask client, and what is called often with the number of tasks left, to see that there are workers for them."""
+
+    client: Any
+    keep_up: Callable[[int], None] = lambda _: None
+
+
 def on_threads(store: Store, tasks: list[Task], workers: int | None, watcher: Watcher) -> None:
     from dask.system import CPU_COUNT
     from dask.threaded import get
@@ -34,21 +47,42 @@ def on_threads(store: Store, tasks: list[Task], workers: int | None, watcher: Wa
         if stop.is_set():
             raise CancelledError
 
-    def work(task: Task) -> None:
-        run_task(store, task, between)
+    def commit(task: Task, finish: Callable[[], None]) -> None:
+        finish()
         watcher.finished(task.stop - task.start)
 
+    def work(task: Task) -> None:
+        commits.append(waiting.submit(commit, task, solve_task(store, task, between)))
+        while len(commits) > 2 * threads:  # so that a kill loses little, and a failed write stops the run
+            with suppress(IndexError):
+                commits.popleft().result()
+
+    threads, commits = workers or CPU_COUNT, deque[Future[None]]()
     graph = {("batch", i): (partial(work, task),) for i, task in enumerate(reversed(tasks))}
-    with ThreadPoolExecutor(workers or CPU_COUNT) as pool:
+    # Other threads wait for the disk, while the workers go on to their next tasks.
+    with ThreadPoolExecutor(2 * threads) as waiting, ThreadPoolExecutor(threads) as pool:
         try:
             get(graph, list(graph), pool=pool)
         finally:
             stop.set()
+    for future in commits:
+        future.result()
 
 
-def on_client(store: Store, tasks: list[Task], client: Any, watcher: Watcher, wait: float) -> None:
+def _sent_by_value(module: str, name: str) -> Callable[..., Any]:
+    """A function that only workers import. The scheduler unpickles what it is sent, and may not have this package."""
+
+    def batch(*arguments: object, **options: object) -> object:
+        return getattr(__import__(module, fromlist=[name]), name)(*arguments, **options)
+
+    return batch
+
+
+def on_client(store: Store, tasks: list[Task], cluster: Cluster, watcher: Watcher, wait: float) -> None:
+    client = cluster.client
     arguments = {"address": store.place.address, "identity": store.layout.identity, "expected": versions()}
-    futures = client.map(run_remotely, [tuple(task) for task in tasks], pure=False, **arguments)
+    function = _sent_by_value(run_remotely.__module__, run_remotely.__name__)
+    futures = client.map(function, [tuple(task) for task in tasks], pure=False, **arguments)
     left, ended = dict(zip(futures, tasks, strict=True)), queue.SimpleQueue[Any]()
     del futures  # a finished future is released, so that its worker may die without it being run again
     for future in left:
@@ -56,10 +90,11 @@ def on_client(store: Store, tasks: list[Task], client: Any, watcher: Watcher, wa
     last_worker = time.monotonic()
     try:
         while left:
+            cluster.keep_up(len(left))
             try:
                 future = ended.get(timeout=1)
             except queue.Empty:
-                if not _has_workers(client):
+                if not worker_names(client):
                     if (seconds_left := wait - (time.monotonic() - last_worker)) < 0:
                         raise RunError(
                             f"no worker came within {wait:g} seconds; check the queue, and the jobs' logs"
@@ -78,13 +113,23 @@ def on_client(store: Store, tasks: list[Task], client: Any, watcher: Watcher, wa
             future.release()
 
 
-def _has_workers(client: Any) -> bool:
+def worker_names(client: Any) -> list[str]:
     try:
         if client.status == "running":
-            return bool(client.sync(client.scheduler.ncores, callback_timeout=_SILENCE))
+            # The client's own methods would wait for ever for a scheduler that has gone silent.
+            workers = client.sync(client.scheduler.identity, callback_timeout=_SILENCE, **_every_worker())["workers"]
+            return [worker["name"] for worker in workers.values()]
     except (OSError, AttributeError, RuntimeError, CancelledError):
         pass
     raise RunError("lost the connection to the scheduler")
+
+
+@cache
+def _every_worker() -> dict[str, int]:
+    """Newer schedulers describe only a few workers, unless asked for all."""
+    from distributed import Scheduler
+
+    return {"n_workers": -1} if "n_workers" in inspect.signature(Scheduler.identity).parameters else {}
 
 
 def _raise_if_failed(future: Any) -> None:

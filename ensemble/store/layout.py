@@ -1,8 +1,10 @@
 """What a store holds. docs/store.md describes the format."""
 
 import hashlib
+import json
 import math
-from dataclasses import asdict, dataclass
+import uuid
+from dataclasses import asdict, dataclass, field, replace
 from functools import cache, cached_property
 from importlib.metadata import version
 from pathlib import Path
@@ -13,12 +15,14 @@ from numpy.typing import NDArray
 
 from ensemble.model.grid import Plan, output_times, tau_step
 from ensemble.status import Status
+from ensemble.store.checksums import CHECKSUM_BYTES
 from ensemble.study import names
 from ensemble.study.study import Study, to_json
 
-FORMAT_VERSION = 1
-_CHECKSUM_BYTES = 4
-_TASKS = 24  # at least this many, where batches allow, so that a few workers share a run evenly
+FORMAT_VERSION = 2
+_FEW_TASKS, _MANY_TASKS = 24, 2000  # for a few workers to share a short run evenly, and for 1,000 to share a long one
+_MANY_RUNS, _MUCH_WORK = 2**18, 1.5e11  # either makes a run long
+_LEAST_WORK = 2e8  # a smaller task would spend most of its time on its files
 _TASK_WORK = 4e10  # steps times lags times groups times members: about ten seconds
 _SERIES_BYTES, _CUBE_BYTES = 2**27, 2**25  # in a task's series together, and in one chunk of the cube
 _MEANINGS = {
@@ -103,38 +107,63 @@ def _power_of_two(most: float) -> int:
     return 2 ** max(int(math.log2(max(most, 1))), 0)
 
 
+def _members_in_a_task(study: Study, plan: Plan, series_bytes: int) -> int:
+    """It follows from the study alone, so a run that began on a laptop can go on over a cluster."""
+    spec, runs = study._spec, study.members * len(study.scenarios)
+    work = spec.time.days / plan.step * plan.cells * len(study.groups) * (1 + len(names.compartments(spec)))
+    even = max(runs / _FEW_TASKS, 64) if study._sampler.uncertain else 2 * study.members - 1
+    if runs >= _MANY_RUNS or runs * work >= _MUCH_WORK:
+        even = min(even, max(runs / _MANY_TASKS, min(max(_LEAST_WORK / work, 4), 512)))
+    return _power_of_two(min(even, 2**16, max(_TASK_WORK / work, 4), _SERIES_BYTES / (series_bytes + 1)))
+
+
+def run_digest(attrs: dict[str, Any]) -> str:
+    """Of the attributes that decide how members are solved and where they are stored."""
+    run = {key: value for key, value in attrs["run"].items() if key != "sha256"}
+    return digest(json.dumps([attrs["step"], attrs["tau_step"], run], sort_keys=True))
+
+
 @dataclass(frozen=True)
 class Layout:
     study: Study
     plan: Plan
     batch: int  # members in a task, and in a chunk
     cube_batch: int  # members in a chunk of the cube; it divides `batch`
+    origin: str  # made at random for a new store, and kept when it is extended
     identity: str  # changes whenever workers of an earlier run must no longer write
     first_draws: list[float]  # to notice libraries that would draw other members
+    versions: dict[str, str]  # of the software that began it
+    findings: dict[str, Any] = field(default_factory=dict)  # the attributes that are added once it is complete
+    format_version: int = FORMAT_VERSION
 
     @classmethod
     def new(cls, study: Study, plan: Plan) -> "Layout":
-        spec, members = study._spec, study.members
+        spec = study._spec
         one = np.dtype(spec.output.precision).itemsize * len(output_times(spec)) * len(study.groups)
-        work = spec.time.days / plan.step * plan.cells * len(study.groups) * (1 + len(spec.stages) + len(spec.outcomes))
-        even = max(members * len(study.scenarios) / _TASKS, 64) if study._sampler.uncertain else 2 * members - 1
-        batch = _power_of_two(
-            min(even, 2**16, max(_TASK_WORK / work, 4), _SERIES_BYTES / (one * len(names.kept_series(spec)) + 1))
-        )
+        batch = _members_in_a_task(study, plan, one * len(names.kept_series(spec)))
         wanted = batch if spec.output.cube is True else 2 * spec.output.cube - 1
         cube_batch = _power_of_two(min(batch, wanted, _CUBE_BYTES / (one * plan.bins)))
-        return cls(study, plan, batch, cube_batch, "", []).with_study(study)
+        return cls(study, plan, batch, cube_batch, uuid.uuid4().hex[:16], "", [], versions()).with_study(study)
 
     def with_study(self, study: Study) -> "Layout":
         """The layout for the same study with more members."""
-        identity = digest(f"{to_json(study)}{self.plan}{self.batch}{self.cube_batch}")[:16]
-        return Layout(study, self.plan, self.batch, self.cube_batch, identity, first_draws(study))
+        identity = digest(f"{self.origin}{study.members}")[:16]
+        return replace(self, study=study, identity=identity, first_draws=first_draws(study))
+
+    @property
+    def error(self) -> float:
+        """The pilot's estimate, or the audit's worst if that is larger."""
+        return max(self.plan.error, (self.findings.get("audit") or {}).get("error", 0.0))
 
     def attributes(self) -> dict[str, Any]:
-        found = attributes(self.study, self.plan)
-        plan = {key: value for key, value in asdict(self.plan).items() if key not in ("step", "error")}
-        run = {key: getattr(self, key) for key in ("batch", "cube_batch", "identity", "first_draws")}
-        return found | {"run": plan | run | {"study_sha256": digest(found["study"])}}
+        found = attributes(self.study, replace(self.plan, error=self.error)) | self.findings
+        found |= {"format_version": self.format_version, "versions": self.versions}
+        run = {key: value for key, value in asdict(self.plan).items() if key not in ("step", "error")}
+        run |= {key: getattr(self, key) for key in ("batch", "cube_batch", "origin", "identity", "first_draws")}
+        run |= {"pilot_error": None if math.isnan(self.plan.error) else self.plan.error}
+        found["run"] = run | {"study_sha256": digest(found["study"])}
+        found["run"]["sha256"] = run_digest(found)
+        return found
 
     @cached_property
     def cubes(self) -> int:
@@ -176,14 +205,16 @@ class Layout:
         """For each array that holds anything, the members and the bytes in a chunk."""
         sizes = {name: math.prod(self.chunks(name)) * np.dtype(v.dtype).itemsize for name, v in self.variables.items()}
         return {
-            name: (self.chunks(name)[1], size + _CHECKSUM_BYTES)
-            for name, size in sizes.items()
-            if all(self.shape(name))
+            name: (self.chunks(name)[1], size + CHECKSUM_BYTES) for name, size in sizes.items() if all(self.shape(name))
         }
 
     def key(self, name: str, scenario: int, member: int) -> str:
         """Of the chunk that holds a member."""
         return f"{name}/c/{scenario}/{member // self._stored[name][0]}" + "/0" * (len(self.variables[name].dims) - 2)
+
+    def receipt_key(self, task: Task) -> str:
+        """It is inside an array's folder, where zarr does not look for members of the group."""
+        return f"status/receipts/{task.scenario}/{task.start // self.batch}.json"
 
     def files(self, task: Task) -> dict[str, int]:
         """The keys of a task's chunks, `status` last, and the size of each in bytes."""

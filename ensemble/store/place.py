@@ -1,34 +1,210 @@
-"""Where a store lives: a folder, or an s3:// address."""
+"""Where a store lives: a folder, or an s3:// address. Every path is literal, whatever characters it has."""
 
 import os
 import shutil
+import time
 import uuid
-from collections.abc import Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-import fsspec
-
 from ensemble.errors import InputError
 
+LOCK = "zarr.lock"
+_ABANDONED = 3600  # seconds after which a temporary file has no writer, whether or not locks work
+_LARGE = 2**20  # bytes
 
-class Place:
-    def __init__(self, address: str | os.PathLike[str]) -> None:
-        self.name = os.fspath(address)
-        self.remote = "://" in self.name
-        if self.remote and not self.name.startswith("s3://"):
-            raise InputError(f"{self.name}: a store must be a folder or an s3:// address")
-        if self.remote and find_spec("s3fs") is None:
-            raise InputError(f"{self.name}: s3:// needs the s3 extra; install tsi-ensemble[s3]")
-        self.address = self.name.rstrip("/") if self.remote else os.path.abspath(os.path.expanduser(self.name))
+
+class Place(ABC):
+    """Files by key. A failure is an `OSError`."""
+
+    name: str  # as the user gave it
+    address: str  # as a worker elsewhere can find it
+
+    @abstractmethod
+    def read(self, key: str) -> bytes | None: ...
+
+    @abstractmethod
+    def write(self, key: str, *parts: bytes | memoryview) -> None:
+        """All or nothing. A new file is safe from a power cut only after `sync`."""
+
+    @abstractmethod
+    def remove(self, key: str) -> None:
+        """A file, or a folder with all in it. It raises unless they are gone."""
+
+    @abstractmethod
+    def sizes(self, under: str = "") -> dict[str, int]:
+        """The size of every file in a folder of the store, by key."""
+
+    @abstractmethod
+    def is_vacant(self) -> bool:
+        """Whether nothing is here, but perhaps what a driver left that was killed as it began."""
+
+    def sync(self, keys: Iterable[str]) -> None:  # noqa: B027
+        """Wait until these files are on the disk."""
+
+    def sweep(self, alone: bool) -> None:  # noqa: B027
+        """Remove the temporary files of killed writers. Unless we are `alone`, recent ones may have a writer."""
+
+    def free_bytes(self) -> float:
+        return float("inf")
+
+    @contextmanager
+    def locked(self) -> Iterator[bool]:
+        """Keep other drivers out. Yields whether that is possible here."""
+        yield False
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return place_at, (self.address,)
+
+
+def place_at(address: str | os.PathLike[str]) -> Place:
+    if not isinstance(address, str | os.PathLike) or not (name := os.fspath(address)) or "\0" in name:
+        raise InputError(f"a store must be the path of a folder or an s3:// address, not {address!r:.60}")
+    if "://" not in name:
+        return Folder(name)
+    if not name.startswith("s3://"):
+        raise InputError(f"{name}: a store must be a folder or an s3:// address")
+    if find_spec("s3fs") is None:
+        raise InputError(f"{name}: s3:// needs the s3 extra; install tsi-ensemble[s3]")
+    return Bucket(name)
+
+
+class Folder(Place):
+    def __init__(self, name: str) -> None:
+        self.name, self.address = name, os.path.abspath(os.path.expanduser(name))
+
+    def read(self, key: str) -> bytes | None:
+        try:
+            with open(f"{self.address}/{key}", "rb") as file:
+                return file.read()
+        except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+            return None
+
+    def write(self, key: str, *parts: bytes | memoryview) -> None:
+        target = f"{self.address}/{key}"
+        partial = f"{os.path.splitext(target)[0]}.{uuid.uuid4().hex}.partial"
+        os.makedirs(os.path.dirname(target), exist_ok=True)
+        try:
+            with open(partial, "wb") as file:
+                file.writelines(parts)
+                file.flush()
+                if os.path.exists(target):  # a power cut must leave the old file or the new one
+                    os.fsync(file.fileno())
+                elif file.tell() > _LARGE and hasattr(os, "posix_fadvise"):  # start writing it out, and do not wait
+                    os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+            os.replace(partial, target)
+        except BaseException:
+            with suppress(OSError):
+                os.remove(partial)
+            raise
+
+    def sync(self, keys: Iterable[str]) -> None:
+        files = list(keys)
+        folders = {key.rsplit("/", cut)[0] for key in files for cut in range(1, key.count("/") + 1)}
+        for key in files:
+            _fsync(f"{self.address}/{key}")
+        for folder in [*sorted(folders, reverse=True), ""]:
+            with suppress(OSError):  # some file systems cannot sync a folder, and do not need to
+                _fsync(f"{self.address}/{folder}")
+
+    def remove(self, key: str) -> None:
+        path = Path(self.address, key)
+        if path.is_dir() and not path.is_symlink():
+            shutil.rmtree(path)
+        else:
+            path.unlink(missing_ok=True)
+
+    def sizes(self, under: str = "") -> dict[str, int]:
+        found = {}
+        for folder, _, files in os.walk(os.path.join(self.address, under)):
+            for path in (os.path.join(folder, name) for name in files):
+                with suppress(FileNotFoundError):  # a running worker has just renamed it
+                    found[path[len(self.address) + 1 :].replace(os.sep, "/")] = os.stat(path).st_size
+        return found
+
+    def sweep(self, alone: bool) -> None:
+        for folder, _, files in os.walk(self.address):
+            for path in (Path(folder, name) for name in files if name.endswith(".partial")):
+                with suppress(FileNotFoundError):
+                    if alone or time.time() - path.stat().st_mtime > _ABANDONED:
+                        path.unlink()
+
+    def is_vacant(self) -> bool:
+        folder = Path(self.address)
+        if not folder.is_dir():
+            return not folder.exists()
+        return all(path.name == LOCK or path.match("zarr.*.partial") for path in folder.iterdir())
+
+    def free_bytes(self) -> float:
+        folder = Path(self.address)
+        return shutil.disk_usage(next(path for path in [folder, *folder.parents] if path.exists())).free
+
+    @contextmanager
+    def locked(self) -> Iterator[bool]:
+        """The lock is on a file, which NFS shares between nodes as it does not a folder's. It dies with its process."""
+        try:
+            os.makedirs(self.address, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"{self.name}: cannot be a store: {error.strerror}; choose another path") from None
+        path = f"{self.address}/{LOCK}"
+        descriptor = self._lock(path)
+        try:
+            yield descriptor is not None
+        finally:
+            with suppress(OSError):
+                os.remove(path)
+            if descriptor is not None:
+                os.close(descriptor)
+
+    def _lock(self, path: str) -> int | None:
+        if find_spec("fcntl") is None:
+            return None
+        import fcntl
+
+        while True:
+            try:
+                descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+            except OSError:
+                return None  # a store that cannot be written needs no lock
+            try:
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except OSError as error:
+                os.close(descriptor)
+                if isinstance(error, BlockingIOError):
+                    cure = "follow that with tsi status, or stop it"
+                    raise InputError(f"{self.name}: another run is writing to it; {cure}") from None
+                return None  # no locks here; two drivers then write the same bytes, which is safe
+            with suppress(FileNotFoundError):
+                if os.path.samestat(os.fstat(descriptor), os.stat(path)):
+                    return descriptor
+            os.close(descriptor)  # its last holder removed it as we opened it
+
+
+def _fsync(path: str) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+class Bucket(Place):
+    """Only those calls of s3fs are used that take no patterns."""
+
+    def __init__(self, name: str) -> None:
+        self.name, self.address = name, name.rstrip("/")
         self._root = self.address.removeprefix("s3://")
 
     @cached_property
-    def _fs(self) -> Any:
-        return fsspec.filesystem("s3", use_listings_cache=False) if self.remote else fsspec.filesystem("file")
+    def _s3(self) -> Any:
+        import fsspec
+
+        return fsspec.filesystem("s3", use_listings_cache=False)
 
     @contextmanager
     def _reachable(self) -> Iterator[None]:
@@ -41,93 +217,32 @@ class Place:
             raise OSError(f"{self.name}: {error}") from error
 
     def read(self, key: str) -> bytes | None:
-        try:
-            with self._reachable():
-                return self._fs.cat_file(f"{self._root}/{key}")
-        except (FileNotFoundError, NotADirectoryError):
-            return None
+        with suppress(FileNotFoundError), self._reachable():
+            return self._s3.cat_file(f"{self._root}/{key}")
+        return None
 
-    def write(self, key: str, *parts: bytes | memoryview, durable: bool = True) -> None:
-        """All or nothing. If `durable`, it is on the disk before this returns."""
-        if self.remote:
-            with self._reachable():
-                self._fs.pipe_file(f"{self._root}/{key}", b"".join(parts))
-            return
-        target = Path(self.address, key)
-        target.parent.mkdir(parents=True, exist_ok=True)
-        partial = target.with_suffix(f".{uuid.uuid4().hex}.partial")
-        try:
-            with partial.open("wb") as file:
-                file.writelines(parts)
-                if durable:
-                    file.flush()
-                    os.fsync(file.fileno())
-            partial.replace(target)
-        finally:
-            partial.unlink(missing_ok=True)
+    def write(self, key: str, *parts: bytes | memoryview) -> None:
+        with self._reachable():
+            self._s3.pipe_file(f"{self._root}/{key}", b"".join(parts))
 
     def remove(self, key: str) -> None:
-        """A file, or a folder with all in it."""
-        with suppress(FileNotFoundError), self._reachable():
-            if self.remote:
-                self._fs.rm(f"{self._root}/{key}", recursive=True)
-            else:
-                (shutil.rmtree if Path(self.address, key).is_dir() else os.remove)(Path(self.address, key))
+        bucket, _, prefix = self._root.partition("/")
+        objects = [{"Key": f"{prefix}/{own}".lstrip("/")} for own in self.sizes(key)]
+        with self._reachable():
+            for first in range(0, len(objects), 1000):
+                self._s3.call_s3("delete_objects", Bucket=bucket, Delete={"Objects": objects[first : first + 1000]})
+        if objects and (left := self.sizes(key)):  # S3 reports success for a request whose every key was refused
+            raise PermissionError(
+                f"{self.name}: could not delete {min(left)}; get the right to, or choose another path"
+            )
 
     def sizes(self, under: str = "") -> dict[str, int]:
-        """The size of every file in a folder of the store, by key."""
-        if self.remote:
-            with self._reachable():
-                return {
-                    path[len(self._root) + 1 :]: info["size"]
-                    for path, info in self._fs.find(f"{self._root}/{under}", detail=True).items()
-                }
-        found = {}
-        for path in (Path(folder, name) for folder, _, files in os.walk(Path(self.address, under)) for name in files):
-            with suppress(FileNotFoundError):  # a running worker has just renamed it
-                found[path.relative_to(self.address).as_posix()] = path.stat().st_size
-        return found
+        with suppress(FileNotFoundError), self._reachable():
+            found = self._s3.find(f"{self._root}/{under}", detail=True)
+            return {path[len(self._root) + 1 :]: info["size"] for path, info in found.items()}
+        return {}
 
     def is_vacant(self) -> bool:
-        """Whether nothing is here, but perhaps the first file of a store whose driver was killed as it wrote."""
-        if self.remote:
-            with suppress(FileNotFoundError), self._reachable():
-                return not self._fs.ls(self._root)
-            return True
-        folder = Path(self.address)
-        return not folder.exists() or (
-            folder.is_dir() and all(path.match("zarr.*.partial") for path in folder.iterdir())
-        )
-
-    def free_bytes(self) -> float:
-        if self.remote:
-            return float("inf")
-        return shutil.disk_usage(
-            next(path for path in [Path(self.address), *Path(self.address).parents] if path.exists())
-        ).free
-
-    @contextmanager
-    def locked(self) -> Iterator[None]:
-        """Keep other drivers out, where the file system has locks. The lock dies with its process."""
-        if self.remote or find_spec("fcntl") is None:
-            yield
-            return
-        import fcntl
-
-        try:
-            os.makedirs(self.address, exist_ok=True)
-            folder = os.open(self.address, os.O_RDONLY)
-        except OSError as error:
-            raise InputError(f"{self.name}: cannot be a store: {error.strerror}; choose another path") from None
-        try:
-            try:
-                fcntl.flock(folder, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise InputError(
-                    f"{self.name}: another run is writing to it; follow that with tsi status, or stop it"
-                ) from None
-            except OSError:
-                pass  # no locks here; two drivers then write the same bytes, which is safe
-            yield
-        finally:
-            os.close(folder)
+        with suppress(FileNotFoundError), self._reachable():
+            return not self._s3.ls(self._root)
+        return True

@@ -6,7 +6,7 @@ from importlib.resources import files
 from common import error
 
 import ensemble
-from ensemble.model.pilot import pilot_of
+from ensemble.model.accuracy.pilot import pilot_of
 from ensemble.model.schemes import SCHEMES, grid_for
 from ensemble.model.simulate import simulate
 

@@ -4,6 +4,7 @@ import json
 import os
 import random
 import resource
+import shlex
 import shutil
 import signal
 import socket
@@ -18,6 +19,8 @@ from support import BIN, assert_same_results, tsi, write_study
 
 import ensemble
 from ensemble.execution.clusters import ClusterFile
+from ensemble.execution.jobs import job_for
+from ensemble.store.place import Bucket
 
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 SLOW = [
@@ -195,6 +198,85 @@ def test_a_write_error(store, tmp_path):
     assert_same_results(store, tmp_path / "run")
 
 
+def stand_ins(folder, settings, first_job="true"):
+    """A cluster file, and Slurm's commands. A job is a process group, and the first one runs `first_job` before all."""
+    for name, body in {
+        "sbatch": f'cp "$1" "$1.job"; mkdir "$TMPDIR/first" 2>/dev/null && sed -i \'2i {first_job}\' "$1.job"\n'
+        'setsid bash "$1.job" >/dev/null 2>&1 &\necho $! >>"$TMPDIR/jobs"; echo "Submitted batch job $!"',
+        "scancel": 'kill -- "-$1"',
+        "squeue": 'for job in $(cat "$TMPDIR/jobs"); do ps -o stat= -p $job | grep -qv Z && echo $job; done; true',
+    }.items():
+        (folder / name).write_text(f"#!/usr/bin/env bash\n{body}\n")
+        (folder / name).chmod(0o755)
+    (folder / "cluster.toml").write_text(f'kind = "slurm"\nmemory = "4GB"\n{settings}')
+    return os.environ | {"PATH": f"{folder}:{os.environ['PATH']}", "TMPDIR": str(folder)}
+
+
+def submitted(folder):
+    return [int(job) for job in (folder / "jobs").read_text().split()] if (folder / "jobs").exists() else []
+
+
+def test_jobs_are_replaced_that_die_unconnected_or_end_with_several_processes(slow, start, tmp_path):
+    store, environment = tmp_path / "run", stand_ins(tmp_path, "cores = 2", first_job="exit 1")
+    driver = start("tsi", "run", slow[0], "-o", store, "--cluster", tmp_path / "cluster.toml", env=environment)
+    until(lambda: batches_done(store) > 4)
+    os.killpg(submitted(tmp_path)[1], signal.SIGKILL)
+    assert driver.wait(120) == 0 and len(submitted(tmp_path)) == 3, driver.log.read_text()
+    assert_same_results(slow[1], store)
+
+
+def test_no_more_jobs_than_tasks_and_a_hang_up_cancels_them(start, tmp_path):
+    environment = stand_ins(tmp_path, 'jobs = 20\nprologue = ["sleep 100"]')
+    arguments = [
+        write_study(tmp_path, ("= 200", "= 2")),
+        "-o",
+        tmp_path / "run",
+        "--cluster",
+        tmp_path / "cluster.toml",
+    ]
+    driver = start(
+        "tsi", "run", *arguments, env=environment, preexec_fn=lambda: signal.signal(signal.SIGHUP, signal.SIG_DFL)
+    )
+    until(lambda: "Waiting for workers" in driver.log.read_text())
+    driver.send_signal(signal.SIGHUP)
+    assert driver.wait(60) == 1 and len(submitted(tmp_path)) == 2
+    until(lambda: not subprocess.run([tmp_path / "squeue"], env=environment, capture_output=True).stdout, 10)
+
+
+def test_sge_is_asked_for_cores_and_memory_and_tls_paths_are_quoted(tmp_path):
+    (folder := tmp_path / "a b;c").mkdir(), (folder / "x.pem").touch()
+    tls = 'tls = { ca = "x.pem", cert = "x.pem", key = "x.pem" }'
+    (folder / "cluster.toml").write_text(f'kind = "sge"\nmemory = "8GiB"\ncores = 4\n{tls}')
+    script = job_for(ClusterFile.load(folder / "cluster.toml"), "tls://127.0.0.1:1", "tsi-job0").job_script()
+    assert "#$ -pe smp 4\n#$ -l mem_free=2048M" in script
+    assert shlex.split(script.strip().splitlines()[-1]).count(str(folder / "x.pem")) == 3
+
+
+def test_a_scheduler_needs_no_copy_of_the_package(store, start, tmp_path):
+    (tmp_path / "site/ensemble").mkdir(parents=True)
+    (tmp_path / "site/ensemble/__init__.py").write_text("raise ImportError")
+    file, without = tmp_path / "scheduler.json", os.environ | {"PYTHONPATH": str(tmp_path / "site")}
+    start("dask", "scheduler", "--port", 0, "--scheduler-file", file, *LOOPBACK, env=without, cwd=tmp_path)
+    until(lambda: file.exists() and file.read_text().endswith("}"))
+    start("dask", "worker", "--scheduler-file", file, "--nthreads", 1, "--no-nanny", *LOOPBACK)
+    assert tsi("run", write_study(tmp_path), "-o", tmp_path / "run", "--scheduler", file).returncode == 0
+    assert_same_results(store, tmp_path / "run")
+
+
+def test_a_refused_removal_on_s3_is_an_error():
+    class Refusing:  # as S3 answers a request to delete keys without the right to
+        def find(self, path, detail):
+            return {"runs/a/status/zarr.json": {"size": 1}}
+
+        def call_s3(self, *_, **__):
+            return {"Errors": [{"Code": "AccessDenied"}]}
+
+    place = Bucket("s3://runs/a")
+    place._s3 = Refusing()
+    with pytest.raises(PermissionError, match="could not delete status/zarr"):
+        place.remove("status")
+
+
 @pytest.mark.parametrize("tls", [False, True], ids=["plain", "tls"])
 def test_through_slurmcluster_with_stand_in_commands(store, start, tmp_path, tls):
     if tls:
@@ -203,14 +285,7 @@ def test_through_slurmcluster_with_stand_in_commands(store, start, tmp_path, tls
         command = "openssl req -x509 -newkey rsa:3072 -nodes -days 30 -subj /CN=tsi -keyout key.pem -out cert.pem"
         subprocess.run(command.split(), cwd=tmp_path, check=True, capture_output=True)
     security = 'tls = { ca = "cert.pem", cert = "cert.pem", key = "key.pem" }' * tls
-    for name, body in {
-        "sbatch": 'cp "$1" "$1.job"; setsid bash "$1.job" >/dev/null 2>&1 &\necho "Submitted batch job $!"',
-        "scancel": 'kill -- "-$1"',
-    }.items():
-        (tmp_path / name).write_text(f"#!/usr/bin/env bash\n{body}\n")
-        (tmp_path / name).chmod(0o755)
-    (tmp_path / "cluster.toml").write_text('kind = "slurm"\njobs = 2\nmemory = "2GB"\n' + security)
-    environment = os.environ | {"PATH": f"{tmp_path}:{os.environ['PATH']}", "TMPDIR": str(tmp_path)}
+    environment = stand_ins(tmp_path, "jobs = 2\n" + security)
     driver = start(
         "tsi",
         "run",
@@ -233,15 +308,12 @@ def test_through_slurmcluster_with_stand_in_commands(store, start, tmp_path, tls
     assert_same_results(store, tmp_path / "run")
 
 
-@pytest.mark.parametrize("kind, job", [("slurm", "SLURMJob"), ("pbs", "PBSJob"), ("sge", "SGEJob"), ("lsf", "LSFJob")])
-def test_job_scripts_retire_workers_before_their_wall_time(kind, job, tmp_path):
+@pytest.mark.parametrize("kind", ["slurm", "pbs", "sge", "lsf"])
+def test_job_scripts_retire_workers_before_their_wall_time(kind, tmp_path):
     (tmp_path / "cluster.toml").write_text(
         f'kind = "{kind}"\nmemory = "8GB"\ncores = 4\naccount = "epi"\nwalltime = "02:00:00"'
     )
-    options = ClusterFile.load(tmp_path / "cluster.toml").options()
-    del options["scheduler_options"]
-    options |= {"use_stdin": True} if kind == "lsf" else {}
-    script = getattr(pytest.importorskip(f"dask_jobqueue.{kind}"), job)("tcp://127.0.0.1:1", **options).job_script()
+    script = job_for(ClusterFile.load(tmp_path / "cluster.toml"), "tcp://127.0.0.1:1", "tsi-job0").job_script()
     assert (
         "--lifetime 6750s --lifetime-stagger 150s" in script
         and "epi" in script
@@ -294,5 +366,9 @@ def test_a_store_on_s3(store, start, tmp_path):
     assert tsi("status", arguments[-1], "--verify", env=environment).returncode == 1
     assert "Resuming: 336 done" in tsi(*arguments, env=environment).stderr
     assert tsi("summary", arguments[-1], env=environment).stdout == tsi("summary", store).stdout
+    before = tsi("summary", arguments[-1], env=environment).stdout
+    other = ["run", write_study(tmp_path, ("= 200", "= 2")), "-o", "s3://runs/wav[e].zarr", "--overwrite"]
+    assert not any(tsi(*other, env=environment).returncode for _ in range(2))
+    assert tsi("summary", arguments[-1], env=environment).stdout == before
     s3(f"get('runs/wave.zarr', {str(tmp_path / 'copy')!r}, recursive=True)")
     assert_same_results(store, tmp_path / "copy")

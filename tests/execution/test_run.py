@@ -11,7 +11,7 @@ from support import ROOT, assert_same_results, write_study
 import ensemble
 from ensemble import InputError, RunError, Study
 from ensemble.execution.task import run_task
-from ensemble.store.place import Place
+from ensemble.store.place import Folder
 from ensemble.store.store import Store
 
 
@@ -36,7 +36,7 @@ def test_plain_xarray_opens_the_store_without_a_warning(store):
         results["hospital_new"].sum(["time", "group"]).values, rel=1e-5
     )
     assert (
-        results.attrs["format_version"] == 1 and results.attrs["step"] == 1 and results.attrs["error_estimate"] < 1e-3
+        results.attrs["format_version"] == 2 and results.attrs["step"] == 1 and results.attrs["error_estimate"] < 1e-3
     )
 
 
@@ -74,7 +74,7 @@ def test_resuming_redoes_only_what_is_missing(store, tmp_path):
     before = written(copy)
     ensemble.run(load(tmp_path), copy)
     changed = [path.relative_to(copy).parts for path, time in written(copy).items() if before.get(path) != time]
-    assert {parts[1:4] for parts in changed} == {("c", "1", "2")}
+    assert {parts[1:4] for parts in changed} == {("c", "1", "2"), ("receipts", "1", "2.json")}
     assert_same_results(store, copy)
 
 
@@ -153,11 +153,11 @@ def test_a_task_may_run_twice_and_a_second_driver_is_refused(store, tmp_path):
 
 def test_a_run_too_big_for_the_disk_is_refused(store, tmp_path, monkeypatch):
     size = sum(path.stat().st_size for path in store.rglob("c/*/*/**/*") if path.is_file())
-    monkeypatch.setattr(Place, "free_bytes", lambda _: 0.95 * size)
+    monkeypatch.setattr(Folder, "free_bytes", lambda _: 0.95 * size)
     with pytest.raises(InputError, match="the run would write"):
         ensemble.run(load(tmp_path), tmp_path / "run")
     assert not (tmp_path / "run").exists()
-    monkeypatch.setattr(Place, "free_bytes", lambda _: 1.05 * size)
+    monkeypatch.setattr(Folder, "free_bytes", lambda _: 1.05 * size)
     assert not ensemble.run(load(tmp_path), tmp_path / "run")["status"].any()
 
 

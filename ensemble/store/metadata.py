@@ -1,0 +1,137 @@
+"""A store's metadata: written from its layout, read back into one, and compared with what it should be.
+
+The root `zarr.json` holds everything needed to rebuild the rest.
+"""
+
+import json
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.codecs import BytesCodec, Crc32cCodec, ZstdCodec
+from zarr.storage import MemoryStore
+
+from ensemble.errors import InputError
+from ensemble.model.grid import Plan
+from ensemble.status import Status
+from ensemble.store.layout import FORMAT_VERSION, Layout, digest, run_digest
+from ensemble.store.place import Place
+from ensemble.study.study import Study, from_json
+
+ROOT = "zarr.json"
+MARKER = f"status/{ROOT}"  # small, and the first to go when the store is overwritten
+FINDINGS = ("audit", "writers")
+_ESSENTIAL = ("shape", "data_type", "chunk_grid", "chunk_key_encoding", "fill_value", "codecs", "dimension_names")
+
+
+def study_from(attrs: Any, name: str) -> Study:
+    """The study that the attributes of a store, or of a Dataset, record."""
+    if not isinstance(attrs, dict) or "study" not in attrs or type(attrs.get("format_version")) is not int:
+        raise InputError(f"{name}: is not a tsi-ensemble store")
+    if attrs["format_version"] > FORMAT_VERSION:
+        newest = f"this version of tsi-ensemble reads up to {FORMAT_VERSION}"
+        raise InputError(f"{name}: has format version {attrs['format_version']}, and {newest}; upgrade it")
+    with _undamaged(name):
+        if "run" in attrs and digest(attrs["study"]) != attrs["run"]["study_sha256"]:
+            raise ValueError
+        return from_json(attrs["study"])
+
+
+def layout_from(attrs: Any, name: str) -> Layout:
+    study = study_from(attrs, name)
+    with _undamaged(name):
+        run, version = attrs["run"], attrs["format_version"]
+        if version > 1 and run_digest(attrs) != run["sha256"]:
+            raise ValueError
+        error = run.get("pilot_error", attrs["error_estimate"])
+        settled = {key: run[key] for key in Plan.__dataclass_fields__ if key in run}
+        plan = Plan(attrs["step"], error=math.nan if error is None else error, **settled)
+        findings = {key: attrs[key] for key in FINDINGS if key in attrs}
+        marks = run.get("origin", run["identity"]), run["identity"], run["first_draws"]
+        return Layout(study, plan, run["batch"], run["cube_batch"], *marks, attrs["versions"], findings, version)
+
+
+@contextmanager
+def _undamaged(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (KeyError, TypeError, ValueError, AttributeError):
+        cure = "restore that file, or run the study into a new store"
+        raise InputError(f"{name}: its {ROOT} is damaged; {cure}") from None
+
+
+def fill_value(name: str) -> float:
+    return int(Status.NOT_RUN) if name == "status" else np.nan
+
+
+def files_of(layout: Layout) -> dict[str, bytes]:
+    """Every file of a store but the chunks of its results."""
+    files: dict[str, Any] = {}
+    group = zarr.create_group(MemoryStore(files), attributes=layout.attributes())
+    start, coordinates = layout.study._spec.time.start, layout.labels | {"member": np.arange(layout.study.members)}
+    options: dict[str, Any] = {
+        "config": {"write_empty_chunks": True},
+        "compressors": [ZstdCodec(level=1), Crc32cCodec()],
+    }
+    for name, values in coordinates.items():
+        dtype = str if values.dtype == object else values.dtype
+        chunks = (max(len(values), 1),)
+        array = group.create_array(
+            name, shape=values.shape, chunks=chunks, dtype=dtype, dimension_names=[name], **options
+        )
+        array[:] = values
+    if start:
+        seconds = np.rint(coordinates["time"] * 86400).astype(np.int64)
+        attrs: dict[str, Any] = {"units": f"seconds since {start}", "calendar": "proleptic_gregorian"}
+        group.create_array(
+            "date", data=seconds, chunks=seconds.shape, dimension_names=["time"], attributes=attrs, **options
+        )
+    marks = {"identity": layout.identity} | ({"origin": layout.origin} if layout.format_version > 1 else {})
+    for name, variable in layout.variables.items():
+        group.create_array(
+            name,
+            shape=layout.shape(name),
+            chunks=layout.chunks(name),
+            dtype=variable.dtype,
+            fill_value=fill_value(name),
+            serializer=BytesCodec(endian="little"),
+            compressors=[Crc32cCodec()],
+            dimension_names=variable.dims,
+            attributes=variable.attrs
+            | ({"coordinates": "date"} if start and "time" in variable.dims else {})
+            | (marks if name == "status" else {}),
+        )
+    if start and not any("time" in variable.dims for variable in layout.variables.values()):
+        group.attrs["coordinates"] = "date"
+    with warnings.catch_warnings(action="ignore"):  # that consolidation is not yet in the v3 specification
+        zarr.consolidate_metadata(group.store)
+    return {key: value.to_bytes() for key, value in files.items()}
+
+
+def _essence(array: Any) -> list[Any]:
+    """What decides the numbers that are read. Versions of zarr differ in the rest, and users may add attributes."""
+    attrs = array["attributes"]
+    return [*(array[key] for key in _ESSENTIAL), *(attrs.get(key) for key in ("units", "calendar", "identity"))]
+
+
+def damaged_metadata(place: Place, files: dict[str, bytes]) -> list[str]:
+    """The keys of the metadata that is missing, or does not say what `files` do. The root has a copy of all."""
+
+    def says(key: str, path: list[str], wanted: bytes) -> bool:
+        try:
+            found = json.loads(place.read(key) or b"") if key != ROOT else root
+            for part in path:
+                found = found[part]
+            return _essence(found) == _essence(json.loads(wanted))
+        except (ValueError, KeyError, TypeError, AttributeError):
+            return False
+
+    root = json.loads(place.read(ROOT) or b"{}")
+    arrays = {key.partition("/")[0]: data for key, data in files.items() if key.endswith(f"/{ROOT}")}
+    copied = all(says(ROOT, ["consolidated_metadata", "metadata", name], data) for name, data in arrays.items())
+    own = [f"{name}/{ROOT}" for name, data in arrays.items() if not says(f"{name}/{ROOT}", [], data)]
+    return [ROOT] * (not copied) + own

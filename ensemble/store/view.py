@@ -1,0 +1,74 @@
+"""A store as zarr reads it: by literal path, and only for as long as it holds the run that was opened."""
+
+import asyncio
+from collections.abc import AsyncIterator, Iterable
+from typing import Any, NoReturn
+
+from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Store
+from zarr.core.buffer import Buffer, BufferPrototype
+
+from ensemble.errors import InputError
+from ensemble.store.place import Place
+
+
+def check_origin(place: Place, marker: str, origin: str) -> None:
+    """Overwriting removes the marker before anything else. So if it is there after a read, that read was good."""
+    if f'"{origin}"'.encode() not in (place.read(marker) or b""):
+        cure = "open it again, or call .load() on results that must outlive their store"
+        raise InputError(f"{place.name}: was overwritten or removed after these results were opened; {cure}")
+
+
+class View(Store):
+    supports_writes = supports_deletes = supports_partial_writes = False
+    supports_listing = True
+
+    def __init__(self, place: Place, marker: str, origin: str) -> None:
+        super().__init__(read_only=True)
+        self.place, self.marker, self.origin = place, marker, origin
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, View) and (other.place.address, other.origin) == (self.place.address, self.origin)
+
+    def __dask_tokenize__(self) -> tuple[str, str]:
+        return self.place.address, self.origin
+
+    def _read(self, key: str) -> bytes | None:
+        data = self.place.read(key)
+        check_origin(self.place, self.marker, self.origin)
+        return data
+
+    async def get(self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None) -> Buffer | None:
+        if (data := await asyncio.to_thread(self._read, key)) is None:
+            return None
+        if isinstance(byte_range, RangeByteRequest):
+            data = data[byte_range.start : byte_range.end]
+        elif byte_range is not None:
+            data = (
+                data[byte_range.offset :] if isinstance(byte_range, OffsetByteRequest) else data[-byte_range.suffix :]
+            )
+        return prototype.buffer.from_bytes(data)
+
+    async def get_partial_values(
+        self, prototype: BufferPrototype, key_ranges: Iterable[tuple[str, ByteRequest | None]]
+    ) -> list[Buffer | None]:
+        return [await self.get(key, prototype, byte_range) for key, byte_range in key_ranges]
+
+    async def exists(self, key: str) -> bool:
+        return await asyncio.to_thread(self._read, key) is not None
+
+    async def list_prefix(self, prefix: str) -> AsyncIterator[str]:
+        for key in await asyncio.to_thread(self.place.sizes, prefix):
+            yield key
+
+    async def list_dir(self, prefix: str) -> AsyncIterator[str]:
+        keys = [key.removeprefix(prefix).lstrip("/") async for key in self.list_prefix(prefix)]
+        for name in sorted({key.partition("/")[0] for key in keys}):
+            yield name
+
+    def list(self) -> AsyncIterator[str]:
+        return self.list_prefix("")
+
+    async def set(self, *_: Any, **__: Any) -> NoReturn:
+        raise PermissionError(f"{self.place.name} is open only for reading")
+
+    delete = set_partial_values = set
