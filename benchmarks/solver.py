@@ -7,12 +7,12 @@ from harness import best, shared, show
 import ensemble
 from ensemble.cli import process
 from ensemble.model.accuracy.pilot import pilot_of
-from ensemble.model.schemes import grid_for
-from ensemble.model.simulate import simulate
+from ensemble.model.solving.schemes import grid_for
+from ensemble.model.solving.simulate import simulate
 from ensemble.study import names
 from kernels import history
-from kernels.lanes import WIDTH
-from kernels.packed import zeros
+from kernels.vectors.lanes import WIDTH
+from kernels.vectors.packed import zeros
 
 
 @numba.njit

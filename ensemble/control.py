@@ -1,7 +1,6 @@
 """Optimal control: the piecewise-linear factor on contacts that minimises Peterson and Adhikari's eq. 55."""
 
 import json
-import threading
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,13 +13,12 @@ from ensemble.errors import InputError, unknown
 from ensemble.execution.memory import chosen_scenarios
 from ensemble.model.accuracy.pilot import pilot_of
 from ensemble.model.batch import Array
-from ensemble.model.curves import Mesh
-from ensemble.model.schemes import grid_for
-from ensemble.model.simulate import simulate
+from ensemble.model.solving.schemes import grid_for
+from ensemble.model.solving.simulate import simulate
+from ensemble.model.weights.mesh import Mesh
 from ensemble.study import names
 from ensemble.study.designs import evaluate
 from ensemble.study.study import Study
-from kernels.profiles import WEIGHTS
 
 _NUDGE = 1e-5  # the step of the finite differences
 _MARGIN = 1e-4  # caps are aimed at this much lower, so that rounding the result cannot break them
@@ -103,8 +101,7 @@ class _Costs:
             draws | dict(zip(self.names, np.repeat(candidates.T, self.members, axis=1), strict=True)), self.scenario
         )
         series = list(dict.fromkeys(["susceptible", "infected", *self.cap]))
-        parallel = threading.active_count() == 1 and size * len(self.study.groups) * self.grid.steps > _PARALLEL_WORK
-        results = simulate(self.grid, self.scenario, values, size, series, pooled=True, parallel=parallel)
+        results = simulate(self.grid, self.scenario, values, size, series, pooled=True)
         if results.messages:
             raise InputError(f"a member fails, so the mean cost is unknown: {results.messages[0]}")
         found = {name: array.reshape(len(candidates), self.members, -1) for name, array in results.arrays.items()}
@@ -114,7 +111,7 @@ class _Costs:
         burden = found["summary"][..., names.metrics(spec).index(f"{self.outcome}_total")]
         if self.outcome == "infections":
             burden = burden + found["infected"][..., 0]  # eq. 55 has 1 - S(T), which counts those infected at the start
-        nodes, weights = self.mesh.nodes[0], (self.mesh.width * WEIGHTS / 2).ravel() * self.mesh.step
+        nodes, weights = self.mesh.nodes[0], (self.mesh.width * self.mesh.rule.weights / 2).ravel() * self.mesh.step
         susceptible = interpolate.CubicSpline(
             self.grid.times, (found["susceptible"] / people[..., None]).mean(axis=1), axis=1
         )(nodes)

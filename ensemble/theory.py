@@ -14,14 +14,16 @@ from scipy import integrate, optimize
 
 from ensemble.errors import InputError, StudyWarning, listed
 from ensemble.execution.memory import checked_parameters, chosen_scenarios
-from ensemble.model import delays
 from ensemble.model.batch import Batch, MembersFail, reciprocal
-from ensemble.model.course import depends_on_age
-from ensemble.model.curves import ONE
 from ensemble.model.grid import Grid, Plan, common_divisor, spans
-from ensemble.model.simulate import simulate
-from ensemble.model.solution import Solution
-from ensemble.model.surfaces import has_varying_terms
+from ensemble.model.parts.course import depends_on_age
+from ensemble.model.parts.doses import doses_of
+from ensemble.model.parts.epidemic import Epidemic, epidemic_of
+from ensemble.model.parts.start import start_of
+from ensemble.model.solving.simulate import simulate
+from ensemble.model.weights import delays
+from ensemble.model.weights.curves import ONE
+from ensemble.model.weights.surfaces import has_varying_terms
 from ensemble.study.delays import AnyDelay, Distribution
 from ensemble.study.reading import names_in, plain
 from ensemble.study.study import Study
@@ -36,7 +38,7 @@ _TINY_SEED = 1e-3  # of the final size
 
 
 @contextmanager
-def _model(study: Study, parameters: Parameters, scenario: str | None, depth: float = 1.0) -> Iterator[Solution]:
+def _model(study: Study, parameters: Parameters, scenario: str | None, depth: float = 1.0) -> Iterator[Epidemic]:
     given = checked_parameters(study, parameters)
     scenario = chosen_scenarios(study, scenario)[0]
     step = min(study._spec.solver.step or 1, study._spec.output.every, 0.25)
@@ -44,7 +46,7 @@ def _model(study: Study, parameters: Parameters, scenario: str | None, depth: fl
     try:
         with np.errstate(all="ignore"):
             grid = Grid(study._spec, Plan(step, depth=depth, pieces=pieces), step)
-            yield Solution(Batch(grid, scenario, study._sampler.typical(scenario, given), 1))
+            yield epidemic_of(Batch(grid, scenario, study._sampler.typical(scenario, given), 1))
     except MembersFail as failure:
         raise study._error(str(failure)) from None
 
@@ -55,34 +57,37 @@ def _warn_if_any(function: str, ignored: list[str]) -> None:
         warnings.warn(message, StudyWarning, stacklevel=3)
 
 
-def _acting_at_once(model: Solution) -> list[str]:
+def _acting_at_once(model: Epidemic) -> list[str]:
     """The interventions that may already act as the epidemic starts to grow."""
-    batch, transmission, found = model.batch, model.transmission, []
+    batch, found = model.batch, []
     for name, each in batch.interventions.items():
         if each.coverage is not None:
-            acts = np.any(transmission.shield_at(np.zeros(1)) < 1)
+            acts = (doses := doses_of(batch, {name: each})) and np.any(doses.unprotected(np.zeros(1)) < 1)
         elif each.when:
             grid = Grid(batch.spec, Plan(float(step := common_divisor(*spans(batch.spec).values()))), float(step))
             acts = (
                 simulate(grid, batch.scenario, batch.values, 1, [f"{name}_active"]).arrays[f"{name}_active"][0, 0] > 0
             )
         else:
-            acts = np.any(transmission.measures[name].effect.at(np.full((1, 1), 1e-9)) != (each.imports is None))
+            acts = np.any(model.measures[name].effect.at(np.full((1, 1), 1e-9)) != (each.imports is None))
         found += [f"interventions.{name}"] * bool(acts)
     return found
 
 
-def _beyond_final_size(model: Solution, total: float) -> list[str]:
+def _infected_at_start(model: Epidemic) -> np.ndarray:
+    return start_of(model).past.waiting(model.course.infected.leaving)[0]
+
+
+def _beyond_final_size(model: Epidemic, total: float) -> list[str]:
     """What the final-size relation knows nothing of."""
     spec, batch = model.batch.spec, model.batch
     found = [f"interventions.{name}" for name in batch.interventions]
     found += ["the change of disease.modulation with time"] * bool(
-        np.ptp(model.transmission.modulation.at(batch.grid.times[None]))
+        np.ptp(model.contacts.modulation.at(batch.grid.times[None]))
     )
     found += ["the change of disease.infectiousness with time"] * any(t.time is not ONE for t in model.course.terms)
     found += [f"stages.{name}.mixes" for name, stage in spec.stages.items() if not stage.mixes]
-    model.begin()
-    seed = float(model.trajectory.at_start(model.course.removal).sum())
+    seed = float(_infected_at_start(model).sum())
     return found + [f"the {seed:,.6g} people infected on day 0"] * bool(seed > _TINY_SEED * total > 0)
 
 
@@ -93,8 +98,8 @@ def _by_group(study: Study, values: np.ndarray, name: str) -> xr.DataArray:
 def r0(study: Study, parameters: Parameters = None, *, scenario: str | None = None) -> float:
     """The spectral radius of the next-generation matrix, with nobody immune, no intervention and no modulation."""
     with _model(study, parameters, scenario) as model:
-        level = model.start.level if study._spec.disease.r_effective is None else model.start.level_at_start
-        return float((level * model.start.radius(model.transmission.population))[0])
+        level = model.level if study._spec.disease.r_effective is None else model.level_at_start
+        return float((level * model.generations(model.people.size).radius())[0])
 
 
 def growth_rate(study: Study, parameters: Parameters = None, *, scenario: str | None = None) -> float:
@@ -102,10 +107,10 @@ def growth_rate(study: Study, parameters: Parameters = None, *, scenario: str | 
     rates = []
     for depth in (1.0, 1e-8, 1e-20, 1e-32):  # a falling epidemic is ruled by the far tail of its infectiousness
         with _model(study, parameters, scenario, depth) as model:
-            if not model.start.level_at_start[0] * model.start.radius(model.start.uninfected)[0] > 1e-20:
+            if not model.level_at_start[0] * model.at_start.radius()[0] > 1e-20:
                 return -np.inf
             lowest = -600 / (model.course.infectiousness.cells * model.batch.grid.step)
-            rates.append(float(model.start.mode(lowest)[0][0]))
+            rates.append(float(model.growing_mode(lowest)[0][0]))
             ignored = _acting_at_once(model)
         if rates[-1] >= 0 or np.isclose(rates[-1], [np.inf, *rates][-2], rtol=1e-3):
             break
@@ -119,7 +124,7 @@ def growing_mode(study: Study, parameters: Parameters = None, *, scenario: str |
     """Each group's share of new infections during early growth."""
     with _model(study, parameters, scenario) as model:
         _warn_if_any("growing_mode", _acting_at_once(model))
-        return _by_group(study, model.start.mode()[1][0], "share")
+        return _by_group(study, model.growing_mode()[1][0], "share")
 
 
 def final_size(study: Study, parameters: Parameters = None, *, scenario: str | None = None) -> xr.DataArray:
@@ -130,12 +135,8 @@ def final_size(study: Study, parameters: Parameters = None, *, scenario: str | N
     if study._spec.disease.r_effective is not None:
         raise study._error("disease.r_effective: a given R(t) has no final-size relation; solve the study instead")
     with _model(study, parameters, scenario) as model:
-        start, susceptible = model.start, model.start.uninfected[0]
-        hazard = (
-            start.level_at_start
-            * start.next_generation(np.ones_like(start.uninfected))
-            * model.course.infectiousness.total
-        )[0]
+        susceptible, per_person = model.people.not_immune[0], model.generations(np.ones((1, len(study.groups)))).matrix
+        hazard = (model.level_at_start * per_person * model.course.infectiousness.total)[0]
     infected = susceptible.copy()
     for _ in range(200):  # Newton's method from above falls monotonically to the largest root
         escaping = np.exp(-hazard @ infected)
@@ -146,7 +147,7 @@ def final_size(study: Study, parameters: Parameters = None, *, scenario: str | N
             break
     with _model(study, parameters, scenario) as model:
         ignored = _beyond_final_size(model, infected.sum())
-        seeded = model.trajectory.at_start(model.course.removal)[0] > 0
+        seeded = _infected_at_start(model) > 0
     for _ in study.groups:
         seeded = seeded | (hazard @ seeded > 0)
     if study._spec.initial and (unreached := np.array(study.groups)[~seeded & (infected > 1e-6 * susceptible)]).size:

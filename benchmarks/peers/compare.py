@@ -29,8 +29,8 @@ import ensemble
 from ensemble.analysis.plots import COLOURS
 from ensemble.cli import process
 from ensemble.model.grid import Plan
-from ensemble.model.schemes import grid_for
-from ensemble.model.simulate import simulate
+from ensemble.model.solving.schemes import grid_for
+from ensemble.model.solving.simulate import simulate
 
 DAYS, R0, MEAN, SHAPE, SEED, ACCURACY = 365, 2.5, 5.0, 4, 200.0, 1e-4
 LOCKDOWN = {"start": 30, "end": 72, "factor": 0.35}

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ensemble.errors import InputError, brief, listed
-from ensemble.model.schemes import grid_for
-from ensemble.model.simulate import simulate
+from ensemble.model.solving.schemes import grid_for
+from ensemble.model.solving.simulate import simulate
 from ensemble.status import Status
 from ensemble.store.checksums import intact
 from ensemble.store.layout import Layout, Task, first_draws, versions

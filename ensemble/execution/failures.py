@@ -3,8 +3,8 @@
 import numpy as np
 
 from ensemble.errors import listed
-from ensemble.model.schemes import grid_for
-from ensemble.model.simulate import simulate
+from ensemble.model.solving.schemes import grid_for
+from ensemble.model.solving.simulate import simulate
 from ensemble.status import REASONS, Status
 from ensemble.store.layout import Layout
 

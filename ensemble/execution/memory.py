@@ -18,8 +18,9 @@ from ensemble.execution.task import parameter_table
 from ensemble.model.accuracy.doubts import REGROWN
 from ensemble.model.accuracy.pilot import Pilot, pilot_of, run_pilot
 from ensemble.model.grid import Plan
-from ensemble.model.schemes import grid_for
-from ensemble.model.simulate import simulate
+from ensemble.model.solving.results import Results
+from ensemble.model.solving.schemes import grid_for
+from ensemble.model.solving.simulate import simulate_into
 from ensemble.store import layout
 from ensemble.store.metadata import layout_from
 from ensemble.study import names
@@ -119,7 +120,8 @@ def _dataset(
 ) -> xr.Dataset:
     grid, rows = grid_for(study._spec, plan), []
     for scenario, own in values.items():
-        results = simulate(grid, scenario, own, 1, series, int(cube), study._spec.output.precision)
+        results = Results(grid, 1, series, int(cube), study._spec.output.precision)
+        simulate_into(results, range(1), grid, scenario, own)
         if results.messages:
             raise study._error(results.messages[0])
         if results.regrown:

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from functools import lru_cache, partial
+from itertools import pairwise
 
 import numpy as np
 
 from ensemble.errors import InputError, RunError
-from ensemble.model.schemes import grid_for
-from ensemble.model.simulate import Results, select, simulate
+from ensemble.model.solving.results import Results
+from ensemble.model.solving.schemes import grid_for
+from ensemble.model.solving.simulate import select, simulate_into
 from ensemble.store.layout import Task, versions
 from ensemble.store.store import Delivery, Store
 from ensemble.study import names
@@ -32,22 +34,18 @@ def solve_task(store: Store, task: Task, between: Callable[[], None] = lambda: N
     values = study._sampler.complete(study._sampler.draws(task.start, task.stop), scenario)
 
     # Only one chunk of the cube is in memory at a time.
-    parts: list[Results] = []
-    regrown: list[int] = []
-    first = 0
-    while first < size:
-        cubes = int(np.clip(layout.cubes - task.start - first, 0, layout.cube_batch))
-        count = min(layout.cube_batch, size - first) if cubes else size - first
-        part = select(values, slice(first, first + count))
-        parts.append(simulate(grid, scenario, part, count, series, cubes, spec.output.precision, between=between))
-        regrown += [first + member for member in parts[-1].regrown]
-        if cubes:
-            delivery.write("density", parts[-1].arrays.pop("density"), first)
-        first += count
+    cubes = int(np.clip(layout.cubes - task.start, 0, size))
+    results = Results(grid, size, series, min(cubes, layout.cube_batch), spec.output.precision)
+    results.cube_rows[:cubes] = np.arange(cubes) % layout.cube_batch
+    for first, last in pairwise([*range(0, cubes, layout.cube_batch), cubes, size]):
+        if first < last:
+            simulate_into(results, range(first, last), grid, scenario, select(values, slice(first, last)), between)
+        if first < cubes:
+            delivery.write("density", results.arrays["density"][: last - first], first)
     for name in [*series, "summary"]:
-        delivery.write(name, np.concatenate([part.arrays.pop(name) for part in parts]))
+        delivery.write(name, results.arrays[name])
     delivery.write("parameters", parameter_table(study._sampler, values, size))
-    return partial(delivery.commit, np.concatenate([part.status for part in parts]), regrown)
+    return partial(delivery.commit, results.status, results.regrown)
 
 
 def run_task(store: Store, task: Task) -> None:

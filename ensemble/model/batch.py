@@ -1,9 +1,9 @@
 """A batch of members in one scenario: their numbers, and the checks that single out those who cannot be solved."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,9 +14,12 @@ from ensemble.study.designs import Values, evaluate
 from ensemble.study.reading import Spec
 from ensemble.study.schema import Intervention
 from ensemble.study.values import Value
-from kernels.packed import Packed, pack
+from kernels.vectors.packed import Packed, blocks_for, pack, zeros
+from kernels.vectors.rows import in_precision
 
 Array = NDArray[Any]  # of float64
+T = TypeVar("T")
+_REMEMBERED = 200
 
 
 @dataclass(frozen=True)
@@ -63,7 +66,7 @@ class Batch:
 
     def require(self, holds: Any, status: Status, key: str, message: str, shown: Any = None) -> None:
         """Fail the members for whom `holds` (member, ...) is anywhere false. `{}` in the message is `shown` there."""
-        if not np.all(holds):
+        if holds is not True and not holds.all():
             if shown is not None:
                 message = message.format(f"{np.broadcast_to(shown, holds.shape)[~holds][0]:.6g}")
             failed = ~np.reshape(holds, (len(holds), -1)).all(axis=1)
@@ -84,12 +87,43 @@ class Batch:
         items = values if isinstance(values, list) else [values]
         if all(type(item) is float for item in items):
             return self.check(np.array([items]), key, allowed)
-        return self.check(
-            np.stack(np.broadcast_arrays(*(evaluate(item, self.values) for item in items)), axis=1), key, allowed
-        )
+        columns = [evaluate(item, self.values) for item in items]
+        found = np.empty((max(map(len, columns)), len(columns)))
+        for i, column in enumerate(columns):
+            found[:, i] = column
+        return self.check(found, key, allowed)
+
+    def remembered(self, key: Hashable, inputs: Iterable[Array], make: Callable[[], T]) -> T:
+        """What `make` gives. If all members have the same inputs, it is made once for all batches."""
+        arrays = list(inputs)
+        if any(len(array) > 1 for array in arrays):
+            return make()
+        shared, key = self.grid.shared, (key, *(array.tobytes() for array in arrays))
+        if (found := shared.get(key)) is None:
+            if len(shared) > _REMEMBERED:
+                shared.clear()
+            found = shared[key] = make()
+        return found
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return np.dtype(self.grid.plan.precision)
 
     def pack(self, array: Array, *shape: int) -> Packed:
-        return pack(array, self.size, *shape)
+        """For the kernels that take the steps, in their precision."""
+        return pack(array, self.size, *shape, dtype=self.dtype)
+
+    def adopt(self, packed: Packed, *shape: int) -> Packed:
+        """Likewise, from an array that is packed in float64."""
+        found = in_precision(packed, self.size, self.dtype)
+        return found.spread(found.shape[0], *shape)
+
+    def zeros(self, *shape: int) -> Packed:
+        return zeros(self.size, *shape, dtype=self.dtype)
+
+    def room(self, *shape: int) -> Packed:
+        """Room that one block after another works in."""
+        return zeros(1, *shape, dtype=self.dtype).spread(blocks_for(self.size, self.dtype))
 
     def in_groups(self, chosen: list[str] | None) -> NDArray[np.bool_]:
         return np.array([chosen is None or label in chosen for label in self.spec.population.size])
@@ -103,7 +137,7 @@ def stack(arrays: list[Array], axis: int) -> Array:
 def join(arrays: list[Array]) -> Array:
     """Join (member, n) arrays end to end, some of which members may share."""
     rows = max(map(len, arrays))
-    return np.concatenate([np.broadcast_to(array, (rows, array.shape[1])) for array in arrays], axis=1)
+    return np.concatenate([array if len(array) == rows else array.repeat(rows, axis=0) for array in arrays], axis=1)
 
 
 def reciprocal(values: Array) -> Array:

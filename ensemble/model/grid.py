@@ -1,9 +1,10 @@
 """The steps that a run takes, and the times and ages that it reports."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,6 +26,8 @@ class Plan:
     error: float = math.nan
     depth: float = 1.0  # multiplies the share at which the tails of the disease's delays are cut
     pieces: int = 1  # multiplies the number of pieces in which an expression in t or tau is integrated
+    precision: str = "float64"  # of the steps. Weights are always prepared in float64.
+    settle: float = 0.0  # how far a step's iteration may still move when it stops, if further than usual
 
 
 def exact(value: float) -> Fraction:
@@ -64,11 +67,12 @@ class Cut:
     max_age: float | None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Grid:
     spec: Spec
     plan: Plan
     step: float  # in time; a scheme may take several for each of the plan's
+    shared: dict[Any, Any] = field(default_factory=dict)  # what no draw touches, kept from one batch to the next
 
     def cells(self, span: float) -> int:
         return max(math.ceil(span / self.step - 1e-6), 1)
@@ -92,6 +96,11 @@ class Grid:
     @cached_property
     def steps(self) -> int:
         return round(self.spec.time.days / self.step)
+
+    @cached_property
+    def step_times(self) -> NDArray[np.float64]:
+        """(step + 1): the times of the steps' edges, with no rounding to put a whole day just before itself."""
+        return np.round(np.arange(self.steps + 1) * self.step, 11)
 
     @cached_property
     def times(self) -> NDArray[np.float64]:

@@ -7,6 +7,7 @@ from pydantic import model_validator
 from ensemble.errors import InputError
 from ensemble.readers.series import DelaySource, read_delay
 from ensemble.section import Section
+from ensemble.study.expressions import parse
 from ensemble.study.values import AgeCurve, Curve, PerGroup, Points, Reading, as_file, curve, reads, section
 
 _FORMS = {
@@ -62,3 +63,16 @@ def _delay(raw: Any, reading: Reading) -> Distribution | Hazard | Curve:
 
 AnyDelay = Distribution | Hazard | Curve
 Delay = Annotated[AnyDelay, reads(_delay)]
+
+
+def delay_names(delay: AnyDelay) -> list[str]:
+    """The names that a delay's expressions use."""
+    if isinstance(delay, Hazard):
+        return delay_names(delay.hazard)
+    if isinstance(delay, Distribution):
+        parts = [
+            part for key, value in delay if key != "dist" for part in (value if isinstance(value, list) else [value])
+        ]
+    else:
+        parts = [part for point in delay.points for part in point] if isinstance(delay, Points) else [delay]
+    return sorted({name for part in parts if isinstance(part, str) for name in parse(part).names})

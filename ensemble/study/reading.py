@@ -21,7 +21,7 @@ from ensemble.study.values import Reading, Value, as_date, at, day, section
 T = TypeVar("T")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Spec:
     """A study's sections, checked one by one, with every file read in."""
 

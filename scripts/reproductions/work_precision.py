@@ -7,8 +7,8 @@ from common import error
 
 import ensemble
 from ensemble.model.accuracy.pilot import pilot_of
-from ensemble.model.schemes import SCHEMES, grid_for
-from ensemble.model.simulate import simulate
+from ensemble.model.solving.schemes import SCHEMES, grid_for
+from ensemble.model.solving.simulate import simulate
 
 MEMBERS = 16
 

@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 from support import aged, assert_same_results, uniform, write_study
 
 from ensemble.model.grid import Plan
-from ensemble.model.schemes import grid_for
-from ensemble.model.simulate import simulate
-from kernels import spectrum
-from kernels.packed import empty, pack, unpack
+from ensemble.model.solving.schemes import grid_for
+from ensemble.model.solving.simulate import simulate
+from kernels.vectors.packed import empty, pack, unpack
+from kernels.weights import spectrum
 
 
 def radii(matrices):
@@ -54,7 +54,7 @@ def test_prange_gives_the_serial_result():
 
 def test_kernels_run_where_no_cache_can_be_written(tmp_path):
     (tmp_path / "file").touch()
-    code = "from kernels import profiles, packed; "
+    code = "from kernels.weights import profiles, packed; "
     code += "profiles.integrate(packed.zeros(1, 1, 1, 4), packed.zeros(1, 1))"
     subprocess.run(
         [sys.executable, "-c", code], env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "file")}, check=True
@@ -62,7 +62,9 @@ def test_kernels_run_where_no_cache_can_be_written(tmp_path):
 
 
 def test_a_damaged_or_full_cache_means_compiling_again(tmp_path):
-    code = "from kernels import profiles, packed; profiles.integrate(packed.zeros(1, 1, 1, 4), packed.zeros(1, 1))"
+    code = (
+        "from kernels.weights import profiles, packed; profiles.integrate(packed.zeros(1, 1, 1, 4), packed.zeros(1, 1))"
+    )
 
     def run(**options):
         subprocess.run(

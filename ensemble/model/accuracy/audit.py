@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ensemble.model import schemes
 from ensemble.model.accuracy.trial import Trial, differences, halved, work_per_member
 from ensemble.model.batch import Array
 from ensemble.model.grid import Plan
-from ensemble.model.simulate import simulate
+from ensemble.model.solving import schemes
+from ensemble.model.solving.simulate import simulate
 from ensemble.status import Status
 from ensemble.study import names
 from ensemble.study.designs import Sampler

@@ -11,7 +11,7 @@ import numpy as np
 from ensemble.errors import InputError
 from ensemble.model.accuracy.trial import Trial, difference
 from ensemble.model.grid import Plan
-from ensemble.model.simulate import Results
+from ensemble.model.solving.results import Results
 from ensemble.status import Status
 from ensemble.study.reading import Spec, names_in, plain
 

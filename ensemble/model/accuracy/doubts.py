@@ -5,11 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from ensemble.errors import listed
-from ensemble.model import schemes
 from ensemble.model.accuracy.trial import Trial
 from ensemble.model.grid import Plan
-from ensemble.model.simulate import Results
-from ensemble.model.solution import Solution
+from ensemble.model.parts.doses import doses_of
+from ensemble.model.parts.epidemic import Epidemic
+from ensemble.model.solving.published import abrupt_changes
+from ensemble.model.solving.results import Results
+from ensemble.model.weights.mesh import over_steps
 from ensemble.study import names
 from ensemble.study.designs import evaluate
 from ensemble.study.doubts import never_acting
@@ -24,18 +26,18 @@ STAYS_DEAD = (
 )
 
 
-def idle_measures(trial: Trial, plan: Plan, models: list[Solution]) -> Iterator[str]:
+def idle_measures(trial: Trial, plan: Plan, models: list[Epidemic]) -> Iterator[str]:
     """Measures that change nothing in any member of any scenario, for a reason that their dates do not show."""
     spec, acts = trial.spec, dict[str, bool]()
     for model, results in zip(models, trial.solve(plan), strict=True):
-        transmission = model.transmission
         for name, each in model.batch.interventions.items():
-            if each.coverage is not None:
-                acting = bool(np.any(transmission.shield_at(np.array([spec.time.days])) < 1))
+            if (measure := model.measures.get(name)) is None:
+                doses = doses_of(model.batch, {name: each})
+                acting = bool(doses and np.any(doses.unprotected(np.array([spec.time.days])) < 1))
             else:
-                effect = transmission.over_steps(transmission.measures[name].effect)[..., 0]
-                acting = bool(np.any(abs(effect - (each.imports is None)) > 1e-14 * (each.imports is None)))
-                acting &= each.imports is not None or bool(transmission.measures[name].applies.any())
+                effect = over_steps(measure.effect, model.batch.grid)[..., 0]
+                on_contacts = model.contacts.applies[name].any() and np.any(abs(effect - 1) > 1e-14)
+                acting = bool(effect.any() if measure.is_import else on_contacts)
             if each.when:
                 acting &= bool(np.any(results.arrays["summary"][:, names.metrics(spec).index(f"{name}_days")] > 0))
             acts[name] = acts.get(name, False) or acting
@@ -67,15 +69,15 @@ def _never_infected(results: Results) -> np.ndarray:
     return (infections == 0) & (infections.sum(axis=1, keepdims=True) > 0)
 
 
-def scheme_advice(model: Solution) -> Iterator[str]:
+def scheme_advice(model: Epidemic) -> Iterator[str]:
     """The warnings that the papers give about their schemes."""
     method, grid = model.batch.spec.solver.method, model.batch.grid
     if method in ("predictor-corrector", "hybrid"):
         mass = model.course.infectiousness.array()[..., 0].sum(axis=1)
         interval = (mass * (np.arange(mass.shape[1]) + 0.5)).sum(axis=1) / mass.sum(axis=1) * grid.step
-        r = model.start.level_at_start * model.start.radius(model.start.uninfected)
+        r = model.level_at_start * model.at_start.radius()
         if np.any(grid.step * (r - 1) >= interval):
             limit = np.min(interval / np.maximum(r - 1, 1e-9))
             yield f"solver.step: the predictor-corrector is stable only below a step of about {limit:.2g}"
-    if method == "galerkin" and np.any(schemes.abrupt_changes(model) < grid.spec.time.days):
+    if method == "galerkin" and np.any(abrupt_changes(model) < grid.spec.time.days):
         yield 'solver.method: galerkin is inaccurate after a jump, a kink or an arbitrary start; "hybrid" is not'

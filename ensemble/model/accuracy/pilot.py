@@ -8,13 +8,14 @@ import numpy as np
 
 from ensemble import limits
 from ensemble.errors import InputError
-from ensemble.model import schemes
 from ensemble.model.accuracy import cuts, doubts
 from ensemble.model.accuracy.crossings import Crossings
 from ensemble.model.accuracy.trial import Trial, difference, halved
-from ensemble.model.bases import DEFAULT_MODES
 from ensemble.model.grid import Grid, Plan, common_divisor, exact, output_times, spans, tau_step
-from ensemble.model.simulate import Results, member_bytes
+from ensemble.model.solving import schemes
+from ensemble.model.solving.pictures import DEFAULT_MODES
+from ensemble.model.solving.results import Results
+from ensemble.model.solving.simulate import member_bytes
 from ensemble.study.designs import Sampler, Values
 from ensemble.study.reading import Spec
 from ensemble.study.study import Study

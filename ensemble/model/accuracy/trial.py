@@ -8,11 +8,12 @@ import numpy as np
 
 from ensemble import limits
 from ensemble.errors import InputError
-from ensemble.model import schemes
 from ensemble.model.batch import Array, Batch
 from ensemble.model.grid import Grid, Plan
-from ensemble.model.simulate import Members, Results, attempt, member_bytes, simulate
-from ensemble.model.solution import Solution
+from ensemble.model.parts.epidemic import Epidemic, epidemic_of
+from ensemble.model.solving import schemes
+from ensemble.model.solving.results import Fates, Members, Results
+from ensemble.model.solving.simulate import attempt, member_bytes, simulate
 from ensemble.status import Status
 from ensemble.study import names
 from ensemble.study.designs import Values
@@ -56,15 +57,15 @@ class Trial:
             self._solved[key] = found
         return self._solved[key]
 
-    def models(self, grid: Grid) -> list[Solution]:
+    def models(self, grid: Grid) -> list[Epidemic]:
         """Each scenario's model, built and not solved, for the members that allow it."""
 
-        def build(batch: Batch, _: Members) -> Solution:
-            return Solution(batch)
+        def build(batch: Batch, _: Members) -> Epidemic:
+            return epidemic_of(batch)
 
         found = []
         for scenario, values in self.values.items():
-            results = Results({}, np.zeros(self.size, np.int8))
+            results = Fates(np.zeros(self.size, np.int8))
             found.append(attempt(grid, scenario, values, np.arange(self.size), build, results))
             self._refuse_if_hopeless(scenario, results)
         return [model for model in found if model]
@@ -94,7 +95,7 @@ class Trial:
             and grid.steps <= 2 * limits.STEPS
         )
 
-    def _refuse_if_hopeless(self, scenario: str, results: Results) -> None:
+    def _refuse_if_hopeless(self, scenario: str, results: Fates) -> None:
         if np.all((results.status > Status.SOLVED) & (results.status < Status.NO_CONVERGENCE)):
             place = f" (in scenario {scenario})" if self.spec.scenarios[scenario].parameters else ""
             raise InputError(results.messages[0] + place)

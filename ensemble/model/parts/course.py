@@ -1,0 +1,149 @@
+"""The course of an infection, from `[disease]` or `[stages]`: how infectious people are, and when they move on."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ensemble.model.batch import PROBABILITY, Array, Batch
+from ensemble.model.parts.passages import EVERYONE, Compartment, Passage, merged
+from ensemble.model.weights import delays, surfaces
+from ensemble.model.weights.curves import ONE, Function, from_curve, window
+from ensemble.model.weights.profiles import Profile
+from ensemble.model.weights.surfaces import Term
+from ensemble.status import Status
+from ensemble.study.delays import AnyDelay
+from ensemble.study.expressions import parse
+from ensemble.study.names import stage_order
+from ensemble.study.schema import Stage
+from ensemble.study.values import Curve, Points, Value
+
+
+@dataclass(frozen=True)
+class Course:
+    infected: Compartment
+    stages: dict[str, Compartment]
+    terms: list[Term]  # of the infectiousness
+
+    @cached_property
+    def removal(self) -> Profile:
+        """The density of the age at removal."""
+        delay = merged(self.infected.leaving).delay
+        assert delay is not None
+        return delay
+
+    @cached_property
+    def infectiousness(self) -> Profile:
+        """A(0, tau), without interventions."""
+        if len(self.terms) == 1 and self.terms[0].time is ONE:
+            return self.terms[0].profile
+        return Profile.sum([term.at_start() for term in self.terms])
+
+
+def course_of(batch: Batch) -> Course:
+    return _in_stages(batch) if batch.spec.stages else _without_stages(batch)
+
+
+def depends_on_age(curve: Curve | list[Value] | None) -> bool:
+    return isinstance(curve, Points) or (isinstance(curve, str) and "tau" in parse(curve).names)
+
+
+def _delay(batch: Batch, delay: AnyDelay, key: str, infectiousness: Curve | list[Value] | None = None) -> Profile:
+    """An infectiousness that changes with age decides how far the delay's tail is followed."""
+    if infectiousness is None or isinstance(infectiousness, list) or not depends_on_age(infectiousness):
+        return delays.density(batch, delay, key, batch.grid.disease_cut)
+    return delays.density(batch, delay, key, batch.grid.disease_cut, surfaces.envelope(batch, infectiousness, key))
+
+
+def _without_stages(batch: Batch) -> Course:
+    disease, key = batch.spec.disease, "disease.infectiousness"
+    if disease.generation_interval is not None:
+        interval = _delay(batch, disease.generation_interval, "disease.generation_interval")
+        removal = interval if disease.removal is None else _delay(batch, disease.removal, "disease.removal")
+        terms = _split_by_age(batch, interval, frozenset())
+    else:
+        assert disease.infectiousness is not None and disease.removal is not None
+        removal = _delay(batch, disease.removal, "disease.removal", disease.infectiousness)
+        terms = [
+            replace(term, measures=measures)
+            for ages, measures in _age_ranges(batch, frozenset())
+            for term in surfaces.terms(batch, disease.infectiousness, key, removal.survival, ages)
+        ]
+    return Course(Compartment([Passage(EVERYONE, None)], [Passage(EVERYONE, removal)]), {}, terms)
+
+
+def _in_stages(batch: Batch) -> Course:
+    order, cut = stage_order(batch.spec), batch.grid.disease_cut
+    infected, stages = Compartment([Passage(EVERYONE, None)]), {name: Compartment() for name in batch.spec.stages}
+    stages[order[0]].entering += infected.entering
+    infectious: dict[frozenset[str], list[tuple[Array, Profile]]] = {}
+    for name in order:
+        stage, compartment = batch.spec.stages[name], stages[name]
+        if not stage.to:
+            infected.leaving += compartment.entering
+            continue
+        arrival, stays = merged(compartment.entering), []
+        for target, probability in exit_probabilities(batch, stage, f"stages.{name}.to").items():
+            stay = _delay(batch, stage.to[target].after, f"stages.{name}.to.{target}.after", stage.infectiousness)
+            passage = Passage(arrival.share * probability, delays.chained(batch, arrival.delay, stay, cut))
+            compartment.leaving.append(passage)
+            stages[target].entering.append(passage)
+            stays.append((passage.share, stay))
+        if stage.infectiousness != 0:
+            # Stages that the same interventions act on share one term, and so one sum over the history.
+            measures = frozenset(key for key, each in batch.interventions.items() if name in (each.stages or ()))
+            infectious.setdefault(measures, []).extend(_infectiousness(batch, name, compartment, arrival, stays))
+    profiles = {measures: Profile.sum(parts).trimmed(cut) for measures, parts in infectious.items()}
+    terms = [term for measures, profile in profiles.items() for term in _split_by_age(batch, profile, measures)]
+    return Course(infected, stages, terms)
+
+
+def exit_probabilities(batch: Batch, stage: Stage, key: str) -> dict[str, Array]:
+    given = {
+        target: batch.numbers(way.probability, f"{key}.{target}.probability", PROBABILITY)
+        for target, way in stage.to.items()
+        if way.probability is not None
+    }
+    total = sum(given.values(), np.zeros((1, 1)))
+    if len(given) == len(stage.to):
+        cure = "the probabilities sum to {}, not 1; leave one out, and it takes the rest"
+        batch.require(abs(total - 1) < 1e-6, Status.BAD_PROBABILITY, key, cure, total)
+        return {target: probability / total for target, probability in given.items()}
+    batch.require(total < 1 + 1e-12, Status.BAD_PROBABILITY, key, "the probabilities sum to {}, above 1", total)
+    return {target: given.get(target, np.maximum(1 - total, 0)) for target in stage.to}
+
+
+def _infectiousness(
+    batch: Batch, name: str, compartment: Compartment, arrival: Passage, stays: list[tuple[Array, Profile]]
+) -> list[tuple[Array, Profile]]:
+    """A stage's part of A, as profiles in the age of infection with their scales."""
+    level, key = batch.spec.stages[name].infectiousness, f"stages.{name}.infectiousness"
+    if isinstance(level, list) or not depends_on_age(level):
+        assert not isinstance(level, Points)
+        scale = batch.numbers(level, key)
+        return [(scale * share, profile) for share, profile in compartment.occupancy()]
+    function = from_curve(batch, level, "tau", key)
+    weighted = [(share, stay.survival.times(function)) for share, stay in stays]
+    return [(share, arrival.delay.then(profile) if arrival.delay else profile) for share, profile in weighted]
+
+
+def _split_by_age(batch: Batch, profile: Profile, measures: frozenset[str]) -> list[Term]:
+    ranges = _age_ranges(batch, measures)
+    return [Term(ONE, profile if ages is ONE else profile.times(ages), None, acting) for ages, acting in ranges]
+
+
+def _age_ranges(batch: Batch, on_stage: frozenset[str]) -> Iterator[tuple[Function, frozenset[str]]]:
+    """Split infection age into the sets on which the same interventions act."""
+    windows = {}
+    for name, each in batch.interventions.items():
+        if each.tau is not None and (each.stages is None or name in on_stage):
+            low, high = batch.numbers(each.tau, key := f"interventions.{name}.tau").T
+            batch.require(low <= high, Status.BAD_NUMBER, key, "must be [from, to], in order")
+            windows[name] = window(low, high)
+    pieces = [(ONE, on_stage - set(windows))]
+    for name, inside in windows.items():
+        split = [(ages * inside, acting | {name}) for ages, acting in pieces]
+        split += [(ages * inside.affine(1, -1), acting) for ages, acting in pieces]
+        pieces = [(ages, acting) for ages, acting in split if ages.at(ages.breaks).any() or ages.at(0 * EVERYONE).any()]
+    yield from pieces

@@ -1,0 +1,44 @@
+"""Stages, removal and outcomes all reduce to passages: who passes from one compartment to the next, and at what age."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ensemble.model.batch import Array, reciprocal
+from ensemble.model.weights.profiles import Profile
+from kernels.parts.state import INFECTIONS
+
+EVERYONE = np.ones((1, 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Passage:
+    """A `share` (member, group) of a layer's cohorts make it, at ages with the density `delay`. None is at once."""
+
+    share: Array
+    delay: Profile | None
+    layer: int = INFECTIONS
+
+
+@dataclass
+class Compartment:
+    """Those in it are those yet to leave, less those yet to enter. One that nobody leaves starts empty."""
+
+    entering: list[Passage] = field(default_factory=list)
+    leaving: list[Passage] = field(default_factory=list)
+
+    def balance(self) -> list[tuple[float, Passage]]:
+        return [(1.0, passage) for passage in self.leaving] + [(-1.0, passage) for passage in self.entering]
+
+    def occupancy(self) -> list[tuple[Array, Profile]]:
+        """The terms of the filter that counts those in it."""
+        return [(sign * passage.share, passage.delay.survival) for sign, passage in self.balance() if passage.delay]
+
+
+def merged(passages: list[Passage]) -> Passage:
+    """Several passages of one layer as one."""
+    if len(passages) == 1:
+        return passages[0]
+    total = sum((passage.share for passage in passages), np.zeros((1, 1)))
+    parts = [(passage.share * reciprocal(total), passage.delay) for passage in passages if passage.delay]
+    return Passage(total, Profile.sum(parts), passages[0].layer)

@@ -1,0 +1,1 @@
+"""Run a scheme on an epidemic, and read off its series."""

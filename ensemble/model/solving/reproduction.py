@@ -1,0 +1,51 @@
+"""The series `r_effective`."""
+
+import numpy as np
+
+from ensemble.model.batch import Array, reciprocal, stack
+from ensemble.model.parts.series import mixing, series_of
+from ensemble.model.solving.readout import reader
+from ensemble.model.solving.solver import Solver, Stage
+from kernels.readout.reproduction import Reproduction, radius_over_time
+from kernels.vectors.packed import Packed, unpack
+from kernels.weights.spectrum import perron_for
+
+
+def people_reader(solver: Solver) -> tuple[Stage, Packed]:
+    """Of what R(t) needs from the state: those who mix, and the susceptible."""
+    epidemic, batch = solver.epidemic, solver.epidemic.batch
+    series = [mixing(epidemic), series_of(epidemic, solver.start, "susceptible")]
+    return reader(solver, series, [[g] for g in range(batch.groups)], batch.grid.edges, keep=True)
+
+
+def _factors(solver: Solver) -> Array:
+    """(member, time, term, channel): modulation and measures, just after each output time."""
+    epidemic, grid = solver.epidemic, solver.epidemic.batch.grid
+    times, contacts = grid.times[None], epidemic.contacts
+    factors = stack([stack([factor.at(times) for factor in row], axis=2) for row in contacts.timed], axis=2)
+    if triggers := solver.problem.triggers:
+        levels = unpack(triggers.level, epidemic.batch.size)[:, grid.edges]
+        for i, (name, measure) in enumerate(epidemic.triggered.items()):
+            change = levels[..., i] * (measure.effect.at(times) - 1)
+            factors = factors * (1 + change[..., None, None] * contacts.applies[name])
+    return factors
+
+
+def r_effective(solver: Solver, people: Packed) -> Array:
+    """(member, time)"""
+    epidemic, batch = solver.epidemic, solver.epidemic.batch
+    terms, times, factors = epidemic.course.terms, batch.grid.times, _factors(solver)
+    steady = all(term.time.degree == 0 and not term.varying for term in terms)
+    mass = stack([term.masses(times[:1] if steady else times) for term in terms], axis=2)
+    packed_mass = batch.pack(mass, len(times), len(terms), batch.groups)
+    matrices = batch.pack(epidemic.people.susceptibility[:, None, :, None] * epidemic.contacts.matrices)
+
+    def radius(own: Array) -> Array:
+        room, out = perron_for(batch.size, batch.groups, batch.dtype), batch.zeros(len(times))
+        sources = np.ones(len(terms), np.int64)
+        radius_over_time(Reproduction(matrices, batch.pack(own, len(times)), packed_mass, people, sources, room), out)
+        return unpack(out, batch.size)
+
+    if batch.spec.disease.r_effective is None:
+        return epidemic.level[:, None] * radius(factors)
+    return radius(factors) * reciprocal(radius(np.ones((1, 1, *factors.shape[2:]))))

@@ -1,0 +1,67 @@
+"""Room for the results of many members, and the record of those who fail."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ensemble.model.batch import MembersFail
+from ensemble.model.grid import Grid
+from ensemble.status import Status
+from ensemble.study import names
+
+Members = NDArray[np.int64]
+
+
+@dataclass
+class Fates:
+    """What became of each member."""
+
+    status: NDArray[np.int8]
+    messages: list[str] = field(default_factory=list)  # one for each kind of failure
+
+    def fail(self, members: Members, failure: MembersFail) -> None:
+        """A member keeps the first reason that it is given."""
+        if len(failed := members[failure.members & (self.status[members] == Status.SOLVED)]):
+            if failure.status not in self.status:
+                self.messages.append(str(failure))
+            self.status[failed] = failure.status
+
+
+class Results(Fates):
+    """Arrays with members first, by their names in the store. What failed is NaN."""
+
+    def __init__(
+        self,
+        grid: Grid,
+        size: int,
+        series: Sequence[str] = (),
+        cubes: int = 0,
+        dtype: str = "float64",
+        pooled: bool = False,
+    ) -> None:
+        """For the summary, some series (`pooled` over groups, if asked), and cubes for the first `cubes` members."""
+        super().__init__(np.zeros(size, np.int8))
+        spec, times = grid.spec, len(grid.times)
+        groups, counts = 1 if pooled else len(spec.population.size), set(names.group_series(spec))
+        self.counted, self.pooled = [name for name in series if name in counts], pooled
+        self.counts = np.empty((len(self.counted), size, times * groups), dtype)  # one array, for the kernel to fill
+        self.arrays: dict[str, NDArray[Any]] = {
+            name: np.empty((size, times), dtype) for name in series if name not in counts
+        }
+        self.arrays |= {
+            name: own.reshape(size, times, groups) for name, own in zip(self.counted, self.counts, strict=True)
+        }
+        self.arrays["summary"] = np.empty((size, len(names.metrics(spec))))
+        if cubes:
+            self.arrays["density"] = np.empty((cubes, times, groups, grid.plan.bins), dtype)
+        self.cube_rows = np.where(np.arange(size) < cubes, np.arange(size), -1)  # of each member, or -1
+        self.regrown: list[int] = []  # the members whose epidemic comes back from below one person
+
+    def blank_failed(self, members: Members) -> None:
+        if len(failed := members[self.status[members] != Status.SOLVED]):
+            for name, array in self.arrays.items():
+                rows = self.cube_rows[failed] if name == "density" else failed
+                array[rows[rows >= 0]] = np.nan

@@ -1,0 +1,106 @@
+"""Solve any number of members of a scenario, a batch at a time, and set aside those who fail."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+
+from ensemble.model.batch import Batch, MembersFail
+from ensemble.model.grid import Grid
+from ensemble.model.solving.outputs import solve_into
+from ensemble.model.solving.results import Fates, Members, Results
+from ensemble.model.weights.surfaces import VARYING_PIECES, has_varying_terms
+from ensemble.study import names
+from ensemble.study.designs import Values
+from kernels.vectors.packed import width
+
+T = TypeVar("T")
+_BATCH_BYTES = 2**26  # measured: smaller batches pay more for Python, and larger ones for memory
+_LARGEST_BATCH = 2048
+
+
+def _state_bytes(grid: Grid) -> int:
+    """Of one member's cohorts, levels and series by group."""
+    spec, times = grid.spec, len(grid.times)
+    per_group = 3 * grid.steps + 2 * grid.plan.cells + 2 * len(names.group_series(spec)) * times
+    if grid.plan.period and spec.solver.method != "hybrid":
+        per_group += 3 * times * (round(grid.plan.period / grid.plan.step) if spec.solver.method == "sikr" else 64)
+    return 8 * len(spec.population.size) * per_group
+
+
+def _weight_bytes(grid: Grid) -> int:
+    """Of what is prepared for one member."""
+    spec, cells, pieces = grid.spec, grid.plan.cells, grid.plan.pieces
+    compartments = 1 + len(names.compartments(spec))
+    profiles = cells * (30 * compartments + 12 * len(spec.population.size) * bool(spec.stages))
+    varying = 40 * grid.steps * cells * min(pieces, VARYING_PIECES) if has_varying_terms(spec) else 0
+    nodes = 30 * (pieces - 1) * (grid.steps + 4 * math.ceil(cells * grid.step))
+    return 8 * (
+        profiles + varying + nodes + (8 + 4 * len(spec.interventions)) * grid.steps + 2 * compartments * len(grid.times)
+    )
+
+
+def member_bytes(grid: Grid) -> int:
+    """About how much working memory one member needs."""
+    return _state_bytes(grid) + _weight_bytes(grid)
+
+
+def batch_size(grid: Grid, with_r: bool = False) -> int:
+    spec, lanes = grid.spec, width(grid.plan.precision)
+    held_whole = grid.plan.period or any(each.flow_in is not None for each in spec.outcomes.values())
+    needed = (
+        member_bytes(grid)
+        if held_whole
+        else _weight_bytes(grid) + 8 * with_r * len(grid.times) * len(spec.population.size)
+    )
+    return min(max(_BATCH_BYTES // needed // lanes, 1) * lanes, _LARGEST_BATCH)
+
+
+def select(values: Values, members: Members | slice) -> Values:
+    return {name: value if len(value) == 1 else value[members] for name, value in values.items()}
+
+
+def attempt(
+    grid: Grid, scenario: str, values: Values, members: Members, work: Callable[[Batch, Members], T], fates: Fates
+) -> T | None:
+    """Do some work on the members that allow it, and mark the others as failed. `values` are those of `members`."""
+    while len(members):
+        try:
+            with np.errstate(all="ignore"):
+                return work(Batch(grid, scenario, values, len(members)), members)
+        except MembersFail as failure:
+            fates.fail(members, failure)
+            members, values = members[~failure.members], select(values, np.flatnonzero(~failure.members))
+    return None
+
+
+def simulate_into(
+    results: Results, rows: range, grid: Grid, scenario: str, values: Values, between: Callable[[], None] = lambda: None
+) -> None:
+    """Fill some rows of the results, whose members have these values. `between` is called before each batch."""
+    batches, lanes = -(-len(rows) // batch_size(grid, "r_effective" in results.arrays)), width(grid.plan.precision)
+    size = -(-len(rows) // (batches * lanes)) * lanes
+    for first in range(0, len(rows), size):
+        between()
+        members = np.arange(rows.start + first, min(rows.start + first + size, rows.stop))
+        attempt(
+            grid, scenario, select(values, slice(first, first + size)), members, partial(solve_into, results), results
+        )
+        results.blank_failed(members)
+
+
+def simulate(
+    grid: Grid,
+    scenario: str,
+    values: Values,
+    size: int,
+    series: Sequence[str] = (),
+    dtype: str = "float64",
+    pooled: bool = False,
+) -> Results:
+    """The summary and some series, `pooled` over groups if asked."""
+    results = Results(grid, size, series, 0, dtype, pooled)
+    simulate_into(results, range(size), grid, scenario, values)
+    return results

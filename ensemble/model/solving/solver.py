@@ -1,0 +1,113 @@
+"""Hand an epidemic to its scheme, a few blocks of members at a time."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ensemble.model.batch import Batch, MembersFail
+from ensemble.model.parts import absence, contacts, doses, given_r, infectiousness, start, triggers
+from ensemble.model.parts.epidemic import Epidemic
+from ensemble.model.parts.measures import imported_force
+from ensemble.model.parts.start import Start, start_of
+from ensemble.model.solving.pictures import Picture
+from ensemble.model.solving.schemes import SCHEMES
+from ensemble.status import Status
+from kernels.parts.contacts import padded
+from kernels.parts.history import AHEAD
+from kernels.parts.problem import Clock, Problem
+from kernels.parts.state import State, Work
+from kernels.vectors.jit import over_blocks
+from kernels.vectors.packed import blocks_for, empty, unpack, width
+from kernels.vectors.processor import VECTOR_BYTES
+
+Stage = Callable[[int, int], None]  # works on so many blocks of a batch, from a first one
+_STATE_BYTES = 2**20  # measured: a smaller state pays more for calls, and a larger one for leaving the cache
+
+
+@dataclass(frozen=True)
+class Solver:
+    epidemic: Epidemic
+    start: Start
+    problem: Problem
+    state: State
+    picture: Picture | None
+    take_steps: Stage | None  # None once the state holds the whole batch, solved
+
+    def run(self, readers: Sequence[Stage]) -> None:
+        """Solve, and let each reader see every block while it is in the state."""
+        blocks, held = self.problem.diverged.shape[0], self.state.cohorts.shape[0]
+        for first in range(0, blocks, held):
+            for stage in [self.take_steps, *readers] if self.take_steps else readers:
+                stage(first, min(held, blocks - first))
+
+    def failures(self) -> Iterator[MembersFail]:
+        """Once solved, the members that could not be. One may be named twice, and the first reason is the true one."""
+        batch = self.epidemic.batch
+        converged = unpack(self.problem.diverged, batch.size)[:, 0] == 0
+        if self.problem.given_r:
+            yield from given_r.exhausted(batch, self.problem.given_r, converged)
+        if not converged.all():
+            cure = f"the scheme did not converge at a step of {batch.grid.plan.step:g}; make it smaller"
+            yield MembersFail(~converged, Status.NO_CONVERGENCE, f"solver.step: {cure}")
+
+
+def solver_for(epidemic: Epidemic) -> Solver:
+    """A scheme's own picture, and outcomes with flows, are read from the whole batch. For those it is solved here."""
+    batch, scheme = epidemic.batch, SCHEMES[epidemic.batch.spec.solver.method]
+    picture = scheme.picture(batch) if scheme.picture else None
+    begun = start_of(epidemic, (lambda past: picture.at_start(past, epidemic.course.removal)) if picture else None)
+    if picture:
+        picture.begin(begun.past)
+    problem, at_once = _problem(epidemic, begun), bool(scheme.own or epidemic.flows)
+    state, work = _room(batch, problem, at_once)
+    take_steps = over_blocks(
+        scheme.kernel, problem, state, work, *([scheme.own(epidemic, picture)] if scheme.own else [])
+    )
+    if not at_once:
+        return Solver(epidemic, begun, problem, state, picture, take_steps)
+    take_steps(0, state.cohorts.shape[0])
+    solved = Solver(epidemic, begun, problem, state, picture, None)
+    for failure in solved.failures():
+        raise failure
+    return solved
+
+
+def _problem(epidemic: Epidemic, begun: Start) -> Problem:
+    batch, grid, terms, levels = epidemic.batch, epidemic.batch.grid, epidemic.course.terms, epidemic.levels
+    tolerance = max(1e-7 * min(grid.step, 1) ** 4, 1e-13, grid.plan.settle)  # a small share of the scheme's own error
+    has_given_r = batch.spec.disease.r_effective is not None
+    return Problem(
+        clock=Clock(grid.step, grid.steps, begun.past.steps, tolerance),
+        start=start.for_kernel(epidemic, begun),
+        infectiousness=infectiousness.for_kernel(batch, terms),
+        contacts=contacts.for_kernel(batch, epidemic.contacts, epidemic.people, terms, epidemic.level),
+        imports=batch.pack(imported_force(grid, epidemic.measures), grid.steps),
+        doses=doses.for_kernel(batch, epidemic.doses, levels.index("protected")) if epidemic.doses else None,
+        absence=absence.for_kernel(batch, epidemic.course, levels.index("absent")) if "absent" in levels else None,
+        given_r=given_r.for_kernel(batch, epidemic.people, epidemic.contacts, terms) if has_given_r else None,
+        triggers=triggers.for_kernel(epidemic, begun) if epidemic.triggered else None,
+        diverged=batch.zeros(1),
+    )
+
+
+def _room(batch: Batch, problem: Problem, whole_batch: bool) -> tuple[State, Work]:
+    groups, clock, dtype = batch.groups, problem.clock, batch.dtype
+    cohorts = problem.start.size.shape[1], groups, clock.past + clock.steps, 2
+    levels = problem.start.levels.shape[1], clock.steps + 1, groups
+    fitting = max(_STATE_BYTES // (VECTOR_BYTES * int(np.prod(cohorts) + np.prod(levels))), 1)
+    members = batch.size if whole_batch else min(fitting, blocks_for(batch.size, dtype)) * width(dtype)
+    terms, channels = problem.contacts.factors.shape[2:4]
+    shapes = {
+        "factors": (terms, channels, 2),
+        "imports": (2,),
+        "older": (terms, groups, 2),
+        "distant": (terms, groups, AHEAD, 2),
+        "per_head": (groups, 2),
+        "pressure": (terms, groups, 2),
+        "weighted": (groups, 2),
+        "hazard": (padded(groups), 2),
+        "cohort": (groups, 2),
+    }
+    state = State(empty(members, *cohorts, dtype=dtype), empty(members, *levels, dtype=dtype))
+    return state, Work(**{name: batch.room(*shape) for name, shape in shapes.items()})

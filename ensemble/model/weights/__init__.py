@@ -1,0 +1,1 @@
+"""Curves and delays, from how they are written to weights on a grid."""

@@ -1,0 +1,1 @@
+"""The cohort scheme. docs/method.md derives it, with the same symbols."""

@@ -1,0 +1,67 @@
+"""Who meets whom. The matrix is a sum of channels: the parts of it on which the same measures act."""
+
+from typing import NamedTuple
+
+from kernels.parts.linear import product
+from kernels.parts.state import Work
+from kernels.vectors.jit import helper, inline
+from kernels.vectors.lanes import splat
+from kernels.vectors.packed import Packed
+
+
+class Contacts(NamedTuple):
+    matrices: Packed  # (channel, padded group, group): C
+    factors: Packed  # (step, term, channel, 2): u, but for the measures that a trigger switches
+    level: Packed  # b
+    susceptibility: Packed  # (group)
+    population: Packed  # (group): N, with everyone mixing
+
+
+def padded(groups: int) -> int:
+    """The number of rows that a matrix needs for `add_product`."""
+    return -(-groups // 4) * 4
+
+
+@inline
+def load_factors(contacts: Contacts, work: Work, n: int) -> None:
+    """Set `work.factors` to b times u."""
+    for j in range(work.factors.shape[0]):
+        for c in range(work.factors.shape[1]):
+            for part in range(2):
+                work.factors[j, c, part] = contacts.level * contacts.factors[n, j, c, part]
+
+
+@helper
+def add_product(matrix: Packed, pair: Packed, total: Packed, fresh: bool) -> None:
+    """total (row, 2) += matrix @ pair (column, 2), from 0 if `fresh`. Rows come in fours, which fills the registers."""
+    for g in range(0, matrix.shape[0], 4):
+        a0 = a1 = b0 = b1 = c0 = c1 = d0 = d1 = splat(0.0, total)
+        if not fresh:
+            a0, a1, b0, b1 = total[g, 0], total[g, 1], total[g + 1, 0], total[g + 1, 1]
+            c0, c1, d0, d1 = total[g + 2, 0], total[g + 2, 1], total[g + 3, 0], total[g + 3, 1]
+        for h in range(matrix.shape[1]):
+            x0, x1 = pair[h, 0], pair[h, 1]
+            a0, a1 = a0 + matrix[g, h] * x0, a1 + matrix[g, h] * x1
+            b0, b1 = b0 + matrix[g + 1, h] * x0, b1 + matrix[g + 1, h] * x1
+            c0, c1 = c0 + matrix[g + 2, h] * x0, c1 + matrix[g + 2, h] * x1
+            d0, d1 = d0 + matrix[g + 3, h] * x0, d1 + matrix[g + 3, h] * x1
+        total[g, 0], total[g, 1], total[g + 1, 0], total[g + 1, 1] = a0, a1, b0, b1
+        total[g + 2, 0], total[g + 2, 1], total[g + 3, 0], total[g + 3, 1] = c0, c1, d0, d1
+
+
+@inline
+def weigh_terms(factors: Packed, c: int, pressure: Packed, weighted: Packed) -> None:
+    """weighted (group, 2) = the sum over terms of channel c's factor times the pressure."""
+    for j in range(pressure.shape[0]):
+        u0, u1 = factors[j, c, 0], factors[j, c, 1]
+        for h in range(weighted.shape[0]):
+            p0, p1 = product(pressure[j, h, 0], pressure[j, h, 1], u0, u1)
+            weighted[h, 0], weighted[h, 1] = (weighted[h, 0] + p0, weighted[h, 1] + p1) if j else (p0, p1)
+
+
+@inline
+def mix(contacts: Contacts, work: Work) -> None:
+    """H = the sum over channels of C times b u F / N."""
+    for c in range(contacts.matrices.shape[0]):
+        weigh_terms(work.factors, c, work.pressure, work.weighted)
+        add_product(contacts.matrices[c], work.weighted, work.hazard, c == 0)

@@ -1,0 +1,75 @@
+"""Sums over past cohorts.
+
+A row of `cohorts` is (step, 2): h j = J0 + J1 x across each step, so J0 is the number infected in it.
+"""
+
+from kernels.parts.linear import Pair
+from kernels.vectors.jit import helper, inline
+from kernels.vectors.lanes import Lanes, any_lane, splat
+from kernels.vectors.packed import Packed
+
+AHEAD = 4  # steps whose sums over the distant past are taken together
+
+
+@inline
+def convolve(weights: Packed, first: int, last: int, cohorts: Packed, now: int, f0: Lanes, f1: Lanes) -> Pair:
+    """Add the lags from `first` to before `last` to a convolution's mean and slope over step `now`.
+
+    `weights` (lag, 3) holds a, b and c / 3. F0 = sum a J0 - b J1, and F1 = 3 * sum b J0 + (c / 3) J1.
+    """
+    third = splat(0.0, f0)
+    for k in range(first, last):
+        j0, j1, b = cohorts[now - k, 0], cohorts[now - k, 1], weights[k, 1]
+        f0, third = f0 + weights[k, 0] * j0 - b * j1, third + b * j0 + weights[k, 2] * j1
+    return f0, f1 + 3.0 * third
+
+
+@inline
+def distant_lags(weights: Packed, lags: int, cohorts: Packed, now: int, out: Packed) -> None:
+    """out (AHEAD, 2) = `convolve` from lag AHEAD on, for the steps from `now`, whose own cohorts it does not need.
+
+    This is the solver's hottest loop. Each weight is loaded once for four steps, and the eight sums stay in registers.
+    """
+    p0 = p1 = q0 = q1 = r0 = r1 = s0 = s1 = splat(0.0, out)
+    for k in range(AHEAD, lags):
+        a, b, c, j = weights[k, 0], weights[k, 1], weights[k, 2], now - k
+        p0, p1 = p0 + a * cohorts[j, 0] - b * cohorts[j, 1], p1 + b * cohorts[j, 0] + c * cohorts[j, 1]
+        q0, q1 = q0 + a * cohorts[j + 1, 0] - b * cohorts[j + 1, 1], q1 + b * cohorts[j + 1, 0] + c * cohorts[j + 1, 1]
+        r0, r1 = r0 + a * cohorts[j + 2, 0] - b * cohorts[j + 2, 1], r1 + b * cohorts[j + 2, 0] + c * cohorts[j + 2, 1]
+        s0, s1 = s0 + a * cohorts[j + 3, 0] - b * cohorts[j + 3, 1], s1 + b * cohorts[j + 3, 0] + c * cohorts[j + 3, 1]
+    out[0, 0], out[0, 1], out[1, 0], out[1, 1] = p0, 3.0 * p1, q0, 3.0 * q1
+    out[2, 0], out[2, 1], out[3, 0], out[3, 1] = r0, 3.0 * r1, s0, 3.0 * s1
+
+
+@helper
+def sum_older(weights: Packed, lags: int, cohorts: Packed, now: int, turn: int, distant: Packed, older: Packed) -> None:
+    """older (group, 2) = the convolution over step `now` from lag 1 on. `turn` counts the steps from 0 to AHEAD."""
+    if turn == 0:
+        lags = lags_in_use(weights, lags)
+        for g in range(cohorts.shape[0]):
+            distant_lags(weights[g], lags, cohorts[g], now, distant[g])
+    for g in range(cohorts.shape[0]):
+        older[g, 0], older[g, 1] = convolve(
+            weights[g], 1, AHEAD, cohorts[g], now, distant[g, turn, 0], distant[g, turn, 1]
+        )
+
+
+@inline
+def lags_in_use(weights: Packed, lags: int) -> int:
+    """A batch is as long as its longest member needs. One block of it may need less."""
+    while lags > AHEAD:
+        for g in range(weights.shape[0]):
+            if any_lane(weights[g, lags - 1, 0] != 0.0):
+                return lags
+        lags -= 1
+    return lags
+
+
+@inline
+def weigh(weights: Packed, cohorts: Packed, edge: int, first: int, last: int) -> Lanes:
+    """The convolution at the start of step `edge`, over the age cells from `first` to before `last`."""
+    means = slopes = splat(0.0, cohorts)
+    for k in range(first, last):
+        means += weights[k, 0] * cohorts[edge - 1 - k, 0]
+        slopes += weights[k, 1] * cohorts[edge - 1 - k, 1]
+    return means + slopes

@@ -1,0 +1,32 @@
+"""How infectious the past cohorts are. A(t, tau) is a sum of terms, each with its own factor in time."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kernels.parts.history import AHEAD, convolve, sum_older
+from kernels.parts.state import State, Work
+from kernels.vectors.jit import inline
+from kernels.vectors.lanes import splat
+from kernels.vectors.packed import Packed
+
+
+class Infectiousness(NamedTuple):
+    weights: Packed  # (step, term, group, lag, ...), in the scheme's own form
+    lags: NDArray[np.int64]  # (term): how many are in use
+    layers: NDArray[np.int64]  # (term): the cohorts that it weighs
+    varying: bool  # whether the weights differ from step to step
+
+
+@inline
+def sum_history(infectiousness: Infectiousness, state: State, work: Work, n: int, now: int) -> None:
+    """Set `work.older` for step n, whose cohort will be number `now`."""
+    for j in range(len(infectiousness.lags)):
+        weights, lags, older = infectiousness.weights[n, j], infectiousness.lags[j], work.older[j]
+        cohorts, zero = state.cohorts[infectiousness.layers[j]], splat(0.0, older)
+        if infectiousness.varying:
+            for g in range(cohorts.shape[0]):
+                older[g, 0], older[g, 1] = convolve(weights[g], 1, lags, cohorts[g], now, zero, zero)
+        else:
+            sum_older(weights, lags, cohorts, now, n % AHEAD, work.distant[j], older)

@@ -1,0 +1,89 @@
+"""What every scheme is given. Shapes leave out the leading block axis.
+
+Transmission is a sum over terms j (parts of the infectiousness) and channels c (parts of the contact matrix):
+
+    force_g(t) = imports(t) + susceptibility_g * b * sum of u_jc(t) * C_cgh / N_h(t) * (A_jh * incidence_h)(t)
+
+A part that the study does not have is None, and Numba then leaves its code out of the kernel.
+"""
+
+from typing import NamedTuple
+
+from kernels.parts.absence import Absence
+from kernels.parts.contacts import Contacts, load_factors
+from kernels.parts.doses import Doses, protect
+from kernels.parts.given_r import GivenR
+from kernels.parts.infectiousness import Infectiousness
+from kernels.parts.linear import reciprocal
+from kernels.parts.start import Start, begin, susceptible
+from kernels.parts.state import INFECTIONS, TAKEN, State, Work
+from kernels.parts.triggers import Triggers, apply_switched, look, switch
+from kernels.vectors.jit import inline
+from kernels.vectors.lanes import Lanes, Mask, where
+from kernels.vectors.packed import Packed
+
+ROUNDS = 200  # the most iterations of an implicit step
+
+
+class Clock(NamedTuple):
+    step: float  # h, in days
+    steps: int
+    past: int  # the number of cohorts before time 0
+    tolerance: float  # of the iteration within a step
+
+
+class Problem(NamedTuple):
+    clock: Clock
+    start: Start
+    infectiousness: Infectiousness
+    contacts: Contacts
+    imports: Packed  # (step, 2), as a force of infection
+    doses: Doses | None
+    absence: Absence | None
+    given_r: GivenR | None
+    triggers: Triggers | None
+    diverged: Packed  # (1): filled in, with 1 where a step failed
+
+
+@inline
+def begin_run(problem: Problem, state: State, work: Work) -> None:
+    begin(problem.start, state)
+    for g in range(work.per_head.shape[0]):
+        work.per_head[g, 0], work.per_head[g, 1] = reciprocal(problem.contacts.population[g]), 0.0
+        work.cohort[g, 0], work.cohort[g, 1] = 0.0, 0.0
+
+
+@inline
+def apply_measures(problem: Problem, work: Work, n: int) -> None:
+    """Set the factors and the imports of step n, once the triggers have looked at their series."""
+    step = problem.clock.step
+    load_factors(problem.contacts, work, n)
+    work.imports[0], work.imports[1] = step * problem.imports[n, 0], step * problem.imports[n, 1]
+    switch(problem.triggers, n)
+    apply_switched(problem.triggers, work, n, step)
+
+
+@inline
+def begin_step(problem: Problem, state: State, work: Work, n: int) -> None:
+    look(problem.triggers, state, n, problem.clock.past + n)
+    apply_measures(problem, work, n)
+
+
+@inline
+def end_run(problem: Problem, state: State) -> None:
+    look(problem.triggers, state, problem.clock.steps, problem.clock.past + problem.clock.steps)
+    switch(problem.triggers, problem.clock.steps)
+
+
+@inline
+def record(problem: Problem, state: State, work: Work, n: int, g: int, j0: Lanes, j1: Lanes) -> None:
+    """Enter a group's cohort for step n, given its infections were nobody vaccinated during the step."""
+    work.cohort[g, 0], work.cohort[g, 1] = j0, j1
+    state.levels[TAKEN, n + 1, g] = state.levels[TAKEN, n, g] + j0
+    cohort = state.cohorts[INFECTIONS, g, problem.clock.past + n]
+    cohort[0], cohort[1] = protect(problem.doses, state, n, g, susceptible(problem.start, state, n, g), j0, j1)
+
+
+@inline
+def mark_diverged(problem: Problem, members: Mask) -> None:
+    problem.diverged[0] = where(members, 1.0, problem.diverged[0])

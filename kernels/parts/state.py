@@ -1,0 +1,31 @@
+"""What a scheme fills in, and its room to work. Shapes leave out the leading block axis.
+
+Both are only a few blocks long, and are used again for the next few, so that they stay in the processor's cache.
+A last axis of length 2 holds a mean and a slope across a step.
+"""
+
+from typing import NamedTuple
+
+from kernels.vectors.packed import Packed
+
+INFECTIONS = 0  # the layer of `State.cohorts` that holds everyone who is infected
+TAKEN = 0  # the layer of `State.levels` that holds how many have stopped being susceptible
+
+
+class State(NamedTuple):
+    cohorts: Packed  # (layer, group, past + step, 2): flows of people in each step
+    levels: Packed  # (layer, step + 1, group): numbers of people at the start of each step
+
+
+class Work(NamedTuple):
+    """The quantities of the current step, in the symbols of docs/method.md."""
+
+    factors: Packed  # (term, channel, 2): u, by which measures and modulation multiply transmission
+    imports: Packed  # (2): their force of infection, times the step
+    older: Packed  # (term, group, 2): F, from lag 1 on
+    distant: Packed  # (term, group, AHEAD, 2): the part of that which is summed for several steps at once
+    per_head: Packed  # (group, 2): 1 / N
+    pressure: Packed  # (term, group, 2): F / N
+    weighted: Packed  # (group, 2): the sum over terms of u F / N, for one channel
+    hazard: Packed  # (padded group, 2): H, before susceptibility and imports
+    cohort: Packed  # (group, 2): J, were nobody vaccinated during the step

@@ -1,0 +1,1 @@
+"""Six published schemes, for comparison."""

@@ -1,0 +1,50 @@
+"""The grid algorithm of Brinks and Hoyer: cohorts ride the diagonals, and the trapezoid rule closes each step."""
+
+from kernels.parts.absence import count_absent
+from kernels.parts.linear import infected_share
+from kernels.parts.problem import ROUNDS, Problem, begin_run, begin_step, end_run, mark_diverged, record
+from kernels.parts.start import susceptible
+from kernels.parts.state import State, Work
+from kernels.published.pointwise import force_from_history
+from kernels.vectors.indexing import block
+from kernels.vectors.jit import helper, kernel
+from kernels.vectors.lanes import any_lane, at_least, every_lane, splat, where
+from kernels.vectors.subnormals import flush_subnormals, restore
+
+
+@helper
+def _advance(problem: Problem, state: State, work: Work, n: int) -> None:
+    groups, step, active = work.cohort.shape[0], problem.clock.step, every_lane(work.hazard)
+    forces = work.older[0]  # at the step's two ends
+    force_from_history(problem, state, work, n, False, -1.0, active)
+    for g in range(groups):
+        forces[g, 0], forces[g, 1] = work.hazard[g, 0], work.hazard[g, 0]
+    for _ in range(ROUNDS):
+        for g in range(groups):
+            before, start, end = susceptible(problem.start, state, n, g), forces[g, 0], forces[g, 1]
+            j0 = before * infected_share(at_least(0.5 * step * (start + end), 0.0))
+            record(problem, state, work, n, g, j0, 0.5 * step * ((before - j0) * end - before * start))
+        if not any_lane(active):
+            break
+        force_from_history(problem, state, work, n, True, 1.0, active)
+        moved = size = splat(0.0, forces)
+        for g in range(groups):
+            moved += abs(work.hazard[g, 0] - forces[g, 1])
+            size += abs(work.hazard[g, 0]) + abs(forces[g, 0])
+            forces[g, 1] = where(active, work.hazard[g, 0], forces[g, 1])
+        active = active & (moved > max(problem.clock.tolerance, 1e-10) * size)
+    mark_diverged(problem, active)
+
+
+@kernel
+def solve(problems: Problem, states: State, works: Work, first: int, blocks: int) -> None:
+    setting = flush_subnormals()
+    for i in range(blocks):
+        problem, state, work = block(problems, first + i), block(states, i), block(works, i)
+        begin_run(problem, state, work)
+        for n in range(problem.clock.steps):
+            begin_step(problem, state, work, n)
+            _advance(problem, state, work, n)
+            count_absent(problem.absence, state, n, problem.clock.past + n)
+        end_run(problem, state)
+    restore(setting)

@@ -1,0 +1,148 @@
+"""Peterson and Adhikari's Legendre expansion of i(t, tau) over the whole infectious period (section 2.7).
+
+The boundary condition sets the highest mode from the incidence j, so the others obey x' = M x + e j. A Runge-Kutta
+method then gives each stage as a fixed matrix times x plus fixed vectors times the stages' j, which leaves only j to
+solve for. The two treatments of the boundary differ in their tableau alone.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kernels.parts.doses import unprotected_at
+from kernels.parts.problem import ROUNDS, Problem, begin_run, begin_step, mark_diverged, record
+from kernels.parts.start import susceptible
+from kernels.parts.state import INFECTIONS, State, Work
+from kernels.published.pointwise import copy, force, set_susceptible
+from kernels.vectors.indexing import block
+from kernels.vectors.jit import helper, kernel
+from kernels.vectors.lanes import Mask, any_lane, every_lane, splat, where
+from kernels.vectors.packed import Packed
+from kernels.vectors.subnormals import flush_subnormals, restore
+
+Array = NDArray[Any]
+_OFFSET = 3**0.5 / 6
+# Each tableau ends with the end of the step, as one more stage.
+TABLEAUX = {
+    "explicit": [
+        [0, 0, 0, 0, 0],
+        [0.5, 0, 0, 0, 0],
+        [0, 0.5, 0, 0, 0],
+        [0, 0, 1, 0, 0],
+        [1 / 6, 1 / 3, 1 / 3, 1 / 6, 0],
+    ],
+    "implicit": [[0.25, 0.25 - _OFFSET, 0], [0.25 + _OFFSET, 0.25, 0], [0.5, 0.5, 0]],
+}
+
+
+class Modes(NamedTuple):
+    tableau: Array  # (stage, stage)
+    carry: Array  # (stage, mode, mode): each stage's modes from those at the start of the step
+    feed: Array  # (stage, mode, stage): and from each stage's incidence
+    infectiousness: Packed  # (term, group, mode): the integral of A times each polynomial
+    edges: NDArray[np.int64]  # the steps at whose start `kept` is filled
+    kept: Packed  # (time, group, mode); the first time is given
+    modes: Packed  # (group, mode)
+    carried: Packed  # (stage, group, mode)
+    flows: Packed  # (group, stage): infections per day, were nobody vaccinated during the step
+    left: Packed  # (group): the susceptible at a stage, likewise
+
+
+def transport(modes: int, period: float) -> tuple[Array, Array]:
+    """M and e, for all modes but the highest (eqs. 46 to 49)."""
+    n, k = np.ogrid[: modes - 1, :modes]
+    derivative = -2 / period * np.where((k > n) & ((n + k) % 2 == 1), 2 * n + 1, 0)
+    feed = derivative[:, -1] * (-1.0) ** (modes - 1)
+    return derivative[:, :-1] - np.outer(feed, (-1.0) ** np.arange(modes - 1)), feed
+
+
+def stage_maps(modes: int, period: float, step: float, boundary: str) -> tuple[Array, Array, Array]:
+    """`tableau`, `carry` and `feed`."""
+    tableau, (matrix, inflow), free = np.array(TABLEAUX[boundary]), transport(modes, period), modes - 1
+    stages = len(tableau)
+    given = np.hstack([np.tile(np.eye(free, modes), (stages, 1)), step * np.kron(tableau, inflow[:, None])])
+    maps = np.linalg.solve(np.eye(stages * free) - step * np.kron(tableau, matrix), given).reshape(stages, free, -1)
+    highest = np.eye(stages, modes + stages, modes) - (-1.0) ** np.arange(free) @ maps
+    maps = np.concatenate([maps, (-1.0) ** free * highest[:, None]], axis=1)
+    return tableau, maps[..., :modes].copy(), maps[..., modes:].copy()
+
+
+@helper
+def _position(tableau: Array, i: int) -> float:
+    x = -1.0
+    for other in range(len(tableau)):
+        x += 2 * tableau[i, other]
+    return x
+
+
+@helper
+def _stage(problem: Problem, state: State, work: Work, own: Modes, n: int, i: int) -> None:
+    """Put stage i's modes in `own.modes`, its susceptible in `own.left` and its F in `work.pressure`."""
+    for g in range(own.modes.shape[0]):
+        modes, left = own.modes[g], susceptible(problem.start, state, n, g)
+        for k in range(modes.shape[0]):
+            modes[k] = own.carried[i, g, k]
+        for other in range(len(own.tableau)):
+            flow = own.flows[g, other]
+            left -= problem.clock.step * own.tableau[i, other] * flow
+            incidence = flow * unprotected_at(problem.doses, n, g, _position(own.tableau, other), flow)
+            for k in range(modes.shape[0]):
+                modes[k] += own.feed[i, k, other] * incidence
+        own.left[g] = left
+        set_susceptible(work, g, left)
+        for j in range(work.pressure.shape[0]):
+            pressure = splat(0.0, modes)
+            for k in range(modes.shape[0]):
+                pressure += own.infectiousness[j, g, k] * modes[k]
+            work.pressure[j, g, 0] = pressure
+
+
+@helper
+def advance(problem: Problem, state: State, work: Work, own: Modes, n: int, active: Mask) -> None:
+    groups, modes, stages = own.modes.shape[0], own.modes.shape[1], len(own.tableau)
+    step, zero = problem.clock.step, splat(0.0, own.modes)
+    for i in range(stages):
+        for g in range(groups):
+            own.flows[g, i] = state.cohorts[INFECTIONS, g, problem.clock.past + n - 1, 0] / step
+            for k in range(modes):
+                total = zero
+                for other in range(modes):
+                    total += own.carry[i, k, other] * own.modes[g, other]
+                own.carried[i, g, k] = total
+    for turn in range(ROUNDS):
+        moved = size = zero
+        pace = 1.0 if turn < 20 else 0.3  # with very few modes the highest feeds back so strongly that j overshoots
+        for i in range(stages):
+            _stage(problem, state, work, own, n, i)
+            force(problem, state, work, n, _position(own.tableau, i), active)
+            for g in range(groups):
+                change = where(active, own.left[g] * work.hazard[g, 0] - own.flows[g, i], 0.0)
+                moved, size = moved + abs(change), size + abs(own.flows[g, i]) + abs(own.modes[g, 0])
+                own.flows[g, i] += pace * change
+        active = active & ~(moved <= 1e-11 * size)
+        if not any_lane(active):
+            break
+    mark_diverged(problem, active)
+    _stage(problem, state, work, own, n, stages - 1)
+    for g in range(groups):
+        j0 = j1 = zero
+        for i in range(stages):
+            share = step * own.tableau[stages - 1, i] * own.flows[g, i]
+            j0, j1 = j0 + share, j1 + 3 * _position(own.tableau, i) * share
+        record(problem, state, work, n, g, j0, j1)
+
+
+@kernel
+def solve(problems: Problem, states: State, works: Work, own: Modes, first: int, blocks: int) -> None:
+    setting = flush_subnormals()
+    for i in range(blocks):
+        problem, state, work, modes = block(problems, first + i), block(states, i), block(works, i), block(own, i)
+        begin_run(problem, state, work)
+        copy(modes.kept[0], modes.modes)
+        for time in range(1, len(modes.edges)):
+            for n in range(modes.edges[time - 1], modes.edges[time]):
+                begin_step(problem, state, work, n)
+                advance(problem, state, work, modes, n, every_lane(work.hazard))
+            copy(modes.modes, modes.kept[time])
+    restore(setting)

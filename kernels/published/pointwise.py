@@ -1,0 +1,70 @@
+"""The force of infection at one moment, which the published schemes share."""
+
+from kernels.parts.absence import absent_at
+from kernels.parts.contacts import add_product
+from kernels.parts.doses import unprotected_at
+from kernels.parts.given_r import GivenR, level_for_unit_r
+from kernels.parts.history import weigh
+from kernels.parts.linear import reciprocal
+from kernels.parts.problem import Problem
+from kernels.parts.start import susceptible
+from kernels.parts.state import INFECTIONS, State, Work
+from kernels.vectors.jit import helper, inline
+from kernels.vectors.lanes import Lanes, Mask, at_least, splat
+from kernels.vectors.packed import Packed
+
+
+@inline
+def _level(given: GivenR | None, problem: Problem, work: Work, n: int, x: float, active: Mask) -> Lanes:
+    if given is None:
+        return splat(1.0, work.hazard)
+    for g in range(given.spread.shape[0]):
+        left = at_least(work.pressure[0, g, 1], 0.0)
+        mass = given.mass[n, 0, g, 0] + given.mass[n, 0, g, 1] * x
+        given.spread[g] = left * unprotected_at(problem.doses, n, g, x, left) * work.per_head[g, 0] * mass
+    return level_for_unit_r(given, problem.clock.tolerance, n == 0, active)
+
+
+@inline
+def set_susceptible(work: Work, g: int, people: Lanes) -> None:
+    """Tell `force` a group's S, were nobody vaccinated during the step. It takes the place of a slope."""
+    work.pressure[0, g, 1] = people
+
+
+@helper
+def force(problem: Problem, state: State, work: Work, n: int, x: float, active: Mask) -> None:
+    """Set `work.hazard[g, 0]` to the force at x in step n, from F in `work.pressure[j, g, 0]`."""
+    contacts, groups = problem.contacts, work.weighted.shape[0]
+    for g in range(groups):
+        work.per_head[g, 0] = reciprocal(contacts.population[g] - absent_at(problem.absence, state, n, g, x))
+    for c in range(contacts.matrices.shape[0]):
+        for g in range(groups):
+            total = splat(0.0, work.hazard)
+            for j in range(work.pressure.shape[0]):
+                total += (work.factors[j, c, 0] + work.factors[j, c, 1] * x) * work.pressure[j, g, 0]
+            work.weighted[g, 0], work.weighted[g, 1] = total * work.per_head[g, 0], 0.0
+        add_product(contacts.matrices[c], work.weighted, work.hazard, c == 0)
+    level = _level(problem.given_r, problem, work, n, x, active)
+    imports = (work.imports[0] + work.imports[1] * x) / problem.clock.step
+    for g in range(groups):
+        work.hazard[g, 0] = level * contacts.susceptibility[g] * work.hazard[g, 0] + imports
+
+
+@helper
+def force_from_history(problem: Problem, state: State, work: Work, n: int, end: bool, x: float, active: Mask) -> None:
+    """`force` from the cohorts, at the start of step n or at its `end`. A is integrated exactly over each cell."""
+    infectiousness, edge = problem.infectiousness, problem.clock.past + n + end
+    for g in range(work.weighted.shape[0]):
+        before = susceptible(problem.start, state, n, g)
+        set_susceptible(work, g, before - work.cohort[g, 0] if end else before)
+        for j in range(work.pressure.shape[0]):
+            weights = infectiousness.weights[n, j, g]
+            work.pressure[j, g, 0] = weigh(weights, state.cohorts[INFECTIONS, g], edge, 0, infectiousness.lags[j])
+    force(problem, state, work, n, x, active)
+
+
+@helper
+def copy(source: Packed, target: Packed) -> None:
+    for g in range(target.shape[0]):
+        for k in range(target.shape[1]):
+            target[g, k] = source[g, k]

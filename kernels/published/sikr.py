@@ -1,0 +1,73 @@
+"""The multi-stage SIkR model (Peterson and Adhikari, section 2.5), stepped by the classical Runge-Kutta method."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kernels.parts.doses import unprotected_at
+from kernels.parts.problem import Problem, begin_run, begin_step, mark_diverged, record
+from kernels.parts.start import susceptible
+from kernels.parts.state import State, Work
+from kernels.published.pointwise import copy, force, set_susceptible
+from kernels.vectors.indexing import block
+from kernels.vectors.jit import helper, kernel
+from kernels.vectors.lanes import Mask, every_lane, splat
+from kernels.vectors.packed import Packed
+from kernels.vectors.subnormals import flush_subnormals, restore
+
+_NODES, _WEIGHTS = (0.0, 0.5, 0.5, 1.0, 0.0), (1 / 6, 1 / 3, 1 / 3, 1 / 6)
+
+
+class Chain(NamedTuple):
+    rate: float  # of leaving each stage: 1 / its width
+    infectiousness: Packed  # (term, group, stage), per person
+    edges: NDArray[np.int64]  # the steps at whose start `kept` is filled
+    kept: Packed  # (time, group, stage): people in each stage; the first time is given
+    room: Packed  # (3, group, stage): the state, a trial state, and the state being summed
+    flows: Packed  # (group, 4): infections per step at each trial state
+    left: Packed  # (group): the susceptible at a trial state, were nobody vaccinated during the step
+
+
+@helper
+def advance(problem: Problem, state: State, work: Work, chain: Chain, n: int, active: Mask) -> None:
+    groups, stages, step = chain.room.shape[1], chain.room.shape[2], problem.clock.step
+    for i in range(4):
+        people, x = chain.room[1 if i else 0], 2 * _NODES[i] - 1
+        for g in range(groups):
+            chain.left[g] = susceptible(problem.start, state, n, g) - _NODES[i] * chain.flows[g, max(i - 1, 0)]
+            set_susceptible(work, g, chain.left[g])
+            for j in range(work.pressure.shape[0]):
+                pressure = splat(0.0, people)
+                for k in range(stages):
+                    pressure += chain.infectiousness[j, g, k] * people[g, k]
+                work.pressure[j, g, 0] = pressure
+        force(problem, state, work, n, x, active)
+        for g in range(groups):
+            flow = chain.flows[g, i] = step * chain.left[g] * work.hazard[g, 0]
+            arriving = flow * unprotected_at(problem.doses, n, g, x, flow)
+            for k in range(stages):
+                leaving = step * chain.rate * people[g, k]
+                total = chain.room[2 if i else 0, g, k] + _WEIGHTS[i] * (arriving - leaving)
+                chain.room[1, g, k] = chain.room[0, g, k] + _NODES[i + 1] * (arriving - leaving)
+                chain.room[2 if i < 3 else 0, g, k] = total
+                arriving = leaving
+    for g in range(groups):
+        f = chain.flows[g]
+        record(problem, state, work, n, g, (f[0] + 2.0 * (f[1] + f[2]) + f[3]) * (1 / 6), 0.5 * (f[3] - f[0]))
+        mark_diverged(problem, work.cohort[g, 0] > susceptible(problem.start, state, n, g))
+
+
+@kernel
+def solve(problems: Problem, states: State, works: Work, own: Chain, first: int, blocks: int) -> None:
+    setting = flush_subnormals()
+    for i in range(blocks):
+        problem, state, work, chain = block(problems, first + i), block(states, i), block(works, i), block(own, i)
+        begin_run(problem, state, work)
+        copy(chain.kept[0], chain.room[0])
+        for time in range(1, len(chain.edges)):
+            for n in range(chain.edges[time - 1], chain.edges[time]):
+                begin_step(problem, state, work, n)
+                advance(problem, state, work, chain, n, every_lane(work.hazard))
+            copy(chain.room[0], chain.kept[time])
+    restore(setting)

@@ -1,0 +1,1 @@
+"""After the steps: series, metrics and cubes from the cohorts."""

@@ -1,0 +1,28 @@
+"""A series' total and peak."""
+
+from kernels.vectors.jit import kernel
+from kernels.vectors.lanes import at_least, by_precision, splat, where
+from kernels.vectors.packed import Packed
+
+TOTAL, PEAK, PEAK_TIME, RISES_PAST_ONE, LAST_TIME = range(5)
+
+
+@kernel
+def describe(series: Packed, out: Packed) -> None:
+    """out (series, 5), from series (series, time). Times are indices; the last is the latest with a value above 0."""
+    plateau = 1 - by_precision(series, 1e-12, 2e-7)  # on a plateau, rounding must not pick the day
+    for b in range(out.shape[0]):
+        for s in range(out.shape[1]):
+            values = series[b, s]
+            total = lost = rises = last = peak_time = splat(0.0, values)
+            peak = values[0]
+            for t in range(values.shape[0]):
+                term = values[t] - lost  # Kahan's sum, so that a long series in float32 keeps its digits
+                lost, total = ((total + term) - total) - term, total + term
+                peak, last = at_least(peak, values[t]), where(values[t] > 0.0, t, last)
+                rises = where((values[max(t - 1, 0)] < 1.0) & (values[t] >= 1.0), 1.0, rises)
+            for t in range(values.shape[0] - 1, -1, -1):
+                peak_time = where(values[t] >= peak * plateau, t, peak_time)
+            found = out[b, s]
+            found[TOTAL], found[PEAK], found[PEAK_TIME], found[RISES_PAST_ONE] = total, peak, peak_time, rises
+            found[LAST_TIME] = last

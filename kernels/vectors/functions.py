@@ -1,0 +1,65 @@
+"""exp and log on `Lanes`, to about the last bit. LLVM's own would call the C library once for each lane."""
+
+import math
+from typing import Any
+
+from numba.extending import intrinsic
+
+from kernels.vectors.jit import inline
+from kernels.vectors.lanes import Lanes, at_least, at_most, by_precision, floor, lanewise, splat, where
+
+_LN2_HIGH = 0.693145751953125  # few enough bits that its product with an exponent is exact
+_LN2_LOW = 1.42860682030941723212e-6
+_FRACTION_BITS, _BIAS = {64: 52, 32: 23}, {64: 1023, 32: 127}
+
+
+def _each(vector: Any, number: float) -> Any:
+    return vector([number] * vector.count)
+
+
+@intrinsic
+def _power_of_two(_: Any, whole: Any) -> Any:
+    shift = _FRACTION_BITS[whole.bits]
+
+    def emit(builder: Any, k: Any) -> Any:
+        # Adding 2^shift leaves the biased exponent in the lowest bits.
+        bits = builder.bitcast(builder.fadd(k, _each(k.type, 2.0**shift + _BIAS[whole.bits])), whole.integers)
+        return builder.bitcast(builder.shl(bits, _each(whole.integers, shift)), k.type)
+
+    return lanewise(emit, whole)
+
+
+@intrinsic
+def _exponent(_: Any, positive: Any) -> Any:
+    """The whole part of the logarithm to base 2."""
+    shift, integers = _FRACTION_BITS[positive.bits], positive.integers
+
+    def emit(builder: Any, x: Any) -> Any:
+        biased = builder.lshr(builder.bitcast(x, integers), _each(integers, shift))
+        large = builder.or_(biased, builder.bitcast(_each(x.type, 2.0**shift), integers))
+        return builder.fsub(builder.bitcast(large, x.type), _each(x.type, 2.0**shift + _BIAS[positive.bits]))
+
+    return lanewise(emit, positive)
+
+
+@inline
+def exp(x: Lanes) -> Lanes:
+    largest = by_precision(x, 708.0, 87.0)
+    within = at_most(at_least(x, -largest), largest)
+    k = floor(within * (1 / math.log(2)) + 0.5)
+    r, series = (within - k * _LN2_HIGH) - k * _LN2_LOW, splat(1.0, x)
+    for n in range(by_precision(x, 13, 7), 0, -1):
+        series = 1.0 + series * (r * (1 / n))
+    return where(x < -largest, 0.0, where(x > largest, math.inf, series * _power_of_two(k)))
+
+
+@inline
+def log(x: Lanes) -> Lanes:
+    """Minus infinity at 0 and below."""
+    usable = at_most(at_least(x, by_precision(x, 1e-307, 1e-37)), by_precision(x, 1e307, 1e37))
+    k = _exponent(usable * math.sqrt(2))
+    fraction = usable * _power_of_two(-k)
+    s, series = (fraction - 1.0) / (fraction + 1.0), splat(0.0, x)
+    for n in range(by_precision(x, 21, 9), 0, -2):  # log is twice the inverse hyperbolic tangent of s
+        series = 2 / n + series * (s * s)
+    return where(x <= 0.0, -math.inf, where(x == math.inf, x, k * _LN2_HIGH + (k * _LN2_LOW + s * series)))

@@ -1,0 +1,1 @@
+"""Before the steps: profiles in age, and spectral radii."""
