@@ -1,4 +1,24 @@
-"""Ensembles of age-structured time-since-infection epidemic models."""
+"""Ensembles of age-structured time-since-infection epidemic models.
+
+>>> import ensemble
+>>> study = ensemble.Study(
+...     time={"days": 150},
+...     population={"size": 1e6},
+...     parameters={"r0": {"dist": "uniform", "low": 1.4, "high": 2}},
+...     disease={"r0": "r0", "generation_interval": {"dist": "gamma", "mean": 3, "sd": 1.5}},
+...     initial={"infected": 100},
+... )
+>>> results = ensemble.run(study)  # 1,024 members, as an xarray.Dataset
+>>> table = ensemble.summary(results, metric="infections_total", quantiles=[0.5])
+>>> round(table["value"].iloc[-1], -3).item()
+691000.0
+
+`Study` describes a model. `solve` and `run` solve it, and `open` and `replay` read a run back. `summary`, `exceedance`,
+`contrast`, `sensitivity`, `cube` and `age_profile` answer questions of the results, and `report`, `plots`, `export` and
+`hubverse` show them to others. `theory` and `optimize` work on the study itself.
+
+In the other examples, `study` is the one that `tsi example wave` copies out, and `results` is a run of it.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -15,22 +35,22 @@ if TYPE_CHECKING:
     from ensemble.analysis.uncertainty import contrast as contrast
     from ensemble.analysis.uncertainty import exceedance as exceedance
     from ensemble.analysis.uncertainty import summary as summary
+    from ensemble.api.runs import open as open
+    from ensemble.api.runs import run as run
+    from ensemble.api.solving import replay as replay
+    from ensemble.api.solving import solve as solve
     from ensemble.control import optimize as optimize
     from ensemble.errors import InputError as InputError
     from ensemble.errors import RunError as RunError
     from ensemble.errors import StudyWarning as StudyWarning
-    from ensemble.execution.memory import replay as replay
-    from ensemble.execution.memory import solve as solve
-    from ensemble.execution.stored import open as open
-    from ensemble.execution.stored import run as run
     from ensemble.study.study import Study as Study
 
 # Each name is imported when it is first used, so that `tsi --help` and workers load only what they need.
 _HOMES = {
     "study.study": ["Study"],
     "errors": ["InputError", "RunError", "StudyWarning"],
-    "execution.memory": ["solve", "replay"],
-    "execution.stored": ["run", "open"],
+    "api.solving": ["solve", "replay"],
+    "api.runs": ["run", "open"],
     "analysis.uncertainty": ["summary", "exceedance", "contrast"],
     "analysis.sensitivity": ["sensitivity"],
     "analysis.cubes": ["cube", "age_profile"],

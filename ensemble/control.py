@@ -9,20 +9,22 @@ import numpy as np
 from scipy import interpolate
 from scipy.optimize import minimize
 
+from ensemble.arguments import checked
 from ensemble.errors import InputError, unknown
-from ensemble.execution.memory import chosen_scenarios
 from ensemble.model.accuracy.pilot import pilot_of
 from ensemble.model.batch import Array
+from ensemble.model.solving.results import Results
 from ensemble.model.solving.schemes import grid_for
-from ensemble.model.solving.simulate import simulate
+from ensemble.model.solving.threads import simulate_on_threads
 from ensemble.model.weights.mesh import Mesh
 from ensemble.study import names
+from ensemble.study.definition import Definition
 from ensemble.study.designs import evaluate
-from ensemble.study.study import Study
+from ensemble.study.reading import plain
+from ensemble.study.study import PathLike, Study, definition_of
 
 _NUDGE = 1e-5  # the step of the finite differences
 _MARGIN = 1e-4  # caps are aimed at this much lower, so that rounding the result cannot break them
-_PARALLEL_WORK = 5e6  # candidates times members times groups times steps, above which it pays to use every core
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,7 @@ class _Costs:
 
     def __init__(
         self,
-        study: Study,
+        study: Definition,
         scenario: str,
         control: dict[str, Any],
         knots: Array,
@@ -72,10 +74,14 @@ class _Costs:
             cap,
             scenario,
         )
-        sections, self.names = study.to_dict(), [f"_control_{i}" for i in range(len(knots))]
-        own, plan, every = sections["scenarios"][scenario], pilot_of(study).plan, study._spec.output.every
-        watched = [*cap, *(each.when.series for each in study._spec.interventions.values() if each.when)]
-        if not any(names.is_flow(name, study._spec) for name in watched):  # which `every` gives their meaning
+        sections, self.names = plain(study.spec), [f"_control_{i}" for i in range(len(knots))]
+        own, plan, every = (
+            sections["scenarios"][scenario],
+            pilot_of(study).plan.without_short_cuts(),
+            study.spec.output.every,
+        )
+        watched = [*cap, *(each.when.series for each in study.spec.interventions.values() if each.when)]
+        if not any(names.is_flow(name, study.spec) for name in watched):  # which `every` gives their meaning
             every = min(every, plan.step * max(int(1 / plan.step), 1))
         self.study = study.replace(
             parameters=sections["parameters"] | dict.fromkeys(self.names, 1.0),
@@ -84,8 +90,8 @@ class _Costs:
             scenarios={scenario: own | {"interventions": [*own["interventions"], "_control"]}},
             output=sections["output"] | {"series": [], "every": every},
         )
-        self.grid = grid_for(self.study._spec, plan)
-        sampler = study._sampler
+        self.grid = grid_for(self.study.spec, plan)
+        sampler = study.sampler
         chosen = np.arange(members) * sampler.block
         if sampler.design.method in ("grid", "table"):  # whose first rows, or evenly spaced ones, are no fair sample
             chosen = np.sort(np.random.default_rng(sampler.design.seed).choice(sampler.members, members, replace=False))
@@ -95,13 +101,14 @@ class _Costs:
 
     def __call__(self, candidates: Array) -> Array:
         """(candidate, 1 + constraint): the mean cost, then log(cap / series) at each time, for the worst member."""
-        spec, size = self.study._spec, len(candidates) * self.members
+        spec, size = self.study.spec, len(candidates) * self.members
         draws = {name: np.tile(column, len(candidates)) for name, column in self.draws.items()}
-        values = self.study._sampler.complete(
+        values = self.study.sampler.complete(
             draws | dict(zip(self.names, np.repeat(candidates.T, self.members, axis=1), strict=True)), self.scenario
         )
         series = list(dict.fromkeys(["susceptible", "infected", *self.cap]))
-        results = simulate(self.grid, self.scenario, values, size, series, pooled=True)
+        results = Results(self.grid, size, series, pooled=True)
+        simulate_on_threads(results, self.grid, {self.scenario: values}, size)
         if results.messages:
             raise InputError(f"a member fails, so the mean cost is unknown: {results.messages[0]}")
         found = {name: array.reshape(len(candidates), self.members, -1) for name, array in results.arrays.items()}
@@ -128,12 +135,13 @@ class _Costs:
         return self._last[1:]
 
 
+@checked
 def optimize(
-    study: Study,
+    study: Study | PathLike,
     *,
     omega: float = 0.3,
     outcome: str = "infections",
-    layers: Sequence[str] | None = None,
+    layers: str | Sequence[str] | None = None,
     cap: Mapping[str, float] | None = None,
     knots: int = 36,
     members: int = 32,
@@ -141,19 +149,51 @@ def optimize(
     starts: int = 4,
     scenario: str | None = None,
 ) -> Control:
-    """Minimise the share of people with the outcome, plus `omega` times the integral of (1 - u)^2 S / N.
+    """Find the cheapest control: a factor u(t) on contacts, linear between evenly spaced knots.
 
-    The factor u, between `lowest` and 1, is linear between evenly spaced knots, and acts on top of a scenario. The
-    cost is the mean over `members` of the study, and each series in `cap` stays below its level in all of them.
-    The search is local, from several `starts`.
+    It minimises the share of people with the outcome, plus `omega` times the integral of (1 - u)^2 S / N. The search is
+    local, from several starts.
+
+    Parameters
+    ----------
+    study
+        A study, or its file.
+    omega
+        The cost of a day of full control, where 1 is everyone having the outcome.
+    outcome
+        `infections`, or a stage or an outcome.
+    layers
+        Those that u multiplies. By default it is all.
+    cap
+        Levels that series, summed over groups, must stay below in every member.
+    knots
+        The number of points of u.
+    members
+        How many of the study's members the cost is the mean of.
+    lowest
+        The smallest u. The largest is 1.
+    starts
+        The number of starting guesses.
+    scenario
+        The one that u acts on top of. By default it is the first.
+
+    Returns
+    -------
+    Control
+        With the `intervention`, its `cost`, the `uncontrolled_cost` and the `peaks` of the capped series.
+
+    Examples
+    --------
+    >>> best = ensemble.optimize(study, omega=0.002, knots=4, members=2, starts=1)
+    >>> best.cost < best.uncontrolled_cost
+    True
     """
-    spec, cap, scenario = study._spec, dict(cap or {}), chosen_scenarios(study, scenario)[0]
+    own = definition_of(study)
+    spec, cap, scenario = own.spec, dict(cap or {}), own.chosen_scenarios(scenario)[0]
     layers = [layers] if isinstance(layers, str) else list(layers or ())
-    _check(study, omega, outcome, layers, cap, knots, members, lowest, starts)
+    _check(own, omega, outcome, layers, cap, knots, members, lowest, starts)
     times, control = np.round(np.linspace(0, spec.time.days, knots), 9), {"layers": layers} if layers else {}
-    costs = _Costs(
-        study, scenario, control, times, min(members, study.members // study._sampler.block), omega, outcome, cap
-    )
+    costs = _Costs(own, scenario, control, times, min(members, own.members // own.sampler.block), omega, outcome, cap)
     free = costs(np.ones((1, knots)))[0, 0]
     scale = knots / max(free, 1e-12)  # so that the optimiser's first guess at the curvature is about right
     constraint = {
@@ -198,7 +238,7 @@ def _guesses(costs: _Costs, lowest: float, starts: int, seed: int) -> list[Array
 
 
 def _check(
-    study: Study,
+    study: Definition,
     omega: float,
     outcome: str,
     layers: list[str],
@@ -208,7 +248,7 @@ def _check(
     lowest: float,
     starts: int,
 ) -> None:
-    spec = study._spec
+    spec = study.spec
     known = [("outcome", [outcome], ["infections", *names.compartments(spec)]), ("layer", layers, list(spec.contacts))]
     for kind, given, choices in [*known, ("series", list(cap), [*names.group_series(spec), "r_effective"])]:
         for name in (name for name in given if name not in choices):

@@ -5,7 +5,7 @@ import math
 from ensemble.errors import InputError
 
 FILE_BYTES = 64 * 2**20
-STUDY_BYTES = 2 * 2**20
+STUDY_BYTES = 16 * 2**20
 SHEET_CELLS = 2_000_000
 EXPRESSION_LENGTH = 2_000
 EXPRESSION_DEPTH = 100

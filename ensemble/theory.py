@@ -12,8 +12,8 @@ import numpy as np
 import xarray as xr
 from scipy import integrate, optimize
 
+from ensemble.arguments import checked
 from ensemble.errors import InputError, StudyWarning, listed
-from ensemble.execution.memory import checked_parameters, chosen_scenarios
 from ensemble.model.batch import Batch, MembersFail, reciprocal
 from ensemble.model.grid import Grid, Plan, common_divisor, spans
 from ensemble.model.parts.course import depends_on_age
@@ -24,13 +24,15 @@ from ensemble.model.solving.simulate import simulate
 from ensemble.model.weights import delays
 from ensemble.model.weights.curves import ONE
 from ensemble.model.weights.surfaces import has_varying_terms
+from ensemble.study.definition import Definition
 from ensemble.study.delays import AnyDelay, Distribution
 from ensemble.study.reading import names_in, plain
-from ensemble.study.study import Study
+from ensemble.study.study import PathLike, Study, as_study, definition_of
+from ensemble.study.tables import one_member
 
 __all__ = ["exponential_twin", "final_size", "growing_mode", "growth_rate", "r0", "sir_approximation"]
 
-Parameters = Mapping[str, float] | None
+Parameters = Mapping[str, Any] | None
 
 
 _PIECES = 32  # with one member, quadrature can be generous
@@ -38,23 +40,23 @@ _TINY_SEED = 1e-3  # of the final size
 
 
 @contextmanager
-def _model(study: Study, parameters: Parameters, scenario: str | None, depth: float = 1.0) -> Iterator[Epidemic]:
-    given = checked_parameters(study, parameters)
-    scenario = chosen_scenarios(study, scenario)[0]
-    step = min(study._spec.solver.step or 1, study._spec.output.every, 0.25)
-    pieces = 1 if has_varying_terms(study._spec) else _PIECES
+def _model(study: Definition, parameters: Parameters, scenario: str | None, depth: float = 1.0) -> Iterator[Epidemic]:
+    given = one_member(study, parameters)
+    scenario = study.chosen_scenarios(scenario)[0]
+    step = min(study.spec.solver.step or 1, study.spec.output.every, 0.25)
+    pieces = 1 if has_varying_terms(study.spec) else _PIECES
     try:
         with np.errstate(all="ignore"):
-            grid = Grid(study._spec, Plan(step, depth=depth, pieces=pieces), step)
-            yield epidemic_of(Batch(grid, scenario, study._sampler.typical(scenario, given), 1))
+            grid = Grid(study.spec, Plan(step, depth=depth, pieces=pieces), step)
+            yield epidemic_of(Batch(grid, scenario, study.sampler.typical(scenario, given), 1))
     except MembersFail as failure:
-        raise study._error(str(failure)) from None
+        raise study.error(str(failure)) from None
 
 
 def _warn_if_any(function: str, ignored: list[str]) -> None:
     if ignored:
         message = f"theory.{function} leaves out {listed(ignored)}; solve the study to include everything"
-        warnings.warn(message, StudyWarning, stacklevel=3)
+        warnings.warn(message, StudyWarning, stacklevel=4)
 
 
 def _acting_at_once(model: Epidemic) -> list[str]:
@@ -91,22 +93,65 @@ def _beyond_final_size(model: Epidemic, total: float) -> list[str]:
     return found + [f"the {seed:,.6g} people infected on day 0"] * bool(seed > _TINY_SEED * total > 0)
 
 
-def _by_group(study: Study, values: np.ndarray, name: str) -> xr.DataArray:
+def _by_group(study: Definition, values: np.ndarray, name: str) -> xr.DataArray:
     return xr.DataArray(values, {"group": study.groups}, name=name)
 
 
-def r0(study: Study, parameters: Parameters = None, *, scenario: str | None = None) -> float:
-    """The spectral radius of the next-generation matrix, with nobody immune, no intervention and no modulation."""
-    with _model(study, parameters, scenario) as model:
-        level = model.level if study._spec.disease.r_effective is None else model.level_at_start
+@checked
+def r0(study: Study | PathLike, parameters: Parameters = None, *, scenario: str | None = None) -> float:
+    """The spectral radius of the next-generation matrix, with nobody immune, no intervention and no modulation.
+
+    Parameters
+    ----------
+    study
+        A study, or its file.
+    parameters
+        Values for some parameters. The others take their medians.
+    scenario
+        By default it is the first.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> round(ensemble.theory.r0(study, {"r0": 2.5}), 6)
+    2.5
+    """
+    own = definition_of(study)
+    with _model(own, parameters, scenario) as model:
+        level = model.level if own.spec.disease.r_effective is None else model.level_at_start
         return float((level * model.generations(model.people.size).radius())[0])
 
 
-def growth_rate(study: Study, parameters: Parameters = None, *, scenario: str | None = None) -> float:
-    """The early growth per day, with the study's immunity and its modulation on day 0. Negative below R = 1."""
+@checked
+def growth_rate(study: Study | PathLike, parameters: Parameters = None, *, scenario: str | None = None) -> float:
+    """The early growth per day, with the study's immunity and its modulation on day 0.
+
+    Parameters
+    ----------
+    study
+        A study, or its file.
+    parameters
+        Values for some parameters. The others take their medians.
+    scenario
+        By default it is the first.
+
+    Returns
+    -------
+    float
+        Negative where R is below 1.
+
+    Examples
+    --------
+    >>> round(ensemble.theory.growth_rate(study, {"r0": 2}), 3)
+    0.122
+    """
+    own = definition_of(study)
     rates = []
     for depth in (1.0, 1e-8, 1e-20, 1e-32):  # a falling epidemic is ruled by the far tail of its infectiousness
-        with _model(study, parameters, scenario, depth) as model:
+        with _model(own, parameters, scenario, depth) as model:
             if not model.level_at_start[0] * model.at_start.radius()[0] > 1e-20:
                 return -np.inf
             lowest = -600 / (model.course.infectiousness.cells * model.batch.grid.step)
@@ -120,22 +165,67 @@ def growth_rate(study: Study, parameters: Parameters = None, *, scenario: str | 
     return rates[-1]
 
 
-def growing_mode(study: Study, parameters: Parameters = None, *, scenario: str | None = None) -> xr.DataArray:
-    """Each group's share of new infections during early growth."""
-    with _model(study, parameters, scenario) as model:
+@checked
+def growing_mode(
+    study: Study | PathLike, parameters: Parameters = None, *, scenario: str | None = None
+) -> xr.DataArray:
+    """Each group's share of new infections during early growth.
+
+    Parameters
+    ----------
+    study
+        A study, or its file.
+    parameters
+        Values for some parameters. The others take their medians.
+    scenario
+        By default it is the first.
+
+    Returns
+    -------
+    xarray.DataArray
+        By group.
+
+    Examples
+    --------
+    >>> round(float(ensemble.theory.growing_mode(study).sum()), 6)
+    1.0
+    """
+    own = definition_of(study)
+    with _model(own, parameters, scenario) as model:
         _warn_if_any("growing_mode", _acting_at_once(model))
-        return _by_group(study, model.growing_mode()[1][0], "share")
+        return _by_group(own, model.growing_mode()[1][0], "share")
 
 
-def final_size(study: Study, parameters: Parameters = None, *, scenario: str | None = None) -> xr.DataArray:
-    """The people in each group whom an epidemic from a tiny seed infects, if transmission stays as it is on day 0.
+@checked
+def final_size(study: Study | PathLike, parameters: Parameters = None, *, scenario: str | None = None) -> xr.DataArray:
+    """The people whom an epidemic from a tiny seed infects, if transmission stays as it is on day 0.
 
     It solves Z_g = S_g (1 - exp(-sum_h K_gh Z_h / S_g)), with no intervention and with everyone mixing.
+
+    Parameters
+    ----------
+    study
+        A study, or its file.
+    parameters
+        Values for some parameters. The others take their medians.
+    scenario
+        By default it is the first.
+
+    Returns
+    -------
+    xarray.DataArray
+        By group.
+
+    Examples
+    --------
+    >>> round(float(ensemble.theory.final_size(study, {"r0": 0.9}).sum()))
+    0
     """
-    if study._spec.disease.r_effective is not None:
-        raise study._error("disease.r_effective: a given R(t) has no final-size relation; solve the study instead")
-    with _model(study, parameters, scenario) as model:
-        susceptible, per_person = model.people.not_immune[0], model.generations(np.ones((1, len(study.groups)))).matrix
+    own = definition_of(study)
+    if own.spec.disease.r_effective is not None:
+        raise own.error("disease.r_effective: a given R(t) has no final-size relation; solve the study instead")
+    with _model(own, parameters, scenario) as model:
+        susceptible, per_person = model.people.not_immune[0], model.generations(np.ones((1, len(own.groups)))).matrix
         hazard = (model.level_at_start * per_person * model.course.infectiousness.total)[0]
     infected = susceptible.copy()
     for _ in range(200):  # Newton's method from above falls monotonically to the largest root
@@ -145,22 +235,38 @@ def final_size(study: Study, parameters: Parameters = None, *, scenario: str | N
         infected = np.maximum(infected - change, 0)
         if np.max(abs(change) * reciprocal(susceptible)) < 1e-14:
             break
-    with _model(study, parameters, scenario) as model:
+    with _model(own, parameters, scenario) as model:
         ignored = _beyond_final_size(model, infected.sum())
         seeded = _infected_at_start(model) > 0
-    for _ in study.groups:
+    for _ in own.groups:
         seeded = seeded | (hazard @ seeded > 0)
-    if study._spec.initial and (unreached := np.array(study.groups)[~seeded & (infected > 1e-6 * susceptible)]).size:
+    if own.spec.initial and (unreached := np.array(own.groups)[~seeded & (infected > 1e-6 * susceptible)]).size:
         ignored.append(f"that the start never reaches {listed(unreached)}")
     _warn_if_any("final_size", ignored)
-    return _by_group(study, infected, "infections")
+    return _by_group(own, infected, "infections")
 
 
+@checked
 def sir_approximation(results: xr.Dataset, rate: float | None = None) -> xr.Dataset:
-    """Brinks and Hoyer's eq. 20, I(t) = I(0) exp(r times the integral of R - 1), for one run.
+    """Brinks and Hoyer's eq. 20 for one run: I(t) = I(0) exp(r times the integral of R - 1).
 
-    Without a `rate`, r is the constant of least squared error. `error` is the largest difference from the full
-    model's infected, over their peak.
+    Parameters
+    ----------
+    results
+        One scenario of one member, with `infected` and `r_effective`.
+    rate
+        r. By default it is the constant of least squared error.
+
+    Returns
+    -------
+    xarray.Dataset
+        With `infected`, its `approximation`, the `rate`, and the largest `error` over the peak.
+
+    Examples
+    --------
+    >>> fit = ensemble.theory.sir_approximation(ensemble.solve(study, scenario="baseline"))
+    >>> 0.1 < float(fit["rate"]) < 0.3
+    True
     """
     if not {"infected", "r_effective"} <= set(results) or results["r_effective"].size != results.sizes["time"]:
         raise InputError(
@@ -191,11 +297,29 @@ def sir_approximation(results: xr.Dataset, rate: float | None = None) -> xr.Data
     return xr.Dataset(series | {"rate": rate, "error": error}, {"time": time})
 
 
-def exponential_twin(study: Study) -> Study:
-    """The stage model with every stay exponential and of the same mean: the usual ODE model."""
-    if not study._spec.stages:
-        raise study._error("exponential_twin needs a study with [stages]")
-    stages, spec = study.to_dict()["stages"], study._spec
+@checked
+def exponential_twin(study: Study | PathLike) -> Study:
+    """The stage model with every stay exponential and of the same mean: the usual ODE model.
+
+    Parameters
+    ----------
+    study
+        A study with stages, or its file.
+
+    Returns
+    -------
+    Study
+
+    Examples
+    --------
+    >>> twin = ensemble.theory.exponential_twin("secir/study.toml")
+    >>> twin.to_dict()["stages"]["exposed"]["to"]["carrier"]["after"]["dist"]
+    'exponential'
+    """
+    own = definition_of(study)
+    if not own.spec.stages:
+        raise own.error("exponential_twin needs a study with [stages]")
+    stages, spec = own.sections()["stages"], own.spec
     kept = [
         f"stages.{name}.infectiousness" for name, stage in spec.stages.items() if depends_on_age(stage.infectiousness)
     ]
@@ -203,16 +327,16 @@ def exponential_twin(study: Study) -> Study:
     kept += [f"interventions.{name}.tau" for name, each in spec.interventions.items() if each.tau]
     if kept:
         message = f"theory.exponential_twin changes only the stages' stays, so {listed(kept)} still depend on age"
-        warnings.warn(message, StudyWarning, stacklevel=2)
-    for name, stage in study._spec.stages.items():
+        warnings.warn(message, StudyWarning, stacklevel=3)
+    for name, stage in own.spec.stages.items():
         for target, way in stage.to.items():
-            mean = _mean(study, way.after, f"stages.{name}.to.{target}.after")
+            mean = _mean(own, way.after, f"stages.{name}.to.{target}.after")
             if mean != 0:
                 stages[name]["to"][target]["after"] = {"dist": "exponential", "mean": mean}
-    return study.replace(stages=stages)
+    return as_study(own.replace(stages=stages))
 
 
-def _mean(study: Study, delay: AnyDelay, key: str) -> Any:
+def _mean(study: Definition, delay: AnyDelay, key: str) -> Any:
     """A delay's mean, as expressions where the delay is uncertain."""
     if isinstance(delay, Distribution):
         if delay.mean is not None or delay.value is not None:
@@ -225,7 +349,7 @@ def _mean(study: Study, delay: AnyDelay, key: str) -> Any:
         by_group = [part if isinstance(part, list) else [part] * len(study.groups) for part in parts]
         return [form.format(*numbers) for numbers in zip(*by_group, strict=True)]
     with _model(study, None, None) as model:  # a curve's mean has no formula, so it is taken at the medians
-        if (set(names_in(plain(delay))) & set(study._sampler.names)) and study._sampler.uncertain:
+        if (set(names_in(plain(delay))) & set(study.sampler.names)) and study.sampler.uncertain:
             message = f"theory.exponential_twin fixes the mean of {key} at the parameters' medians"
-            warnings.warn(message, StudyWarning, stacklevel=3)
+            warnings.warn(message, StudyWarning, stacklevel=4)
         return float(delays.density(model.batch, delay, key, model.batch.grid.disease_cut).survival.total[0, 0])

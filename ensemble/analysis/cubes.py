@@ -8,21 +8,45 @@ import xarray as xr
 from ensemble.analysis.blocks import across_members, slabs
 from ensemble.analysis.selection import solved, study_of, whole
 from ensemble.analysis.uncertainty import levels_of, sorted_quantiles
+from ensemble.arguments import checked
 from ensemble.errors import InputError
 
 
+@checked
 def cube(
     results: xr.Dataset,
-    quantiles: Sequence[float] | None = None,
+    quantiles: Sequence[float] | float | None = None,
     *,
     by_group: bool = False,
     allow_incomplete: bool = False,
 ) -> xr.DataArray:
-    """The mean cube (scenario, time, tau), or quantiles of it, over the members that have one."""
+    """The mean of i(t, tau), or quantiles of it, over the members that have a cube.
+
+    Parameters
+    ----------
+    results
+        From `run`, `open` or `solve`, or a selection of that.
+    quantiles
+        Between 0 and 1. Without them it is the mean.
+    by_group
+        Whether to keep groups apart, instead of summing them within each member.
+    allow_incomplete
+        Whether to use the members that are done so far.
+
+    Returns
+    -------
+    xarray.DataArray
+        People per day of infection age.
+
+    Examples
+    --------
+    >>> ensemble.cube(results).dims
+    ('scenario', 'time', 'tau')
+    """
     results = whole(results)
     if "density" not in results:
         raise InputError("no cube was kept; set output.cube, or get one member's from ensemble.replay")
-    kept = study_of(results)._spec.output.cube
+    kept = study_of(results).spec.output.cube
     if kept is not True and results.sizes["member"] > 1:  # a replayed member has a cube whatever the store kept
         results = results.isel(member=np.flatnonzero(results["member"].values < kept))
     usable, density = solved(results, allow_incomplete), results["density"]
@@ -42,15 +66,40 @@ def cube(
     return out.isel(quantile=0) if levels is None else out.assign_coords(quantile=levels)
 
 
+@checked
 def age_profile(
     results: xr.Dataset,
     time: float,
-    quantiles: Sequence[float] | None = None,
+    quantiles: Sequence[float] | float | None = None,
     *,
     by_group: bool = False,
     allow_incomplete: bool = False,
 ) -> xr.DataArray:
-    """The infected by infection age (scenario, tau) at one output time: their mean, or quantiles."""
+    """The infected by their age of infection, at one output time.
+
+    Parameters
+    ----------
+    results
+        From `run`, `open` or `solve`, or a selection of that.
+    time
+        The day.
+    quantiles
+        Between 0 and 1. Without them it is the mean.
+    by_group
+        Whether to keep groups apart, instead of summing them within each member.
+    allow_incomplete
+        Whether to use the members that are done so far.
+
+    Returns
+    -------
+    xarray.DataArray
+        People per day of infection age.
+
+    Examples
+    --------
+    >>> ensemble.age_profile(results, 60, [0.05, 0.95]).dims
+    ('scenario', 'tau', 'quantile')
+    """
     times = whole(results)["time"].values
     nearest = int(abs(times - time).argmin())
     if not abs(times[nearest] - time) < 1e-9:

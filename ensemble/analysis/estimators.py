@@ -94,10 +94,13 @@ def _centred_ranks(values: Array) -> Array:
 class Ranks:
     """The parameters' ranks, found one parameter at a time, and the inverse of their products."""
 
-    def __init__(self, columns: Iterable[Array], shape: tuple[int, int]) -> None:
-        self.ranks = np.empty(shape)  # (parameter, member)
-        for row, column in zip(self.ranks, columns, strict=True):
-            row[:] = _centred_ranks(column)
+    def __init__(self, slabs: Iterable[Array], shape: tuple[int, int]) -> None:
+        """From (member, parameter) for successive members."""
+        self.ranks, done = np.empty(shape), 0  # (parameter, member)
+        for slab in slabs:
+            self.ranks[:, done : done + len(slab)], done = slab.T, done + len(slab)
+        for row in self.ranks:
+            row[:] = _centred_ranks(row)
         products = self.ranks @ self.ranks.T
         self.varies, self.inverse = np.diag(products) > 0, np.linalg.pinv(products)
 

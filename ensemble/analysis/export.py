@@ -11,7 +11,6 @@ import pandas as pd
 import xarray as xr
 
 from ensemble.analysis.blocks import across_members, slabs, tidy
-from ensemble.analysis.files import replacing
 from ensemble.analysis.selection import (
     Names,
     as_list,
@@ -23,7 +22,9 @@ from ensemble.analysis.selection import (
     whole,
 )
 from ensemble.analysis.uncertainty import sorted_quantiles
+from ensemble.arguments import checked
 from ensemble.errors import InputError
+from ensemble.files import replacing
 from ensemble.status import Status
 from ensemble.store.checksums import intact
 from ensemble.study import names
@@ -44,6 +45,7 @@ _HUB_COLUMNS = [
 _ROWS = 500_000  # written at a time
 
 
+@checked
 def export(
     results: xr.Dataset,
     path: str | os.PathLike[str],
@@ -54,9 +56,30 @@ def export(
     overwrite: bool = False,
     allow_incomplete: bool = False,
 ) -> None:
-    """Write a tidy .csv or .parquet: each run's parameters and metrics, or else its `series` at each time.
+    """Write a tidy table: each run's parameters and metrics, or its series at each time.
 
     Every row has its member's status. Members that are not solved keep their rows, with empty values.
+
+    Parameters
+    ----------
+    results
+        From `run`, `open` or `solve`, or a selection of that.
+    path
+        A file that ends in `.csv` or `.parquet`.
+    series
+        One or more series, in place of the parameters and metrics.
+    by_group
+        Whether to keep groups apart, instead of summing them within each member.
+    weekly
+        Whether to take whole weeks, from Sunday to Saturday if there are dates.
+    overwrite
+        Whether to replace a file that is there.
+    allow_incomplete
+        Whether to use the members that are done so far.
+
+    Examples
+    --------
+    >>> ensemble.export(results, "weeks.csv", series="deaths_new", weekly=True)
     """
     results = whole(results)
     solved(results, allow_incomplete, quiet=True)
@@ -88,24 +111,45 @@ def _tidy_pieces(table: xr.Dataset) -> Iterator[pd.DataFrame]:
             yield frame[[*dims[:3], *["date"] * ("date" in frame), *dims[3:], "status", *values]]
 
 
+@checked
 def hubverse(
     results: xr.Dataset,
     path: str | os.PathLike[str],
     *,
-    location: str,
+    location: str | int,
     targets: Mapping[str, str] | Names = None,
     origin_date: datetime.date | None = None,
     samples: int | None = None,
     overwrite: bool = False,
     allow_incomplete: bool = False,
 ) -> None:
-    """Write hubverse model output by Sunday-to-Saturday week: 23 quantiles, or so many `samples`.
+    """Write hubverse model output, by Sunday-to-Saturday week.
 
-    `targets` names series, or maps a hub's target names to them; by default it is every stored flow. Horizon 1 is the
-    first whole week from `origin_date`, by default the study's start. A sample's id is its member plus 1.
+    Parameters
+    ----------
+    results
+        From `run`, `open` or `solve`, or a selection of that.
+    path
+        A file that ends in `.csv` or `.parquet`.
+    location
+        The hub's code for the place.
+    targets
+        Series, or a dict from the hub's target names to series. By default it is every stored series of new events.
+    origin_date
+        Horizon 1 is the first whole week from this. By default it is the study's start.
+    samples
+        So many trajectories, in place of 23 quantiles. A sample's id is its member plus 1.
+    overwrite
+        Whether to replace a file that is there.
+    allow_incomplete
+        Whether to use the members that are done so far.
+
+    Examples
+    --------
+    >>> ensemble.hubverse(results, "hub.csv", location="GB", targets={"inc death": "deaths_new"})
     """
     results = whole(results)
-    spec = study_of(results)._spec
+    spec = study_of(results).spec
     if spec.time.start is None:
         raise InputError("hubverse output needs dates; give the study a time.start")
     if not isinstance(targets, Mapping):

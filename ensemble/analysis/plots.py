@@ -14,6 +14,7 @@ from ensemble.analysis.blocks import across_members
 from ensemble.analysis.cubes import cube
 from ensemble.analysis.selection import check_scenario, series_of, solved, study_of, whole
 from ensemble.analysis.uncertainty import summary
+from ensemble.arguments import checked
 from ensemble.errors import InputError
 from ensemble.study import names
 from ensemble.study.designs import evaluate
@@ -78,10 +79,32 @@ def _count_axis(axis: Any, highest: float) -> None:
         axis.set_major_formatter(EngFormatter(sep=""))
 
 
+@checked
 def fan(results: xr.Dataset, series: str, *, ax: Axes | None = None, allow_incomplete: bool = False) -> Axes:
-    """A series over all groups in each scenario: its median, 50% and 90% bands, and when interventions act."""
+    """A series over all groups in each scenario: its median, 50% and 90% bands, and when interventions act.
+
+    Parameters
+    ----------
+    results
+        From `run`, `open` or `solve`, or a selection of that.
+    series
+        Its name.
+    ax
+        The matplotlib axes to draw on. By default they are new.
+    allow_incomplete
+        Whether to use the members that are done so far.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ensemble.plots.fan(results, "hospital").get_ylabel()
+    'hospital (people)'
+    """
     results, ax = whole(results), _axes(ax)
-    spec, table = study_of(results)._spec, summary(results, series=series, allow_incomplete=allow_incomplete)
+    spec, table = study_of(results).spec, summary(results, series=series, allow_incomplete=allow_incomplete)
     lines, scenarios = [], list(dict.fromkeys(table["scenario"]))
     is_flow = names.is_flow(series, spec)
     for scenario in scenarios:
@@ -112,9 +135,9 @@ def fan(results: xr.Dataset, series: str, *, ax: Axes | None = None, allow_incom
 def _spans(results: xr.Dataset) -> dict[str, list[tuple[float, float]]]:
     """When each intervention acts, at the parameters' medians. A triggered one: when half the members have it."""
     study, found = study_of(results), {}
-    spec, times = study._spec, results["time"].values
+    spec, times = study.spec, results["time"].values
     for scenario in results["scenario"].values:
-        values = study._sampler.typical(scenario)
+        values = study.sampler.typical(scenario)
         for name in (name for name in spec.scenarios[scenario].interventions if name not in found):
             each = spec.interventions[name]
             ends = [each.start or 0.0, spec.time.days if each.end is None else each.end]
@@ -136,7 +159,7 @@ def _spans(results: xr.Dataset) -> dict[str, list[tuple[float, float]]]:
 
 
 def _mark_interventions(ax: Axes, results: xr.Dataset) -> None:
-    spans, start = list(_spans(results).items())[:6], study_of(results)._spec.time.start
+    spans, start = list(_spans(results).items())[:6], study_of(results).spec.time.start
     origin, days = dates.date2num(start) if start else 0, float(results["time"][-1])
     ax.set_ylim(top=ax.get_ylim()[1] / (1 - 0.07 * len(spans)))
     for row, (name, periods) in enumerate(spans):
@@ -156,21 +179,42 @@ def _mark_interventions(ax: Axes, results: xr.Dataset) -> None:
         )
 
 
+@checked
 def by_age(
     results: xr.Dataset, series: str = "infections", *, ax: Axes | None = None, allow_incomplete: bool = False
 ) -> Axes:
-    """A flow's total over the run, per 100,000 of each group: the median and the 90% interval in each scenario."""
+    """The total of some events per 100,000 of each group: the median and the 90% interval in each scenario.
+
+    Parameters
+    ----------
+    results
+        From `run`, `open` or `solve`, or a selection of that.
+    series
+        A series of new events.
+    ax
+        The matplotlib axes to draw on. By default they are new.
+    allow_incomplete
+        Whether to use the members that are done so far.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = ensemble.plots.by_age(results, "deaths_new")
+    """
     results, ax = whole(results), _axes(ax)
     study, flow = study_of(results), series_of(results, series, by_group=True)
-    if not names.is_flow(series, study._spec):
+    if not names.is_flow(series, study.spec):
         raise InputError(
             f"{series} counts people at a time, so it has no total; use infections, or a series that ends in _new"
         )
     usable, groups, handles = solved(results, allow_incomplete), results["group"].values, {}
     for i, (scenario, keep) in enumerate(zip(usable["scenario"].values, usable.values, strict=True)):
         if keep.any():
-            values = study._sampler.typical(scenario)
-            sizes = np.array([evaluate(study._spec.population.size[group], values)[0] or np.nan for group in groups])
+            values = study.sampler.typical(scenario)
+            sizes = np.array([evaluate(study.spec.population.size[group], values)[0] or np.nan for group in groups])
             totals = across_members(
                 flow[i].sum("time", skipna=False), keep, lambda v: np.quantile(v, [0.05, 0.5, 0.95], axis=1).T
             )
@@ -197,10 +241,31 @@ def _first(table: pd.DataFrame, **chosen: str | None) -> pd.DataFrame:
     return table
 
 
+@checked
 def indices(
     table: pd.DataFrame, output: str | None = None, scenario: str | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """Bars for one metric and scenario (by default the first) of a table from `ensemble.sensitivity`."""
+    """Bars of the sensitivity indices of one metric in one scenario.
+
+    Parameters
+    ----------
+    table
+        From `sensitivity`.
+    output
+        The metric. By default it is the first.
+    scenario
+        By default it is the first.
+    ax
+        The matplotlib axes to draw on. By default they are new.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = ensemble.plots.indices(ensemble.sensitivity(results), "hospital_peak", "lockdown")
+    """
     rows, ax = _first(table, output=output, scenario=scenario), _axes(ax)
     kinds, bars = list(dict.fromkeys(rows["index"])), []
     order = rows["value"].abs().groupby(rows["parameter"]).max().sort_values(na_position="first").index[-15:]
@@ -218,10 +283,31 @@ def indices(
     return ax
 
 
+@checked
 def indices_over_time(
     table: pd.DataFrame, index: str | None = None, scenario: str | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """One index (by default ST, if there is one) of a series through time, for the seven main parameters."""
+    """One sensitivity index of a series through time, for the seven main parameters.
+
+    Parameters
+    ----------
+    table
+        From `sensitivity`, with `series`.
+    index
+        By default it is ST, if there is one.
+    scenario
+        By default it is the first.
+    ax
+        The matplotlib axes to draw on. By default they are new.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = ensemble.plots.indices_over_time(ensemble.sensitivity(results, series="hospital"))
+    """
     rows = _first(table, output=None, scenario=scenario, index=index or ("ST" if "ST" in set(table["index"]) else None))
     if "time" not in rows:
         raise InputError(
@@ -243,10 +329,31 @@ def indices_over_time(
     return ax
 
 
+@checked
 def lexis(
     results: xr.Dataset, scenario: str | None = None, *, ax: Axes | None = None, allow_incomplete: bool = False
 ) -> Axes:
-    """The mean i(t, tau) of one scenario (by default the first), over all groups, on a logarithmic scale."""
+    """The mean i(t, tau) of one scenario, over all groups, on a logarithmic scale.
+
+    Parameters
+    ----------
+    results
+        From `run`, `open` or `solve`, or a selection of that.
+    scenario
+        By default it is the first.
+    ax
+        The matplotlib axes to draw on. By default they are new.
+    allow_incomplete
+        Whether to use the members that are done so far.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = ensemble.plots.lexis(results, "lockdown")
+    """
     results, ax = whole(results), _axes(ax)
     scenario = results["scenario"].values[0] if scenario is None else check_scenario(results, scenario)
     density, width = (

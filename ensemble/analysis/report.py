@@ -16,20 +16,22 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from ensemble.analysis import plots
-from ensemble.analysis.files import replacing
 from ensemble.analysis.selection import check_scenario, solved, stored_series, study_of, whole
 from ensemble.analysis.sensitivity import sensitivity
 from ensemble.analysis.uncertainty import contrast, summary
+from ensemble.arguments import checked
 from ensemble.errors import InputError, StudyWarning
+from ensemble.files import replacing
 from ensemble.status import REASONS, Status
 from ensemble.study import names
-from ensemble.study.reading import plain
+from ensemble.study.description import facts
 from ensemble.text import rounded
 
 _MARK = b'<meta name="generator" content="tsi-ensemble">'
 _LEXIS_MEMBERS = 256  # enough for a picture of the mean, and it spares reading every cube
 
 
+@checked
 def report(
     results: xr.Dataset,
     path: str | os.PathLike[str],
@@ -38,7 +40,25 @@ def report(
     overwrite: bool = False,
     allow_incomplete: bool = False,
 ) -> None:
-    """Write the report. Scenarios are compared `against` one, by default the first. An earlier report is replaced."""
+    """Write one HTML page that needs no network.
+
+    Parameters
+    ----------
+    results
+        From `run`, `open` or `solve`, or a selection of that.
+    path
+        The file. An earlier report there is replaced.
+    against
+        The scenario that the others are compared with. By default it is the first.
+    overwrite
+        Whether to replace any other file.
+    allow_incomplete
+        Whether to use the members that are done so far.
+
+    Examples
+    --------
+    >>> ensemble.report(results, "wave.html")
+    """
     results = whole(results)
     against = results["scenario"].values[0] if against is None else check_scenario(results, against)
     solved(results, allow_incomplete)
@@ -71,14 +91,6 @@ def _interval(rows: pd.DataFrame, show: Callable[[float], str] = rounded) -> tup
     return show(at["median"]), f"{show(at['5%'])} to {show(at['95%'])}" if rows["members"].iloc[0] > 1 else ""
 
 
-def _pairs(values: dict[str, Any]) -> list[str]:
-    return [f"{key} {value:g}" if isinstance(value, float) else f"{key} {value}" for key, value in values.items()]
-
-
-def _prior(prior: dict[str, Any]) -> str:
-    return ", ".join([prior.pop("dist"), *_pairs(prior)])
-
-
 def _percent(share: float) -> str:
     return f"{round(100 * share, 1) + 0:g}%" if share == share else "-"
 
@@ -88,29 +100,19 @@ class _Page:
 
     def __init__(self, results: xr.Dataset, against: str) -> None:
         self.results, self.against, self.study = results, against, study_of(results)
-        self.spec, self.attrs, self.series = self.study._spec, results.attrs, stored_series(results)
+        self.spec, self.attrs, self.series = self.study.spec, results.attrs, stored_series(results)
         self.scenarios = [
             name for name in results["scenario"].values if (results["status"].sel(scenario=name) == 0).any()
         ]
-        self.caveat = self.study._sampler.caveat
+        self.caveat = self.study.sampler.caveat
         self.headline, self.metrics = names.headline(self.spec), names.headline_counts(self.spec)
         self.final = {name for name in self.headline if names.is_final(name, self.spec)}
 
     def facts(self) -> list[tuple[str, str]]:
-        spec, sampler, error = self.spec, self.study._sampler, self.attrs["error_estimate"]
+        spec, error = self.spec, self.attrs["error_estimate"]
         accuracy = "not estimated" if error is None else f"about {error:.0e} of each series' largest value"
-        priors = [f"{name}: {_prior(plain(prior))}" for name, prior in sampler.priors.items()]
-        priors += [f"{name}: from a table of draws" for name in sampler.table]
-        scenarios = [
-            f"{name}: {', '.join([*each.interventions, *_pairs(each.parameters)]) or 'no intervention'}"
-            for name, each in spec.scenarios.items()
-        ]
         return [
-            ("Period", f"{spec.time.days:g} days" + (f" from {spec.time.start}" if spec.time.start else "")),
-            ("Groups", ", ".join(self.study.groups)),
-            ("Members", f"{self.results.sizes['member']:,} in each scenario ({spec.design.method} design)"),
-            ("Scenarios", "\n".join(scenarios)),
-            ("Uncertain", "\n".join(priors) or "nothing"),
+            *facts(self.study, self.results.sizes["member"]),
             ("Solver", f"{spec.solver.method}, {self.attrs['step']:g}-day step; error estimate {accuracy}"),
             ("Failed members", "\n".join(self.unsolved()) or "none"),
         ]

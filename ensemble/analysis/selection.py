@@ -15,13 +15,18 @@ from ensemble.store.metadata import MARKER, study_from
 from ensemble.store.place import place_at
 from ensemble.store.view import check_origin
 from ensemble.study import names
-from ensemble.study.study import Study
+from ensemble.study.definition import Definition
 
 Names = str | Sequence[str] | None
 
 
-def study_of(results: xr.Dataset) -> Study:
+def study_of(results: xr.Dataset) -> Definition:
     return study_from(results.attrs, "the Dataset")
+
+
+def rounding(results: xr.Dataset) -> float:
+    """The relative difference that two equal numbers may have, when they were reached by different sums."""
+    return 1e-5 if results.attrs.get("precision") == "float32" else 1e-11
 
 
 def as_list(given: Names) -> list[str]:
@@ -32,7 +37,7 @@ def _check_source(results: xr.Dataset) -> None:
     """A Dataset from plain `xarray.open_zarr` reads whatever is at its path now, so look whether that is still it."""
     source, run = results.encoding.get("source"), results.attrs.get("run")
     # xarray has no public way to ask whether a variable without dask chunks has been loaded.
-    if isinstance(source, str) and run and not all(values._in_memory for values in results.values()):
+    if isinstance(source, str) and run and not all(values._in_memory for values in results.values()):  # noqa: SLF001
         check_origin(place_at(source), MARKER, run.get("origin", run["identity"]))
 
 
@@ -43,7 +48,7 @@ def whole(results: xr.Dataset) -> xr.Dataset:
     _check_source(results)
     results = results.expand_dims([dim for dim in ("scenario", "member") if dim not in results.dims])
     if "group" in results.coords and "group" not in results.dims:
-        by_group = [name for name in [*names.group_series(study_of(results)._spec), "density"] if name in results]
+        by_group = [name for name in [*names.group_series(study_of(results).spec), "density"] if name in results]
         label = [results["group"].item()]
         results = results.drop_vars("group")
         results = results.assign({name: results[name].expand_dims(group=label, axis=3) for name in by_group})
@@ -73,12 +78,12 @@ def check_scenario(results: xr.Dataset, scenario: str) -> str:
 
 
 def stored_series(results: xr.Dataset) -> list[str]:
-    return [name for name in names.all_series(study_of(results)._spec) if name in results]
+    return [name for name in names.all_series(study_of(results).spec) if name in results]
 
 
 def series_of(results: xr.Dataset, name: str, by_group: bool = False, weekly: bool = False) -> xr.DataArray:
     """A lazy series, summed within each member over groups (unless `by_group`) and over weeks."""
-    spec = study_of(results)._spec
+    spec = study_of(results).spec
     if name not in stored_series(results):
         if name in names.all_series(spec):
             raise InputError(f"the series {name} was not kept; add it to output.series, or use ensemble.replay")

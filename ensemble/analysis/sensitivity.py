@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from ensemble.analysis import estimators
 from ensemble.analysis.blocks import Array, across_members, slabs, tidy
 from ensemble.analysis.selection import Names, quantities, solved, study_of, whole
+from ensemble.arguments import checked
 from ensemble.errors import InputError, StudyWarning, unknown
 from ensemble.study.designs import Sampler
 
@@ -19,6 +20,7 @@ _INDICES = {"sobol": ["S1", "ST"], "morris": ["mu_star", "sigma"], "prcc": ["PRC
 _DESIGNS = {"sobol": '"saltelli"', "morris": '"morris"', "prcc": '"sobol", "lhs", "random", "grid" or "table"'}
 
 
+@checked
 def sensitivity(
     results: xr.Dataset,
     *,
@@ -29,14 +31,39 @@ def sensitivity(
     drop_failed: bool = False,
     allow_incomplete: bool = False,
 ) -> pd.DataFrame:
-    """Indices with 95% intervals, for metrics (by default all) or through time for series.
+    """Which parameter matters: the indices that the study's design supports.
 
-    A saltelli design gives Sobol's S1 and ST, a morris design mu_star and sigma, and any other PRCC. Naming a
-    `method` (sobol, morris or prcc) refuses a design that cannot give it. Failed members are refused unless
-    `drop_failed`, which leaves out every block that has one.
+    Parameters
+    ----------
+    results
+        From `run`, `open` or `solve`, or a selection of that.
+    metric
+        One or more metrics. By default it is all.
+    series
+        Or one or more series, through time.
+    method
+        `sobol`, `morris` or `prcc`, to refuse a design that cannot give it. A saltelli design gives S1 and ST, a morris
+        design mu_star and sigma, and any other PRCC.
+    weekly
+        Whether to take whole weeks, from Sunday to Saturday if there are dates.
+    drop_failed
+        Whether to leave out each block of members that has a failed one, instead of refusing.
+    allow_incomplete
+        Whether to use the members that are done so far.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each `parameter` and `index`, with its `value` and a 95% interval from `low` to `high`.
+
+    Examples
+    --------
+    >>> table = ensemble.sensitivity(results.sel(scenario="baseline"), metric="infections_total")
+    >>> table.loc[table["value"].idxmax(), "parameter"]
+    'r0'
     """
     results = whole(results)
-    sampler = study_of(results)._sampler
+    sampler = study_of(results).sampler
     method = _method(sampler, method)
     members = results["member"].values
     if not np.array_equal(
@@ -97,9 +124,7 @@ def _whole_blocks(
 
 def _estimator(method: str, own: xr.Dataset, keep: NDArray[np.bool_], sampler: Sampler) -> Callable[[Array], Array]:
     if method == "prcc":
-        columns = (
-            np.concatenate(list(slabs(own["parameters"].sel(parameter=name), keep)))[:, 0] for name in sampler.uncertain
-        )
+        columns = slabs(own["parameters"].sel(parameter=sampler.uncertain), keep)
         return partial(estimators.prcc, parameters=estimators.Ranks(columns, (len(sampler.uncertain), int(keep.sum()))))
     bootstrap = estimators.Bootstrap(int(keep.sum()) // sampler.block, sampler.design.seed)
     if method == "sobol":

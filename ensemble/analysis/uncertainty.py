@@ -10,13 +10,14 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from ensemble.analysis.blocks import Array, across_members, tidy
-from ensemble.analysis.selection import Names, check_scenario, quantities, solved, study_of, whole
+from ensemble.analysis.selection import Names, check_scenario, quantities, rounding, solved, study_of, whole
+from ensemble.arguments import checked
 from ensemble.errors import InputError, StudyWarning
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 
-def levels_of(quantiles: Sequence[float] | float) -> Array:
+def levels_of(quantiles: Sequence[float] | float | float) -> Array:
     levels = np.atleast_1d(np.asarray(quantiles, float))
     if not (levels.size and np.all((levels >= 0) & (levels <= 1))):
         raise InputError("quantiles must lie between 0 and 1, like 0.05")
@@ -59,9 +60,9 @@ def _statistics(levels: Array) -> list[str]:
 def _block(results: xr.Dataset) -> int:
     """How many members make one independent draw."""
     study = study_of(results)
-    if caveat := study._sampler.caveat:
+    if caveat := study.sampler.caveat:
         warnings.warn(caveat, StudyWarning, stacklevel=3)
-    return study._sampler.block
+    return study.sampler.block
 
 
 def _each(arrays: list[xr.DataArray], usable: xr.DataArray) -> Iterator[tuple[xr.DataArray, NDArray[np.bool_]]]:
@@ -73,19 +74,46 @@ def _table(array: xr.DataArray, inner: dict[str, list], found: Array, keep: NDAr
     return tidy(array, inner, {"value": found[..., 0], "mc_error": found[..., 1], "members": int(keep.sum())})
 
 
+@checked
 def summary(
     results: xr.Dataset,
     *,
     metric: Names = None,
     series: Names = None,
-    quantiles: Sequence[float] = QUANTILES,
+    quantiles: Sequence[float] | float = QUANTILES,
     by_group: bool = False,
     weekly: bool = False,
     allow_incomplete: bool = False,
 ) -> pd.DataFrame:
-    """The mean and quantiles of metrics (by default all), or of series over time, in each scenario.
+    """The mean and quantiles of metrics, or of series through time, in each scenario.
 
-    A series is summed over groups, and over weeks if `weekly`, within each member first.
+    Parameters
+    ----------
+    results
+        From `run`, `open` or `solve`, or a selection of that.
+    metric
+        One or more metrics. By default it is all.
+    series
+        Or one or more series, through time.
+    quantiles
+        Between 0 and 1.
+    by_group
+        Whether to keep groups apart, instead of summing them within each member.
+    weekly
+        Whether to take whole weeks, from Sunday to Saturday if there are dates.
+    allow_incomplete
+        Whether to use the members that are done so far.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each `statistic`, with its `value`, its Monte Carlo error and the number of `members` behind it.
+
+    Examples
+    --------
+    >>> table = ensemble.summary(results, metric="deaths_total", quantiles=[0.5])
+    >>> list(table)
+    ['scenario', 'output', 'statistic', 'value', 'mc_error', 'members']
     """
     results, levels = whole(results), levels_of(quantiles)
     describe = partial(_describe, levels=levels, block=_block(results))
@@ -97,6 +125,7 @@ def summary(
     return pd.concat(tables, ignore_index=True)
 
 
+@checked
 def exceedance(
     results: xr.Dataset,
     name: str,
@@ -107,7 +136,35 @@ def exceedance(
     weekly: bool = False,
     allow_incomplete: bool = False,
 ) -> pd.DataFrame:
-    """The chance that a metric is above a threshold, or that a series ever is. `over_time` gives it at each time."""
+    """The chance that a metric is above a threshold, or that a series ever is.
+
+    Parameters
+    ----------
+    results
+        From `run`, `open` or `solve`, or a selection of that.
+    name
+        A metric or a series.
+    threshold
+        The level.
+    over_time
+        Whether to give the chance at each time.
+    by_group
+        Whether to keep groups apart, instead of summing them within each member.
+    weekly
+        Whether to take whole weeks, from Sunday to Saturday if there are dates.
+    allow_incomplete
+        Whether to use the members that are done so far.
+
+    Returns
+    -------
+    pandas.DataFrame
+        With the `chance` in each scenario, and its Monte Carlo error.
+
+    Examples
+    --------
+    >>> ensemble.exceedance(results, "hospital", 1000)["chance"].tolist()
+    [1.0, 1.0, 1.0]
+    """
     results = whole(results)
     if not np.isfinite(threshold):
         raise InputError(f"the threshold for {name} must be a finite number")
@@ -138,21 +195,50 @@ def exceedance(
     return pd.concat(tables, ignore_index=True).rename(columns={"value": "chance"})
 
 
+@checked
 def contrast(
     results: xr.Dataset,
     against: str,
     *,
     metric: Names = None,
     series: Names = None,
-    quantiles: Sequence[float] = QUANTILES,
+    quantiles: Sequence[float] | float = QUANTILES,
     by_group: bool = False,
     weekly: bool = False,
     allow_incomplete: bool = False,
 ) -> pd.DataFrame:
-    """Each other scenario against one, paired by member.
+    """Each other scenario against one, with every member paired with itself.
 
-    The measure `averted` is the reference less the scenario, `averted_share` is that over the reference, and
-    `chance_lower` is the share of members in which the scenario is below the reference.
+    Parameters
+    ----------
+    results
+        From `run`, `open` or `solve`, or a selection of that.
+    against
+        The reference scenario.
+    metric
+        One or more metrics. By default it is all.
+    series
+        Or one or more series, through time.
+    quantiles
+        Between 0 and 1.
+    by_group
+        Whether to keep groups apart, instead of summing them within each member.
+    weekly
+        Whether to take whole weeks, from Sunday to Saturday if there are dates.
+    allow_incomplete
+        Whether to use the members that are done so far.
+
+    Returns
+    -------
+    pandas.DataFrame
+        As from `summary`, for each `measure`: `averted` is the reference less the scenario, `averted_share` is that
+        over the reference, and `chance_lower` is the share of members in which the scenario is lower.
+
+    Examples
+    --------
+    >>> table = ensemble.contrast(results, "baseline", metric="deaths_total")
+    >>> table.query("measure == 'chance_lower'")["value"].tolist()
+    [1.0, 1.0]
     """
     results, levels = whole(results), levels_of(quantiles)
     check_scenario(results, against)
@@ -166,7 +252,7 @@ def contrast(
         for own, keep in _each([array], pairs):
             averted = -(own - reference)
             # Equal values differ by rounding when scenarios split the contacts differently.
-            averted = averted.where(~(abs(averted) <= 1e-11 * abs(reference)), 0.0)
+            averted = averted.where(~(abs(averted) <= rounding(results) * abs(reference)), 0.0)
             share = (averted / reference.where(reference != 0)).where(
                 reference != 0, xr.where(averted == 0, 0.0, np.inf)
             )

@@ -17,7 +17,15 @@ def tsi() -> None:
     """Ensembles of time-since-infection epidemic models."""
 
 
-for _command in (studies.example, studies.check, studies.optimize, runs.run, runs.status, *answers.COMMANDS):
+for _command in (
+    studies.example,
+    studies.schema,
+    studies.check,
+    studies.optimize,
+    runs.run,
+    runs.status,
+    *answers.COMMANDS,
+):
     tsi.add_command(_command)
 
 

@@ -42,9 +42,9 @@ def run(
     if sum(option is not None for option in (workers, scheduler, cluster)) > 1:
         raise InputError("give only one of --workers, --scheduler and --cluster")
     try:
-        from ensemble.study.study import Study
+        from ensemble.study.study import definition_of
 
-        loaded = Study.load(study)
+        loaded = definition_of(study)
 
         from ensemble.cli.display import Display
         from ensemble.execution import clusters, driver
@@ -85,10 +85,10 @@ def _print_metrics(store: "Store", progress: "Progress", style: str) -> None:
     from ensemble.store.checksums import intact
     from ensemble.study import names
 
-    if caveat := store.layout.study._sampler.caveat:
+    if caveat := store.layout.study.sampler.caveat:
         click.echo(f"warning: {caveat}", err=True)
     # People get the report's choice of metrics, and its rounding. Programs get every digit of nearly all.
-    spec, metrics, rows = store.layout.study._spec, list(store.layout.labels["metric"]), []
+    spec, metrics, rows = store.layout.study.spec, list(store.layout.labels["metric"]), []
     shown = [name for name in metrics if name == "infected_peak_day" or not name.endswith("_peak_day")]
     for s, scenario in enumerate(store.layout.study.scenarios):
         with intact():

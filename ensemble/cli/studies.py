@@ -1,5 +1,6 @@
-"""`tsi example`, `tsi check` and `tsi optimize`."""
+"""`tsi example`, `tsi schema`, `tsi check` and `tsi optimize`."""
 
+import json
 import math
 import tomllib
 import warnings
@@ -43,13 +44,21 @@ def example(name: str | None, folder: Path | None) -> None:
 
 
 @click.command()
+def schema() -> None:
+    """Print a JSON Schema of the study file, with which an editor completes and checks it."""
+    from ensemble.study.json_schema import json_schema
+
+    click.echo(json.dumps(json_schema(), indent=1))
+
+
+@click.command()
 @click.argument("path", metavar="STUDY", type=click.Path(path_type=Path))
 @format_option
 def check(path: Path, style: str) -> None:
     """Check a study. Print how it was understood, and the size of its run."""
-    from ensemble.study.study import Study
+    from ensemble.study.study import Study, definition_of
 
-    study = Study.load(path)
+    study = definition_of(loaded := Study.load(path))
 
     from ensemble import theory
     from ensemble.model.accuracy.pilot import pilot_of
@@ -57,25 +66,25 @@ def check(path: Path, style: str) -> None:
     from ensemble.study.designs import evaluate
     from ensemble.study.reading import names_in
 
-    pilot, spec, sampler = pilot_of(study), study._spec, study._sampler
+    pilot, spec, sampler = pilot_of(study), study.spec, study.sampler
     for message in pilot.warnings + pilot.doubts:
         warnings.warn(message, StudyWarning, stacklevel=1)
     layout, medians = Layout.new(study, pilot.plan), sampler.typical(study.scenarios[0])
-    rows = [["title", spec.title]] * bool(spec.title) + [["file", note] for note in dict.fromkeys(study._notes)]
+    rows = [["title", spec.title]] * bool(spec.title) + [["file", note] for note in dict.fromkeys(study.notes)]
     rows += [
         ["groups", f"{len(study.groups)}: {listed(study.groups, 20)}"],
         ["population", f"{sum(evaluate(size, medians)[0] for size in spec.population.size.values()):,.10g}"],
         ["days", f"{spec.time.days:g}" + (f" from {spec.time.start}" if spec.time.start else "")],
         ["uncertain", listed(sampler.uncertain, 20) or "nothing"],
     ]
-    if unused := [name for name in sampler.uncertain if name not in set(names_in(study.to_dict()))]:
+    if unused := [name for name in sampler.uncertain if name not in set(names_in(study.sections()))]:
         warnings.warn(f"parameters: nothing uses {listed(unused)}", StudyWarning, stacklevel=1)
     try:
         with warnings.catch_warnings(action="ignore", category=StudyWarning):  # that it leaves out interventions
-            rate, where = theory.growth_rate(study), " (at the medians)" * bool(sampler.uncertain)
+            rate, where = theory.growth_rate(loaded), " (at the medians)" * bool(sampler.uncertain)
         doubling = f", doubling in {math.log(2) / rate:.3g} days" if rate > 1e-9 else ""
         rows += [
-            ["R0", f"{theory.r0(study):.5g}{where}"],
+            ["R0", f"{theory.r0(loaded):.5g}{where}"],
             ["growth rate", f"{rate:.5g} per day{doubling}" + ", before any intervention" * bool(spec.interventions)],
         ]
     except InputError as error:

@@ -15,8 +15,8 @@ from ensemble.store.layout import Layout, Task, first_draws, versions
 from ensemble.store.progress import Progress
 from ensemble.store.store import Store
 from ensemble.study import names
+from ensemble.study.definition import Definition
 from ensemble.study.designs import EXTENDABLE
-from ensemble.study.study import Study, to_json
 
 _REPLAYED = 4  # members of each scenario
 _ELSEWHERE = "choose another path, or pass --overwrite to discard it"
@@ -39,9 +39,9 @@ def _differences(old: Any, new: Any, key: str) -> Iterator[str]:
             )
 
 
-def continued(layout: Layout, study: Study, name: str) -> Layout:
+def continued(layout: Layout, study: Definition, name: str) -> Layout:
     """The stored layout, extended if the study has more members. Any other change is refused."""
-    old, new, design = json.loads(to_json(layout.study)), json.loads(to_json(study)), study._spec.design
+    old, new, design = json.loads(layout.study.json), json.loads(study.json), study.spec.design
     size_key = str(design.size_key)
     for sections in (old, new) if design.method != "table" else ():
         sections["design"].pop(size_key, None)
@@ -71,7 +71,7 @@ def check_upgrade(store: Store, progress: Progress) -> str | None:
     changed = [
         f"{name} {earlier.get(name)} (now {now})" for name, now in versions().items() if earlier.get(name) != now
     ]
-    written, tolerance = f"{store.place.name}: was begun with {listed(changed)}", layout.study._spec.solver.tolerance
+    written, tolerance = f"{store.place.name}: was begun with {listed(changed)}", layout.study.spec.solver.tolerance
     if not error <= tolerance:
         cure = "finish it with those versions, or run it again with --overwrite or at another path"
         kept = "its finished members can still be read, with --allow-incomplete"
@@ -82,8 +82,8 @@ def check_upgrade(store: Store, progress: Progress) -> str | None:
 def _replay_error(store: Store, task: Task) -> float:
     """The largest difference of a task's first members from the stored ones, in each series and count."""
     study, members = store.layout.study, slice(task.start, min(task.start + _REPLAYED, task.stop))
-    spec, scenario, size = study._spec, study.scenarios[task.scenario], members.stop - members.start
-    values = study._sampler.complete(study._sampler.draws(members.start, members.stop), scenario)
+    spec, scenario, size = study.spec, study.scenarios[task.scenario], members.stop - members.start
+    values = study.sampler.complete(study.sampler.draws(members.start, members.stop), scenario)
     series = [
         name for name in names.kept_series(spec) if not name.endswith("_active") or name in names.group_series(spec)
     ]

@@ -15,14 +15,14 @@ from ensemble.store.metadata import ROOT
 from ensemble.store.place import Place, place_at
 from ensemble.store.progress import Progress, progress_of
 from ensemble.store.store import Store
-from ensemble.study.study import Study
+from ensemble.study.definition import Definition
 
 Connect = Callable[[], AbstractContextManager[Cluster]]
 RESUME = "Finished batches are kept: run the same command again to go on."
 
 
 def drive(
-    study: Study,
+    study: Definition,
     address: str | os.PathLike[str],
     watcher: Watcher,
     workers: int | None = None,
@@ -63,7 +63,7 @@ def _fill(
     return progress
 
 
-def _set_up(study: Study, place: Place, overwrite: bool) -> Store:
+def _set_up(study: Definition, place: Place, overwrite: bool) -> Store:
     """Create, replace, extend or mend the store, up to the point where tasks can be written."""
     store, old = _prepare(study, place, overwrite)
     if old is None or overwrite:
@@ -82,7 +82,7 @@ def _set_up(study: Study, place: Place, overwrite: bool) -> Store:
     return store
 
 
-def _prepare(study: Study, place: Place, overwrite: bool) -> tuple[Store, Store | None]:
+def _prepare(study: Definition, place: Place, overwrite: bool) -> tuple[Store, Store | None]:
     """The store to fill, and the one that is there now. Nothing is written."""
     old = None
     if not place.is_vacant():

@@ -15,8 +15,8 @@ def explain(layout: Layout, status: np.ndarray) -> list[str]:
     for scenario, row in zip(study.scenarios, status, strict=True):
         for code in np.unique(row[row > Status.SOLVED]):
             members = np.flatnonzero(row == code)
-            values = study._sampler.complete(study._sampler.draws(int(members[0]), int(members[0]) + 1), scenario)
-            detail = simulate(grid_for(study._spec, layout.plan), scenario, values, 1).messages
+            values = study.sampler.complete(study.sampler.draws(int(members[0]), int(members[0]) + 1), scenario)
+            detail = simulate(grid_for(study.spec, layout.plan), scenario, values, 1).messages
             line = f"{scenario}: {len(members):,} failed because {REASONS[Status(code)]} (members {listed(members, 5)})"
             lines.append(line + "".join(f". In member {members[0]}, {message}" for message in detail))
     return lines

@@ -18,7 +18,7 @@ def of(store: Store, progress: Progress) -> dict[str, Any]:
     """The attributes `audit` and `writers`. An extended store keeps its earlier audit, if that found a worse error."""
     layout, study = store.layout, store.layout.study
     with intact():
-        found = audit(study._spec, study._sampler, layout.plan, lambda s: store.read("summary", s, slice(_SEARCHED)))
+        found = audit(study.spec, study.sampler, layout.plan, lambda s: store.read("summary", s, slice(_SEARCHED)))
     audits = [each for each in (found and asdict(found), layout.findings.get("audit")) if each]
     return {"audit": max(audits, key=lambda each: each["error"], default=None), "writers": _writers(layout, progress)}
 
@@ -36,13 +36,16 @@ def _writers(layout: Layout, progress: Progress) -> list[dict[str, Any]]:
     return [{"versions": json.loads(versions), "members": members} for versions, members in by_versions.items()]
 
 
+def audit_warnings(layout: Layout) -> list[str]:
+    """Where the pilot has missed the tolerance already, it has said why."""
+    audited, pilot_error = layout.findings.get("audit"), layout.plan.error
+    if audited and (pilot_error <= layout.study.spec.solver.tolerance or audited["error"] > 2 * pilot_error):
+        return list(filter(None, [Audit(**audited).warning(layout.study.spec)]))
+    return []
+
+
 def warnings(layout: Layout, progress: Progress) -> list[str]:
-    found, audited = list[str](), layout.findings.get("audit")
-    # Where the pilot has missed the tolerance already, it has said why.
-    if audited and (
-        layout.plan.error <= layout.study._spec.solver.tolerance or audited["error"] > 2 * layout.plan.error
-    ):
-        found += filter(None, [Audit(**audited).warning(layout.study._spec)])
+    found = audit_warnings(layout)
     regrown = {task: receipt for task, receipt in progress.receipts.items() if receipt.regrown}
     if regrown:
         task, count = min(regrown), sum(receipt.regrown for receipt in regrown.values())

@@ -29,9 +29,9 @@ def solve_task(store: Store, task: Task, between: Callable[[], None] = lambda: N
     It is safe to run twice, even at once: each write is atomic, and both runs write the same bytes.
     """
     layout, study, size = store.layout, store.layout.study, task.stop - task.start
-    spec, scenario = study._spec, study.scenarios[task.scenario]
+    spec, scenario = study.spec, study.scenarios[task.scenario]
     grid, series, delivery = grid_for(spec, layout.plan), names.kept_series(spec), Delivery(store, task)
-    values = study._sampler.complete(study._sampler.draws(task.start, task.stop), scenario)
+    values = study.sampler.complete(study.sampler.draws(task.start, task.stop), scenario)
 
     # Only one chunk of the cube is in memory at a time.
     cubes = int(np.clip(layout.cubes - task.start, 0, size))
@@ -44,7 +44,7 @@ def solve_task(store: Store, task: Task, between: Callable[[], None] = lambda: N
             delivery.write("density", results.arrays["density"][: last - first], first)
     for name in [*series, "summary"]:
         delivery.write(name, results.arrays[name])
-    delivery.write("parameters", parameter_table(study._sampler, values, size))
+    delivery.write("parameters", parameter_table(study.sampler, values, size))
     return partial(delivery.commit, results.status, results.regrown)
 
 

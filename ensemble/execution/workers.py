@@ -1,4 +1,4 @@
-"""Hand tasks to dask: to local threads, or to the workers of a scheduler."""
+"""Hand tasks to local threads, or to the workers of a dask scheduler."""
 
 import inspect
 import queue
@@ -9,11 +9,12 @@ from collections.abc import Callable
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 from ensemble.errors import RunError
 from ensemble.execution.task import run_remotely, solve_task
+from ensemble.model.solving.threads import cores
 from ensemble.store.layout import Task, versions
 from ensemble.store.store import Store
 
@@ -38,9 +39,6 @@ class Cluster:
 
 
 def on_threads(store: Store, tasks: list[Task], workers: int | None, watcher: Watcher) -> None:
-    from dask.system import CPU_COUNT
-    from dask.threaded import get
-
     stop = threading.Event()
 
     def between() -> None:
@@ -57,12 +55,12 @@ def on_threads(store: Store, tasks: list[Task], workers: int | None, watcher: Wa
             with suppress(IndexError):
                 commits.popleft().result()
 
-    threads, commits = workers or CPU_COUNT, deque[Future[None]]()
-    graph = {("batch", i): (partial(work, task),) for i, task in enumerate(reversed(tasks))}
+    threads, commits = workers or cores(), deque[Future[None]]()
     # Other threads wait for the disk, while the workers go on to their next tasks.
     with ThreadPoolExecutor(2 * threads) as waiting, ThreadPoolExecutor(threads) as pool:
         try:
-            get(graph, list(graph), pool=pool)
+            for _ in pool.map(work, tasks):
+                pass
         finally:
             stop.set()
     for future in commits:

@@ -1,7 +1,7 @@
 """The steps that a run takes, and the times and ages that it reports."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property
 from typing import Any
@@ -24,10 +24,14 @@ class Plan:
     period: float = 0.0  # the infectious period, for the schemes that keep a profile of that length
     cells: int = 1  # the longest delay in the pilot, in steps
     error: float = math.nan
-    depth: float = 1.0  # multiplies the share at which the tails of the disease's delays are cut
+    depth: float = 1.0  # multiplies the share at which tails are cut; below 1, only those of the disease
     pieces: int = 1  # multiplies the number of pieces in which an expression in t or tau is integrated
     precision: str = "float64"  # of the steps. Weights are always prepared in float64.
     settle: float = 0.0  # how far a step's iteration may still move when it stops, if further than usual
+
+    def without_short_cuts(self) -> "Plan":
+        """For finite differences, which need every digit."""
+        return replace(self, precision="float64", settle=0.0, depth=min(self.depth, 1.0))
 
 
 def exact(value: float) -> Fraction:
@@ -86,7 +90,7 @@ class Grid:
 
     @cached_property
     def outcome_cut(self) -> Cut:
-        return Cut(self.tail, self.spec.solver.max_age)
+        return Cut(self.tail * max(self.plan.depth, 1), self.spec.solver.max_age)
 
     @cached_property
     def disease_cut(self) -> Cut:

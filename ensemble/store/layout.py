@@ -17,7 +17,7 @@ from ensemble.model.grid import Plan, output_times, tau_step
 from ensemble.status import Status
 from ensemble.store.checksums import CHECKSUM_BYTES
 from ensemble.study import names
-from ensemble.study.study import Study, to_json
+from ensemble.study.definition import Definition
 
 FORMAT_VERSION = 2
 _FEW_TASKS, _MANY_TASKS = 24, 2000  # for a few workers to share a short run evenly, and for 1,000 to share a long one
@@ -46,8 +46,8 @@ class Task(NamedTuple):
     stop: int
 
 
-def variables(study: Study, series: list[str], cube: bool) -> dict[str, Variable]:
-    spec, lead, found = study._spec, ("scenario", "member"), {}
+def variables(study: Definition, series: list[str], cube: bool) -> dict[str, Variable]:
+    spec, lead, found = study.spec, ("scenario", "member"), {}
     by_group, precision = names.group_series(spec), spec.output.precision
     for name in series:
         attrs = {"units": "people"} if name in by_group else {}
@@ -64,13 +64,13 @@ def variables(study: Study, series: list[str], cube: bool) -> dict[str, Variable
     }
 
 
-def labels(study: Study, plan: Plan, cube: bool) -> dict[str, NDArray[Any]]:
+def labels(study: Definition, plan: Plan, cube: bool) -> dict[str, NDArray[Any]]:
     """Every coordinate but `member` and `date`."""
-    spec = study._spec
+    spec = study.spec
     texts = {
         "scenario": study.scenarios,
         "group": study.groups,
-        "parameter": study._sampler.names,
+        "parameter": study.sampler.names,
         "metric": names.metrics(spec),
     }
     ages = {"tau": np.round(np.arange(plan.bins) * tau_step(spec), 12)} if cube else {}
@@ -87,14 +87,15 @@ def versions() -> dict[str, str]:
     return found | {"tsi-ensemble source": source}
 
 
-def attributes(study: Study, plan: Plan) -> dict[str, Any]:
+def attributes(study: Definition, plan: Plan) -> dict[str, Any]:
     return {
         "format_version": FORMAT_VERSION,
-        "title": study._spec.title,
-        "study": to_json(study),
+        "title": study.spec.title,
+        "study": study.json,
         "step": plan.step,
+        "precision": plan.precision,
         "error_estimate": None if math.isnan(plan.error) else plan.error,
-        "tau_step": tau_step(study._spec),
+        "tau_step": tau_step(study.spec),
         "versions": versions(),
     }
 
@@ -107,11 +108,11 @@ def _power_of_two(most: float) -> int:
     return 2 ** max(int(math.log2(max(most, 1))), 0)
 
 
-def _members_in_a_task(study: Study, plan: Plan, series_bytes: int) -> int:
+def _members_in_a_task(study: Definition, plan: Plan, series_bytes: int) -> int:
     """It follows from the study alone, so a run that began on a laptop can go on over a cluster."""
-    spec, runs = study._spec, study.members * len(study.scenarios)
+    spec, runs = study.spec, study.members * len(study.scenarios)
     work = spec.time.days / plan.step * plan.cells * len(study.groups) * (1 + len(names.compartments(spec)))
-    even = max(runs / _FEW_TASKS, 64) if study._sampler.uncertain else 2 * study.members - 1
+    even = max(runs / _FEW_TASKS, 64) if study.sampler.uncertain else 2 * study.members - 1
     if runs >= _MANY_RUNS or runs * work >= _MUCH_WORK:
         even = min(even, max(runs / _MANY_TASKS, min(max(_LEAST_WORK / work, 4), 512)))
     return _power_of_two(min(even, 2**16, max(_TASK_WORK / work, 4), _SERIES_BYTES / (series_bytes + 1)))
@@ -125,7 +126,7 @@ def run_digest(attrs: dict[str, Any]) -> str:
 
 @dataclass(frozen=True)
 class Layout:
-    study: Study
+    study: Definition
     plan: Plan
     batch: int  # members in a task, and in a chunk
     cube_batch: int  # members in a chunk of the cube; it divides `batch`
@@ -137,15 +138,15 @@ class Layout:
     format_version: int = FORMAT_VERSION
 
     @classmethod
-    def new(cls, study: Study, plan: Plan) -> "Layout":
-        spec = study._spec
+    def new(cls, study: Definition, plan: Plan) -> "Layout":
+        spec = study.spec
         one = np.dtype(spec.output.precision).itemsize * len(output_times(spec)) * len(study.groups)
         batch = _members_in_a_task(study, plan, one * len(names.kept_series(spec)))
         wanted = batch if spec.output.cube is True else 2 * spec.output.cube - 1
         cube_batch = _power_of_two(min(batch, wanted, _CUBE_BYTES / (one * plan.bins)))
         return cls(study, plan, batch, cube_batch, uuid.uuid4().hex[:16], "", [], versions()).with_study(study)
 
-    def with_study(self, study: Study) -> "Layout":
+    def with_study(self, study: Definition) -> "Layout":
         """The layout for the same study with more members."""
         identity = digest(f"{self.origin}{study.members}")[:16]
         return replace(self, study=study, identity=identity, first_draws=first_draws(study))
@@ -168,12 +169,12 @@ class Layout:
     @cached_property
     def cubes(self) -> int:
         """How many members have a cube."""
-        cube = self.study._spec.output.cube
+        cube = self.study.spec.output.cube
         return self.study.members if cube is True else min(int(cube), self.study.members)
 
     @cached_property
     def variables(self) -> dict[str, Variable]:
-        return variables(self.study, names.kept_series(self.study._spec), self.cubes > 0)
+        return variables(self.study, names.kept_series(self.study.spec), self.cubes > 0)
 
     @cached_property
     def labels(self) -> dict[str, NDArray[Any]]:
@@ -228,5 +229,5 @@ class Layout:
         return sum(size for task in tasks for size in self.files(task).values())
 
 
-def first_draws(study: Study) -> list[float]:
-    return [float(column[0]) for column in study._sampler.draws(0, 1).values()]
+def first_draws(study: Definition) -> list[float]:
+    return [float(column[0]) for column in study.sampler.draws(0, 1).values()]

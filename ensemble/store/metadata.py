@@ -20,7 +20,7 @@ from ensemble.model.grid import Plan
 from ensemble.status import Status
 from ensemble.store.layout import FORMAT_VERSION, Layout, digest, run_digest
 from ensemble.store.place import Place
-from ensemble.study.study import Study, from_json
+from ensemble.study.definition import Definition, from_json
 
 ROOT = "zarr.json"
 MARKER = f"status/{ROOT}"  # small, and the first to go when the store is overwritten
@@ -28,7 +28,7 @@ FINDINGS = ("audit", "writers")
 _ESSENTIAL = ("shape", "data_type", "chunk_grid", "chunk_key_encoding", "fill_value", "codecs", "dimension_names")
 
 
-def study_from(attrs: Any, name: str) -> Study:
+def study_from(attrs: Any, name: str) -> Definition:
     """The study that the attributes of a store, or of a Dataset, record."""
     if not isinstance(attrs, dict) or "study" not in attrs or type(attrs.get("format_version")) is not int:
         raise InputError(f"{name}: is not a tsi-ensemble store")
@@ -41,15 +41,20 @@ def study_from(attrs: Any, name: str) -> Study:
         return from_json(attrs["study"])
 
 
-def layout_from(attrs: Any, name: str) -> Layout:
-    study = study_from(attrs, name)
+def plan_from(attrs: Any, name: str) -> Plan:
     with _undamaged(name):
-        run, version = attrs["run"], attrs["format_version"]
-        if version > 1 and run_digest(attrs) != run["sha256"]:
+        run = attrs["run"]
+        if attrs["format_version"] > 1 and run_digest(attrs) != run["sha256"]:
             raise ValueError
         error = run.get("pilot_error", attrs["error_estimate"])
         settled = {key: run[key] for key in Plan.__dataclass_fields__ if key in run}
-        plan = Plan(attrs["step"], error=math.nan if error is None else error, **settled)
+        return Plan(attrs["step"], error=math.nan if error is None else error, **settled)
+
+
+def layout_from(attrs: Any, name: str) -> Layout:
+    study, plan = study_from(attrs, name), plan_from(attrs, name)
+    with _undamaged(name):
+        run, version = attrs["run"], attrs["format_version"]
         findings = {key: attrs[key] for key in FINDINGS if key in attrs}
         marks = run.get("origin", run["identity"]), run["identity"], run["first_draws"]
         return Layout(study, plan, run["batch"], run["cube_batch"], *marks, attrs["versions"], findings, version)
@@ -72,7 +77,7 @@ def files_of(layout: Layout) -> dict[str, bytes]:
     """Every file of a store but the chunks of its results."""
     files: dict[str, Any] = {}
     group = zarr.create_group(MemoryStore(files), attributes=layout.attributes())
-    start, coordinates = layout.study._spec.time.start, layout.labels | {"member": np.arange(layout.study.members)}
+    start, coordinates = layout.study.spec.time.start, layout.labels | {"member": np.arange(layout.study.members)}
     options: dict[str, Any] = {
         "config": {"write_empty_chunks": True},
         "compressors": [ZstdCodec(level=1), Crc32cCodec()],

@@ -8,7 +8,7 @@ from ensemble.errors import InputError
 from ensemble.readers.series import DelaySource, read_delay
 from ensemble.section import Section
 from ensemble.study.expressions import parse
-from ensemble.study.values import AgeCurve, Curve, PerGroup, Points, Reading, as_file, curve, reads, section
+from ensemble.study.values import AgeCurve, Curve, PerGroup, Points, Reading, Reads, as_file, curve, section
 
 _FORMS = {
     "exponential": [{"mean"}],
@@ -62,7 +62,7 @@ def _delay(raw: Any, reading: Reading) -> Distribution | Hazard | Curve:
 
 
 AnyDelay = Distribution | Hazard | Curve
-Delay = Annotated[AnyDelay, reads(_delay)]
+Delay = Annotated[AnyDelay, Reads("delay", _delay)]
 
 
 def delay_names(delay: AnyDelay) -> list[str]:

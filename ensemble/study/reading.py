@@ -19,6 +19,7 @@ from ensemble.study.priors import Prior
 from ensemble.study.values import Reading, Value, as_date, at, day, section
 
 T = TypeVar("T")
+_WITHOUT_EXPRESSIONS = {"title", "file", "dist", "design", "solver", "output", "layers", "groups", "stages", "series"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,8 +42,10 @@ class Spec:
     output: schema.Output
 
 
-def plain(value: Any, depth: int = 0) -> Any:
+def plain(value: Any, depth: int = 0, keep_none: bool = False) -> Any:
     """Sections, NumPy arrays, paths and tuples as the lists, tables and numbers of a TOML file."""
+    if type(value) in (float, str, int, bool):
+        return value
     limits.within(depth, 20, "levels of nesting")
     if isinstance(value, Section):
         value = {key: getattr(value, key) for key in type(value).model_fields}
@@ -54,7 +57,7 @@ def plain(value: Any, depth: int = 0) -> Any:
         rows = value.ndim == 2 and value.index.dtype.kind not in "iu"
         value = dict(value.iterrows() if rows else value.items())
     if isinstance(value, Mapping):
-        return {str(key): plain(item, depth + 1) for key, item in value.items() if item is not None}
+        return {str(k): plain(item, depth + 1, keep_none) for k, item in value.items() if keep_none or item is not None}
     if isinstance(value, list | tuple | range):
         return [item if type(item) is float else plain(item, depth + 1) for item in value]
     if hasattr(value, "__array__"):
@@ -75,18 +78,7 @@ def names_in(raw: Any) -> Iterator[str]:
         yield from NAME.findall(raw)
     elif isinstance(raw, dict | list):
         for key, item in raw.items() if isinstance(raw, dict) else enumerate(raw):
-            if key not in (
-                "title",
-                "file",
-                "dist",
-                "design",
-                "solver",
-                "output",
-                "layers",
-                "groups",
-                "stages",
-                "series",
-            ) or (key == "stages" and isinstance(item, dict)):
+            if key not in _WITHOUT_EXPRESSIONS or (key in ("stages", "layers", "groups") and isinstance(item, dict)):
                 yield from names_in(item)
 
 

@@ -18,6 +18,7 @@ from ensemble.study.values import (
     PastCurve,
     PerGroup,
     Reading,
+    Reads,
     Surface,
     TimeCurve,
     Value,
@@ -25,7 +26,6 @@ from ensemble.study.values import (
     as_file,
     curve,
     per_group,
-    reads,
 )
 
 Count = Annotated[StrictInt, Field(ge=1)]
@@ -40,7 +40,7 @@ def _date(raw: Any, _: Reading) -> datetime.date:
 
 class Time(Section):
     days: Annotated[Positive, Field(le=limits.DAYS)]
-    start: Annotated[datetime.date, reads(_date)] | None = None
+    start: Annotated[datetime.date, Reads("date", _date)] | None = None
 
 
 class Disease(Section):
@@ -71,7 +71,7 @@ class Exit(Section):
 
 
 class Stage(Section):
-    infectiousness: Annotated[Curve | list[Value], reads(_by_group_or_age)] = 0.0
+    infectiousness: Annotated[Curve | list[Value], Reads("per_group_or_curve", _by_group_or_age)] = 0.0
     mixes: StrictBool = True
     to: dict[str, Exit] = {}
 
@@ -203,7 +203,7 @@ def _cube(raw: Any, _: Reading) -> bool | int:
 class Output(Section):
     every: Positive = 1.0
     series: list[StrictStr] | None = None
-    cube: Annotated[bool | int, reads(_cube)] = True
+    cube: Annotated[bool | int, Reads("cube", _cube)] = True
     tau_step: Positive | None = None
     tau_max: Annotated[Positive, Field(le=limits.AGE)] | None = None
     precision: Literal["float32", "float64"] = "float32"

@@ -1,125 +1,218 @@
 """`Study`: one checked, self-contained description of a model, its uncertainty and its scenarios."""
 
-import json
+import html
 import os
-import tomllib
 import warnings
-from functools import lru_cache
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 from ensemble import limits
-from ensemble.errors import InputError, KeyProblem, StudyWarning
-from ensemble.readers.cells import decode, garbled, read_bytes
-from ensemble.study.designs import Sampler
-from ensemble.study.doubts import doubts
-from ensemble.study.reading import plain, read_spec
-from ensemble.study.rules import check_rules
-from ensemble.study.values import Reading
+from ensemble.arguments import checked
+from ensemble.errors import InputError, StudyWarning
+from ensemble.files import replacing
+from ensemble.study import definition as definitions
+from ensemble.study.definition import Definition, read_toml
+from ensemble.study.description import facts
+from ensemble.study.merging import merged, nested
+from ensemble.study.reading import plain
+
+PathLike = str | os.PathLike[str]
 
 
 class Study:
-    """A study, from a file with `Study.load` or from keywords named after the file's sections.
+    """A model with its uncertainty and its scenarios. It never changes: `update` and `replace` make another.
 
-    Keywords take what the file does, and NumPy arrays for lists. Their paths are relative to the working folder.
-    A study never changes: `replace` makes another.
+    Parameters
+    ----------
+    **sections
+        The sections of a study file, with NumPy arrays for lists and pandas objects for tables by label. Paths are
+        relative to the working folder.
+
+    Examples
+    --------
+    >>> study = ensemble.Study(
+    ...     time={"days": 100},
+    ...     population={"size": 1e6},
+    ...     disease={"r0": 2, "generation_interval": {"dist": "gamma", "mean": 5, "sd": 2}},
+    ...     initial={"infected": 10},
+    ... )
+    >>> study.groups, study.scenarios, study.members
+    (['all'], ['baseline'], 1)
     """
 
+    @checked
     def __init__(self, **sections: Any) -> None:
-        self._read(sections, Path(), "")
-        self._warn()
+        self._adopt(Definition.read(plain(sections)))
+
+    def _adopt(self, definition: Definition, quietly: bool = False) -> "Study":
+        self._definition = definition
+        for message in () if quietly else definition.warnings:
+            warnings.warn(message, StudyWarning, stacklevel=4)
+        return self
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> Self:
-        """Read a study file and every data file that it names."""
-        study = cls.__new__(cls)
-        study._read(read_toml(path), Path(path).parent, str(path))
-        study._warn()
-        return study
+    @checked
+    def load(cls, path: PathLike) -> "Study":
+        """Read a study file and every data file that it names.
 
-    def _read(self, sections: dict[str, Any], folder: Path, origin: str) -> None:
-        self._origin, reading = origin, Reading(folder)
-        try:
-            self._spec = read_spec(plain(sections), reading)
-            check_rules(self._spec, reading.parameters)
-            self._sampler = Sampler(self._spec)
-        except KeyProblem as problem:
-            raise self._error(f"{problem.place}: {problem}") from None
-        self._notes, self._warnings = (
-            reading.notes,
-            [*reading.warnings, *doubts(self._spec, self._sampler, reading.curves)],
-        )
+        Parameters
+        ----------
+        path
+            The TOML file. The paths in it are relative to it.
 
-    def _warn(self) -> None:
-        for message in self._warnings:
-            warnings.warn(message, StudyWarning, stacklevel=3)
+        Returns
+        -------
+        Study
 
-    def _error(self, message: str) -> InputError:
-        return InputError(f"{self._origin}: {message}" if self._origin else message)
+        Examples
+        --------
+        >>> ensemble.Study.load("wave/study.toml").scenarios
+        ['baseline', 'schools', 'lockdown']
+        """
+        return cls._adopt(cls.__new__(cls), Definition.read(plain(read_toml(path)), Path(path).parent, str(path)))
 
     @property
     def groups(self) -> list[str]:
-        return list(self._spec.population.size)
+        """The labels of the groups."""
+        return self._definition.groups
 
     @property
     def scenarios(self) -> list[str]:
-        return list(self._spec.scenarios)
+        """The names of the scenarios."""
+        return self._definition.scenarios
+
+    @property
+    def parameters(self) -> list[str]:
+        """The names of the parameters, certain or not. `solve` takes values for any of them."""
+        return list(self._definition.sampler.names)
 
     @property
     def members(self) -> int:
         """The number of members in each scenario."""
-        return self._sampler.members
+        return self._definition.members
 
     def to_dict(self) -> dict[str, Any]:
-        """The sections as plain data, with every file read in. `Study(**study.to_dict())` is the same study."""
-        return plain(self._spec)
+        """The sections as plain data, with every file read in.
+
+        Returns
+        -------
+        dict
+            `Study(**study.to_dict())` is the same study.
+
+        Examples
+        --------
+        >>> study.to_dict()["initial"]
+        {'incidence': 3000.0}
+        """
+        return plain(self._definition.spec)
 
     def replace(self, **sections: Any) -> "Study":
-        """A study with these sections in place of its own. `None` removes a section."""
-        kept = self.to_dict()
-        if kept["scenarios"] == {"baseline": {"interventions": list(kept["interventions"]), "parameters": {}}}:
-            del kept["scenarios"]  # the implicit scenario takes in any new interventions
-        other = Study(**(kept | sections))
-        if other.groups != self.groups and sorted(other.groups) == sorted(self.groups):
+        """A study with whole sections in place of its own.
+
+        Parameters
+        ----------
+        **sections
+            As for `Study`. None removes a section. In the others, dates are already days and values by group are lists.
+
+        Returns
+        -------
+        Study
+
+        Examples
+        --------
+        >>> study.replace(scenarios=None).scenarios
+        ['baseline']
+        """
+        return self._changed(plain(sections, keep_none=True))
+
+    @checked
+    def update(self, changes: Mapping[str, Any] | None = None, /, **sections: Any) -> "Study":
+        """A study with some values changed, and the rest of their sections kept.
+
+        Parameters
+        ----------
+        changes
+            Values by their dotted keys, such as `{"disease.r0": 3}`.
+        **sections
+            Or tables that are merged into the study's, key by key. None removes a key. A list, a curve, a file or
+            another `dist` takes the place of the old value.
+
+        Returns
+        -------
+        Study
+
+        Examples
+        --------
+        >>> study.update({"design.members": 64}, parameters={"r0": {"high": 3}}).to_dict()["parameters"]["r0"]
+        {'dist': 'uniform', 'low': 1.8, 'high': 3.0}
+        """
+        kept, changed = self._definition.sections(), dict[str, Any]()
+        for given in (nested(dict(changes or {})), sections):
+            for name, change in plain(given, keep_none=True).items():
+                changed[name] = merged(changed.get(name, kept.get(name)), change, self.groups)
+        return self._changed(changed)
+
+    def _changed(self, sections: dict[str, Any]) -> "Study":
+        old, new = self._definition, self._definition.replace(**sections)
+        if new.groups != old.groups and sorted(new.groups) == sorted(old.groups):
             warnings.warn(
-                "the groups are in another order, and kept lists by group are not", StudyWarning, stacklevel=2
+                "the groups are in another order, and kept lists by group are not", StudyWarning, stacklevel=3
             )
-        if self._spec.time.start and other._spec.time.start not in (None, self._spec.time.start):
-            warnings.warn("kept dates were read as days, so they move with time.start", StudyWarning, stacklevel=2)
-        return other
+        if old.spec.time.start and new.spec.time.start not in (None, old.spec.time.start):
+            warnings.warn("kept dates were read as days, so they move with time.start", StudyWarning, stacklevel=3)
+        return Study._adopt(Study.__new__(Study), new)
+
+    @checked
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write a study file that loads to the same study, with every data file's numbers in it.
+
+        Parameters
+        ----------
+        path
+            The TOML file.
+        overwrite
+            Whether to replace a file that is there.
+
+        Examples
+        --------
+        >>> study.save("copy.toml")
+        >>> ensemble.Study.load("copy.toml").to_dict() == study.to_dict()
+        True
+        """
+        from ensemble.study.writing import to_toml
+
+        text = to_toml(self._definition.sections()).encode()
+        if len(text) > limits.STUDY_BYTES:
+            raise InputError(f"{path}: would be too large to load; keep the table of draws in a file of its own")
+        with replacing(path, overwrite) as partial:
+            partial.write_bytes(text)
 
     def __repr__(self) -> str:
         sizes = f"{len(self.groups)} groups, {len(self.scenarios)} scenarios, {self.members:,} members"
-        return f"<Study {self._spec.title!r}: {sizes}>"
+        return f"<Study {self._definition.spec.title!r}: {sizes}>"
+
+    def _repr_html_(self) -> str:
+        style = 'style="text-align: left; vertical-align: top; white-space: pre-line"'
+        rows = (
+            f"<tr><th {style}>{name}</th><td {style}>{html.escape(text)}</td></tr>"
+            for name, text in facts(self._definition)
+        )
+        return f"<p><b>{html.escape(self._definition.spec.title or 'Study')}</b></p><table>{''.join(rows)}</table>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return from_json, (to_json(self),)
+        return from_json, (self._definition.json,)
 
 
-def as_study(study: Study | str | os.PathLike[str]) -> Study:
-    return study if isinstance(study, Study) else Study.load(study)
-
-
-def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
-    try:
-        text, encoding = decode(read_bytes(Path(path), limits.STUDY_BYTES))
-        if doubt := garbled(text, encoding):
-            warnings.warn(f"{path}: {doubt}", StudyWarning, stacklevel=3)
-        return tomllib.loads(text)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path}: is not valid TOML: {str(error)[:200]}") from None
-
-
-@lru_cache(maxsize=4)
-def to_json(study: Study) -> str:
-    return json.dumps(study.to_dict(), default=str, allow_nan=False, separators=(",", ":"))
-
-
-@lru_cache(maxsize=4)
 def from_json(text: str) -> Study:
-    """A study as a store keeps it. Its warnings were given when it was first read."""
-    study = Study.__new__(Study)
-    study._read(json.loads(text), Path(), "")
-    return study
+    """Pickles name this function."""
+    return as_study(definitions.from_json(text))
+
+
+def as_study(definition: Definition) -> Study:
+    return Study._adopt(Study.__new__(Study), definition, quietly=True)  # noqa: SLF001
+
+
+def definition_of(study: Study | PathLike) -> Definition:
+    """What the inner layers are handed, for a study or its file."""
+    return (study if isinstance(study, Study) else Study.load(study))._definition  # noqa: SLF001

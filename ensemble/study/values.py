@@ -3,7 +3,7 @@
 import datetime
 import math
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
 import numpy as np
-from pydantic import GetPydanticSchema, StrictBool, ValidationError, ValidationInfo
+from pydantic import StrictBool, ValidationError, ValidationInfo
 from pydantic_core import core_schema
 
 from ensemble.errors import InputError, KeyProblem, brief, unknown
@@ -46,7 +46,7 @@ class FileCurve:
 class Reading:
     """What earlier sections have settled, and what there is to tell the user."""
 
-    folder: Path
+    folder: Path = Path()
     start: datetime.date | None = None
     days: float = math.inf
     groups: Groups = field(default_factory=lambda: Groups(["all"]))
@@ -122,6 +122,8 @@ def as_date(raw: Any) -> datetime.date | None:
 
 
 def number(raw: Any, reading: Reading, variables: tuple[str, ...] = ()) -> Value:
+    if type(raw) is float and math.isfinite(raw):
+        return raw
     if as_date(raw):
         raise InputError(f"must be a number, not the date {raw}")
     if isinstance(raw, str):
@@ -228,18 +230,22 @@ def curve(raw: Any, reading: Reading, variables: tuple[str, ...], past: bool = F
     return section(Points, raw | {"points": checked}, reading)
 
 
-def reads(function: Any, **options: Any) -> GetPydanticSchema:
-    """Validate a field with one of the functions above, and with nothing else."""
-    bound = partial(function, **options)
-    schema = core_schema.with_info_plain_validator_function(lambda raw, info: bound(raw, reading_of(info)))
-    return GetPydanticSchema(lambda *_: schema)
+@dataclass(frozen=True)
+class Reads:
+    """Validate a field with one of the functions above, and with nothing else. `kind` names it in the JSON Schema."""
+
+    kind: str
+    function: Callable[[Any, Reading], Any]
+
+    def __get_pydantic_core_schema__(self, *_: Any) -> core_schema.CoreSchema:
+        return core_schema.with_info_plain_validator_function(lambda raw, info: self.function(raw, reading_of(info)))
 
 
 Curve = Value | Points
-Number = Annotated[Value, reads(number)]
-Day = Annotated[Value, reads(day)]
-PerGroup = Annotated[Value | list[Value], reads(per_group)]
-TimeCurve = Annotated[Curve, reads(curve, variables=("t",))]
-PastCurve = Annotated[Curve, reads(curve, variables=("t",), past=True)]
-AgeCurve = Annotated[Curve, reads(curve, variables=("tau",))]
-Surface = Annotated[Curve, reads(curve, variables=("tau", "t"))]
+Number = Annotated[Value, Reads("number", number)]
+Day = Annotated[Value, Reads("day", day)]
+PerGroup = Annotated[Value | list[Value], Reads("per_group", per_group)]
+TimeCurve = Annotated[Curve, Reads("curve", partial(curve, variables=("t",)))]
+PastCurve = Annotated[Curve, Reads("curve", partial(curve, variables=("t",), past=True))]
+AgeCurve = Annotated[Curve, Reads("curve", partial(curve, variables=("tau",)))]
+Surface = Annotated[Curve, Reads("curve", partial(curve, variables=("tau", "t")))]

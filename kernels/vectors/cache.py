@@ -51,12 +51,12 @@ class Cache(caching.NullCache):
             return None
         if hashlib.sha256(data[_DIGEST_BYTES:]).digest() != data[:_DIGEST_BYTES]:
             return None
-        return compiler.CompileResult._rebuild(target_context, *pickle.loads(data[_DIGEST_BYTES:]))
+        return compiler.CompileResult._rebuild(target_context, *pickle.loads(data[_DIGEST_BYTES:]))  # noqa: SLF001
 
     def save_overload(self, sig: Any, cres: Any) -> None:
         if cres.library.has_dynamic_globals:  # addresses that hold only in this process
             return
-        data, target = serialize.dumps(cres._reduce()), self._path(sig)
+        data, target = serialize.dumps(cres._reduce()), self._path(sig)  # noqa: SLF001
         partial = target.with_name(f"{uuid.uuid4().hex}.partial")
         with suppress(OSError):
             try:

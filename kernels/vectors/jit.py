@@ -32,7 +32,8 @@ class Kernel:
     def __init__(self, function: Callable[..., Any]) -> None:
         update_wrapper(self, function)
         self._dispatcher = numba.njit(function, **_OPTIONS)
-        self._dispatcher._cache = Cache(function)
+        # This is what `enable_caching` does, with our kind of cache.
+        self._dispatcher._cache = Cache(function)  # noqa: SLF001
         self._compiled: dict[Any, Callable[..., Any]] = {}
 
     def compiled_for(self, *arguments: Any) -> Callable[..., Any]:

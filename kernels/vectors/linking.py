@@ -32,7 +32,9 @@ def make_callable_from_kernels(function: Callable[..., Any], options: dict[str, 
         target.options.parse_as_flags(flags, options | {"nopython": True, "no_cpython_wrapper": True})
         flags.no_compile = True
         library = _Unoptimised(target.target_context.codegen(), function.__qualname__)
-        return compiler.compile_extra(target.typing_context, target.target_context, function, arguments, None, flags, {}, library)
+        return compiler.compile_extra(
+            target.typing_context, target.target_context, function, arguments, None, flags, {}, library
+        )
 
     class _Typing(templates.AbstractTemplate):
         key = staticmethod(function)

@@ -9,6 +9,7 @@ import ensemble
 from ensemble.model.accuracy.pilot import pilot_of
 from ensemble.model.solving.schemes import SCHEMES, grid_for
 from ensemble.model.solving.simulate import simulate
+from ensemble.study.study import definition_of
 
 MEMBERS = 16
 
@@ -16,7 +17,10 @@ MEMBERS = 16
 def timed(study, **solver):
     """Daily infections, and milliseconds per member."""
     study = study.replace(solver=solver)
-    grid, values = grid_for(study._spec, pilot_of(study).plan), study._sampler.complete({}, "lockdown")
+    grid, values = (
+        grid_for(definition_of(study).spec, pilot_of(definition_of(study)).plan),
+        definition_of(study).sampler.complete({}, "lockdown"),
+    )
     times = []
     for _ in range(3):
         start = time.perf_counter()

@@ -17,6 +17,7 @@ from ensemble.execution import task
 from ensemble.model.grid import Plan
 from ensemble.store.layout import Layout
 from ensemble.store.place import Folder
+from ensemble.study.study import definition_of
 
 
 def edit(path, change):
@@ -115,15 +116,14 @@ def test_who_wrote_which_members(store, tmp_path):
 
 
 def test_a_version_that_gives_other_numbers_is_refused(tmp_path, monkeypatch):
-    study, simulate = Study.load(write_study(tmp_path)), task.simulate
+    study, simulate_into = Study.load(write_study(tmp_path)), task.simulate_into
 
-    def faulty(*arguments, **options):
-        results = simulate(*arguments, **options)
-        results.arrays["hospital"] *= 1.01
-        return results
+    def faulty(results, rows, *arguments):
+        simulate_into(results, rows, *arguments)
+        results.arrays["hospital"][rows] *= 1.01
 
     with monkeypatch.context() as patch:
-        patch.setattr(task, "simulate", faulty)
+        patch.setattr(task, "simulate_into", faulty)
         patch.setattr("ensemble.store.store.versions", lambda: {"tsi-ensemble": "0.0.1"})
         ensemble.run(study, tmp_path / "run")
     (tmp_path / "run/status/c/1/2").unlink()
@@ -149,4 +149,4 @@ def test_a_carriage_return_stays_inside_its_cell(tmp_path):
 
 def test_a_million_members_keep_a_thousand_cores_busy():
     study = simple(parameters={"a": uniform(0, 1)}, design={"members": 10**6}, output={"series": [], "cube": False})
-    assert 1900 < len(Layout.new(study, Plan(1.0, cells=30)).tasks()) < 5000
+    assert 1900 < len(Layout.new(definition_of(study), Plan(1.0, cells=30)).tasks()) < 5000

@@ -8,11 +8,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import aged, assert_same_results, uniform, write_study
+from support import assert_same_results, write_study
 
-from ensemble.model.grid import Plan
-from ensemble.model.solving.schemes import grid_for
-from ensemble.model.solving.simulate import simulate
+from kernels.vectors.functions import exp, log
+from kernels.vectors.jit import kernel
 from kernels.vectors.packed import empty, pack, unpack
 from kernels.weights import spectrum
 
@@ -45,11 +44,18 @@ def test_radius_where_power_iteration_stalls():
     assert radii(np.array([periodic, nearly_tied, defective], float)) == pytest.approx([2, 2.0001, 2], rel=1e-9)
 
 
-def test_prange_gives_the_serial_result():
-    study = aged(parameters={"seed": uniform(1, 99)}, initial={"incidence": "seed"})
-    run = [grid_for(study._spec, Plan(1.0)), "baseline", study._sampler.draws(0, 50), 50, ["infections"]]
-    serial, parallel = (simulate(*run, parallel=flag).arrays["infections"] for flag in (False, True))
-    assert np.array_equal(serial, parallel) and serial.min() == 0 < serial.max()
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_exp_and_log_are_right_to_rounding(dtype):
+    @kernel
+    def both(values, out):
+        for b in range(values.shape[0]):
+            out[b, 0], out[b, 1] = exp(values[b]), log(abs(values[b]))
+
+    values = np.r_[np.random.default_rng(1).normal(0, 20, 500), np.geomspace(1e-30, 1, 100)].astype(dtype)
+    out = empty(600, 2, dtype=dtype)
+    both(pack(values, 600, dtype=dtype), out)
+    exact = np.c_[np.exp(values.astype(float)), np.log(abs(values.astype(float)))]
+    assert unpack(out, 600) == pytest.approx(exact, rel=3 * np.finfo(dtype).eps, abs=0)
 
 
 def test_kernels_run_where_no_cache_can_be_written(tmp_path):

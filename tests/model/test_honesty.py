@@ -11,6 +11,7 @@ import ensemble
 from ensemble import StudyWarning, theory
 from ensemble.model.accuracy.audit import audit
 from ensemble.model.grid import Plan
+from ensemble.study.study import definition_of
 
 pytestmark = pytest.mark.filterwarnings("error::ensemble.StudyWarning")
 
@@ -117,10 +118,12 @@ def test_a_falling_epidemics_rate():
 def test_the_audit_finds_what_the_pilot_did_not_and_is_stored(tmp_path):
     study = simple(parameters={"r": uniform(10, 16)}, disease={"r0": "r", "generation_interval": gamma(5, 4)},
                    design={"members": 2000}, output={"series": [], "cube": False})  # fmt: skip
-    found = audit(study._spec, study._sampler, Plan(1.0, cells=30), lambda _: np.zeros((1, 1)))
+    found = audit(
+        definition_of(study).spec, definition_of(study).sampler, Plan(1.0, cells=30), lambda _: np.zeros((1, 1))
+    )
     assert (
         found.error > 1e-3
-        and "give a smaller step" in found.warning(study._spec)
+        and "give a smaller step" in found.warning(definition_of(study).spec)
         and 4 <= found.runs <= 2000 * 0.03 / 7
     )
     attrs = ensemble.run(study, tmp_path / "run").attrs

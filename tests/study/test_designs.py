@@ -5,6 +5,8 @@ import pytest
 from scipy import stats
 from support import simple, uniform
 
+from ensemble.study.study import definition_of
+
 SIGMA = np.log(1.25) ** 0.5
 PRIORS = [
     (uniform(1, 3), stats.uniform(1, 2)),
@@ -19,7 +21,7 @@ TWO = {"a": uniform(0, 1), "b": uniform(0, 1)}
 
 
 def table(study, start=0, stop=None):
-    return np.column_stack(list(study._sampler.draws(start, stop or study.members).values()))
+    return np.column_stack(list(definition_of(study).sampler.draws(start, stop or study.members).values()))
 
 
 @pytest.mark.parametrize("prior, law", PRIORS)
@@ -52,8 +54,8 @@ def test_grid_has_every_combination():
 
 def test_a_scenario_fixes_a_parameter_and_formulas_follow():
     study = simple(parameters={"twice": "2 * a"} | TWO, scenarios={"free": {}, "fixed": {"parameters": {"a": 5}}})
-    draws = study._sampler.draws(0, 8)
-    free, fixed = (study._sampler.complete(draws, name) for name in study.scenarios)
+    draws = definition_of(study).sampler.draws(0, 8)
+    free, fixed = (definition_of(study).sampler.complete(draws, name) for name in study.scenarios)
     assert (
         np.array_equal(free["twice"], 2 * draws["a"]) and fixed["twice"] == 10 and np.array_equal(free["b"], fixed["b"])
     )

@@ -16,7 +16,8 @@ from ensemble.study.designs import Sampler
 from ensemble.study.reading import Spec
 
 _BUDGET = 0.03  # of the run's cost
-_COST = 7  # of auditing a member, in solves: itself again, twice the steps with over twice the lags, and comparing
+# Of auditing a member, in solves: itself again, and twice the steps with over twice the lags and no short cuts.
+_COSTS = {"float64": 7, "float32": 16}
 _MOST_WORK = 4e9  # the driver audits alone, so it stops at a few seconds however large the cluster was
 _MOST, _FEWEST = 1024, 4  # members in a scenario; fewer than the fewest would take as long
 _TRIFLING = 2e6  # work that is small beside starting the program
@@ -41,7 +42,8 @@ class Audit:
 def _affordable(spec: Spec, plan: Plan, members: int) -> int:
     """How many members of each scenario."""
     work = work_per_member(schemes.grid_for(spec, plan)) * len(spec.scenarios) * (1 + len(names.compartments(spec)))
-    count = int(min(_BUDGET * members / _COST, _MOST, max(_MOST_WORK / _COST / work, _FEWEST)))
+    cost = _COSTS[plan.precision]
+    count = int(min(_BUDGET * members / cost, _MOST, max(_MOST_WORK / cost / work, _FEWEST)))
     return count if count >= _FEWEST else min(members, _FEWEST) * (work < _TRIFLING)
 
 
@@ -55,7 +57,10 @@ def _spread(metrics: Array, members: int, count: int) -> list[int]:
 
 def audit(spec: Spec, sampler: Sampler, plan: Plan, metrics_of: Callable[[int], Array]) -> Audit | None:
     """`metrics_of` gives (member, metric) for the first members of a scenario. A run too small to audit gives None."""
-    count, finer = _affordable(spec, plan, sampler.members), replace(halved(spec, plan), pieces=2 * plan.pieces)
+    count, finer = (
+        _affordable(spec, plan, sampler.members),
+        replace(halved(spec, plan.without_short_cuts()), pieces=2 * plan.pieces),
+    )
     if not (count and sampler.uncertain and Trial(spec, {}, 0).fits(finer)):
         return None
     # What the store keeps: its series by group, or for its metrics every series over all groups.

@@ -10,15 +10,16 @@ from ensemble import limits
 from ensemble.errors import InputError
 from ensemble.model.accuracy import cuts, doubts
 from ensemble.model.accuracy.crossings import Crossings
+from ensemble.model.accuracy.short_cuts import with_short_cuts
 from ensemble.model.accuracy.trial import Trial, difference, halved
 from ensemble.model.grid import Grid, Plan, common_divisor, exact, output_times, spans, tau_step
 from ensemble.model.solving import schemes
 from ensemble.model.solving.pictures import DEFAULT_MODES
 from ensemble.model.solving.results import Results
 from ensemble.model.solving.simulate import member_bytes
+from ensemble.study.definition import Definition
 from ensemble.study.designs import Sampler, Values
 from ensemble.study.reading import Spec
-from ensemble.study.study import Study
 
 _SEARCHED = 4096  # members among which the extremes are sought
 _WORK = 2e10  # the most steps times lags times groups times members that the search for a step may try
@@ -36,7 +37,7 @@ class Pilot:
     plan: Plan
     warnings: list[str]  # of the error
     doubts: list[str]  # of what the study means
-    values: dict[str, Values]  # by scenario
+    draws: Values  # of its members
 
 
 def pilot_draws(spec: Spec, sampler: Sampler) -> tuple[Values, int]:
@@ -53,16 +54,35 @@ def pilot_draws(spec: Spec, sampler: Sampler) -> tuple[Values, int]:
 
 
 @lru_cache(maxsize=8)
-def pilot_of(study: Study) -> Pilot:
-    draws, size = pilot_draws(study._spec, study._sampler)
-    return run_pilot(study, {name: study._sampler.complete(draws, name) for name in study.scenarios}, size)
+def pilot_of(study: Definition) -> Pilot:
+    draws, size = pilot_draws(study.spec, study.sampler)
+    values = {name: study.sampler.complete(draws, name) for name in study.scenarios}
+    return replace(run_pilot(study, values, size), draws=draws)
 
 
-def run_pilot(study: Study, values: dict[str, Values], size: int) -> Pilot:
+@lru_cache(maxsize=8)
+def bins_of(study: Definition) -> int:
+    """The number of bins in the cube, as `pilot_of` would find it, without solving anything."""
+    if study.spec.output.tau_max:
+        return _bins(study.spec, 0)
+    draws, size = pilot_draws(study.spec, study.sampler)
+    trial = Trial(study.spec, {name: study.sampler.complete(draws, name) for name in study.scenarios}, size)
+    crossings = [Crossings.of(study.spec, scenario, values) for scenario, values in trial.values.items()]
     try:
-        return _pilot(Trial(study._spec, values, size))
+        return _bins(study.spec, trial.survey(Plan(_first_step(study.spec, crossings))).removed)
     except InputError as error:
-        raise study._error(str(error)) from None
+        raise study.error(str(error)) from None
+
+
+def _bins(spec: Spec, removed: float) -> int:
+    return max(math.ceil((spec.output.tau_max or removed) / tau_step(spec) - 1e-9), 1)
+
+
+def run_pilot(study: Definition, values: dict[str, Values], size: int) -> Pilot:
+    try:
+        return _pilot(Trial(study.spec, values, size))
+    except InputError as error:
+        raise study.error(str(error)) from None
 
 
 def _pilot(trial: Trial) -> Pilot:
@@ -73,8 +93,7 @@ def _pilot(trial: Trial) -> Pilot:
     plan = Plan(_first_step(spec, crossings))
     _check_size(Grid(spec, plan, plan.step))
     survey = trial.survey(plan)
-    bins = max(math.ceil((spec.output.tau_max or survey.removed) / tau_step(spec) - 1e-9), 1)
-    plan = replace(plan, bins=bins, cells=survey.cells)
+    plan = replace(plan, bins=_bins(spec, survey.removed), cells=survey.cells)
     _check_size(Grid(spec, plan, plan.step))
 
     settled = cuts.settle(trial, plan if solver.method != "sikr" else _at_whole_step(spec, plan))
@@ -97,7 +116,7 @@ def _pilot(trial: Trial) -> Pilot:
     if not plan.error <= solver.tolerance:
         warnings += [_CURES[cause].format(error) for cause, error in settled.errors.items() if cause not in small]
         warnings += [] if step_error <= allowed else [_shortfall(spec, plan.step, step_error)]
-    return Pilot(plan, warnings + [doubts.STAYS_DEAD] * settled.stays_dead, doubtful, trial.values)
+    return Pilot(with_short_cuts(trial, plan), warnings + [doubts.STAYS_DEAD] * settled.stays_dead, doubtful, {})
 
 
 def _shortfall(spec: Spec, step: float, error: float) -> str:

@@ -20,13 +20,16 @@ class Fates:
     """What became of each member."""
 
     status: NDArray[np.int8]
-    messages: list[str] = field(default_factory=list)  # one for each kind of failure
+    reasons: dict[Status, tuple[int, str]] = field(default_factory=dict)  # for each kind of failure, a member and why
+
+    @property
+    def messages(self) -> list[str]:
+        return [message for _, message in self.reasons.values()]
 
     def fail(self, members: Members, failure: MembersFail) -> None:
         """A member keeps the first reason that it is given."""
         if len(failed := members[failure.members & (self.status[members] == Status.SOLVED)]):
-            if failure.status not in self.status:
-                self.messages.append(str(failure))
+            self.reasons.setdefault(failure.status, (int(failed[0]), str(failure)))
             self.status[failed] = failure.status
 
 

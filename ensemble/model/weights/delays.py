@@ -85,7 +85,7 @@ def _from_density(batch: Batch, curve: Curve, key: str, cut: Cut, infectiousness
 
 def _family_end(batch: Batch, delay: Family, cut: Cut, infectiousness: Function | None) -> Array:
     """(member, group, 1)"""
-    end = delay.end(batch.grid.tail)
+    end = delay.end(max(batch.grid.tail, cut.tail))
     if np.any(end > limits.AGE):  # a short step's longer tail is no reason to refuse a delay
         end = np.minimum(end, np.maximum(delay.end(LARGEST_TAIL), limits.AGE))
     if cut.tail < batch.grid.tail:

@@ -1,0 +1,1 @@
+"""The public functions that solve a study, in memory or into a store."""

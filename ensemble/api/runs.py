@@ -1,0 +1,142 @@
+"""`run` and `open`: a whole study as an xarray Dataset."""
+
+import math
+import warnings
+from contextlib import nullcontext
+from dataclasses import asdict, replace
+from typing import Any
+
+import xarray as xr
+
+from ensemble.arguments import checked
+from ensemble.errors import InputError, StudyWarning
+from ensemble.execution import findings, memory
+from ensemble.execution.driver import drive
+from ensemble.execution.failures import explain
+from ensemble.execution.workers import Cluster, Watcher
+from ensemble.model.accuracy.audit import audit
+from ensemble.model.accuracy.pilot import pilot_of
+from ensemble.store.layout import Layout
+from ensemble.store.progress import Progress, progress_of
+from ensemble.store.store import Store
+from ensemble.study import names
+from ensemble.study.definition import Definition
+from ensemble.study.study import PathLike, Study, definition_of
+
+_READ_BYTES = 2**24  # small chunks are read this much at a time, since dask spends a millisecond on each read
+
+
+@checked
+def run(
+    study: Study | PathLike,
+    store: PathLike | None = None,
+    *,
+    client: Any = None,
+    workers: int | None = None,
+    overwrite: bool = False,
+) -> xr.Dataset:
+    """Run every member of a study in every scenario.
+
+    Parameters
+    ----------
+    study
+        A study, or its file.
+    store
+        A folder or an `s3://` address. A run that is there already is resumed or extended. Without one, the results
+        are kept in memory, and a run that would not fit is refused.
+    client
+        A dask `Client`, to run on its workers. It needs a store.
+    workers
+        Or the number of local threads. By default there is one for each core.
+    overwrite
+        Whether to discard the store that is there.
+
+    Returns
+    -------
+    xarray.Dataset
+        Lazy, if it is in a store. Members that fail are NaN, with their `status` and a warning.
+
+    Examples
+    --------
+    >>> runs = ensemble.run(study.update({"design.members": 8}), "small.zarr")
+    >>> dict(runs["summary"].sizes)
+    {'scenario': 3, 'member': 8, 'metric': 9}
+    """
+    if workers is not None and (client is not None or workers < 1):
+        raise InputError("workers must be 1 or more, and cannot go with a client, which has its own")
+    if client is not None and (store is None or not hasattr(client, "scheduler")):
+        raise InputError("client must be a dask Client, and needs a store that its workers can write to")
+    if store is None:
+        return _in_memory(definition_of(study), workers)
+    connect = None if client is None else lambda: nullcontext(Cluster(client))
+    found, progress = drive(definition_of(study), store, Watcher(), workers, connect, overwrite)
+    for line in explain(found.layout, progress.status):
+        warnings.warn(line, StudyWarning, stacklevel=3)
+    return _dataset(found, progress)
+
+
+def _in_memory(study: Definition, workers: int | None) -> xr.Dataset:
+    pilot, size = pilot_of(study), study.members
+    for message in pilot.warnings + pilot.doubts:
+        warnings.warn(message, StudyWarning, stacklevel=4)
+    request = memory.Request(
+        study, pilot.plan, study.scenarios, range(size), names.kept_series(study.spec), memory.cubes_kept(study, size)
+    )
+    request.check_fits()
+    draws = study.sampler.draws(0, size)
+    values = {name: study.sampler.complete(draws, name) for name in study.scenarios}
+    results = memory.solved(request, values, workers)
+    memory.warn_of(request, results)
+    audited = audit(
+        study.spec, study.sampler, pilot.plan, lambda s: results.arrays["summary"][s * size : (s + 1) * size]
+    )
+    layout = replace(Layout.new(study, pilot.plan), findings={"audit": audited and asdict(audited)})
+    for message in findings.audit_warnings(layout):
+        warnings.warn(message, StudyWarning, stacklevel=4)
+    return memory.dataset(request, values, results).assign_attrs(layout.attributes())
+
+
+@checked
+def open(store: PathLike, *, allow_incomplete: bool = False) -> xr.Dataset:
+    """Open a store, and check that it is whole.
+
+    Parameters
+    ----------
+    store
+        A folder or an `s3://` address.
+    allow_incomplete
+        Whether to open one that has members still to run, or has lost chunks.
+
+    Returns
+    -------
+    xarray.Dataset
+        It is lazy, and raises `InputError` if it is read after its store has been overwritten.
+
+    Examples
+    --------
+    >>> ensemble.open("wave.zarr")["density"].dims
+    ('scenario', 'member', 'time', 'group', 'tau')
+    """
+    found = Store.open(store)
+    progress = progress_of(found)
+    if None in progress.lost.values():
+        raise InputError(
+            f"{found.place.name}: {next(iter(progress.lost))} is missing or damaged; run the study again to mend it"
+        )
+    if progress.missing and not allow_incomplete:
+        state = f"is incomplete: {progress.missing:,} of {progress.status.size:,} runs are missing"
+        raise InputError(
+            f"{found.place.name}: {state}; run the study again, or pass --allow-incomplete (allow_incomplete=True)"
+        )
+    return _dataset(found, progress)
+
+
+def _dataset(store: Store, progress: Progress) -> xr.Dataset:
+    layout, results = store.layout, xr.open_zarr(store.view, zarr_format=3, chunks=None)
+    for name in layout.variables:
+        shape = layout.chunks(name)
+        together = max(_READ_BYTES // (8 * math.prod(shape)), 1) * shape[1]
+        results[name] = results[name].chunk(
+            {"scenario": 1, "member": together}, token=f"{layout.identity}-{store.place.address}-{name}"
+        )
+    return results.assign(status=results["status"].copy(data=progress.status))

@@ -1,0 +1,136 @@
+"""`solve` and `replay`: members in memory."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ensemble.arguments import checked
+from ensemble.errors import InputError, StudyWarning, brief
+from ensemble.execution import memory
+from ensemble.model.accuracy.given import pilot_for_member, pilot_for_table
+from ensemble.status import Status
+from ensemble.store.metadata import plan_from, study_from
+from ensemble.study import names, tables
+from ensemble.study.designs import Values
+from ensemble.study.study import PathLike, Study, definition_of
+
+
+@checked
+def solve(
+    study: Study | PathLike,
+    parameters: pd.DataFrame | Mapping[str, Any] | Sequence[Any] | None = None,
+    *,
+    scenario: str | None = None,
+    series: str | Sequence[str] | None = None,
+    cube: bool | None = None,
+    workers: int | None = None,
+) -> xr.Dataset:
+    """Solve one member, or a table of them, in memory.
+
+    Parameters
+    ----------
+    study
+        A study, or its file.
+    parameters
+        A dict of numbers gives one member. A DataFrame, a dict of arrays or a list of dicts gives one for each row.
+        Those left out take their medians, and what a scenario fixes stays fixed. A date stands for its day.
+    scenario
+        The one to solve. By default it is all.
+    series
+        Those to compute. By default they are the study's `output.series`.
+    cube
+        Whether to compute i(t, tau). By default `output.cube` says.
+    workers
+        The number of threads. By default there is one for each core.
+
+    Returns
+    -------
+    xarray.Dataset
+        With the variables and dimensions of a store. A row that cannot be solved is NaN, with its `status` and a
+        warning. One member that cannot be solved raises `InputError`.
+
+    Examples
+    --------
+    >>> table = {"r0": [1.8, 2.2, 2.6], "compliance": 0.7}
+    >>> runs = ensemble.solve(study, table, scenario="lockdown", series=["hospital"], cube=False)
+    >>> dict(runs["hospital"].sizes)
+    {'scenario': 1, 'member': 3, 'time': 181, 'group': 9}
+    """
+    own, is_table = definition_of(study), tables.is_table(parameters)
+    scenarios, wanted = own.chosen_scenarios(scenario), memory.checked_series(own, series)
+    if workers is not None and workers < 1:
+        raise InputError(f"workers must be 1 or more, not {workers}")
+    table, size = tables.many_members(own, parameters) if is_table else ({}, 1)
+    cubes = memory.cubes_kept(own, size) if cube is None else size * bool(cube)
+    if is_table:
+        pilot = pilot_for_table(own, table)
+        values = {name: own.sampler.complete(own.sampler.medians | table, name) for name in scenarios}
+    else:
+        given = tables.one_member(own, parameters)  # type: ignore[arg-type]
+        pilot, values = (
+            pilot_for_member(own, given, cubes > 0),
+            {name: own.sampler.typical(name, given) for name in scenarios},
+        )
+    for message in pilot.warnings + pilot.doubts:
+        warnings.warn(message, StudyWarning, stacklevel=3)
+    request = memory.Request(own, pilot.plan, scenarios, range(size), wanted, cubes)
+    return _in_memory(request, values, workers, raising=not is_table)
+
+
+@checked
+def replay(results: xr.Dataset, member: int, *, scenario: str | None = None) -> xr.Dataset:
+    """Solve one member of a run again, with every series and its cube, whatever the run kept.
+
+    Parameters
+    ----------
+    results
+        From `run` or `open`, with its attributes.
+    member
+        The member's number, from 0.
+    scenario
+        The one to solve. By default it is all.
+
+    Returns
+    -------
+    xarray.Dataset
+        With one member. What the run kept of it is the same to the last bit.
+
+    Examples
+    --------
+    >>> again = ensemble.replay(results, 3)
+    >>> bool((again["infected"] == results["infected"].sel(member=3)).all())
+    True
+    """
+    if "run" not in results.attrs:
+        raise InputError("replay takes a Dataset from ensemble.open or ensemble.run, with its attributes")
+    study, member = study_from(results.attrs, "the Dataset"), int(member)
+    sampler, values = study.sampler, {}
+    if not 0 <= member < study.members:
+        raise InputError(f"member must be a whole number from 0 to {study.members - 1}, not {brief(member)}")
+    for name in study.chosen_scenarios(scenario):
+        try:
+            row = results["parameters"].sel(scenario=name, member=member).values
+        except (KeyError, ValueError) as error:
+            if isinstance(error, InputError):
+                raise
+            row = np.full(1, np.nan)
+        if row.shape == (len(sampler.names),) and np.isfinite(row).all():
+            values[name] = dict(zip(sampler.names, row[:, None], strict=True))
+        else:  # not run yet, or not in this selection
+            values[name] = sampler.complete(sampler.draws(member, member + 1), name)
+    plan = plan_from(results.attrs, "the Dataset")
+    request = memory.Request(study, plan, list(values), range(member, member + 1), names.all_series(study.spec), 1)
+    return _in_memory(request, values, 1, raising=True)
+
+
+def _in_memory(request: memory.Request, values: dict[str, Values], workers: int | None, raising: bool) -> xr.Dataset:
+    request.check_fits()
+    results = memory.solved(request, values, workers)
+    if raising and np.any(results.status != Status.SOLVED):
+        raise request.study.error(results.messages[0])
+    memory.warn_of(request, results)
+    return memory.dataset(request, values, results)

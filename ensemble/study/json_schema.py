@@ -1,0 +1,117 @@
+"""A JSON Schema of the study file, for editors. It is made from the same classes that check a study."""
+
+import datetime
+import types
+import typing
+from typing import Annotated, Any, Literal
+
+from pydantic.fields import FieldInfo
+
+from ensemble.readers.draws import DrawSource
+from ensemble.readers.groups import GroupSource
+from ensemble.readers.matrices import MatrixSource
+from ensemble.readers.series import CurveSource, DelaySource
+from ensemble.section import Section
+from ensemble.study.delays import Distribution, Hazard
+from ensemble.study.population import Layer, Population
+from ensemble.study.priors import Prior
+from ensemble.study.reading import Spec
+from ensemble.study.schema import Design
+from ensemble.study.values import Reads
+
+Schema = dict[str, Any]
+_TYPES = {str: "string", float: "number", int: "integer", bool: "boolean", datetime.date: "string"}
+_BOUNDS = {"ge": "minimum", "gt": "exclusiveMinimum", "le": "maximum", "lt": "exclusiveMaximum"}
+_BOUNDS |= {"min_length": "minItems", "max_length": "maxItems"}
+
+
+def _kind(name: str) -> Schema:
+    return {"$ref": f"#/definitions/{name}"}
+
+
+def _either(*forms: Schema, description: str | None = None) -> Schema:
+    return {"anyOf": list(forms)} | ({"description": description} if description else {})
+
+
+def _list_of(items: Schema) -> Schema:
+    return {"type": "array", "items": items}
+
+
+def _table_of(values: Schema) -> Schema:
+    return {"type": "object", "additionalProperties": values}
+
+
+def _of(hint: Any, *marks: Any) -> Schema:
+    origin, inner = typing.get_origin(hint), typing.get_args(hint)
+    marks = tuple(own for mark in marks for own in (mark.metadata if isinstance(mark, FieldInfo) else [mark]))
+    if reads := next((mark for mark in marks if isinstance(mark, Reads)), None):
+        return _kind(reads.kind)
+    if origin is Annotated:
+        return _of(inner[0], *inner[1:], *marks)
+    if origin in (types.UnionType, typing.Union):
+        forms = [_of(form, *marks) for form in inner if form is not types.NoneType]
+        return forms[0] if len(forms) == 1 else _either(*forms)
+    if origin is Literal:
+        return {"enum": list(inner)}
+    bounds = {word: getattr(mark, name) for mark in marks for name, word in _BOUNDS.items() if hasattr(mark, name)}
+    if origin in (list, dict):
+        return _list_of(_of(inner[0])) | bounds if origin is list else _table_of(_of(inner[1]))
+    return {"type": _TYPES[hint]} | bounds if hint in _TYPES else _table(hint)
+
+
+def _table(*sections: type[Section], **forms: Schema) -> Schema:
+    """The keys of some sections. Only the first one's can be required, and `forms` are written in other ways."""
+    fields = {field.alias or key: field for each in reversed(sections) for key, field in each.model_fields.items()}
+    keys = {key: forms.get(key) or _of(field.annotation, *field.metadata) for key, field in fields.items()} | forms
+    required = [field.alias or key for key, field in sections[0].model_fields.items() if field.is_required()]
+    return {"type": "object", "properties": keys, "required": required, "additionalProperties": False}
+
+
+def _file(*sections: type[Section], **forms: Schema) -> Schema:
+    loose = {"rows": {"type": ["array", "string"]}, "exclude": {"type": ["array", "object", "string", "number"]}}
+    return _table(*sections, **loose, **forms)
+
+
+def _kinds() -> dict[str, Schema]:
+    number, pair = _kind("number"), _list_of(_kind("day")) | {"minItems": 2, "maxItems": 2}
+    points: Schema = {"type": "object", "properties": {"points": _list_of(pair), "hold": {"type": "boolean"}}}
+    points |= {"required": ["points"], "additionalProperties": False}
+    by_label = _table_of(number) | {"not": {"required": ["file"]}}
+    matrix = _either(_list_of(_list_of(number)), _table_of(_kind("per_group")))
+    layer = _either(number, _list_of(_list_of(number)), _table_of(by_label), _table(Layer, matrix=matrix))
+    return {
+        "number": {"type": ["number", "string"], "description": "A number, or an expression of parameters."},
+        "day": {"type": ["number", "string"], "description": "A day or a date, or an expression."},
+        "date": {"type": "string", "description": "A date, like 2020-09-01."},
+        "cube": {"type": ["boolean", "integer"], "description": "Whether to keep cubes, or for how many members."},
+        "per_group": _either(
+            number, _list_of(number), by_label, _file(GroupSource), description="One number, or one for each group."
+        ),
+        "curve": _either(number, points, _file(CurveSource), description="A number, an expression, points or a file."),
+        "per_group_or_curve": _either(_kind("per_group"), _kind("curve")),
+        "delay": _either(
+            _table(Distribution), _table(Hazard), {"type": "string"}, points, _file(DelaySource),
+            description="A distribution, a hazard, or a density in tau.",
+        ),
+        "layer": _either(layer, _file(MatrixSource, scale=number, reciprocal={"type": "boolean"})),
+    }  # fmt: skip
+
+
+def json_schema() -> Schema:
+    hints = typing.get_type_hints(Spec, include_extras=True)
+    written = {
+        "time": _table(hints["time"], days=_kind("day")),
+        "population": _table(Population, size=_kind("per_group"), groups=_list_of({"type": "integer"})),
+        "contacts": _table_of(_kind("layer")),
+        "parameters": _table_of(_either(_kind("day"), _table(Prior))),
+        "design": _file(Design, DrawSource),
+    }
+    return {
+        "$schema": "http://json-schema.org/draft-07/schema#",
+        "title": "A tsi-ensemble study",
+        "type": "object",
+        "properties": {name: written.get(name) or _of(hint) for name, hint in hints.items()},
+        "required": ["time", "population", "disease"],
+        "additionalProperties": False,
+        "definitions": _kinds(),
+    }
