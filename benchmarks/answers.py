@@ -3,13 +3,14 @@
 import tempfile
 import time
 
-from harness import best, shared, show
+import inputs
+from harness import best, show
 from SALib.analyze import sobol
 
 import ensemble
 
 with tempfile.TemporaryDirectory() as folder:
-    study = ensemble.Study.load(shared("studies/uk-sobol.toml"))
+    study = ensemble.Study(**inputs.sobol())
     study = study.replace(design={"method": "saltelli", "base": 1024}, output={"series": ["infections"], "cube": False})
     results = ensemble.run(study, f"{folder}/run.zarr")
     ours = best(lambda: ensemble.sensitivity(results, series="infections"), 3)
@@ -18,9 +19,9 @@ with tempfile.TemporaryDirectory() as folder:
     for output in results["infections"].sum("group").values[0, :, 1:].T.astype(float):
         sobol.analyze(problem, output, calc_second_order=False, num_resamples=200, seed=1)
     theirs = time.perf_counter() - start
-show("Sobol indices at 365 times, against SALib", f"{theirs / ours:.0f} times faster ({ours:.2f} s)", "20")
+show("Sobol indices at 365 times, against SALib", f"{theirs / ours:.0f} times faster ({ours:.2f} s)")
 
-paper = ensemble.Study.load(shared("cases/peterson-lockdown/study.toml")).replace(time={"days": 35}, interventions=None)
+paper = ensemble.Study(**inputs.peterson())
 found = []
 seconds = best(lambda: found.append(ensemble.optimize(paper, omega=0.3)), 1)
-show("the paper's control problem", f"cost {found[-1].cost:.4f} in {seconds:.1f} s", "0.666, 10 s")
+show("the paper's control problem", f"cost {found[-1].cost:.4f} in {seconds:.1f} s")

@@ -9,19 +9,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 ROOT = Path(__file__).parent.parent
-SHARED = Path(os.environ.get("TSI_SHARED", ROOT.parent / "shared"))
 BIN = Path(sys.executable).parent
 
 
 class Usage(NamedTuple):
     seconds: float
     gigabytes: float
-
-
-def shared(name):
-    if not (SHARED / name).exists():
-        sys.exit(f"This benchmark needs {name} from the project's shared data; set TSI_SHARED to that folder.")
-    return SHARED / name
+    output: str
 
 
 def best(function, repeats=5):
@@ -35,29 +29,39 @@ def best(function, repeats=5):
     return min(times)
 
 
-def tsi(*arguments, **environment):
-    """The wall time and peak memory of a whole `tsi` process."""
-    with tempfile.TemporaryFile("w+") as log:
+def process(*command, **environment):
+    """The wall time, peak memory and standard output of a whole process."""
+    with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as log:
         start = time.perf_counter()
-        process = subprocess.Popen(
-            [BIN / "tsi", *map(str, arguments)], stdout=log, stderr=log, env=os.environ | environment
-        )
-        _, status, usage = os.wait4(process.pid, 0)
+        running = subprocess.Popen(list(map(str, command)), stdout=output, stderr=log, env=os.environ | environment)
+        _, status, usage = os.wait4(running.pid, 0)
         seconds = time.perf_counter() - start
+        output.seek(0), log.seek(0)
         if status:
-            log.seek(0)
             sys.exit(log.read())
-    return Usage(seconds, usage.ru_maxrss * 1024 / 1e9)
+        return Usage(seconds, usage.ru_maxrss * 1024 / 1e9, output.read())
 
 
-def show(measure, value, target=""):
-    print(f"| {measure} | {value} | {target} |", flush=True)
+def tsi(*arguments, **environment):
+    return process(BIN / "tsi", *arguments, **environment)
 
 
-def sobol_study(folder, **design):
-    """A copy of uk-sobol with another design."""
-    text = shared("studies/uk-sobol.toml").read_text().replace("../data", str(shared("data")))
-    table = "\n".join(f"{key} = {value!r}" for key, value in design.items())
-    path = Path(folder, f"study-{'-'.join(map(str, design.values()))}.toml")
-    path.write_text(text.replace('method = "saltelli"\nbase = 16384', table))
-    return path
+def show(*cells):
+    print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def seconds_per_member(sections, members, repeats=3):
+    """On one core, from the draws to the series that the study keeps."""
+    from ensemble import Study
+    from ensemble.cli.process import configure
+    from ensemble.model.accuracy.pilot import pilot_of
+    from ensemble.model.solving.schemes import grid_for
+    from ensemble.model.solving.simulate import simulate
+    from ensemble.study import names
+    from ensemble.study.study import definition_of
+
+    configure()
+    study = definition_of(Study(**sections))
+    grid, scenario = grid_for(study.spec, pilot_of(study).plan), study.scenarios[-1]
+    values, series = study.sampler.complete(study.sampler.draws(0, members), scenario), names.kept_series(study.spec)
+    return best(lambda: simulate(grid, scenario, values, members, series, "float32"), repeats) / members

@@ -6,7 +6,12 @@ import time
 from contextlib import contextmanager
 from pathlib import Path
 
-from harness import BIN, show, sobol_study, tsi
+import inputs
+from harness import BIN, show, tsi
+
+
+def sobol_study(folder, members):
+    return inputs.saved(folder, "study", inputs.sobol(), design={"members": members})
 
 
 @contextmanager
@@ -53,13 +58,13 @@ def scheduler_seconds_per_task(client, tasks=5000):
 with tempfile.TemporaryDirectory() as folder:
     small, large = (tsi("run", sobol_study(folder, members=n), "-o", f"{folder}/{n}.zarr") for n in (10**5, 10**6))
     chunks = [path.stat().st_size for path in Path(folder, f"{10**6}.zarr").rglob("*") if path.is_file()]
-    show("1,000,000 members over 100,000", f"{large.seconds / small.seconds:.1f} ({large.seconds:.0f} s)", "11")
-    show("their peak memory", f"{large.gigabytes:.2f} GB against {small.gigabytes:.2f} GB", "2 GB, flat")
+    show("1,000,000 members over 100,000", f"{large.seconds / small.seconds:.1f} ({large.seconds:.0f} s)")
+    show("their peak memory", f"{large.gigabytes:.2f} GB against {small.gigabytes:.2f} GB")
     show("files in the larger store", f"{len(chunks)}, {sum(chunks) / 1e6:.0f} MB in all")
     one, two = (seconds_to_run(folder, workers=workers) for workers in (1, 2))
-    show("two threads against one", f"{one / two:.2f}", "1.8")
+    show("two threads against one", f"{one / two:.2f}")
     with cluster(folder, 1) as client:
         one = seconds_to_run(folder, client=client)
     with cluster(folder, 2) as client:
-        show("two processes against one", f"{one / seconds_to_run(folder, client=client):.2f}", "1.8")
+        show("two processes against one", f"{one / seconds_to_run(folder, client=client):.2f}")
         show("scheduler time per task", f"{1e3 * scheduler_seconds_per_task(client):.2f} ms")

@@ -11,6 +11,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 
@@ -18,9 +19,9 @@ HERE = Path(__file__).parent
 sys.path.append(str(HERE.parent))
 os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})  # the peers inherit it
 
+import inputs
 import numpy as np
 import pandas as pd
-from harness import shared
 from matplotlib.figure import Figure
 from protocol import measure
 from scipy.integrate import solve_ivp
@@ -28,16 +29,20 @@ from scipy.integrate import solve_ivp
 import ensemble
 from ensemble.analysis.plots import COLOURS
 from ensemble.cli import process
-from ensemble.model.grid import Plan
+from ensemble.model.accuracy.pilot import pilot_of
 from ensemble.model.solving.schemes import grid_for
 from ensemble.model.solving.simulate import simulate
+from ensemble.study.study import definition_of
 
 DAYS, R0, MEAN, SHAPE, SEED, ACCURACY = 365, 2.5, 5.0, 4, 200.0, 1e-4
 LOCKDOWN = {"start": 30, "end": 72, "factor": 0.35}
+SETTINGS = [(1, tolerance, "float32") for tolerance in (1e-1, 1e-2, 1e-3)] + [
+    (h, 1e-3, "float64") for h in (1, 0.5, 0.25)
+]
 
 
 def study_of(lockdown):
-    return ensemble.Study.load(shared("studies/uk-sobol.toml")).replace(
+    return ensemble.Study(**inputs.sobol()).replace(
         initial={"incidence": SEED},
         interventions={"lockdown": LOCKDOWN} if lockdown else None,
         design=None,
@@ -89,18 +94,19 @@ def scipy_settings(p):
             yield tolerance, method, 1, lambda method=method, tolerance=tolerance: ode(p, method, tolerance)
 
 
-def our_settings(study, members=1024):
+def our_settings(study, members=2048):
     """From draws to daily infections by group. R0 and the interval differ by member, so nothing is shared."""
-    values = study._sampler.complete(study._sampler.draws(0, members), "baseline")
+    sampler = definition_of(study).sampler
+    values = sampler.complete(sampler.draws(0, members), "baseline")
     values["r0"][0], values["interval"][0] = R0, MEAN
-    for step in (1, 0.5, 0.25):
-        grid = grid_for(study._spec, Plan(step, cells=round(36 / step)))
-        yield (
-            step,
-            "",
-            members,
-            lambda g=grid: simulate(g, "baseline", values, members, ["infections"]).arrays["infections"][0, 1:],
+    for step, tolerance, precision in SETTINGS:
+        own = definition_of(
+            study.replace(solver={"step": step, "tolerance": tolerance}, output={"precision": precision})
         )
+        grid = grid_for(own.spec, pilot_of(own).plan)
+        solve = partial(simulate, grid, "baseline", values, members, ["infections"], precision)
+        note = f"tolerance {tolerance:g}, {grid.plan.precision}"
+        yield step, note, members, lambda solve=solve: solve().arrays["infections"][0, 1:]
 
 
 def run(lockdown, pythons):

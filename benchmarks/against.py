@@ -1,0 +1,67 @@
+"""This checkout beside an earlier commit, in turns: python benchmarks/against.py COMMIT"""
+
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import inputs
+from harness import ROOT, process, show
+
+# It uses only public names, so that any commit can run it. The first run of each process warms it up.
+PER_MEMBER = """
+import sys, tempfile, time, ensemble
+from ensemble.cli import process
+process.configure()
+study, times = ensemble.Study.load(sys.argv[1]), []
+for _ in range(3):
+    with tempfile.TemporaryDirectory(dir=sys.argv[2]) as folder:
+        start = time.perf_counter()
+        ensemble.run(study, folder + "/run", workers=1)
+        times.append(time.perf_counter() - start)
+print(min(times) / study.members)
+"""
+
+
+def python(checkout, code, *arguments, **environment):
+    return process(sys.executable, "-P", "-c", code, *arguments, PYTHONPATH=str(checkout), **environment)
+
+
+def whole_run(checkout, study, **environment):
+    store = study.with_suffix(".zarr")
+    used = python(checkout, "from ensemble.cli import main; main()", "run", study, "-o", store, **environment)
+    shutil.rmtree(store)
+    return used.seconds
+
+
+def first_run(checkout, study):
+    with tempfile.TemporaryDirectory() as cache:
+        return whole_run(checkout, study, NUMBA_CACHE_DIR=cache) - whole_run(checkout, study, NUMBA_CACHE_DIR=cache)
+
+
+def per_member(checkout, study):
+    in_memory = "/dev/shm" if Path("/dev/shm").is_dir() else study.parent  # so that the disk is not what is timed
+    return 1e3 * float(python(checkout, PER_MEMBER, study, in_memory).output)
+
+
+with tempfile.TemporaryDirectory() as folder:
+    (earlier := Path(folder, "earlier")).mkdir()
+    archive = subprocess.check_output(["git", "archive", sys.argv[1]], cwd=ROOT)
+    subprocess.run(["tar", "x", "-C", earlier], input=archive, check=True)
+    many = {"design": {"members": 4096}}
+    measures = [
+        ("sobol, whole process", "s", whole_run, inputs.sobol(), 4),
+        ("scenarios, whole process", "s", whole_run, inputs.scenarios(), 3),
+        ("SECIR, metrics only", "ms a member", per_member, inputs.secir() | many, 1),
+        ("SECIR, all series", "ms a member", per_member, inputs.secir() | {"output": {"cube": False}}, 1),
+        ("compiling, for sobol", "s", first_run, inputs.sobol() | many, 1),
+        ("compiling, for scenarios", "s", first_run, inputs.scenarios() | {"design": {"members": 64}}, 1),
+    ]
+    show("Measure", sys.argv[1], "Now", "Ratio")
+    for label, unit, measure, sections, repeats in measures:
+        if len(sys.argv) < 3 or any(word in label for word in sys.argv[2:]):
+            study = inputs.saved(folder, "study", sections)
+            turns = [(measure(earlier, study), measure(ROOT, study)) for _ in range(repeats)]
+            then, now = map(min, zip(*turns, strict=True))
+            show(label, f"{then:.3g} {unit}", f"{now:.3g} {unit}", f"{then / now:.2f}")
