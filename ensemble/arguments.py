@@ -32,7 +32,11 @@ def _conforms(value: Any, hint: Any) -> bool:
     if kind in (int, float, bool) and getattr(value, "ndim", None) == 0:  # a NumPy or xarray scalar
         value = value.item()
     if kind is Sequence:  # anything that lists its items will do, such as an array
-        is_list = hasattr(value, "__len__") and getattr(value, "ndim", 1) == 1 and not isinstance(value, str | Mapping)
+        is_list = (
+            hasattr(value, "__len__")
+            and getattr(value, "ndim", 1) == 1
+            and not isinstance(value, str | bytes | Mapping)
+        )
         return is_list and (inner[0] is Any or all(_conforms(item, inner[0]) for item in value))
     if kind is Mapping:
         return hasattr(value, "items") and all(

@@ -234,6 +234,8 @@ def by_age(
 
 
 def _first(table: pd.DataFrame, **chosen: str | None) -> pd.DataFrame:
+    if not {"scenario", "output", "parameter", "index"} <= set(table):
+        raise InputError("the table must be one from ensemble.sensitivity")
     for column, value in chosen.items():
         table = table[table[column] == (table[column].iloc[0] if value is None else value)]
         if table.empty:
@@ -308,7 +310,8 @@ def indices_over_time(
     --------
     >>> ax = ensemble.plots.indices_over_time(ensemble.sensitivity(results, series="hospital"))
     """
-    rows = _first(table, output=None, scenario=scenario, index=index or ("ST" if "ST" in set(table["index"]) else None))
+    rows = _first(table, output=None, scenario=scenario)
+    rows = _first(rows, index=index or ("ST" if "ST" in set(rows["index"]) else None))
     if "time" not in rows:
         raise InputError(
             "this table is of metrics; get one through time with ensemble.sensitivity(results, series=...)"

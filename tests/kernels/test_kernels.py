@@ -55,12 +55,12 @@ def test_exp_and_log_are_right_to_rounding(dtype):
     out = empty(600, 2, dtype=dtype)
     both(pack(values, 600, dtype=dtype), out)
     exact = np.c_[np.exp(values.astype(float)), np.log(abs(values.astype(float)))]
-    assert unpack(out, 600) == pytest.approx(exact, rel=3 * np.finfo(dtype).eps, abs=0)
+    assert unpack(out, 600) == pytest.approx(exact, rel=3 * float(np.finfo(dtype).eps), abs=0)
 
 
 def test_kernels_run_where_no_cache_can_be_written(tmp_path):
     (tmp_path / "file").touch()
-    code = "from kernels.weights import profiles, packed; "
+    code = "from kernels.weights import profiles; from kernels.vectors import packed; "
     code += "profiles.integrate(packed.zeros(1, 1, 1, 4), packed.zeros(1, 1))"
     subprocess.run(
         [sys.executable, "-c", code], env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "file")}, check=True
@@ -68,9 +68,7 @@ def test_kernels_run_where_no_cache_can_be_written(tmp_path):
 
 
 def test_a_damaged_or_full_cache_means_compiling_again(tmp_path):
-    code = (
-        "from kernels.weights import profiles, packed; profiles.integrate(packed.zeros(1, 1, 1, 4), packed.zeros(1, 1))"
-    )
+    code = "from kernels.weights import profiles; from kernels.vectors import packed; profiles.integrate(packed.zeros(1, 1, 1, 4), packed.zeros(1, 1))"
 
     def run(**options):
         subprocess.run(
