@@ -19,7 +19,7 @@ from ensemble.model.solving.threads import simulate_on_threads
 from ensemble.model.weights.mesh import Mesh
 from ensemble.study import names
 from ensemble.study.definition import Definition
-from ensemble.study.designs import evaluate
+from ensemble.study.parameters import evaluate
 from ensemble.study.reading import plain
 from ensemble.study.study import PathLike, Study, definition_of
 
@@ -80,12 +80,14 @@ class _Costs:
             pilot_of(study).plan.without_short_cuts(),
             study.spec.output.every,
         )
-        watched = [*cap, *(each.when.series for each in study.spec.interventions.values() if each.when)]
+        watched = [*cap, *(str(each.when.series) for each in study.spec.interventions.values() if each.when)]
         if not any(names.is_flow(name, study.spec) for name in watched):  # which `every` gives their meaning
             every = min(every, plan.step * max(int(1 / plan.step), 1))
         self.study = study.replace(
             parameters=sections["parameters"] | dict.fromkeys(self.names, 1.0),
-            interventions={name: sections["interventions"][name] for name in own["interventions"]}
+            observations=None,
+            fit=None,
+            interventions={name: plain(study.spec.measures[name]) for name in own["interventions"]}
             | {"_control": control | {"factor": {"points": list(zip(knots, self.names, strict=True))}}},
             scenarios={scenario: own | {"interventions": [*own["interventions"], "_control"]}},
             output=sections["output"] | {"series": [], "every": every},
@@ -95,14 +97,14 @@ class _Costs:
         chosen = np.arange(members) * sampler.block
         if sampler.design.method in ("grid", "table"):  # whose first rows, or evenly spaced ones, are no fair sample
             chosen = np.sort(np.random.default_rng(sampler.design.seed).choice(sampler.members, members, replace=False))
-        self.draws = sampler.draws_of(chosen)
+        self.draws = sampler.of_design(chosen)
         self.mesh = Mesh(np.r_[knots, self.grid.times][None], knots[-1], 1, 0)
         self._last: tuple[bytes, Array, Array] | None = None
 
     def __call__(self, candidates: Array) -> Array:
         """(candidate, 1 + constraint): the mean cost, then log(cap / series) at each time, for the worst member."""
         spec, size = self.study.spec, len(candidates) * self.members
-        draws = {name: np.tile(column, len(candidates)) for name, column in self.draws.items()}
+        draws = {name: np.concatenate([column] * len(candidates)) for name, column in self.draws.items()}
         values = self.study.sampler.complete(
             draws | dict(zip(self.names, np.repeat(candidates.T, self.members, axis=1), strict=True)), self.scenario
         )
@@ -249,6 +251,13 @@ def _check(
     starts: int,
 ) -> None:
     spec = study.spec
+    beyond = {
+        "regions": spec.regions,
+        "[noise]": spec.noise,
+        "[immunity] or disease.recovery": names.has_immunity(spec),
+    }
+    for feature in (feature for feature, is_used in beyond.items() if is_used):
+        raise study.error(f"optimize cannot do {feature}; remove that, or compare scenarios instead")
     known = [("outcome", [outcome], ["infections", *names.compartments(spec)]), ("layer", layers, list(spec.contacts))]
     for kind, given, choices in [*known, ("series", list(cap), [*names.group_series(spec), "r_effective"])]:
         for name in (name for name in given if name not in choices):

@@ -2,12 +2,14 @@
 
 from typing import Annotated, Any
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import BaseModel, ConfigDict, Field, StrictInt, StrictStr, model_validator
 
 from ensemble.errors import InputError, KeyProblem, brief, listed, unknown
 
 Finite = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 Positive = Annotated[Finite, Field(gt=0)]
+Count = Annotated[StrictInt, Field(ge=1)]
+Names = Annotated[list[StrictStr], Field(min_length=1)]
 
 
 class Section(BaseModel):
@@ -19,13 +21,17 @@ class Section(BaseModel):
     @classmethod
     def _known_keys(cls, data: Any) -> Any:
         if not isinstance(data, dict):
-            raise InputError(f"must be a table with keys from {listed(cls.model_fields)}, not {brief(data)}")
+            raise InputError(f"must be a table with keys from {listed(cls.written_keys())}, not {brief(data)}")
         cls.check_keys(data)
         return data
 
     @classmethod
+    def written_keys(cls) -> list[str]:
+        return [field.alias or name for name, field in cls.model_fields.items()]
+
+    @classmethod
     def check_keys(cls, data: dict[str, Any], *also: str) -> None:
-        known = [*cls.model_fields, *also]
+        known = [*cls.written_keys(), *also]
         for key in data:
             if key not in known:
                 raise KeyProblem(str(key), unknown("key", key, known))

@@ -26,6 +26,7 @@ from ensemble.model.weights.curves import ONE
 from ensemble.model.weights.surfaces import has_varying_terms
 from ensemble.study.definition import Definition
 from ensemble.study.delays import AnyDelay, Distribution
+from ensemble.study.names import has_immunity
 from ensemble.study.reading import names_in, plain
 from ensemble.study.study import PathLike, Study, as_study, definition_of
 from ensemble.study.tables import one_member
@@ -41,6 +42,8 @@ _TINY_SEED = 1e-3  # of the final size
 
 @contextmanager
 def _model(study: Definition, parameters: Parameters, scenario: str | None, depth: float = 1.0) -> Iterator[Epidemic]:
+    if len(study.spec.regions) > 1:
+        raise study.error('theory is of one region at a time; keep one with population.regions = ["..."]')
     given = one_member(study, parameters)
     scenario = study.chosen_scenarios(scenario)[0]
     step = min(study.spec.solver.step or 1, study.spec.output.every, 0.25)
@@ -48,7 +51,7 @@ def _model(study: Definition, parameters: Parameters, scenario: str | None, dept
     try:
         with np.errstate(all="ignore"):
             grid = Grid(study.spec, Plan(step, depth=depth, pieces=pieces), step)
-            yield epidemic_of(Batch(grid, scenario, study.sampler.typical(scenario, given), 1))
+            yield epidemic_of(Batch.of(grid, scenario, study.sampler.typical(scenario, given), 1))
     except MembersFail as failure:
         raise study.error(str(failure)) from None
 
@@ -62,16 +65,17 @@ def _warn_if_any(function: str, ignored: list[str]) -> None:
 def _acting_at_once(model: Epidemic) -> list[str]:
     """The interventions that may already act as the epidemic starts to grow."""
     batch, found = model.batch, []
+    acts: Any
     for name, each in batch.interventions.items():
         if each.coverage is not None:
-            acts = (doses := doses_of(batch, {name: each})) and np.any(doses.unprotected(np.zeros(1)) < 1)
+            acts = (doses := doses_of(batch, [name])) and np.any(doses.unprotected(np.zeros(1)) < 1)
         elif each.when:
             grid = Grid(batch.spec, Plan(float(step := common_divisor(*spans(batch.spec).values()))), float(step))
-            acts = (
-                simulate(grid, batch.scenario, batch.values, 1, [f"{name}_active"]).arrays[f"{name}_active"][0, 0] > 0
-            )
+            values = {key: own[None] if batch.spec.regions else own for key, own in batch.values.items()}
+            acts = simulate(grid, batch.scenario, values, 1, [f"{name}_active"]).arrays[f"{name}_active"].flat[0] > 0
         else:
-            acts = np.any(model.measures[name].effect.at(np.full((1, 1), 1e-9)) != (each.imports is None))
+            effects, soon = model.measures[name].effects, np.full((1, 1), 1e-9)
+            acts = any(np.any(own.curve.at(soon) != (each.imports is None)) for own in effects)
         found += [f"interventions.{name}"] * bool(acts)
     return found
 
@@ -88,6 +92,7 @@ def _beyond_final_size(model: Epidemic, total: float) -> list[str]:
         np.ptp(model.contacts.modulation.at(batch.grid.times[None]))
     )
     found += ["the change of disease.infectiousness with time"] * any(t.time is not ONE for t in model.course.terms)
+    found += ["the chance that it dies out ([noise])"] * bool(spec.noise)
     found += [f"stages.{name}.mixes" for name, stage in spec.stages.items() if not stage.mixes]
     seed = float(_infected_at_start(model).sum())
     return found + [f"the {seed:,.6g} people infected on day 0"] * bool(seed > _TINY_SEED * total > 0)
@@ -154,7 +159,7 @@ def growth_rate(study: Study | PathLike, parameters: Parameters = None, *, scena
         with _model(own, parameters, scenario, depth) as model:
             if not model.level_at_start[0] * model.at_start.radius()[0] > 1e-20:
                 return -np.inf
-            lowest = -600 / (model.course.infectiousness.cells * model.batch.grid.step)
+            lowest = -600 / (model.plain_course.infectiousness.cells * model.batch.grid.step)
             rates.append(float(model.growing_mode(lowest)[0][0]))
             ignored = _acting_at_once(model)
         if rates[-1] >= 0 or np.isclose(rates[-1], [np.inf, *rates][-2], rtol=1e-3):
@@ -224,9 +229,11 @@ def final_size(study: Study | PathLike, parameters: Parameters = None, *, scenar
     own = definition_of(study)
     if own.spec.disease.r_effective is not None:
         raise own.error("disease.r_effective: a given R(t) has no final-size relation; solve the study instead")
+    if has_immunity(own.spec):
+        raise own.error("theory.final_size cannot do [immunity] or disease.recovery; solve the study instead")
     with _model(own, parameters, scenario) as model:
-        susceptible, per_person = model.people.not_immune[0], model.generations(np.ones((1, len(own.groups)))).matrix
-        hazard = (model.level_at_start * per_person * model.course.infectiousness.total)[0]
+        susceptible, per_person = model.exposed[0], model.generations(np.ones((1, len(own.groups)))).matrix
+        hazard = (model.level_at_start * per_person * model.plain_course.infectiousness.total)[0]
     infected = susceptible.copy()
     for _ in range(200):  # Newton's method from above falls monotonically to the largest root
         escaping = np.exp(-hazard @ infected)
@@ -323,7 +330,7 @@ def exponential_twin(study: Study | PathLike) -> Study:
     kept = [
         f"stages.{name}.infectiousness" for name, stage in spec.stages.items() if depends_on_age(stage.infectiousness)
     ]
-    kept += [f"outcomes.{name}" for name in spec.outcomes]
+    kept += [f"outcomes.{name}" for name in spec.outcomes] + [f"immunity.{name}" for name in spec.immunity]
     kept += [f"interventions.{name}.tau" for name, each in spec.interventions.items() if each.tau]
     if kept:
         message = f"theory.exponential_twin changes only the stages' stays, so {listed(kept)} still depend on age"

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from ensemble.analysis.blocks import across_members, slabs
-from ensemble.analysis.selection import solved, study_of, whole
+from ensemble.analysis.selection import Names, scoped, solved, study_of, whole
 from ensemble.analysis.uncertainty import levels_of, sorted_quantiles
 from ensemble.arguments import checked
 from ensemble.errors import InputError
@@ -18,6 +18,8 @@ def cube(
     quantiles: Sequence[float] | float | None = None,
     *,
     by_group: bool = False,
+    region: Names = None,
+    by_region: bool = False,
     allow_incomplete: bool = False,
 ) -> xr.DataArray:
     """The mean of i(t, tau), or quantiles of it, over the members that have a cube.
@@ -30,6 +32,10 @@ def cube(
         Between 0 and 1. Without them it is the mean.
     by_group
         Whether to keep groups apart, instead of summing them within each member.
+    region
+        One or more regions, in place of all.
+    by_region
+        Whether to keep regions apart, instead of summing them within each member.
     allow_incomplete
         Whether to use the members that are done so far.
 
@@ -43,7 +49,7 @@ def cube(
     >>> ensemble.cube(results).dims
     ('scenario', 'time', 'tau')
     """
-    results = whole(results)
+    results = scoped(results, region, by_region)
     if "density" not in results:
         raise InputError("no cube was kept; set output.cube, or get one member's from ensemble.replay")
     kept = study_of(results).spec.output.cube
@@ -51,6 +57,9 @@ def cube(
         results = results.isel(member=np.flatnonzero(results["member"].values < kept))
     usable, density = solved(results, allow_incomplete), results["density"]
     density = density if by_group else density.sum("group", skipna=False, dtype=float)
+    density = (
+        density.sum("region", skipna=False, dtype=float) if "region" in density.dims and not by_region else density
+    )
     shape = density.isel(member=0, drop=True)
     levels = None if quantiles is None else levels_of(quantiles)
     found = np.full((len(usable), shape[0].size, 1 if levels is None else len(levels)), np.nan)
@@ -73,6 +82,8 @@ def age_profile(
     quantiles: Sequence[float] | float | None = None,
     *,
     by_group: bool = False,
+    region: Names = None,
+    by_region: bool = False,
     allow_incomplete: bool = False,
 ) -> xr.DataArray:
     """The infected by their age of infection, at one output time.
@@ -87,6 +98,10 @@ def age_profile(
         Between 0 and 1. Without them it is the mean.
     by_group
         Whether to keep groups apart, instead of summing them within each member.
+    region
+        One or more regions, in place of all.
+    by_region
+        Whether to keep regions apart, instead of summing them within each member.
     allow_incomplete
         Whether to use the members that are done so far.
 
@@ -104,4 +119,11 @@ def age_profile(
     nearest = int(abs(times - time).argmin())
     if not abs(times[nearest] - time) < 1e-9:
         raise InputError(f"day {time:g} is not an output time; the nearest is {times[nearest]:g}")
-    return cube(results.isel(time=nearest), quantiles, by_group=by_group, allow_incomplete=allow_incomplete)
+    return cube(
+        results.isel(time=nearest),
+        quantiles,
+        by_group=by_group,
+        region=region,
+        by_region=by_region,
+        allow_incomplete=allow_incomplete,
+    )

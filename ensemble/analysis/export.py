@@ -15,6 +15,7 @@ from ensemble.analysis.selection import (
     Names,
     as_list,
     check_metric_options,
+    scoped,
     series_of,
     solved,
     stored_series,
@@ -54,6 +55,8 @@ def export(
     by_group: bool = False,
     weekly: bool = False,
     overwrite: bool = False,
+    region: Names = None,
+    by_region: bool = False,
     allow_incomplete: bool = False,
 ) -> None:
     """Write a tidy table: each run's parameters and metrics, or its series at each time.
@@ -74,6 +77,10 @@ def export(
         Whether to take whole weeks, from Sunday to Saturday if there are dates.
     overwrite
         Whether to replace a file that is there.
+    region
+        One or more regions, in place of all.
+    by_region
+        Whether to keep regions apart, instead of summing them within each member.
     allow_incomplete
         Whether to use the members that are done so far.
 
@@ -81,21 +88,40 @@ def export(
     --------
     >>> ensemble.export(results, "weeks.csv", series="deaths_new", weekly=True)
     """
-    results = whole(results)
+    results = scoped(results, region, by_region)
     solved(results, allow_incomplete, quiet=True)
     if as_list(series):
         columns = {name: series_of(results, name, by_group, weekly) for name in as_list(series)}
+        if len({tuple(own["group"].values) for own in columns.values() if "group" in own.dims}) > 1:
+            raise InputError(
+                "these series are split in different ways, so they cannot share a table; export each alone"
+            )
+        if not by_region and len({"region" in own.dims for own in columns.values()}) > 1:
+            raise InputError("R(t) and switches cannot be summed over regions; pass --by-region, or export them alone")
     else:
         check_metric_options(by_group, weekly)
         columns = {name: results["summary"].sel(metric=name, drop=True) for name in results["metric"].values}
         taken = {"scenario", "member", "status", *columns}
-        drawn = {name: results["parameters"].sel(parameter=name, drop=True) for name in results["parameter"].values}
+        drawn = dict(_parameters(results, by_region))
         columns = {f"parameter_{name}" if name in taken else name: values for name, values in drawn.items()} | columns
     write_tables(_tidy_pieces(xr.Dataset({"status": results["status"]} | columns)), path, overwrite)
 
 
+def _parameters(results: xr.Dataset, by_region: bool) -> Iterator[tuple[str, xr.DataArray]]:
+    """Unless regions have their own rows, one that differs by region has a column for each."""
+    regional = study_of(results).sampler.regional
+    for label in results["parameter"].values:
+        own, (name, bracket, rest) = results["parameters"].sel(parameter=label, drop=True), label.partition("[")
+        if by_region or "region" not in own.dims:
+            yield label, own
+        elif name not in regional:
+            yield label, own.isel(region=0, drop=True)
+        else:
+            yield from ((f"{name}[{r}]{bracket}{rest}", own.sel(region=r, drop=True)) for r in own["region"].values)
+
+
 def _tidy_pieces(table: xr.Dataset) -> Iterator[pd.DataFrame]:
-    dims = [dim for dim in ("scenario", "member", "time", "group") if dim in table.dims]
+    dims = [dim for dim in ("scenario", "member", "time", "region", "group") if dim in table.dims]
     step = max(_ROWS // int(np.prod([table.sizes[dim] for dim in dims[2:]])), 1)
     values = [name for name in table.data_vars if name != "status"]
     for scenario in range(table.sizes["scenario"]):
@@ -108,7 +134,8 @@ def _tidy_pieces(table: xr.Dataset) -> Iterator[pd.DataFrame]:
                     .reset_index()
                 )
             frame["status"] = frame["status"].map({status.value: status.name.lower() for status in Status})
-            yield frame[[*dims[:3], *["date"] * ("date" in frame), *dims[3:], "status", *values]]
+            order = ["scenario", "member", "draw", "replicate", "time", "date", "region", "group"]
+            yield frame[[*(column for column in order if column in table.coords), "status", *values]]
 
 
 @checked

@@ -10,12 +10,15 @@ import xarray as xr
 from ensemble.errors import InputError, StudyWarning, unknown
 from ensemble.model.grid import output_times
 from ensemble.status import Status
+from ensemble.store import layout
 from ensemble.store.checksums import intact
 from ensemble.store.metadata import MARKER, study_from
 from ensemble.store.place import place_at
 from ensemble.store.view import check_origin
 from ensemble.study import names
 from ensemble.study.definition import Definition
+from ensemble.study.parameters import evaluate
+from ensemble.study.spec import Spec
 
 Names = str | Sequence[str] | None
 
@@ -47,12 +50,33 @@ def whole(results: xr.Dataset) -> xr.Dataset:
         raise InputError("expected a Dataset from ensemble.open, run or solve, with its status")
     _check_source(results)
     results = results.expand_dims([dim for dim in ("scenario", "member") if dim not in results.dims])
-    if "group" in results.coords and "group" not in results.dims:
-        by_group = [name for name in [*names.group_series(study_of(results).spec), "density"] if name in results]
-        label = [results["group"].item()]
-        results = results.drop_vars("group")
-        results = results.assign({name: results[name].expand_dims(group=label, axis=3) for name in by_group})
+    if lost := [dim for dim in ("region", "group") if dim in results.coords and dim not in results.dims]:
+        study, labels = study_of(results), {dim: [results[dim].item()] for dim in lost}
+        results, stored = results.drop_vars(lost), layout.variables(study, names.known_series(study.spec), True)
+        for name, (dims, _, _) in ((name, own) for name, own in stored.items() if name in results):
+            again = results[name].expand_dims({dim: labels[dim] for dim in lost if dim in dims})
+            results = results.assign({name: again.transpose(*dims, missing_dims="ignore")})
+    for name in (name for name in ("draw", "replicate") if name in results.coords and not results[name].ndim):
+        results = results.assign_coords({name: ("member", [results[name].item()])})
     return results
+
+
+def scoped(results: xr.Dataset, region: Names, by_region: bool) -> xr.Dataset:
+    """The `whole` of some regions. If they are to be kept apart, `summary` is by region, and the attributes say so."""
+    results, chosen = whole(results), as_list(region)
+    if not (chosen or by_region):
+        return results
+    if "region" not in results.dims:
+        raise InputError("these results have no regions; leave out region and by_region")
+    for label in (label for label in chosen if label not in results["region"].values):
+        raise InputError(unknown("region", label, results["region"].values))
+    summed = [name for name, own in study_of(results).spec.observations.items() if own.is_summed]
+    results = results.drop_vars(summed, errors="ignore").sel(region=chosen or slice(None))
+    if not (by_region or len(chosen) == 1):  # the peak of a sum cannot be had from those of its parts
+        results = results.sel(metric=[name for name in results["metric"].values if name.endswith("_total")])
+    metrics = results["summary_by_region"]
+    metrics = metrics if by_region else metrics.sum("region", skipna=False)
+    return results.assign(summary=metrics).assign_attrs(by_region=by_region)
 
 
 def solved(results: xr.Dataset, allow_incomplete: bool, quiet: bool = False) -> xr.DataArray:
@@ -71,6 +95,17 @@ def solved(results: xr.Dataset, allow_incomplete: bool, quiet: bool = False) -> 
     return status == Status.SOLVED
 
 
+def people_of(results: xr.Dataset, scenario: str) -> xr.DataArray:
+    """(group, region), at the medians, in the regions that the results have. Without regions there is one."""
+    study = study_of(results)
+    values, regions = study.sampler.typical(scenario), study.spec.regions or [""]
+    sizes = [
+        np.broadcast_to(evaluate(size, values).ravel(), len(regions)) for size in study.spec.population.size.values()
+    ]
+    found = xr.DataArray(np.array(sizes), {"group": study.groups, "region": regions})
+    return found.sel(region=results["region"].values) if study.spec.regions else found
+
+
 def check_scenario(results: xr.Dataset, scenario: str) -> str:
     if scenario not in (known := results["scenario"].values.tolist()):
         raise InputError(unknown("scenario", scenario, known))
@@ -78,22 +113,37 @@ def check_scenario(results: xr.Dataset, scenario: str) -> str:
 
 
 def stored_series(results: xr.Dataset) -> list[str]:
-    return [name for name in names.all_series(study_of(results).spec) if name in results]
+    return [name for name in names.known_series(study_of(results).spec) if name in results]
 
 
 def series_of(results: xr.Dataset, name: str, by_group: bool = False, weekly: bool = False) -> xr.DataArray:
-    """A lazy series, summed within each member over groups (unless `by_group`) and over weeks."""
+    """A lazy series, summed within each member over groups, regions and weeks, unless they are to be kept apart."""
     spec = study_of(results).spec
     if name not in stored_series(results):
-        if name in names.all_series(spec):
+        if name in spec.observations and "by_region" in results.attrs and spec.observations[name].is_summed:
+            raise InputError(f"{name} is of several regions together; leave out region and by_region")
+        if name in names.known_series(spec):
             raise InputError(f"the series {name} was not kept; add it to output.series, or use ensemble.replay")
         raise InputError(unknown("series", name, stored_series(results)))
     series = results[name].astype(float)
+    if f"{name}_group" in series.dims:
+        series = series.rename({f"{name}_group": "group"})
+    if "region" in series.dims and not results.attrs.get("by_region") and name not in names.ungrouped(spec):
+        series = series.sum("region", skipna=False)
     if "group" in series.dims and not by_group:
         series = series.sum("group", skipna=False)
     if weekly and np.any(np.diff(np.searchsorted(output_times(spec), series["time"].values)) != 1):
         raise InputError("weekly figures need every output time; select a range of times, not some of them")
-    return in_weeks(series, names.is_flow(name, spec), spec.time.start) if weekly else series
+    return in_weeks(series, _is_summed_over_weeks(name, spec), spec.time.start) if weekly else series
+
+
+def _is_summed_over_weeks(name: str, spec: Spec) -> bool:
+    own = spec.observations.get(name)
+    if own is None or not names.is_flow(own.series, spec) or own.period == 7:
+        return names.is_flow(name, spec)
+    if (own.period or 1) != spec.output.every:
+        raise InputError(f"weekly figures of {name} need period = 7, or an output.every that is its period")
+    return True
 
 
 def in_weeks(series: xr.DataArray, is_flow: bool, start: datetime.date | None) -> xr.DataArray:
@@ -147,6 +197,10 @@ def quantities(
     check_metric_options(by_group, weekly)
     known = results["metric"].values.tolist()
     for name in as_list(metric):
+        if name not in known and name in names.metrics(study_of(results).spec):
+            raise InputError(
+                f"{name} is known for each region and for all, but not for some together; ask for a series"
+            )
         if name not in known:
             raise InputError(unknown("metric", name, known))
     return [results["summary"].sel(metric=as_list(metric) or known).rename(metric="output")]

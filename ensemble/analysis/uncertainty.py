@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -10,14 +11,14 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from ensemble.analysis.blocks import Array, across_members, tidy
-from ensemble.analysis.selection import Names, check_scenario, quantities, rounding, solved, study_of, whole
+from ensemble.analysis.selection import Names, check_scenario, quantities, rounding, scoped, solved, study_of
 from ensemble.arguments import checked
 from ensemble.errors import InputError, StudyWarning
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 
-def levels_of(quantiles: Sequence[float] | float | float) -> Array:
+def levels_of(quantiles: Sequence[float] | float) -> Array:
     levels = np.atleast_1d(np.asarray(quantiles, float))
     if not (levels.size and np.all((levels >= 0) & (levels <= 1))):
         raise InputError("quantiles must lie between 0 and 1, like 0.05")
@@ -26,43 +27,71 @@ def levels_of(quantiles: Sequence[float] | float | float) -> Array:
 
 def sorted_quantiles(ordered: Array, levels: Array) -> Array:
     """(cell, level), as NumPy's default, from sorted (cell, member)."""
-    position = np.clip(levels, 0, 1) * (ordered.shape[1] - 1)
-    low, high = ordered[:, np.floor(position).astype(int)], ordered[:, np.ceil(position).astype(int)]
+    position = np.clip(np.atleast_2d(levels), 0, 1) * (ordered.shape[1] - 1)
+    low, high = (np.take_along_axis(ordered, side(position).astype(int), axis=1) for side in (np.floor, np.ceil))
     return low + (high - low) * (position % 1)
 
 
-def _describe(values: Array, levels: Array, block: int) -> Array:
+@dataclass(frozen=True)
+class _Dependence:
+    """Which members are not independent of each other."""
+
+    block: int  # so many in a row are one draw of the design
+    clusters: NDArray[np.int64] | None  # with replicates: a label for each member, which those of one draw share
+
+    def among(self, keep: NDArray[np.bool_]) -> "_Dependence":
+        if self.clusters is None or len(np.unique(self.clusters[keep])) < 2:  # one draw's replicates are independent
+            return _Dependence(self.block, None)
+        return _Dependence(self.block, np.unique(self.clusters[keep], return_inverse=True)[1])
+
+    def error_of_mean(self, values: Array) -> Array:
+        """(cell), from how the clusters' totals scatter."""
+        assert self.clusters is not None
+        order, count = np.argsort(self.clusters, kind="stable"), self.clusters.max() + 1
+        centred = (values - values.mean(axis=1, keepdims=True))[:, order]
+        totals = np.add.reduceat(centred, np.searchsorted(self.clusters[order], np.arange(count)), axis=1)
+        return np.sqrt((totals**2).sum(axis=1) * count / (count - 1)) / values.shape[1]
+
+
+def _describe(values: Array, levels: Array, dependence: _Dependence) -> Array:
     """(cell, statistic, 2): the mean and the quantiles, each with its standard error."""
-    independent = values.shape[1] / block
-    values.sort(axis=1)
-    spread = np.sqrt(levels * (1 - levels) / independent)  # of the share of members below a true quantile
+    independent, ordered = values.shape[1] / dependence.block, values if dependence.clusters is None else values.copy()
+    ordered.sort(axis=1)
+    spread = np.sqrt(levels * (1 - levels) / independent)[None]  # of the share of members below a true quantile
     with np.errstate(invalid="ignore"):
-        width = (sorted_quantiles(values, levels + spread) - sorted_quantiles(values, levels - spread)) / 2
-        errors = np.c_[values.std(axis=1) / np.sqrt(independent - 1 if independent > 1 else np.nan), width]
-        found = np.stack([np.c_[values.mean(axis=1), sorted_quantiles(values, levels)], errors], axis=-1)
-    found[:, 1:, 1][:, (independent <= 1) | (spread == 0)] = np.nan
+        quantiles, of_mean = sorted_quantiles(ordered, levels), ordered.std(axis=1) / np.sqrt(independent - 1 or np.nan)
+        if dependence.clusters is not None:
+            below = [dependence.error_of_mean((values <= own[:, None]).astype(float)) for own in quantiles.T]
+            spread, of_mean = (
+                np.maximum(np.stack(below, axis=1), spread) * (spread > 0),
+                dependence.error_of_mean(values),
+            )
+        width = (sorted_quantiles(ordered, levels + spread) - sorted_quantiles(ordered, levels - spread)) / 2
+        width = np.where((independent > 1) & (spread > 0), width, np.nan)
+        found = np.stack([np.c_[ordered.mean(axis=1), quantiles], np.c_[of_mean, width]], axis=-1)
     return np.where(np.isfinite(found), found, np.nan)
 
 
-def _chance(happens: NDArray[np.bool_], block: int) -> Array:
+def _chance(happens: NDArray[np.bool_], dependence: _Dependence) -> Array:
     """(cell, 1, 2). The error adds a success and a failure, so that 0 of n is not called certain."""
-    share, independent = happens.mean(axis=1), happens.shape[1] / block
+    share, independent = happens.mean(axis=1), happens.shape[1] / dependence.block
     hedged = (share * independent + 1) / (independent + 2)
-    return np.stack([share, np.sqrt(hedged * (1 - hedged) / (independent if independent > 1 else np.nan))], axis=-1)[
-        :, None
-    ]
+    error = np.sqrt(hedged * (1 - hedged) / (independent if independent > 1 else np.nan))
+    if dependence.clusters is not None:
+        error = np.maximum(error, dependence.error_of_mean(happens.astype(float)))
+    return np.stack([share, error], axis=-1)[:, None]
 
 
 def _statistics(levels: Array) -> list[str]:
     return ["mean", *("median" if level == 0.5 else f"{100 * level:g}%" for level in levels)]
 
 
-def _block(results: xr.Dataset) -> int:
-    """How many members make one independent draw."""
-    study = study_of(results)
-    if caveat := study.sampler.caveat:
+def _dependence(results: xr.Dataset) -> _Dependence:
+    sampler = study_of(results).sampler
+    if caveat := sampler.caveat:
         warnings.warn(caveat, StudyWarning, stacklevel=3)
-    return study.sampler.block
+    has_clusters = sampler.uncertain and sampler.replicates.count > 1 and "draw" in results.coords
+    return _Dependence(sampler.block, results["draw"].values // sampler.block if has_clusters else None)
 
 
 def _each(arrays: list[xr.DataArray], usable: xr.DataArray) -> Iterator[tuple[xr.DataArray, NDArray[np.bool_]]]:
@@ -83,6 +112,8 @@ def summary(
     quantiles: Sequence[float] | float = QUANTILES,
     by_group: bool = False,
     weekly: bool = False,
+    region: Names = None,
+    by_region: bool = False,
     allow_incomplete: bool = False,
 ) -> pd.DataFrame:
     """The mean and quantiles of metrics, or of series through time, in each scenario.
@@ -101,6 +132,10 @@ def summary(
         Whether to keep groups apart, instead of summing them within each member.
     weekly
         Whether to take whole weeks, from Sunday to Saturday if there are dates.
+    region
+        One or more regions, in place of all.
+    by_region
+        Whether to keep regions apart, instead of summing them within each member.
     allow_incomplete
         Whether to use the members that are done so far.
 
@@ -115,11 +150,16 @@ def summary(
     >>> list(table)
     ['scenario', 'output', 'statistic', 'value', 'mc_error', 'members']
     """
-    results, levels = whole(results), levels_of(quantiles)
-    describe = partial(_describe, levels=levels, block=_block(results))
+    results, levels = scoped(results, region, by_region), levels_of(quantiles)
+    dependence = _dependence(results)
     each = _each(quantities(results, metric, series, by_group, weekly), solved(results, allow_incomplete))
     tables = [
-        _table(array, {"statistic": _statistics(levels)}, across_members(array, keep, describe), keep)
+        _table(
+            array,
+            {"statistic": _statistics(levels)},
+            across_members(array, keep, partial(_describe, levels=levels, dependence=dependence.among(keep))),
+            keep,
+        )
         for array, keep in each
     ]
     return pd.concat(tables, ignore_index=True)
@@ -134,6 +174,8 @@ def exceedance(
     over_time: bool = False,
     by_group: bool = False,
     weekly: bool = False,
+    region: Names = None,
+    by_region: bool = False,
     allow_incomplete: bool = False,
 ) -> pd.DataFrame:
     """The chance that a metric is above a threshold, or that a series ever is.
@@ -152,6 +194,10 @@ def exceedance(
         Whether to keep groups apart, instead of summing them within each member.
     weekly
         Whether to take whole weeks, from Sunday to Saturday if there are dates.
+    region
+        One or more regions, in place of all.
+    by_region
+        Whether to keep regions apart, instead of summing them within each member.
     allow_incomplete
         Whether to use the members that are done so far.
 
@@ -165,7 +211,7 @@ def exceedance(
     >>> ensemble.exceedance(results, "hospital", 1000)["chance"].tolist()
     [1.0, 1.0, 1.0]
     """
-    results = whole(results)
+    results = scoped(results, region, by_region)
     if not np.isfinite(threshold):
         raise InputError(f"the threshold for {name} must be a finite number")
     peak_only = (
@@ -182,12 +228,16 @@ def exceedance(
             array if over_time else array.max("time", skipna=False)
             for array in quantities(results, None, name, by_group, weekly)
         ]
-    block = _block(results)
+    dependence = _dependence(results)
+
+    def chance(values: Array, keep: NDArray[np.bool_]) -> Array:
+        return _chance(values > threshold, dependence.among(keep))
+
     tables = [
         _table(
             array,
             {"threshold": [float(threshold)]},
-            across_members(array, keep, lambda v: _chance(v > threshold, block)),
+            across_members(array, keep, partial(chance, keep=keep)),
             keep,
         )
         for array, keep in _each(arrays, solved(results, allow_incomplete))
@@ -205,6 +255,8 @@ def contrast(
     quantiles: Sequence[float] | float = QUANTILES,
     by_group: bool = False,
     weekly: bool = False,
+    region: Names = None,
+    by_region: bool = False,
     allow_incomplete: bool = False,
 ) -> pd.DataFrame:
     """Each other scenario against one, with every member paired with itself.
@@ -225,6 +277,10 @@ def contrast(
         Whether to keep groups apart, instead of summing them within each member.
     weekly
         Whether to take whole weeks, from Sunday to Saturday if there are dates.
+    region
+        One or more regions, in place of all.
+    by_region
+        Whether to keep regions apart, instead of summing them within each member.
     allow_incomplete
         Whether to use the members that are done so far.
 
@@ -240,13 +296,17 @@ def contrast(
     >>> table.query("measure == 'chance_lower'")["value"].tolist()
     [1.0, 1.0]
     """
-    results, levels = whole(results), levels_of(quantiles)
+    results, levels = scoped(results, region, by_region), levels_of(quantiles)
     check_scenario(results, against)
-    usable, block, tables = solved(results, allow_incomplete), _block(results), []
+    usable, dependence, tables = solved(results, allow_incomplete), _dependence(results), []
     pairs = usable.drop_sel(scenario=against) & usable.sel(scenario=against, drop=True)
     if not pairs.any():
         raise InputError(f"no other scenario has a solved member to pair with {against}")
-    describe, statistics = partial(_describe, levels=levels, block=block), _statistics(levels)
+    statistics = _statistics(levels)
+
+    def with_chance(values: Array, dependence: _Dependence) -> Array:
+        return np.concatenate([_chance(values > 0, dependence), _describe(values, levels, dependence)], axis=1)
+
     for array in quantities(results, metric, series, by_group, weekly):
         reference = array.sel(scenario=against, drop=True)
         for own, keep in _each([array], pairs):
@@ -256,9 +316,8 @@ def contrast(
             share = (averted / reference.where(reference != 0)).where(
                 reference != 0, xr.where(averted == 0, 0.0, np.inf)
             )
-            found = across_members(
-                averted, keep, lambda v: np.concatenate([_chance(v > 0, block), describe(v)], axis=1)
-            )
+            found = across_members(averted, keep, partial(with_chance, dependence=dependence.among(keep)))
+            describe = partial(_describe, levels=levels, dependence=dependence.among(keep))
             tables += [
                 _table(own, {"measure": ["averted"], "statistic": statistics}, found[:, 1:], keep),
                 _table(

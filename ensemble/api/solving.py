@@ -15,7 +15,7 @@ from ensemble.model.accuracy.given import pilot_for_member, pilot_for_table
 from ensemble.status import Status
 from ensemble.store.metadata import plan_from, study_from
 from ensemble.study import names, tables
-from ensemble.study.designs import Values
+from ensemble.study.parameters import Values
 from ensemble.study.study import PathLike, Study, definition_of
 
 
@@ -68,7 +68,7 @@ def solve(
     cubes = memory.cubes_kept(own, size) if cube is None else size * bool(cube)
     if is_table:
         pilot = pilot_for_table(own, table)
-        values = {name: own.sampler.complete(own.sampler.medians | table, name) for name in scenarios}
+        values = {name: own.sampler.complete(own.sampler.at_medians(table), name) for name in scenarios}
     else:
         given = tables.one_member(own, parameters)  # type: ignore[arg-type]
         pilot, values = (
@@ -77,8 +77,9 @@ def solve(
         )
     for message in pilot.warnings + pilot.doubts:
         warnings.warn(message, StudyWarning, stacklevel=3)
-    request = memory.Request(own, pilot.plan, scenarios, range(size), wanted, cubes)
-    return _in_memory(request, values, workers, raising=not is_table)
+    keys = own.sampler.keys(np.arange(size), np.zeros(size, np.int64))
+    request = memory.Request(own, pilot.plan, scenarios, range(size), wanted, cubes, is_table=True)
+    return _in_memory(request, {name: each | keys for name, each in values.items()}, workers, raising=not is_table)
 
 
 @checked
@@ -118,8 +119,11 @@ def replay(results: xr.Dataset, member: int, *, scenario: str | None = None) -> 
             if isinstance(error, InputError):
                 raise
             row = np.full(1, np.nan)
-        if row.shape == (len(sampler.names),) and np.isfinite(row).all():
-            values[name] = dict(zip(sampler.names, row[:, None], strict=True))
+        if (
+            row.shape == (len(sampler.labels), *[len(sampler.regions)] * bool(sampler.regional))
+            and np.isfinite(row).all()
+        ):
+            values[name] = sampler.from_table(row[None]) | sampler.keys(*sampler.replicates.of(np.array([member])))
         else:  # not run yet, or not in this selection
             values[name] = sampler.complete(sampler.draws(member, member + 1), name)
     plan = plan_from(results.attrs, "the Dataset")

@@ -40,6 +40,8 @@ def _on_store(function: Callable[..., None]) -> click.Command:
     command.callback = call
     command.params.insert(0, click.Argument(["store"]))
     command.params += [
+        click.Option(["--region"], multiple=True, metavar="LABEL", help="A region; repeat for more.  [default: all]"),
+        click.Option(["--by-region"], is_flag=True, help="Keep regions apart, instead of summing them."),
         click.Option(
             ["--scenario"], multiple=True, metavar="NAME", help="A scenario; repeat for more.  [default: all]"
         ),
@@ -65,7 +67,9 @@ def _print(table: "pd.DataFrame", style: str) -> None:
             cell=[figure(value) + (f" ±{figure(error, 2)}" if error == error else "") for value, error in pairs]
         )
         table = (
-            table.fillna({"group": "all"}).pivot_table("cell", keys, "statistic", "first", "", sort=False).reset_index()
+            table.fillna({"group": "all", "region": "all"})
+            .pivot_table("cell", keys, "statistic", "first", "", sort=False)
+            .reset_index()
         )
     print_table(list(table), table.astype(object).to_numpy().tolist(), style)
 
@@ -105,7 +109,7 @@ def summary(
     others = [bool(exceed), profile is not None, cube, bool(against or options["metric"] or options["series"])]
     if sum(others) > 1 or (over_time and not exceed) or (options["weekly"] and (cube or profile is not None)):
         raise InputError("--exceed, --profile and --cube each stand alone; --over-time and --weekly need a series")
-    common = {key: options[key] for key in ("by_group", "allow_incomplete")}
+    common = {key: options[key] for key in ("by_group", "region", "by_region", "allow_incomplete")}
     if exceed:
         pairs = [pair for text in exceed for pair in levels((text,), "--exceed").items()]
         table = pd.concat(

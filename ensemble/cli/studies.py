@@ -56,32 +56,44 @@ def schema() -> None:
 @format_option
 def check(path: Path, style: str) -> None:
     """Check a study. Print how it was understood, and the size of its run."""
-    from ensemble.study.study import Study, definition_of
+    from ensemble.study.study import Study, as_study, definition_of
 
     study = definition_of(loaded := Study.load(path))
+
+    import numpy as np
 
     from ensemble import theory
     from ensemble.model.accuracy.pilot import pilot_of
     from ensemble.store.layout import Layout
-    from ensemble.study.designs import evaluate
+    from ensemble.study.parameters import evaluate
     from ensemble.study.reading import names_in
 
     pilot, spec, sampler = pilot_of(study), study.spec, study.sampler
     for message in pilot.warnings + pilot.doubts:
         warnings.warn(message, StudyWarning, stacklevel=1)
     layout, medians = Layout.new(study, pilot.plan), sampler.typical(study.scenarios[0])
+    regions = len(spec.regions) or 1
+    people = np.array(
+        [np.broadcast_to(evaluate(size, medians), (1, regions)) for size in spec.population.size.values()]
+    )
     rows = [["title", spec.title]] * bool(spec.title) + [["file", note] for note in dict.fromkeys(study.notes)]
     rows += [
+        *[["regions", f"{regions}: {listed(spec.regions, 20)}" + ", joined by travel" * bool(spec.mobility)]]
+        * bool(spec.regions),
         ["groups", f"{len(study.groups)}: {listed(study.groups, 20)}"],
-        ["population", f"{sum(evaluate(size, medians)[0] for size in spec.population.size.values()):,.10g}"],
+        ["population", f"{people.sum():,.10g}"],
         ["days", f"{spec.time.days:g}" + (f" from {spec.time.start}" if spec.time.start else "")],
         ["uncertain", listed(sampler.uncertain, 20) or "nothing"],
     ]
-    if unused := [name for name in sampler.uncertain if name not in set(names_in(study.sections()))]:
+    used = set(names_in(study.sections()))
+    if unused := [name for name in sampler.uncertain if name in spec.parameters and name not in used]:
         warnings.warn(f"parameters: nothing uses {listed(unused)}", StudyWarning, stacklevel=1)
     try:
+        if regions > 1:
+            loaded = as_study(study.of_region(spec.regions[0]))
         with warnings.catch_warnings(action="ignore", category=StudyWarning):  # that it leaves out interventions
             rate, where = theory.growth_rate(loaded), " (at the medians)" * bool(sampler.uncertain)
+        where += f" in {listed(spec.regions[:1])}, by itself" * bool(spec.regions)
         doubling = f", doubling in {math.log(2) / rate:.3g} days" if rate > 1e-9 else ""
         rows += [
             ["R0", f"{theory.r0(loaded):.5g}{where}"],

@@ -17,17 +17,18 @@ from ensemble.store.store import Store
 from ensemble.study import names
 from ensemble.study.definition import Definition
 from ensemble.study.designs import EXTENDABLE
+from ensemble.study.reading import plain
 
 _REPLAYED = 4  # members of each scenario
 _ELSEWHERE = "choose another path, or pass --overwrite to discard it"
 
 
-def _differences(old: Any, new: Any, key: str) -> Iterator[str]:
+def differences(old: Any, new: Any, key: str) -> Iterator[str]:
     if isinstance(old, dict) and isinstance(new, dict):
         if set(old) == set(new) and list(old) != list(new):
             yield f"{key} (their order)"
         for name in old | new:
-            yield from _differences(old.get(name), new.get(name), f"{key}.{name}".lstrip("."))
+            yield from differences(old.get(name), new.get(name), f"{key}.{name}".lstrip("."))
     elif old != new:
         if old is None or new is None:
             yield f"{key} ({'added' if old is None else 'removed'})"
@@ -45,18 +46,25 @@ def continued(layout: Layout, study: Definition, name: str) -> Layout:
     size_key = str(design.size_key)
     for sections in (old, new) if design.method != "table" else ():
         sections["design"].pop(size_key, None)
-    if changes := list(_differences(old, new, "")):
+    for noise in (sections["noise"] for sections in (old, new) if "noise" in sections):
+        del noise["replicates"]
+        noise.pop("earlier", None)
+    if changes := list(differences(old, new, "")):
         raise InputError(f"{name}: holds another study, which differs in {listed(changes, 6)}; {_ELSEWHERE}")
-    sizes = f"holds {layout.study.members:,} members, and design.{size_key} now gives {study.members:,}"
-    if study.members < layout.study.members:
+    was, now = ((each.sampler.size, each.sampler.replicates.count) for each in (layout.study, study))
+    keys = f"design.{size_key}" + " with noise.replicates" * bool(study.spec.noise)
+    sizes = f"holds {layout.study.members:,} members, and {keys} now gives {study.members:,}"
+    if now[0] < was[0] or now[1] < was[1]:
         raise InputError(f"{name}: {sizes}; a store cannot shrink, so {_ELSEWHERE}")
-    if study.members > layout.study.members and design.method not in EXTENDABLE:
+    if now[0] > was[0] and design.method not in EXTENDABLE:
         raise InputError(
             f"{name}: {sizes}; {design.method} cannot be extended ({listed(EXTENDABLE)} can), so {_ELSEWHERE}"
         )
     if not np.allclose(first_draws(study), layout.first_draws, rtol=1e-9, atol=0):
         raise InputError(f"{name}: this NumPy or SciPy draws other members than those stored; use the store's versions")
-    return layout if study.members == layout.study.members else layout.with_study(study)
+    if now != was and (noise := layout.study.spec.noise):
+        study = study.replace(noise=plain(study.spec.noise) | {"earlier": [*(noise.earlier or ()), was]})
+    return layout if now == was else layout.with_study(study)
 
 
 def check_upgrade(store: Store, progress: Progress) -> str | None:
@@ -84,9 +92,7 @@ def _replay_error(store: Store, task: Task) -> float:
     study, members = store.layout.study, slice(task.start, min(task.start + _REPLAYED, task.stop))
     spec, scenario, size = study.spec, study.scenarios[task.scenario], members.stop - members.start
     values = study.sampler.complete(study.sampler.draws(members.start, members.stop), scenario)
-    series = [
-        name for name in names.kept_series(spec) if not name.endswith("_active") or name in names.group_series(spec)
-    ]
+    series = [name for name in names.kept_series(spec) if name in [*names.group_series(spec), "r_effective"]]
     again = simulate(grid_for(spec, store.layout.plan), scenario, values, size, series)
     with intact():
         stored = {name: store.read(name, task.scenario, members) for name in [*series, "summary", "status"]}

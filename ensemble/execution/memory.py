@@ -12,7 +12,6 @@ import pandas as pd
 import xarray as xr
 
 from ensemble.errors import InputError, StudyWarning, in_bytes, unknown
-from ensemble.execution.task import parameter_table
 from ensemble.model.accuracy.doubts import REGROWN
 from ensemble.model.grid import Plan
 from ensemble.model.solving.results import Results
@@ -22,7 +21,7 @@ from ensemble.status import REASONS, Status
 from ensemble.store import layout
 from ensemble.study import names
 from ensemble.study.definition import Definition
-from ensemble.study.designs import Values
+from ensemble.study.parameters import Values
 
 _SHARE = 0.5  # of the free memory that results may take
 _SMALL = 2**27  # bytes that need no asking
@@ -38,6 +37,7 @@ class Request:
     members: range  # their labels
     series: Sequence[str]
     cubes: int  # for so many of the first members
+    is_table: bool = False  # whether each is a row that a caller gave, and not a member of the design
 
     def check_fits(self) -> None:
         variables = layout.variables(self.study, list(self.series), self.cubes > 0).values()
@@ -98,7 +98,7 @@ def _coordinates(labels: tuple[tuple[str, tuple[Any, ...]], ...], members: range
 
 def dataset(request: Request, values: dict[str, Values], results: Results) -> xr.Dataset:
     study, shape = request.study, (len(values), len(request.members))
-    parameters = np.concatenate([parameter_table(study.sampler, own, shape[1]) for own in values.values()])
+    parameters = np.concatenate([study.sampler.table(own, shape[1]) for own in values.values()])
     arrays = results.arrays | {"parameters": parameters, "status": results.status}
     variables = {
         name: xr.Variable(each.dims, arrays[name].reshape(*shape, *arrays[name].shape[1:]), each.attrs, fastpath=True)
@@ -108,7 +108,12 @@ def dataset(request: Request, values: dict[str, Values], results: Results) -> xr
     coordinates = _coordinates(
         tuple((labels | {"scenario": tuple(values)}).items()), request.members, study.spec.time.start
     )
-    return xr.Dataset(variables, coordinates, layout.attributes(study, request.plan))
+    found = xr.Dataset(variables, coordinates, layout.attributes(study, request.plan))
+    if not study.spec.noise:
+        return found
+    members = np.array(request.members)
+    pairs = {"draw": members, "replicate": 0 * members} if request.is_table else layout.member_labels(study, members)
+    return found.assign_coords({name: ("member", own) for name, own in pairs.items()})
 
 
 def cubes_kept(study: Definition, members: int) -> int:
@@ -119,7 +124,7 @@ def checked_series(study: Definition, series: str | Sequence[str] | None) -> lis
     """Those asked for, or else those that the study keeps."""
     if series is None:
         return names.kept_series(study.spec)
-    known, wanted = names.all_series(study.spec), [series] if isinstance(series, str) else list(series)
+    known, wanted = names.known_series(study.spec), [series] if isinstance(series, str) else list(series)
     for name in (name for name in wanted if name not in known):
         raise InputError(unknown("series", name, known))
     return [name for name in known if name in wanted]

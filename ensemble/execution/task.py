@@ -9,18 +9,11 @@ import numpy as np
 from ensemble.errors import InputError, RunError
 from ensemble.model.solving.results import Results
 from ensemble.model.solving.schemes import grid_for
-from ensemble.model.solving.simulate import select, simulate_into
+from ensemble.model.solving.simulate import simulate_into
 from ensemble.store.layout import Task, versions
 from ensemble.store.store import Delivery, Store
 from ensemble.study import names
-from ensemble.study.designs import Array, Sampler, Values
-
-
-def parameter_table(sampler: Sampler, values: Values, size: int) -> Array:
-    table = np.empty((size, len(sampler.names)))
-    for i, name in enumerate(sampler.names):
-        table[:, i] = values[name]
-    return table
+from ensemble.study.designs import select
 
 
 def solve_task(store: Store, task: Task, between: Callable[[], None] = lambda: None) -> Callable[[], None]:
@@ -33,18 +26,20 @@ def solve_task(store: Store, task: Task, between: Callable[[], None] = lambda: N
     grid, series, delivery = grid_for(spec, layout.plan), names.kept_series(spec), Delivery(store, task)
     values = study.sampler.complete(study.sampler.draws(task.start, task.stop), scenario)
 
-    # Only one chunk of the cube is in memory at a time.
-    cubes = int(np.clip(layout.cubes - task.start, 0, size))
-    results = Results(grid, size, series, min(cubes, layout.cube_batch), spec.output.precision)
-    results.cube_rows[:cubes] = np.arange(cubes) % layout.cube_batch
-    for first, last in pairwise([*range(0, cubes, layout.cube_batch), cubes, size]):
+    # Only a few chunks of the cube, and usually one, are in memory at a time.
+    cubes, held = int(np.clip(layout.cubes - task.start, 0, size)), layout.cubes_at_once
+    results = Results(grid, size, series, min(cubes, held), spec.output.precision)
+    results.cube_rows[:cubes] = np.arange(cubes) % held
+    for first, last in pairwise([*range(0, cubes or 1, held), size]):
         if first < last:
             simulate_into(results, range(first, last), grid, scenario, select(values, slice(first, last)), between)
-        if first < cubes:
-            delivery.write("density", results.arrays["density"][: last - first], first)
-    for name in [*series, "summary"]:
+        for row in range(0, min(last, cubes) - first, layout.cube_batch):
+            delivery.write(
+                "density", results.arrays["density"][row : min(row + layout.cube_batch, cubes - first)], first + row
+            )
+    for name in (name for name in results.arrays if name != "density"):
         delivery.write(name, results.arrays[name])
-    delivery.write("parameters", parameter_table(study.sampler, values, size))
+    delivery.write("parameters", study.sampler.table(values, size))
     return partial(delivery.commit, results.status, results.regrown)
 
 

@@ -1,7 +1,7 @@
 """A batch of members in one scenario: their numbers, and the checks that single out those who cannot be solved."""
 
-from collections.abc import Callable, Hashable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Hashable, Iterable
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -9,12 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ensemble.model.grid import Grid
+from ensemble.model.units import Units, units_for
 from ensemble.status import Status
-from ensemble.study.designs import Values, evaluate
-from ensemble.study.reading import Spec
-from ensemble.study.schema import Intervention
-from ensemble.study.values import Value
-from kernels.vectors.packed import Packed, blocks_for, pack, zeros
+from ensemble.study.context import Value
+from ensemble.study.interventions import Intervention
+from ensemble.study.parameters import Values, evaluate
+from ensemble.study.spec import Spec
+from kernels.vectors.packed import Packed, blocks_for, pack, width, zeros
 from kernels.vectors.rows import in_precision
 
 Array = NDArray[Any]  # of float64
@@ -39,7 +40,7 @@ PROBABILITY = Range(lambda x: (x >= 0) & (x <= 1), "between 0 and 1", Status.BAD
 class MembersFail(Exception):
     """Some members cannot be solved. The batch is tried again without them."""
 
-    def __init__(self, members: NDArray[np.bool_], status: Status, message: str) -> None:
+    def __init__(self, members: Any, status: Status, message: str) -> None:
         super().__init__(message)
         self.members, self.status = members, status
 
@@ -48,8 +49,19 @@ class MembersFail(Exception):
 class Batch:
     grid: Grid
     scenario: str
-    values: Values
-    size: int
+    values: Values  # by unit
+    units: Units
+    _made: dict[Hashable, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, grid: Grid, scenario: str, values: Values, members: int) -> "Batch":
+        regions, lanes = len(grid.spec.regions), width(grid.plan.precision) if grid.spec.joins_regions else 1
+        units = units_for(members, regions or 1, lanes)
+        return cls(grid, scenario, units.spread(values) if regions else values, units)
+
+    @property
+    def size(self) -> int:
+        return len(self.units.member)
 
     @property
     def spec(self) -> Spec:
@@ -62,7 +74,7 @@ class Batch:
     @cached_property
     def interventions(self) -> dict[str, Intervention]:
         chosen = self.spec.scenarios[self.scenario].interventions
-        return {name: each for name, each in self.spec.interventions.items() if name in chosen}
+        return {name: each for name, each in self.spec.measures.items() if name in chosen}
 
     def require(self, holds: Any, status: Status, key: str, message: str, shown: Any = None) -> None:
         """Fail the members for whom `holds` (member, ...) is anywhere false. `{}` in the message is `shown` there."""
@@ -70,7 +82,14 @@ class Batch:
             if shown is not None:
                 message = message.format(f"{np.broadcast_to(shown, holds.shape)[~holds][0]:.6g}")
             failed = ~np.reshape(holds, (len(holds), -1)).all(axis=1)
-            raise MembersFail(np.broadcast_to(failed, self.size), status, f"{key}: {message}")
+            raise self.failure(failed, status, f"{key}: {message}")
+
+    def failure(self, units: Any, status: Status, message: str) -> MembersFail:
+        """A member fails if any of its regions does."""
+        failed: Any = self.units.by_region(units)
+        if not failed.all(axis=1)[member := failed.any(axis=1).argmax()]:
+            message += f" (in the region {self.spec.regions[failed[member].argmax()]})"
+        return MembersFail(failed.any(axis=1), status, message)
 
     def check(self, values: Array, key: str, allowed: Range) -> Array:
         self.require(allowed.holds(values), allowed.status, key, f"must be {allowed.wording}, but is {{}}", values)
@@ -93,11 +112,17 @@ class Batch:
             found[:, i] = column
         return self.check(found, key, allowed)
 
+    def once(self, key: Hashable, make: Callable[[], T]) -> T:
+        """What `make` gives, which is made once for this batch."""
+        if key not in self._made:
+            self._made[key] = make()
+        return self._made[key]
+
     def remembered(self, key: Hashable, inputs: Iterable[Array], make: Callable[[], T]) -> T:
         """What `make` gives. If all members have the same inputs, it is made once for all batches."""
         arrays = list(inputs)
         if any(len(array) > 1 for array in arrays):
-            return make()
+            return self.once(key, make)
         shared, key = self.grid.shared, (key, *(array.tobytes() for array in arrays))
         if (found := shared.get(key)) is None:
             if len(shared) > _REMEMBERED:
@@ -125,7 +150,17 @@ class Batch:
         """Room that one block after another works in."""
         return zeros(1, *shape, dtype=self.dtype).spread(blocks_for(self.size, self.dtype))
 
-    def in_groups(self, chosen: list[str] | None) -> NDArray[np.bool_]:
+    def step_room(self, *shape: int) -> Packed:
+        """Likewise for the steps, which regions that are joined take side by side."""
+        return self.zeros(*shape) if self.spec.joins_regions else self.room(*shape)
+
+    def in_regions(self, chosen: list[str] | None) -> Array:
+        """(member): 1 in these regions, and 0 in the others."""
+        if chosen is None:
+            return np.ones(1)
+        return np.isin(self.spec.regions, chosen).astype(float)[self.units.region]
+
+    def in_groups(self, chosen: Collection[str] | None) -> NDArray[np.bool_]:
         return np.array([chosen is None or label in chosen for label in self.spec.population.size])
 
 

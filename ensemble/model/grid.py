@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ensemble.study import names
-from ensemble.study.reading import Spec
+from ensemble.study.spec import Spec
+from ensemble.study.values import varies_in
 
 LARGEST_TAIL = 1e-7
 
@@ -28,6 +29,7 @@ class Plan:
     pieces: int = 1  # multiplies the number of pieces in which an expression in t or tau is integrated
     precision: str = "float64"  # of the steps. Weights are always prepared in float64.
     settle: float = 0.0  # how far a step's iteration may still move when it stops, if further than usual
+    ages: tuple[tuple[int, ...], ...] = ()  # for each class of immunity, the widths in steps of its cells of age
 
     def without_short_cuts(self) -> "Plan":
         """For finite differences, which need every digit."""
@@ -53,7 +55,16 @@ def tau_step(spec: Spec) -> float:
 def spans(spec: Spec) -> dict[str, float]:
     """The lengths that must be whole numbers of steps."""
     found = {"output.every": spec.output.every, "output.tau_step": tau_step(spec), "time.days": spec.time.days}
-    return found | ({"the daily check of `when`": 1.0} if names.triggered(spec) else {})
+    found |= {"the daily check of `when`": 1.0} if names.triggered(spec) else {}
+    found |= {
+        f"interventions.{name}.when.over": own.when.over
+        for name, own in spec.measures.items()
+        if own.when and own.when.over
+    }
+    for name, own in spec.observations.items():
+        found |= {f"observations.{name}.period": own.period or 1.0} if names.is_flow(own.series, spec) else {}
+        found |= {f"the day of observations.{name}": 1.0} if own.weekday or varies_in("t", own.scale) else {}
+    return found
 
 
 def output_times(spec: Spec) -> NDArray[np.float64]:
@@ -100,6 +111,11 @@ class Grid:
     @cached_property
     def steps(self) -> int:
         return round(self.spec.time.days / self.step)
+
+    @property
+    def work(self) -> float:
+        """Of one member: steps times lags times groups times regions."""
+        return self.steps * self.plan.cells * len(self.spec.population.size) * (len(self.spec.regions) or 1)
 
     @cached_property
     def step_times(self) -> NDArray[np.float64]:

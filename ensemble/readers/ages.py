@@ -134,5 +134,6 @@ def nest(fine: Sequence[int], coarse: Sequence[int], owner: str) -> list[int]:
     for low in coarse:
         if low not in fine:
             band = band_labels(ordered)[sum(start < low for start in ordered) - 1]
-            raise InputError(f"a limit at age {low} would split the band {band} of {owner}; use limits that it has")
+            cure = "use limits that it has" + ", or give split = true" * (owner == "this table")
+            raise InputError(f"a limit at age {low} would split the band {band} of {owner}; {cure}")
     return [coarse.index(max(low for low in coarse if low <= start)) for start in fine]

@@ -2,10 +2,11 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
+from pydantic import StrictBool
 
 from ensemble.errors import InputError, listed, unknown
 from ensemble.readers.ages import band_labels, lower_limits, nest, parse_band
@@ -18,6 +19,7 @@ from ensemble.readers.totals import Count, adds_up, without_totals
 
 _AGE_CURE = "leave it out with `exclude` or `rows`, or give every lower age limit, as in groups = [0, 5, 10]"
 _AGELESS = re.compile(r"unk(nown)?( age)?|not stated|unbekannt|inconnu|no consta|onbekend")
+_BEYOND_LIFE = 100  # a band that reaches this age, such as 65-130, has no upper end
 _OLDEST = 50  # single years of age that end before this are more likely the numbers of bands
 _NOT_A_GROUP = re.compile(r"^$|year|date|time|period|code|id$|index|unnamed")
 
@@ -26,6 +28,7 @@ class GroupSource(Source):
     label: Column | None = None
     column: Column | list[Column] | None = None
     groups: list[int] | None = None
+    split: StrictBool = False
 
     def value_columns(self) -> list[Column | None]:
         return [*self.column] if isinstance(self.column, list) else [self.column]
@@ -42,9 +45,29 @@ class Groups:
     lows: list[int] | None = None
     band_lows: list[int] | None = None
     band_sizes: list[float] | None = None  # None where a size is an expression
+    weighed: list[bool] = field(default_factory=list)  # it gains an item whenever those sizes decide a result
 
-    def merging(self, labels: Sequence[str]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-        """Two matrices (group, label): 1 where a label lies in a group, and its share of that group's people."""
+    @property
+    def people(self) -> NDArray[np.float64] | None:
+        """In each group, if that is certain."""
+        if self.band_sizes is None or self.band_lows is None or self.lows is None:
+            return None if self.band_sizes is None else np.array(self.band_sizes)
+        return np.bincount(nest(self.band_lows, self.lows, "the population"), self.band_sizes, len(self.lows)).astype(
+            float
+        )
+
+    def covered_by(self, label: str) -> list[int]:
+        """The groups that a label names, or that make up its ages exactly. It is empty if there are none."""
+        own, band = [fold(each) for each in self.labels], parse_band(label)
+        if fold(label) in own:
+            return [own.index(fold(label))]
+        if band is None or band.high is None or self.lows is None or band.low not in self.lows:
+            return []
+        high = np.inf if band.high >= _BEYOND_LIFE and band.high not in self.lows else band.high
+        return [g for g, low in enumerate(self.lows) if band.low <= low < high] if high in [*self.lows, np.inf] else []
+
+    def merging(self, labels: Sequence[str], split: bool = False) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """Two matrices (group, label): the share of a label's people in a group, and of a group's in a label."""
         own, given = [fold(label) for label in self.labels], [fold(label) for label in labels]
         if sorted(own) == sorted(given):
             holds = np.array([[float(a == b) for b in given] for a in own])
@@ -56,14 +79,26 @@ class Groups:
                     raise InputError(unknown("group", label, self.labels))
             missing = [label for label in self.labels if fold(label) not in given]
             raise InputError(f"has nothing for {listed(missing)}; give every group" if missing else "repeats a group")
+        if split and not set(self.lows) <= set(lows):
+            return self._overlaps(lows)
         holds = np.eye(len(own))[nest(lows, self.lows, "this table")].T
         if len(lows) == len(own):
             return holds, holds
+        self.weighed.append(True)
         if self.band_lows is None or self.band_sizes is None:
             raise InputError("merging its finer bands needs their populations; give population.size in those bands")
         people = np.bincount(nest(self.band_lows, lows, "the population"), self.band_sizes, len(lows))
         weights = holds * np.where((holds @ people)[:, None] > 0, people, 1.0)
         return holds, weights / weights.sum(axis=1, keepdims=True)
+
+    def _overlaps(self, lows: list[int]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """As `merging`, for bands that may be wider than the groups."""
+        if self.lows is None or self.band_lows is None or self.band_sizes is None:
+            raise InputError("splitting its bands needs the groups' people; give population.size as numbers")
+        self.weighed.append(True)
+        inside = [np.eye(len(own))[nest(self.band_lows, own, "the population")] for own in (self.lows, lows)]
+        people = inside[0].T * np.maximum(self.band_sizes, 1e-200) @ inside[1]
+        return people / people.sum(axis=0), people / people.sum(axis=1, keepdims=True)
 
 
 def read_by_group(

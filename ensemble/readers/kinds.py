@@ -47,6 +47,9 @@ class Shape:
     def of(cls, rows: list[Row], positions: list[int]) -> "Shape":
         """`positions` are of the columns of numbers that the study names, from 1 and without the empty ones."""
         data = [row for row in rows[:300] if any(map(numbers.is_number, row.cells))]
+        data = data or [
+            row for row in rows[:300] if sum(bool(dates.readings(cell)) for cell in row.cells) == 2
+        ]  # periods
         if not data:
             raise InputError("has no rows of numbers; check the file, or give its separator")
         width = Counter(len(row.cells) for row in reversed(data)).most_common(1)[0][0]

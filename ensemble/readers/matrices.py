@@ -5,6 +5,7 @@ from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
+from pydantic import StrictBool
 
 from ensemble import limits
 from ensemble.errors import InputError
@@ -23,6 +24,7 @@ _CONTACT = re.compile(r"cont(?!actor)|cnt|(^|[ _.])to($|[ _.])|alter|^col")
 class MatrixSource(Source):
     participants: Literal["rows", "columns"] = "rows"
     groups: list[int] | None = None
+    split: StrictBool = False
     participant: Column | None = None
     contact: Column | None = None
     value: Column | None = None
@@ -50,7 +52,7 @@ def read_matrix(table: Table, source: MatrixSource, groups: Groups) -> NDArray[n
     table.notes.append(f"{len(rows)} x {len(columns)}, participants in {source.participants}")
     if len(rows) > len(groups.labels):
         table.notes.append(f"merged into {len(groups.labels)} groups by population")
-    return groups.merging(rows)[1] @ matrix @ groups.merging(columns)[0].T
+    return groups.merging(rows, source.split)[1] @ matrix @ groups.merging(columns, source.split)[0].T
 
 
 def _names_groups(table: Table, column: int, groups: Groups) -> bool:

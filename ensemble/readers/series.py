@@ -37,8 +37,45 @@ class CurveSource(_PairSource):
     extend: StrictBool = False
 
 
+class GroupCurveSource(CurveSource):
+    y: Column | dict[str, Column] | None = None  # type: ignore[assignment]
+    group: Column | None = None
+    split: StrictBool = False
+
+    def value_columns(self) -> list[Column | None]:
+        return [*self.y.values()] if isinstance(self.y, dict) else [self.y]
+
+    def label_columns(self) -> list[Column | None]:
+        return [self.x, self.group]
+
+
+class PeriodSource(Source):
+    start: Column = "start"
+    end: Column = "end"
+    day_first: StrictBool | None = None
+
+    def label_columns(self) -> list[Column | None]:
+        return [self.start, self.end]
+
+
 class DelaySource(_PairSource):
     first_lag: Finite | None = None
+
+
+def check_in_days(table: Table, x: int) -> None:
+    if not _has_dates(table, x) and re.search("week|month|year|hour", table.name(x), re.IGNORECASE):
+        raise InputError(f"column {table.name(x)} is not in days; give days or dates")
+
+
+def _has_dates(table: Table, x: int) -> bool:
+    return table.kind(x) != "number" or all(map(dates.readings, table.texts(x)))
+
+
+def days_in(table: Table, x: int, origin: datetime.date | None, day_first: bool | None) -> tuple[list[float], bool]:
+    """A column as days of the study, and whether it holds dates."""
+    if _has_dates(table, x):
+        return [day_of(date, origin) for date in table.dates(x, day_first)], True
+    return table.numbers(x), False
 
 
 def _pair(table: Table, source: _PairSource, gaps: bool = False) -> tuple[int | None, list[float]]:
@@ -70,8 +107,8 @@ def _pair(table: Table, source: _PairSource, gaps: bool = False) -> tuple[int | 
         if len(rest) != 1:
             raise InputError(f"give `y`, one of {table.names(rest)}" if rest else "has no column of values")
         y = rest[0]
-    if x is not None and table.kind(x) == "number" and re.search("week|month|year|hour", table.name(x), re.IGNORECASE):
-        raise InputError(f"column {table.name(x)} is not in days; give days or dates")
+    if x is not None:
+        check_in_days(table, x)
     present = [i for i, cell in enumerate(table.texts(y)) if not numbers.is_missing(cell)]
     if not present:
         raise InputError(f"column {table.name(y)} is empty")
@@ -132,11 +169,19 @@ def read_curve(
         return [((-len(ys) if first is None else first) + i, y) for i, y in enumerate(ys)]
     if source.start is not None:
         raise InputError(f"has its own days, in column {table.name(x)}; remove `start`")
-    if table.kind(x) != "number" or all(map(dates.readings, table.texts(x))):
-        xs = [day_of(date, origin) for date in table.dates(x, source.day_first)]
-    else:
-        xs = table.numbers(x)
+    xs = days_in(table, x, origin, source.day_first)[0]
     return _ordered(table, x, xs, ys, not (source.gaps or source.hold))
+
+
+def read_periods(table: Table, source: PeriodSource, origin: datetime.date | None) -> list[list[float]]:
+    starts, ends = (
+        days_in(table, table.find(each), origin, source.day_first)[0] for each in (source.start, source.end)
+    )
+    for row, start, end in zip(table.rows, starts, ends, strict=True):
+        if end <= start:
+            raise InputError(f"row {row.line} does not end after it starts; an end is the first day after the period")
+    table.notes.append(f"{len(starts)} periods")
+    return [list(pair) for pair in zip(starts, ends, strict=True)]
 
 
 def read_delay(table: Table, source: DelaySource) -> list[tuple[float, float]]:

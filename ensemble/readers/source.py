@@ -53,3 +53,10 @@ class Source(Section):
 
     def takes_row(self, line: int) -> bool:
         return self.rows is None or (self.rows[0] <= line and (len(self.rows) == 1 or line <= self.rows[1]))
+
+
+class RegionSource(Source):
+    region: Column
+
+    def label_columns(self) -> list[Column | None]:
+        return [self.region]

@@ -1,5 +1,6 @@
 """A file's table: row filters, totals, and columns of numbers or dates."""
 
+import copy
 import datetime
 import math
 import re
@@ -53,6 +54,28 @@ class Table:
         for name, wanted in source.where.items():
             self._keep(name, wanted if isinstance(wanted, list) else [wanted])
         self._exclude()
+
+    def copy(self, source: Source) -> "Table":
+        """One that a reader may change, and read with other options."""
+        other = copy.copy(self)
+        other.source, other.filtered = source, set(self.filtered)
+        other.notes, other.warnings = list(self.notes), list(self.warnings)
+        return other
+
+    def split(self, by: Column) -> dict[str, "Table"]:
+        """A table for each label in a column."""
+        column, parts = self.find(by), dict[str, list[Row]]()
+        for row in self.rows:
+            if not row.cells[column] or row.cells[column] == "N/A":
+                raise InputError(f"row {row.line} has no {self.name(column)}; leave it out with `exclude` or `rows`")
+            parts.setdefault(row.cells[column], []).append(row)
+        self.notes.append(f"{len(parts)} labels in column {self.name(column)}")
+        _ = self._marks  # found once, for all parts
+        found = {label: self.copy(self.source) for label in parts}
+        for label, table in found.items():
+            table.rows, table.warnings = parts[label], []
+            table.filtered.add(column)
+        return found
 
     def warn(self, message: str) -> None:
         if message not in self.warnings:

@@ -13,11 +13,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ensemble.model.grid import Plan, output_times, tau_step
+from ensemble.model.grid import Grid, Plan, output_times, tau_step
 from ensemble.status import Status
 from ensemble.store.checksums import CHECKSUM_BYTES
 from ensemble.study import names
 from ensemble.study.definition import Definition
+from ensemble.study.designs import without_chance
+from ensemble.study.spec import Spec
 
 FORMAT_VERSION = 2
 _FEW_TASKS, _MANY_TASKS = 24, 2000  # for a few workers to share a short run evenly, and for 1,000 to share a long one
@@ -25,6 +27,7 @@ _MANY_RUNS, _MUCH_WORK = 2**18, 1.5e11  # either makes a run long
 _LEAST_WORK = 2e8  # a smaller task would spend most of its time on its files
 _TASK_WORK = 4e10  # steps times lags times groups times members: about ten seconds
 _SERIES_BYTES, _CUBE_BYTES = 2**27, 2**25  # in a task's series together, and in one chunk of the cube
+_LANES, _JOINED_BYTES = 16, 2**29  # the members in the widest vector, and the memory that is worth spending to fill it
 _MEANINGS = {
     "infections": "new infections since the previous output time",
     "r_effective": "instantaneous reproduction number",
@@ -46,35 +49,48 @@ class Task(NamedTuple):
     stop: int
 
 
+def _inner_dims(name: str, spec: Spec) -> tuple[str, ...]:
+    """Of a series, after time."""
+    regions = ("region",) * bool(spec.regions)
+    if own := spec.observations.get(name):
+        return regions * (not own.is_summed) + (f"{name}_group",) * bool(own.bands)
+    return regions if name in names.ungrouped(spec) else (*regions, "group")
+
+
 def variables(study: Definition, series: list[str], cube: bool) -> dict[str, Variable]:
     spec, lead, found = study.spec, ("scenario", "member"), {}
-    by_group, precision = names.group_series(spec), spec.output.precision
     for name in series:
-        attrs = {"units": "people"} if name in by_group else {}
+        attrs = {} if name in names.ungrouped(spec) else {"units": "people"}
         attrs |= {"long_name": _MEANINGS[name]} if name in _MEANINGS else {}
-        found[name] = Variable((*lead, "time", *["group"] * (name in by_group)), precision, attrs)
+        found[name] = Variable((*lead, "time", *_inner_dims(name, spec)), spec.output.precision, attrs)
     if cube:
         attrs = {"units": "people per day", "long_name": _MEANINGS["density"]}
-        found["density"] = Variable((*lead, "time", "group", "tau"), precision, attrs)
+        found["density"] = Variable(
+            (*lead, "time", *_inner_dims("infected", spec), "tau"), spec.output.precision, attrs
+        )
+    found["parameters"] = Variable((*lead, "parameter", *["region"] * bool(study.sampler.regional)), "float64", {})
+    found["summary"] = Variable((*lead, "metric"), "float64", {})
+    found |= {"summary_by_region": Variable((*lead, "metric", "region"), "float64", {})} if spec.regions else {}
     flags = {"flag_values": list(map(int, Status)), "flag_meanings": " ".join(status.name.lower() for status in Status)}
-    return found | {
-        "parameters": Variable((*lead, "parameter"), "float64", {}),
-        "summary": Variable((*lead, "metric"), "float64", {}),
-        "status": Variable(lead, "int8", flags),
-    }
+    return found | {"status": Variable(lead, "int8", flags)}
 
 
 def labels(study: Definition, plan: Plan, cube: bool) -> dict[str, NDArray[Any]]:
-    """Every coordinate but `member` and `date`."""
+    """Every coordinate but `date` and those on `member`."""
     spec = study.spec
-    texts = {
-        "scenario": study.scenarios,
-        "group": study.groups,
-        "parameter": study.sampler.names,
-        "metric": names.metrics(spec),
-    }
+    texts = {"scenario": study.scenarios, "group": study.groups, "parameter": study.sampler.labels}
+    texts |= {"metric": names.metrics(spec)} | ({"region": spec.regions} if spec.regions else {})
+    texts |= {f"{name}_group": own.bands for name, own in spec.observations.items() if own.bands}
     ages = {"tau": np.round(np.arange(plan.bins) * tau_step(spec), 12)} if cube else {}
     return {name: np.array(values, object) for name, values in texts.items()} | {"time": output_times(spec)} | ages
+
+
+def member_labels(study: Definition, members: NDArray[np.int64]) -> dict[str, NDArray[np.int64]]:
+    """The coordinates on `member`."""
+    pairs = (
+        dict(zip(("draw", "replicate"), study.sampler.replicates.of(members), strict=True)) if study.spec.noise else {}
+    )
+    return {"member": members} | pairs
 
 
 @cache
@@ -111,11 +127,15 @@ def _power_of_two(most: float) -> int:
 def _members_in_a_task(study: Definition, plan: Plan, series_bytes: int) -> int:
     """It follows from the study alone, so a run that began on a laptop can go on over a cluster."""
     spec, runs = study.spec, study.members * len(study.scenarios)
-    work = spec.time.days / plan.step * plan.cells * len(study.groups) * (1 + len(names.compartments(spec)))
-    even = max(runs / _FEW_TASKS, 64) if study.sampler.uncertain else 2 * study.members - 1
+    work = Grid(spec, plan, plan.step).work * (1 + len(names.compartments(spec)))
+    fewest = _LANES if spec.joins_regions else 64 / (len(spec.regions) or 1)
+    even = max(runs / _FEW_TASKS, fewest) if study.sampler.uncertain or spec.noise else 2 * study.members - 1
     if runs >= _MANY_RUNS or runs * work >= _MUCH_WORK:
         even = min(even, max(runs / _MANY_TASKS, min(max(_LEAST_WORK / work, 4), 512)))
-    return _power_of_two(min(even, 2**16, max(_TASK_WORK / work, 4), _SERIES_BYTES / (series_bytes + 1)))
+    size = min(even, 2**16, max(_TASK_WORK / work, 4), _SERIES_BYTES / (series_bytes + 1))
+    if spec.joins_regions:  # fewer members than there are lanes would take as long
+        size = max(size, min(_LANES, 2 * study.members - 1, _JOINED_BYTES / (series_bytes + 1)))
+    return _power_of_two(size)
 
 
 def run_digest(attrs: dict[str, Any]) -> str:
@@ -140,7 +160,12 @@ class Layout:
     @classmethod
     def new(cls, study: Definition, plan: Plan) -> "Layout":
         spec = study.spec
-        one = np.dtype(spec.output.precision).itemsize * len(output_times(spec)) * len(study.groups)
+        one = (
+            np.dtype(spec.output.precision).itemsize
+            * len(output_times(spec))
+            * len(study.groups)
+            * (len(spec.regions) or 1)
+        )
         batch = _members_in_a_task(study, plan, one * len(names.kept_series(spec)))
         wanted = batch if spec.output.cube is True else 2 * spec.output.cube - 1
         cube_batch = _power_of_two(min(batch, wanted, _CUBE_BYTES / (one * plan.bins)))
@@ -160,6 +185,7 @@ class Layout:
         found = attributes(self.study, replace(self.plan, error=self.error)) | self.findings
         found |= {"format_version": self.format_version, "versions": self.versions}
         run = {key: value for key, value in asdict(self.plan).items() if key not in ("step", "error")}
+        run["ages"] = list(map(list, self.plan.ages))
         run |= {key: getattr(self, key) for key in ("batch", "cube_batch", "origin", "identity", "first_draws")}
         run |= {"pilot_error": None if math.isnan(self.plan.error) else self.plan.error}
         found["run"] = run | {"study_sha256": digest(found["study"])}
@@ -171,6 +197,16 @@ class Layout:
         """How many members have a cube."""
         cube = self.study.spec.output.cube
         return self.study.members if cube is True else min(int(cube), self.study.members)
+
+    @property
+    def cubes_at_once(self) -> int:
+        """How many are solved together: whole chunks of them."""
+        if not self.study.spec.joins_regions or not self.cubes:
+            return self.cube_batch
+        return max(
+            self.cube_batch,
+            min(self.batch, _LANES, _power_of_two(_JOINED_BYTES / (4 * math.prod(self.shape("density")[2:])))),
+        )
 
     @cached_property
     def variables(self) -> dict[str, Variable]:
@@ -230,4 +266,4 @@ class Layout:
 
 
 def first_draws(study: Definition) -> list[float]:
-    return [float(column[0]) for column in study.sampler.draws(0, 1).values()]
+    return [float(column.flat[0]) for column in without_chance(study.sampler.draws(0, 1)).values()]

@@ -18,7 +18,7 @@ from zarr.storage import MemoryStore
 from ensemble.errors import InputError
 from ensemble.model.grid import Plan
 from ensemble.status import Status
-from ensemble.store.layout import FORMAT_VERSION, Layout, digest, run_digest
+from ensemble.store.layout import FORMAT_VERSION, Layout, digest, member_labels, run_digest
 from ensemble.store.place import Place
 from ensemble.study.definition import Definition, from_json
 
@@ -48,6 +48,7 @@ def plan_from(attrs: Any, name: str) -> Plan:
             raise ValueError
         error = run.get("pilot_error", attrs["error_estimate"])
         settled = {key: run[key] for key in Plan.__dataclass_fields__ if key in run}
+        settled["ages"] = tuple(map(tuple, run.get("ages", ())))
         return Plan(attrs["step"], error=math.nan if error is None else error, **settled)
 
 
@@ -77,7 +78,8 @@ def files_of(layout: Layout) -> dict[str, bytes]:
     """Every file of a store but the chunks of its results."""
     files: dict[str, Any] = {}
     group = zarr.create_group(MemoryStore(files), attributes=layout.attributes())
-    start, coordinates = layout.study.spec.time.start, layout.labels | {"member": np.arange(layout.study.members)}
+    on_member = member_labels(layout.study, np.arange(layout.study.members))
+    start, coordinates = layout.study.spec.time.start, layout.labels | on_member
     options: dict[str, Any] = {
         "config": {"write_empty_chunks": True},
         "compressors": [ZstdCodec(level=1), Crc32cCodec()],
@@ -86,7 +88,12 @@ def files_of(layout: Layout) -> dict[str, bytes]:
         dtype = str if values.dtype == object else values.dtype
         chunks = (max(len(values), 1),)
         array = group.create_array(
-            name, shape=values.shape, chunks=chunks, dtype=dtype, dimension_names=[name], **options
+            name,
+            shape=values.shape,
+            chunks=chunks,
+            dtype=dtype,
+            dimension_names=["member" if name in on_member else name],
+            **options,
         )
         array[:] = values
     if start:
@@ -97,6 +104,7 @@ def files_of(layout: Layout) -> dict[str, bytes]:
         )
     marks = {"identity": layout.identity} | ({"origin": layout.origin} if layout.format_version > 1 else {})
     for name, variable in layout.variables.items():
+        beside = [*["date"] * bool(start and "time" in variable.dims), *list(on_member)[1:]]
         group.create_array(
             name,
             shape=layout.shape(name),
@@ -107,7 +115,7 @@ def files_of(layout: Layout) -> dict[str, bytes]:
             compressors=[Crc32cCodec()],
             dimension_names=variable.dims,
             attributes=variable.attrs
-            | ({"coordinates": "date"} if start and "time" in variable.dims else {})
+            | ({"coordinates": " ".join(beside)} if beside else {})
             | (marks if name == "status" else {}),
         )
     if start and not any("time" in variable.dims for variable in layout.variables.values()):

@@ -76,7 +76,8 @@ class Store:
 
     def clear(self) -> None:
         """Remove the results, the marks of completion first. Files that are not the store's own stay."""
-        for key in [MARKER, "status", *self.layout.variables, *self.layout.labels, "member", "date"]:
+        others = ["member", "date", *["draw", "replicate"] * bool(self.layout.study.spec.noise)]
+        for key in [MARKER, "status", *self.layout.variables, *self.layout.labels, *others]:
             self.place.remove(key)
         self.place.sync([])
 

@@ -1,5 +1,6 @@
 """A study as the inner layers see it: checked, with its files read in, and able to draw its members."""
 
+import dataclasses
 import json
 import os
 import tomllib
@@ -12,11 +13,12 @@ from typing import Any
 from ensemble import limits
 from ensemble.errors import InputError, KeyProblem, StudyWarning, unknown
 from ensemble.readers.cells import decode, garbled, read_bytes
+from ensemble.study.context import Reading
 from ensemble.study.designs import Sampler
 from ensemble.study.doubts import doubts
-from ensemble.study.reading import Spec, plain, read_spec
+from ensemble.study.reading import plain, read_spec
 from ensemble.study.rules import check_rules
-from ensemble.study.values import Reading
+from ensemble.study.spec import Spec
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,11 +35,17 @@ class Definition:
         reading = Reading(folder)
         try:
             spec = read_spec(sections, reading)
-            check_rules(spec, reading.parameters)
+            check_rules(spec, reading.parameters, reading.regions.named)
             sampler = Sampler(spec)
         except KeyProblem as problem:
             raise InputError(f"{origin}{': ' * bool(origin)}{problem.place}: {problem}") from None
-        return cls(spec, sampler, origin, reading.notes, [*reading.warnings, *doubts(spec, sampler, reading.curves)])
+        return cls(
+            spec,
+            sampler,
+            origin,
+            reading.notes,
+            list(dict.fromkeys([*reading.warnings, *doubts(spec, sampler, reading.curves)])),
+        )
 
     def error(self, message: str) -> InputError:
         return InputError(f"{self.origin}: {message}" if self.origin else message)
@@ -70,9 +78,35 @@ class Definition:
         changed = self.sections() | plain(sections)
         return Definition.read({key: value for key, value in changed.items() if sections.get(key, value) is not None})
 
+    def of_region(self, label: str) -> "Definition":
+        """One region, by itself."""
+        spec, found = self.spec, self.sections()
+        found |= {"mobility": None, "design": None, "population": found["population"] | {"regions": [label]}}
+        absent = {name for name, own in spec.interventions.items() if own.travel is not None}
+        for name, own in spec.measures.items():
+            acts = name not in absent and label in (own.regions or [label])
+            idle = {"factor": 1.0} if own.kind != "imports" else {"imports": 0.0}
+            found["interventions"][name] = plain(own) | {"regions": None} if acts else idle
+        found["observations"] = {
+            name: _in_region(plain(own), label)
+            for name, own in spec.observations.items()
+            if label in (own.regions or [label]) and (own.data is None or label in (own.data.region or [label]))
+        }
+        drawn = {name: float(own.flat[0]) for name, own in self.sampler.medians.items() if name in self.sampler.columns}
+        found["parameters"] = found["parameters"] | drawn
+        return dataclasses.replace(Definition.read(plain(found)), origin=self.origin)
+
     @cached_property
     def json(self) -> str:
         return json.dumps(plain(self.spec), default=str, allow_nan=False, separators=(",", ":"))
+
+
+def _in_region(observation: dict[str, Any], label: str) -> dict[str, Any]:
+    data = observation.get("data")
+    if data and "region" in data:
+        rows = [i for i, own in enumerate(data["region"]) if own == label]
+        data = {key: [own[i] for i in rows] if isinstance(own, list) else own for key, own in data.items()}
+    return observation | {"data": data, "regions": None}
 
 
 @lru_cache(maxsize=4)

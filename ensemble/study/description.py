@@ -20,8 +20,9 @@ def prior_text(prior: Any) -> str:
 def facts(study: Definition, members: int | None = None) -> list[tuple[str, str]]:
     """Headings, each with one or more lines of text."""
     spec, sampler = study.spec, study.sampler
-    priors = [f"{name}: {prior_text(prior)}" for name, prior in sampler.priors.items()]
-    priors += [f"{listed(sampler.table, 20)}: from a table of draws"] * bool(sampler.table)
+    tabled = dict.fromkeys(label.partition("[")[0] for label in sampler.columns)
+    priors = [f"{name}: {prior_text(prior)}" for name, prior in sampler.priors.items() if name not in tabled]
+    priors += [f"{listed(tabled, 20)}: from a table of draws"] * bool(tabled)
     scenarios = [
         f"{name}: {', '.join([*each.interventions, *_pairs(each.parameters)]) or 'no intervention'}"
         for name, each in spec.scenarios.items()
@@ -29,6 +30,10 @@ def facts(study: Definition, members: int | None = None) -> list[tuple[str, str]
     found = [
         ("Period", f"{spec.time.days:g} days" + (f" from {spec.time.start}" if spec.time.start else "")),
         ("Groups", listed(study.groups, 24)),
+        ("Regions", listed(spec.regions, 24) + ", joined by travel" * bool(spec.mobility)),
+        ("Immunity", listed(spec.immunity, 24)),
+        ("Observations", listed(spec.observations, 24)),
+        ("Chance", f"{spec.noise.replicates:,} replicates of each draw" if spec.noise else ""),
         ("Stages and outcomes", listed(names.compartments(spec), 24)),
         ("Members", f"{members or study.members:,} in each scenario ({spec.design.method} design)"),
         ("Scenarios", "\n".join(scenarios)),

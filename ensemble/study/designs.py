@@ -2,70 +2,57 @@
 
 import math
 from collections.abc import Mapping
-from graphlib import CycleError, TopologicalSorter
+from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
+from scipy import special
 
 from ensemble import limits
-from ensemble.errors import InputError, KeyProblem, listed
+from ensemble.errors import KeyProblem, unknown
 from ensemble.study import sequences
-from ensemble.study.expressions import parse
-from ensemble.study.priors import Prior
-from ensemble.study.reading import Spec
+from ensemble.study.context import at
+from ensemble.study.parameters import Parameters, Values
+from ensemble.study.priors import Array
+from ensemble.study.replicates import Replicates
 from ensemble.study.sequences import Members
-from ensemble.study.values import Value, at
+from ensemble.study.spec import Spec
 
-Array = NDArray[np.float64]
-Values = dict[str, Array]  # by parameter: (members), or (1) where all members share the value
 EXTENDABLE = ("sobol", "random", "saltelli", "morris")
+KEY = "random key"  # among a member's values: what its chance events follow from. Without it there are none.
 
 
-def evaluate(value: Value, values: Mapping[str, Array]) -> Array:
-    return np.atleast_1d(parse(value)(values) if isinstance(value, str) else np.float64(value))
+def select(values: Values, members: Members | slice) -> Values:
+    return {name: value if len(value) == 1 else value[members] for name, value in values.items()}
 
 
-def _uses(value: Prior | Value) -> set[str]:
-    parts = value.numbers() if isinstance(value, Prior) else [value]
-    return {name for part in parts if isinstance(part, str) for name in parse(part).names}
+def without_chance(values: Values) -> Values:
+    return {name: value for name, value in values.items() if name != KEY}
 
 
-class Sampler:
+class Sampler(Parameters):
     def __init__(self, spec: Spec) -> None:
-        self.design, self._scenarios = spec.design, spec.scenarios
-        self.table = {name: np.array(column) for name, column in (spec.design.draws or {}).items()}
-        self.names = [*spec.parameters, *(name for name in self.table if name not in spec.parameters)]
-        self._declared = {name: value for name, value in spec.parameters.items() if name not in self.table}
-        self.priors = {name: value for name, value in self._declared.items() if isinstance(value, Prior)}
-        self.uncertain = [name for name in self.names if name in self.priors or name in self.table]
-        try:
-            order = TopologicalSorter({name: _uses(value) for name, value in self._declared.items()}).static_order()
-            self._formulas = {
-                n: v for n in order if not isinstance(v := self._declared.get(n), Prior) and v is not None
-            }
-        except CycleError as error:
-            raise KeyProblem("parameters", f"{' -> '.join(error.args[1])} depend on each other in a circle") from None
-        self._certain: Values = {}
-        for name, value in self._formulas.items():
-            if _uses(value) <= set(self._certain):
-                self._certain[name] = evaluate(value, self._certain)
-        self.medians = {name: np.median(column, keepdims=True) for name, column in self.table.items()}
-        for name, prior in self.priors.items():
-            with at("parameters", name):
-                if loose := _uses(prior) - set(self._certain):
-                    raise InputError(f"a prior's numbers must be certain, and {listed(sorted(loose))} is not")
-                self.medians[name] = self._quantile(name, np.array([0.5]))
+        self.design = spec.design
+        self.columns = {name: np.array(column) for name, column in (spec.design.draws or {}).items()}
+        super().__init__(spec, [name for name in self.columns if "[" not in name])
+        for label in (label for label in self.columns if "[" in label and label not in self.part_labels):
+            raise KeyProblem(("design", "draws"), unknown("knot or region", label, self.part_labels))
+        self.uncertain = [name for name in self.names if name in self.priors or name in self.columns]
+        self._middle = {name: np.median(column, keepdims=True) for name, column in self.columns.items()}
+        self.medians = self.from_chances({}, self._middle, strict=True)
         with at("design"):
-            self.members = self._size()
-            limits.within(self.members, limits.MEMBERS, "members")
+            self.size = self._size()  # the number of draws
+            limits.within(self.size * (spec.noise.replicates if spec.noise else 1), limits.MEMBERS, "members")
+        self.replicates = Replicates(spec.noise, self.size)
+        self.members = self.replicates.members
 
-    def _quantile(self, name: str, level: Array) -> Array:
-        with np.errstate(all="ignore"):
-            return self.priors[name].quantile(level, lambda value: float(evaluate(value, self._certain)[0]))
+    @cached_property
+    def part_labels(self) -> set[str]:
+        """Those of single knots and regions, which a table may have as columns."""
+        return {label for name in self.priors for label in self.places(name) if "[" in label}
 
     @property
     def block(self) -> int:
-        """How many consecutive members belong together."""
+        """How many consecutive draws belong together."""
         return (
             len(self.priors) + {"saltelli": 2, "morris": 1}[self.design.method]
             if self.design.base or self.design.trajectories
@@ -81,7 +68,7 @@ class Sampler:
     def _size(self) -> int:
         design = self.design
         if design.method == "table":
-            return len(next(iter(self.table.values())))
+            return len(next(iter(self.columns.values())))
         if design.method == "grid":
             for name in (name for name, prior in self.priors.items() if prior.values is None):
                 raise KeyProblem("method", f"grid needs every prior to be a choice, and {name} is not")
@@ -93,7 +80,7 @@ class Sampler:
         return design.members or (1024 if self.priors else 1)
 
     def levels(self, members: Members) -> Array:
-        """(member, prior): where each draw lies between 0 and 1."""
+        """(draw, prior): where each lies between 0 and 1."""
         method, seed, size = self.design.method, self.design.seed, len(self.priors)
         if not size:
             return np.empty((len(members), 0))
@@ -101,36 +88,51 @@ class Sampler:
             shape = [len(prior.values or ()) for prior in self.priors.values()]
             return (np.stack(np.unravel_index(members, shape), axis=1) + 0.5) / shape
         if method == "lhs":
-            return sequences.latin_hypercube(seed, members, size, self.members)
+            return sequences.latin_hypercube(seed, members, size, self.size)
         make = {"random": sequences.uniform, "saltelli": sequences.saltelli, "morris": sequences.morris}
         return make.get(method, sequences.sobol)(seed, members, size)
 
+    def _chances(self, name: str, level: Array) -> Array:
+        """A prior with many numbers is one factor of the design, and they all follow from its one level."""
+        prior, shape = self.priors[name], self.chance_shape(name)
+        if not (prior.each or self.parts(name)):
+            inside = self.design.method == "morris" and not prior.bounded  # its grid reaches 0 and 1
+            return self.shaped(0.125 + 0.75 * level if inside else level)
+        bits = np.ascontiguousarray(level).view(np.uint64)[:, None]
+        parts = np.arange(shape[-1] if self.parts(name) else 1)
+        regions = [sequences.scattered(bits, parts, name, label) for label in (self.regions if prior.each else [""])]
+        found = np.stack(regions, axis=1).reshape(len(level), *shape)
+        return special.ndtri(found) if prior.is_walk else found
+
+    def of_design(self, draws: Members) -> Values:
+        """The uncertain parameters of some draws, in rising order."""
+        chances = {
+            name: self._chances(name, level) for name, level in zip(self.priors, self.levels(draws).T, strict=True)
+        }
+        return self.from_chances(chances, {label: column[draws] for label, column in self.columns.items()})
+
     def draws(self, start: int, stop: int) -> Values:
-        """The uncertain parameters of a range of members."""
+        """The uncertain parameters of a range of members, and their keys."""
         return self.draws_of(np.arange(start, stop))
 
     def draws_of(self, members: Members) -> Values:
-        """The uncertain parameters of any members, in rising order."""
-        draws = {name: column[members] for name, column in self.table.items()}
-        for (name, prior), level in zip(self.priors.items(), self.levels(members).T, strict=True):
-            inside = self.design.method == "morris" and not prior.bounded  # its grid reaches 0 and 1
-            draws[name] = self._quantile(name, 0.125 + 0.75 * level if inside else level)
-        return draws
+        """Likewise of any members, in rising order."""
+        if self.replicates.count == 1:
+            return self.of_design(members) | self.keys(members, 0 * members)
+        draws, replicates = self.replicates.of(members)
+        distinct, position = np.unique(draws, return_inverse=True)
+        return select(self.of_design(distinct), position) | self.keys(draws, replicates)
 
-    def complete(self, draws: Mapping[str, Array], scenario: str) -> Values:
-        """Every parameter in a scenario. What the scenario fixes wins over `draws`, and they win over formulas."""
-        values = self._derive(draws)
-        if fixed := self._scenarios[scenario].parameters:
-            values = self._derive({**draws, **{name: evaluate(value, values) for name, value in fixed.items()}})
-        return values
+    def keys(self, draws: Members, replicates: Members) -> Values:
+        if not (self.spec.noise or self.spec.observations):
+            return {}
+        keys = [sequences.scattered(self.design.seed, draws, replicates, label) for label in self.regions or [""]]
+        return {KEY: np.stack(keys, axis=1) if self.regions else keys[0]}
+
+    def at_medians(self, given: Mapping[str, Array]) -> Values:
+        """The uncertain parameters at their medians, but for the columns (member) that are given."""
+        return self.from_chances({}, self._middle | dict(given)) if given else self.medians
 
     def typical(self, scenario: str, given: Mapping[str, float] | None = None) -> Values:
         """One member in a scenario: at the medians, but for the values given."""
-        return self.complete(self.medians | {name: np.array([v]) for name, v in (given or {}).items()}, scenario)
-
-    def _derive(self, given: Mapping[str, Array]) -> Values:
-        values = dict(given)
-        for name, formula in self._formulas.items():
-            if name not in values:
-                values[name] = evaluate(formula, values)
-        return values
+        return self.complete(self.at_medians({name: np.array([v]) for name, v in (given or {}).items()}), scenario)

@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 
 from ensemble.errors import listed
+from ensemble.study import names
+from ensemble.study.context import FileCurve, Value
 from ensemble.study.delays import Distribution
-from ensemble.study.designs import Sampler, Values, evaluate
-from ensemble.study.reading import Spec, names_in, plain
-from ensemble.study.values import FileCurve, Value
+from ensemble.study.designs import Sampler
+from ensemble.study.parameters import Values, first
+from ensemble.study.reading import names_in, plain
+from ensemble.study.spec import Spec
 
 _HELD = 7  # days for which a curve may be held beyond its points unremarked
 _CONFIRM = "give extend = true if that is meant"
@@ -22,6 +25,8 @@ def doubts(spec: Spec, sampler: Sampler, curves: list[FileCurve]) -> Iterator[st
     yield from (f"interventions.{name}.{cause}, so it never acts" for name, cause in never_acting(spec).items())
     if spec.disease.r_effective is not None and spec.disease.modulation != 1:
         yield "disease.modulation: has no effect, because r_effective sets the transmission at every moment"
+    yield from _unstated_windows(spec)
+    yield from _idle_classes(spec)
     with np.errstate(all="ignore"):
         yield from _undone_scenarios(spec, sampler)
         typical = sampler.typical(next(iter(spec.scenarios)))
@@ -29,10 +34,36 @@ def doubts(spec: Spec, sampler: Sampler, curves: list[FileCurve]) -> Iterator[st
             yield from (f"{each.source.file}: {doubt}" for doubt in _curve_doubts(spec, each, typical))
 
 
+def unstated_windows(spec: Spec) -> list[str]:
+    """The interventions that count events over `output.every`, where that is not a day."""
+    whens = {name: each.when for name, each in spec.interventions.items() if each.when and spec.output.every != 1}
+    return [
+        name
+        for name, when in whens.items()
+        if not (when.over or when.cumulative) and names.is_flow(str(when.series), spec)
+    ]
+
+
+def _unstated_windows(spec: Spec) -> Iterator[str]:
+    for name in unstated_windows(spec):
+        every = f"{spec.output.every:g}"
+        cure = f"give over = {every} if that is meant"
+        yield f"interventions.{name}.when: counts events over output.every, which is {every} days; {cure}"
+
+
+def _idle_classes(spec: Spec) -> Iterator[str]:
+    exits = [target for own in [*spec.stages.values(), *spec.immunity.values()] for target in getattr(own, "to", ())]
+    entered = {spec.disease.recovery, *exits, *(each.into for each in spec.interventions.values())}
+    for name, each in spec.immunity.items():
+        if name not in entered and each.initial == 0:
+            cure = "lead disease.recovery, an exit or a dose there, or give `initial`"
+            yield f"immunity.{name}: nobody is ever in it; {cure}"
+
+
 def never_acting(spec: Spec) -> dict[str, str]:
     """The interventions whose dates alone show that they never act, each with the key at fault and the cause."""
     found = {}
-    for name, each in spec.interventions.items():
+    for name, each in spec.measures.items():
         start, end = each.start or 0.0, each.end
         if isinstance(start, float) and start >= spec.time.days:
             found[name] = f"start: is {'after' if start > spec.time.days else 'on'} the last day"
@@ -53,10 +84,10 @@ def _undone_scenarios(spec: Spec, sampler: Sampler) -> Iterator[str]:
         "susceptibility": spec.population.susceptibility,
         "infectiousness": [stage.infectiousness for stage in spec.stages.values()],
     }
-    first = sampler.typical(reference := next(iter(spec.scenarios)))
+    base = sampler.typical(reference := next(iter(spec.scenarios)))
     for scenario in spec.scenarios:
         own = sampler.typical(scenario)
-        changed = {name for name in own if own[name] != first[name]}
+        changed = {name for name in own if np.any(own[name] != base[name])}
         for what, section in (
             sections.items() if not changed & set(names_in(plain(getattr(spec.disease, level)))) else ()
         ):
@@ -70,9 +101,9 @@ def _undone_scenarios(spec: Spec, sampler: Sampler) -> Iterator[str]:
 
 def _curve_doubts(spec: Spec, file: FileCurve, typical: Values) -> Iterator[str]:
     def day(value: Value | None, otherwise: float) -> float:
-        return otherwise if value is None else float(evaluate(value, typical)[0])
+        return otherwise if value is None else first(value, typical)
 
-    curve, days = file.curve, spec.time.days
+    curve, days = file.placed, spec.time.days
     if curve is spec.disease.r_effective or curve is spec.disease.modulation:
         yield from _held(file, 0, days, neutral=1.0 if curve is spec.disease.modulation else None)
     if spec.initial and curve is spec.initial.history:
@@ -81,15 +112,15 @@ def _curve_doubts(spec: Spec, file: FileCurve, typical: Values) -> Iterator[str]
         yield from _held(file, -max(3 * day(mean, 7), _HELD), 0, neutral=0.0, history=True)
         yield from _not_daily(file, "history")
     for each in spec.interventions.values():
-        if curve is each.factor or curve is each.imports:
+        if each.kind != "coverage" and any(curve is own for own in each.curves()):
             span = max(day(each.start, 0), 0), min(day(each.end, days), days)
-            yield from _held(file, *span, neutral=float(curve is each.factor))
+            yield from _held(file, *span, neutral=float(each.kind != "imports"))
         if curve is each.imports:
             yield from _not_daily(file, "imports")
     if any(
         curve is other for other in [spec.disease.infectiousness, *(s.infectiousness for s in spec.stages.values())]
     ):
-        ages, levels = np.array(curve.points, float).T
+        ages, levels = np.array(file.curve.points, float).T
         if levels[-1] > 0.05 * levels.max() and not file.source.extend:
             yield f"ends at age {ages[-1]:g}, and is held at {levels[-1]:g} from then until removal; {_CONFIRM}"
 

@@ -12,13 +12,13 @@ import numpy as np
 from ensemble import limits
 from ensemble.errors import InputError, brief, unknown
 
-_FUNCTIONS: dict[str, Callable[..., Any]] = {
+FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in ("exp", "log", "sqrt", "sin", "cos", "abs")},
     "min": lambda *values: reduce(np.minimum, values),
     "max": lambda *values: reduce(np.maximum, values),
 }
 _OPERATORS = {ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide, ast.Pow: np.power}
-RESERVED = {"t", "tau", "pi", *_FUNCTIONS}
+RESERVED = {"t", "tau", "pi", *FUNCTIONS}
 NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
 
 
@@ -26,7 +26,9 @@ class Expression:
     def __init__(self, tree: ast.expr) -> None:
         self.tree = tree
         found = {node.id[1:] for node in ast.walk(tree) if isinstance(node, ast.Name)}
-        self.names = frozenset(found - {"pi", *_FUNCTIONS})
+        self.names = frozenset(found - {"pi", *FUNCTIONS})
+        called = {getattr(node.func, "id", "")[1:] for node in ast.walk(tree) if isinstance(node, ast.Call)}
+        self.calls = self.names & called  # the walks, whose values are functions of t
 
     def __call__(self, values: Mapping[str, Any]) -> Any:
         with np.errstate(all="ignore"):
@@ -62,19 +64,21 @@ def _check(node: ast.expr, text: str, depth: int) -> None:
         case ast.Constant(value=int() | float() as number):
             if abs(number) > 1e308:
                 raise InputError(f"{brief(text)} holds a number that is too large")
-        case ast.Name(id=name) if name[1:] not in _FUNCTIONS:
+        case ast.Name(id=name) if name[1:] not in FUNCTIONS:
             pass
         case ast.BinOp(op=op) if type(op) in _OPERATORS:
             children = [node.left, node.right]
         case ast.UnaryOp(op=ast.USub() | ast.UAdd()):
             children = [node.operand]
+        case ast.Call(func=ast.Name(id=name), args=[ast.Name(id="_t")], keywords=[]) if name[1:] not in RESERVED:
+            pass
         case ast.Call(func=ast.Name(id=name), args=children, keywords=[]):
-            if name[1:] not in _FUNCTIONS:
-                raise InputError(unknown("function", name[1:], _FUNCTIONS))
+            if name[1:] not in FUNCTIONS:
+                raise InputError(unknown("function", name[1:], FUNCTIONS))
             if (several := name[1:] in ("min", "max")) != (len(children) > 1) or not children:
                 raise InputError(f"{brief(text)}: {name[1:]} takes {'two or more values' if several else 'one value'}")
         case _:
-            raise InputError(f"{brief(text)}: use only numbers, parameters, + - * / **, and {' '.join(_FUNCTIONS)}")
+            raise InputError(f"{brief(text)}: use only numbers, parameters, + - * / **, and {' '.join(FUNCTIONS)}")
     for child in children:
         _check(child, text, depth + 1)
 
@@ -90,7 +94,9 @@ def _evaluate(node: ast.expr, values: Mapping[str, Any]) -> Any:
         case ast.UnaryOp():
             return (np.negative if isinstance(node.op, ast.USub) else np.positive)(_evaluate(node.operand, values))
         case ast.Call(func=ast.Name(id=name)):
-            return _FUNCTIONS[name[1:]](*(_evaluate(argument, values) for argument in node.args))
+            return (FUNCTIONS.get(name[1:]) or values[name[1:]])(
+                *(_evaluate(argument, values) for argument in node.args)
+            )
     raise AssertionError("parse lets nothing else through")
 
 

@@ -10,13 +10,16 @@ from pydantic.fields import FieldInfo
 from ensemble.readers.draws import DrawSource
 from ensemble.readers.groups import GroupSource
 from ensemble.readers.matrices import MatrixSource
-from ensemble.readers.series import CurveSource, DelaySource
+from ensemble.readers.observed import ObservedSource
+from ensemble.readers.series import CurveSource, DelaySource, GroupCurveSource, PeriodSource
+from ensemble.readers.travellers import TravellerSource
 from ensemble.section import Section
 from ensemble.study.delays import Distribution, Hazard
+from ensemble.study.observations import Data
 from ensemble.study.population import Layer, Population
 from ensemble.study.priors import Prior
-from ensemble.study.reading import Spec
 from ensemble.study.schema import Design
+from ensemble.study.spec import Spec
 from ensemble.study.values import Reads
 
 Schema = dict[str, Any]
@@ -69,7 +72,8 @@ def _table(*sections: type[Section], **forms: Schema) -> Schema:
 
 def _file(*sections: type[Section], **forms: Schema) -> Schema:
     loose = {"rows": {"type": ["array", "string"]}, "exclude": {"type": ["array", "object", "string", "number"]}}
-    return _table(*sections, **loose, **forms)
+    regional = {"region": {"type": ["string", "integer"]}, "others": {}}
+    return _table(*sections, **loose, **regional | forms)
 
 
 def _kinds() -> dict[str, Schema]:
@@ -79,16 +83,25 @@ def _kinds() -> dict[str, Schema]:
     by_label = _table_of(number) | {"not": {"required": ["file"]}}
     matrix = _either(_list_of(_list_of(number)), _table_of(_kind("per_group")))
     layer = _either(number, _list_of(_list_of(number)), _table_of(by_label), _table(Layer, matrix=matrix))
+    regional: Schema = {"type": "object", "properties": {"regions": {"type": "object"}, "others": {}}}
+    regional |= {"required": ["regions"], "additionalProperties": False}
+    plain, curve, texts = {"type": ["number", "string"]}, _kind("curve"), _list_of({"type": "string"})
+    curves = _either(_list_of(curve), _table_of(curve) | {"not": {"required": ["file"]}}, _file(GroupCurveSource))
     return {
-        "number": {"type": ["number", "string"], "description": "A number, or an expression of parameters."},
-        "day": {"type": ["number", "string"], "description": "A day or a date, or an expression."},
+        "number": _either(plain, regional, _file(GroupSource), description="A number, or an expression of parameters."),
+        "day": _either(number, description="A day or a date, or an expression."),
         "date": {"type": "string", "description": "A date, like 2020-09-01."},
         "cube": {"type": ["boolean", "integer"], "description": "Whether to keep cubes, or for how many members."},
         "per_group": _either(
             number, _list_of(number), by_label, _file(GroupSource), description="One number, or one for each group."
         ),
         "curve": _either(number, points, _file(CurveSource), description="A number, an expression, points or a file."),
-        "per_group_or_curve": _either(_kind("per_group"), _kind("curve")),
+        "per_group_or_curve": _either(_kind("per_group"), curve, curves),
+        "names_or_curves": _either(texts, curves, regional),
+        "periods": _either(_list_of(pair), {"type": "string"}, _file(PeriodSource), regional),
+        "weekday": _either({"type": "boolean"}, _list_of(number)),
+        "data": _either({"type": "string"}, _file(ObservedSource), _table(Data, x=_list_of(plain))),
+        "travellers": _either({"type": "string"}, _file(TravellerSource), matrix),
         "delay": _either(
             _table(Distribution), _table(Hazard), {"type": "string"}, points, _file(DelaySource),
             description="A distribution, a hazard, or a density in tau.",
@@ -104,6 +117,7 @@ def json_schema() -> Schema:
         "population": _table(Population, size=_kind("per_group"), groups=_list_of({"type": "integer"})),
         "contacts": _table_of(_kind("layer")),
         "parameters": _table_of(_either(_kind("day"), _table(Prior))),
+        "by_region": _table_of(_table_of(_kind("number"))),
         "design": _file(Design, DrawSource),
     }
     return {

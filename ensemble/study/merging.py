@@ -2,7 +2,7 @@
 
 from typing import Any
 
-_FORMS = ("dist", "file", "points", "hazard")  # a table with one of these keys is a whole value of its kind
+_FORMS = ("dist", "file", "points", "hazard", "others")  # a table with one of these keys is a whole value of its kind
 
 
 def merged(old: Any, change: Any, groups: list[str]) -> Any:

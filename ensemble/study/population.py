@@ -1,5 +1,6 @@
 """The `[population]` and `[contacts]` sections, whose files are merged into the study's groups."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -8,19 +9,24 @@ from numpy.typing import NDArray
 from pydantic import StrictBool
 
 from ensemble import limits
-from ensemble.errors import InputError, KeyProblem, brief
+from ensemble.errors import InputError, KeyProblem, brief, unknown
 from ensemble.readers.ages import band_labels, lower_limits, nest, parse_band
 from ensemble.readers.groups import Groups, GroupSource, read_by_group
 from ensemble.readers.kinds import fold
 from ensemble.readers.matrices import MatrixSource, looks_transposed, read_matrix
-from ensemble.section import Section
-from ensemble.study.values import Number, PerGroup, Reading, Value, as_file, at, number, per_group, section
+from ensemble.readers.source import RegionSource
+from ensemble.readers.totals import Count, without_totals
+from ensemble.section import Names, Section
+from ensemble.study.context import Reading, Value, as_file, at, section
+from ensemble.study.regional import by_region, entries_of, in_region, is_regional, joined
+from ensemble.study.values import Number, PerGroup, number, per_group
 
 
 class Population(Section):
     size: dict[str, Number]
     susceptibility: PerGroup = 1.0
     immune: PerGroup = 0.0
+    regions: Names | None = None
 
 
 class Layer(Section):
@@ -48,9 +54,61 @@ def read_population(raw: Any, reading: Reading) -> Population:
         if lows is not None and not (ages and lows == sorted(set(lows))):
             raise KeyProblem("groups", f"must be rising whole ages, like [0, 20, 65], not {brief(lows)}")
         raw.pop("groups", None)
-        with at("size"):
-            raw["size"] = _sizes(raw["size"], lows and [int(low) for low in lows], reading)
+        lows = lows and [int(low) for low in lows]
+        if is_regional(raw["size"]) or "regions" in raw:
+            raw["size"] = _regional_sizes(raw["size"], raw.get("regions"), lows, reading)
+            raw["regions"] = list(reading.regions.groups)
+        else:
+            with at("size"):
+                raw["size"] = _sizes(raw["size"], lows, reading)
     return section(Population, raw, reading)
+
+
+def _regional_sizes(raw: Any, kept: Any, lows: list[int] | None, reading: Reading) -> dict[str, Value]:
+    """They name the regions, unless they are the same in all or have `others`."""
+    if kept is not None and not (isinstance(kept, list) and kept and all(isinstance(label, str) for label in kept)):
+        raise KeyProblem("regions", f'must list labels in quotes, like ["06", "36"], not {brief(kept)}')
+    with at("size"):
+        entries = entries_of(raw, reading) if is_regional(raw) else dict.fromkeys(kept or (), (raw, None))
+    if is_regional(raw) and "others" in raw:
+        entries |= {label: (raw["others"], None) for label in kept or () if label not in entries}
+    for label in (label for label in kept or () if label not in entries or (kept or []).count(label) > 1):
+        raise KeyProblem("regions", f"lists {label!r} twice" if label in entries else unknown("region", label, entries))
+    regions, sizes = reading.regions, dict[str, dict[str, Value]]()
+    with at("size"):
+        limits.within(len(kept or entries), limits.REGIONS, "regions", "keep some with population.regions")
+        for label in kept or entries:
+            own, rows = entries[label]
+            with at(*["regions", label] * (rows is None)), in_region(reading, label, rows):
+                sizes[label] = _sizes(own, lows, reading)
+                regions.groups[label] = _with_known_people(reading.groups, sizes[label], label, reading)
+        regions.named = list(entries)
+        if not sizes:
+            raise InputError("names no region")
+        if kept is None and "file" in raw:
+            _drop_total(raw, sizes, reading)
+        first = next(iter(sizes))
+        for label in (label for label, own in sizes.items() if list(own) != list(sizes[first])):
+            raise InputError(f"{label} and {first} have different groups; give the same in every region, in one order")
+    reading.groups = regions.groups[first]
+    return {group: joined([own[group] for own in sizes.values()], reading) for group in sizes[first]}
+
+
+def _with_known_people(groups: Groups, sizes: dict[str, Value], label: str, reading: Reading) -> Groups:
+    """A study that was read before has its sizes in `by_region`."""
+    people = [reading.regions.tables.get(str(size), {}).get(label, size) for size in sizes.values()]
+    if groups.band_sizes is None and all(isinstance(each, float) for each in people):
+        return replace(groups, band_lows=groups.lows, band_sizes=list(map(float, people)))
+    return groups
+
+
+def _drop_total(raw: dict[str, Any], sizes: dict[str, dict[str, Value]], reading: Reading) -> None:
+    source = section(RegionSource, {key: raw[key] for key in raw if key in RegionSource.model_fields}, reading)
+    with reading.table(source) as table:
+        counts = [Count(label, sum(map(float, own.values())), "a region") for label, own in sizes.items()]
+        for label in sizes.keys() - {count.label for count in without_totals(table, counts)}:
+            del sizes[label], reading.regions.groups[label]
+    reading.notes.pop()
 
 
 def _sizes(raw: Any, lows: list[int] | None, reading: Reading) -> dict[str, Value]:
@@ -105,8 +163,9 @@ def _grouped(
     return dict(zip(reading.groups.labels, totals, strict=True))
 
 
-def read_layer(raw: Any, reading: Reading, name: str, sizes: list[Value]) -> Layer:
-    groups = len(sizes)
+@by_region
+def read_layer(raw: Any, reading: Reading, name: str) -> Layer:
+    groups, sizes = len(reading.groups.labels), reading.groups.people
     if options := as_file(raw):
         # A layer's scale may be uncertain, so it is kept apart, unless an offset has to follow it.
         raw = {key: options[key] for key in ["scale"] * ("offset" not in options) + ["reciprocal"] if key in options}
@@ -114,7 +173,7 @@ def read_layer(raw: Any, reading: Reading, name: str, sizes: list[Value]) -> Lay
         source = section(MatrixSource, {key: value for key, value in options.items() if key not in raw}, reading)
         with reading.table(source) as table:
             raw["matrix"] = (matrix := read_matrix(table, source, reading.groups)).tolist()
-        if all(isinstance(size, float) for size in sizes) and looks_transposed(matrix, np.array(sizes)):
+        if sizes is not None and not reading.regions.current and looks_transposed(matrix, sizes):
             other = "columns" if source.participants == "rows" else "rows"
             reading.warnings.append(
                 f"contacts.{name}: {source.file} is far more reciprocal the other way round; "

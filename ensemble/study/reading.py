@@ -3,7 +3,7 @@
 import datetime
 import os
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import fields, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,34 +12,22 @@ from ensemble import limits
 from ensemble.errors import InputError, KeyProblem, brief, unknown
 from ensemble.readers.draws import DrawSource, read_draws
 from ensemble.section import Section
-from ensemble.study import schema
+from ensemble.study import names, schema
+from ensemble.study.context import Reading, Value, as_date, at, section
 from ensemble.study.expressions import NAME, RESERVED
-from ensemble.study.population import Layer, Population, read_layer, read_population
+from ensemble.study.interventions import Intervention
+from ensemble.study.mobility import Mobility
+from ensemble.study.observations import Fit, read_observation
+from ensemble.study.population import read_layer, read_population
 from ensemble.study.priors import Prior
-from ensemble.study.values import Reading, Value, as_date, at, day, section
+from ensemble.study.regional import is_regional
+from ensemble.study.spec import Spec
+from ensemble.study.values import day, number
 
 T = TypeVar("T")
-_WITHOUT_EXPRESSIONS = {"title", "file", "dist", "design", "solver", "output", "layers", "groups", "stages", "series"}
-
-
-@dataclass(frozen=True, eq=False)
-class Spec:
-    """A study's sections, checked one by one, with every file read in."""
-
-    title: str
-    time: schema.Time
-    population: Population
-    contacts: dict[str, Layer]
-    parameters: dict[str, Prior | Value]
-    disease: schema.Disease
-    stages: dict[str, schema.Stage]
-    outcomes: dict[str, schema.Outcome]
-    initial: schema.Initial | None
-    interventions: dict[str, schema.Intervention]
-    scenarios: dict[str, schema.Scenario]
-    design: schema.Design
-    solver: schema.Solver
-    output: schema.Output
+_WITHOUT_EXPRESSIONS = {"title", "file", "dist", "design", "solver", "output", "series", "data", "travellers", "fit"}
+_LISTS_OF_LABELS = {"layers", "groups", "stages", "regions", "from"}
+_LEFT_OUT_IF_EMPTY = ("immunity", "observations", "by_region")
 
 
 def plain(value: Any, depth: int = 0, keep_none: bool = False) -> Any:
@@ -48,9 +36,10 @@ def plain(value: Any, depth: int = 0, keep_none: bool = False) -> Any:
         return value
     limits.within(depth, 20, "levels of nesting")
     if isinstance(value, Section):
-        value = {key: getattr(value, key) for key in type(value).model_fields}
+        value = {own.alias or key: getattr(value, key) for key, own in type(value).model_fields.items()}
     elif isinstance(value, Spec):
-        value = vars(value)
+        value = {own.name: getattr(value, own.name) for own in fields(Spec)}
+        value = {key: own for key, own in value.items() if own or key not in _LEFT_OUT_IF_EMPTY}
     elif hasattr(value, "to_pandas") and value.ndim:
         value = value.to_pandas()
     if hasattr(value, "iloc") and any(axis.dtype.kind not in "iu" for axis in value.axes):  # pandas labels are kept
@@ -78,7 +67,7 @@ def names_in(raw: Any) -> Iterator[str]:
         yield from NAME.findall(raw)
     elif isinstance(raw, dict | list):
         for key, item in raw.items() if isinstance(raw, dict) else enumerate(raw):
-            if key not in _WITHOUT_EXPRESSIONS or (key in ("stages", "layers", "groups") and isinstance(item, dict)):
+            if key not in _WITHOUT_EXPRESSIONS and (key not in _LISTS_OF_LABELS or isinstance(item, dict)):
                 yield from names_in(item)
 
 
@@ -129,26 +118,30 @@ def read_spec(raw: dict[str, Any], reading: Reading) -> Spec:
         return found
 
     def parameter(name: str, item: Any) -> Prior | Value:
-        return section(Prior, item, reading) if isinstance(item, dict) else day(item, reading)
+        is_prior = isinstance(item, dict) and not is_regional(item)
+        return section(Prior, item, reading) if is_prior else day(item, reading)
 
     if not isinstance(title := raw.get("title", ""), str):
         raise KeyProblem("title", f"must be text in quotes, not {brief(title)}")
     time = one("time", lambda item: _time(item, reading), required=True)
     reading.parameters = list(one("parameters", _table))
     design = one("design", lambda item: _design(item, raw, reading))
-    reading.parameters += [name for name in design.draws or {} if name not in reading.parameters]
+    reading.parameters += [name for name in design.draws or {} if name not in reading.parameters and "[" not in name]
+    reading.walks = {
+        k for k, item in raw.get("parameters", {}).items() if isinstance(item, dict) and item.get("dist") == "walk"
+    }
+    reading.regions.tables = one("by_region", lambda item: _by_region(item, reading))
     for name in reading.parameters:
         if name in RESERVED or not NAME.fullmatch(name):
             raise KeyProblem(("parameters", name), "use letters, digits and _, and not t, tau, pi or a function's name")
     population = one("population", lambda item: read_population(item, reading), required=True)
-    sizes = list(population.size.values())
-    interventions = each("interventions", lambda _, item: section(schema.Intervention, item, reading))
+    interventions = each("interventions", lambda _, item: section(Intervention, item, reading))
     scenarios = each("scenarios", lambda _, item: section(schema.Scenario, item, reading))
-    return Spec(
+    spec = Spec(
         title=title,
         time=time,
         population=population,
-        contacts=each("contacts", lambda name, item: read_layer(item, reading, name, sizes)),
+        contacts=each("contacts", lambda name, item: read_layer(item, reading, name)),
         parameters=each("parameters", parameter),
         disease=one("disease", lambda item: section(schema.Disease, item, reading), required=True),
         stages=each("stages", lambda _, item: section(schema.Stage, item, reading)),
@@ -159,4 +152,37 @@ def read_spec(raw: dict[str, Any], reading: Reading) -> Spec:
         design=design,
         solver=one("solver", lambda item: section(schema.Solver, item, reading)),
         output=one("output", lambda item: section(schema.Output, item, reading)),
+        immunity=each("immunity", lambda _, item: section(schema.Immunity, item, reading)),
+        mobility=one("mobility", lambda item: section(Mobility, item, reading) if item else None),
+        noise=one("noise", lambda item: section(schema.Noise, item, reading) if "noise" in raw else None),
+        fit=one("fit", lambda item: section(Fit, item, reading) if item else None),
     )
+    flows = {series for series in names.countable(spec) if names.is_flow(series, spec)}
+    spec = replace(
+        spec, observations=each("observations", lambda name, item: read_observation(item, reading, name, flows))
+    )
+    return replace(spec, by_region=_tables_in_use(spec, reading))
+
+
+def _by_region(raw: Any, reading: Reading) -> dict[str, dict[str, Value]]:
+    if not isinstance(raw, dict) or not all(
+        NAME.fullmatch(name) and isinstance(own, dict) for name, own in raw.items()
+    ):
+        raise InputError("must hold tables of numbers by region, as Study.save writes them")
+    reading.regions.tables = dict(raw)  # they may name each other
+    return {name: {label: number(value, reading) for label, value in own.items()} for name, own in raw.items()}
+
+
+def _tables_in_use(spec: Spec, reading: Reading) -> dict[str, dict[str, Value]]:
+    tables, found = reading.regions.tables, dict[str, dict[str, Value]]()
+    wanted = list(names_in(plain(spec))) if tables else []
+    while wanted:
+        if (name := wanted.pop()) in tables and name not in found:
+            for label in (label for label in spec.regions or ["?"] if label not in tables[name]):
+                cause = (
+                    f"has nothing for the region {label}" if spec.regions else "is by region, and the study has none"
+                )
+                raise KeyProblem(("by_region", name), f"{cause}; give the values that differ by region again")
+            found[name] = {label: tables[name][label] for label in spec.regions}
+            wanted += names_in(list(found[name].values()))
+    return {name: found[name] for name in tables if name in found}

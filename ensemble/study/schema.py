@@ -7,9 +7,12 @@ from pydantic import Field, StrictBool, StrictInt, StrictStr, model_validator
 
 from ensemble import limits
 from ensemble.errors import InputError, KeyProblem, brief
-from ensemble.section import Finite, Positive, Section
+from ensemble.section import Count, Finite, Names, Positive, Section
+from ensemble.study.context import Reading, Value, as_date, as_file
 from ensemble.study.delays import Delay
 from ensemble.study.expressions import NAME
+from ensemble.study.group_curves import GroupAgeCurve, GroupSurface, GroupTimeCurve
+from ensemble.study.regional import by_region
 from ensemble.study.values import (
     AgeCurve,
     Curve,
@@ -17,19 +20,12 @@ from ensemble.study.values import (
     Number,
     PastCurve,
     PerGroup,
-    Reading,
     Reads,
     Surface,
     TimeCurve,
-    Value,
-    as_date,
-    as_file,
     curve,
     per_group,
 )
-
-Count = Annotated[StrictInt, Field(ge=1)]
-Names = Annotated[list[StrictStr], Field(min_length=1)]
 
 
 def _date(raw: Any, _: Reading) -> datetime.date:
@@ -52,6 +48,7 @@ class Disease(Section):
     infectiousness: Surface | None = None
     removal: Delay | None = None
     modulation: TimeCurve = 1.0
+    recovery: StrictStr | None = None
 
     @model_validator(mode="after")
     def _level(self) -> Self:
@@ -59,6 +56,7 @@ class Disease(Section):
         return self
 
 
+@by_region
 def _by_group_or_age(raw: Any, reading: Reading) -> Curve | list[Value]:
     options = as_file(raw) or raw
     is_curve = bool({"points", "x", "y", "start"} & set(options)) if isinstance(options, dict) else isinstance(raw, str)
@@ -77,7 +75,8 @@ class Stage(Section):
 
 
 class Outcome(Section):
-    probability: PerGroup = 1.0
+    probability: GroupTimeCurve = 1.0
+    follows: StrictStr | None = None
     enter: Delay | None = None
     stay: Delay | None = None
     leave: Delay | None = None
@@ -88,10 +87,12 @@ class Outcome(Section):
     @model_validator(mode="after")
     def _form(self) -> Self:
         if self.one_of("enter", "flow_in") == "flow_in":
-            for key in self.given("stay", "leave"):
+            for key in self.given("stay", "leave", "follows"):
                 raise KeyProblem(key, "goes with enter; with flow_in, give flow_out")
         elif self.flow_out is not None or self.quasi_static:
             raise InputError("flow_out and quasi_static go with flow_in; with enter, give stay or leave")
+        elif self.follows is not None and self.leave is not None:
+            raise KeyProblem("leave", "does not go with follows; give stay")
         elif self.given("stay", "leave"):
             self.one_of("stay", "leave")
         return self
@@ -102,43 +103,28 @@ class Initial(Section):
     infected: Number | None = None
     density: AgeCurve | None = None
     history: PastCurve | None = None
+    cases: Number | None = None
+    groups: Names | None = None
 
     @model_validator(mode="after")
     def _one(self) -> Self:
-        self.one_of(*type(self).model_fields)
+        self.one_of("incidence", "infected", "density", "history", "cases")
         return self
 
 
-class When(Section):
-    series: StrictStr
-    above: Number
-    below: Number
+class Immunity(Section):
+    protection: GroupSurface = 0.0
+    risk: dict[str, GroupAgeCurve] = {}
+    infectiousness: PerGroup = 1.0
+    to: dict[str, Exit] = {}
+    initial: PerGroup = 0.0
+    since: PerGroup = 0.0
 
 
-class Intervention(Section):
-    factor: TimeCurve | None = None
-    imports: TimeCurve | None = None
-    coverage: TimeCurve | None = None
-    efficacy: PerGroup | None = None
-    layers: Names | None = None
-    groups: Names | None = None
-    stages: Names | None = None
-    tau: Annotated[list[Number], Field(min_length=2, max_length=2)] | None = None
-    start: Day | None = None
-    end: Day | None = None
-    ramp: Number | None = None
-    when: When | None = None
-
-    @model_validator(mode="after")
-    def _form(self) -> Self:
-        kind, timing = self.one_of("factor", "imports", "coverage"), {"start", "end", "ramp", "when"}
-        allowed = {"factor": {"layers", "groups", "stages", "tau", *timing}, "imports": timing}
-        for key in self.given(*type(self).model_fields):
-            if key != kind and key not in allowed.get(kind, {"efficacy", "groups"}):
-                raise KeyProblem(key, f"does not go with {kind}; remove it")
-        if kind == "coverage" and self.efficacy is None:
-            raise KeyProblem("efficacy", "is missing; give the share of the vaccinated who are protected")
-        return self
+class Noise(Section):
+    replicates: Count = 1
+    dispersion: Number | None = None
+    earlier: list[list[Count]] | None = None  # the draws and replicates that a store had before each extension
 
 
 class Scenario(Section):
@@ -172,7 +158,7 @@ class Design(Section):
         if self.draws is not None:
             if len({len(column) for column in self.draws.values()}) != 1 or not all(self.draws.values()):
                 raise KeyProblem("draws", "must hold the same number of values, one or more, for each parameter")
-            for name in (name for name in self.draws if not NAME.fullmatch(name)):
+            for name in (name for name in self.draws if not NAME.fullmatch(name.partition("[")[0])):
                 raise InputError(f"{brief(name)} cannot name a parameter; use letters, digits and _")
         return self
 

@@ -3,6 +3,7 @@
 Members are in rising order. Any of them can be drawn alone, at a cost that does not grow with the run.
 """
 
+import hashlib
 import threading
 from functools import lru_cache
 
@@ -92,3 +93,20 @@ def morris(seed: int, members: Members, size: int) -> Array:
     start = np.floor(4 * point)[trajectory_of]
     moved = order.argsort(axis=1)[trajectory_of] < (members % (size + 1))[:, None]
     return np.where(moved, (start + 2) % 4, start) / 3
+
+
+def mixed(*words: NDArray[np.integer] | int | str) -> NDArray[np.uint64]:
+    """Well-scattered bits that depend on these words alone, by the finaliser of Steele, Lea and Flood's SplitMix."""
+    bits = np.zeros(1, np.uint64)
+    for word in words:
+        if not isinstance(word, np.ndarray):
+            word = np.frombuffer(hashlib.blake2b(str(word).encode(), digest_size=8).digest(), "<u8")
+        bits = bits + word.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(1)
+        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+            bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
+    return bits
+
+
+def scattered(*words: NDArray[np.integer] | int | str) -> Array:
+    """Those bits as a number between 0 and 1."""
+    return ((mixed(*words) >> np.uint64(12)) + 0.5) / 2**52

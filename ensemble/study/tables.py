@@ -7,14 +7,21 @@ import numpy as np
 
 from ensemble import limits
 from ensemble.errors import InputError, brief, listed, unknown
+from ensemble.study.context import Reading, as_date
 from ensemble.study.definition import Definition
-from ensemble.study.designs import Array, Values
-from ensemble.study.values import Reading, as_date, day
+from ensemble.study.parameters import Values
+from ensemble.study.priors import Array
+from ensemble.study.values import day
 
 
 def _column(study: Definition, name: Any, given: Any) -> Array:
-    if name not in study.sampler.names:
-        raise InputError(unknown("parameter", name, study.sampler.names))
+    sampler = study.sampler
+    if name not in sampler.names and name not in sampler.part_labels:
+        raise InputError(unknown("parameter", name, [*sampler.names, *sorted(sampler.part_labels)]))
+    if sampler.parts(name):
+        raise InputError(
+            f"the parameter {name} has several numbers; give each as {next(iter(sampler.places(name)))!r} is"
+        )
     try:
         array = np.asarray(given)
         if array.dtype.kind == "M":

@@ -1,146 +1,55 @@
 """The kinds of value in a study file. Each is checked and reduced to plain data, with any file read in."""
 
-import datetime
 import math
 import re
-from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
-from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any
 
 import numpy as np
-from pydantic import StrictBool, ValidationError, ValidationInfo
 from pydantic_core import core_schema
 
 from ensemble.errors import InputError, KeyProblem, brief, unknown
-from ensemble.readers.groups import Groups, GroupSource, read_by_group
+from ensemble.readers.groups import GroupSource, read_by_group
 from ensemble.readers.series import CurveSource, day_of, read_curve
-from ensemble.readers.source import Source
-from ensemble.readers.table import Table
-from ensemble.section import Section
-from ensemble.study.expressions import parse
+from ensemble.study.context import FileCurve, Points, Reading, Value, as_date, as_file, at, reading_of, section
+from ensemble.study.expressions import FUNCTIONS, NAME, parse
+from ensemble.study.regional import by_region
 
 _DATE = re.compile(r"(?<![\w.])(\d{4}([-/])\d\d?\2\d\d?|\d\d?([-/])\d\d?\3(19|20)\d\d)(?![\w.])")
-S = TypeVar("S", bound=Section)
-Value = float | str  # a literal, or the text of an expression
+_ISO_DATE = re.compile(r"\b\d{4}-\d\d-\d\d\b")
 
 
-class Points(Section):
-    points: list[tuple[Value, Value]]
-    hold: StrictBool = False
+def _expression(text: str, reading: Reading, variables: tuple[str, ...]) -> str:
+    """Checked, with dates as days and with each walk as a function of t."""
+    if reading.start:
+        text = _ISO_DATE.sub(lambda found: f"({day(found[0], reading)})", text)
+    if date_like := _DATE.search(text):
+        cure = "write it like 2020-10-15" if not _ISO_DATE.search(text) else "set time.start"
+        raise InputError(f"{date_like[0]} would be read as arithmetic; where a day is meant, {cure}")
+    for name in sorted(parse(text).calls - reading.walks):
+        raise InputError(unknown("function", name, FUNCTIONS))
+    for name in sorted(parse(text).names - {*reading.parameters, *variables} - reading.regions.tables.keys()):
+        if name in ("t", "tau"):
+            raise InputError(f"cannot depend on {name}" + (f"; its variable is {variables[0]}" if variables else ""))
+        raise InputError(unknown("parameter", name, [*reading.parameters, *variables]))
+    if (walks := parse(text).names & reading.walks) and "t" not in variables:
+        raise InputError(f"{min(walks)} is a walk, so it can stand only in a curve of t")
+    return NAME.sub(lambda name: name[0] + "(t)" * (name[0] in walks), text).replace("(t)(t)", "(t)")
 
 
-@dataclass(frozen=True)
-class FileCurve:
-    """A curve that came from a file, kept until the whole study is known and it can be judged in its place."""
-
-    curve: Points
-    source: CurveSource
-    heading: str
-
-
-@dataclass
-class Reading:
-    """What earlier sections have settled, and what there is to tell the user."""
-
-    folder: Path = Path()
-    start: datetime.date | None = None
-    days: float = math.inf
-    groups: Groups = field(default_factory=lambda: Groups(["all"]))
-    parameters: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-    curves: list[FileCurve] = field(default_factory=list)
-
-    @contextmanager
-    def table(self, source: Source, hints: Collection[str] = ()) -> Iterator[Table]:
-        """Open a data file, name it in any error, and note how it was understood."""
-        try:
-            table = Table(self.folder, source, hints)
-            yield table
-        except InputError as error:
-            raise InputError(f"{source.file}: {error}") from None
-        self.warnings += [f"{source.file}: {message}" for message in table.warnings]
-        self.notes.append(f"{source.file}: {'; '.join(table.notes)}")
-
-
-def section(kind: type[S], data: Any, reading: Reading) -> S:
-    """Validate a table, and turn pydantic's first complaint into a problem at a key."""
-    try:
-        return kind.model_validate(data, context=reading)
-    except ValidationError as failure:
-        error = failure.errors(include_url=False)[0]
-    # Leave out the names that pydantic gives to the branches of a union.
-    key: list[str | int] = []
-    node = data
-    for part in error["loc"]:
-        inside = part in node if isinstance(node, dict) else isinstance(node, list) and isinstance(part, int)
-        if inside or (error["type"] == "missing" and part == error["loc"][-1]):
-            key, node = [*key, part], node[part] if inside else None
-    cause = error.get("ctx", {}).get("error")
-    if isinstance(cause, InputError):
-        raise KeyProblem((*key, *getattr(cause, "key", ())), str(cause))
-    if error["type"] == "missing":
-        raise KeyProblem(tuple(key), "is missing; add it")
-    if error["type"] == "literal_error":
-        choices = re.findall(r"'(.*?)'", error["ctx"]["expected"])
-        raise KeyProblem(tuple(key), unknown("value", error["input"], choices))
-    if error["type"] == "too_short":
-        raise KeyProblem(tuple(key), f"must list {error['ctx']['min_length']} or more, not {brief(error['input'])}")
-    message = re.sub(r"^\w+ should", "must", error["msg"]).replace("valid dictionary", "table").replace("valid ", "")
-    raise KeyProblem(tuple(key), f"{message}, not {brief(error['input'])}")
-
-
-@contextmanager
-def at(*key: str | int) -> Iterator[None]:
-    """Place any input error under a key."""
-    try:
-        yield
-    except InputError as error:
-        raise KeyProblem((*key, *getattr(error, "key", ())), str(error)) from None
-
-
-def reading_of(info: ValidationInfo) -> Reading:
-    assert isinstance(info.context, Reading)
-    return info.context
-
-
-def as_date(raw: Any) -> datetime.date | None:
-    if isinstance(raw, str) and re.fullmatch(r"\s*\d{4}-\d\d?-\d\d?\s*", raw):  # or it would be a subtraction
-        try:
-            return datetime.date(*map(int, raw.split("-")))
-        except ValueError:
-            raise InputError(f"{raw} is not a date in the calendar") from None
-    if isinstance(raw, datetime.datetime):
-        if raw.time() != datetime.time():
-            raise InputError(f"{raw} has a time of day; give a date, or a number of days")
-        return raw.date()
-    return raw if isinstance(raw, datetime.date) else None
-
-
+@by_region
 def number(raw: Any, reading: Reading, variables: tuple[str, ...] = ()) -> Value:
     if type(raw) is float and math.isfinite(raw):
         return raw
     if as_date(raw):
         raise InputError(f"must be a number, not the date {raw}")
     if isinstance(raw, str):
-        if date_like := _DATE.search(raw):
-            raise InputError(
-                f"{date_like[0]} would be read as arithmetic; where a day is meant, write it like 2020-10-15"
-            )
-        expression = parse(raw)
-        for name in sorted(expression.names - {*reading.parameters, *variables}):
-            if name in ("t", "tau"):
-                raise InputError(
-                    f"cannot depend on {name}" + (f"; its variable is {variables[0]}" if variables else "")
-                )
-            raise InputError(unknown("parameter", name, [*reading.parameters, *variables]))
-        if expression.names:
-            return raw
-        value = float(expression({}))
+        if parse(text := _expression(raw, reading, variables)).names:
+            return text
+        value = float(parse(text)({}))
     elif isinstance(raw, int | float) and not isinstance(raw, bool):
         value = float(raw) if abs(raw) < 1e308 else math.inf
     else:
@@ -151,31 +60,30 @@ def number(raw: Any, reading: Reading, variables: tuple[str, ...] = ()) -> Value
     return value
 
 
+@by_region
 def day(raw: Any, reading: Reading) -> Value:
-    if date := as_date(raw):
-        return day_of(date, reading.start)
-    if isinstance(raw, str):  # as in "2020-10-15 + 7"
-        raw = re.sub(r"\b\d{4}-\d\d-\d\d\b", lambda found: f"({day(found[0], reading)})", raw)
-    return number(raw, reading)
+    return day_of(date, reading.start) if (date := as_date(raw)) else number(raw, reading)
 
 
-def as_file(raw: Any) -> dict[str, Any] | None:
-    """The options of a value that names a file, alone or in a table."""
-    if isinstance(raw, str) and re.search(r"\.[A-Za-z][A-Za-z0-9]{1,6}$", raw):
-        return {"file": raw}
-    return raw if isinstance(raw, dict) and "file" in raw else None
+def _certain_day(raw: Any, reading: Reading) -> float:
+    if isinstance(found := day(raw, reading), str):
+        raise InputError("must be one day or date, the same in every member and region")
+    return found
 
 
+@by_region
 def per_group(raw: Any, reading: Reading) -> Value | list[Value]:
     """One value for all groups, or one for each."""
-    groups, labels, values = reading.groups, None, raw
+    groups, labels, values, split = reading.groups, None, raw, False
     if options := as_file(raw):
         source = section(GroupSource, options, reading)
         with reading.table(source) as table:
             labels, values = read_by_group(table, source, groups.labels, counts=False)
-            return per_group(values if labels is None else dict(zip(labels, values, strict=True)), reading)
+            by_label = None if labels is None else dict(zip(labels, values, strict=True)) | {"split": source.split}
+            return per_group(by_label or values, reading)
     if isinstance(raw, dict) and "dist" not in raw:
-        labels, values = [str(label) for label in raw], list(raw.values())
+        split, given = raw.get("split") is True, {k: v for k, v in raw.items() if k != "split" or type(v) is not bool}
+        labels, values = [str(label) for label in given], list(given.values())
     elif not isinstance(raw, list):
         return number(raw, reading)
     elif len(raw) != len(groups.labels):
@@ -188,14 +96,15 @@ def per_group(raw: Any, reading: Reading) -> Value | list[Value]:
             checked.append(number(value, reading))
     if labels is None:
         return checked
-    shares = groups.merging(labels)[1]
-    if len(labels) == len(groups.labels):
+    shares = groups.merging(labels, split)[1]
+    if (np.count_nonzero(shares, axis=1) == 1).all():
         return [checked[i] for i in shares.argmax(axis=1)]
     if any(isinstance(value, str) for value in checked):
         raise InputError("expressions cannot be merged from finer bands; give one for each group")
     return (shares @ np.array(checked)).tolist()
 
 
+@by_region
 def curve(raw: Any, reading: Reading, variables: tuple[str, ...], past: bool = False) -> Value | Points:
     """A curve in the first of `variables`, or an expression in any of them."""
     if options := as_file(raw):
@@ -210,8 +119,9 @@ def curve(raw: Any, reading: Reading, variables: tuple[str, ...], past: bool = F
                     f"covers {span}, which are not {'before day 0' if past else 'in the study'}; check time.start"
                 )
             table.notes.append(f"{len(points)} points, {span}")
-        reading.curves.append(FileCurve(Points(points=list(points), hold=source.hold), source, table.heading))
-        return reading.curves[-1].curve
+        found = Points(points=list(points), hold=source.hold)
+        reading.curves.append(FileCurve(found, source, table.heading, found))
+        return found
     if not isinstance(raw, dict):
         if isinstance(raw, list):
             raise InputError("a curve is a number, an expression, { points = [[x, y], ...] } or { file = ... }")
@@ -244,8 +154,14 @@ class Reads:
 Curve = Value | Points
 Number = Annotated[Value, Reads("number", number)]
 Day = Annotated[Value, Reads("day", day)]
+CertainDay = Annotated[float, Reads("day", _certain_day)]
 PerGroup = Annotated[Value | list[Value], Reads("per_group", per_group)]
 TimeCurve = Annotated[Curve, Reads("curve", partial(curve, variables=("t",)))]
 PastCurve = Annotated[Curve, Reads("curve", partial(curve, variables=("t",), past=True))]
 AgeCurve = Annotated[Curve, Reads("curve", partial(curve, variables=("tau",)))]
 Surface = Annotated[Curve, Reads("curve", partial(curve, variables=("tau", "t")))]
+
+
+def varies_in(variable: str, value: Curve | list[Value] | None) -> bool:
+    """Whether a value changes with t or tau. Points do, if that is the first variable of their key."""
+    return isinstance(value, Points) or (isinstance(value, str) and variable in parse(value).names)

@@ -34,7 +34,7 @@ def to_toml(sections: dict[str, Any]) -> str:
     for name, section in sections.items():
         if name in _TABLES_OF_NAMES:
             tables |= {f"[{name}.{_key(key)}]\n": table for key, table in section.items()}
-        elif isinstance(section, dict) and section:
+        elif isinstance(section, dict) and (section or name == "noise"):
             tables[f"[{name}]\n"] = section
     lines = (
         heading + "".join(f"{_key(k)} = {_inline(v)}\n" for k, v in table.items()) for heading, table in tables.items()

@@ -1,9 +1,16 @@
 """The cohort scheme from the first step to the last."""
 
-from kernels.cohort.step import follow_r, guess, infect, level_unsettled, update_pressure
-from kernels.parts.absence import sum_absence
+from kernels.cohort.step import (
+    close_step,
+    infect,
+    level_across,
+    needs_turn,
+    open_step,
+    scale_hazard,
+    slept_through,
+    update_pressure,
+)
 from kernels.parts.contacts import mix
-from kernels.parts.infectiousness import sum_history
 from kernels.parts.problem import ROUNDS, Problem, begin_run, begin_step, end_run, mark_diverged
 from kernels.parts.state import State, Work
 from kernels.vectors.indexing import block
@@ -14,23 +21,19 @@ from kernels.vectors.subnormals import flush_subnormals, restore
 
 @inline
 def _take_step(problem: Problem, state: State, work: Work, n: int) -> None:
-    now = problem.clock.past + n
-    begin_step(problem, state, work, n)
-    sum_history(problem.infectiousness, state, work, n, now)
-    sum_absence(problem.absence, state, n, now)
-    guess(state, now)
+    open_step(problem, state, work, n)  # (1), from lag 1 on
 
     # Lag 0 makes the step implicit. A member stops when its pressure settles, whatever its neighbours do.
     active, cohort_moved = every_lane(work.hazard), splat(0.0, work.hazard)
     for turn in range(ROUNDS):
         unsettled = update_pressure(problem, state, work, n)  # (1), (2)
         if turn:
-            active = active & (unsettled | level_unsettled(problem.given_r, cohort_moved, problem.clock.tolerance))
+            active = active & needs_turn(problem, unsettled, cohort_moved)
             if not any_lane(active):
                 break
         mix(problem.contacts, work)  # (3)
-        follow_r(problem.given_r, problem, state, work, n, active)
-        cohort_moved = infect(problem, state, work, n, active)  # (4), (5)
+        scale_hazard(problem.given_r, work, level_across(problem.given_r, problem, state, work, n, active))
+        cohort_moved = infect(problem, state, work, n, turn, active)  # (4), (5)
     mark_diverged(problem, active)
 
 
@@ -41,6 +44,9 @@ def solve(problems: Problem, states: State, works: Work, first: int, blocks: int
         problem, state, work = block(problems, first + i), block(states, i), block(works, i)
         begin_run(problem, state, work)
         for n in range(problem.clock.steps):
-            _take_step(problem, state, work, n)
+            begin_step(problem, state, work, n)
+            if not slept_through(problem.noise, problem, state, work, n):
+                _take_step(problem, state, work, n)
+            close_step(problem, state, n)
         end_run(problem, state)
     restore(setting)

@@ -1,13 +1,17 @@
 """One step of the cohort scheme, piece by piece. The numbers are those of the equations in docs/method.md."""
 
-from kernels.parts.absence import count_mixing, over_people
+from kernels.parts.absence import count_mixing, over_people, sum_absence
 from kernels.parts.doses import unprotected_at
 from kernels.parts.given_r import GivenR, level_for_unit_r
 from kernels.parts.history import convolve
-from kernels.parts.linear import THIRD, infected_share, product, realisable, reciprocal
+from kernels.parts.immunity import Immunity, close_classes, infect_classes, open_classes
+from kernels.parts.infectiousness import sum_history
+from kernels.parts.linear import THIRD, Pair, infected_share, product, realisable, reciprocal
+from kernels.parts.noise import Noise, draw_generation, forget_draws, goes_on, is_dormant, record_infectiousness
 from kernels.parts.problem import Problem, record
 from kernels.parts.start import susceptible
-from kernels.parts.state import State, Work
+from kernels.parts.state import INFECTIONS, State, Work
+from kernels.parts.timed import share_out
 from kernels.vectors.jit import inline
 from kernels.vectors.lanes import Lanes, Mask, at_least, at_most, every_lane, splat, where
 
@@ -15,13 +19,52 @@ _GAUSS = 3**-0.5
 
 
 @inline
-def guess(state: State, now: int) -> None:
-    """Start from the last cohort, grown as it grew from the one before. That is exact on the growing mode."""
-    for layer in range(state.cohorts.shape[0]):
+def _guess(noise: Noise | None, state: State, live: int, now: int) -> None:
+    """Start from the last cohort, grown as it grew from the one before. That is exact on the growing mode.
+
+    With noise, and in the layers that no step infects into, start from nobody.
+    """
+    guessed = live if noise is None else 0
+    for layer in range(guessed):
         for g in range(state.cohorts.shape[1]):
             j = state.cohorts[layer, g]
             growth = at_most(j[now - 1, 0] * reciprocal(j[now - 2, 0]), 3.0)
             j[now, 0], j[now, 1] = growth * j[now - 1, 0], growth * j[now - 1, 1]
+    for layer in range(guessed, state.cohorts.shape[0]):
+        for g in range(state.cohorts.shape[1]):
+            state.cohorts[layer, g, now, 0], state.cohorts[layer, g, now, 1] = 0.0, 0.0
+
+
+@inline
+def open_step(problem: Problem, state: State, work: Work, n: int) -> None:
+    """All that depends only on earlier steps."""
+    now = problem.clock.past + n
+    sum_history(problem.infectiousness, state, work, n, now)
+    sum_absence(problem.absence, state, n, now)
+    open_classes(problem.immunity, state, n, now)
+    forget_draws(problem.noise)
+    _guess(problem.noise, state, problem.start.live, now)
+
+
+@inline
+def close_step(problem: Problem, state: State, n: int) -> None:
+    now = problem.clock.past + n
+    close_classes(problem.immunity, state, n, now, every_lane(state.levels))
+    share_out(problem.timed, state, now, now + 1)
+
+
+@inline
+def slept_through(noise: Noise | None, problem: Problem, state: State, work: Work, n: int) -> bool:
+    """Once every chain in the block has died out, a step only has to say that nobody was infected."""
+    if noise is None:
+        return False
+    if not is_dormant(noise, work, n):
+        return False
+    _guess(noise, state, 0, problem.clock.past + n)
+    for layer in range(state.levels.shape[0]):
+        for g in range(state.levels.shape[2]):
+            state.levels[layer, n + 1, g] = state.levels[layer, n, g]
+    return True
 
 
 @inline
@@ -43,43 +86,90 @@ def update_pressure(problem: Problem, state: State, work: Work, n: int) -> Mask:
 
 
 @inline
-def follow_r(given: GivenR | None, problem: Problem, state: State, work: Work, n: int, active: Mask) -> None:
-    """Under a given R(t), multiply the hazard by b(t), found at the step's two Gauss points."""
-    if given is None:
-        return
-    b0 = b1 = splat(0.0, work.hazard)
-    for x in (-_GAUSS, _GAUSS):
-        for g in range(given.spread.shape[0]):
-            infected_so_far = work.cohort[g, 0] * ((1 + x) / 2) - work.cohort[g, 1] * ((1 - x * x) / 4)
-            left = at_least(susceptible(problem.start, state, n, g) - infected_so_far, 0.0)
-            mass = given.mass[n, 0, g, 0] + given.mass[n, 0, g, 1] * x
-            per_head = work.per_head[g, 0] + work.per_head[g, 1] * x
-            given.spread[g] = left * unprotected_at(problem.doses, n, g, x, left) * per_head * mass
-        b = level_for_unit_r(given, problem.clock.tolerance, n == 0, active)
-        b0, b1 = b0 + 0.5 * b, b1 + 1.5 * x * b
-    for g in range(given.spread.shape[0]):
-        work.hazard[g, 0], work.hazard[g, 1] = product(b0, b1, work.hazard[g, 0], work.hazard[g, 1])
+def _exposed_mass(
+    immunity: Immunity | None, problem: Problem, state: State, work: Work, n: int, g: int, x: float
+) -> Lanes:
+    """S times the integral of A, at x in the step."""
+    mass = problem.given_r.mass[n]  # type: ignore[union-attr]
+    if immunity is None:
+        infected_so_far = work.cohort[g, 0] * ((1 + x) / 2) - work.cohort[g, 1] * ((1 - x * x) / 4)
+        left = at_least(susceptible(problem.start, state, n, g) - infected_so_far, 0.0)
+        return left * unprotected_at(problem.doses, n, g, x, left) * (mass[0, g, 0] + mass[0, g, 1] * x)
+    exposed, total = immunity.kinds.exposed, splat(0.0, mass)
+    for b in range(exposed.shape[0]):
+        total += at_least(exposed[b, g, 0] + exposed[b, g, 1] * x, 0.0) * (mass[b, g, 0] + mass[b, g, 1] * x)
+    return total
 
 
 @inline
-def infect(problem: Problem, state: State, work: Work, n: int, active: Mask) -> Lanes:
-    """(4) and (5): the step's cohort from its hazard. Returns how far it moved, as a share of the people."""
+def level_across(given: GivenR | None, problem: Problem, state: State, work: Work, n: int, active: Mask) -> Pair:
+    """Under a given R(t), b(t) from the step's two Gauss points. Otherwise b is among the factors, and this is 1."""
+    b0 = b1 = splat(0.0, work.hazard)
+    if given is None:
+        return b0 + 1.0, b1
+    for x in (-_GAUSS, _GAUSS):
+        for g in range(given.spread.shape[0]):
+            per_head = work.per_head[g, 0] + work.per_head[g, 1] * x
+            given.spread[g] = _exposed_mass(problem.immunity, problem, state, work, n, g, x) * per_head
+        b = level_for_unit_r(given, problem.clock.tolerance, n == 0, active)
+        b0, b1 = b0 + 0.5 * b, b1 + 1.5 * x * b
+    return b0, b1
+
+
+@inline
+def scale_hazard(given: GivenR | None, work: Work, level: Pair) -> None:
+    if given is not None:
+        for g in range(given.spread.shape[0]):
+            work.hazard[g, 0], work.hazard[g, 1] = product(level[0], level[1], work.hazard[g, 0], work.hazard[g, 1])
+
+
+@inline
+def _infect_group(
+    immunity: Immunity | None,
+    problem: Problem,
+    state: State,
+    work: Work,
+    g: int,
+    h: Pair,
+    n: int,
+    turn: int,
+    active: Mask,
+) -> None:
+    now = problem.clock.past + n
+    if immunity is None:
+        s = susceptible(problem.start, state, n, g)
+        j0 = s * infected_share(h[0])  # (4)
+        j1 = realisable(j0, (s - 0.5 * j0) * (h[1] - 0.5 * h[0] * h[0]))  # (5)
+        j0, j1 = where(active, j0, work.cohort[g, 0]), where(active, j1, work.cohort[g, 1])
+        j0, j1, w0, w1 = draw_generation(problem.noise, 0, g, s, j0, j1, n, turn, active)
+        record(problem, state, work, n, g, j0, j1)
+        record_infectiousness(problem.noise, state, g, now, w0, w1)
+    else:
+        infect_classes(immunity, problem.noise, state, g, h, n, now, turn, active)
+        work.cohort[g, 0] = state.cohorts[INFECTIONS, g, now, 0]
+
+
+@inline
+def infect(problem: Problem, state: State, work: Work, n: int, turn: int, active: Mask) -> Lanes:
+    """The step's cohort from its hazard. Returns how far it moved, as a share of the people."""
     moved = splat(0.0, work.hazard)
     for g in range(work.cohort.shape[0]):
-        s, susceptibility = susceptible(problem.start, state, n, g), problem.contacts.susceptibility[g]
+        before, susceptibility = work.cohort[g, 0], problem.contacts.susceptibility[g]
         h0 = at_least(work.imports[0] + susceptibility * work.hazard[g, 0], 0.0)
         h1 = work.imports[1] + susceptibility * work.hazard[g, 1]
-        j0 = s * infected_share(h0)
-        j1 = realisable(j0, (s - 0.5 * j0) * (h1 - 0.5 * h0 * h0))
-        j0, j1 = where(active, j0, work.cohort[g, 0]), where(active, j1, work.cohort[g, 1])
-        moved += abs(j0 - work.cohort[g, 0]) * work.per_head[g, 0]
-        record(problem, state, work, n, g, j0, j1)
+        _infect_group(problem.immunity, problem, state, work, g, (h0, h1), n, turn, active)
+        moved += abs(work.cohort[g, 0] - before) * work.per_head[g, 0]
     return moved
 
 
 @inline
-def level_unsettled(given: GivenR | None, cohort_moved: Lanes, tolerance: float) -> Mask:
+def _level_unsettled(given: GivenR | None, cohort_moved: Lanes, tolerance: float) -> Mask:
     """b(t) depends on S within the step, so under a given R(t) the cohort must settle as well as the pressure."""
     if given is None:
         return ~every_lane(cohort_moved)
     return cohort_moved > tolerance
+
+
+@inline
+def needs_turn(problem: Problem, unsettled: Mask, cohort_moved: Lanes) -> Mask:
+    return goes_on(problem.noise, unsettled | _level_unsettled(problem.given_r, cohort_moved, problem.clock.tolerance))

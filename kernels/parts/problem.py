@@ -13,10 +13,13 @@ from kernels.parts.absence import Absence
 from kernels.parts.contacts import Contacts, load_factors
 from kernels.parts.doses import Doses, protect
 from kernels.parts.given_r import GivenR
+from kernels.parts.immunity import Immunity, begin_classes, count_exposed
 from kernels.parts.infectiousness import Infectiousness
 from kernels.parts.linear import reciprocal
+from kernels.parts.noise import Noise, begin_noise
 from kernels.parts.start import Start, begin, susceptible
 from kernels.parts.state import INFECTIONS, TAKEN, State, Work
+from kernels.parts.timed import Timed, share_out
 from kernels.parts.triggers import Triggers, apply_switched, look, switch
 from kernels.vectors.jit import inline
 from kernels.vectors.lanes import Lanes, Mask, where
@@ -42,12 +45,18 @@ class Problem(NamedTuple):
     absence: Absence | None
     given_r: GivenR | None
     triggers: Triggers | None
+    immunity: Immunity | None
+    timed: Timed | None
+    noise: Noise | None
     diverged: Packed  # (1): filled in, with 1 where a step failed
 
 
 @inline
 def begin_run(problem: Problem, state: State, work: Work) -> None:
     begin(problem.start, state)
+    begin_classes(problem.immunity)
+    begin_noise(problem.noise)
+    share_out(problem.timed, state, 0, problem.clock.past)
     for g in range(work.per_head.shape[0]):
         work.per_head[g, 0], work.per_head[g, 1] = reciprocal(problem.contacts.population[g]), 0.0
         work.cohort[g, 0], work.cohort[g, 1] = 0.0, 0.0
@@ -73,6 +82,7 @@ def begin_step(problem: Problem, state: State, work: Work, n: int) -> None:
 def end_run(problem: Problem, state: State) -> None:
     look(problem.triggers, state, problem.clock.steps, problem.clock.past + problem.clock.steps)
     switch(problem.triggers, problem.clock.steps)
+    count_exposed(problem.immunity, state, problem.clock.steps)
 
 
 @inline

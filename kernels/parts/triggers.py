@@ -28,13 +28,21 @@ class Watch(NamedTuple):
 class Triggers(NamedTuple):
     watch: Watch
     steps_per_day: int
+    together: NDArray[np.bool_]  # (measure): whether it sees the sum of the regions
+    watched: Packed  # (measure): 1 if this region is in that sum
     above: Packed  # (measure)
     below: Packed  # (measure)
+    lasts: Packed  # (measure), in days
+    delay: Packed  # (measure), in whole days
+    longest_delay: int
     ramp: Packed  # (measure), in steps
-    is_import: NDArray[np.bool_]  # (measure)
-    applies: NDArray[np.bool_]  # (measure, term, channel)
-    effect: Packed  # (step, measure, 2): the factor, or the imported force, when fully on
+    owners: NDArray[np.int64]  # (effect): its measure
+    is_import: NDArray[np.bool_]  # (effect)
+    applies: NDArray[np.bool_]  # (effect, term, channel)
+    effect: Packed  # (step, effect, 2): the factor, or the imported force, when fully on
     value: Packed  # (measure): room for the series today
+    memory: Packed  # (measure, 2): room for the days since it was called for, and whether the series has stayed above
+    called: Packed  # (day, measure): room for 0 or 1, before the delay
     fade: Packed  # (measure, 2): room for how far it is on across the step
     on: Packed  # (step + 1, measure): filled in, 0 or 1, just after each edge
     level: Packed  # (step + 1, measure): filled in, as `on` but faded by the ramp
@@ -66,10 +74,18 @@ def look(triggers: Triggers | None, state: State, n: int, now: int) -> None:
 
 @inline
 def _decide(triggers: Triggers, i: int, n: int) -> Lanes:
-    was_on, value = triggers.on[n - 1, i] if n else splat(0.0, triggers.on), triggers.value[i]
     if n % triggers.steps_per_day:
-        return was_on
-    return where(value > triggers.above[i], 1.0, where(value < triggers.below[i], 0.0, was_on))
+        return triggers.on[n - 1, i]
+    day, value, memory = n // triggers.steps_per_day, triggers.value[i], triggers.memory[i]
+    was_called, is_above = (triggers.called[day - 1, i] if day else splat(0.0, value)) > 0.0, value > triggers.above[i]
+    memory[0] = where(was_called, memory[0] + 1.0, 0.0)
+    ends = (value < triggers.below[i]) & (memory[0] >= triggers.lasts[i])
+    called = where(was_called, where(ends, 0.0, 1.0), where(is_above, 1.0 - memory[1], 0.0))
+    memory[1] = where(is_above, at_most(memory[1] + called, 1.0), 0.0)  # only a new crossing calls for it again
+    triggers.called[day, i], on = called, splat(0.0, value)
+    for delay in range(min(triggers.longest_delay, day) + 1):
+        on = where(triggers.delay[i] == delay, triggers.called[day - delay, i], on)
+    return on
 
 
 @helper
@@ -95,8 +111,8 @@ def apply_switched(triggers: Triggers | None, work: Work, n: int, step: float) -
     """Bring the measures that are on into `work.factors` and `work.imports`."""
     if triggers is None:
         return
-    for i in range(triggers.value.shape[0]):
-        fade, effect = triggers.fade[i], triggers.effect[n, i]
+    for i in range(len(triggers.owners)):
+        fade, effect = triggers.fade[triggers.owners[i]], triggers.effect[n, i]
         if triggers.is_import[i]:
             mean, slope = product(fade[0], fade[1], effect[0], effect[1])
             work.imports[0], work.imports[1] = work.imports[0] + step * mean, work.imports[1] + step * slope

@@ -43,7 +43,7 @@ def fill(cubes: Cube, states: State, rows: Rows, out: NDArray[np.floating], firs
     """out (row, time * group * bin), for the members that have a row."""
     setting = flush_subnormals()
     for i in range(blocks):
-        cube, state, wanted = block(cubes, first + i), block(states, i), False
+        cube, state, wanted = block(cubes, first + i), block(states, (first + i) % states.cohorts.shape[0]), False
         for member in range((first + i) * width_of(cube.people), (first + i + 1) * width_of(cube.people)):
             wanted |= rows[member] >= 0
         for t in range(len(cube.edges) if wanted else 0):

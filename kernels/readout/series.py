@@ -159,11 +159,11 @@ def _sum_signals(readout: Readout, s: int, offset: Lanes, total: Packed) -> None
 
 @kernel
 def read(readouts: Readout, states: State, outs: Packed, first: int, blocks: int) -> None:
-    """outs (series, time * cell) = the series. It is as long as the batch, or else as the state."""
+    """outs (series, time * cell) = the series. If it is shorter than the batch, it is used again and again."""
     setting = flush_subnormals()
     for i in range(blocks):
-        readout, state = block(readouts, first + i), block(states, i)
-        out = outs[first + i if outs.shape[0] > states.cohorts.shape[0] else i]
+        readout, state = block(readouts, first + i), block(states, (first + i) % states.cohorts.shape[0])
+        out = outs[(first + i) % outs.shape[0]]
         cells, total = len(readout.cells) - 1, readout.values[len(readout.signals.table)]
         for cell in range(cells):
             _signals(readout, state, readout.cells[cell], readout.cells[cell + 1])
@@ -179,7 +179,21 @@ def read(readouts: Readout, states: State, outs: Packed, first: int, blocks: int
 
 @kernel
 def to_rows(series: Packed, rows: Rows, out: NDArray[np.floating], first: int, blocks: int) -> None:
-    """out (series, row, n) = series (series, n), which is as long as the state."""
+    """out (series, row, n) = series (series, n), as `read` has just filled it."""
     for i in range(blocks):
         for s in range(series.shape[1]):
-            store_rows(series[i, s], rows, first + i, out[s], 0)
+            store_rows(series[(first + i) % series.shape[0], s], rows, first + i, out[s], 0)
+
+
+@kernel
+def to_regions(
+    units: NDArray[np.floating], rows: Rows, regions: Indices, out: NDArray[np.floating], first: int, last: int
+) -> None:
+    """out (series, row, time, region, n) = units (series, unit, time, n), which is used again and again."""
+    for s in range(len(out)):
+        for t in range(out.shape[2]):
+            for unit in range(first, last):
+                if rows[unit] >= 0:
+                    source, target = units[s, unit % units.shape[1], t], out[s, rows[unit], t, regions[unit]]
+                    for i in range(len(source)):
+                        target[i] = source[i]

@@ -63,3 +63,12 @@ def log(x: Lanes) -> Lanes:
     for n in range(by_precision(x, 21, 9), 0, -2):  # log is twice the inverse hyperbolic tangent of s
         series = 2 / n + series * (s * s)
     return where(x <= 0.0, -math.inf, where(x == math.inf, x, k * _LN2_HIGH + (k * _LN2_LOW + s * series)))
+
+
+@inline
+def log_gamma(x: Lanes) -> Lanes:
+    """For x above 0, to about 1e-10, by Stirling's series at x + 6."""
+    z, skipped = x + 6.0, (x * (x + 1.0)) * ((x + 2.0) * (x + 3.0)) * ((x + 4.0) * (x + 5.0))
+    r = 1.0 / z
+    series = r * (1 / 12 - r * r * (1 / 360 - r * r * (1 / 1260 - r * r * (1 / 1680))))
+    return (z - 0.5) * log(z) - z + (0.5 * math.log(2 * math.pi) + series - log(skipped))

@@ -68,7 +68,8 @@ def test_kernels_run_where_no_cache_can_be_written(tmp_path):
 
 
 def test_a_damaged_or_full_cache_means_compiling_again(tmp_path):
-    code = "from kernels.weights import profiles; from kernels.vectors import packed; profiles.integrate(packed.zeros(1, 1, 1, 4), packed.zeros(1, 1))"
+    code = "from kernels.weights import profiles; from kernels.vectors import packed; "
+    code += "profiles.integrate(packed.zeros(1, 1, 1, 4), packed.zeros(1, 1))"
 
     def run(**options):
         subprocess.run(

@@ -5,15 +5,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ensemble.model.accuracy.trial import Trial, differences, halved, work_per_member
+from ensemble.model.accuracy.trial import Trial, differences, halved, is_large
 from ensemble.model.batch import Array
 from ensemble.model.grid import Plan
 from ensemble.model.solving import schemes
 from ensemble.model.solving.simulate import simulate
 from ensemble.status import Status
 from ensemble.study import names
-from ensemble.study.designs import Sampler
-from ensemble.study.reading import Spec
+from ensemble.study.designs import Sampler, without_chance
+from ensemble.study.spec import Spec
 
 _BUDGET = 0.03  # of the run's cost
 # Of auditing a member, in solves: itself again, and twice the steps with over twice the lags and no short cuts.
@@ -41,7 +41,7 @@ class Audit:
 
 def _affordable(spec: Spec, plan: Plan, members: int) -> int:
     """How many members of each scenario."""
-    work = work_per_member(schemes.grid_for(spec, plan)) * len(spec.scenarios) * (1 + len(names.compartments(spec)))
+    work = schemes.grid_for(spec, plan).work * len(spec.scenarios) * (1 + len(names.compartments(spec)))
     cost = _COSTS[plan.precision]
     count = int(min(_BUDGET * members / cost, _MOST, max(_MOST_WORK / cost / work, _FEWEST)))
     return count if count >= _FEWEST else min(members, _FEWEST) * (work < _TRIFLING)
@@ -70,9 +70,9 @@ def audit(spec: Spec, sampler: Sampler, plan: Plan, metrics_of: Callable[[int], 
     gain, found = 2 ** schemes.SCHEMES[spec.solver.method].order, []
     for index, scenario in enumerate(spec.scenarios):
         members = _spread(metrics_of(index), sampler.members, count)
-        values = sampler.complete(sampler.draws_of(np.array(members)), scenario)
+        values = sampler.complete(without_chance(sampler.draws_of(np.array(members))), scenario)
         coarse, fine = (
-            simulate(schemes.grid_for(spec, each), scenario, values, count, series, pooled=not kept)
+            simulate(schemes.grid_for(spec, each), scenario, values, count, series, pooled=not kept or is_large(spec))
             for each in (plan, finer)
         )
         errors = np.where(fine.status == Status.SOLVED, differences(coarse, fine), 0) * gain / (gain - 1)

@@ -12,11 +12,13 @@ from itertools import pairwise
 import numpy as np
 
 from ensemble.model.batch import Array
+from ensemble.model.units import units_for
 from ensemble.study import names
+from ensemble.study.context import Points, Value
 from ensemble.study.delays import AnyDelay, Distribution
-from ensemble.study.designs import Values, evaluate
-from ensemble.study.reading import Spec
-from ensemble.study.values import Curve, Points, Value
+from ensemble.study.parameters import Values, evaluate
+from ensemble.study.spec import Spec
+from ensemble.study.values import Curve
 
 _NARROW = 0.25  # days: a delay or a ramp that is no wider than this acts as if it were sharp
 _MOST = 64  # of jumps, and of ages, that are followed
@@ -35,20 +37,23 @@ class Age:
 
 @dataclass(frozen=True)
 class Crossings:
-    """Of the members of one scenario. An array of length 1 is the same for all."""
+    """Of the members of one scenario, each with its regions in a row. An array of length 1 is the same for all."""
 
     jumps: list[Array]  # times that are not whole days
     ages: list[Age]
     every: float
     days: float
+    regions: int
 
     @classmethod
     def of(cls, spec: Spec, scenario: str, values: Values) -> "Crossings":
+        if spec.regions:
+            values = units_for(max(map(len, values.values()), default=1), len(spec.regions), 1).spread(values)
         with np.errstate(all="ignore"):
             jumps = [evaluate(time, values) for time in _jumps(spec, scenario, values)]
             ages = [age for age in _sharp_ages(spec, values) if np.any(age.sd < _NARROW)]
             jumps = [times for times in jumps if np.any(times % 1) or spec.output.every % 1 or spec.solver.step]
-        return cls(jumps[:_MOST], ages[:_MOST], spec.output.every, spec.time.days)
+        return cls(jumps[:_MOST], ages[:_MOST], spec.output.every, spec.time.days, len(spec.regions) or 1)
 
     def misplaced(self, step: float, widest: float | None = None) -> Array:
         """(member): the infections put on the wrong side of a cut, as a share of the jump between two outputs.
@@ -76,7 +81,8 @@ class Crossings:
                 found.add(int(errors.argmax()))
         uncertain = [times for times in self.jumps if len(times) > 1]
         # However often a day is halved, a third of it stays a third from the nearest edge.
-        return found | {int(np.nan_to_num(abs(times % 1 - 1 / 3), nan=1).argmin()) for times in uncertain[:2]}
+        found |= {int(np.nan_to_num(abs(times % 1 - 1 / 3), nan=1).argmin()) for times in uncertain[:2]}
+        return {unit // self.regions for unit in found}
 
     def certain_spans(self) -> list[list[float]]:
         """Two lists of lengths. A step that divides all of either has no such error."""
@@ -93,13 +99,13 @@ def _steps_in(curve: Curve | None) -> Iterator[Value]:
 def _jumps(spec: Spec, scenario: str, values: Values) -> Iterator[Value]:
     yield from _steps_in(spec.disease.modulation)
     yield from _steps_in(spec.disease.r_effective)
-    for each in (spec.interventions[name] for name in spec.scenarios[scenario].interventions):
+    for each in (spec.measures[name] for name in spec.scenarios[scenario].interventions):
         if np.any(evaluate(each.ramp or 0.0, values) < _NARROW):
-            yield from (time for time in (each.start, each.end) if time is not None)
-        for curve in (each.factor, each.imports, each.coverage):
+            yield from (time for spell in each.spells() for time in spell if time is not None)
+        for curve in each.curves():
             yield from _steps_in(curve)
-        if isinstance(each.coverage, Points) and each.coverage.points[0][1] != 0:
-            yield each.coverage.points[0][0]
+            if each.kind == "coverage" and isinstance(curve, Points) and curve.points[0][1] != 0:
+                yield curve.points[0][0]
 
 
 def _ages_of(delay: AnyDelay | None, values: Values) -> list[Age]:
@@ -128,8 +134,11 @@ def _chained(first: list[Age], second: list[Age]) -> list[Age]:
 def _sharp_ages(spec: Spec, values: Values) -> Iterator[Age]:
     yield from _ages_of(spec.disease.generation_interval, values)
     yield from _ages_of(spec.disease.removal, values)
-    for outcome in spec.outcomes.values():
-        yield from (entering := _ages_of(outcome.enter, values))
+    entries: dict[str | None, list[Age]] = {None: [Age(np.zeros(1), np.zeros(1))]}
+    for name in names.outcome_order(spec):
+        outcome = spec.outcomes[name]
+        entering = entries[name] = _chained(entries[outcome.follows], _ages_of(outcome.enter, values))
+        yield from entering
         yield from _ages_of(outcome.leave, values)
         yield from _chained(entering, _ages_of(outcome.stay, values))
     order = names.stage_order(spec)
@@ -137,4 +146,4 @@ def _sharp_ages(spec: Spec, values: Values) -> Iterator[Age]:
     for name in order:
         for target, way in spec.stages[name].to.items():
             yield from (passing := _chained(arrivals[name], _ages_of(way.after, values)))
-            arrivals[target] += passing
+            arrivals.setdefault(target, []).extend(passing)

@@ -9,11 +9,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ensemble.errors import InputError
-from ensemble.model.accuracy.trial import Trial, difference
+from ensemble.model.accuracy.trial import Trial, difference, is_large
 from ensemble.model.grid import Plan
 from ensemble.model.solving.results import Results
 from ensemble.status import Status
-from ensemble.study.reading import Spec, names_in, plain
+from ensemble.study import names
+from ensemble.study.reading import names_in, plain
+from ensemble.study.spec import Spec
 
 _SHARE = 0.1  # of the tolerance, that quadrature and tails may each take
 _PIECES = (1, 4, 16, 64, 256)
@@ -40,13 +42,14 @@ def settle(trial: Trial, plan: Plan) -> Cuts:
 
 
 def _has_expressions(spec: Spec) -> bool:
-    sections = [spec.disease, spec.stages, spec.outcomes, spec.initial, spec.interventions]
+    sections = [spec.disease, spec.stages, spec.outcomes, spec.initial, spec.interventions, spec.immunity]
     return bool({"t", "tau"} & set(names_in(plain([section for section in sections if section]))))
 
 
 def _pieces(trial: Trial, plan: Plan) -> tuple[Plan, float]:
     """The fewest pieces that agree with very many. A narrow peak can hide between two that are close."""
     plans = [finer for pieces in _PIECES if trial.fits(finer := replace(plan, pieces=pieces))]
+    plans = plans[:2] if is_large(trial.spec) else plans
     if not _has_expressions(trial.spec) or len(plans) < 2:
         return plan, 0.0
     for coarse in plans[:-1]:
@@ -60,13 +63,21 @@ def _pieces(trial: Trial, plan: Plan) -> tuple[Plan, float]:
 def _may_come_back(trial: Trial, plan: Plan) -> tuple[bool, bool]:
     """Whether any member's infections have fallen a long way at a time when R is above 1, and whether to nothing."""
     spec = trial.spec
-    if not (spec.interventions or spec.disease.r_effective or spec.disease.modulation != 1 or _has_expressions(spec)):
+    if spec.noise:
+        return False, False  # by then it would have died out
+    if not (
+        names.has_immunity(spec)
+        or spec.interventions
+        or spec.disease.r_effective
+        or spec.disease.modulation != 1
+        or _has_expressions(spec)
+    ):
         return False, False  # R only falls
-    infections = [results.arrays["infections"].sum(axis=2) for results in trial.solve(plan)]
+    infections = [results.by_unit("infections").sum(axis=2) for results in trial.solve(plan)]
     fallen = [counts < _FALLEN * np.maximum.accumulate(counts, axis=1) for counts in infections]
     if not any(map(np.any, fallen)):
         return False, False
-    growing = [results.arrays["r_effective"] > 1 for results in trial.solve(plan, ("r_effective",))]
+    growing = [results.by_unit("r_effective") > 1 for results in trial.solve(plan, ("r_effective",))]
     low = np.concatenate(fallen) & np.concatenate(growing)
     return bool(low.any()), bool((low.any(axis=1) & (np.concatenate(infections)[:, -1] == 0)).any())
 

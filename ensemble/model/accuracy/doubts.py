@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ensemble.errors import listed
-from ensemble.model.accuracy.trial import Trial
+from ensemble.model.accuracy.trial import Trial, is_large
 from ensemble.model.grid import Plan
 from ensemble.model.parts.doses import doses_of
 from ensemble.model.parts.epidemic import Epidemic
@@ -13,8 +13,8 @@ from ensemble.model.solving.published import abrupt_changes
 from ensemble.model.solving.results import Results
 from ensemble.model.weights.mesh import over_steps
 from ensemble.study import names
-from ensemble.study.designs import evaluate
 from ensemble.study.doubts import never_acting
+from ensemble.study.parameters import evaluate
 
 REGROWN = (
     "the infected fall below one person and then grow again; a real epidemic would most likely have ended there, so "
@@ -32,29 +32,35 @@ def idle_measures(trial: Trial, plan: Plan, models: list[Epidemic]) -> Iterator[
     for model, results in zip(models, trial.solve(plan), strict=True):
         for name, each in model.batch.interventions.items():
             if (measure := model.measures.get(name)) is None:
-                doses = doses_of(model.batch, {name: each})
+                doses = doses_of(model.batch, [name])
                 acting = bool(doses and np.any(doses.unprotected(np.array([spec.time.days])) < 1))
             else:
-                effect = over_steps(measure.effect, model.batch.grid)[..., 0]
-                on_contacts = model.contacts.applies[name].any() and np.any(abs(effect - 1) > 1e-14)
-                acting = bool(effect.any() if measure.is_import else on_contacts)
+                neutral, reaches = float(not measure.is_import), list(map(np.any, model.contacts.applies[name]))
+                effects = (own for own, on in zip(measure.effects, reaches, strict=True) if on or own.pairs is None)
+                lines = (over_steps(own.curve, model.batch.grid)[..., 0] for own in effects)
+                acting = any(np.any(abs(line - neutral) > 1e-14 * neutral) for line in lines)
             if each.when:
                 acting &= bool(np.any(results.arrays["summary"][:, names.metrics(spec).index(f"{name}_days")] > 0))
             acts[name] = acts.get(name, False) or acting
     tried = f" in the {trial.size} members tried" * (trial.size > 1)
     for name in (name for name, acting in acts.items() if not acting and name not in never_acting(spec)):
-        cure = "its levels and its dates" if spec.interventions[name].when else "its dates and its size"
+        cure = "its levels and its dates" if spec.measures[name].when else "its dates and its size"
         yield f"interventions.{name}: it never acts{tried}; check {cure}"
 
 
 def unreached_groups(trial: Trial, plan: Plan) -> Iterator[str]:
     """Groups with no infection at all, though others have some and they could be infected."""
+    if is_large(trial.spec):
+        return
     population, unreached = trial.spec.population, np.zeros(len(trial.spec.population.size), bool)
     for values, results in zip(trial.values.values(), trial.solve(plan), strict=True):
         given = population.susceptibility
         each = given if isinstance(given, list) else [given] * len(unreached)
-        liable = np.stack([np.broadcast_to(evaluate(value, values) > 0, trial.size) for value in each], axis=1)
-        liable &= results.arrays["susceptible"][:, 0] > 0
+        liable = results.by_unit("susceptible")[:, 0] > 0
+        for g, value in enumerate(each):
+            liable[:, g] &= np.broadcast_to(
+                evaluate(value, values) > 0, results.arrays["susceptible"][:, 0, ..., 0].shape
+            ).ravel()
         unreached |= (liable & _never_infected(results)).any(axis=0)
     if unreached.any():
         groups = listed(np.array(list(population.size))[unreached])
@@ -65,7 +71,7 @@ def unreached_groups(trial: Trial, plan: Plan) -> Iterator[str]:
 
 
 def _never_infected(results: Results) -> np.ndarray:
-    infections = results.arrays["infections"].sum(axis=1)
+    infections = results.by_unit("infections").sum(axis=1)
     return (infections == 0) & (infections.sum(axis=1, keepdims=True) > 0)
 
 
@@ -73,7 +79,7 @@ def scheme_advice(model: Epidemic) -> Iterator[str]:
     """The warnings that the papers give about their schemes."""
     method, grid = model.batch.spec.solver.method, model.batch.grid
     if method in ("predictor-corrector", "hybrid"):
-        mass = model.course.infectiousness.array()[..., 0].sum(axis=1)
+        mass = model.plain_course.infectiousness.array()[..., 0].sum(axis=1)
         interval = (mass * (np.arange(mass.shape[1]) + 0.5)).sum(axis=1) / mass.sum(axis=1) * grid.step
         r = model.level_at_start * model.at_start.radius()
         if np.any(grid.step * (r - 1) >= interval):

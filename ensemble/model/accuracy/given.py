@@ -7,9 +7,10 @@ from functools import lru_cache
 import numpy as np
 
 from ensemble.errors import InputError
-from ensemble.model.accuracy.pilot import Pilot, bins_of, pilot_of, run_pilot
+from ensemble.model.accuracy.pilot import Pilot, bins_of, extremes, pilot_of, run_pilot
 from ensemble.study.definition import Definition
-from ensemble.study.designs import Values
+from ensemble.study.designs import select
+from ensemble.study.parameters import Values
 
 _MARGIN = 0.02  # of a parameter's range in the pilot, by which a table may go beyond it
 
@@ -24,6 +25,12 @@ def pilot_for_member(study: Definition, given: dict[str, float], cube: bool) -> 
 
 def pilot_for_table(study: Definition, table: Values) -> Pilot:
     """The study's own, if that covers the table. Otherwise one over a box around it, which nearby tables share."""
+    sampler = study.sampler
+    if sampler.regions or any(map(sampler.parts, sampler.priors)):  # no box describes such a table
+        draws = sampler.at_medians({name: np.nan_to_num(own, nan=np.nanmedian(own)) for name, own in table.items()})
+        members = np.unique([0, *extremes(study.spec, draws)])
+        values = {name: sampler.complete(select(draws, members), name) for name in study.scenarios}
+        return replace(run_pilot(study, values, len(members)), doubts=[])
     ranges = {
         name: (float(own.min()), float(own.max()))
         for name, column in table.items()

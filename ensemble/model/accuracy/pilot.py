@@ -18,11 +18,13 @@ from ensemble.model.solving.pictures import DEFAULT_MODES
 from ensemble.model.solving.results import Results
 from ensemble.model.solving.simulate import member_bytes
 from ensemble.study.definition import Definition
-from ensemble.study.designs import Sampler, Values
-from ensemble.study.reading import Spec
+from ensemble.study.designs import Sampler
+from ensemble.study.parameters import Parameters, Values, uses
+from ensemble.study.spec import Spec
 
 _SEARCHED = 4096  # members among which the extremes are sought
 _WORK = 2e10  # the most steps times lags times groups times members that the search for a step may try
+_UNITS = 2400  # about the most members times regions that it solves
 _HALVINGS = 12
 _FINEST_ALIGNED = 1 / 50  # the shortest step that is worth taking to make fixed delays whole numbers of steps
 _CURES = {
@@ -40,17 +42,29 @@ class Pilot:
     draws: Values  # of its members
 
 
+def extremes(spec: Spec, draws: Values) -> list[int]:
+    """The members with a parameter's lowest or highest value. With many regions, only a few."""
+    flat = [own.reshape(len(own), -1) for own in draws.values()]
+    found = [
+        int(find(reduce(own, axis=1))) for own in flat for find, reduce in ((np.argmin, np.min), (np.argmax, np.max))
+    ]
+    return list(dict.fromkeys(found))[: max(_UNITS // (len(spec.regions) or 1), 2)]
+
+
 def pilot_draws(spec: Spec, sampler: Sampler) -> tuple[Values, int]:
     """The medians, the first members, each parameter's lowest and highest, and those whose switches fall worst."""
     if not sampler.uncertain:
         return {}, 1
-    draws = sampler.draws(0, sampler.members if sampler.design.method == "table" else min(sampler.members, _SEARCHED))
-    chosen = {int(find(column)) for column in draws.values() for find in (np.argmin, np.argmax)}
-    chosen |= set(range(min(sampler.members, 7)))
+    regions = len(spec.regions) or 1
+    searched = sampler.size if sampler.design.method == "table" else min(sampler.size, max(_SEARCHED // regions, 256))
+    draws = sampler.of_design(np.arange(searched))
+    chosen = {*extremes(spec, draws), *range(min(sampler.size, 7, max(_UNITS // regions, 1)))}
     for scenario in spec.scenarios:
         chosen |= Crossings.of(spec, scenario, sampler.complete(draws, scenario)).telling_members()
     members = sorted(chosen)
-    return {name: np.r_[sampler.medians[name], column[members]] for name, column in draws.items()}, 1 + len(members)
+    return {name: np.concatenate([sampler.medians[name], own[members]]) for name, own in draws.items()}, 1 + len(
+        members
+    )
 
 
 @lru_cache(maxsize=8)
@@ -89,12 +103,14 @@ def _pilot(trial: Trial) -> Pilot:
     spec, solver = trial.spec, trial.spec.solver
     if feature := schemes.unsupported(spec):
         raise InputError(f'solver.method: {solver.method} cannot do {feature}; use method = "cohort"')
+    _check_pairs(spec)
     crossings = [Crossings.of(spec, scenario, values) for scenario, values in trial.values.items()]
     plan = Plan(_first_step(spec, crossings))
     _check_size(Grid(spec, plan, plan.step))
     survey = trial.survey(plan)
     plan = replace(plan, bins=_bins(spec, survey.removed), cells=survey.cells)
     _check_size(Grid(spec, plan, plan.step))
+    plan = trial.with_class_cells(plan)
 
     settled = cuts.settle(trial, plan if solver.method != "sikr" else _at_whole_step(spec, plan))
     if (settled.plan.depth, settled.plan.pieces) != (plan.depth, plan.pieces):
@@ -117,6 +133,21 @@ def _pilot(trial: Trial) -> Pilot:
         warnings += [_CURES[cause].format(error) for cause, error in settled.errors.items() if cause not in small]
         warnings += [] if step_error <= allowed else [_shortfall(spec, plan.step, step_error)]
     return Pilot(with_short_cuts(trial, plan), warnings + [doubts.STAYS_DEAD] * settled.stays_dead, doubtful, {})
+
+
+def _check_pairs(spec: Spec) -> None:
+    """Refuse the features that do not go together for a reason of the method."""
+    flows = {
+        series for name, own in spec.outcomes.items() if own.flow_in is not None for series in (name, f"{name}_new")
+    }
+    for name in (
+        name for name, own in spec.observations.items() if own.series in flows and 1 % exact(spec.output.every)
+    ):
+        raise InputError(f"observations.{name}: an outcome with flow_in is known only at outputs; use output.every = 1")
+    used = uses(surface) if isinstance(surface := spec.disease.infectiousness, str) else set()
+    if spec.mobility and "t" in used and used & {*spec.by_region, *Parameters(spec, spec.design.draws or ()).regional}:
+        cure = "put its change with time into disease.modulation"
+        raise InputError(f"disease.infectiousness: with [mobility] it cannot differ by both t and region; {cure}")
 
 
 def _shortfall(spec: Spec, step: float, error: float) -> str:
@@ -167,13 +198,13 @@ def _check_size(grid: Grid) -> None:
     except InputError as error:
         raise InputError(f"solver.step: {error}") from None
     if spec.output.cube:
-        cube = 8 * len(output_times(spec)) * len(spec.population.size) * grid.plan.bins
+        cube = 8 * len(output_times(spec)) * len(spec.population.size) * (len(spec.regions) or 1) * grid.plan.bins
         limits.within(cube, limits.CUBE_BYTES, "bytes in one member's output.cube", "raise tau_step, or lower tau_max")
 
 
 def _largest_jump(solved: list[Results]) -> float:
     """The largest change in infections across an output time, as a share of their peak."""
-    counts = np.nan_to_num(np.concatenate([results.arrays["infections"][:, 1:] for results in solved]))
+    counts = np.nan_to_num(np.concatenate([results.by_unit("infections")[:, 1:] for results in solved]))
     changes = abs(counts[:, 2:] - counts[:, :-2]).max(axis=(1, 2), initial=0)
     return float((changes / (counts.max(axis=(1, 2)) + 1e-300)).max()) if counts.shape[1] > 2 else 1.0
 

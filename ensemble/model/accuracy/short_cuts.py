@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from ensemble.model.accuracy.trial import Trial, difference
 from ensemble.model.grid import Plan
-from ensemble.study.reading import Spec
+from ensemble.study.spec import Spec
 
 _SHARE = 0.05  # of the tolerance. The members that the pilot has not seen may take as much again.
 _RUNGS = ((1e-4, 3e-5), (2e-5, 1e-5), (3e-6, 3e-6), (0.0, 2e-6))  # the share of a tail that is cut, and `settle`
@@ -15,7 +15,7 @@ _RUNGS = ((1e-4, 3e-5), (2e-5, 1e-5), (3e-6, 3e-6), (0.0, 2e-6))  # the share of
 
 def _allows_short_cuts(spec: Spec) -> bool:
     has_flows = any(outcome.flow_in is not None for outcome in spec.outcomes.values())
-    return spec.solver.method == "cohort" and spec.output.precision == "float32" and not has_flows
+    return spec.solver.method == "cohort" and spec.output.precision == "float32" and not (has_flows or spec.noise)
 
 
 def with_short_cuts(trial: Trial, plan: Plan) -> Plan:

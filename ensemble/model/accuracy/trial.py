@@ -10,14 +10,15 @@ from ensemble import limits
 from ensemble.errors import InputError
 from ensemble.model.batch import Array, Batch
 from ensemble.model.grid import Grid, Plan
+from ensemble.model.parts.classes import choose_widths, class_names
 from ensemble.model.parts.epidemic import Epidemic, epidemic_of
 from ensemble.model.solving import schemes
 from ensemble.model.solving.results import Fates, Members, Results
 from ensemble.model.solving.simulate import attempt, member_bytes, simulate
 from ensemble.status import Status
 from ensemble.study import names
-from ensemble.study.designs import Values
-from ensemble.study.reading import Spec
+from ensemble.study.parameters import Values
+from ensemble.study.spec import Spec
 
 _REMEMBERED = 4  # solutions
 
@@ -48,8 +49,11 @@ class Trial:
         """For each scenario, these series or else all that count people or switch a measure."""
         key = (replace(plan, error=0.0, bins=1, cells=1), series)
         if key not in self._solved:
-            wanted = series or [name for name in names.all_series(self.spec) if name != "r_effective"]
-            found = [simulate(self.grid(plan), name, values, self.size, wanted) for name, values in self.values.items()]
+            wanted = series or [*names.group_series(self.spec), *names.ungrouped(self.spec)[1:]]
+            kept: Any = {"dtype": "float32", "pooled": True} if is_large(self.spec) else {}
+            found = [
+                simulate(self.grid(plan), name, own, self.size, wanted, **kept) for name, own in self.values.items()
+            ]
             for scenario, results in zip(self.values, found, strict=True):
                 self._refuse_if_hopeless(scenario, results)
             if len(self._solved) >= _REMEMBERED:
@@ -73,7 +77,7 @@ class Trial:
     def survey(self, plan: Plan) -> Survey:
         """The delays at the plan's own step, whatever steps in time its scheme takes."""
         models = self.models(Grid(self.spec, plan, plan.step))
-        courses = [model.course for model in models]
+        courses = [course for model in models for course in model.kinds.branches]
         profiles = [profile for each in courses for profile in (each.removal, *(term.profile for term in each.terms))]
         left = [1 - np.cumsum(course.removal.array()[..., 0], axis=2) for course in courses]
         return Survey(
@@ -82,9 +86,17 @@ class Trial:
             float(max((shares > 0.01).sum(axis=2).max() for shares in left) + 1) * plan.step,
         )
 
+    def with_class_cells(self, plan: Plan) -> Plan:
+        """The plan with cells of age that suit each class of immunity."""
+        if not (classes := class_names(self.spec)):
+            return plan
+        with np.errstate(all="ignore"):
+            batches = [model.batch for model in self.models(self.grid(plan))]
+            return replace(plan, ages=tuple(choose_widths(batches, name) for name in classes))
+
     def work(self, plan: Plan) -> float:
         """Steps times lags times groups times members."""
-        return work_per_member(self.grid(plan)) * max(self.size, 4) * len(self.values)
+        return self.grid(plan).work * max(self.size, 4) * len(self.values)
 
     def fits(self, plan: Plan) -> bool:
         """Whether the plan is within the limits on memory and steps. A comparison may take twice a run's steps."""
@@ -101,8 +113,9 @@ class Trial:
             raise InputError(results.messages[0] + place)
 
 
-def work_per_member(grid: Grid) -> float:
-    return grid.steps * grid.plan.cells * len(grid.spec.population.size)
+def is_large(spec: Spec) -> bool:
+    """Whether there are so many regions that their series are compared over all groups, to save memory."""
+    return len(spec.regions) * len(spec.population.size) > limits.GROUPS
 
 
 def at_step(spec: Spec, plan: Plan, step: float) -> Plan:
@@ -114,7 +127,8 @@ def at_step(spec: Spec, plan: Plan, step: float) -> Plan:
 def halved(spec: Spec, plan: Plan) -> Plan:
     # An explicit Galerkin step may have been divided already. SIkR's is a width in age.
     taken = plan.step if spec.solver.method == "sikr" else schemes.grid_for(spec, plan).step
-    return at_step(spec, plan, taken / 2)
+    ages = tuple(tuple(width for width in widths for _ in range(2)) for widths in plan.ages)  # each cell in two
+    return replace(at_step(spec, plan, taken / 2), ages=ages)
 
 
 def differences(coarse: Results, fine: Results) -> Array:
@@ -122,14 +136,17 @@ def differences(coarse: Results, fine: Results) -> Array:
     solved = (coarse.status == Status.SOLVED) & (fine.status == Status.SOLVED)
     # A series that sits on a trigger's level can switch a day later at any step, which is no error of the scheme.
     # So each member is compared only up to the first such difference.
-    alike = np.ones(coarse.arrays["infected"].shape[:2], bool)
-    for name in (name for name in coarse.arrays if coarse.arrays[name].ndim == 2 and name != "summary"):
-        alike[:, 1:] &= np.logical_and.accumulate((coarse.arrays[name] == fine.arrays[name])[:, :-1], axis=1)
-    floor, worst = 1e-9 * fine.arrays["infected"].max(axis=(1, 2)) + 1e-300, np.zeros(len(solved))
-    for name in (name for name in coarse.arrays if coarse.arrays[name].ndim == 3):
-        x, y = (each.arrays[name] * alike[..., None] for each in (coarse, fine))
+    spec, size = fine.spec, len(solved)
+    alike = np.ones(fine.by_unit("infected").shape[:2], bool)
+    for name in (name for name in names.ungrouped(spec) if name in fine.arrays):
+        alike[:, 1:] &= np.logical_and.accumulate((coarse.by_unit(name) == fine.by_unit(name))[:, :-1], axis=1)
+    if spec.joins_regions:
+        alike = alike.reshape(size, len(spec.regions), -1).all(axis=1).repeat(len(spec.regions), axis=0)
+    floor, worst = 1e-9 * fine.by_unit("infected").max(axis=(1, 2)).astype(float) + 1e-300, np.zeros(len(alike))
+    for name in fine.counted:
+        x, y = (each.by_unit(name) * alike[..., None] for each in (coarse, fine))
         worst = np.maximum(worst, abs(x - y).max(axis=(1, 2)) / np.maximum(abs(y).max(axis=(1, 2)), floor))
-    return np.where(solved, worst, 0.0)
+    return np.where(solved, worst.reshape(size, -1).max(axis=1), 0.0)
 
 
 def difference(coarse: list[Results], fine: list[Results]) -> float:

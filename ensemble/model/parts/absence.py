@@ -27,6 +27,6 @@ def for_kernel(batch: Batch, course: Course, layer: int) -> kernel.Absence:
         weights=batch.adopt(side_by_side(net_flows, by_lag=True), len(sources), batch.groups),
         sources=np.array(sources, np.int64),
         layer=layer,
-        older=batch.room(len(sources), batch.groups, 2),
-        distant=batch.room(len(sources), batch.groups, AHEAD, 2),
+        older=batch.step_room(len(sources), batch.groups, 2),
+        distant=batch.step_room(len(sources), batch.groups, AHEAD, 2),
     )

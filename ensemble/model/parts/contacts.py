@@ -15,12 +15,16 @@ from ensemble.model.weights.mesh import over_steps
 from ensemble.model.weights.surfaces import Term
 from kernels.parts import contacts as kernel
 
+Acting = frozenset[tuple[str, int]]  # measures, each with the number of one of its effects
+_TRAVEL = ("", -1)
+
 
 @dataclass(frozen=True)
 class Contacts:
     matrices: Array  # (member, channel, group, group)
     modulation: Function  # under a given R(t) it is that, and the kernel divides it by the radius at each moment
-    applies: dict[str, NDArray[np.bool_]]  # by measure, (term, channel); nowhere for an import
+    applies: dict[str, NDArray[np.bool_]]  # by measure, (effect, term, channel)
+    travelled: NDArray[np.bool_]  # (channel): whether travellers meet in it
     timed: list[list[Function]]  # [term][channel]: modulation times every factor that no trigger switches
 
     @cached_property
@@ -30,21 +34,25 @@ class Contacts:
 
 
 def contacts_of(batch: Batch, people: People, terms: list[Term], measures: dict[str, Measure]) -> Contacts:
-    disease, channels = batch.spec.disease, _channels(batch, people)
+    disease, channels = batch.spec.disease, _channels(batch, people, measures)
     key = "modulation" if disease.r_effective is None else "r_effective"
     modulation, applies = from_curve(batch, getattr(disease, key), "t", f"disease.{key}"), {}
     for name, measure in measures.items():
         on_terms = [name in term.measures or not (measure.written.stages or measure.written.tau) for term in terms]
-        applies[name] = np.outer(on_terms, [name in acting for acting in channels])
-    effects = {name: measure.effect for name, measure in measures.items() if not measure.is_triggered}
+        on_channels = [[(name, i) in acting for acting in channels] for i in range(len(measure.effects))]
+        applies[name] = np.array(on_channels)[:, None] & np.array(on_terms)[:, None]
+    effects = [
+        (effect.curve, where)
+        for name, measure in measures.items()
+        if not measure.is_triggered
+        for effect, where in zip(measure.effects, applies[name], strict=True)
+    ]
     timed = [
-        [
-            math.prod((f for name, f in effects.items() if applies[name][j, c]), start=modulation)
-            for c in range(len(channels))
-        ]
+        [math.prod((curve for curve, where in effects if where[j, c]), start=modulation) for c in range(len(channels))]
         for j in range(len(terms))
     ]
-    return Contacts(stack(list(channels.values()), axis=1), modulation, applies, timed)
+    travelled = np.array([_TRAVEL in acting for acting in channels])
+    return Contacts(stack(list(channels.values()), axis=1), modulation, applies, travelled, timed)
 
 
 def for_kernel(batch: Batch, contacts: Contacts, people: People, terms: list[Term], level: Array) -> kernel.Contacts:
@@ -79,19 +87,19 @@ def _layers(batch: Batch, people: Array) -> dict[str, Array]:
     return layers
 
 
-def _channels(batch: Batch, people: People) -> dict[frozenset[str], Array]:
-    """Each channel's matrix, by the measures that act on it."""
-    channels: dict[frozenset[str], Array] = {}
+def _channels(batch: Batch, people: People, measures: dict[str, Measure]) -> dict[Acting, Array]:
+    """Each channel's matrix, by the effects that act on it."""
+    channels: dict[Acting, Array] = {}
+    mobility = batch.spec.mobility
+    effects = {(name, i): effect for name, own in measures.items() for i, effect in enumerate(own.effects)}
     for layer, matrix in _layers(batch, people.size).items():
-        parts = [(frozenset[str](), np.ones(matrix.shape[1:], bool))]
-        for name, each in batch.interventions.items():
-            if each.factor is None or layer not in (each.layers or [layer]):
-                continue
-            chosen = batch.in_groups(each.groups)
-            mask = chosen if each.stages or each.tau else chosen | chosen[:, None]  # infectiousness is the infector's
-            split = [(acting | {name}, where & mask) for acting, where in parts]
-            split += [(acting, where & ~mask) for acting, where in parts]
-            parts = [(acting, where) for acting, where in split if where.any()]
+        travelled = mobility is not None and layer in (mobility.layers or [layer])
+        parts = [(frozenset([_TRAVEL] * travelled), np.ones(matrix.shape[1:], bool))]
+        for key, effect in effects.items():
+            if effect.pairs is not None and layer in (effect.layers or [layer]):
+                split = [(acting | {key}, where & effect.pairs) for acting, where in parts]
+                split += [(acting, where & ~effect.pairs) for acting, where in parts]
+                parts = [(acting, where) for acting, where in split if where.any()]
         for acting, where in parts:
             channels[acting] = channels.get(acting, 0) + matrix * where
     return channels

@@ -1,7 +1,7 @@
 """The course of an infection, from `[disease]` or `[stages]`: how infectious people are, and when they move on."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,11 +13,12 @@ from ensemble.model.weights.curves import ONE, Function, from_curve, window
 from ensemble.model.weights.profiles import Profile
 from ensemble.model.weights.surfaces import Term
 from ensemble.status import Status
+from ensemble.study.context import Points, Value
 from ensemble.study.delays import AnyDelay
 from ensemble.study.expressions import parse
 from ensemble.study.names import stage_order
-from ensemble.study.schema import Stage
-from ensemble.study.values import Curve, Points, Value
+from ensemble.study.schema import Exit
+from ensemble.study.values import Curve
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,25 @@ class Course:
     infected: Compartment
     stages: dict[str, Compartment]
     terms: list[Term]  # of the infectiousness
+    recoveries: dict[str, list[Passage]] = field(default_factory=dict)  # those who leave for each class of immunity
+
+    def of_layer(self, layer: int, is_impulse: bool) -> "Course":
+        """Without its infectiousness, for the cohorts of another layer."""
+        moved: dict[Passage, Passage] = {}
+
+        def move(passages: list[Passage]) -> list[Passage]:
+            return [moved.setdefault(way, way.of_layer(layer, is_impulse)) for way in passages]
+
+        compartments = [
+            Compartment(move(own.entering), move(own.leaving)) for own in (self.infected, *self.stages.values())
+        ]
+        recoveries = {name: move(passages) for name, passages in self.recoveries.items()}
+        return Course(compartments[0], dict(zip(self.stages, compartments[1:], strict=True)), [], recoveries)
+
+    def __add__(self, other: "Course") -> "Course":
+        stages = {name: own + other.stages[name] for name, own in self.stages.items()}
+        recoveries = {name: own + other.recoveries[name] for name, own in self.recoveries.items()}
+        return Course(self.infected + other.infected, stages, self.terms + other.terms, recoveries)
 
     @cached_property
     def removal(self) -> Profile:
@@ -41,8 +61,9 @@ class Course:
         return Profile.sum([term.at_start() for term in self.terms])
 
 
-def course_of(batch: Batch) -> Course:
-    return _in_stages(batch) if batch.spec.stages else _without_stages(batch)
+def course_of(batch: Batch, risks: dict[str, Array] | None = None, source: str = "") -> Course:
+    """For those infected from the class `source`, `risks` multiply the probabilities of entering some stages."""
+    return _in_stages(batch, risks or {}, source) if batch.spec.stages else _without_stages(batch)
 
 
 def depends_on_age(curve: Curve | list[Value] | None) -> bool:
@@ -70,25 +91,37 @@ def _without_stages(batch: Batch) -> Course:
             for ages, measures in _age_ranges(batch, frozenset())
             for term in surfaces.terms(batch, disease.infectiousness, key, removal.survival, ages)
         ]
-    return Course(Compartment([Passage(EVERYONE, None)], [Passage(EVERYONE, removal)]), {}, terms)
+    leaving = [Passage(EVERYONE, removal)]
+    return Course(
+        Compartment([Passage(EVERYONE, None)], leaving),
+        {},
+        terms,
+        {disease.recovery: leaving} if disease.recovery else {},
+    )
 
 
-def _in_stages(batch: Batch) -> Course:
+def _in_stages(batch: Batch, risks: dict[str, Array], source: str) -> Course:
     order, cut = stage_order(batch.spec), batch.grid.disease_cut
     infected, stages = Compartment([Passage(EVERYONE, None)]), {name: Compartment() for name in batch.spec.stages}
     stages[order[0]].entering += infected.entering
     infectious: dict[frozenset[str], list[tuple[Array, Profile]]] = {}
+    recoveries: dict[str, list[Passage]] = {}
     for name in order:
         stage, compartment = batch.spec.stages[name], stages[name]
         if not stage.to:
             infected.leaving += compartment.entering
             continue
         arrival, stays = merged(compartment.entering), []
-        for target, probability in exit_probabilities(batch, stage, f"stages.{name}.to").items():
+        probabilities = exit_probabilities(batch, stage.to, f"stages.{name}.to")
+        for target, probability in _at_risk(batch, name, probabilities, risks, source).items():
             stay = _delay(batch, stage.to[target].after, f"stages.{name}.to.{target}.after", stage.infectiousness)
             passage = Passage(arrival.share * probability, delays.chained(batch, arrival.delay, stay, cut))
             compartment.leaving.append(passage)
-            stages[target].entering.append(passage)
+            if target in stages:
+                stages[target].entering.append(passage)
+            else:
+                recoveries.setdefault(target, []).append(passage)
+                infected.leaving.append(passage)
             stays.append((passage.share, stay))
         if stage.infectiousness != 0:
             # Stages that the same interventions act on share one term, and so one sum over the history.
@@ -96,22 +129,34 @@ def _in_stages(batch: Batch) -> Course:
             infectious.setdefault(measures, []).extend(_infectiousness(batch, name, compartment, arrival, stays))
     profiles = {measures: Profile.sum(parts).trimmed(cut) for measures, parts in infectious.items()}
     terms = [term for measures, profile in profiles.items() for term in _split_by_age(batch, profile, measures)]
-    return Course(infected, stages, terms)
+    return Course(infected, stages, terms, recoveries)
 
 
-def exit_probabilities(batch: Batch, stage: Stage, key: str) -> dict[str, Array]:
+def _at_risk(
+    batch: Batch, stage: str, probabilities: dict[str, Array], risks: dict[str, Array], source: str
+) -> dict[str, Array]:
+    if not (changed := {target: risks[target] * own for target, own in probabilities.items() if target in risks}):
+        return probabilities
+    rest = next(target for target, way in batch.spec.stages[stage].to.items() if way.probability is None)
+    total = sum((own for target, own in (probabilities | changed).items() if target != rest), np.zeros((1, 1)))
+    cure = f"takes the probabilities of stages.{stage}.to to {{}}, above 1; lower it"
+    batch.require(total < 1 + 1e-12, Status.BAD_PROBABILITY, f"immunity.{source}.risk", cure, total)
+    return probabilities | changed | {rest: np.maximum(1 - total, 0)}
+
+
+def exit_probabilities(batch: Batch, exits: dict[str, Exit], key: str) -> dict[str, Array]:
     given = {
         target: batch.numbers(way.probability, f"{key}.{target}.probability", PROBABILITY)
-        for target, way in stage.to.items()
+        for target, way in exits.items()
         if way.probability is not None
     }
     total = sum(given.values(), np.zeros((1, 1)))
-    if len(given) == len(stage.to):
+    if len(given) == len(exits):
         cure = "the probabilities sum to {}, not 1; leave one out, and it takes the rest"
         batch.require(abs(total - 1) < 1e-6, Status.BAD_PROBABILITY, key, cure, total)
         return {target: probability / total for target, probability in given.items()}
     batch.require(total < 1 + 1e-12, Status.BAD_PROBABILITY, key, "the probabilities sum to {}, above 1", total)
-    return {target: given.get(target, np.maximum(1 - total, 0)) for target in stage.to}
+    return {target: given.get(target, np.maximum(1 - total, 0)) for target in exits}
 
 
 def _infectiousness(

@@ -76,7 +76,7 @@ def flows_of(batch: Batch) -> dict[str, Flows]:
 
 def _flows(batch: Batch, name: str) -> Flows:
     outcome, cut = batch.spec.outcomes[name], batch.grid.outcome_cut
-    share = batch.numbers(outcome.probability, f"outcomes.{name}.probability", PROBABILITY)
+    share = batch.numbers(outcome.probability, f"outcomes.{name}.probability", PROBABILITY)  # type: ignore[arg-type]
     curves = {f"outcomes.{name}.{key}": getattr(outcome, key) for key in outcome.given("flow_in", "flow_out")}
     ends = {key: tails.support(batch, surfaces.envelope(batch, curve, key), cut) for key, curve in curves.items()}
     lengths = [tails.cells_until(batch, end, key, cut) for key, end in ends.items()]

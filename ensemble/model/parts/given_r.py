@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from ensemble.model.batch import Batch, MembersFail
+from ensemble.model.batch import Array, Batch, MembersFail, stack
 from ensemble.model.parts.contacts import Contacts
 from ensemble.model.parts.people import People
 from ensemble.model.weights.mesh import over_steps
@@ -17,14 +17,15 @@ from kernels.weights.spectrum import perron_for
 
 
 def for_kernel(batch: Batch, people: People, contacts: Contacts, terms: list[Term]) -> kernel.GivenR:
-    steps, mass = batch.grid.steps, np.zeros((1, 1, 1, 2))
-    for term in terms:
+    steps, masses = batch.grid.steps, dict[int | None, Array]()
+    for term in (term for term in terms if term.branch is not None):
         total = term.profile.total.reshape(len(term.profile.total), steps if term.varying else 1, -1, 1)
-        mass = mass + total * (over_steps(term.time, batch.grid, 1 if term.time.degree == 0 else None))[:, :, None]
+        line = over_steps(term.time, batch.grid, 1 if term.time.degree == 0 else None)
+        masses[term.branch] = masses.get(term.branch, 0) + total * line[:, :, None]
     return kernel.GivenR(
         matrix=batch.pack(people.susceptibility[..., None] * contacts.total),
-        mass=batch.pack(mass[:, :, None], steps, 1, batch.groups),
-        spread=batch.room(batch.groups),
+        mass=batch.pack(stack(list(masses.values()), axis=2), steps, len(masses), batch.groups),
+        spread=batch.step_room(batch.groups),
         perron=perron_for(batch.size, batch.groups, batch.dtype),
         radii=batch.zeros(2),
     )
@@ -35,4 +36,4 @@ def exhausted(batch: Batch, given: kernel.GivenR, converged: NDArray[np.bool_]) 
     first, least = unpack(given.radii, batch.size).T
     if (members := least < np.where(converged, 1e-6, 1e-3) * first).any():
         cure = "infects everyone it can before the study ends, after which no transmission can give it; lower it"
-        yield MembersFail(members, Status.EXHAUSTED, f"disease.r_effective: {cure}")
+        yield batch.failure(members, Status.EXHAUSTED, f"disease.r_effective: {cure}")

@@ -11,7 +11,8 @@ from kernels.vectors.packed import Packed
 
 def for_kernel(batch: Batch, terms: list[Term]) -> kernel.Infectiousness:
     steps, varying, by_lag = batch.grid.steps, terms[0].varying, batch.spec.solver.method == "cohort"
-    weights = batch.adopt(side_by_side([term.profile for term in terms], by_lag)).array
+    impulses = [j for j, term in enumerate(terms) if term.branch is None]
+    weights = batch.adopt(side_by_side([term.profile for term in terms], by_lag, impulses)).array
     times = steps if varying else 1  # a varying term has rows for each step and, within those, for each group
     by_step = weights.reshape(len(weights), len(terms), times, -1, *weights.shape[3:]).swapaxes(1, 2)
     return kernel.Infectiousness(

@@ -34,6 +34,8 @@ class Generations:
             return self.matrix, None
         if self.batch.groups == 1:
             return self.matrix, np.ones((1, 1))
+        if len(self.matrix) > 1:
+            return _leading(self.matrix)
         return self.batch.remembered("leading", [self.matrix], lambda: _leading(self.matrix))
 
     def _arguments(self, matrix: Array, members: int) -> tuple[Packed, Packed]:

@@ -19,6 +19,10 @@ class Passage:
     delay: Profile | None
     layer: int = INFECTIONS
 
+    def of_layer(self, layer: int, is_impulse: bool) -> "Passage":
+        """An impulse is those infected exactly at time 0."""
+        return Passage(self.share, self.delay.at_cell_ends if is_impulse and self.delay else self.delay, layer)
+
 
 @dataclass
 class Compartment:
@@ -26,6 +30,9 @@ class Compartment:
 
     entering: list[Passage] = field(default_factory=list)
     leaving: list[Passage] = field(default_factory=list)
+
+    def __add__(self, other: "Compartment") -> "Compartment":
+        return Compartment(self.entering + other.entering, self.leaving + other.leaving)
 
     def balance(self) -> list[tuple[float, Passage]]:
         return [(1.0, passage) for passage in self.leaving] + [(-1.0, passage) for passage in self.entering]

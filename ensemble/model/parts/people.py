@@ -2,8 +2,11 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from ensemble.model.batch import PROBABILITY, Array, Batch
 from ensemble.status import Status
+from ensemble.study.names import SUSCEPTIBLE
 
 
 @dataclass(frozen=True)
@@ -13,10 +16,7 @@ class People:
     size: Array
     susceptibility: Array
     immune: Array  # people, not a share
-
-    @property
-    def not_immune(self) -> Array:
-        return self.size - self.immune
+    in_classes: dict[str, Array]  # people at time 0, before the infected are taken out
 
 
 def people_of(batch: Batch) -> People:
@@ -24,4 +24,15 @@ def people_of(batch: Batch) -> People:
     size = batch.numbers(list(population.size.values()), "population.size")
     batch.require(size.sum(axis=1) > 0, Status.BAD_NUMBER, "population.size", "every group is empty")
     susceptibility = batch.numbers(population.susceptibility, "population.susceptibility")
-    return People(size, susceptibility, size * batch.numbers(population.immune, "population.immune", PROBABILITY))
+    immune = batch.numbers(population.immune, "population.immune", PROBABILITY)
+    shares = {
+        name: batch.numbers(own.initial, f"immunity.{name}.initial", PROBABILITY)
+        for name, own in batch.spec.immunity.items()
+    }
+    total, cure = (
+        sum(shares.values(), immune),
+        "the `initial` shares, with population.immune, sum to {}; they must be 1 or less",
+    )
+    batch.require(total < 1 + 1e-12, Status.BAD_PROBABILITY, "immunity", cure, total)
+    classes = {name: size * share for name, share in shares.items()}
+    return People(size, susceptibility, size * immune, classes | {SUSCEPTIBLE: np.maximum(size - size * total, 0)})

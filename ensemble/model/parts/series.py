@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from ensemble.model.batch import Array
 from ensemble.model.parts.epidemic import Epidemic
-from ensemble.model.parts.passages import Compartment, Passage
+from ensemble.model.parts.passages import EVERYONE, Passage
 from ensemble.model.parts.start import Start
 from ensemble.study import names
 
@@ -48,34 +48,42 @@ class Series:
 
 def series_of(epidemic: Epidemic, start: Start, name: str) -> Series:
     """Any series that counts people, but for an outcome with `flow_in`."""
-    course, levels = epidemic.course, epidemic.levels
-    if name == "susceptible":
-        return Series([(-1, Level(levels.index("taken")))], offset=start.susceptible)
-    if name == "protected":
+    spec, levels = epidemic.batch.spec, epidemic.levels
+    if name in levels or name == "protected":
         return Series([(1, Level(levels.index(name)))] if name in levels else [])
+    if name == names.SUSCEPTIBLE:
+        return Series([(-1, Level(levels.index(".taken")))], offset=start.level(name))
+    if name.removesuffix("_new") in spec.immunity:
+        return Series([(1, Flow(Passage(EVERYONE, None, epidemic.entries_layer(name.removesuffix("_new")))))])
+    name, source = names.by_class(spec).get(name, (name, None))
+    course = epidemic.course if source is None else epidemic.kinds.course_from(source)
     if name == "infections":
-        return _entries(course.infected, True)
+        seeds = range(epidemic.kinds.live, epidemic.kinds.layers)
+        return Series([(1, Flow(way)) for way in course.infected.entering if way.layer not in seeds])
     if name == "removed":
-        shrinking = [(-1.0, Waiting(way, True)) for way in course.infected.leaving]
-        return Series(_entries(course.infected, True).now, [*shrinking], True, epidemic.people.immune)
-    base = name.removesuffix("_new") if names.is_flow(name, epidemic.batch.spec) else name
-    compartment, of_disease = (
-        {"infected": course.infected, **course.stages, **epidemic.outcomes}[base],
-        base not in epidemic.outcomes,
-    )
+        recovering = {way for passages in course.recoveries.values() for way in passages}
+        gone = [way for way in course.infected.leaving if way not in recovering]
+        setting_out: Terms = [(1, Flow(way)) for way in (gone if recovering else course.infected.entering)]
+        return Series(setting_out, [(-1, Waiting(way, True)) for way in gone], True, epidemic.people.immune)
+    base = name.removesuffix("_new") if names.is_flow(name, spec) else name
+    if of_disease := base not in epidemic.outcomes:
+        compartment = course.stages.get(base, course.infected)
+    else:
+        compartment = epidemic.outcomes[base] if source is None else epidemic.ways.compartment(base, source)
     if name == base and compartment.leaving:
         return Series([(sign, Waiting(way, of_disease)) for sign, way in compartment.balance() if way.delay])
-    entries = _entries(compartment, of_disease)
-    return Series(entries.now, entries.change, running=name == base)
-
-
-def _entries(compartment: Compartment, of_disease: bool) -> Series:
-    """Those who set out for it, less the growth in the number on their way."""
+    # Entries are those who set out for it, less the growth in the number on their way.
     on_their_way: Terms = [(-1, Waiting(way, of_disease)) for way in compartment.entering if way.delay]
-    return Series([(1, Flow(way)) for way in compartment.entering], on_their_way)
+    return Series([(1, Flow(way)) for way in compartment.entering], on_their_way, running=name == base)
 
 
 def mixing(epidemic: Epidemic) -> Series:
     """N(t): the people of each group who mix."""
-    absent: Terms = [(-1, Level(i)) for i, name in enumerate(epidemic.levels) if name == "absent"]
+    absent: Terms = [(-1, Level(i)) for i, name in enumerate(epidemic.levels) if name == ".absent"]
     return Series(absent, offset=epidemic.people.size)
+
+
+def exposed(epidemic: Epidemic, start: Start) -> list[Series]:
+    """By branch: those who are open to infection, times their infectiousness if infected."""
+    found = [Series([(1, Level(i))]) for i, name in enumerate(epidemic.levels) if name.startswith(".exposed")]
+    return found or [series_of(epidemic, start, names.SUSCEPTIBLE)]

@@ -9,17 +9,23 @@ from ensemble.model.batch import Array, Batch, reciprocal, stack
 from ensemble.model.grid import LARGEST_TAIL
 from ensemble.model.parts.absence import absent_stages
 from ensemble.model.parts.epidemic import Epidemic
+from ensemble.model.parts.kinds import has_noise
+from ensemble.model.parts.noise import whole_cases
 from ensemble.model.parts.passages import Passage
 from ensemble.model.weights import delays
 from ensemble.model.weights.curves import Function, from_curve
 from ensemble.model.weights.mesh import over_steps
 from ensemble.model.weights.profiles import Profile
 from ensemble.status import Status
+from ensemble.study.names import SUSCEPTIBLE
 from ensemble.study.values import Curve
 from kernels.parts import start as kernel
 from kernels.parts.history import AHEAD
+from kernels.parts.state import INFECTIONS
 from kernels.vectors.packed import Packed, empty, pack, unpack, zeros
 from kernels.weights import profiles
+
+_NOBODY = np.zeros((1, 1))
 
 
 @dataclass(frozen=True)
@@ -54,15 +60,20 @@ class Past:
 @dataclass(frozen=True)
 class Start:
     past: Past
-    susceptible: Array  # (member, group), after any doses on day 0
-    levels: dict[str, Array]  # those layers of the state's levels that do not start at 0
+    staying: dict[str, Array]  # (member, group) by class: those who are not infected, and get no dose on day 0
+    dosed: dict[str, Array]  # and those whom a dose puts into it then
+    absent: Array
+
+    def level(self, name: str) -> Array:
+        """The first row of a layer of the state's levels."""
+        return self.absent if name == ".absent" else self.staying.get(name, _NOBODY) + self.dosed.get(name, _NOBODY)
 
 
 def start_of(epidemic: Epidemic, count_infected: Callable[[Past], Array] | None = None) -> Start:
     """A scheme with its own picture of the infected gives its own way to count them."""
-    batch, people, initial = epidemic.batch, epidemic.people, epidemic.batch.spec.initial
-    watched = batch.grid.cells(batch.spec.output.every) if epidemic.triggered else 0
-    past = _past(epidemic, epidemic.cells + AHEAD + watched)
+    batch, initial, whens = epidemic.batch, epidemic.batch.spec.initial, epidemic.triggered.values()
+    watched = max((own.written.when.over or batch.spec.output.every for own in whens if own.written.when), default=0)
+    past = _past(epidemic, epidemic.cells + AHEAD + (batch.grid.cells(watched) if watched else 0))
     infected = count_infected(past) if count_infected else past.waiting(epidemic.course.infected.leaving)
     if initial is not None and initial.infected is not None:
         wanted, found = batch.number(initial.infected, "initial.infected"), infected.sum(axis=1)
@@ -70,26 +81,34 @@ def start_of(epidemic: Epidemic, count_infected: Callable[[Past], Array] | None 
         batch.require((found > 0) | (wanted == 0), Status.BAD_START, "initial.infected", cure)
         scale = (wanted * reciprocal(found))[:, None]
         past, infected = replace(past, size=past.size * scale[:, None]), infected * scale
-    susceptible = people.not_immune - infected
-    cure = "infects more people than a group has who are not immune; make it smaller"
-    batch.require(susceptible >= -1e-12 * people.not_immune, Status.BAD_START, "initial", cure)
+    people = {}
+    for name in [own.name for own in epidemic.classes] or [SUSCEPTIBLE]:
+        size = epidemic.people.in_classes.get(name, _NOBODY)
+        left = size - (
+            past.waiting(epidemic.kinds.course_from(name).infected.leaving) if epidemic.classes else infected
+        )
+        cure = "infects more people than a group has who are not immune; make it smaller"
+        batch.require(left >= -1e-12 * size, Status.BAD_START, "initial", cure)
+        people[name] = np.maximum(left, 0)
     _check_outcomes(epidemic, past)
-    susceptible, levels = np.maximum(susceptible, 0), {}
+    staying, dosed = epidemic.campaigns.on_day_0(people) if epidemic.classes else (people, {})
     if epidemic.doses:
-        levels["protected"] = susceptible * (1 - epidemic.doses.unprotected(np.zeros(1))[:, 0])
-        susceptible = susceptible - levels["protected"]
-    if stages := [stage for stage in absent_stages(batch, epidemic.course) if stage.leaving]:
-        levels["absent"] = sum((past.waiting(s.leaving) - past.waiting(s.entering) for s in stages), np.zeros((1, 1)))
-    return Start(past, susceptible, levels)
+        dosed["protected"] = people[SUSCEPTIBLE] * (1 - epidemic.doses.unprotected(np.zeros(1))[:, 0])
+        staying[SUSCEPTIBLE] = people[SUSCEPTIBLE] - dosed["protected"]
+    stages = [stage for stage in absent_stages(batch, epidemic.course) if stage.leaving]
+    return Start(
+        past, staying, dosed, sum((past.waiting(s.leaving) - past.waiting(s.entering) for s in stages), _NOBODY)
+    )
 
 
 def for_kernel(epidemic: Epidemic, start: Start) -> kernel.Start:
-    batch, levels = epidemic.batch, [start.levels.get(name, np.zeros((1, 1))) for name in epidemic.levels]
+    batch, levels = epidemic.batch, [start.level(name) for name in epidemic.levels]
     return kernel.Start(
-        susceptible=batch.pack(start.susceptible, batch.groups),
+        susceptible=batch.pack(start.level(SUSCEPTIBLE), batch.groups),
         levels=batch.pack(stack(levels, axis=1), len(levels), batch.groups),
         shape=batch.adopt(start.past.shape, batch.groups),
-        size=batch.pack(start.past.size, start.past.size.shape[1], batch.groups),
+        size=batch.pack(start.past.size, epidemic.layers, batch.groups),
+        live=epidemic.kinds.live,
     )
 
 
@@ -100,29 +119,52 @@ def _check_outcomes(epidemic: Epidemic, past: Past) -> None:
         assert way.delay is not None
         cure = f"implies more past infections on their way through outcomes.{name} than a group has people; "
         cure += "give a history, or fewer infected at late ages"
-        pending = past.count(way.delay.survival, way.layer)
+        pending = past.count(way.delay.survival, INFECTIONS)
         epidemic.batch.require(pending <= epidemic.people.size, Status.BAD_START, "initial", cure)
 
 
 def _past(epidemic: Epidemic, steps: int) -> Past:
     """For `initial.infected` it is on the growing mode, but not yet scaled."""
-    batch, initial, people = epidemic.batch, epidemic.batch.spec.initial, epidemic.people.size
+    batch, initial = epidemic.batch, epidemic.batch.spec.initial
     if initial is None:
-        return Past(zeros(1, 1, steps, 2), 1, np.zeros((1, 1, batch.groups)))
-    if initial.history is not None:
-        by_age = _from_history(batch, initial.history, steps)
-    elif initial.density is not None:
-        by_age = _from_density(batch, initial.density, epidemic.course.removal, steps)
+        return Past(zeros(1, 1, steps, 2), 1, np.zeros((1, epidemic.layers, batch.groups)))
+    people = epidemic.people.size * batch.in_groups(initial.groups)
+    batch.require(people.sum(axis=1) > 0, Status.BAD_START, "initial.groups", "have no people")
+    shares = people / people.sum(axis=1, keepdims=True)
+    if initial.cases is not None:
+        (shape := zeros(1, 1, steps, 2)).array[:, :, -1, 0] = 1
+        cases = [shares * own * batch.number(initial.cases, "initial.cases")[:, None] for own in epidemic.shares]
+        return Past(
+            shape, 1, _in_layers(epidemic, *(whole_cases(batch, cases) if has_noise(batch) else (cases, cases)))
+        )
+    if initial.history is not None or initial.density is not None:
+        by_age = (
+            _from_density(batch, initial.density or 0.0, epidemic.removal, steps)
+            if initial.history is None
+            else _from_history(batch, initial.history, steps)
+        )
+        shape, members = pack(by_age[:, :, ::-1], len(by_age)), len(by_age)
     else:
-        rate, shares = epidemic.growing_mode()
+        rate, on_mode = epidemic.growing_mode()
+        shares = shares if initial.groups else on_mode
         if initial.incidence is not None:
             shares = shares * batch.number(initial.incidence, "initial.incidence")[:, None]
-        shape = empty(len(rate), 1, steps, 2)
-        profiles.exponential_past(pack(rate * batch.grid.step, len(rate)), shape)
-        return Past(shape, len(rate), batch.grid.step * shares[:, None])
-    return Past(
-        pack(by_age[:, :, ::-1], len(by_age)), len(by_age), (people / people.sum(axis=1, keepdims=True))[:, None]
-    )
+        shape, members, shares = empty(len(rate), 1, steps, 2), len(rate), batch.grid.step * shares
+        profiles.exponential_past(pack(rate * batch.grid.step, members), shape)
+    by_kind = [shares * own for own in epidemic.shares]
+    return Past(shape, members, _in_layers(epidemic, by_kind, by_kind))
+
+
+def _in_layers(epidemic: Epidemic, people: list[Array], infectious: list[Array]) -> Array:
+    """(member, layer, group), from each kind's people and their worth in infectiousness."""
+    stream, layers = epidemic.kinds.streams[-1], [_NOBODY] * epidemic.layers
+    for kind, layer, own, worth in zip(epidemic.kinds.kinds, stream.kinds, people, infectious, strict=True):
+        counted = {layer, stream.totals[kind.branch], *[INFECTIONS] * (not stream.is_impulse)}
+        for i in counted:
+            layers[i] = layers[i] + own
+        if (weighed := stream.infectious[kind.branch]) not in counted:
+            layers[weighed] = layers[weighed] + worth * kind.infectiousness
+    return stack(layers, axis=1)
 
 
 def _from_history(batch: Batch, curve: Curve, steps: int) -> Array:

@@ -41,7 +41,7 @@ def abrupt_changes(epidemic: Epidemic) -> Array:
     """(member, change): when the profile of the infected gets a jump or a kink. Those that never do are infinite."""
     initial = epidemic.batch.spec.initial
     arbitrary = initial is None or not initial.given("incidence", "infected")
-    curves = [epidemic.contacts.modulation, *(measure.effect for measure in epidemic.measures.values())]
+    curves = [epidemic.contacts.modulation, *(each.curve for own in epidemic.measures.values() for each in own.effects)]
     curves += epidemic.doses.schedules if epidemic.doses else []
     times = join([*(curve.breaks for curve in curves), np.zeros((1, int(arbitrary)))])
     return np.where(times >= 0, times, np.inf)

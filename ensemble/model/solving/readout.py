@@ -103,7 +103,7 @@ class _Tables:
 def reader(
     solver: Solver, series: Sequence[Series], cells: Cells, edges: NDArray[np.int64], keep: bool
 ) -> tuple[Stage, Packed]:
-    """A stage, and the (series, time * cell) that it fills: for the whole batch if `keep`, or else for the state."""
+    """A stage, and the (series, time * cell) that it fills: for the whole batch if `keep`, or else for a few blocks."""
     batch, tables, clock = solver.epidemic.batch, _Tables(), solver.problem.clock
     numbered = [(tables.number(each.now), tables.number(each.change)) for each in series]
     signs = np.zeros((2, len(series), max((max(map(len, each)) for each in numbered), default=0), 2))
@@ -128,6 +128,6 @@ def reader(
         pooled=batch.room(clock.past + clock.steps, 2),
         values=batch.room(len(tables.signals) + 1, len(edges)),
     )
-    members = batch.size if keep else solver.state.cohorts.shape[0] * width(batch.dtype)
+    members = batch.size if keep else solver.at_a_time * width(batch.dtype)
     out = empty(members, len(series), len(edges) * len(cells), dtype=batch.dtype)
     return over_blocks(kernel.read, readout, solver.state, out), out

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ensemble.model.batch import Array, reciprocal, stack
-from ensemble.model.parts.series import mixing, series_of
+from ensemble.model.parts.series import exposed, mixing
 from ensemble.model.solving.readout import reader
 from ensemble.model.solving.solver import Solver, Stage
 from kernels.readout.reproduction import Reproduction, radius_over_time
@@ -14,7 +14,7 @@ from kernels.weights.spectrum import perron_for
 def people_reader(solver: Solver) -> tuple[Stage, Packed]:
     """Of what R(t) needs from the state: those who mix, and the susceptible."""
     epidemic, batch = solver.epidemic, solver.epidemic.batch
-    series = [mixing(epidemic), series_of(epidemic, solver.start, "susceptible")]
+    series = [mixing(epidemic), *exposed(epidemic, solver.start)]
     return reader(solver, series, [[g] for g in range(batch.groups)], batch.grid.edges, keep=True)
 
 
@@ -26,15 +26,17 @@ def _factors(solver: Solver) -> Array:
     if triggers := solver.problem.triggers:
         levels = unpack(triggers.level, epidemic.batch.size)[:, grid.edges]
         for i, (name, measure) in enumerate(epidemic.triggered.items()):
-            change = levels[..., i] * (measure.effect.at(times) - 1)
-            factors = factors * (1 + change[..., None, None] * contacts.applies[name])
+            for effect, where in zip(measure.effects, contacts.applies[name], strict=True):
+                change = levels[..., i] * (effect.curve.at(times) - 1)
+                factors = factors * (1 + change[..., None, None] * where)
     return factors
 
 
 def r_effective(solver: Solver, people: Packed) -> Array:
     """(member, time)"""
     epidemic, batch = solver.epidemic, solver.epidemic.batch
-    terms, times, factors = epidemic.course.terms, batch.grid.times, _factors(solver)
+    terms, times = [term for term in epidemic.course.terms if term.branch is not None], batch.grid.times
+    factors = _factors(solver)[:, :, : len(terms)]
     steady = all(term.time.degree == 0 and not term.varying for term in terms)
     mass = stack([term.masses(times[:1] if steady else times) for term in terms], axis=2)
     packed_mass = batch.pack(mass, len(times), len(terms), batch.groups)
@@ -42,7 +44,7 @@ def r_effective(solver: Solver, people: Packed) -> Array:
 
     def radius(own: Array) -> Array:
         room, out = perron_for(batch.size, batch.groups, batch.dtype), batch.zeros(len(times))
-        sources = np.ones(len(terms), np.int64)
+        sources = np.array([1 + (term.branch or 0) for term in terms], np.int64)
         radius_over_time(Reproduction(matrices, batch.pack(own, len(times)), packed_mass, people, sources, room), out)
         return unpack(out, batch.size)
 

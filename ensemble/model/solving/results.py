@@ -47,21 +47,27 @@ class Results(Fates):
     ) -> None:
         """For the summary, some series (`pooled` over groups, if asked), and cubes for the first `cubes` members."""
         super().__init__(np.zeros(size, np.int8))
-        spec, times = grid.spec, len(grid.times)
-        groups, counts = 1 if pooled else len(spec.population.size), set(names.group_series(spec))
-        self.counted, self.pooled = [name for name in series if name in counts], pooled
-        self.counts = np.empty((len(self.counted), size, times * groups), dtype)  # one array, for the kernel to fill
-        self.arrays: dict[str, NDArray[Any]] = {
-            name: np.empty((size, times), dtype) for name in series if name not in counts
-        }
-        self.arrays |= {
-            name: own.reshape(size, times, groups) for name, own in zip(self.counted, self.counts, strict=True)
-        }
-        self.arrays["summary"] = np.empty((size, len(names.metrics(spec))))
+        spec, times, counts = grid.spec, len(grid.times), set(names.countable(grid.spec))
+        self.spec, self.counted, self.pooled = spec, [name for name in series if name in counts], pooled
+        regions, metrics = [len(spec.regions)] * bool(spec.regions), len(names.metrics(spec))
+        cells = times, *regions, 1 if pooled else len(spec.population.size)
+        self.counts = np.empty((len(self.counted), size, *cells), dtype)  # one array, for the kernel to fill
+        self.arrays: dict[str, NDArray[Any]] = dict(zip(self.counted, self.counts, strict=True))
+        for name in (name for name in series if name not in counts):
+            own = spec.observations.get(name)
+            inner = regions if own is None else regions * (not own.is_summed) + [len(own.bands)] * bool(own.bands)
+            self.arrays[name] = np.empty((size, times, *inner), dtype)
+        self.arrays["summary"] = np.empty((size, metrics))
+        self.arrays |= {"summary_by_region": np.empty((size, metrics, *regions))} if regions else {}
         if cubes:
-            self.arrays["density"] = np.empty((cubes, times, groups, grid.plan.bins), dtype)
+            self.arrays["density"] = np.empty((cubes, *cells, grid.plan.bins), dtype)
         self.cube_rows = np.where(np.arange(size) < cubes, np.arange(size), -1)  # of each member, or -1
         self.regrown: list[int] = []  # the members whose epidemic comes back from below one person
+
+    def by_unit(self, name: str) -> NDArray[Any]:
+        """A series as (member * region, time, ...)."""
+        array = self.arrays[name]
+        return np.moveaxis(array, 2, 1).reshape(-1, array.shape[1], *array.shape[3:]) if self.spec.regions else array
 
     def blank_failed(self, members: Members) -> None:
         if len(failed := members[self.status[members] != Status.SOLVED]):

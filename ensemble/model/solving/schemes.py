@@ -7,13 +7,16 @@ from functools import lru_cache
 from importlib import import_module
 from typing import Any
 
+from ensemble.errors import listed
 from ensemble.model.grid import Grid, Plan, common_divisor, spans
 from ensemble.model.parts.epidemic import Epidemic
 from ensemble.model.solving import published
 from ensemble.model.solving.pictures import DEFAULT_MODES, Legendre, Picture, Stages
 from ensemble.model.weights.surfaces import mixes_time_and_age
 from ensemble.study import names
-from ensemble.study.reading import Spec
+from ensemble.study.group_curves import curves_in
+from ensemble.study.spec import Spec
+from ensemble.study.values import varies_in
 
 
 @dataclass(frozen=True)
@@ -40,8 +43,23 @@ SCHEMES = {
 }
 
 
+def _only_in_cohorts(spec: Spec) -> list[str]:
+    timed = [name for name, own in spec.outcomes.items() if any(varies_in("t", c) for c in curves_in(own.probability))]
+    features = {
+        "classes of immunity, or reinfection ([immunity], disease.recovery)": names.has_immunity(spec),
+        "[noise]": spec.noise,
+        "regions that are joined ([mobility], when.together)": spec.joins_regions,
+        "initial.cases": spec.initial and spec.initial.cases is not None,
+        f"a probability that changes with time (outcomes.{listed(timed, 1)}.probability)": timed,
+        "[observations]": spec.observations and SCHEMES[spec.solver.method].picture,
+    }
+    return [feature for feature, is_used in features.items() if is_used]
+
+
 def unsupported(spec: Spec) -> str | None:
     """A feature of the study that its scheme cannot do."""
+    if spec.solver.method != "cohort" and (features := _only_in_cohorts(spec)):
+        return features[0]
     if not SCHEMES[spec.solver.method].fixed_period:
         return None
     features = [f"a measure switched by a series (interventions.{name}.when)" for name in names.triggered(spec)]

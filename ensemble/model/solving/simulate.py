@@ -13,7 +13,8 @@ from ensemble.model.solving.outputs import solve_into
 from ensemble.model.solving.results import Fates, Members, Results
 from ensemble.model.weights.surfaces import VARYING_PIECES, has_varying_terms
 from ensemble.study import names
-from ensemble.study.designs import Values
+from ensemble.study.designs import select
+from ensemble.study.parameters import Values
 from kernels.vectors.packed import width
 
 T = TypeVar("T")
@@ -37,29 +38,33 @@ def _weight_bytes(grid: Grid) -> int:
     profiles = cells * (30 * compartments + 12 * len(spec.population.size) * bool(spec.stages))
     varying = 40 * grid.steps * cells * min(pieces, VARYING_PIECES) if has_varying_terms(spec) else 0
     nodes = 30 * (pieces - 1) * (grid.steps + 4 * math.ceil(cells * grid.step))
+    profiles += 60 * len(spec.population.size) * sum(len(widths) + 1 for widths in grid.plan.ages)
     return 8 * (
         profiles + varying + nodes + (8 + 4 * len(spec.interventions)) * grid.steps + 2 * compartments * len(grid.times)
     )
 
 
 def member_bytes(grid: Grid) -> int:
-    """About how much working memory one member needs."""
+    """About how much working memory one member needs, in each region."""
     return _state_bytes(grid) + _weight_bytes(grid)
 
 
+def members_in_a_block(grid: Grid) -> int:
+    """Regions that are not joined fill the lanes as members do."""
+    regions = 1 if grid.spec.joins_regions else len(grid.spec.regions) or 1
+    return max(width(grid.plan.precision) // regions, 1)
+
+
 def batch_size(grid: Grid, with_r: bool = False) -> int:
-    spec, lanes = grid.spec, width(grid.plan.precision)
+    spec, lanes = grid.spec, members_in_a_block(grid)
     held_whole = grid.plan.period or any(each.flow_in is not None for each in spec.outcomes.values())
     needed = (
         member_bytes(grid)
         if held_whole
         else _weight_bytes(grid) + 8 * with_r * len(grid.times) * len(spec.population.size)
     )
-    return min(max(_BATCH_BYTES // needed // lanes, 1) * lanes, _LARGEST_BATCH)
-
-
-def select(values: Values, members: Members | slice) -> Values:
-    return {name: value if len(value) == 1 else value[members] for name, value in values.items()}
+    units, regions = min(_BATCH_BYTES // needed, _LARGEST_BATCH), len(spec.regions) or 1
+    return max(units // regions // lanes, 1) * lanes
 
 
 def attempt(
@@ -69,7 +74,7 @@ def attempt(
     while len(members):
         try:
             with np.errstate(all="ignore"):
-                return work(Batch(grid, scenario, values, len(members)), members)
+                return work(Batch.of(grid, scenario, values, len(members)), members)
         except MembersFail as failure:
             fates.fail(members, failure)
             members, values = members[~failure.members], select(values, np.flatnonzero(~failure.members))
@@ -80,7 +85,7 @@ def simulate_into(
     results: Results, rows: range, grid: Grid, scenario: str, values: Values, between: Callable[[], None] = lambda: None
 ) -> None:
     """Fill some rows of the results, whose members have these values. `between` is called before each batch."""
-    batches, lanes = -(-len(rows) // batch_size(grid, "r_effective" in results.arrays)), width(grid.plan.precision)
+    batches, lanes = -(-len(rows) // batch_size(grid, "r_effective" in results.arrays)), members_in_a_block(grid)
     size = -(-len(rows) // (batches * lanes)) * lanes
     for first in range(0, len(rows), size):
         between()

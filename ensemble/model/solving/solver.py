@@ -6,13 +6,27 @@ from dataclasses import dataclass
 import numpy as np
 
 from ensemble.model.batch import Batch, MembersFail
-from ensemble.model.parts import absence, contacts, doses, given_r, infectiousness, start, triggers
+from ensemble.model.parts import (
+    absence,
+    contacts,
+    doses,
+    given_r,
+    immunity,
+    infectiousness,
+    noise,
+    outcomes,
+    start,
+    travel,
+    triggers,
+)
 from ensemble.model.parts.epidemic import Epidemic
+from ensemble.model.parts.kinds import has_noise
 from ensemble.model.parts.measures import imported_force
 from ensemble.model.parts.start import Start, start_of
 from ensemble.model.solving.pictures import Picture
 from ensemble.model.solving.schemes import SCHEMES
 from ensemble.status import Status
+from kernels.cohort import together
 from kernels.parts.contacts import padded
 from kernels.parts.history import AHEAD
 from kernels.parts.problem import Clock, Problem
@@ -33,13 +47,17 @@ class Solver:
     state: State
     picture: Picture | None
     take_steps: Stage | None  # None once the state holds the whole batch, solved
+    at_a_time: int  # the most blocks that a reader is given
 
     def run(self, readers: Sequence[Stage]) -> None:
         """Solve, and let each reader see every block while it is in the state."""
         blocks, held = self.problem.diverged.shape[0], self.state.cohorts.shape[0]
         for first in range(0, blocks, held):
-            for stage in [self.take_steps, *readers] if self.take_steps else readers:
-                stage(first, min(held, blocks - first))
+            if self.take_steps:
+                self.take_steps(first, min(held, blocks - first))
+            for part in range(first, end := min(first + held, blocks), self.at_a_time):
+                for stage in readers:
+                    stage(part, min(self.at_a_time, end - part))
 
     def failures(self) -> Iterator[MembersFail]:
         """Once solved, the members that could not be. One may be named twice, and the first reason is the true one."""
@@ -49,25 +67,30 @@ class Solver:
             yield from given_r.exhausted(batch, self.problem.given_r, converged)
         if not converged.all():
             cure = f"the scheme did not converge at a step of {batch.grid.plan.step:g}; make it smaller"
-            yield MembersFail(~converged, Status.NO_CONVERGENCE, f"solver.step: {cure}")
+            yield batch.failure(~converged, Status.NO_CONVERGENCE, f"solver.step: {cure}")
 
 
 def solver_for(epidemic: Epidemic) -> Solver:
     """A scheme's own picture, and outcomes with flows, are read from the whole batch. For those it is solved here."""
     batch, scheme = epidemic.batch, SCHEMES[epidemic.batch.spec.solver.method]
     picture = scheme.picture(batch) if scheme.picture else None
-    begun = start_of(epidemic, (lambda past: picture.at_start(past, epidemic.course.removal)) if picture else None)
+    begun = start_of(epidemic, (lambda past: picture.at_start(past, epidemic.removal)) if picture else None)
     if picture:
         picture.begin(begun.past)
     problem, at_once = _problem(epidemic, begun), bool(scheme.own or epidemic.flows)
-    state, work = _room(batch, problem, at_once)
-    take_steps = over_blocks(
-        scheme.kernel, problem, state, work, *([scheme.own(epidemic, picture)] if scheme.own else [])
-    )
+    state, work, fitting = _room(batch, problem, at_once)
+    held = in_a_call = state.cohorts.shape[0]
+    if batch.spec.joins_regions:
+        links, in_a_call = travel.for_kernel(epidemic) if batch.spec.mobility else None, len(batch.spec.regions)
+        take_steps = over_blocks(together.solve, problem, state, work, links)
+    else:
+        own = [scheme.own(epidemic, picture)] if scheme.own else []
+        take_steps = over_blocks(scheme.kernel, problem, state, work, *own)
     if not at_once:
-        return Solver(epidemic, begun, problem, state, picture, take_steps)
-    take_steps(0, state.cohorts.shape[0])
-    solved = Solver(epidemic, begun, problem, state, picture, None)
+        return Solver(epidemic, begun, problem, state, picture, take_steps, fitting)
+    for first in range(0, held, in_a_call):
+        take_steps(first, in_a_call)
+    solved = Solver(epidemic, begun, problem, state, picture, None, fitting)
     for failure in solved.failures():
         raise failure
     return solved
@@ -84,19 +107,28 @@ def _problem(epidemic: Epidemic, begun: Start) -> Problem:
         contacts=contacts.for_kernel(batch, epidemic.contacts, epidemic.people, terms, epidemic.level),
         imports=batch.pack(imported_force(grid, epidemic.measures), grid.steps),
         doses=doses.for_kernel(batch, epidemic.doses, levels.index("protected")) if epidemic.doses else None,
-        absence=absence.for_kernel(batch, epidemic.course, levels.index("absent")) if "absent" in levels else None,
+        absence=absence.for_kernel(batch, epidemic.course, levels.index(".absent")) if ".absent" in levels else None,
         given_r=given_r.for_kernel(batch, epidemic.people, epidemic.contacts, terms) if has_given_r else None,
         triggers=triggers.for_kernel(epidemic, begun) if epidemic.triggered else None,
+        immunity=immunity.for_kernel(epidemic, begun) if epidemic.classes else None,
+        timed=outcomes.for_kernel(epidemic.ways, begun.past.steps) if epidemic.ways.timed else None,
+        noise=noise.for_kernel(batch, epidemic.kinds, bool(epidemic.classes), epidemic.cells)
+        if has_noise(batch)
+        else None,
         diverged=batch.zeros(1),
     )
 
 
-def _room(batch: Batch, problem: Problem, whole_batch: bool) -> tuple[State, Work]:
+def _room(batch: Batch, problem: Problem, whole_batch: bool) -> tuple[State, Work, int]:
+    """And how many blocks of the state fit in the processor's cache."""
     groups, clock, dtype = batch.groups, problem.clock, batch.dtype
     cohorts = problem.start.size.shape[1], groups, clock.past + clock.steps, 2
     levels = problem.start.levels.shape[1], clock.steps + 1, groups
     fitting = max(_STATE_BYTES // (VECTOR_BYTES * int(np.prod(cohorts) + np.prod(levels))), 1)
-    members = batch.size if whole_batch else min(fitting, blocks_for(batch.size, dtype)) * width(dtype)
+    fitting = min(fitting, blocks_for(batch.size, dtype))
+    members = (
+        batch.size if whole_batch else (len(batch.spec.regions) if batch.spec.joins_regions else fitting) * width(dtype)
+    )
     terms, channels = problem.contacts.factors.shape[2:4]
     shapes = {
         "factors": (terms, channels, 2),
@@ -110,4 +142,4 @@ def _room(batch: Batch, problem: Problem, whole_batch: bool) -> tuple[State, Wor
         "cohort": (groups, 2),
     }
     state = State(empty(members, *cohorts, dtype=dtype), empty(members, *levels, dtype=dtype))
-    return state, Work(**{name: batch.room(*shape) for name, shape in shapes.items()})
+    return state, Work(**{name: batch.step_room(*shape) for name, shape in shapes.items()}), fitting

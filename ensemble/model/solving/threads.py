@@ -7,8 +7,9 @@ from functools import cache
 
 from ensemble.model.grid import Grid
 from ensemble.model.solving.results import Results
-from ensemble.model.solving.simulate import batch_size, select, simulate_into
-from ensemble.study.designs import Values
+from ensemble.model.solving.simulate import batch_size, members_in_a_block, simulate_into
+from ensemble.study.designs import select
+from ensemble.study.parameters import Values
 
 _WORTH_A_THREAD = 3e6  # steps times lags times groups times members
 
@@ -30,7 +31,7 @@ def simulate_on_threads(
 ) -> None:
     """Fill the results with `size` members of each scenario in `values`, one scenario after another."""
     workers, stop = workers or cores(), threading.Event()
-    least = max(int(_WORTH_A_THREAD / (grid.steps * grid.plan.cells * len(grid.spec.population.size))), 16)
+    least = max(int(_WORTH_A_THREAD / grid.work), members_in_a_block(grid))
     pieces = -(-size * len(values) // (workers * batch_size(grid))) * workers
     length = max(-(-size * len(values) // pieces), least)
     parts = [(s, first) for s in range(len(values)) for first in range(0, size, length)]

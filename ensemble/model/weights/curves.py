@@ -1,19 +1,25 @@
 """Curves in time or age, as functions that know where their jumps and kinks are."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ensemble.model.batch import FINITE, NON_NEGATIVE, Array, Batch, Range, join
 from ensemble.status import Status
+from ensemble.study.context import Points
 from ensemble.study.expressions import Expression, parse
-from ensemble.study.values import Curve, Points
+from ensemble.study.priors import Prior
+from ensemble.study.values import Curve
 
+T = TypeVar("T")
 SMOOTH = 99  # the degree of a curve that is no polynomial
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Function:
     """Maps (member, n) to (member, n), continuously from the right. Between `breaks` it is smooth."""
 
@@ -26,6 +32,10 @@ class Function:
             return other if self is ONE else self
         breaks = join([self.breaks, other.breaks])
         return Function(lambda x: self.at(x) * other.at(x), self.degree + other.degree, breaks)
+
+    def __add__(self, other: "Function") -> "Function":
+        breaks = join([self.breaks, other.breaks])
+        return Function(lambda x: self.at(x) + other.at(x), max(self.degree, other.degree), breaks)
 
     def between(self, low: Array | float, high: Array | float) -> "Function":
         """Held constant outside a range (member), where it is not needed and need not be valid."""
@@ -60,11 +70,30 @@ def window(start: Array, end: Array, ramp: Array | None = None) -> Function:
     return Function(at, 1, join([start, start + ramp, end, end + reached * ramp]))
 
 
+def _knots(batch: Batch, name: str) -> Array:
+    """The times at which a walk has a kink: its start, its knots and any end."""
+    walk = batch.spec.parameters[name]
+    assert isinstance(walk, Prior) and walk.every
+    times = (walk.start or 0.0) + walk.every * np.arange(batch.values[name].shape[1] + 1)
+    return times if walk.end is None else np.append(times[times < walk.end], walk.end)
+
+
+def _walk_at(batch: Batch, name: str, t: Array) -> Array:
+    walk, heights = batch.spec.parameters[name], np.pad(batch.values[name], [(0, 0), (1, 0)])
+    assert isinstance(walk, Prior) and walk.every
+    position = (np.minimum(t, np.inf if walk.end is None else walk.end) - (walk.start or 0.0)) / walk.every
+    position = np.clip(position.reshape(len(t), -1), 0, heights.shape[1] - 1)
+    before = np.minimum(position.astype(int), heights.shape[1] - 2)
+    found = _picked(heights, before) + _picked(np.diff(heights), before) * (position - before)
+    return found.reshape(-1, *t.shape[1:])
+
+
 def formula(batch: Batch, expression: Expression, key: str, allowed: Range, **variables: Array) -> Array:
     """An expression at the given values of t or tau, which have members first."""
     shape = np.broadcast_shapes(*(value.shape for value in variables.values()))
     spread = (slice(None), *[None] * (len(shape) - 1))
-    found = expression({name: batch.values[name][spread] for name in expression.names - {"t", "tau"}} | variables)
+    numbers = {name: batch.values[name][spread] for name in expression.names - expression.calls - {"t", "tau"}}
+    found = expression(numbers | {name: partial(_walk_at, batch, name) for name in expression.calls} | variables)
     if not np.min(found) >= 0:
         found = np.where((found < 0) & (found > -1e-12), 0, found)  # rounding, where a curve comes down to 0
     return batch.check(np.broadcast_to(found, np.broadcast_shapes(np.shape(found), shape)), key, allowed)
@@ -72,7 +101,8 @@ def formula(batch: Batch, expression: Expression, key: str, allowed: Range, **va
 
 def from_expression(batch: Batch, expression: Expression, variable: str, key: str, allowed: Range) -> Function:
     degree = SMOOTH if variable in expression.names else 0
-    return Function(lambda x: formula(batch, expression, key, allowed, **{variable: x}), degree)
+    breaks = np.concatenate([[], *(_knots(batch, name) for name in sorted(expression.calls))])[None]
+    return Function(lambda x: formula(batch, expression, key, allowed, **{variable: x}), degree, breaks)
 
 
 def from_curve(batch: Batch, curve: Curve, variable: str, key: str, allowed: Range = NON_NEGATIVE) -> Function:
@@ -100,6 +130,20 @@ def _picked(values: Array, index: Array) -> Array:
     return values[0][index] if len(values) == 1 else np.take_along_axis(values, index, axis=1)
 
 
+def by_group(batch: Batch, curves: Curve | list[Curve], variable: str, key: str, allowed: Range) -> list[Function]:
+    """A function for each group. Groups with the same curve have the same one."""
+    written = curves if isinstance(curves, list) else [curves] * batch.groups
+    texts = {repr(curve): curve for curve in written}
+    functions = {text: from_curve(batch, curve, variable, key, allowed) for text, curve in texts.items()}
+    return [functions[repr(curve)] for curve in written]
+
+
+def distinct(items: Sequence[T]) -> tuple[list[T], NDArray[np.int64]]:
+    """The different objects among some, and the place of each among those."""
+    found = {id(item): item for item in items}
+    return list(found.values()), np.array([list(found).index(id(item)) for item in items], np.int64)
+
+
 def until_last_point(function: Function) -> Function:
     """A density given by points ends at the last of them, or it would have no total."""
     if not function.breaks.size:
@@ -109,6 +153,4 @@ def until_last_point(function: Function) -> Function:
 
 def from_first_point(function: Function) -> Function:
     """A cumulative curve given by points is 0 before the first of them."""
-    if not function.breaks.size:
-        return function
     return function * Function(lambda x: (x >= function.breaks[:, :1]).astype(float), 0)

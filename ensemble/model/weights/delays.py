@@ -27,7 +27,7 @@ _DEEPEST_AGE = 500  # a deeper cut follows a heavy tail no further than this, or
 def density(batch: Batch, delay: AnyDelay, key: str, cut: Cut, infectiousness: Function | None = None) -> Profile:
     """With the `infectiousness` of those who are still in it, the delay lasts until their transmission has ended."""
     if infectiousness:
-        return _density(batch, delay, key, cut, infectiousness)
+        return batch.once((key, cut), lambda: _density(batch, delay, key, cut, infectiousness))
     inputs = [batch.values[name] for name in delay_names(delay) if name in batch.values]
     return batch.remembered((key, cut), inputs, lambda: _density(batch, delay, key, cut, None))
 
@@ -37,7 +37,7 @@ def chained(batch: Batch, first: Profile | None, second: Profile, cut: Cut) -> P
     if first is None:
         return second
     if max(first.members, second.members) > 1:
-        return first.then(second).trimmed(cut)
+        return batch.once((first, second, cut), lambda: first.then(second).trimmed(cut))
     return batch.remembered((first, second, cut), [], lambda: first.then(second).trimmed(cut))
 
 
@@ -97,16 +97,21 @@ def _family_end(batch: Batch, delay: Family, cut: Cut, infectiousness: Function 
     return end
 
 
+def cell_moments(partial: list[Array], position: Array, width: Array | float) -> list[Array]:
+    """The four Legendre moments, from a family's `tails` at the edges of cells that start `position` widths from 0."""
+    r0, r1, r2, r3 = ((tail[..., :-1] - tail[..., 1:]) * (2 / width) ** p for p, tail in enumerate(partial))
+    c = 2 * position + 1  # x = 2 tau / width - c
+    x1, x2, x3 = r1 - c * r0, r2 - c * (2 * r1 - c * r0), r3 - c * (3 * r2 - c * (3 * r1 - c * r0))
+    return [r0, x1, 1.5 * x2 - 0.5 * r0, 2.5 * x3 - 1.5 * x1]
+
+
 def _from_family(batch: Batch, delay: Family, key: str, cut: Cut, infectiousness: Function | None) -> Profile:
     end = _family_end(batch, delay, cut, infectiousness)
     step, cells = batch.grid.step, tails.cells_until(batch, end, key, cut)
     index = np.arange(int(cells.max()) + 1.0)
     partial = delay.tails(np.minimum(index, cells) * step)
-    r0, r1, r2, r3 = ((tail[..., :-1] - tail[..., 1:]) * (2 / step) ** p for p, tail in enumerate(partial))
-    c = 2 * index[:-1] + 1  # x = 2 tau / step - c
-    x1, x2, x3 = r1 - c * r0, r2 - c * (2 * r1 - c * r0), r3 - c * (3 * r2 - c * (3 * r1 - c * r0))
     beyond = (index[1:] == cells) * partial[0][..., -1:]  # moved to the end of the last cell, where every P_p is 1
-    moments = np.stack([each + beyond for each in (r0, x1, 1.5 * x2 - 0.5 * r0, 2.5 * x3 - 1.5 * x1)], axis=-1)
+    moments = np.stack([each + beyond for each in cell_moments(partial, index[:-1], step)], axis=-1)
     batch.require(np.isfinite(moments[..., 3]), Status.BAD_DELAY, key, "its numbers are too extreme to compute with")
     return Profile.of(moments, batch.grid, np.minimum(end, cells * step).max(axis=(1, 2)))
 

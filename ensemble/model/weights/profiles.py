@@ -1,7 +1,7 @@
 """`Profile`: a function of infection age. Delays, survival, infectiousness and filters are all of this one kind."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -70,6 +70,15 @@ class Profile:
         profiles.survival(self.moments, self.grid.step, out)
         return Profile(out, self.grid, self.members, self.end)
 
+    @cached_property
+    def at_cell_ends(self) -> "Profile":
+        """A density with each cell's mass moved to its end.
+
+        Those infected exactly at time 0 are kept as the last cohort before it. With this delay, that cohort gives their
+        true numbers at the edges of the steps.
+        """
+        return Profile.of(self.array()[..., :1].repeat(4, axis=-1), self.grid)
+
     def trimmed(self, cut: Cut) -> "Profile":
         """Cut the tail, in place."""
         cells = profiles.trim(self.moments, cut.tail, self.grid.cells(cut.max_age) if cut.max_age else self.cells)
@@ -87,16 +96,16 @@ class Profile:
         padded = np.pad(self.moments.array, [(0, 0), (0, 0), (cells, 0), (0, 0), (0, 0)])
         return Profile(Packed(padded), self.grid, self.members)
 
-    def sample(self, mesh: Mesh) -> Array:
-        """(member, group, node): the cubic that the moments describe, at a mesh's nodes."""
-        cell = np.minimum(mesh.position.astype(int), self.cells - 1)
-        legendre = np.polynomial.legendre.legvander(2 * (mesh.position - cell) - 1, 3) * [1, 3, 5, 7]
+    def at(self, position: Array) -> Array:
+        """(member, group, node): the cubic that the moments describe, at some ages (member, node) in cells."""
+        cell = np.minimum(position.astype(int), self.cells - 1)
+        legendre = np.polynomial.legendre.legvander(2 * (position - cell) - 1, 3) * [1, 3, 5, 7]
         moments = np.take_along_axis(self.array(), cell[:, None, :, None], axis=2)
-        return (moments * legendre[:, None]).sum(-1) / mesh.step
+        return (moments * legendre[:, None]).sum(-1) / self.grid.step
 
     def times(self, function: Function) -> "Profile":
         mesh = age_mesh(self.grid, function, self.cells)
-        values = self.sample(mesh) * function.between(0, self.end).at(mesh.nodes)[:, None]
+        values = self.at(mesh.position) * function.between(0, self.end).at(mesh.nodes)[:, None]
         return Profile.of(mesh.project(values, 4) * mesh.step, self.grid)
 
     def lag_weights(self, out: Packed | None = None) -> Packed:
@@ -105,6 +114,10 @@ class Profile:
         profiles.lag_weights(self.moments.spread(*out.shape[:2]), out)
         return out
 
+    def impulse_weights(self, out: Packed) -> None:
+        """As `lag_weights`, for that cohort. In each step it is one cell older."""
+        out.array[:, :, 1 : self.cells + 1, :2] = self.moments.array[:, :, :, :2]
+
     def edge_weights(self, out: Packed | None = None) -> Packed:
         """(group, cell, 2), for a convolution's value at the edge of a step."""
         out = out or empty(self.members, self.rows, self.cells, 2)
@@ -112,13 +125,14 @@ class Profile:
         return out
 
 
-def side_by_side(several: Sequence[Profile], by_lag: bool) -> Packed:
+def side_by_side(several: Sequence[Profile], by_lag: bool, impulses: Collection[int] = ()) -> Packed:
     """(profile, group, ...): the lag weights or the edge weights of each, padded to one length."""
     members, rows = max(each.members for each in several), max(each.rows for each in several)
     length = max(each.lags if by_lag else each.cells for each in several)
     out = zeros(members, len(several), rows, length, 3 if by_lag else 2)
     for i, profile in enumerate(several):
-        (profile.lag_weights if by_lag else profile.edge_weights)(Packed(out.array[:, i]))
+        fill = profile.impulse_weights if i in impulses else profile.lag_weights if by_lag else profile.edge_weights
+        fill(Packed(out.array[:, i]))
     return out
 
 

@@ -10,7 +10,7 @@ from ensemble.model.weights.curves import ONE, Function, formula, from_curve, fr
 from ensemble.model.weights.mesh import Mesh
 from ensemble.model.weights.profiles import Profile
 from ensemble.study.expressions import parse
-from ensemble.study.reading import Spec
+from ensemble.study.spec import Spec
 from ensemble.study.values import Curve
 
 _GAUSS = 3**-0.5
@@ -26,6 +26,7 @@ class Term:
     at: Callable[[Array], Profile] | None = None  # for a varying term, its profile at given times, rows likewise
     measures: frozenset[str] = frozenset()  # the interventions on stages or ages that act on it
     layer: int = 0  # of the cohorts that it weighs
+    branch: int | None = 0  # of the infected whose infectiousness it is; None for the cases of day 0
 
     @property
     def varying(self) -> bool:
@@ -86,7 +87,7 @@ def terms(batch: Batch, curve: Curve, key: str, base: Profile, ages: Function = 
         ]
         return [Term(time, base.times(age * ages)) for time, age in pairs]
     mesh = Mesh(ages.breaks, step, base.cells, min(batch.grid.plan.pieces, VARYING_PIECES))
-    weight = (base.sample(mesh) * ages.at(mesh.nodes)[:, None] * step)[:, None]
+    weight = (base.at(mesh.position) * ages.at(mesh.nodes)[:, None] * step)[:, None]
 
     nodes = np.minimum(mesh.nodes[:, None], end)[:, None]
 

@@ -1,0 +1,71 @@
+"""Travellers between regions from a file: square, with homes in rows, or long."""
+
+import re
+
+from ensemble.errors import InputError
+from ensemble.readers.kinds import fold
+from ensemble.readers.source import Column, Source
+from ensemble.readers.table import Table
+
+Travellers = dict[str, dict[str, float]]  # by home, and then by the place where they spend the day
+_HOME = re.compile(r"ori|^from|home|resid|source|^src")
+_PLACE = re.compile(r"dest|^to$|^to[ _.]|work|target")
+
+
+class TravellerSource(Source):
+    origin: Column | None = None
+    destination: Column | None = None
+    value: Column | None = None
+
+    def value_columns(self) -> list[Column | None]:
+        return [self.value]
+
+    def label_columns(self) -> list[Column | None]:
+        return [self.origin, self.destination]
+
+
+def read_travellers(table: Table, source: TravellerSource, regions: list[str]) -> Travellers:
+    """`regions` are all that the population has, in its order."""
+    known, top = set(regions), table.header or table.rows[0].cells
+    if source.origin is source.destination is None and sum(label in known for label in top[1:]) > len(top) / 2 - 1 > 0:
+        rows = table.rows if table.header else table.rows[1:]
+        if len(rows) == len(top):  # a header, and no column of labels
+            return _square(table, top, top, 0, rows)
+        if len(rows) == len(top) - 1 and {row.cells[0] for row in rows} == set(top[1:]):
+            return _square(table, [row.cells[0] for row in rows], top[1:], 1, rows)
+    if table.header is None and len(table.rows) == table.width == len(regions) and not known & set(table.texts(0)[1:]):
+        return _square(table, regions, regions, 0, table.rows)
+    return _long(table, source)
+
+
+def _square(table: Table, homes: list[str], places: list[str], first: int, rows: list) -> Travellers:
+    table.notes.append(f"{len(homes)} x {len(places)}, homes in rows")
+    return {
+        home: {place: table.value(row, first + i) for i, place in enumerate(places)}
+        for home, row in zip(homes, rows, strict=True)
+    }
+
+
+def _role(table: Table, chosen: Column | None, pattern: re.Pattern[str]) -> int:
+    found = [i for i, name in enumerate(table.header or []) if pattern.search(fold(name))]
+    if chosen is None and len(found) != 1:
+        cause = "is no square table of the study's regions"
+        raise InputError(f"{cause}; for a long one, give `origin` and `destination`, the columns of regions")
+    return found[0] if chosen is None else table.find(chosen)
+
+
+def _long(table: Table, source: TravellerSource) -> Travellers:
+    home, place = _role(table, source.origin, _HOME), _role(table, source.destination, _PLACE)
+    taken = {home, place, *table.filtered}
+    numeric = [i for i in range(table.width) if i not in taken and table.kind(i) == "number" and not table.is_index(i)]
+    if source.value is None and len(numeric) != 1:
+        raise InputError(f"give `value`, the column of travellers: one of {table.names(numeric)}")
+    value, found = numeric[0] if source.value is None else table.find(source.value), Travellers()
+    for row in table.rows:
+        own = found.setdefault(row.cells[home], {})
+        if row.cells[place] in own:
+            pair = f"{row.cells[home]} to {row.cells[place]}"
+            raise InputError(f"row {row.line} repeats {pair}; {table.varying([*taken, value])}")
+        own[row.cells[place]] = table.value(row, value)
+    table.notes.append(f"long form, from {table.name(home)} to {table.name(place)}")
+    return found

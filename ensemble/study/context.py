@@ -1,0 +1,139 @@
+"""What reading any part of a study needs: what is settled so far, and how an error finds its key."""
+
+import datetime
+import math
+import re
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import StrictBool, ValidationError, ValidationInfo
+
+from ensemble.errors import InputError, KeyProblem, brief, unknown
+from ensemble.readers.groups import Groups
+from ensemble.readers.series import CurveSource
+from ensemble.readers.source import Source
+from ensemble.readers.table import Table
+from ensemble.section import Section
+
+S = TypeVar("S", bound=Section)
+Value = float | str  # a literal, or the text of an expression
+
+
+class Points(Section):
+    points: list[tuple[Value, Value]]
+    hold: StrictBool = False
+
+
+@dataclass
+class FileCurve:
+    """A curve that came from a file, kept until the whole study is known and it can be judged in its place."""
+
+    curve: Points
+    source: CurveSource
+    heading: str
+    placed: Any  # what stands for it in the study: itself, or the curve of all regions
+
+
+@dataclass
+class Regions:
+    groups: dict[str, Groups] = field(default_factory=dict)  # of each region that is kept, with its own people
+    named: list[str] = field(default_factory=list)  # with those that `population.regions` leaves out
+    tables: dict[str, dict[str, Value]] = field(default_factory=dict)  # the section `by_region`
+    current: str | None = None  # the one whose value is being read
+    rows: Table | None = None  # its rows of the file that is being read
+
+
+@dataclass
+class Reading:
+    """What earlier sections have settled, and what there is to tell the user."""
+
+    folder: Path = Path()
+    start: datetime.date | None = None
+    days: float = math.inf
+    groups: Groups = field(default_factory=lambda: Groups(["all"]))
+    regions: Regions = field(default_factory=Regions)
+    parameters: list[str] = field(default_factory=list)
+    walks: set[str] = field(default_factory=set)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    curves: list[FileCurve] = field(default_factory=list)
+    _opened: dict[str, Table] = field(default_factory=dict)
+
+    @contextmanager
+    def table(self, source: Source, hints: Collection[str] = ()) -> Iterator[Table]:
+        """Open a data file, name it in any error, and note how it was understood."""
+        rows, region = self.regions.rows, self.regions.current
+        place = source.file if rows is None else f"{source.file}, region {region}"
+        try:
+            if rows is None and (key := repr(source)) not in self._opened:
+                self._opened[key] = Table(self.folder, source, hints)
+            yield (table := (self._opened[key] if rows is None else rows).copy(source))
+        except InputError as error:
+            raise InputError(f"{place}: {error}") from None
+        self.warnings += [text for message in table.warnings if (text := f"{place}: {message}") not in self.warnings]
+        if rows is None or not any(note.startswith(f"{source.file}, region ") for note in self.notes):
+            self.notes.append(f"{place}: {'; '.join(table.notes)}")
+
+
+def section(kind: type[S], data: Any, reading: Reading) -> S:
+    """Validate a table, and turn pydantic's first complaint into a problem at a key."""
+    try:
+        return kind.model_validate(data, context=reading)
+    except ValidationError as failure:
+        error = failure.errors(include_url=False)[0]
+    # Leave out the names that pydantic gives to the branches of a union.
+    key: list[str | int] = []
+    node = data
+    for part in error["loc"]:
+        inside = part in node if isinstance(node, dict) else isinstance(node, list) and isinstance(part, int)
+        if inside or (error["type"] == "missing" and part == error["loc"][-1]):
+            key, node = [*key, part], node[part] if inside else None
+    cause = error.get("ctx", {}).get("error")
+    if isinstance(cause, InputError):
+        raise KeyProblem((*key, *getattr(cause, "key", ())), str(cause))
+    if error["type"] == "missing":
+        raise KeyProblem(tuple(key), "is missing; add it")
+    if error["type"] == "literal_error":
+        choices = re.findall(r"'(.*?)'", error["ctx"]["expected"])
+        raise KeyProblem(tuple(key), unknown("value", error["input"], choices))
+    if error["type"] == "too_short":
+        raise KeyProblem(tuple(key), f"must list {error['ctx']['min_length']} or more, not {brief(error['input'])}")
+    message = re.sub(r"^\w+ should", "must", error["msg"]).replace("valid dictionary", "table").replace("valid ", "")
+    raise KeyProblem(tuple(key), f"{message}, not {brief(error['input'])}")
+
+
+@contextmanager
+def at(*key: str | int) -> Iterator[None]:
+    """Place any input error under a key."""
+    try:
+        yield
+    except InputError as error:
+        raise KeyProblem((*key, *getattr(error, "key", ())), str(error)) from None
+
+
+def reading_of(info: ValidationInfo) -> Reading:
+    assert isinstance(info.context, Reading)
+    return info.context
+
+
+def as_date(raw: Any) -> datetime.date | None:
+    if isinstance(raw, str) and re.fullmatch(r"\s*\d{4}-\d\d?-\d\d?\s*", raw):  # or it would be a subtraction
+        try:
+            return datetime.date(*map(int, raw.split("-")))
+        except ValueError:
+            raise InputError(f"{raw} is not a date in the calendar") from None
+    if isinstance(raw, datetime.datetime):
+        if raw.time() != datetime.time():
+            raise InputError(f"{raw} has a time of day; give a date, or a number of days")
+        return raw.date()
+    return raw if isinstance(raw, datetime.date) else None
+
+
+def as_file(raw: Any) -> dict[str, Any] | None:
+    """The options of a value that names a file, alone or in a table."""
+    if isinstance(raw, str) and re.search(r"\.[A-Za-z][A-Za-z0-9]{1,6}$", raw):
+        return {"file": raw}
+    return raw if isinstance(raw, dict) and "file" in raw else None

@@ -1,0 +1,225 @@
+"""The `[observations]` and `[fit]` sections: how a series is seen, and what was seen."""
+
+import datetime
+from collections import defaultdict
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import Field, StrictBool, StrictInt, StrictStr, model_validator
+
+from ensemble.errors import InputError, KeyProblem, brief, listed, unknown
+from ensemble.readers.observed import Datum, ObservedSource, read_observed
+from ensemble.section import Count, Finite, Names, Positive, Section
+from ensemble.study.context import Reading, as_date, as_file, at, section
+from ensemble.study.regional import strangers
+from ensemble.study.values import CertainDay, Number, Reads, TimeCurve, day, number
+
+COUNTING = ("poisson", "negative_binomial", "binomial")
+
+
+class Data(Section):
+    """Columns, with a row for each value that is there."""
+
+    x: list[Finite]  # the model's time or, if `dated`, the day of the date
+    y: list[Finite]
+    trials: list[Finite] | None = None
+    group: list[StrictStr] | None = None
+    region: list[StrictStr] | None = None
+    dated: StrictBool = False
+
+    def times(self, of_events: bool) -> np.ndarray:
+        """When each count ends. One of events that is dated D includes D."""
+        return np.array(self.x) + (self.dated and of_events)
+
+
+def _weekday(raw: Any, reading: Reading) -> Any:
+    if isinstance(raw, bool):
+        return raw or None
+    if not isinstance(raw, list) or len(raw) != 7:
+        raise InputError(f"must be true, or seven multipliers from Monday, not {brief(raw)}")
+    return [number(item, reading) for item in raw]
+
+
+class Observation(Section):
+    series: StrictStr
+    noise: Literal["poisson", "negative_binomial", "binomial", "normal", "lognormal"] = "poisson"
+    groups: Names | None = None
+    regions: Names | None = None
+    together: StrictBool | None = None
+    scale: TimeCurve = 1.0
+    period: Positive | None = None
+    weekday: Annotated[bool | list[Number] | None, Reads("weekday", _weekday)] = None
+    dispersion: Number | None = None
+    sd: Number | None = None
+    trials: Number | None = None
+    data: Annotated[Data | None, Reads("data", lambda raw, _: raw)] = None
+
+    @model_validator(mode="after")
+    def _noise(self) -> Self:
+        needed = {"negative_binomial": "dispersion", "normal": "sd", "lognormal": "sd"}.get(self.noise)
+        for key in self.given("dispersion", "sd", "trials"):
+            if key != needed and not (self.noise == "binomial" and key != "sd"):
+                raise KeyProblem(key, f"does not go with {self.noise} noise; remove it, or give another `noise`")
+        if needed and not self.given(needed):
+            raise KeyProblem(needed, f"is missing; {self.noise} noise needs it")
+        return self
+
+    @cached_property
+    def bands(self) -> list[str]:
+        """The labels by which the data are split, if they are."""
+        return list(dict.fromkeys(self.data.group or ())) if self.data else []
+
+    @property
+    def is_summed(self) -> bool:
+        """Over regions, in a study that has them."""
+        return bool(self.together) if self.data is None else self.data.region is None
+
+    def inside(self, of_events: bool, days: float) -> np.ndarray:
+        """Which rows of the data lie within the study."""
+        assert self.data
+        times = self.data.times(of_events)
+        return (times - of_events * (self.period or 1) > -1e-9) & (times < days + 1e-9)
+
+
+class Fit(Section):
+    scenario: StrictStr | None = None
+    draws: Annotated[StrictInt, Field(ge=100, le=100_000)] = 2000
+    chains: Annotated[StrictInt, Field(ge=2, le=64)] = 4
+    seed: Annotated[StrictInt, Field(ge=0)] = 0
+    until: CertainDay | None = None
+    budget: Count | None = None
+
+
+def _inline(raw: Any, reading: Reading) -> tuple[list[Datum], bool]:
+    if not isinstance(raw, dict):
+        raise InputError("must be a file, or columns like { x = [...], y = [...] }")
+    Data.check_keys(raw, "file")
+    columns = {key: own for key, own in raw.items() if key != "dated"}
+    lengths = {len(own) if isinstance(own, list) else 0 for own in columns.values()}
+    if not {"x", "y"} <= set(raw) or len(lengths) > 1 or not lengths.pop():
+        raise InputError("must be a file, or have the lists x and y, of one length")
+    found, seen = [], set()
+    for i, row in enumerate(dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)):
+        if row["y"] is not None and row["y"] == row["y"]:
+            with at("x", i):
+                labels = (str(row[key]) if key in row else None for key in ("group", "region"))
+                numbers = [
+                    day(row["x"], reading),
+                    *(number(row[key], reading) for key in ("y", "trials") if key in row),
+                ]
+                if any(isinstance(each, str) for each in numbers):
+                    raise InputError("data are numbers, and not expressions")
+                x, y, trials = [*map(float, numbers), None][:3]
+                found.append(datum := Datum(f"item {i + 1}", x or 0.0, y or 0.0, trials, *labels))
+                if (key := (x, datum.group, datum.region)) in seen:
+                    raise InputError("repeats an earlier time; keep one of them")
+                seen.add(key)
+    return found, raw.get("dated") is True or bool(as_date(raw["x"][0]))
+
+
+def _check_values(observation: Observation, data: list[Datum], reading: Reading) -> None:
+    noise, bands = observation.noise, {datum.group for datum in data if datum.group is not None}
+    for datum in data:
+        if (datum.y < 0 and noise != "normal") or (datum.y == 0 and noise == "lognormal"):
+            cure = "leave the row out with `exclude`, or make it missing; a correction is no count"
+            raise InputError(f"{datum.place}: {noise} noise cannot give {datum.y:g}; {cure}")
+        if noise != "binomial" and datum.trials is not None:
+            raise InputError('`trials` goes with noise = "binomial"')
+        trials = observation.trials if datum.trials is None else datum.trials
+        if noise == "binomial" and not isinstance(trials, float):
+            raise InputError("binomial noise needs `trials`: a column of the data, or one number")
+        if isinstance(trials, float) and datum.y > trials:
+            raise InputError(f"{datum.place}: {datum.y:g} is more than its {trials:g} trials; check the columns")
+    for band in sorted(bands):
+        if not reading.groups.covered_by(band):
+            cure = f"each must be one of {listed(reading.groups.labels)}, or ages that some of them make up"
+            raise InputError(f"the band {band!r} is no union of the study's groups; {cure}")
+    if bands and observation.groups:
+        raise InputError("data by group name their own groups; remove `groups`")
+
+
+def _of_known_regions(observation: Observation, data: list[Datum], reading: Reading) -> tuple[list[Datum], list[str]]:
+    labels, kept = list(dict.fromkeys(d.region for d in data if d.region is not None)), reading.regions.groups
+    if not labels:
+        return data, []
+    if not kept or observation.together:
+        raise InputError("has a `region` column, so it needs a study with regions, and cannot go with `together`")
+    wanted = [label for label in observation.regions or kept if label in kept]
+    if not (found := [datum for datum in data if datum.region in set(wanted)]) and wanted:
+        raise InputError(unknown("region", labels[0], wanted))
+    doubts = []
+    if (extra := strangers(labels, reading)) and not observation.regions:
+        doubts.append(f"{listed(extra, 6)} is left out, as no region of the study; `exclude` it")
+    if missing := [label for label in wanted if label not in labels]:
+        doubts.append(f"has nothing for {listed(missing, 6)}; list the others in `regions` if that is meant")
+    return found, doubts
+
+
+def _spacing_doubts(observation: Observation, data: list[Datum]) -> Iterator[str]:
+    """Of counts of events."""
+    runs: dict[Any, list[Datum]] = defaultdict(list)
+    for datum in sorted(data, key=lambda datum: datum.x):
+        runs[datum.group, datum.region].append(datum)
+    longest, period = max(runs.values(), key=len), observation.period or 1
+    gaps, counts = np.diff([datum.x for datum in longest]), np.array([datum.y for datum in longest])
+    if observation.period is None and len(gaps) and np.median(gaps) >= 2 and (len(gaps) > 2 or gaps.min() == 7):
+        apart = f"{np.median(gaps):g}"
+        cure = f"give period = {apart} if each counts that many days, or period = 1 if one day"
+        raise InputError(f"its rows are {apart} days apart, as at {longest[1].place}; {cure}")
+    if len(gaps) and np.median(gaps) < period:
+        yield f"its rows are closer than period = {period:g}, so the same events count several times; check `period`"
+    if len(counts) > 20 and np.all(np.diff(counts) >= 0) and np.diff(counts)[-3:].max() < 0.5 * np.diff(counts).max():
+        yield "its counts never fall, so they may be cumulative; give the new events of each period"
+
+
+def _span(observation: Observation, of_events: bool, reading: Reading) -> str:
+    """What the first and last rows in the study are taken to count."""
+    assert observation.data
+    inside, period = observation.inside(of_events, reading.days), observation.period or 1
+    times = observation.data.times(of_events)[inside]
+
+    def words(time: float) -> str:
+        if not (reading.start and observation.data and observation.data.dated):
+            return f"from day {time - period:g} to day {time:g}" if of_events else f"at day {time:g}"
+        first, last, now = (reading.start + datetime.timedelta(time - back) for back in (period, 1, 0))
+        return f"at the start of {now}" if not of_events else f"of {last}" if period == 1 else f"of {first} to {last}"
+
+    found = (
+        f"the first count is {words(times.min())}, and the last {words(times.max())}" if len(times) else "none is used"
+    )
+    return found + f"; {(~inside).sum()} outside the study are left out" * (not inside.all())
+
+
+def read_observation(raw: Any, reading: Reading, name: str, flows: set[str]) -> Observation:
+    """`flows` are the series that count events."""
+    observation = section(Observation, raw, reading)
+    of_events = observation.series in flows
+    if observation.data is None:
+        if observation.noise == "binomial" and observation.trials is None:
+            raise KeyProblem("trials", "is missing; binomial noise needs it")
+        return observation
+
+    def checked(data: list[Datum], dated: bool, doubts: list[str]) -> Observation:
+        data, found = _of_known_regions(observation, data, reading)
+        _check_values(observation, data, reading)
+        doubts += found + list(_spacing_doubts(observation, data) if of_events and data else ())
+        data.sort(key=lambda datum: datum.x)
+        keys = [key for key in ("x", "y", "trials", "group", "region") if data and getattr(data[0], key) is not None]
+        columns = {key: [getattr(datum, key) for datum in data] for key in keys}
+        return observation.model_copy(update={"data": Data(**columns, dated=dated) if data else None})
+
+    with at("data"):
+        if not (options := as_file(raw["data"])):
+            found = checked(*_inline(raw["data"], reading), doubts := list[str]())
+            reading.warnings += [f"observations.{name}.data: {doubt}" for doubt in doubts]
+            return found
+        source = section(ObservedSource, options, reading)
+        with reading.table(source) as table:
+            found = checked(*read_observed(table, source, reading.start), table.warnings)
+            if found.data and not found.inside(of_events, reading.days).any():
+                span = f"days {found.data.x[0]:g} to {found.data.x[-1]:g}"
+                raise InputError(f"covers {span}, which are not in the study; check time.start and time.days")
+            table.notes += [_span(found, of_events, reading)] if found.data else []
+            return found

@@ -1,0 +1,51 @@
+"""`Spec`: a study's sections, checked one by one, with every file read in."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from ensemble.study import schema
+from ensemble.study.context import Value
+from ensemble.study.interventions import Intervention, following
+from ensemble.study.mobility import Mobility
+from ensemble.study.observations import Fit, Observation
+from ensemble.study.population import Layer, Population
+from ensemble.study.priors import Prior
+
+
+@dataclass(frozen=True, eq=False)
+class Spec:
+    title: str
+    time: schema.Time
+    population: Population
+    contacts: dict[str, Layer]
+    parameters: dict[str, Prior | Value]
+    disease: schema.Disease
+    stages: dict[str, schema.Stage]
+    outcomes: dict[str, schema.Outcome]
+    initial: schema.Initial | None
+    interventions: dict[str, Intervention]
+    scenarios: dict[str, schema.Scenario]
+    design: schema.Design
+    solver: schema.Solver
+    output: schema.Output
+    immunity: dict[str, schema.Immunity] = field(default_factory=dict)
+    mobility: Mobility | None = None
+    noise: schema.Noise | None = None
+    observations: dict[str, Observation] = field(default_factory=dict)
+    fit: Fit | None = None
+    by_region: dict[str, dict[str, Value]] = field(default_factory=dict)  # see regional.py
+
+    @property
+    def regions(self) -> list[str]:
+        return self.population.regions or []
+
+    @cached_property
+    def measures(self) -> dict[str, Intervention]:
+        """The interventions as they act: one that is `with` another has that one's switch and dates."""
+        return following(self.interventions)
+
+    @cached_property
+    def joins_regions(self) -> bool:
+        """Whether no region can take a step without the others."""
+        together = any(each.when and each.when.together for each in self.interventions.values())
+        return len(self.regions) > 1 and bool(self.mobility or together)

@@ -1,0 +1,116 @@
+"""The cohort scheme for regions that depend on each other. They take each part of each step side by side."""
+
+from kernels.cohort.step import close_step, infect, level_across, needs_turn, open_step, scale_hazard, update_pressure
+from kernels.parts import travel as moves
+from kernels.parts.contacts import mix
+from kernels.parts.immunity import count_exposed
+from kernels.parts.problem import ROUNDS, Problem, apply_measures, begin_run, mark_diverged
+from kernels.parts.state import State, Work
+from kernels.parts.travel import Travel
+from kernels.parts.triggers import Triggers, look, switch
+from kernels.vectors.indexing import block
+from kernels.vectors.jit import helper, inline, kernel
+from kernels.vectors.lanes import Mask, any_lane, every_lane, splat
+from kernels.vectors.subnormals import flush_subnormals, restore
+
+
+@helper
+def _look(triggers: Triggers | None, states: State, first: int, regions: int, n: int, now: int) -> None:
+    """Each region at its own series. A switch that is `together` then sees their sum."""
+    if triggers is None:
+        return
+    for r in range(regions):
+        look(block(triggers, first + r), block(states, (first + r) % states.cohorts.shape[0]), n, now)
+    for i in range(len(triggers.together) if n % triggers.steps_per_day == 0 else 0):
+        total = splat(0.0, triggers.value)
+        for r in range(regions * triggers.together[i]):
+            total += triggers.value[first + r, i] * triggers.watched[first + r, i]
+        for r in range(regions * triggers.together[i]):
+            triggers.value[first + r, i] = total
+
+
+@inline
+def _set_links(travel: Travel | None, problems: Problem, first: int, regions: int, n: int) -> None:
+    if travel is not None:
+        if n == 0 or len(travel.switches):
+            for r in range(regions):
+                moves.set_factors(travel, block(problems, first + r).triggers, first + r, r, n)
+            moves.set_shares(travel, first)
+
+
+@inline
+def _meet(travel: Travel | None, works: Work, first: int, regions: int, is_first: bool) -> None:
+    """F* / N* in every region."""
+    if travel is not None:
+        for r in range(regions if is_first or not travel.is_steady else 0):
+            moves.send_people(travel, block(works, first + r), r)
+        for r in range(regions if is_first or not travel.is_steady else 0):
+            moves.receive_people(travel, r)
+        for r in range(regions):
+            moves.send_infectious(travel, block(works, first + r), r)
+        for r in range(regions):
+            moves.receive_infectious(travel, block(works, first + r), r)
+
+
+@inline
+def _mix(travel: Travel | None, problem: Problem, state: State, work: Work, r: int, n: int, active: Mask) -> None:
+    level = level_across(problem.given_r, problem, state, work, n, active)
+    if travel is None:
+        mix(problem.contacts, work)
+        scale_hazard(problem.given_r, work, level)
+    else:
+        moves.mix_with_visitors(travel, problem.contacts, work, r, level)
+
+
+@inline
+def _bring_home(travel: Travel | None, work: Work, r: int) -> None:
+    if travel is not None:
+        moves.bring_home(travel, work, r)
+
+
+@inline
+def _take_step(
+    problems: Problem, states: State, works: Work, travel: Travel | None, first: int, regions: int, n: int
+) -> None:
+    held, blocks = states.cohorts.shape[0], range(first, first + regions)
+    active, moved = every_lane(works.hazard), splat(0.0, works.hazard)
+    _look(problems.triggers, states, first, regions, n, problems.clock.past + n)
+    for turn in range(ROUNDS):
+        unsettled = ~every_lane(moved)
+        for b in blocks:
+            problem, state, work = block(problems, b), block(states, b % held), block(works, b)
+            if turn == 0:
+                apply_measures(problem, work, n)
+                open_step(problem, state, work, n)
+            unsettled = unsettled | needs_turn(problem, update_pressure(problem, state, work, n), moved)
+        if turn == 0:
+            _set_links(travel, problems, first, regions, n)
+        else:
+            active = active & unsettled
+            if not any_lane(active):
+                break
+        _meet(travel, works, first, regions, n + turn == 0)
+        for b in blocks:
+            _mix(travel, block(problems, b), block(states, b % held), block(works, b), b - first, n, active)
+        moved = splat(0.0, moved)
+        for b in blocks:
+            _bring_home(travel, block(works, b), b - first)
+            moved += infect(block(problems, b), block(states, b % held), block(works, b), n, turn, active)
+    for b in blocks:
+        close_step(block(problems, b), block(states, b % held), n)
+        mark_diverged(block(problems, b), active)
+
+
+@kernel
+def solve(problems: Problem, states: State, works: Work, travel: Travel | None, first: int, regions: int) -> None:
+    """The blocks from `first` on are the regions of the same members."""
+    setting, clock, held = flush_subnormals(), problems.clock, states.cohorts.shape[0]
+    for b in range(first, first + regions):
+        begin_run(block(problems, b), block(states, b % held), block(works, b))
+    for n in range(clock.steps):
+        _take_step(problems, states, works, travel, first, regions, n)
+    _look(problems.triggers, states, first, regions, clock.steps, clock.past + clock.steps)
+    for b in range(first, first + regions):
+        switch(block(problems, b).triggers, clock.steps)
+        count_exposed(block(problems, b).immunity, block(states, b % held), clock.steps)
+    restore(setting)
