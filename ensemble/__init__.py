@@ -13,11 +13,12 @@
 >>> round(table["value"].iloc[-1], -3).item()
 691000.0
 
-`Study` describes a model. `solve` and `run` solve it, and `open` and `replay` read a run back. `summary`, `exceedance`,
-`contrast`, `sensitivity`, `cube` and `age_profile` answer questions of the results, and `report`, `plots`, `export` and
-`hubverse` show them to others. `theory` and `optimize` work on the study itself.
+`Study` describes a model. `fit` fits it to data, `solve` and `run` solve it, and `open` and `replay` read results back.
+`summary`, `exceedance`, `contrast`, `sensitivity`, `cube`, `age_profile` and `scores` answer questions of them, and
+`report`, `plots`, `export` and `hubverse` show them to others. `theory` and `optimize` work on the study itself.
 
-In the other examples, `study` is the one that `tsi example wave` copies out, and `results` is a run of it.
+In the other examples, `study` is the one that `tsi example wave` copies out, and `results` is a run of it. `fit`
+is a fit of `tsi example counts`.
 """
 
 from importlib import import_module
@@ -30,11 +31,13 @@ if TYPE_CHECKING:
     from ensemble.analysis.cubes import cube as cube
     from ensemble.analysis.export import export as export
     from ensemble.analysis.export import hubverse as hubverse
+    from ensemble.analysis.posterior import scores as scores
     from ensemble.analysis.report import report as report
     from ensemble.analysis.sensitivity import sensitivity as sensitivity
     from ensemble.analysis.uncertainty import contrast as contrast
     from ensemble.analysis.uncertainty import exceedance as exceedance
     from ensemble.analysis.uncertainty import summary as summary
+    from ensemble.api.fits import fit as fit
     from ensemble.api.runs import open as open
     from ensemble.api.runs import run as run
     from ensemble.api.solving import replay as replay
@@ -50,6 +53,8 @@ _HOMES = {
     "study.study": ["Study"],
     "errors": ["InputError", "RunError", "StudyWarning"],
     "api.solving": ["solve", "replay"],
+    "api.fits": ["fit"],
+    "analysis.posterior": ["scores"],
     "api.runs": ["run", "open"],
     "analysis.uncertainty": ["summary", "exceedance", "contrast"],
     "analysis.sensitivity": ["sensitivity"],

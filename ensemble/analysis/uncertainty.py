@@ -11,9 +11,11 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from ensemble.analysis.blocks import Array, across_members, tidy
-from ensemble.analysis.selection import Names, check_scenario, quantities, rounding, scoped, solved, study_of
+from ensemble.analysis.posterior import in_regions, parameter_table
+from ensemble.analysis.selection import Names, as_list, check_scenario, quantities, rounding, scoped, solved, study_of
 from ensemble.arguments import checked
 from ensemble.errors import InputError, StudyWarning
+from ensemble.store.metadata import study_from
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 
@@ -105,7 +107,7 @@ def _table(array: xr.DataArray, inner: dict[str, list], found: Array, keep: NDAr
 
 @checked
 def summary(
-    results: xr.Dataset,
+    results: xr.Dataset | xr.DataTree,
     *,
     metric: Names = None,
     series: Names = None,
@@ -116,12 +118,12 @@ def summary(
     by_region: bool = False,
     allow_incomplete: bool = False,
 ) -> pd.DataFrame:
-    """The mean and quantiles of metrics, or of series through time, in each scenario.
+    """The mean and quantiles of metrics, or of series through time, in each scenario; or of a fit's parameters.
 
     Parameters
     ----------
     results
-        From `run`, `open` or `solve`, or a selection of that.
+        From `run`, `open`, `solve` or `fit`, or a selection of that.
     metric
         One or more metrics. By default it is all.
     series
@@ -143,6 +145,7 @@ def summary(
     -------
     pandas.DataFrame
         A row for each `statistic`, with its `value`, its Monte Carlo error and the number of `members` behind it.
+        For a fit, a row for each `parameter`, with its R-hat and effective sizes.
 
     Examples
     --------
@@ -150,6 +153,11 @@ def summary(
     >>> list(table)
     ['scenario', 'output', 'statistic', 'value', 'mc_error', 'members']
     """
+    if isinstance(results, xr.DataTree):
+        if metric or series or by_group or weekly:
+            raise InputError("a fit has only parameters; for metrics and series, run the study on its draws")
+        table = parameter_table(results, levels_of(quantiles))
+        return in_regions(table, as_list(region), study_from(results.attrs, "the fit").spec.regions)
     results, levels = scoped(results, region, by_region), levels_of(quantiles)
     dependence = _dependence(results)
     each = _each(quantities(results, metric, series, by_group, weekly), solved(results, allow_incomplete))

@@ -11,14 +11,17 @@ import xarray as xr
 from ensemble.arguments import checked
 from ensemble.errors import InputError, StudyWarning
 from ensemble.execution import findings, memory
-from ensemble.execution.driver import drive
+from ensemble.execution.driver import Connect, drive
 from ensemble.execution.failures import explain
 from ensemble.execution.workers import Cluster, Watcher
 from ensemble.model.accuracy.audit import audit
 from ensemble.model.accuracy.pilot import pilot_of
+from ensemble.store import fits
 from ensemble.store.layout import Layout
+from ensemble.store.metadata import layout_from
+from ensemble.store.place import place_at
 from ensemble.store.progress import Progress, progress_of
-from ensemble.store.store import Store
+from ensemble.store.store import Store, root_attributes
 from ensemble.study import names
 from ensemble.study.definition import Definition
 from ensemble.study.study import PathLike, Study, definition_of
@@ -31,6 +34,7 @@ def run(
     study: Study | PathLike,
     store: PathLike | None = None,
     *,
+    draws: xr.DataTree | PathLike | None = None,
     client: Any = None,
     workers: int | None = None,
     overwrite: bool = False,
@@ -44,6 +48,8 @@ def run(
     store
         A folder or an `s3://` address. A run that is there already is resumed or extended. Without one, the results
         are kept in memory, and a run that would not fit is refused.
+    draws
+        A fit, or its path. Its draws are then the members, or as many of them as `design.members` says.
     client
         A dask `Client`, to run on its workers. It needs a store.
     workers
@@ -62,17 +68,32 @@ def run(
     >>> dict(runs["summary"].sizes)
     {'scenario': 3, 'member': 8, 'metric': 9}
     """
-    if workers is not None and (client is not None or workers < 1):
-        raise InputError("workers must be 1 or more, and cannot go with a client, which has its own")
-    if client is not None and (store is None or not hasattr(client, "scheduler")):
-        raise InputError("client must be a dask Client, and needs a store that its workers can write to")
+    connect, own = connection(client, workers), definition_of(study)
+    if client is not None and store is None:
+        raise InputError("client needs a store that its workers can write to")
+    own = own if draws is None else on_posterior(own, draws)
     if store is None:
-        return _in_memory(definition_of(study), workers)
-    connect = None if client is None else lambda: nullcontext(Cluster(client))
-    found, progress = drive(definition_of(study), store, Watcher(), workers, connect, overwrite)
+        return _in_memory(own, workers)
+    found, progress = drive(own, store, Watcher(), workers, connect, overwrite)
     for line in explain(found.layout, progress.status):
         warnings.warn(line, StudyWarning, stacklevel=3)
     return _dataset(found, progress)
+
+
+def connection(client: Any, workers: int | None) -> Connect | None:
+    if workers is not None and (client is not None or workers < 1):
+        raise InputError("workers must be 1 or more, and cannot go with a client, which has its own")
+    if client is not None and not hasattr(client, "scheduler"):
+        raise InputError("client must be a dask Client")
+    return None if client is None else lambda: nullcontext(Cluster(client))
+
+
+def on_posterior(study: Definition, fit: xr.DataTree | PathLike) -> Definition:
+    from ensemble.fitting.draws import with_draws
+
+    if not isinstance(tree := fit if isinstance(fit, xr.DataTree) else open(fit, allow_incomplete=True), xr.DataTree):
+        raise InputError(f"{fit}: holds a run, and draws come from a fit; make one with tsi fit")
+    return with_draws(study, tree)
 
 
 def _in_memory(study: Definition, workers: int | None) -> xr.Dataset:
@@ -97,8 +118,8 @@ def _in_memory(study: Definition, workers: int | None) -> xr.Dataset:
 
 
 @checked
-def open(store: PathLike, *, allow_incomplete: bool = False) -> xr.Dataset:
-    """Open a store, and check that it is whole.
+def open(store: PathLike, *, allow_incomplete: bool = False) -> Any:
+    """Open a store or a fit, and check that it is whole.
 
     Parameters
     ----------
@@ -109,15 +130,17 @@ def open(store: PathLike, *, allow_incomplete: bool = False) -> xr.Dataset:
 
     Returns
     -------
-    xarray.Dataset
-        It is lazy, and raises `InputError` if it is read after its store has been overwritten.
+    xarray.Dataset or xarray.DataTree
+        A run is lazy, and raises `InputError` if it is read after its store has been overwritten. A fit is in memory.
 
     Examples
     --------
     >>> ensemble.open("wave.zarr")["density"].dims
     ('scenario', 'member', 'time', 'group', 'tau')
     """
-    found = Store.open(store)
+    if fits.is_fit(attrs := root_attributes(place := place_at(store))):
+        return fits.read(place, attrs)
+    found = Store(place, layout_from(attrs, place.name))
     progress = progress_of(found)
     if None in progress.lost.values():
         raise InputError(

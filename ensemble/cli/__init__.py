@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from ensemble.cli import answers, process, runs, studies
+from ensemble.cli import answers, fits, process, runs, studies
 from ensemble.errors import InputError, RunError, StudyWarning
 
 
@@ -22,6 +22,7 @@ for _command in (
     studies.schema,
     studies.check,
     studies.optimize,
+    fits.fit,
     runs.run,
     runs.status,
     *answers.COMMANDS,

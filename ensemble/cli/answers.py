@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import ensemble
+from ensemble.cli.fits import print_fit
 from ensemble.cli.tables import format_option, print_table
 from ensemble.errors import InputError
 from ensemble.text import figure
@@ -31,6 +32,10 @@ def _on_store(function: Callable[..., None]) -> click.Command:
         from ensemble.analysis.selection import check_scenario
 
         results = ensemble.open(store, allow_incomplete=options["allow_incomplete"])
+        if results.attrs.get("kind") == "fit" and (scenario or function.__name__ not in ("summary", "report")):
+            raise InputError(
+                f"{store}: holds a fit, which has no scenarios; run them with tsi run STUDY --draws {store}"
+            )
         if scenario:
             chosen = [*scenario, *filter(None, [options.get("against")])]
             results = results.sel(scenario=[check_scenario(results, name) for name in dict.fromkeys(chosen)])
@@ -85,6 +90,7 @@ def _print(table: "pd.DataFrame", style: str) -> None:
 @click.option("--quantiles", default="0.05,0.5,0.95", show_default=True, help="Separated by commas.")
 @click.option("--profile", type=float, metavar="DAY", help="The infected by infection age on this day, from the cubes.")
 @click.option("--cube", is_flag=True, help="The mean and quantiles of the whole cube.")
+@click.option("--held-out", is_flag=True, help="Of a fit: the scores of the data after fit.until.")
 @_by_group
 @_weekly
 @format_option
@@ -96,10 +102,11 @@ def summary(
     quantiles: str,
     profile: float | None,
     cube: bool,
+    held_out: bool,
     style: str,
     **options: Any,
 ) -> None:
-    """Metrics or series by scenario, with intervals. After ± stands each figure's Monte Carlo error."""
+    """Metrics or series by scenario, with each figure's Monte Carlo error after ±; or a fit's parameters."""
     import pandas as pd
 
     try:
@@ -109,6 +116,12 @@ def summary(
     others = [bool(exceed), profile is not None, cube, bool(against or options["metric"] or options["series"])]
     if sum(others) > 1 or (over_time and not exceed) or (options["weekly"] and (cube or profile is not None)):
         raise InputError("--exceed, --profile and --cube each stand alone; --over-time and --weekly need a series")
+    if held_out:
+        _print(ensemble.scores(results, region=options["region"], by_region=options["by_region"]), style)
+        return
+    if results.attrs.get("kind") == "fit" and not (exceed or cube or against or profile is not None):
+        print_fit(results, style, quantiles=chosen, **options)  # type: ignore[arg-type]
+        return
     common = {key: options[key] for key in ("by_group", "region", "by_region", "allow_incomplete")}
     if exceed:
         pairs = [pair for text in exceed for pair in levels((text,), "--exceed").items()]

@@ -49,6 +49,14 @@ class Display(Watcher):
             left = (self._runs - self._done) * (time.monotonic() - self._began) / (self._done - self._before)
             self._show(f"{self._rate()}, {timedelta(seconds=round(left))} left", False)
 
+    def says(self, text: str) -> None:
+        self._console.print(text)
+        self._task = self._bar.add_task("starting", total=None)
+        self._bar.start()
+
+    def goes(self, text: str) -> None:
+        self._show(text, False)
+
     def waiting(self, seconds_left: float | None) -> None:
         if seconds_left is not None:
             self._show(

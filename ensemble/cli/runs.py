@@ -1,15 +1,14 @@
 """`tsi run` and `tsi status`."""
 
-import logging
 import sys
-from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from ensemble.cli.tables import format_option, print_table
-from ensemble.errors import InputError, RunError, listed
+from ensemble.cli.workers import worker_options, working
+from ensemble.errors import listed
 from ensemble.text import error_text, rounded
 
 if TYPE_CHECKING:
@@ -20,54 +19,22 @@ if TYPE_CHECKING:
 @click.command()
 @click.argument("study", type=click.Path(path_type=Path))
 @click.option("-o", "--output", "address", required=True, metavar="STORE", help="A folder, or an s3:// address.")
-@click.option("--workers", type=click.IntRange(1, 4096), help="Local threads.  [default: one for each core]")
-@click.option("--scheduler", metavar="ADDRESS", help="A dask scheduler's address, or its scheduler file.")
-@click.option("--cluster", type=click.Path(path_type=Path), metavar="FILE", help="Start jobs as this TOML file says.")
-@click.option(
-    "--wait", type=click.FloatRange(0), metavar="SECONDS", help="Give up after so long with no worker.  [default: 3600]"
-)
+@click.option("--draws", metavar="FIT", help="Take the members from this fit's posterior.")
+@worker_options
 @click.option("--overwrite", is_flag=True, help="Discard the store that is there.")
 @format_option
-def run(
-    study: Path,
-    address: str,
-    workers: int | None,
-    scheduler: str | None,
-    cluster: Path | None,
-    wait: float | None,
-    overwrite: bool,
-    style: str,
-) -> None:
+def run(study: Path, address: str, draws: str | None, overwrite: bool, style: str, **where: Any) -> None:
     """Run a study into a store, or resume or extend its run."""
-    if sum(option is not None for option in (workers, scheduler, cluster)) > 1:
-        raise InputError("give only one of --workers, --scheduler and --cluster")
-    try:
+    with working(**where) as options:
+        from ensemble.execution.driver import drive
         from ensemble.study.study import definition_of
 
         loaded = definition_of(study)
+        if draws:
+            from ensemble.api.runs import on_posterior
 
-        from ensemble.cli.display import Display
-        from ensemble.execution import clusters, driver
-        from ensemble.execution.jobs import jobs_for
-        from ensemble.execution.workers import WAIT
-
-        client = partial(clusters.connect, scheduler) if scheduler else None
-        jobs = clusters.ClusterFile.load(cluster) if cluster else None
-        if scheduler or jobs:
-            logging.disable(logging.CRITICAL)  # dask logs tracebacks for faults that are reported here in a line
-        with Display() as display:
-            patience = wait if wait is not None else jobs.wait if jobs else WAIT
-            store, progress = driver.drive(
-                loaded,
-                address,
-                display,
-                workers,
-                partial(jobs_for, jobs, patience) if jobs else client,
-                overwrite,
-                patience,
-            )
-    except KeyboardInterrupt:
-        raise RunError("interrupted. Finished batches are kept: run the same command again to resume.") from None
+            loaded = on_posterior(loaded, draws)
+        store, progress = drive(loaded, address, overwrite=overwrite, **options)
     click.echo(_accuracy(store), err=True)
     _print_metrics(store, progress, style)
     sys.exit(_report_failures(store, progress))

@@ -60,11 +60,15 @@ def _opened(address: str, identity: str) -> Store:
     return store
 
 
-def run_remotely(task: tuple[int, int, int], address: str, identity: str, expected: dict[str, str]) -> None:
-    """The function that a scheduler is sent. Its arguments are plain data, so that any version can read them."""
+def check_versions(expected: dict[str, str]) -> None:
     for name, wanted in expected.items():
         if (found := versions().get(name)) != wanted:
             raise RunError(
                 f"a worker has version {found} of {name}, and the driver has {wanted}; install the same on both"
             )
+
+
+def run_remotely(task: tuple[int, int, int], address: str, identity: str, expected: dict[str, str]) -> None:
+    """The function that a scheduler is sent. Its arguments are plain data, so that any version can read them."""
+    check_versions(expected)
     run_task(_opened(address, identity), Task(*task))

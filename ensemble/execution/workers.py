@@ -5,7 +5,7 @@ import queue
 import threading
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
@@ -27,6 +27,8 @@ class Watcher:
 
     def planned(self, runs: int, done: int, size: int) -> None: ...
     def finished(self, runs: int) -> None: ...
+    def says(self, text: str) -> None: ...
+    def goes(self, text: str) -> None: ...
     def waiting(self, seconds_left: float | None) -> None: ...
 
 
@@ -77,11 +79,24 @@ def _sent_by_value(module: str, name: str) -> Callable[..., Any]:
 
 
 def on_client(store: Store, tasks: list[Task], cluster: Cluster, watcher: Watcher, wait: float) -> None:
-    client = cluster.client
-    arguments = {"address": store.place.address, "identity": store.layout.identity, "expected": versions()}
-    function = _sent_by_value(run_remotely.__module__, run_remotely.__name__)
-    futures = client.map(function, [tuple(task) for task in tasks], pure=False, **arguments)
-    left, ended = dict(zip(futures, tasks, strict=True)), queue.SimpleQueue[Any]()
+    arguments = {"address": store.place.address, "identity": store.layout.identity}
+    for i, _ in results_of(run_remotely, list(map(tuple, tasks)), cluster, watcher, wait, fetch=False, **arguments):
+        watcher.finished(tasks[i].stop - tasks[i].start)
+
+
+def results_of(
+    function: Callable[..., Any],
+    items: list[Any],
+    cluster: Cluster,
+    watcher: Watcher,
+    wait: float,
+    fetch: bool,
+    **arguments: Any,
+) -> Iterator[tuple[int, Any]]:
+    """Call a function on the workers. Yields each item's place once done, with its result if that is fetched."""
+    client, sent = cluster.client, _sent_by_value(function.__module__, function.__name__)
+    futures = client.map(sent, items, pure=False, expected=versions(), **arguments)
+    left, ended = {future: i for i, future in enumerate(futures)}, queue.SimpleQueue[Any]()
     del futures  # a finished future is released, so that its worker may die without it being run again
     for future in left:
         future.add_done_callback(ended.put)
@@ -101,9 +116,9 @@ def on_client(store: Store, tasks: list[Task], cluster: Cluster, watcher: Watche
                     continue
             else:
                 _raise_if_failed(future)
-                task = left.pop(future)
+                done = left.pop(future), future.result() if fetch else None
                 future.release()
-                watcher.finished(task.stop - task.start)
+                yield done
             last_worker = time.monotonic()
             watcher.waiting(None)
     finally:

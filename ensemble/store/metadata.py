@@ -53,6 +53,10 @@ def plan_from(attrs: Any, name: str) -> Plan:
 
 
 def layout_from(attrs: Any, name: str) -> Layout:
+    if isinstance(attrs, dict) and attrs.get("kind") == "fit":
+        raise InputError(
+            f"{name}: holds a fit, and not a run; to run scenarios on it, use tsi run STUDY --draws {name}"
+        )
     study, plan = study_from(attrs, name), plan_from(attrs, name)
     with _undamaged(name):
         run, version = attrs["run"], attrs["format_version"]

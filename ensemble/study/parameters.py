@@ -81,9 +81,9 @@ class Parameters:
                     ("scenarios", scenario, "parameters", name), f"is a walk, which cannot be fixed; {cure}"
                 )
 
-    def behind(self, wanted: Iterable[str]) -> set[str]:
-        """These names, and all that their values depend on."""
-        found, pending = set[str](), list(wanted)
+    def behind(self, wanted: Iterable[str], skipping: Iterable[str] = ()) -> set[str]:
+        """These names, and all that their values depend on, other than through `skipping`."""
+        found, pending = set(skipping), list(wanted)
         while pending:
             if (name := pending.pop()) not in found:
                 found.add(name)
@@ -137,6 +137,17 @@ class Parameters:
                     name, self._drawn(name, chances.get(name, middle), values, strict), columns
                 )
         return {name: values[name] for name in self.names if name in self.priors or name in given}
+
+    def step_sizes(self, chances: Mapping[str, Array], walks: Iterable[str]) -> Values:
+        """The sd of some walks' steps, from the chances of only those priors that it depends on."""
+        sds = {name: self.priors[name].sd or 0.0 for name in walks}
+        needed, values = self.behind(uses(*sds.values())), Values()
+        for name in (name for name in self._order if name in needed):
+            is_drawn = name in self.priors
+            values[name] = (
+                self._drawn(name, chances[name], values, False) if is_drawn else self._worked_out(name, values)
+            )
+        return {name: self.shaped(evaluate(sd, values)) for name, sd in sds.items()}
 
     def _drawn(self, name: str, chance: Array, values: Values, strict: bool) -> Array:
         prior = self.priors[name]

@@ -132,7 +132,7 @@ def test_the_audit_finds_what_the_pilot_did_not_and_is_stored(tmp_path):
 
 def test_a_trigger_counts_the_days_before_the_start():
     sections = {"initial": {"history": 1000}, "output": {"every": 7}, "time": {"days": 7}}
-    when = {"series": "infections", "above": 6000, "below": 1000}
+    when = {"series": "infections", "over": 7, "above": 6000, "below": 1000}
     triggered = one(simple(interventions={"b": {"factor": 0.4, "when": when}}, **sections))
     assert triggered["b_active"][0] == 1
     assert (

@@ -11,7 +11,7 @@ from ensemble.errors import InputError
 from ensemble.model.accuracy import cuts, doubts
 from ensemble.model.accuracy.crossings import Crossings
 from ensemble.model.accuracy.short_cuts import with_short_cuts
-from ensemble.model.accuracy.trial import Trial, difference, halved
+from ensemble.model.accuracy.trial import Survey, Trial, difference, halved
 from ensemble.model.grid import Grid, Plan, common_divisor, exact, output_times, spans, tau_step
 from ensemble.model.solving import schemes
 from ensemble.model.solving.pictures import DEFAULT_MODES
@@ -99,7 +99,8 @@ def run_pilot(study: Definition, values: dict[str, Values], size: int) -> Pilot:
         raise study.error(str(error)) from None
 
 
-def _pilot(trial: Trial) -> Pilot:
+def first_plan(trial: Trial) -> tuple[Plan, Survey, list[Crossings]]:
+    """With the longest step that the study allows. Nothing is solved for it."""
     spec, solver = trial.spec, trial.spec.solver
     if feature := schemes.unsupported(spec):
         raise InputError(f'solver.method: {solver.method} cannot do {feature}; use method = "cohort"')
@@ -110,9 +111,12 @@ def _pilot(trial: Trial) -> Pilot:
     survey = trial.survey(plan)
     plan = replace(plan, bins=_bins(spec, survey.removed), cells=survey.cells)
     _check_size(Grid(spec, plan, plan.step))
-    plan = trial.with_class_cells(plan)
+    return trial.with_class_cells(plan), survey, crossings
 
-    settled = cuts.settle(trial, plan if solver.method != "sikr" else _at_whole_step(spec, plan))
+
+def _pilot(trial: Trial) -> Pilot:
+    solver, (plan, survey, crossings) = trial.spec.solver, first_plan(trial)
+    settled = cuts.settle(trial, plan if solver.method != "sikr" else _at_whole_step(trial.spec, plan))
     if (settled.plan.depth, settled.plan.pieces) != (plan.depth, plan.pieces):
         plan = replace(plan, depth=settled.plan.depth, pieces=settled.plan.pieces)
         survey = trial.survey(plan)
@@ -131,7 +135,7 @@ def _pilot(trial: Trial) -> Pilot:
         doubtful = [*doubts.idle_measures(trial, plan, models), *doubts.unreached_groups(trial, plan)]
     if not plan.error <= solver.tolerance:
         warnings += [_CURES[cause].format(error) for cause, error in settled.errors.items() if cause not in small]
-        warnings += [] if step_error <= allowed else [_shortfall(spec, plan.step, step_error)]
+        warnings += [] if step_error <= allowed else [_shortfall(trial.spec, plan.step, step_error)]
     return Pilot(with_short_cuts(trial, plan), warnings + [doubts.STAYS_DEAD] * settled.stays_dead, doubtful, {})
 
 

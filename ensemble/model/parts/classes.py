@@ -189,7 +189,9 @@ def _steps_to_cover(batch: Batch, name: str) -> int:
 
 def choose_widths(batches: list[Batch], name: str) -> tuple[int, ...]:
     """The cells that a class needs in some members."""
-    step, tolerance, curves = batches[0].grid.step, min(batches[0].spec.solver.tolerance, 1e-3), []
+    step, curves = batches[0].grid.step, []
+    # They are measured to err by about a twentieth of this. It falls with the step, so as to keep the scheme's order.
+    tolerance = min(5 * batches[0].spec.solver.tolerance, 0.03 * min(max(step, 1 / 8), 0.8) ** 4)
     cells = AgeCells((1,) * max(_steps_to_cover(batch, name) for batch in batches), step)
     for own in (ImmuneClass(batch, name, cells, sampled=True) for batch in batches):
         levels = [*own.exits.values(), *(own.survival * each for each in [own.shape, *(v.share for v in own.variants)])]

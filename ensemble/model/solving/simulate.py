@@ -67,6 +67,13 @@ def batch_size(grid: Grid, with_r: bool = False) -> int:
     return max(units // regions // lanes, 1) * lanes
 
 
+def batches_of(grid: Grid, members: int, with_r: bool = False) -> list[slice]:
+    """Of about the same size, and in whole blocks."""
+    batches, lanes = -(-members // batch_size(grid, with_r)), members_in_a_block(grid)
+    size = -(-members // (batches * lanes)) * lanes
+    return [slice(first, min(first + size, members)) for first in range(0, members, size)]
+
+
 def attempt(
     grid: Grid, scenario: str, values: Values, members: Members, work: Callable[[Batch, Members], T], fates: Fates
 ) -> T | None:
@@ -85,14 +92,10 @@ def simulate_into(
     results: Results, rows: range, grid: Grid, scenario: str, values: Values, between: Callable[[], None] = lambda: None
 ) -> None:
     """Fill some rows of the results, whose members have these values. `between` is called before each batch."""
-    batches, lanes = -(-len(rows) // batch_size(grid, "r_effective" in results.arrays)), members_in_a_block(grid)
-    size = -(-len(rows) // (batches * lanes)) * lanes
-    for first in range(0, len(rows), size):
+    for part in batches_of(grid, len(rows), "r_effective" in results.arrays):
         between()
-        members = np.arange(rows.start + first, min(rows.start + first + size, rows.stop))
-        attempt(
-            grid, scenario, select(values, slice(first, first + size)), members, partial(solve_into, results), results
-        )
+        members = np.arange(rows.start + part.start, rows.start + part.stop)
+        attempt(grid, scenario, select(values, part), members, partial(solve_into, results), results)
         results.blank_failed(members)
 
 

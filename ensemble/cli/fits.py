@@ -1,0 +1,56 @@
+"""`tsi fit`."""
+
+import sys
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import ensemble
+from ensemble.cli.tables import format_option, print_table
+from ensemble.cli.workers import worker_options, working
+from ensemble.text import error_text
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_ROWS = 60  # the most that are printed after a fit
+
+
+@click.command()
+@click.argument("study", type=click.Path(path_type=Path))
+@click.option("-o", "--output", "address", required=True, metavar="FIT", help="A folder, or an s3:// address.")
+@worker_options
+@click.option("--overwrite", is_flag=True, help="Discard the fit that is there.")
+@format_option
+def fit(study: Path, address: str, overwrite: bool, style: str, **where: Any) -> None:
+    """Sample a study's posterior, or resume that. Exits with 1 if it has not converged."""
+    began = time.monotonic()
+    with working(**where) as options:
+        from ensemble.fitting.driver import drive
+        from ensemble.study.study import definition_of
+
+        tree = drive(definition_of(study), address, overwrite=overwrite, **options)
+    click.echo(f"Took {time.monotonic() - began:.1f} s.", err=True)
+    print_fit(tree, style, most=_ROWS if style == "table" else None)
+    sys.exit(int(not tree.attrs["converged"]))
+
+
+def print_fit(tree: "xr.DataTree", style: str, most: int | None = None, **options: Any) -> None:
+    """The parameters on standard output, and the rest beside it."""
+    attrs, table = tree.attrs, ensemble.summary(tree, **{"quantiles": [0.05, 0.5, 0.95]} | options)
+    if style == "table":
+        table = table.round({"r_hat": 3, "ess_bulk": 0, "ess_tail": 0}).fillna({"region": "all"})
+    print_table(list(table), table[:most].astype(object).to_numpy().tolist(), style)
+    if most and len(table) > most:
+        click.echo(f"... and {len(table) - most:,} more rows, which tsi summary prints.", err=True)
+    error = error_text(float("nan") if attrs["error_estimate"] is None else attrs["error_estimate"])
+    verdict = f"{'Converged' if attrs['converged'] else 'Not converged'} after {attrs['solves']:,} solves."
+    click.echo(f"{verdict} The model failed for {attrs['failed']:,} of the last {attrs['proposals']:,}.", err=True)
+    click.echo(f"A {attrs['step']:g}-day step, with a relative error of {error} at the posterior.", err=True)
+    for row in ensemble.scores(tree).itertuples() if "predictions" in tree.children else ():
+        inside = f"{row.coverage_50:.0%} in the 50% interval, {row.coverage_90:.0%} in the 90%"
+        click.echo(f"Held out of {row.observation}: {row.counts:,} counts, CRPS {row.crps:.4g}, {inside}.", err=True)
+    for message in attrs["warnings"]:
+        click.echo(f"warning: {message}", err=True)

@@ -1,0 +1,56 @@
+"""The options that say where work is done, which `tsi run` and `tsi fit` share."""
+
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ensemble.errors import InputError, RunError
+
+_OPTIONS = [
+    click.option("--workers", type=click.IntRange(1, 4096), help="Local threads.  [default: one for each core]"),
+    click.option("--scheduler", metavar="ADDRESS", help="A dask scheduler's address, or its scheduler file."),
+    click.option(
+        "--cluster", type=click.Path(path_type=Path), metavar="FILE", help="Start jobs as this TOML file says."
+    ),
+    click.option(
+        "--wait",
+        type=click.FloatRange(0),
+        metavar="SECONDS",
+        help="Give up after so long with no worker.  [default: 3600]",
+    ),
+]
+
+
+def worker_options(command: Callable[..., None]) -> Callable[..., None]:
+    for option in reversed(_OPTIONS):
+        command = option(command)
+    return command
+
+
+@contextmanager
+def working(
+    workers: int | None, scheduler: str | None, cluster: Path | None, wait: float | None
+) -> Iterator[dict[str, Any]]:
+    """Yields a driver's arguments, with a display of its progress."""
+    if sum(option is not None for option in (workers, scheduler, cluster)) > 1:
+        raise InputError("give only one of --workers, --scheduler and --cluster")
+    try:
+        from ensemble.cli.display import Display
+        from ensemble.execution import clusters
+        from ensemble.execution.jobs import jobs_for
+        from ensemble.execution.workers import WAIT
+
+        jobs = clusters.ClusterFile.load(cluster) if cluster else None
+        patience = wait if wait is not None else jobs.wait if jobs else WAIT
+        client: Any = partial(jobs_for, jobs, patience) if jobs else scheduler and partial(clusters.connect, scheduler)
+        if client:
+            logging.disable(logging.CRITICAL)  # dask logs tracebacks for faults that are reported here in a line
+        with Display() as display:
+            yield {"watcher": display, "workers": workers, "client": client, "wait": patience}
+    except KeyboardInterrupt:
+        raise RunError("interrupted. Finished batches are kept: run the same command again to resume.") from None

@@ -1,0 +1,1 @@
+"""Fit a study to its data. docs/fitting.md gives the method."""

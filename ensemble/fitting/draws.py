@@ -1,0 +1,70 @@
+"""A study that runs on the draws of a fit."""
+
+import json
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from ensemble.analysis.posterior import checked_fit, columns_of
+from ensemble.errors import StudyWarning, listed
+from ensemble.execution.changes import differences
+from ensemble.store.metadata import study_from
+from ensemble.study.definition import Definition
+
+_MODEL = ("population", "contacts", "disease", "stages", "outcomes", "initial", "immunity", "mobility")
+
+
+def _check(study: Definition, fitted: Definition, names: list[str]) -> None:
+    spec = study.spec
+    if spec.design.method not in ("sobol", "lhs", "random"):
+        raise study.error(f"design.method: {spec.design.method} does not go with the draws of a fit; remove it")
+    if spec.time.start != fitted.spec.time.start:
+        raise study.error(
+            f"time.start: the fit's is {fitted.spec.time.start}, and its days count from there; use the same"
+        )
+    if extra := [label for label in spec.regions if label not in fitted.spec.regions]:
+        raise study.error(
+            f"population: the fit has nothing for {listed(extra, 6)}; leave that out with population.regions"
+        )
+    for name in names:
+        old, new = fitted.sampler.priors[name], study.sampler.priors.get(name)
+        if new is None and str(old.dist) != "weekday":
+            raise study.error(f"parameters.{name}: was fitted, and has no prior here; to fix it, do so in a scenario")
+        for key in ("is_walk", "each", "every", "start") if new else ():
+            if getattr(old, key) != getattr(new, key):
+                raise study.error(
+                    f"parameters.{name}: its {key.replace('is_walk', 'dist')} is not the fit's; use the same"
+                )
+
+
+def _doubts(study: Definition, fitted: Definition, fit: xr.DataTree) -> list[str]:
+    old, new = ({key: json.loads(own.json).get(key) for key in _MODEL} for own in (fitted, study))
+    found = [] if fit.attrs["converged"] else ["the fit has not converged, so these runs may not be of the posterior"]
+    changes = [change for change in differences(old, new, "") if not change.endswith("(added)")]
+    if changes and study.spec.regions == fitted.spec.regions:
+        found.append(f"the study differs from the fitted one in {listed(changes, 6)}, so it may no longer fit the data")
+    return found
+
+
+def with_draws(study: Definition, fit: xr.DataTree) -> Definition:
+    """Its design is a shuffled table of what was fitted. Other priors, and a walk's future, are drawn anew."""
+    fitted, knots = study_from(checked_fit(fit).attrs, "the fit"), fit.attrs["fitted"]
+    _check(study, fitted, list(knots))
+    for message in _doubts(study, fitted, fit):
+        warnings.warn(message, StudyWarning, stacklevel=4)
+    size, design, columns = fit["posterior"].sizes["chain"] * fit["posterior"].sizes["draw"], study.spec.design, {}
+    if (design.members or 0) > size:
+        raise study.error(f"design.members: the fit has only {size:,} draws; lower it, or raise fit.draws")
+    order = np.random.default_rng(design.seed).permutation(size)[: design.members]
+    for label, region, draws in columns_of(fit["posterior"]):  # type: ignore[arg-type]
+        name, bracket, part = label.partition("[")
+        if name in knots and name in study.sampler.priors and not (knots[name] and int(part[:-1]) > knots[name]):
+            own = region or (study.spec.regions[0] if study.sampler.priors[name].each else None)
+            label = name + f"[{own}]" * bool(own) + bracket + part
+            if label == name or label in study.sampler.part_labels:
+                columns[label] = draws.ravel()[order].tolist()
+    return replace(
+        study.replace(design={"method": "table", "seed": design.seed, "draws": columns}), origin=study.origin
+    )
