@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ensemble.fitting import search
+from ensemble.fitting.bend import Bend, bend_about
 from ensemble.fitting.coordinates import Coordinates
 from ensemble.fitting.proposals import Mixture
 from ensemble.fitting.target import Target, settings_of
@@ -20,6 +21,7 @@ from ensemble.status import Status
 _ACCEPTED = 0.3  # the share of local moves that a stride is tuned for
 _SNAPSHOTS = 6  # of the walkers, that a proposal is fitted to
 _CANDIDATES = 256  # draws from the prior, of which the best start a search
+TEMPERED = 5  # coordinates, up to which a fit always starts by tempering
 _PARTICLES = 256  # in tempering
 
 
@@ -90,6 +92,7 @@ def begin(target: Target, plan: Plan, numbers: list[int]) -> list[Chain]:
     return [
         _about(
             target,
+            plan,
             number,
             search.different(modes[ends[i] : ends[i + 1]]),
             randoms[i],
@@ -99,8 +102,16 @@ def begin(target: Target, plan: Plan, numbers: list[int]) -> list[Chain]:
     ]
 
 
-def _about(target: Target, number: int, modes: list[search.Mode], random: np.random.Generator, solves: int) -> Chain:
-    coordinates, clouds, walkers = Coordinates.about(target, modes[0]), [], walkers_for(target)
+def _about(
+    target: Target, plan: Plan, number: int, modes: list[search.Mode], random: np.random.Generator, solves: int
+) -> Chain:
+    # A bend holds near one mode only. With few coordinates, a mixture follows any shape.
+    bend, more = (
+        bend_about(target, plan, modes[0], random)
+        if len(modes) == 1 and target.size > TEMPERED
+        else (Bend.none(target.size), 0)
+    )
+    coordinates, clouds, walkers = Coordinates.about(target, modes[0], bend), [], walkers_for(target)
     for mode in modes:
         noise = random.standard_normal((max(2000, 100 * target.size), target.size))
         values, vectors = np.linalg.eigh(mode.covariance)
@@ -114,7 +125,7 @@ def _about(target: Target, number: int, modes: list[search.Mode], random: np.ran
     homes = random.choice(len(modes), walkers, p=mixture.weights)
     # A little inside the approximation, where it is most likely to hold.
     positions = mixture.means[homes] + 0.8 * (np.array(clouds)[homes, np.arange(walkers)] - mixture.means[homes])
-    return Chain(number, coordinates, mixture, mixture, positions, np.full(walkers, np.nan), solves=solves)
+    return Chain(number, coordinates, mixture, mixture, positions, np.full(walkers, np.nan), solves=solves + more)
 
 
 def _solved(target: Target, chain: Chain) -> Work:
@@ -197,7 +208,9 @@ def temper(target: Target, chain: Chain, stage: int) -> Work:
     """Start again from the prior, and bring in the likelihood by degrees. That needs no slopes, and no mode."""
     random, power, walkers = random_for(target, chain.number, stage), 0.0, len(chain.positions)
     scores = random.standard_normal((4 * _PARTICLES, target.size))
-    positions = chain.coordinates.positions(target, scores * target.prior_sds(scores))
+    positions = chain.coordinates.positions(
+        target, chain.coordinates.bend.straightened(scores * target.prior_sds(scores))
+    )
     whole = Mixture.of([np.nan_to_num(positions)], np.ones(1))
     cloud = yield from _solved(
         target, replace(chain, modes=whole, fitted=whole, positions=positions, log_likelihood=scores[:, 0] * np.nan)

@@ -14,6 +14,7 @@ from ensemble.model.batch import Array
 
 _FREEDOM = 12
 _JUMPS = 0.25  # the share of moves that are fresh draws from the whole mixture, if it has several parts
+_SHORT = 0.2  # the share of moves that are shorter, which gets walkers into and out of what the mixture misses
 _FEW = 10  # coordinates, up to which the number of parts is chosen anew from the walkers
 
 
@@ -67,7 +68,7 @@ class Mixture:
         shares = np.where(is_local, np.exp(logs - here), self.weights[:, None])
         part = np.minimum((np.cumsum(shares, axis=0) < random.random(count)).sum(axis=0), len(self.weights) - 1)
         scale = (_FREEDOM + is_local * distances[part, np.arange(count)]) / random.chisquare(_FREEDOM + is_local * size)
-        strides = np.where(is_local, stride, 1.0)[:, None]
+        strides = np.where(is_local, stride * np.where(random.random(count) < _SHORT, 0.4, 1), 1.0)[:, None]
         noise = (random.standard_normal(points.shape) @ self.roots.swapaxes(1, 2))[part, np.arange(count)]
         found = (
             self.means[part]

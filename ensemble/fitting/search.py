@@ -56,13 +56,13 @@ def walk_blocks(target: Target) -> list[Array]:
     return [own for name in target.walks for own in every[target.places[name]].reshape(-1, target.shapes[name][-1])]
 
 
-def _with_moments(batch: Batch, counts: Counts, expected: Array, seen: Array) -> list[Array]:
+def with_moments(batch: Batch, counts: Counts, expected: Array, seen: Array) -> list[Array]:
     """Each row's log-likelihood, mean, variance and datum."""
     shares = seen if counts.trials is None else seen / np.maximum(counts.trials, 1)
     return [counts.log_likelihood(batch, expected, seen), expected, counts.variance(batch, expected), shares[None]]
 
 
-def _log_density(target: Target, plan: Plan, points: Array) -> Array:
+def log_density(target: Target, plan: Plan, points: Array) -> Array:
     scores = points / target.prior_sds(points)
     return np.nan_to_num(
         target.log_likelihood(plan, scores)[0] - 0.5 * (scores**2).sum(axis=1), nan=-np.inf, neginf=-np.inf
@@ -74,7 +74,7 @@ def _linearised(target: Target, plan: Plan, points: Array) -> list[tuple[Mode, A
     sds, size = target.prior_sds(points), target.size
     nudged = (points[:, None] + _NUDGE * sds[:, None] * np.eye(size + 1, size, -1)).reshape(-1, size)
     solved, found = (
-        target.solve(plan, target.values(nudged / target.prior_sds(nudged)), len(nudged), _with_moments, 4),
+        target.solve(plan, target.values(nudged / target.prior_sds(nudged)), len(nudged), with_moments, 4),
         [],
     )
     for i, (logs, means, variances, seen) in enumerate(
@@ -136,7 +136,7 @@ def climb(target: Target, plan: Plan, starts: Array) -> tuple[list[Mode], list[i
         here = _linearised(target, plan, points[going])
         modes |= {int(i): mode for i, (mode, _) in zip(going, here, strict=True)}
         trials = np.array([_trials(target, *own) for own in here])
-        densities = _log_density(target, plan, trials.reshape(-1, target.size)).reshape(len(going), -1)
+        densities = log_density(target, plan, trials.reshape(-1, target.size)).reshape(len(going), -1)
         solves[going] += target.size + 1 + len(_TRIALS)
         further = []
         for i, (mode, _), own, density in zip(going, here, trials, densities, strict=True):

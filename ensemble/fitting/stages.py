@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy.special import ndtri
 
 from ensemble.analysis.diagnostics import R_HAT, effective_size, r_hat
 from ensemble.fitting import accuracy, chains
@@ -16,10 +17,9 @@ from ensemble.fitting.target import Target, settings_of
 from ensemble.model.batch import Array
 from ensemble.model.grid import Plan
 
-_TEMPERED = 5  # coordinates, up to which a fit always starts by tempering
 _LONGEST = 120  # moves in a stage
 _MEMORY = 0.3  # the correlation that is aimed at between a walker's draws
-_DRIFT = 4.0  # standard errors by which the walkers may move as a whole
+_FALSE_ALARMS = 0.05  # the chance that walkers who have settled are taken to be drifting
 
 
 @dataclass(frozen=True)
@@ -42,6 +42,7 @@ class State:
     moved: int = 0  # since the latest snapshot
     forgotten: float = 0.0  # how many times the walkers' memory has fallen e-fold since they were placed
     snapshots: list[Array] = field(default_factory=list)  # (chain, walker, coordinate + 1): scores and log-likelihood
+    history: list[Array] = field(default_factory=list)  # of each snapshot since they were placed: `_moments`
     fresh: int = 0  # how many of the latest snapshots may be draws
     rounds: int = 0  # of sampling that have failed
     tempered: bool = False
@@ -103,7 +104,12 @@ def _snapshot(target: Target, own: list[Chain]) -> Array:
 
 
 def _with_snapshot(target: Target, state: State) -> State:
-    return replace(state, snapshots=[*state.snapshots, _snapshot(target, state.chains)][-snapshots_for(target) :])
+    latest = _snapshot(target, state.chains)
+    return replace(
+        state,
+        snapshots=[*state.snapshots, latest][-snapshots_for(target) :],
+        history=[*state.history, _moments(latest)],
+    )
 
 
 def _some(target: Target, state: State) -> Array:
@@ -132,7 +138,7 @@ def _checked(target: Target, state: State) -> tuple[State, bool]:
 def _search(target: Target, state: State, spread: Spread) -> State:
     plan = accuracy.for_search(target)
     state = replace(state, plan=plan, chains=spread(Order("search", plan, 0), []))
-    if target.size <= _TEMPERED:
+    if target.size <= chains.TEMPERED:
         return replace(state, phase="temper")
     centres = [
         replace(own, positions=(own.positions + own.modes.means[0]) / 2 if len(own.modes.means) == 1 else own.positions)
@@ -144,16 +150,26 @@ def _search(target: Target, state: State, spread: Spread) -> State:
 def _temper(target: Target, state: State, spread: Spread) -> State:
     state = replace(state, chains=spread(Order("temper", state.plan, state.stage), state.chains))
     state = with_plan(_with_snapshot(target, state), accuracy.settled(target, _some(target, state)))
-    return replace(state, phase="adapt", tempered=True, gap=12, forgotten=0.0, fresh=0)
+    return replace(state, phase="adapt", tempered=True, gap=12, forgotten=0.0, history=[], fresh=0)
 
 
-def _drift(before: Array, after: Array) -> float:
-    """The largest change in a mean or a spread between two snapshots, in standard errors."""
-    centre = (before.mean(axis=1, keepdims=True) + after.mean(axis=1, keepdims=True)) / 2
-    changes = [own.reshape(-1, own.shape[2]) for own in (after - before, abs(after - centre) - abs(before - centre))]
-    return max(
-        float(np.nan_to_num(abs(own.mean(axis=0)) / own.std(axis=0) * len(own) ** 0.5, nan=0).max()) for own in changes
-    )
+def _moments(snapshot: Array) -> Array:
+    """(2, 2, coordinate): the mean and the spread of all walkers' scores, each with the variance of that figure."""
+    scores = snapshot.reshape(-1, snapshot.shape[2])[:, :-1]
+    both = np.array([scores, abs(scores - scores.mean(axis=0))])
+    return np.stack([both.mean(axis=1), both.var(axis=1) / len(scores)])
+
+
+def _is_drifting(state: State) -> bool:
+    """Whether the latest third of the snapshots differs from the third before it.
+
+    R-hat cannot see this. Chains that all still have to find the same far end of a posterior agree with each other.
+    """
+    if not (count := (len(state.history) + 1) // 3):
+        return True
+    earlier, later = (np.mean(own, axis=0) for own in (state.history[-2 * count : -count], state.history[-count:]))
+    errors = np.sqrt((earlier[1] + later[1]) / (0.3 + 0.7 * count))  # snapshots are not quite independent
+    return bool(np.any(abs(later[0] - earlier[0]) > -ndtri(_FALSE_ALARMS / 2 / errors.size) * errors))
 
 
 def _adapt(target: Target, state: State, spread: Spread) -> State:
@@ -170,11 +186,11 @@ def _adapt(target: Target, state: State, spread: Spread) -> State:
     state = replace(
         state, gap=min(math.ceil(-math.log(_MEMORY) / rate), 4 * state.gap), forgotten=state.forgotten + rate * moves
     )
-    if was_stale or state.forgotten < 2.5 or not np.isfinite(after).all() or _drift(before, after) > _DRIFT:
+    if was_stale or state.forgotten < 4 or not np.isfinite(after).all() or _is_drifting(state):
         is_stuck = state.stage > 20 and not state.tempered and target.size <= 40
         return replace(state, phase="temper" if is_stuck else "adapt")
     state, is_changed = _checked(target, state)
-    return replace(state, phase="adapt" if is_changed else "sample", moved=0, fresh=0 if state.rounds else 1)
+    return replace(state, phase="adapt" if is_changed else "sample", moved=0, fresh=1)
 
 
 def _sample(target: Target, state: State, spread: Spread) -> State:
@@ -189,11 +205,9 @@ def _sample(target: Target, state: State, spread: Spread) -> State:
         return state
     draws = draws_of(target, state)
     disagreement, worth = np.nanmax(r_hat(draws)), np.nanmin(effective_size(draws))
-    if (
-        disagreement < R_HAT
-        and worth > draws[..., 0].size / 2
-        and _drift(state.snapshots[0], state.snapshots[-1]) < _DRIFT
-    ):
+    if disagreement < R_HAT and worth > draws[..., 0].size / 2:
+        if _is_drifting(state):
+            return replace(state, phase="adapt")
         state, is_changed = _checked(target, state)
         return replace(state, phase="adapt" if is_changed else "done")
     state = replace(state, rounds=state.rounds + 1)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import lru_cache, partial
 from typing import TypeVar
 
 import numpy as np
@@ -13,8 +13,10 @@ from ensemble.model.solving.outputs import solve_into
 from ensemble.model.solving.results import Fates, Members, Results
 from ensemble.model.weights.surfaces import VARYING_PIECES, has_varying_terms
 from ensemble.study import names
+from ensemble.study.delays import AnyDelay, delay_names
 from ensemble.study.designs import select
 from ensemble.study.parameters import Values
+from ensemble.study.spec import Spec
 from kernels.vectors.packed import width
 
 T = TypeVar("T")
@@ -31,11 +33,25 @@ def _state_bytes(grid: Grid) -> int:
     return 8 * len(spec.population.size) * per_group
 
 
+@lru_cache(maxsize=32)
+def _own_delays(spec: Spec) -> int:
+    """About how many compartments have profiles that members cannot share."""
+
+    def is_own(*delays: AnyDelay | None) -> bool:
+        return any(set(delay_names(delay)) - {"tau"} for delay in delays if delay is not None)
+
+    disease, outcomes = spec.disease, spec.outcomes.values()
+    if spec.stages or names.triggered(spec) or any(own.follows or own.flow_in for own in outcomes):
+        return 1 + len(names.compartments(spec))
+    shared = not is_own(disease.generation_interval, disease.removal, disease.infectiousness) and not spec.immunity
+    return (not shared) + sum(is_own(own.enter, own.stay, own.leave) for own in outcomes)
+
+
 def _weight_bytes(grid: Grid) -> int:
     """Of what is prepared for one member."""
     spec, cells, pieces = grid.spec, grid.plan.cells, grid.plan.pieces
     compartments = 1 + len(names.compartments(spec))
-    profiles = cells * (30 * compartments + 12 * len(spec.population.size) * bool(spec.stages))
+    profiles = cells * (4 + 30 * _own_delays(spec) + 12 * len(spec.population.size) * bool(spec.stages))
     varying = 40 * grid.steps * cells * min(pieces, VARYING_PIECES) if has_varying_terms(spec) else 0
     nodes = 30 * (pieces - 1) * (grid.steps + 4 * math.ceil(cells * grid.step))
     profiles += 60 * len(spec.population.size) * sum(len(widths) + 1 for widths in grid.plan.ages)
