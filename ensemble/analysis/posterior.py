@@ -57,7 +57,7 @@ def rows_table(fit: xr.DataTree, held_out: bool) -> pd.DataFrame:
         table = pd.DataFrame(
             {
                 key: data[f"{name}_{key}"].values
-                for key in ("day", "date", "region", "group")
+                for key in ("day", "date", "region", "group", "trials")
                 if f"{name}_{key}" in data.coords
             }
         )

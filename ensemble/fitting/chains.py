@@ -14,6 +14,7 @@ from ensemble.fitting.bend import Bend, bend_about
 from ensemble.fitting.coordinates import Coordinates
 from ensemble.fitting.proposals import Mixture
 from ensemble.fitting.target import Target, settings_of
+from ensemble.fitting.warp import warp_about
 from ensemble.model.batch import Array
 from ensemble.model.grid import Plan
 from ensemble.status import Status
@@ -111,21 +112,22 @@ def _about(
         if len(modes) == 1 and target.size > TEMPERED
         else (Bend.none(target.size), 0)
     )
-    coordinates, clouds, walkers = Coordinates.about(target, modes[0], bend), [], walkers_for(target)
+    warp, traced = warp_about(target, plan, modes[0])
+    coordinates, clouds, walkers = Coordinates.about(target, modes[0], bend, warp), [], walkers_for(target)
     for mode in modes:
         noise = random.standard_normal((max(2000, 100 * target.size), target.size))
         values, vectors = np.linalg.eigh(mode.covariance)
         points = mode.point + noise @ (vectors * np.sqrt(np.maximum(values, 0))).T * ~target.only_sets_steps
         clouds.append(np.nan_to_num(coordinates.positions(target, points)))
-        for coordinate in np.flatnonzero(target.only_sets_steps):
-            scores, weights = search.weigh_step_sizes(target, mode, coordinate)
-            clouds[-1][:, coordinate] = random.choice(scores, len(noise), p=weights) + 0.15 * noise[:, coordinate]
+        clouds[-1][:, warp.coordinates] = random.standard_normal((len(noise), len(warp.coordinates)))
     masses = np.array([mode.log_mass for mode in modes])
     mixture = Mixture.of(clouds, np.exp(masses - masses.max()) + 0.02)
     homes = random.choice(len(modes), walkers, p=mixture.weights)
     # A little inside the approximation, where it is most likely to hold.
     positions = mixture.means[homes] + 0.8 * (np.array(clouds)[homes, np.arange(walkers)] - mixture.means[homes])
-    return Chain(number, coordinates, mixture, mixture, positions, np.full(walkers, np.nan), solves=solves + more)
+    return Chain(
+        number, coordinates, mixture, mixture, positions, np.full(walkers, np.nan), solves=solves + more + traced
+    )
 
 
 def _solved(target: Target, chain: Chain) -> Work:

@@ -15,6 +15,7 @@ from ensemble.model.batch import Array
 _FREEDOM = 12
 _JUMPS = 0.25  # the share of moves that are fresh draws from the whole mixture, if it has several parts
 _SHORT = 0.2  # the share of moves that are shorter, which gets walkers into and out of what the mixture misses
+_PLAIN = 0.05  # the share that are random steps in one coordinate, which trust nothing of the mixture's shape
 _FEW = 10  # coordinates, up to which the number of parts is chosen anew from the walkers
 
 
@@ -50,6 +51,10 @@ class Mixture:
     def _log_heights(self) -> Array:
         return (np.log(self.weights) - np.log(np.einsum("kii->ki", self.roots)).sum(axis=1))[:, None]
 
+    @cached_property
+    def _spread(self) -> Array:
+        return 2 * np.sqrt(self.weights @ (self.roots**2).sum(axis=2))
+
     def _whitened(self, points: Array) -> Array:
         return (points - self.means[:, None]) @ self._whitening
 
@@ -62,7 +67,7 @@ class Mixture:
         return _log_sum(self._parts(points)[0])
 
     def propose(self, points: Array, stride: float, random: Generator) -> tuple[Array, Array, Array]:
-        """New points, the mixture's log density there less that here, and which are local moves and not jumps."""
+        """New points, the logarithm of how much the proposal favours each, and which moves took the stride."""
         (count, size), (logs, distances) = points.shape, self._parts(points)
         here, is_local = _log_sum(logs), (random.random(count) > _JUMPS) | (len(self.weights) == 1)
         shares = np.where(is_local, np.exp(logs - here), self.weights[:, None])
@@ -75,7 +80,9 @@ class Mixture:
             + np.sqrt(1 - strides**2) * (points - self.means[part])
             + strides * np.sqrt(scale)[:, None] * noise
         )
-        return found, self.log_density(found) - here, is_local
+        gain, along_one = self.log_density(found) - here, random.random(count) < _PLAIN
+        moves = np.eye(size)[random.integers(size, size=count)] * self._spread * random.standard_normal((count, 1))
+        return np.where(along_one[:, None], points + moves, found), gain * ~along_one, is_local & ~along_one
 
     def refitted(self, snapshots: Array, independent: float, random: Generator) -> "Mixture":
         """To the walkers (snapshot, walker, coordinate), who are worth so many independent points."""

@@ -71,6 +71,7 @@ def _row_labels(study: Definition, name: str, rows: Array) -> dict[str, Any]:
             dim,
             np.datetime64(start, "s") + np.rint(np.array(data.x)[rows] * 86400).astype("timedelta64[s]"),
         )
+    found |= {f"{name}_trials": (dim, np.array(data.trials)[rows])} if data.trials else {}
     return found | {
         f"{name}_{key}": (dim, np.array(getattr(data, key), object)[rows]) for key in data.given("group", "region")
     }

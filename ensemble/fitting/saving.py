@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from ensemble.fitting.bend import Bend
 from ensemble.fitting.chains import Chain
 from ensemble.fitting.coordinates import Coordinates
 from ensemble.fitting.proposals import Mixture
 from ensemble.fitting.stages import Order, State
+from ensemble.fitting.warp import Warp
 from ensemble.model.grid import Plan
 
-_KINDS = {kind.__name__: kind for kind in (State, Order, Chain, Coordinates, Mixture, Plan)}
+_KINDS = {kind.__name__: kind for kind in (State, Order, Chain, Coordinates, Bend, Warp, Mixture, Plan)}
 
 
 def to_bytes(value: Any) -> bytes:

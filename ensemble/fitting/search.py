@@ -27,6 +27,7 @@ class Mode:
     information: Array  # (coordinate, coordinate)
     slope: Array  # of the log-likelihood
     prior_sds: Array
+    is_noise: Array  # (coordinate): whether it leaves the expected counts as they are
 
     @property
     def covariance(self) -> Array:
@@ -85,12 +86,13 @@ def _linearised(target: Target, plan: Plan, points: Array) -> list[tuple[Mode, A
         )
         scores[target.only_sets_steps] = rates[target.only_sets_steps] = 0
         standard = rates / np.sqrt(np.maximum(variances[0], 1e-200))
-        of_noise = scores * (abs(rates).sum(axis=1, keepdims=True) == 0)  # such a parameter's curvature is its scatter
+        is_noise = abs(rates).sum(axis=1) == 0
+        of_noise = scores * is_noise[:, None]  # such a parameter's curvature is its scatter
         # Far from the data, aim at the logarithm of the ratio, which is nearer to linear in most parameters.
         ratio = np.clip(np.maximum(seen[0], 0.5 * (seen[0].max() > 1)) / np.maximum(means[0], 1e-200), 1.0001, 1e30)
         scatter = of_noise @ of_noise.T
         density = logs[0].sum() - 0.5 * ((points[i] / sds[i]) ** 2).sum()
-        mode = Mode(points[i], density, _finite(standard @ standard.T + scatter), scores.sum(axis=1), sds[i])
+        mode = Mode(points[i], density, _finite(standard @ standard.T + scatter), scores.sum(axis=1), sds[i], is_noise)
         found.append((mode, _finite((standard * ((ratio - 1) / np.log(ratio))) @ standard.T + scatter)))
     return found
 
