@@ -12,7 +12,7 @@ from ensemble.model.batch import Array, Batch
 from ensemble.model.grid import Plan
 from ensemble.model.parts.observations import Counts
 
-_NUDGE = 1e-4  # of a coordinate's prior sd
+_NUDGE = 2e-5  # of a coordinate's prior sd
 _TRIALS = [(0, 1), (0, 0.5), (0, 2), (0, 0.15), (10, 1), (300, 1), (1e4, 1), (1e6, 1)]  # dampings and lengths
 _ITERATIONS, _SETTLED = 40, 0.05  # a gain in the log density below which a start stops
 _SCORES = np.linspace(-3.5, 4, 31)  # at which a walk's sd is tried
@@ -91,8 +91,10 @@ def _linearised(target: Target, plan: Plan, points: Array) -> list[tuple[Mode, A
         # Far from the data, aim at the logarithm of the ratio, which is nearer to linear in most parameters.
         ratio = np.clip(np.maximum(seen[0], 0.5 * (seen[0].max() > 1)) / np.maximum(means[0], 1e-200), 1.0001, 1e30)
         scatter = of_noise @ of_noise.T
+        # A forward difference is the slope half a nudge further on, which matters across a thin ridge.
+        slope = scores.sum(axis=1) + 0.5 * _NUDGE * sds[i] * _finite((standard**2).sum(axis=1))
         density = logs[0].sum() - 0.5 * ((points[i] / sds[i]) ** 2).sum()
-        mode = Mode(points[i], density, _finite(standard @ standard.T + scatter), scores.sum(axis=1), sds[i], is_noise)
+        mode = Mode(points[i], density, _finite(standard @ standard.T + scatter), slope, sds[i], is_noise)
         found.append((mode, _finite((standard * ((ratio - 1) / np.log(ratio))) @ standard.T + scatter)))
     return found
 

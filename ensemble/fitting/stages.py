@@ -186,7 +186,7 @@ def _adapt(target: Target, state: State, spread: Spread) -> State:
     state = replace(
         state, gap=min(math.ceil(-math.log(_MEMORY) / rate), 4 * state.gap), forgotten=state.forgotten + rate * moves
     )
-    if was_stale or state.forgotten < 4 or not np.isfinite(after).all() or _is_drifting(state):
+    if was_stale or state.forgotten < 5 or not np.isfinite(after).all() or _is_drifting(state):
         is_stuck = state.stage > 20 and not state.tempered and target.size <= 40
         return replace(state, phase="temper" if is_stuck else "adapt")
     state, is_changed = _checked(target, state)
