@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from ensemble.analysis.cubes import age_profile as age_profile
     from ensemble.analysis.cubes import cube as cube
     from ensemble.analysis.export import export as export
-    from ensemble.analysis.export import hubverse as hubverse
+    from ensemble.analysis.hubs.output import hubverse as hubverse
     from ensemble.analysis.posterior import scores as scores
     from ensemble.analysis.report import report as report
     from ensemble.analysis.sensitivity import sensitivity as sensitivity
@@ -60,7 +60,8 @@ _HOMES = {
     "analysis.sensitivity": ["sensitivity"],
     "analysis.cubes": ["cube", "age_profile"],
     "analysis.report": ["report"],
-    "analysis.export": ["export", "hubverse"],
+    "analysis.export": ["export"],
+    "analysis.hubs.output": ["hubverse"],
     "control": ["optimize"],
 }
 _MODULES = {"plots": "analysis.plots", "theory": "theory"}

@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from ensemble.cli import answers, fits, process, runs, studies
+from ensemble.cli import answers, exports, fits, process, runs, studies
 from ensemble.errors import InputError, RunError, StudyWarning
 
 
@@ -26,6 +26,7 @@ for _command in (
     runs.run,
     runs.status,
     *answers.COMMANDS,
+    exports.export,
 ):
     tsi.add_command(_command)
 

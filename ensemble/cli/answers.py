@@ -1,6 +1,5 @@
 """The commands that answer from a store: thin calls to `ensemble.analysis`."""
 
-import datetime
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -19,13 +18,15 @@ if TYPE_CHECKING:
 
 _metric = click.option("--metric", multiple=True, metavar="NAME", help="A metric; repeat for more.  [default: all]")
 _series = click.option("--series", multiple=True, metavar="NAME", help="A series, through time; repeat for more.")
-_by_group = click.option("--by-group", is_flag=True, help="Keep groups apart, instead of summing them.")
-_weekly = click.option("--weekly", is_flag=True, help="By whole weeks, from Sunday to Saturday if there are dates.")
-_output = click.option("-o", "--output", "path", required=True, type=click.Path(path_type=Path), metavar="FILE")
-_overwrite = click.option("--overwrite", is_flag=True, help="Replace the file that is there.")
+by_group_option = click.option("--by-group", is_flag=True, help="Keep groups apart, instead of summing them.")
+weekly_option = click.option(
+    "--weekly", is_flag=True, help="By whole weeks, from Sunday to Saturday if there are dates."
+)
+output_option = click.option("-o", "--output", "path", required=True, type=click.Path(path_type=Path), metavar="FILE")
+overwrite_option = click.option("--overwrite", is_flag=True, help="Replace the file that is there.")
 
 
-def _on_store(function: Callable[..., None]) -> click.Command:
+def on_store(function: Callable[..., None]) -> click.Command:
     """A command whose first argument is an open store."""
 
     def call(store: str, scenario: tuple[str, ...], **options: Any) -> None:
@@ -79,7 +80,7 @@ def _print(table: "pd.DataFrame", style: str) -> None:
     print_table(list(table), table.astype(object).to_numpy().tolist(), style)
 
 
-@_on_store
+@on_store
 @_metric
 @_series
 @click.option("--against", metavar="SCENARIO", help="Paired differences from this scenario.")
@@ -91,8 +92,8 @@ def _print(table: "pd.DataFrame", style: str) -> None:
 @click.option("--profile", type=float, metavar="DAY", help="The infected by infection age on this day, from the cubes.")
 @click.option("--cube", is_flag=True, help="The mean and quantiles of the whole cube.")
 @click.option("--held-out", is_flag=True, help="Of a fit: the scores of the data after fit.until.")
-@_by_group
-@_weekly
+@by_group_option
+@weekly_option
 @format_option
 def summary(
     results: "xr.Dataset",
@@ -149,76 +150,28 @@ def summary(
     _print(table, style)
 
 
-@_on_store
+@on_store
 @_metric
 @_series
 @click.option(
     "--method", type=click.Choice(["sobol", "morris", "prcc"]), help="Refuse a design that cannot give these."
 )
 @click.option("--drop-failed", is_flag=True, help="Leave out every block of members that has a failed one.")
-@_weekly
+@weekly_option
 @format_option
 def sensitivity(results: "xr.Dataset", style: str, **options: Any) -> None:
     """The sensitivity indices that suit the stored design, with 95% intervals."""
     _print(ensemble.sensitivity(results, **options), style)
 
 
-@_on_store
-@_output
+@on_store
+@output_option
 @click.option("--against", metavar="SCENARIO", help="The reference for contrasts.  [default: the first]")
-@_overwrite
+@overwrite_option
 def report(results: "xr.Dataset", path: Path, **options: Any) -> None:
     """Write one self-contained HTML page."""
     ensemble.report(results, path, **options)
     click.echo(f"Wrote {path}", err=True)
 
 
-@_on_store
-@_output
-@click.option(
-    "--format",
-    "style",
-    type=click.Choice(["tidy", "hubverse"]),
-    default="tidy",
-    help="FILE's ending, .csv or .parquet, sets its type.",
-)
-@click.option(
-    "--series", multiple=True, metavar="NAME", help="A series; for hubverse also TARGET=NAME. Repeat for more."
-)
-@_by_group
-@_weekly
-@click.option("--location", help="Hubverse: the hub's code for the place.")
-@click.option("--origin-date", type=click.DateTime(["%Y-%m-%d"]), help="Hubverse.  [default: the study's start]")
-@click.option("--samples", type=int, help="Hubverse: so many trajectories, instead of quantiles.")
-@_overwrite
-def export(
-    results: "xr.Dataset",
-    path: Path,
-    style: str,
-    series: tuple[str, ...],
-    by_group: bool,
-    weekly: bool,
-    location: str | None,
-    origin_date: datetime.datetime | None,
-    samples: int | None,
-    **options: Any,
-) -> None:
-    """Write each run's parameters and metrics, or its series, as CSV or Parquet."""
-    if style == "tidy":
-        if location or origin_date or samples is not None:
-            raise InputError("--location, --origin-date and --samples go with --format hubverse")
-        ensemble.export(results, path, series=series, by_group=by_group, weekly=weekly, **options)
-    elif not location:
-        raise InputError("--format hubverse needs --location, the hub's code for the place, such as GB")
-    else:
-        targets = {text.rpartition("=")[0] or text: text.rpartition("=")[2] for text in series} or None
-        if len(targets or ()) < len(series):
-            raise InputError("--series gives one target twice; give each a name of its own")
-        origin = origin_date.date() if origin_date else None
-        ensemble.hubverse(
-            results, path, location=location, targets=targets, origin_date=origin, samples=samples, **options
-        )
-    click.echo(f"Wrote {path}", err=True)
-
-
-COMMANDS = (summary, sensitivity, report, export)
+COMMANDS = (summary, sensitivity, report)

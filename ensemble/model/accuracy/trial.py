@@ -1,8 +1,9 @@
 """A few members, solved under one plan after another so that the results can be compared."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -10,16 +11,18 @@ from ensemble import limits
 from ensemble.errors import InputError
 from ensemble.model.batch import Array, Batch
 from ensemble.model.grid import Grid, Plan
-from ensemble.model.parts.classes import choose_widths, class_names
+from ensemble.model.parts.classes import class_names, curves_to_follow
 from ensemble.model.parts.epidemic import Epidemic, epidemic_of
 from ensemble.model.solving import schemes
 from ensemble.model.solving.results import Fates, Members, Results
 from ensemble.model.solving.simulate import attempt, member_bytes, simulate
+from ensemble.model.weights.class_ages import widths_for
 from ensemble.status import Status
 from ensemble.study import names
 from ensemble.study.parameters import Values
 from ensemble.study.spec import Spec
 
+T = TypeVar("T")
 _REMEMBERED = 4  # solutions
 
 
@@ -63,10 +66,9 @@ class Trial:
 
     def models(self, grid: Grid) -> list[Epidemic]:
         """Each scenario's model, built and not solved, for the members that allow it."""
+        return self._built(grid, lambda batch, _: epidemic_of(batch))
 
-        def build(batch: Batch, _: Members) -> Epidemic:
-            return epidemic_of(batch)
-
+    def _built(self, grid: Grid, build: Callable[[Batch, Members], T]) -> list[T]:
         found = []
         for scenario, values in self.values.items():
             results = Fates(np.zeros(self.size, np.int8))
@@ -90,9 +92,15 @@ class Trial:
         """The plan with cells of age that suit each class of immunity."""
         if not (classes := class_names(self.spec)):
             return plan
+
+        def sample(batch: Batch, _: Members) -> list[list[tuple[Array, float]]]:
+            return [curves_to_follow(batch, name) for name in classes]
+
         with np.errstate(all="ignore"):
-            batches = [model.batch for model in self.models(self.grid(plan))]
-            return replace(plan, ages=tuple(choose_widths(batches, name) for name in classes))
+            by_class = zip(*self._built(self.grid(plan), sample), strict=True)
+            return replace(
+                plan, ages=tuple(widths_for([c for own in each for c in own], plan.step) for each in by_class)
+            )
 
     def work(self, plan: Plan) -> float:
         """Steps times lags times groups times members."""

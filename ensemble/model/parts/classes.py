@@ -10,7 +10,7 @@ import numpy as np
 
 from ensemble.model.batch import ANYTHING, NON_NEGATIVE, PROBABILITY, Array, Batch, Range, reciprocal, stack
 from ensemble.model.parts.course import exit_probabilities
-from ensemble.model.weights.class_ages import AgeCells, widths_for
+from ensemble.model.weights.class_ages import AgeCells
 from ensemble.model.weights.curves import ONE, Function, by_group, constant, distinct, from_curve, from_expression
 from ensemble.status import Status
 from ensemble.study import names
@@ -187,19 +187,18 @@ def _steps_to_cover(batch: Batch, name: str) -> int:
     return 2 ** math.ceil(math.log2(max(1.3 * oldest / batch.grid.step, 2)))
 
 
-def choose_widths(batches: list[Batch], name: str) -> tuple[int, ...]:
-    """The cells that a class needs in some members."""
-    step, curves = batches[0].grid.step, []
+def curves_to_follow(batch: Batch, name: str) -> list[tuple[Array, float]]:
+    """What a class's cells must resolve, step by step, each with its tolerance."""
+    step = batch.grid.step
     # They are measured to err by about a twentieth of this. It falls with the step, so as to keep the scheme's order.
-    tolerance = min(5 * batches[0].spec.solver.tolerance, 0.03 * min(max(step, 1 / 8), 0.8) ** 4)
-    cells = AgeCells((1,) * max(_steps_to_cover(batch, name) for batch in batches), step)
-    for own in (ImmuneClass(batch, name, cells, sampled=True) for batch in batches):
-        levels = [*own.exits.values(), *(own.survival * each for each in [own.shape, *(v.share for v in own.variants)])]
-        curves += [(level[:, :, :-1], 0.005 * tolerance) for level in levels]
-        for flow in (-np.diff(level[:, :, :-1], axis=2) for level in own.exits.values()):
-            flow = np.concatenate([flow, flow[:, :, -1:] ** 2 * reciprocal(flow[:, :, -2:-1])], axis=2)
-            curves.append((flow * reciprocal(flow.max(axis=(2, 3), keepdims=True)), 0.05 * tolerance))
-    return widths_for(curves, step)
+    tolerance = min(5 * batch.spec.solver.tolerance, 0.03 * min(max(step, 1 / 8), 0.8) ** 4)
+    own = ImmuneClass(batch, name, AgeCells((1,) * _steps_to_cover(batch, name), step), sampled=True)
+    levels = [*own.exits.values(), *(own.survival * each for each in [own.shape, *(v.share for v in own.variants)])]
+    curves = [(level[:, :, :-1], 0.005 * tolerance) for level in levels]
+    for flow in (-np.diff(level[:, :, :-1], axis=2) for level in own.exits.values()):
+        flow = np.concatenate([flow, flow[:, :, -1:] ** 2 * reciprocal(flow[:, :, -2:-1])], axis=2)
+        curves.append((flow * reciprocal(flow.max(axis=(2, 3), keepdims=True)), 0.015 * tolerance))
+    return curves
 
 
 def classes_of(batch: Batch) -> list[ImmuneClass]:

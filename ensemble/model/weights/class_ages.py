@@ -155,8 +155,11 @@ def widths_for(curves: list[tuple[Array, float]], step: float) -> tuple[int, ...
 
     Cells never narrow with age, as a wide one would blur the people on their way to a sharp delay.
     """
-    steps = curves[0][0].shape[-2]
-    scaled = np.concatenate([curve.reshape(-1, 4 * steps) / tolerance for curve, tolerance in curves])
+    steps, flat = max(curve.shape[-2] for curve, _ in curves), []
+    for curve, tolerance in curves:
+        rows = curve.reshape(-1, 4 * curve.shape[-2]) / tolerance
+        flat.append(np.pad(rows, [(0, 0), (0, 4 * steps - rows.shape[1])], "edge"))
+    scaled = np.concatenate(flat)
     changing = np.flatnonzero((abs(scaled - scaled[:, -1:]) > 0.1).any(axis=0))
     end, fine_from = changing[-1] // 4 + 1 if len(changing) else 0, {1: 0}
     for width in 2 ** np.arange(1, steps.bit_length()):

@@ -1,0 +1,1 @@
+"""Model output for the hubs of the hubverse."""

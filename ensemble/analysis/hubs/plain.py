@@ -1,0 +1,82 @@
+"""Hubverse output in the usual columns, with the study's own labels, for when there is no `tasks.json`."""
+
+import datetime
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ensemble.analysis.blocks import across_members, slabs, tidy
+from ensemble.analysis.export import ROWS
+from ensemble.analysis.hubs.tasks import horizons
+from ensemble.analysis.selection import series_of, study_of
+from ensemble.analysis.uncertainty import sorted_quantiles
+from ensemble.errors import InputError
+
+QUANTILES = np.array([0.01, 0.025, *(np.arange(1, 20) / 20), 0.975, 0.99])
+_COLUMNS = "origin_date scenario_id target horizon location age_group output_type output_type_id value"
+
+
+def pieces(
+    results: xr.Dataset,
+    usable: xr.DataArray,
+    targets: Mapping[str, str],
+    origin: datetime.date,
+    location: str | None,
+    samples: int | None,
+) -> Iterator[pd.DataFrame]:
+    """`location` names the sum of the regions. Where they are kept apart, each is a location too."""
+    if samples is not None:
+        paired = usable.all("scenario").values
+        if not 0 < samples <= paired.sum():
+            raise InputError(
+                f"samples must be from 1 to {paired.sum():,}, the members that are solved in every scenario"
+            )
+        usable = usable & (paired & (paired.cumsum() <= samples))
+    arrays = [_array(results, target, name, origin, location) for target, name in targets.items()]
+    return (
+        frame.assign(origin_date=origin).rename(columns={"scenario": "scenario_id"})[_COLUMNS.split()]
+        for array in arrays
+        for own, keep in zip(array, usable.values, strict=True)
+        if keep.any()
+        for frame in (_quantiles if samples is None else _samples)(own, keep)
+    )
+
+
+def _array(results: xr.Dataset, target: str, name: str, origin: datetime.date, location: str | None) -> xr.DataArray:
+    """(scenario, member, target, horizon, location, age_group), with the sum of the groups as `all`."""
+    weeks = series_of(results, name, by_group=True, weekly=True)
+    if "group" not in weeks.dims:
+        weeks = weeks.expand_dims(group=["all"], axis=-1)
+    elif "all" not in weeks["group"].values and weeks["group"].values.tolist() == study_of(results).groups:
+        weeks = xr.concat([weeks, weeks.sum("group", skipna=False).expand_dims(group=["all"], axis=-1)], "group")
+    if "region" not in weeks.dims:
+        weeks = weeks.expand_dims(region=[location], axis=3)
+    elif location:
+        weeks = xr.concat([weeks, weeks.sum("region", skipna=False).expand_dims(region=[location], axis=3)], "region")
+    horizon = horizons(weeks["date"].values, origin)
+    if horizon[-1] < 1:
+        raise InputError(f"no whole week of the study follows the origin date {origin}; give an earlier one")
+    weeks = weeks.drop_vars("date").assign_coords(time=horizon).isel(time=horizon >= 1)
+    return weeks.rename(time="horizon", region="location", group="age_group").expand_dims(target=[target], axis=2)
+
+
+def _quantiles(array: xr.DataArray, keep: np.ndarray) -> Iterator[pd.DataFrame]:
+    found = across_members(array, keep, lambda values: sorted_quantiles(np.sort(values, axis=1), QUANTILES))
+    yield tidy(
+        array,
+        {"output_type_id": [f"{level:g}" for level in QUANTILES]},
+        {"output_type": "quantile", "value": found},
+    )
+
+
+def _samples(array: xr.DataArray, keep: np.ndarray) -> Iterator[pd.DataFrame]:
+    members = iter(array["member"].values[keep] + 1)  # a sample index is positive
+    for slab in slabs(array, keep):
+        for values in np.array_split(slab, -(-slab.size // ROWS)):
+            yield tidy(
+                array,
+                {"output_type_id": [str(next(members)) for _ in values]},
+                {"output_type": "sample", "value": values.T},
+            )
