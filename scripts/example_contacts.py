@@ -1,11 +1,11 @@
-"""Write the illustrative contact matrices of the bundled `wave` study, from the formula in its study file."""
+"""Write the illustrative contact matrices of the bundled studies, from the formula in that of `wave`."""
 
 import tomllib
 from pathlib import Path
 
 import numpy as np
 
-FOLDER = Path(__file__).parent.parent / "ensemble" / "examples" / "wave"
+EXAMPLES = Path(__file__).parent.parent / "ensemble" / "examples"
 AGES = np.arange(5, 90, 10)
 
 
@@ -29,7 +29,8 @@ def layers(sizes):
 
 
 if __name__ == "__main__":
-    population = tomllib.loads((FOLDER / "study.toml").read_text())["population"]["size"]
+    population = tomllib.loads((EXAMPLES / "wave/study.toml").read_text())["population"]["size"]
     for name, matrix in layers(np.array(list(population.values()))):
-        note = "Illustrative, not survey data: see study.toml. Participants are in rows."
-        np.savetxt(FOLDER / f"{name}.csv", matrix, "%.4f", ",", header=note)
+        note = "Illustrative, not survey data: see the example wave. Participants are in rows."
+        for example in ("wave", "report9"):
+            np.savetxt(EXAMPLES / example / f"{name}.csv", matrix, "%.4f", ",", header=note)

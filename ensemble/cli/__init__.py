@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from ensemble.cli import answers, exports, fits, process, runs, studies
+from ensemble.cli import answers, examples, exports, fits, process, runs, studies
 from ensemble.errors import InputError, RunError, StudyWarning
 
 
@@ -18,7 +18,7 @@ def tsi() -> None:
 
 
 for _command in (
-    studies.example,
+    examples.example,
     studies.schema,
     studies.check,
     studies.optimize,

@@ -1,46 +1,15 @@
-"""`tsi example`, `tsi schema`, `tsi check` and `tsi optimize`."""
+"""`tsi schema`, `tsi check` and `tsi optimize`."""
 
 import json
 import math
-import tomllib
 import warnings
-from importlib.resources import files
 from pathlib import Path
 
 import click
 
 from ensemble.cli.tables import format_option, print_table
-from ensemble.errors import InputError, StudyWarning, in_bytes, listed, unknown
+from ensemble.errors import InputError, StudyWarning, in_bytes, listed
 from ensemble.text import error_text
-
-
-@click.command()
-@click.argument("name", required=False)
-@click.argument("folder", metavar="[DIR]", required=False, type=click.Path(path_type=Path))
-def example(name: str | None, folder: Path | None) -> None:
-    """List the bundled studies, or copy one to DIR (by default a folder of its name)."""
-    bundled = {
-        item.name: item for item in files("ensemble").joinpath("examples").iterdir() if (item / "study.toml").is_file()
-    }
-    if name is None:
-        titles = [
-            [key, tomllib.loads((bundled[key] / "study.toml").read_text("utf-8"))["title"]] for key in sorted(bundled)
-        ]
-        print_table(["name", "title"], titles, "table")
-        return
-    if name not in bundled:
-        raise InputError(unknown("example", name, sorted(bundled)))
-    folder = folder or Path(name)
-    copies = {folder / item.name: item.read_bytes() for item in bundled[name].iterdir() if item.is_file()}
-    for target, data in copies.items():
-        if folder.is_file() or (target.exists() and target.read_bytes() != data):
-            raise InputError(
-                f"{folder if folder.is_file() else target}: exists and would be overwritten; choose another folder"
-            )
-    folder.mkdir(parents=True, exist_ok=True)
-    for target, data in copies.items():
-        target.write_bytes(data)
-    click.echo(folder / "study.toml")
 
 
 @click.command()

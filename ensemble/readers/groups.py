@@ -187,6 +187,8 @@ def _long(
     table: Table, source: GroupSource, numeric: list[int], groups: int, counts: bool, totals: list[Row]
 ) -> list[Count]:
     label = _label_column(table, groups) if source.label is None else table.find(source.label)
+    if label is not None and source.label is None and table.is_part and len(table.rows) == 1:
+        label = label if table.kind(label) == "age" else None  # any other text names the region
     columns = _value_columns(table, source, [i for i in numeric if i != label and not table.is_index(i)], counts)
     values = [sum(cells) for cells in zip(*(table.values(i, counts=counts) for i in columns), strict=True)]
     table.notes.append(f"{'the sum of columns' if len(columns) > 1 else 'column'} {table.names(columns)}")

@@ -51,6 +51,7 @@ class Table:
         self.heading = ""  # of the values, once a reader has chosen them
         self._all_rows = self.rows
         self.filtered: set[int] = set()  # the columns that only pick rows, or are left out
+        self.is_part = False  # of a file that was split, as by region
         for name, wanted in source.where.items():
             self._keep(name, wanted if isinstance(wanted, list) else [wanted])
         self._exclude()
@@ -73,7 +74,7 @@ class Table:
         _ = self._marks  # found once, for all parts
         found = {label: self.copy(self.source) for label in parts}
         for label, table in found.items():
-            table.rows, table.warnings = parts[label], []
+            table.rows, table.warnings, table.is_part = parts[label], [], True
             table.filtered.add(column)
         return found
 

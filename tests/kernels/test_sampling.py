@@ -13,7 +13,7 @@ SIZE = 40_000
 
 @kernel
 def _draw(keys, trials, chance, shape, out):
-    for i in range(len(keys)):
+    for i in range(keys.shape[0]):
         out[i, 0] = sampling.uniform(keys[i], 3)
         out[i, 1] = sampling.binomial(trials[i], chance[i], out[i, 0])
         out[i, 2] = sampling.gamma(shape[i], keys[i], 64)

@@ -162,5 +162,5 @@ def test_with_immunity_travel_triggers_and_imports():
 
 
 def test_other_schemes_refuse_noise():
-    with pytest.raises(InputError, match="characteristics.*noise"):
+    with pytest.raises(InputError, match=r"characteristics.*noise"):
         ensemble.run(outbreak(solver={"method": "characteristics"}, initial={"infected": 5}))

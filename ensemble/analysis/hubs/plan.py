@@ -58,7 +58,7 @@ class Plan:
         self.series = {name: self._weekly(name) for name in dict.fromkeys(choices.targets.values())}
         self._missing: list[str] = []
         self.items: list[Item] = []
-        for task, note in ((task, note) for task in hub.tasks for note in task.target_metadata):
+        for task, note in ((own, note) for own in hub.tasks for note in own.target_metadata):
             if note.target_id in targets:
                 self.items += self._item(task, note, targets[note.target_id])
             elif task.needs(note):

@@ -1,0 +1,95 @@
+"""`tsi example`, and the published data that some examples need."""
+
+import tempfile
+import tomllib
+from importlib.resources import files
+from importlib.resources.abc import Traversable
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+import click
+
+from ensemble.cli.tables import print_table
+from ensemble.errors import InputError, RunError, listed, unknown
+
+_PUBLISHER = "https://raw.githubusercontent.com"
+
+
+def _toml(file: Traversable) -> dict[str, Any]:
+    return tomllib.loads(file.read_text("utf-8")) if file.is_file() else {}
+
+
+def _name(source: dict[str, str]) -> str:
+    return PurePosixPath(source["path"]).name
+
+
+def downloaded(sources: dict[str, Any], address: str) -> dict[str, bytes]:
+    """Each file at the recorded commit, held to its checksum where that is recorded too."""
+    import pooch
+
+    found = {}
+    pooch.get_logger().setLevel("ERROR")
+    with tempfile.TemporaryDirectory() as scratch:
+        for source in sources["files"]:
+            url = "/".join([address.rstrip("/"), sources["repository"], sources["commit"], source["path"]])
+            click.echo(f"Downloading {url}", err=True)
+            try:
+                found[_name(source)] = Path(pooch.retrieve(url, source.get("sha256"), path=scratch)).read_bytes()
+            except (OSError, ValueError) as error:
+                cause = "is not the published file" if "SHA256" in str(error) else f"failed ({type(error).__name__})"
+                raise RunError(f"the download of {url} {cause}; try again, or give your copies as --data DIR") from None
+    return found
+
+
+def _copied(sources: dict[str, Any], folder: Path) -> dict[str, bytes]:
+    found = {}
+    for source in sources["files"]:
+        names = [_name(source), source["also_named"]]
+        if not (paths := [path for name in names for path in sorted(folder.rglob(name)) if path.is_file()]):
+            raise InputError(
+                f"{folder}: has no {' or '.join(names)}; it is {source['path']} in {sources['repository']}"
+            )
+        if len({path.read_bytes() for path in paths}) > 1:
+            raise InputError(f"{folder}: has {listed(map(str, paths), 3)}, which differ; give the folder of one")
+        found[_name(source)] = paths[0].read_bytes()
+    return found
+
+
+def _write(folder: Path, contents: dict[str, bytes]) -> None:
+    for target in (folder / name for name in contents):
+        if folder.is_file() or (target.exists() and target.read_bytes() != contents[target.name]):
+            taken = folder if folder.is_file() else target
+            raise InputError(f"{taken}: exists and would be overwritten; choose another folder")
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, data in contents.items():
+        (folder / name).write_bytes(data)
+
+
+@click.command()
+@click.argument("name", required=False)
+@click.argument("folder", metavar="[DIR]", required=False, type=click.Path(path_type=Path))
+@click.option("--download", is_flag=True, help="Get the example's published data from their publisher.")
+@click.option("--mirror", metavar="URL", help=f"With --download: a server that stands in for {_PUBLISHER}.")
+@click.option("--data", type=click.Path(path_type=Path), metavar="DIR", help="Or take them from your own copies.")
+def example(name: str | None, folder: Path | None, download: bool, mirror: str | None, data: Path | None) -> None:
+    """List the bundled studies, or copy one to DIR (by default a folder of its name)."""
+    bundled = {
+        item.name: item for item in files("ensemble").joinpath("examples").iterdir() if (item / "study.toml").is_file()
+    }
+    if name is None:
+        rows = [[key, _toml(bundled[key] / "study.toml")["title"]] for key in sorted(bundled)]
+        print_table(["name", "title"], rows, "table")
+        return
+    if name not in bundled:
+        raise InputError(unknown("example", name, sorted(bundled)))
+    if (download and data) or (mirror and not download):
+        raise InputError("give either --data or --download, and --mirror only with --download")
+    folder, sources = folder or Path(name), _toml(bundled[name] / "sources.toml")
+    contents = {item.name: item.read_bytes() for item in bundled[name].iterdir() if item.is_file()}
+    if sources and (download or data):
+        contents |= _copied(sources, data) if data else downloaded(sources, mirror or _PUBLISHER)
+        click.echo(f"Data: {sources['credit']}.", err=True)
+    _write(folder, contents)
+    if lacking := [_name(source) for source in sources.get("files", ()) if not (folder / _name(source)).exists()]:
+        click.echo(f"warning: it also needs {listed(lacking)}; add --download, or --data DIR for your copies", err=True)
+    click.echo(folder / "study.toml")
