@@ -144,3 +144,110 @@ def saved(folder, name, study, **sections):
     path = Path(folder, f"{name}.toml")
     path.write_text(tomli_w.dumps(copy.deepcopy(study) | sections))
     return path
+
+
+def with_classes(study):
+    """Recovery that wanes, and a vaccine."""
+    waning = {"after": gamma(180, 3)}
+    immunity = {
+        "recovered": {"protection": 1, "to": {"waned": waning}},
+        "vaccinated": {"protection": 0.6, "to": {"waned": {"after": {"dist": "exponential", "mean": 150}}}},
+        "waned": {"protection": 0.4},
+    }
+    campaign = {"coverage": {"points": [[250, 0], [340, 0.6]]}, "into": "vaccinated", "from": ["susceptible", "waned"]}
+    return study | {
+        "disease": study["disease"] | {"recovery": "recovered"},
+        "immunity": immunity,
+        "interventions": study["interventions"] | {"campaign": campaign},
+    }
+
+
+def regions(count, links=20):
+    """Six groups in each of so many regions, on a ring. Without links, it is one of them alone."""
+    study, bands = sobol(), np.add.reduceat(np.eye(16), [0, 1, 4, 8, 11, 13])
+    people = bands @ PEOPLE
+    matrix = (bands * PEOPLE) @ sum(map(np.array, contacts().values())) @ bands.T / people[:, None]
+    sizes = {f"r{r}": (people * (1 + r % 7) / 1600).round().tolist() for r in range(count)}
+    size = {"regions": sizes} if links else sizes["r0"]
+    study |= {"population": {"size": size, "groups": [0, 5, 20, 40, 55, 65]}, "contacts": {"all": matrix.tolist()}}
+    near = [gap for gap in range(-links // 2, links // 2 + 1) if gap]
+    travellers = {f"r{r}": {f"r{(r + gap) % count}": 1000 / abs(gap) for gap in near} for r in range(count)}
+    return study | {"design": {"members": 64}} | ({"mobility": {"travellers": travellers}} if links else {})
+
+
+def seir():
+    """With exponential stays, so that a compartment model is the same model."""
+    day = {"dist": "exponential", "mean": 3}
+    stages = {
+        "exposed": {"to": {"infectious": {"after": day}}},
+        "infectious": {"infectiousness": 1, "to": {"recovered": {"after": day | {"mean": 4}}}},
+        "recovered": {},
+    }
+    kept = {"series": ["susceptible", "exposed", "infectious", "recovered"], "cube": False}
+    study = {key: own for key, own in sobol().items() if key in ("time", "population", "contacts", "solver")}
+    return study | {"disease": {"r0": 2}, "stages": stages, "initial": {"cases": 200}, "output": kept}
+
+
+def walk_fit(weeks=10):
+    """R(t) as a weekly walk, seen in daily cases with a weekday pattern. Its data are simulated from a known curve."""
+    import ensemble
+
+    days = 7 * weeks - 3
+    study = {
+        "time": {"days": days, "start": "2020-02-17"},
+        "population": {"size": 6e7},
+        "disease": {"r_effective": "1 + 0.9 * exp(-t / 20) + 0.15 * cos(t / 12)", "generation_interval": gamma(4, 2)},
+        "initial": {"incidence": 100},
+        "outcomes": {"cases": {"enter": gamma(8, 4)}},
+    }
+    mean = ensemble.solve(ensemble.Study(**study))["cases_new"].values[0, 0, 1:, 0]
+    mean = mean * np.resize([0.8, 1.1, 1.1, 1.1, 1.1, 1, 0.8], days)
+    counts = np.random.default_rng(0).negative_binomial(40, 40 / (40 + mean))
+    data = {"x": list(range(8, days + 1)), "y": counts[7:].tolist()}
+    return study | {
+        "parameters": {
+            "r_start": {"dist": "lognormal", "mean": 2, "sd": 0.3},
+            "seed": {"dist": "loguniform", "low": 1, "high": 10_000},
+            "volatility": {"dist": "exponential", "mean": 0.1},
+            "drift": {"dist": "walk", "every": 7, "sd": "volatility"},
+            "k": {"dist": "loguniform", "low": 1, "high": 1000},
+        },
+        "disease": study["disease"] | {"r_effective": "r_start * exp(drift)"},
+        "initial": {"incidence": "seed"},
+        "observations": {
+            "seen": {
+                "series": "cases_new",
+                "noise": "negative_binomial",
+                "dispersion": "k",
+                "weekday": True,
+                "data": data,
+            }
+        },
+    }
+
+
+def season_fit(count=50):
+    """Weekly admissions over a season in so many regions, simulated from the priors."""
+    import ensemble
+
+    each = {"each": "region"}
+    seen = {"series": "hospital_new", "period": 7, "noise": "negative_binomial", "dispersion": "k"}
+    study = {
+        "time": {"days": 210},
+        "population": {"size": {"regions": {f"r{r}": 1e6 * (1 + r % 20) for r in range(count)}}},
+        "parameters": {
+            "r0": {"dist": "lognormal", "mean": 1.3, "sd": 0.08} | each,
+            "seed": {"dist": "loguniform", "low": 10, "high": 1000} | each,
+            "drift": {"dist": "walk", "every": 21, "sd": 0.04} | each,
+            "severity": {"dist": "lognormal", "mean": 0.01, "sd": 0.003} | each,
+            "k": {"dist": "loguniform", "low": 10, "high": 200} | each,
+        },
+        "disease": {"r0": "r0", "generation_interval": gamma(3.2, 4), "modulation": "exp(drift)"},
+        "initial": {"incidence": "seed"},
+        "outcomes": {"hospital": {"probability": "severity", "enter": gamma(6, 4)}},
+        "output": {"every": 7, "cube": False},
+    }
+    run = ensemble.run(ensemble.Study(**study, observations={"seen": seen}, design={"members": 1}))
+    rows = run["seen"][0, 0, 1:].to_dataframe().reset_index()
+    data = {"x": rows["time"].tolist(), "y": rows["seen"].tolist(), "region": rows["region"].tolist()}
+    return study | {"observations": {"seen": seen | {"data": data}}}

@@ -127,7 +127,8 @@ def _power_of_two(most: float) -> int:
 def _members_in_a_task(study: Definition, plan: Plan, series_bytes: int) -> int:
     """It follows from the study alone, so a run that began on a laptop can go on over a cluster."""
     spec, runs = study.spec, study.members * len(study.scenarios)
-    work = Grid(spec, plan, plan.step).work * (1 + len(names.compartments(spec)))
+    lags = min(plan.cells, round(spec.time.days / plan.step))  # a delay that outlasts the run costs little more
+    work = Grid(spec, replace(plan, cells=lags), plan.step).work * (1 + len(names.compartments(spec)))
     fewest = _LANES if spec.joins_regions else 64 / (len(spec.regions) or 1)
     even = max(runs / _FEW_TASKS, fewest) if study.sampler.uncertain or spec.noise else 2 * study.members - 1
     if runs >= _MANY_RUNS or runs * work >= _MUCH_WORK:

@@ -4,7 +4,7 @@ from kernels.parts.absence import count_mixing, over_people, sum_absence
 from kernels.parts.doses import unprotected_at
 from kernels.parts.given_r import GivenR, level_for_unit_r
 from kernels.parts.history import convolve
-from kernels.parts.immunity import Immunity, close_classes, infect_classes, open_classes
+from kernels.parts.immunity import Immunity, close_classes, doses_unsettled, infect_classes, open_classes, set_hazard
 from kernels.parts.infectiousness import sum_history
 from kernels.parts.linear import THIRD, Pair, infected_share, product, realisable, reciprocal
 from kernels.parts.noise import Noise, draw_generation, forget_draws, goes_on, is_dormant, record_infectiousness
@@ -19,17 +19,20 @@ _GAUSS = 3**-0.5
 
 
 @inline
-def _guess(noise: Noise | None, state: State, live: int, now: int) -> None:
-    """Start from the last cohort, grown as it grew from the one before. That is exact on the growing mode.
+def _guess(noise: Noise | None, state: State, feeding: int, now: int) -> None:
+    """Start from the last cohort, with its growth and its tilt carried on as they were changing.
 
-    With noise, and in the layers that no step infects into, start from nobody.
+    With noise, and in the layers that do not feed back into the step, start from nobody.
     """
-    guessed = live if noise is None else 0
+    guessed = feeding if noise is None else 0
     for layer in range(guessed):
         for g in range(state.cohorts.shape[1]):
             j = state.cohorts[layer, g]
-            growth = at_most(j[now - 1, 0] * reciprocal(j[now - 2, 0]), 3.0)
-            j[now, 0], j[now, 1] = growth * j[now - 1, 0], growth * j[now - 1, 1]
+            last, per_earlier = j[now - 1, 0], reciprocal(j[now - 2, 0])
+            tilt = j[now - 1, 1] * reciprocal(last)
+            bend = at_most(at_least(tilt - j[now - 2, 1] * per_earlier, -0.02), 0.02)
+            mean = last * at_most(last * per_earlier, 3.0) * (1.0 + 2.0 * bend)
+            j[now, 0], j[now, 1] = mean, mean * (tilt + bend)
     for layer in range(guessed, state.cohorts.shape[0]):
         for g in range(state.cohorts.shape[1]):
             state.cohorts[layer, g, now, 0], state.cohorts[layer, g, now, 1] = 0.0, 0.0
@@ -43,7 +46,7 @@ def open_step(problem: Problem, state: State, work: Work, n: int) -> None:
     sum_absence(problem.absence, state, n, now)
     open_classes(problem.immunity, state, n, now)
     forget_draws(problem.noise)
-    _guess(problem.noise, state, problem.start.live, now)
+    _guess(problem.noise, state, problem.start.feeding, now)
 
 
 @inline
@@ -145,8 +148,20 @@ def _infect_group(
         record(problem, state, work, n, g, j0, j1)
         record_infectiousness(problem.noise, state, g, now, w0, w1)
     else:
-        infect_classes(immunity, problem.noise, state, g, h, n, now, turn, active)
-        work.cohort[g, 0] = state.cohorts[INFECTIONS, g, now, 0]
+        set_hazard(immunity, g, h, active)
+
+
+@inline
+def _infect_classes(
+    immunity: Immunity | None, problem: Problem, state: State, work: Work, n: int, turn: int, active: Mask
+) -> Lanes:
+    moved, now = splat(0.0, work.hazard), problem.clock.past + n
+    if immunity is not None:
+        infect_classes(immunity, problem.noise, state, (n, now, turn), active)
+        for g in range(work.cohort.shape[0]):
+            moved += abs(state.cohorts[INFECTIONS, g, now, 0] - work.cohort[g, 0]) * work.per_head[g, 0]
+            work.cohort[g, 0] = state.cohorts[INFECTIONS, g, now, 0]
+    return moved
 
 
 @inline
@@ -159,7 +174,7 @@ def infect(problem: Problem, state: State, work: Work, n: int, turn: int, active
         h1 = work.imports[1] + susceptibility * work.hazard[g, 1]
         _infect_group(problem.immunity, problem, state, work, g, (h0, h1), n, turn, active)
         moved += abs(work.cohort[g, 0] - before) * work.per_head[g, 0]
-    return moved
+    return moved + _infect_classes(problem.immunity, problem, state, work, n, turn, active)
 
 
 @inline
@@ -172,4 +187,5 @@ def _level_unsettled(given: GivenR | None, cohort_moved: Lanes, tolerance: float
 
 @inline
 def needs_turn(problem: Problem, unsettled: Mask, cohort_moved: Lanes) -> Mask:
-    return goes_on(problem.noise, unsettled | _level_unsettled(problem.given_r, cohort_moved, problem.clock.tolerance))
+    unsettled = unsettled | _level_unsettled(problem.given_r, cohort_moved, problem.clock.tolerance)
+    return goes_on(problem.noise, doses_unsettled(problem.immunity, unsettled, problem.clock.tolerance))

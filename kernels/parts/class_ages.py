@@ -3,6 +3,8 @@
 That time is cut into cells, which widen with age, and each cell holds a cubic by its four Gauss nodes. The nodes count
 those who would still be there if nobody waned. Waning is in the weights of the *tallies*, which turn the nodes into
 people and flows. So the cost of a step does not grow with the length of the run.
+
+A class whose exits are all Erlang needs no ages. It has a cell for each exit, whose nodes are that exit's phases.
 """
 
 from typing import NamedTuple
@@ -25,9 +27,9 @@ class Ages(NamedTuple):
     powers: Indices  # (class): 3 if protection changes with age, and a tally is then also taken times P and P^2; or 1
     stay: NDArray[np.floating]  # (cell, 4, 4): what a step adds to a cell's nodes, from its own
     move: NDArray[np.floating]  # (cell, 4, 4): and to the next cell's
-    enter: NDArray[
-        np.floating
-    ]  # (class, 3, 4): the first cell's nodes, from a step's entries' mean and slope, or at age 0
+    enter: NDArray[np.floating]  # (class, 3, 4): the first cell's nodes, from entries' mean and slope, or at age 0
+    in_phases: NDArray[np.bool_]  # (class)
+    phases: Packed  # (group, cell, 4, 4): as `enter`, and then the chances of moving on by 0 to 3 phases in a step
     weights: Packed  # (group, entry, 3, 4): of a cell's nodes, by class, tally, power and cell
     newcomers: Packed  # (tally, group, power, 2, 2): of the mean and the slope of a step's own entries
     shape: Packed  # (group, cell, 4): P, the part of protection that changes with age, across a step
@@ -51,18 +53,21 @@ def _dot(w: Packed, a: Lanes, b: Lanes, c: Lanes, d: Lanes) -> Lanes:
 
 @helper
 def take_tallies(ages: Ages) -> None:
-    for g in range(ages.nodes.shape[0]):
-        nodes, weights, entry = ages.nodes[g], ages.weights[g], 0
-        for k in range(len(ages.powers)):
-            for tally in range(ages.tallies[k], ages.tallies[k + 1]):
-                for power in range(ages.powers[k]):
-                    mean = slope = edge = splat(0.0, nodes)
-                    for cell in range(ages.cells[k], ages.cells[k + 1]):
-                        a, b, c, d, w = nodes[cell, 0], nodes[cell, 1], nodes[cell, 2], nodes[cell, 3], weights[entry]
+    entry = 0
+    for k in range(len(ages.powers)):
+        first, cells = ages.cells[k], ages.cells[k + 1] - ages.cells[k]
+        for tally in range(ages.tallies[k], ages.tallies[k + 1]):
+            for power in range(ages.powers[k]):
+                for g in range(ages.nodes.shape[0]):
+                    mean = slope = edge = splat(0.0, ages.nodes)
+                    for cell in range(cells):
+                        own, w = ages.nodes[g, first + cell], ages.weights[g, entry + cell]
+                        a, b, c, d = own[0], own[1], own[2], own[3]
                         mean, slope = mean + _dot(w[MEAN], a, b, c, d), slope + _dot(w[SLOPE], a, b, c, d)
-                        edge, entry = edge + _dot(w[EDGE], a, b, c, d), entry + 1
+                        edge += _dot(w[EDGE], a, b, c, d)
                     sums = ages.sums[tally, g, power]
                     sums[MEAN], sums[SLOPE], sums[EDGE] = mean, slope, edge
+                entry += cells
 
 
 @inline
@@ -95,3 +100,16 @@ def grow_older(ages: Ages, k: int, g: int, hazard: Lanes, spared: Lanes, undosed
         own[2], own[3] = c + (r + _row(ages.stay, cell, 2, a, b, c, d)), d + (s + _row(ages.stay, cell, 3, a, b, c, d))
         p, q = _row(ages.move, cell, 0, a, b, c, d), _row(ages.move, cell, 1, a, b, c, d)
         r, s = _row(ages.move, cell, 2, a, b, c, d), _row(ages.move, cell, 3, a, b, c, d)
+
+
+@inline
+def pass_phases(ages: Ages, k: int, g: int, hazard: Lanes, undosed: Lanes, e: Pair, lost: Lanes) -> None:
+    """As `grow_older`, for a class in phases."""
+    kept = undosed * (1.0 - infected_share(at_least(hazard, 0.0)))
+    for cell in range(ages.cells[k], ages.cells[k + 1]):
+        own, w = ages.nodes[g, cell], ages.phases[g, cell]
+        a, b, c, d = own[0], own[1], own[2], own[3]
+        own[0] = kept * (w[0, 0] * e[0] + w[1, 0] * e[1] + w[3, 0] * a) + w[2, 0] * lost
+        own[1] = kept * (w[0, 1] * e[0] + w[1, 1] * e[1] + w[3, 1] * a + w[3, 0] * b)
+        own[2] = kept * (w[0, 2] * e[0] + w[1, 2] * e[1] + w[3, 2] * a + w[3, 1] * b + w[3, 0] * c)
+        own[3] = kept * (w[0, 3] * e[0] + w[1, 3] * e[1] + _dot(w[3], d, c, b, a))

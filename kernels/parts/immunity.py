@@ -6,14 +6,17 @@ own risks, and kinds with the same course of infection form a *branch*. People m
 
 from typing import NamedTuple
 
-from kernels.parts.class_ages import EDGE, Ages, Indices, begin_ages, grow_older, line_of, take_tallies
+from kernels.parts.class_ages import EDGE, Ages, Indices, begin_ages, grow_older, line_of, pass_phases, take_tallies
 from kernels.parts.history import AHEAD, convolve, sum_older
-from kernels.parts.linear import Pair, infected_share, product, realisable, reciprocal
+from kernels.parts.linear import Pair, mean_uninfected, product, realisable, reciprocal
 from kernels.parts.noise import Noise, draw_generation
 from kernels.parts.state import INFECTIONS, State
 from kernels.vectors.jit import helper, inline
 from kernels.vectors.lanes import Lanes, Mask, at_least, at_most, splat, where
 from kernels.vectors.packed import Packed
+
+# Where each line starts in `Classes.current`. The last also has its value as the step ends.
+ENTRIES, UNINFECTED, PEOPLE, OPEN, FADING, UNDOSED = range(0, 12, 2)
 
 
 class Classes(NamedTuple):
@@ -25,6 +28,8 @@ class Classes(NamedTuple):
     lines: Packed  # (row, step + 1, 2, 3): `open` and `fading`, each as a mean, a slope and the value at the start
     flows: Packed  # (route, group, 2): room
     hazard: Packed  # (group, 2): room
+    current: Packed  # (group, 13): room for the class that is being taken
+    dosed: Packed  # (2): room for how far a turn moved the doses, and for their number
 
 
 class Kinds(NamedTuple):
@@ -32,6 +37,7 @@ class Kinds(NamedTuple):
     infectiousness: Packed  # (kind, group)
     branches: Indices  # (branch, 3): its layers of the cohorts, plain and by infectiousness, and of the levels
     exposed: Packed  # (branch, group, 2): room for those open to infection, times their infectiousness if infected
+    by_kind: Packed  # (kind, group, 4): room for those open to infection, and for the infected times their variates
 
 
 class Recoveries(NamedTuple):
@@ -76,19 +82,21 @@ def count_exposed(immunity: Immunity | None, state: State, n: int) -> None:
         return
     ages, classes, kinds = immunity.ages, immunity.classes, immunity.kinds
     take_tallies(ages)
-    for g in range(classes.hazard.shape[0]):
-        for branch in range(len(kinds.branches)):
+    for branch in range(len(kinds.branches)):
+        for g in range(classes.hazard.shape[0]):
             state.levels[kinds.branches[branch, 2], n, g] = 0.0
-        for k in range(len(classes.levels)):
-            lines = classes.lines[classes.protection[k, g], n]
-            for tally in range(ages.tallies[k], ages.tallies[k + 1]):
-                kind = classes.targets[tally, 0]
-                if kind >= 0:
-                    exposed = lines[0, EDGE] * ages.sums[tally, g, 0, EDGE]
-                    if ages.powers[k] > 1:
-                        exposed -= lines[1, EDGE] * ages.sums[tally, g, 1, EDGE]
-                    layer = kinds.branches[kinds.layers[kind, 1], 2]
-                    state.levels[layer, n, g] += kinds.infectiousness[kind, g] * at_least(exposed, 0.0)
+    for k in range(len(classes.levels)):
+        for tally in range(ages.tallies[k], ages.tallies[k + 1]):
+            kind = classes.targets[tally, 0]
+            if kind < 0:
+                continue
+            total, sums = state.levels[kinds.branches[kinds.layers[kind, 1], 2], n], ages.sums[tally]
+            for g in range(total.shape[0]):
+                lines = classes.lines[classes.protection[k, g], n]
+                exposed = lines[0, EDGE] * sums[g, 0, EDGE]
+                if ages.powers[k] > 1:
+                    exposed -= lines[1, EDGE] * sums[g, 1, EDGE]
+                total[g] += kinds.infectiousness[kind, g] * at_least(exposed, 0.0)
 
 
 @inline
@@ -110,18 +118,18 @@ def _set(line: Packed, active: Mask, mean: Lanes, slope: Lanes) -> None:
     line[0], line[1] = where(active, mean, line[0]), where(active, slope, line[1])
 
 
-@inline
-def _add(line: Packed, active: Mask, mean: Lanes, slope: Lanes) -> None:
-    _set(line, active, line[0] + mean, line[1] + slope)
-
-
-@inline
-def _recover(immunity: Immunity, state: State, g: int, now: int, active: Mask) -> None:
-    own = immunity.recoveries
+@helper
+def _recover(own: Recoveries, cohorts: Packed, flows: Packed, now: int, active: Mask) -> None:
     for i in range(len(own.sources)):
-        cohorts, older = state.cohorts[own.sources[i, 0], g], own.older[i, g]
-        mean, slope = convolve(own.weights[i, g], 0, 1, cohorts, now, older[0], older[1])
-        _set(immunity.classes.flows[own.sources[i, 1], g], active, mean, slope)
+        weights, older, source, flow = (
+            own.weights[i],
+            own.older[i],
+            cohorts[own.sources[i, 0]],
+            flows[own.sources[i, 1]],
+        )
+        for g in range(flow.shape[0]):
+            mean, slope = convolve(weights[g], 0, 1, source[g], now, older[g, 0], older[g, 1])
+            _set(flow[g], active, mean, slope)
 
 
 @inline
@@ -143,9 +151,9 @@ def _as_if_from_the_start(e0: Lanes, e1: Lanes, hazard: Lanes, undosed: Packed) 
 @inline
 def _uninfected(share: Lanes, h0: Lanes, h1: Lanes) -> Pair:
     """Of those who meet a share of the hazard from the start of the step."""
-    own = at_least(share * h0, 1e-30)
-    infected = infected_share(own)
-    return infected / own * (1.0 + share * h1 * (1 / 6)), -0.5 * infected
+    own = at_least(share * h0, 0.0)
+    mean = mean_uninfected(own)
+    return mean * (1.0 + share * h1 * (1 / 6)), -0.5 * own * mean
 
 
 @inline
@@ -154,101 +162,204 @@ def _ratio(part: Lanes, whole: Lanes) -> Lanes:
 
 
 @inline
-def _take_class(
-    immunity: Immunity, noise: Noise | None, state: State, k: int, g: int, n: int, now: int, turn: int, active: Mask
-) -> None:
-    """The step's infections from class k, and its flows to others."""
-    ages, classes, kinds, campaigns = immunity.ages, immunity.classes, immunity.kinds, immunity.campaigns
-    h0, h1, lines = classes.hazard[g, 0], classes.hazard[g, 1], classes.lines[classes.protection[k, g], n]
-    undosed, (e0, e1) = campaigns.undosed[campaigns.schedule[k, g], n], _entries(classes, k, g)
-    open_, fading = lines[0, 0], lines[1, 0]
-    e0, e1 = _as_if_from_the_start(e0, e1, (open_ - fading * ages.shape[g, ages.cells[k], 0]) * h0, undosed)
-    left = exposed_left = _uninfected(open_, h0, h1)
-    people0 = people1 = splat(0.0, h0)
-    for tally in range(ages.tallies[k], ages.tallies[k + 1]):
-        all0, all1 = line_of(ages, tally, g, 0, e0, e1)
-        q0, q1 = product(all0, all1, open_, lines[0, 1])  # those of them who are open to infection
-        if ages.powers[k] > 1:
-            p0, p1 = line_of(ages, tally, g, 1, e0, e1)
-            shielded0, shielded1 = product(p0, p1, fading, lines[1, 1])
-            q0, q1 = q0 - shielded0, q1 - shielded1
-            # Those who are the most open are infected first, so their mean openness is that of the squares.
-            squares = open_ * q0 - fading * (open_ * p0 - fading * line_of(ages, tally, g, 2, e0, e1)[0])
-            left, exposed_left = _uninfected(_ratio(q0, all0), h0, h1), _uninfected(_ratio(squares, q0), h0, h1)
-        l0, l1 = product(all0, all1, left[0], left[1])
-        kind = classes.targets[tally, 0]
-        if kind < 0:
-            f0, f1 = product(l0, l1, undosed[0], undosed[1])
-            _set(classes.flows[classes.targets[tally, 1], g], active, f0, f1)
-            continue
-        people0, people1 = people0 + l0, people1 + l1
-        q0, q1 = product(q0, q1, exposed_left[0], exposed_left[1])
-        q0, q1 = product(q0, q1, undosed[0], undosed[1])
-        j0, j1 = product(q0, q1, h0, h1)
-        j0, fewest = at_least(j0, 0.0), (all0 - abs(all1)) * undosed[2]
-        j0, j1, w0, w1 = draw_generation(noise, kind, g, fewest, j0, realisable(j0, j1), n, turn, active)
-        branch, infectiousness = kinds.layers[kind, 1], kinds.infectiousness[kind, g]
-        _set(state.cohorts[kinds.layers[kind, 0], g, now], active, j0, j1)
-        _add(state.cohorts[INFECTIONS, g, now], active, j0, j1)
-        if kinds.branches[branch, 0] != INFECTIONS:
-            _add(state.cohorts[kinds.branches[branch, 0], g, now], active, j0, j1)
-        _add(state.cohorts[kinds.branches[branch, 1], g, now], active, infectiousness * w0, infectiousness * w1)
-        _add(kinds.exposed[branch, g], active, infectiousness * q0, infectiousness * q1)
-    for dose in range(campaigns.first[k], campaigns.first[k + 1]):
-        d0, d1 = product(people0, people1, 1.0 - undosed[2], 3.0 * ((undosed[0] - 1.0) + (undosed[0] - undosed[2])))
-        share = campaigns.shares[campaigns.split[dose, g], n]
-        _set(classes.flows[campaigns.routes[dose], g], active, share * d0, share * d1)
+def _begin_class(ages: Ages, classes: Classes, campaigns: Campaigns, k: int, n: int) -> None:
+    """Fill `classes.current`."""
+    has_entries = classes.routes[k] < classes.routes[k + 1]
+    for g in range(classes.current.shape[0]):
+        own, h0, h1 = classes.current[g], classes.hazard[g, 0], classes.hazard[g, 1]
+        lines, undosed = classes.lines[classes.protection[k, g], n], campaigns.undosed[campaigns.schedule[k, g], n]
+        e0, e1 = _entries(classes, k, g)
+        if has_entries:
+            met = (lines[0, 0] - lines[1, 0] * ages.shape[g, ages.cells[k], 0]) * h0
+            e0, e1 = _as_if_from_the_start(e0, e1, met, undosed)
+        own[ENTRIES], own[ENTRIES + 1], own[PEOPLE], own[PEOPLE + 1] = e0, e1, 0.0, 0.0
+        own[UNINFECTED], own[UNINFECTED + 1] = _uninfected(lines[0, 0], h0, h1)
+        own[OPEN], own[OPEN + 1], own[FADING], own[FADING + 1] = lines[0, 0], lines[0, 1], lines[1, 0], lines[1, 1]
+        own[UNDOSED], own[UNDOSED + 1], own[UNDOSED + 2] = undosed[0], undosed[1], undosed[2]
 
 
 @inline
-def infect_classes(
+def _times(line: Pair, own: Packed, first: int) -> Pair:
+    return product(line[0], line[1], own[first], own[first + 1])
+
+
+@inline
+def _uninfected_of(
+    ages: Ages, tally: int, g: int, is_aged: bool, own: Packed, hazard: Packed
+) -> tuple[Pair, Pair, Pair]:
+    """A tally across the step: whole, less those infected so far, and those of the rest who are open to infection."""
+    e0, e1 = own[ENTRIES], own[ENTRIES + 1]
+    whole = line_of(ages, tally, g, 0, e0, e1)
+    q0, q1 = _times(whole, own, OPEN)
+    if not is_aged:
+        return whole, _times(whole, own, UNINFECTED), _times((q0, q1), own, UNINFECTED)
+    protected = line_of(ages, tally, g, 1, e0, e1)
+    shielded0, shielded1 = _times(protected, own, FADING)
+    q0, q1 = q0 - shielded0, q1 - shielded1
+    # Those who are the most open are infected first, so their mean openness is that of the squares.
+    squares = own[OPEN] * q0 - own[FADING] * (
+        own[OPEN] * protected[0] - own[FADING] * line_of(ages, tally, g, 2, e0, e1)[0]
+    )
+    a0, a1 = _uninfected(_ratio(q0, whole[0]), hazard[0], hazard[1])
+    b0, b1 = _uninfected(_ratio(squares, q0), hazard[0], hazard[1])
+    return whole, product(whole[0], whole[1], a0, a1), product(q0, q1, b0, b1)
+
+
+@inline
+def _wane(ages: Ages, classes: Classes, tally: int, is_aged: bool, active: Mask) -> None:
+    flow = classes.flows[classes.targets[tally, 1]]
+    for g in range(flow.shape[0]):
+        own = classes.current[g]
+        f0, f1 = _times(_uninfected_of(ages, tally, g, is_aged, own, classes.hazard[g])[1], own, UNDOSED)
+        _set(flow[g], active, f0, f1)
+
+
+@inline
+def _infect_kind(
     immunity: Immunity,
     noise: Noise | None,
     state: State,
-    g: int,
-    hazard: Pair,
-    n: int,
-    now: int,
-    turn: int,
+    tally: int,
+    is_aged: bool,
+    when: tuple[int, int, int],
     active: Mask,
 ) -> None:
-    """A group's cohorts for step n. Classes come after those that wane into them."""
-    kinds, zero = immunity.kinds, splat(0.0, hazard[0])
+    (n, now, turn), classes, kinds = when, immunity.classes, immunity.kinds
+    kind = classes.targets[tally, 0]
+    cohorts, exposed = state.cohorts[kinds.layers[kind, 0]], kinds.by_kind[kind]
+    for g in range(cohorts.shape[0]):
+        own, hazard = classes.current[g], classes.hazard[g]
+        whole, left, open_ = _uninfected_of(immunity.ages, tally, g, is_aged, own, hazard)
+        own[PEOPLE], own[PEOPLE + 1] = own[PEOPLE] + left[0], own[PEOPLE + 1] + left[1]
+        q0, q1 = _times(open_, own, UNDOSED)
+        j0, j1 = product(q0, q1, hazard[0], hazard[1])
+        j0, fewest = at_least(j0, 0.0), (whole[0] - abs(whole[1])) * own[UNDOSED + 2]
+        j0, j1, w0, w1 = draw_generation(noise, kind, g, fewest, j0, realisable(j0, j1), n, turn, active)
+        _set(cohorts[g, now], active, j0, j1)
+        exposed[g, 0], exposed[g, 1], exposed[g, 2], exposed[g, 3] = q0, q1, w0, w1
+
+
+@inline
+def _give_doses(classes: Classes, campaigns: Campaigns, dose: int, n: int, active: Mask) -> None:
+    flow, moved, given = classes.flows[campaigns.routes[dose]], classes.dosed[0], classes.dosed[1]
+    for g in range(flow.shape[0]):
+        own, share = classes.current[g], campaigns.shares[campaigns.split[dose, g], n]
+        mean, end = own[UNDOSED], own[UNDOSED + 2]
+        d0, d1 = _times((share * (1.0 - end), share * 3.0 * ((mean - 1.0) + (mean - end))), own, PEOPLE)
+        moved, given = moved + abs(d0 - flow[g, 0]), given + abs(d0)
+        _set(flow[g], active, d0, d1)
+    classes.dosed[0], classes.dosed[1] = moved, given
+
+
+@inline
+def _sum_kinds(kinds: Kinds, cohorts: Packed, now: int, active: Mask) -> None:
+    for g in range(cohorts.shape[1]):
+        all0 = all1 = splat(0.0, cohorts)
+        for branch in range(len(kinds.branches)):
+            j0 = j1 = w0 = w1 = q0 = q1 = splat(0.0, cohorts)
+            for kind in range(len(kinds.layers)):
+                if kinds.layers[kind, 1] == branch:
+                    j, own, factor = (
+                        cohorts[kinds.layers[kind, 0], g, now],
+                        kinds.by_kind[kind, g],
+                        kinds.infectiousness[kind, g],
+                    )
+                    j0, j1, q0, q1 = j0 + j[0], j1 + j[1], q0 + factor * own[0], q1 + factor * own[1]
+                    w0, w1 = w0 + factor * own[2], w1 + factor * own[3]
+            _set(cohorts[kinds.branches[branch, 0], g, now], active, j0, j1)
+            _set(cohorts[kinds.branches[branch, 1], g, now], active, w0, w1)
+            _set(kinds.exposed[branch, g], active, q0, q1)
+            all0, all1 = all0 + j0, all1 + j1
+        _set(cohorts[INFECTIONS, g, now], active, all0, all1)
+
+
+@inline
+def set_hazard(immunity: Immunity, g: int, hazard: Pair, active: Mask) -> None:
     _set(immunity.classes.hazard[g], active, hazard[0], hazard[1])
-    _recover(immunity, state, g, now, active)
-    _set(state.cohorts[INFECTIONS, g, now], active, zero, zero)
-    for branch in range(len(kinds.branches)):
-        _set(state.cohorts[kinds.branches[branch, 0], g, now], active, zero, zero)
-        _set(state.cohorts[kinds.branches[branch, 1], g, now], active, zero, zero)
-        _set(kinds.exposed[branch, g], active, zero, zero)
-    for k in range(len(immunity.classes.levels)):
-        _take_class(immunity, noise, state, k, g, n, now, turn, active)
+
+
+@helper
+def infect_classes(
+    immunity: Immunity, noise: Noise | None, state: State, when: tuple[int, int, int], active: Mask
+) -> None:
+    """A turn's cohorts and flows, `when` being the step, its cohort and the turn.
+
+    Classes come after those that wane into them. Groups are innermost, so that the processor can overlap them.
+    """
+    ages, classes, campaigns, (n, now, _) = immunity.ages, immunity.classes, immunity.campaigns, when
+    _recover(immunity.recoveries, state.cohorts, classes.flows, now, active)
+    classes.dosed[0], classes.dosed[1] = 0.0, 0.0
+    for k in range(len(classes.levels)):
+        _begin_class(ages, classes, campaigns, k, n)
+        for tally in range(ages.tallies[k], ages.tallies[k + 1]):
+            if classes.targets[tally, 0] < 0:
+                _wane(ages, classes, tally, ages.powers[k] > 1, active)
+            else:
+                _infect_kind(immunity, noise, state, tally, ages.powers[k] > 1, when, active)
+        for dose in range(campaigns.first[k], campaigns.first[k + 1]):
+            _give_doses(classes, campaigns, dose, n, active)
+    _sum_kinds(immunity.kinds, state.cohorts, now, active)
+
+
+@inline
+def doses_unsettled(immunity: Immunity | None, unsettled: Mask, tolerance: float) -> Mask:
+    """A dose may lead to a class that was taken earlier in the turn, which then saw the doses of the turn before."""
+    if immunity is None:
+        return unsettled
+    moved, given = immunity.classes.dosed[0], immunity.classes.dosed[1]
+    return unsettled | (moved * moved > tolerance * (given * given))
+
+
+@inline
+def _count_class(immunity: Immunity, state: State, k: int, n: int, now: int) -> None:
+    """Its size is kept by adding up its flows, so nobody is lost. `PEOPLE` is set to those whom the nodes lack."""
+    ages, classes, campaigns = immunity.ages, immunity.classes, immunity.campaigns
+    levels, entries, current = state.levels[classes.levels[k]], state.cohorts[classes.entries[k]], classes.current
+    for g in range(current.shape[0]):
+        e0, e1 = _entries(classes, k, g)
+        entries[g, now, 0], entries[g, now, 1], current[g, ENTRIES], current[g, PEOPLE] = e0, e1, e0, levels[n, g]
+    for tally in range(ages.tallies[k], ages.tallies[k + 1]):
+        kind = classes.targets[tally, 0]
+        if kind < 0:
+            _take_away(current, classes.flows[classes.targets[tally, 1]])
+            continue
+        infected = state.cohorts[immunity.kinds.layers[kind, 0]]
+        for g in range(current.shape[0]):
+            current[g, ENTRIES] -= infected[g, now, 0]
+            current[g, PEOPLE] -= ages.sums[tally, g, 0, EDGE]
+    for dose in range(campaigns.first[k], campaigns.first[k + 1]):
+        _take_away(current, classes.flows[campaigns.routes[dose]])
+    for g in range(current.shape[0]):
+        levels[n + 1, g] = levels[n, g] + current[g, ENTRIES]
+
+
+@inline
+def _take_away(current: Packed, flow: Packed) -> None:
+    for g in range(current.shape[0]):
+        current[g, ENTRIES] -= flow[g, 0]
 
 
 @helper
 def close_classes(immunity: Immunity | None, state: State, n: int, now: int, everyone: Mask) -> None:
-    """Move the people. A class's size is kept by adding up its flows, so nobody is lost."""
+    """Move the people."""
     if immunity is None:
         return
-    ages, classes, kinds, campaigns = immunity.ages, immunity.classes, immunity.kinds, immunity.campaigns
-    for g in range(classes.hazard.shape[0]):
-        _recover(immunity, state, g, now, everyone)
-        for k in range(len(classes.levels)):
-            people, (e0, e1) = state.levels[classes.levels[k], n, g], _entries(classes, k, g)
-            gain, lost = e0, people
-            for tally in range(ages.tallies[k], ages.tallies[k + 1]):
-                kind = classes.targets[tally, 0]
-                if kind < 0:
-                    gain -= classes.flows[classes.targets[tally, 1], g, 0]
-                else:
-                    gain -= state.cohorts[kinds.layers[kind, 0], g, now, 0]
-                    lost -= ages.sums[tally, g, 0, EDGE]
-            for dose in range(campaigns.first[k], campaigns.first[k + 1]):
-                gain -= classes.flows[campaigns.routes[dose], g, 0]
-            state.levels[classes.levels[k], n + 1, g] = people + gain
-            _set(state.cohorts[classes.entries[k], g, now], everyone, e0, e1)
+    ages, classes, campaigns = immunity.ages, immunity.classes, immunity.campaigns
+    _recover(immunity.recoveries, state.cohorts, classes.flows, now, everyone)
+    for k in range(len(classes.levels)):
+        _count_class(immunity, state, k, n, now)
+        entered = state.cohorts[classes.entries[k]]
+        for g in range(classes.hazard.shape[0]):
             lines, undosed = classes.lines[classes.protection[k, g], n], campaigns.undosed[campaigns.schedule[k, g], n]
             hazard = product(lines[0, 0], lines[0, 1], classes.hazard[g, 0], classes.hazard[g, 1])[0]
+            entries, lost = (entered[g, now, 0], entered[g, now, 1]), classes.current[g, PEOPLE]
+            if ages.in_phases[k]:
+                pass_phases(
+                    ages, k, g, hazard, undosed[2], _as_if_from_the_start(entries[0], entries[1], hazard, undosed), lost
+                )
+                continue
             spared = product(lines[1, 0], lines[1, 1], classes.hazard[g, 0], classes.hazard[g, 1])[0]
-            entries = _as_if_from_the_start(e0, e1, hazard - spared * ages.shape[g, ages.cells[k], 0], undosed)
+            entries = _as_if_from_the_start(
+                entries[0], entries[1], hazard - spared * ages.shape[g, ages.cells[k], 0], undosed
+            )
             grow_older(ages, k, g, hazard, spared, undosed[2], entries, lost)

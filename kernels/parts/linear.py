@@ -5,6 +5,7 @@ from kernels.vectors.jit import helper, inline
 from kernels.vectors.lanes import Lanes, any_lane, at_least, at_most, by_precision, where
 
 THIRD = 1 / 3
+_SMALL = 0.125
 Pair = tuple[Lanes, Lanes]  # a mean and a slope
 
 
@@ -32,13 +33,28 @@ def _one_less_exp(hazard: Lanes) -> Lanes:
 
 
 @inline
-def infected_share(hazard: Lanes) -> Lanes:
-    """1 - exp(-hazard), by its Taylor series where that is exact to rounding."""
-    x, x2 = hazard, hazard * hazard  # in pairs, which shortens the chain of dependent operations
+def _per_hazard(x: Lanes) -> Lanes:
+    """(1 - exp(-x)) / x by its Taylor series, which is exact to rounding up to `_SMALL`."""
+    x2 = x * x  # in pairs, which shortens the chain of dependent operations
     high = 1 / 120 - x * (1 / 720)
     if by_precision(x, True, False):
         high = high + x2 * ((1 / 5040 - x * (1 / 40320)) + x2 * (1 / 362880 - x * (1 / 3628800)))
-    share = x * ((1.0 - x * (1 / 2)) + x2 * ((1 / 6 - x * (1 / 24)) + x2 * high))
-    if any_lane(x > 0.125):
-        share = where(x > 0.125, _one_less_exp(x), share)
+    return (1.0 - x * (1 / 2)) + x2 * ((1 / 6 - x * (1 / 24)) + x2 * high)
+
+
+@inline
+def infected_share(hazard: Lanes) -> Lanes:
+    """1 - exp(-hazard)"""
+    share = hazard * _per_hazard(hazard)
+    if any_lane(hazard > _SMALL):
+        share = where(hazard > _SMALL, _one_less_exp(hazard), share)
     return share
+
+
+@inline
+def mean_uninfected(hazard: Lanes) -> Lanes:
+    """The mean of exp(-hazard s) for s from 0 to 1."""
+    mean = _per_hazard(hazard)
+    if any_lane(hazard > _SMALL):
+        mean = where(hazard > _SMALL, _one_less_exp(hazard) / hazard, mean)
+    return mean

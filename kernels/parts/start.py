@@ -13,7 +13,7 @@ class Start(NamedTuple):
     levels: Packed  # (layer, group): the first row of `State.levels`
     shape: Packed  # (group, past, 2): the cohorts before time 0, oldest first, up to a factor
     size: Packed  # (layer, group): that factor
-    live: int  # how many of those layers, from the first, the steps infect into
+    feeding: int  # how many of those layers, from the first, act on the step that infects into them
 
 
 @helper

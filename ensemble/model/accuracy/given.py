@@ -16,11 +16,29 @@ _MARGIN = 0.02  # of a parameter's range in the pilot, by which a table may go b
 
 
 def pilot_for_member(study: Definition, given: dict[str, float], cube: bool) -> Pilot:
-    """One member is its own pilot. Its cube has the study's bins, so that those of several calls line up."""
+    """The study's own, if that spans the member. Otherwise the member is its own pilot.
+
+    Its cube has the study's bins, so that those of several calls line up.
+    """
     if not study.sampler.uncertain and not given:
         return pilot_of(study)
+    if given and _has_seen(study, {name: (value, value) for name, value in given.items()}):
+        own = pilot_of(study)
+        return replace(own, plan=own.plan.without_short_cuts(), doubts=[])
     own = run_pilot(study, {name: study.sampler.typical(name, given) for name in study.scenarios}, 1)
     return replace(own, plan=replace(own.plan, bins=bins_of(study) if cube else 1), doubts=[] if given else own.doubts)
+
+
+def _has_seen(study: Definition, ranges: dict[str, tuple[float, float]]) -> bool:
+    """Whether the study's own pilot spans these."""
+    sampler = study.sampler
+    if sampler.regions or not all(name in sampler.uncertain and not sampler.parts(name) for name in ranges):
+        return False
+    seen = pilot_of(study).draws
+    margins = {name: _MARGIN * np.ptp(seen[name]) for name in ranges}
+    return all(
+        seen[n].min() - margins[n] <= low and high <= seen[n].max() + margins[n] for n, (low, high) in ranges.items()
+    )
 
 
 def pilot_for_table(study: Definition, table: Values) -> Pilot:
@@ -36,14 +54,8 @@ def pilot_for_table(study: Definition, table: Values) -> Pilot:
         for name, column in table.items()
         if len(own := column[np.isfinite(column)])
     }
-    if all(name in study.sampler.uncertain for name in ranges):
-        seen = pilot_of(study).draws
-        margins = {name: _MARGIN * np.ptp(seen[name]) for name in ranges}
-        if all(
-            seen[n].min() - margins[n] <= low and high <= seen[n].max() + margins[n]
-            for n, (low, high) in ranges.items()
-        ):
-            return pilot_of(study)
+    if _has_seen(study, ranges):
+        return pilot_of(study)
     try:
         return _pilot_in_box(study, tuple((name, *_rounded_outwards(*ends)) for name, ends in ranges.items()))
     except InputError:  # every member of the box failed, which those of the table need not

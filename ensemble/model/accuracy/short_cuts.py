@@ -10,7 +10,13 @@ from ensemble.model.grid import Plan
 from ensemble.study.spec import Spec
 
 _SHARE = 0.05  # of the tolerance. The members that the pilot has not seen may take as much again.
-_RUNGS = ((1e-4, 3e-5), (2e-5, 1e-5), (3e-6, 3e-6), (0.0, 2e-6))  # the share of a tail that is cut, and `settle`
+_RUNGS = (
+    (1e-4, 3e-5),
+    (2e-5, 1e-5),
+    (3e-6, 3e-6),
+    (0.0, 2e-6),
+    (0.0, 4e-7),
+)  # the share of a tail that is cut, and `settle`
 
 
 def _allows_short_cuts(spec: Spec) -> bool:
@@ -24,7 +30,7 @@ def with_short_cuts(trial: Trial, plan: Plan) -> Plan:
     allowed = min(_SHARE * tolerance, tolerance - plan.error)
     if trial.size < 2 or not _allows_short_cuts(trial.spec) or not allowed > 1e-6:
         return plan
-    for share, settle in _RUNGS if plan.depth == 1 else _RUNGS[-1:]:
+    for share, settle in _RUNGS if plan.depth == 1 else _RUNGS[-2:]:
         quick = replace(plan, precision="float32", settle=settle, depth=max(share / tail, 1.0) if share else plan.depth)
         found, exact = trial.solve(quick), trial.solve(plan)
         alike = all((a.status == b.status).all() for a, b in zip(found, exact, strict=True))

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ensemble.model.batch import ANYTHING, NON_NEGATIVE, PROBABILITY, Array, Batch, Range, reciprocal, stack
+from ensemble.model.batch import ANYTHING, NON_NEGATIVE, POSITIVE, PROBABILITY, Array, Batch, Range, reciprocal, stack
 from ensemble.model.parts.course import exit_probabilities
 from ensemble.model.weights.class_ages import AgeCells
+from ensemble.model.weights.class_phases import Chain, phases_of
 from ensemble.model.weights.curves import ONE, Function, by_group, constant, distinct, from_curve, from_expression
 from ensemble.status import Status
 from ensemble.study import names
@@ -161,12 +162,36 @@ class ImmuneClass:
         ]
 
     @cached_property
+    def chains(self) -> list[Chain]:
+        """One for each exit, if only its exits depend on the time in the class, and all are Erlang. Otherwise none."""
+        exits, curves = self.written.to, [curve for risk in self.written.risk.values() for curve in curves_in(risk)]
+        if self.is_aged or any(varies_in("tau", curve) for curve in curves):
+            return []
+        found = []
+        for target, share in self.probabilities.items():
+            if not (phases := phases_of(delay := exits[target].after)):
+                return []
+            mean = self.batch.numbers(
+                delay.mean, f"{self.key}.to.{target}.after.mean", replace(POSITIVE, status=Status.BAD_DELAY)
+            )  # type: ignore[union-attr, arg-type]
+            found.append(Chain(share, phases, phases * self.batch.grid.step / mean))
+        return found or [Chain(np.ones((1, 1)), 1, np.zeros((1, 1)))]
+
+    @cached_property
     def one_at_start(self) -> Array:
         """The nodes of one person who is in the class at time 0."""
         masses = self.cells.masses_at(self.since)
-        left, cure = _total(masses * self.survival), "is so long that nobody would still be in the class; shorten it"
+        return self._one_person(masses, _total(masses * self.survival))
+
+    def _one_person(self, masses: Array, left: Array) -> Array:
+        cure = "is so long that nobody would still be in the class; shorten it"
         self.batch.require((left > 1e-6) | (self.written.initial == 0), Status.BAD_START, f"{self.key}.since", cure)
         return masses * reciprocal(left)[..., None, None]
+
+    def phases_at(self, days: Array) -> Array:
+        """The nodes of one person who has been so long in a class in phases."""
+        masses = stack([own.share[..., None] * own.moved(days / self.batch.grid.step) for own in self.chains], axis=2)
+        return self._one_person(masses, _total(masses))
 
     def exposure_at_start(self, variant: Variant) -> Array:
         """(member, group): the share of the hazard that its first people meet, as this variant."""
@@ -174,6 +199,8 @@ class ImmuneClass:
         open_, fading = (
             stack([getattr(own, part).at(zero) for own in self.protection], 1)[..., None] for part in ("open", "fading")
         )
+        if self.chains:
+            return open_[..., 0, 0]
         return np.maximum(_total(self.one_at_start * self.survival * variant.share * (open_ - fading * self.shape)), 0)
 
 
@@ -193,6 +220,8 @@ def curves_to_follow(batch: Batch, name: str) -> list[tuple[Array, float]]:
     # They are measured to err by about a twentieth of this. It falls with the step, so as to keep the scheme's order.
     tolerance = min(5 * batch.spec.solver.tolerance, 0.03 * min(max(step, 1 / 8), 0.8) ** 4)
     own = ImmuneClass(batch, name, AgeCells((1,) * _steps_to_cover(batch, name), step), sampled=True)
+    if own.chains:
+        return [(np.zeros((1, 1, 4)), 1.0)]
     levels = [*own.exits.values(), *(own.survival * each for each in [own.shape, *(v.share for v in own.variants)])]
     curves = [(level[:, :, :-1], 0.005 * tolerance) for level in levels]
     for flow in (-np.diff(level[:, :, :-1], axis=2) for level in own.exits.values()):

@@ -1,7 +1,6 @@
 """The classes of immunity, as the kernel takes them."""
 
-from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,40 +27,67 @@ def _end_to_end(arrays: list[Array]) -> Array:
     return np.concatenate([np.broadcast_to(array, (*lead, *array.shape[2:])) for array in arrays], axis=2)
 
 
-def _tallies(own: ImmuneClass) -> Iterator[list[Tally]]:
-    """For each of its variants and then each of its exits, by power of P."""
-    powers = range(3 if own.is_aged else 1)
+class _Held(NamedTuple):
+    """How one class's people are held. The fields are those of `Ages`, for its cells alone."""
+
+    tallies: list[list[Tally]]  # for each of its variants and then each of its exits, by power of P
+    stay: Array
+    move: Array
+    enter: Array
+    phases: Array
+    shape: Array
+    at_start: Array  # one person who is there at time 0, and
+    newborn: Array  # one who enters then
+
+
+def _by_age(own: ImmuneClass) -> _Held:
+    cells, powers, tallies = own.cells, range(3 if own.is_aged else 1), []
     for variant in own.variants:
-        yield [own.cells.level(own.survival * variant.share * (own.shape**power if power else 1)) for power in powers]
+        tallies.append([cells.level(own.survival * variant.share * (own.shape**p if p else 1)) for p in powers])
+    shape, step, newborn = cells.across_step(own.shape), cells.whole_step, cells.masses_at(np.zeros((1, 1)))
     for target, waiting in own.exits.items():
-        flow, shape = own.cells.outflow(waiting, own.probabilities[target]), own.cells.across_step(own.shape)
-        weighed = [
-            Tally(flow.nodes * shape[..., None, :] ** p, flow.entries * shape[:, :, :1, :1] ** p) for p in powers[1:]
-        ]
-        yield [flow, *weighed]
+        nodes, entries = cells.outflow(waiting, own.probabilities[target])
+        weighed = (Tally(nodes * shape[..., None, :] ** p, entries * shape[:, :, :1, :1] ** p) for p in powers[1:])
+        tallies.append([Tally(nodes, entries), *weighed])
+    enter, unused = np.array([*step.enter.T, newborn[0, 0, 0]]), np.zeros((1, 1, *step.stay.shape))
+    return _Held(tallies, step.stay - np.eye(4), step.move, enter, unused, shape, own.one_at_start, newborn)
+
+
+def _in_phases(own: ImmuneClass) -> _Held:
+    levels, unused = [chain.level for chain in own.chains], np.zeros((len(own.chains), 4, 4))
+    tallies = [
+        Tally(_end_to_end([level.nodes for level in levels]), sum((level.entries for level in levels), np.zeros(1)))
+    ]
+    for i, (nodes, entries) in enumerate(chain.outflow for chain in own.chains if own.written.to):
+        tallies.append(Tally(nodes * np.eye(len(levels))[i, :, None, None], entries))
+    phases, people = (
+        _end_to_end([chain.step for chain in own.chains]),
+        map(own.phases_at, (own.since, np.zeros((1, 1)))),
+    )
+    return _Held([[each] for each in tallies], unused, unused, unused[0, :3], phases, unused[None, None, :, 0], *people)
 
 
 def _ages(batch: Batch, classes: list[ImmuneClass], start: Start) -> class_ages.Ages:
-    by_class = [list(_tallies(own)) for own in classes]
-    tallies, steps = [each for own in by_class for each in own], [own.cells.whole_step for own in classes]
-    cells, powers = np.cumsum([0, *(len(own.cells.edges) for own in classes)]), max(map(len, tallies))
-    newborn = [own.cells.masses_at(np.zeros((1, 1))) for own in classes]
+    held = [(_in_phases if own.chains else _by_age)(own) for own in classes]
+    tallies, cells = [each for own in held for each in own.tallies], np.cumsum([0, *(len(own.stay) for own in held)])
     nodes = [
-        start.staying[own.name][..., None, None] * own.one_at_start + start.dosed[own.name][..., None, None] * at_0
-        for own, at_0 in zip(classes, newborn, strict=True)
+        start.staying[each.name][..., None, None] * own.at_start + start.dosed[each.name][..., None, None] * own.newborn
+        for each, own in zip(classes, held, strict=True)
     ]
+    powers = max(map(len, tallies))
     entries = [stack([each[p % len(each)].entries for p in range(powers)], axis=2) for each in tallies]
-    enter = [[*step.enter.T, at_0[0, 0, 0]] for step, at_0 in zip(steps, newborn, strict=True)]
     return class_ages.Ages(
         cells=cells,
-        tallies=np.cumsum([0, *map(len, by_class)]),
-        powers=_indices([len(own[0]) for own in by_class]),
-        stay=np.ascontiguousarray(np.concatenate([step.stay for step in steps]) - np.eye(4), batch.dtype),
-        move=np.ascontiguousarray(np.concatenate([step.move for step in steps]), batch.dtype),
-        enter=np.array(enter, batch.dtype),
+        tallies=np.cumsum([0, *(len(own.tallies) for own in held)]),
+        powers=_indices([len(own.tallies[0]) for own in held]),
+        stay=np.ascontiguousarray(np.concatenate([own.stay for own in held]), batch.dtype),
+        move=np.ascontiguousarray(np.concatenate([own.move for own in held]), batch.dtype),
+        enter=np.ascontiguousarray([own.enter for own in held], batch.dtype),
+        in_phases=np.array([bool(own.chains) for own in classes]),
+        phases=batch.pack(_end_to_end([own.phases for own in held]), batch.groups),
         weights=batch.pack(_end_to_end([power.nodes for each in tallies for power in each]), batch.groups),
         newcomers=batch.pack(stack(entries, axis=1), len(tallies), batch.groups),
-        shape=batch.pack(_end_to_end([own.cells.across_step(own.shape) for own in classes]), batch.groups),
+        shape=batch.pack(_end_to_end([own.shape for own in held]), batch.groups),
         start=batch.pack(_end_to_end(nodes), batch.groups),
         nodes=batch.step_room(batch.groups, cells[-1], 4),
         sums=batch.step_room(len(tallies), batch.groups, powers, 3),
@@ -94,6 +120,7 @@ def _kinds(epidemic: Epidemic) -> kernel.Kinds:
         infectiousness=batch.pack(stack([kind.infectiousness for kind in kinds], axis=1), len(kinds), batch.groups),
         branches=_indices(list(zip(stream.totals, stream.infectious, exposed, strict=True)), 3),
         exposed=batch.step_room(len(exposed), batch.groups, 2),
+        by_kind=batch.step_room(len(kinds), batch.groups, 4),
     )
 
 
@@ -130,6 +157,8 @@ def for_kernel(epidemic: Epidemic, start: Start) -> kernel.Immunity:
             lines=batch.pack(lines, len(protections), batch.grid.steps + 1),
             flows=batch.step_room(max(len(targets), 1), batch.groups, 2),
             hazard=batch.step_room(batch.groups, 2),
+            current=batch.step_room(batch.groups, 13),
+            dosed=batch.step_room(2),
         ),
         kinds=_kinds(epidemic),
         recoveries=_recoveries(batch, sums, [next(routes) for _ in sums]),

@@ -90,8 +90,8 @@ def kinds_of(batch: Batch, classes: list[ImmuneClass]) -> Kinds:
 
     def stream(whole: int, free: Iterator[int], is_impulse: bool) -> Stream:
         totals = [next(free) for _ in branches] if len(branches) > 1 else [whole]
-        own = [next(free) for _ in kinds] if classes else [whole]
-        return Stream(own, totals, [next(free) for _ in branches] if is_weighed else totals, is_impulse)
+        infectious = [next(free) for _ in branches] if is_weighed else totals
+        return Stream([next(free) for _ in kinds] if classes else [whole], totals, infectious, is_impulse)
 
     streams = [stream(INFECTIONS, free := count(1), False)]
     live = layers = next(free)

@@ -108,7 +108,7 @@ def for_kernel(epidemic: Epidemic, start: Start) -> kernel.Start:
         levels=batch.pack(stack(levels, axis=1), len(levels), batch.groups),
         shape=batch.adopt(start.past.shape, batch.groups),
         size=batch.pack(start.past.size, epidemic.layers, batch.groups),
-        live=epidemic.kinds.live,
+        feeding=1 + max(epidemic.kinds.streams[0].infectious),
     )
 
 

@@ -144,10 +144,14 @@ class AgeCells:
     def outflow(self, values: Array, at_entry: Array) -> Tally:
         """Of the rate at which that sum falls, where entries bring `at_entry` (member, group) each."""
         mean, _, end = (self._seen_from_before(values, passing) for passing in _passings(self.widths))
-        nodes = stack([values - end[0], 3 * ((mean[0] - values) + (mean[0] - end[0])), 0 * values], axis=3)
-        return Tally(
-            nodes, stack([-end[1], 3 * (2 * mean[1] - end[1])], axis=2) + at_entry[..., None, None] * np.eye(2)
-        )
+        return outflow_of(values, mean, end, at_entry)
+
+
+def outflow_of(start: Array, mean: tuple[Array, Array], end: tuple[Array, Array], at_entry: Array) -> Tally:
+    """From a sum's weights across a step and at its end, each of the nodes and of the entries."""
+    nodes = stack([start - end[0], 3 * ((mean[0] - start) + (mean[0] - end[0])), 0 * start], axis=3)
+    entries = stack([-end[1], 3 * (2 * mean[1] - end[1])], axis=2)
+    return Tally(nodes, entries + at_entry[..., None, None] * np.eye(2))
 
 
 def widths_for(curves: list[tuple[Array, float]], step: float) -> tuple[int, ...]:
