@@ -1,6 +1,6 @@
 import hypothesis
 import pytest
-from support import write_study
+from support import ROOT, write_study
 
 import ensemble
 
@@ -28,3 +28,15 @@ def file(tmp_path):
         return {"file": str(tmp_path / "data.csv")} | options
 
     return write
+
+
+@pytest.fixture(scope="session")
+def fit_path(tmp_path_factory):
+    """A fit of the bundled `counts`. Tests must not change it."""
+    ensemble.fit(ROOT / "ensemble/examples/counts/study.toml", path := tmp_path_factory.mktemp("fit") / "fit.zarr")
+    return path
+
+
+@pytest.fixture
+def fit(fit_path):
+    return ensemble.open(fit_path)

@@ -8,9 +8,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
+from click.testing import CliRunner
 from scipy.integrate import solve_ivp
 
 import ensemble
+import ensemble.cli
 
 ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared"
@@ -95,6 +97,11 @@ def chain_ode(infectiousness, speed, contacts=lambda t: HOME + AWAY, switches=()
 
 def tsi(*arguments, **options):
     return subprocess.run([BIN / "tsi", *map(str, arguments)], capture_output=True, text=True, timeout=300, **options)
+
+
+def command(*arguments):
+    """`tsi` in this process, which spares the imports. Errors are raised, and warnings are Python's."""
+    return CliRunner().invoke(ensemble.cli.tsi, list(map(str, arguments)), catch_exceptions=False)
 
 
 def assert_same_results(first, second):

@@ -35,11 +35,17 @@ def study(tmp_path):
 
 
 @pytest.fixture(scope="module")
-def notebook(tmp_path_factory):
+def notebook(tmp_path_factory, fit_path):
     matplotlib.use("agg")
     folder = shutil.copytree(ROOT / "ensemble/examples", tmp_path_factory.mktemp("notebook"), dirs_exist_ok=True)
     study = Study.load(folder / "wave/study.toml").update({"design.members": 16})
-    return folder, {"ensemble": ensemble, "study": study, "results": ensemble.run(study, folder / "wave.zarr")}
+    fit = ensemble.open(shutil.copytree(fit_path, folder / "fit.zarr"))
+    return folder, {
+        "ensemble": ensemble,
+        "study": study,
+        "results": ensemble.run(study, folder / "wave.zarr"),
+        "fit": fit,
+    }
 
 
 @pytest.mark.parametrize("thing", [ensemble, Study, *METHODS, *FUNCTIONS], ids=lambda thing: thing.__name__)
@@ -113,9 +119,17 @@ JUNK = [object(), 3.5j, [[object()]], {3: object()}, pd.DataFrame({"?": ["?"]}),
 
 
 @pytest.mark.parametrize("function", FUNCTIONS, ids=lambda function: function.__name__)
-def test_a_wrong_argument_of_any_kind_is_an_input_error(function, study, results, tmp_path):
+def test_a_wrong_argument_of_any_kind_is_an_input_error(function, study, results, fit, tmp_path):
     good = {"study": study, "results": results, "path": tmp_path / "x.csv", "store": tmp_path / "run", "member": 0}
-    good |= {"name": "hospital", "threshold": 1, "against": "open", "time": 0, "location": "GB", "series": "infected"}
+    good |= {
+        "name": "hospital",
+        "threshold": 1,
+        "against": "open",
+        "time": 0,
+        "location": "GB",
+        "series": "infected",
+        "fit": fit,
+    }
     parameters = inspect.signature(function).parameters
     needed = {name: good.get(name) for name, each in parameters.items() if each.default is each.empty}
     for name in [*parameters, "unheard_of"]:

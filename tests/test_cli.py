@@ -6,16 +6,7 @@ import tomllib
 
 import pandas as pd
 import pytest
-from support import ROOT, tsi, write_study
-
-
-@pytest.mark.parametrize("name", sorted(path.parent.name for path in ROOT.glob("ensemble/examples/*/study.toml")))
-def test_each_example_is_listed_copied_and_sound(name, tmp_path):
-    assert name in tsi("example").stdout and tsi("example", name, tmp_path).returncode == 0
-    checked = tsi("check", tmp_path / "study.toml")
-    assert checked.returncode == 0 and "growth rate" in checked.stdout and not checked.stderr
-    (tmp_path / "study.toml").write_text("mine")
-    assert tsi("example", name, tmp_path).returncode == 2 and (tmp_path / "study.toml").read_text() == "mine"
+from support import command, tsi, write_study
 
 
 @pytest.mark.parametrize(
@@ -48,7 +39,7 @@ def test_failed_members_exit_with_1_and_a_reason(tmp_path):
 )
 def test_tables_in_every_format(store, arguments, columns):
     table, text, records = (
-        tsi(*arguments.split(), store, "--format", style).stdout for style in ("table", "csv", "json")
+        command(*arguments.split(), store, "--format", style).stdout for style in ("table", "csv", "json")
     )
     frame = pd.read_csv(io.StringIO(text))
     assert sorted(frame) == sorted(columns.split(",")) and table.startswith("scenario")

@@ -8,7 +8,7 @@ import tomllib
 import matplotlib
 import numpy as np
 import pytest
-from support import ROOT, SHARED, needs_shared
+from support import ROOT, SHARED, command, needs_shared
 
 import ensemble
 from ensemble.execution.clusters import ClusterFile
@@ -21,6 +21,9 @@ def blocks(page, language):
 
 
 BASE, *FEATURES = map(tomllib.loads, blocks("docs/modelling.md", "toml"))
+FEATURES += [
+    tomllib.loads(text) for page in ("immunity", "regions", "noise") for text in blocks(f"docs/{page}.md", "toml")
+]
 
 
 @pytest.mark.parametrize("sections", FEATURES)
@@ -48,6 +51,21 @@ def test_python_examples(page, tmp_path, monkeypatch):
     names = {}
     exec("".join(blocks(page, "python")), names)
     assert {"results", "best"} & set(names)
+
+
+def test_the_tutorial(fit_path, tmp_path, monkeypatch):
+    """Its fit is the one that the other tests share, so `tsi fit` finds it done."""
+    matplotlib.use("agg")
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(fit_path, "fit.zarr")
+    for line in "".join(blocks("docs/index.md", "sh")).splitlines():
+        assert command(*line.split()[1:]).exit_code == 0, line
+    exec("".join(blocks("docs/index.md", "python")), names := {})
+    table = ensemble.summary(names["fit"]).set_index("parameter")
+    quoted = re.findall(r"\| `(\w+)` \| \S+ \| (\S+) \| \S+ to", (ROOT / "docs/index.md").read_text())
+    assert len(quoted) == 5 and all(
+        abs(float(x) - table["median"][name]) < 0.3 * table["sd"][name] for name, x in quoted
+    )
 
 
 def test_the_cluster_file(tmp_path):

@@ -1,6 +1,6 @@
 """Whether chains have converged, by the rank-normalised measures of Vehtari et al. (2021), and how good a forecast is.
 
-Draws are (chain, draw, quantity). arviz-stats and scoringrules give the same figures, and the tests hold these to them,
+Draws are (chain, draw, quantity). ArviZ and scoringrules give the same figures, and the tests hold these to them,
 but importing them takes longer than a small fit does.
 """
 

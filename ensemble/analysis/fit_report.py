@@ -131,7 +131,8 @@ class FitPage:
         draws = self._single("posterior", self.regions[:1])
         with np.errstate(all="ignore"):
             ties = {
-                pair: np.nan_to_num(np.corrcoef([draws[own] for own in pair])[0, 1]) for pair in combinations(draws, 2)
+                pair: np.nan_to_num(np.corrcoef([draws[own] for own in pair]).flat[1])
+                for pair in combinations(draws, 2)
             }
         shown = sorted(ties, key=lambda pair: -abs(ties[pair]))[:_PAIRS]
         for (a, b), ax in zip(shown, _panels(len(shown), canvas := Figure(layout="constrained"), 2.4), strict=True):

@@ -52,7 +52,7 @@ def rows_table(fit: xr.DataTree, held_out: bool) -> pd.DataFrame:
     """Each datum with its predictions' quantiles, and how it stands among them."""
     groups, tables = ("held_out_data", "predictions") if held_out else ("observed_data", "posterior_predictive"), []
     for name, data in fit[groups[0]].data_vars.items() if groups[0] in fit.children else ():
-        seen, draws = data.values, fit[groups[1]][str(name)].values.reshape(-1, data.size).astype(float)
+        seen, draws = data.values, np.asarray(fit[groups[1]][str(name)]).reshape(-1, data.size).astype(float)
         draws = draws[np.isfinite(draws).all(axis=1)] if np.isfinite(draws).all(axis=1).any() else draws
         table = pd.DataFrame(
             {

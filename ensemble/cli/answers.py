@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import click
 
@@ -118,7 +118,8 @@ def summary(
     if sum(others) > 1 or (over_time and not exceed) or (options["weekly"] and (cube or profile is not None)):
         raise InputError("--exceed, --profile and --cube each stand alone; --over-time and --weekly need a series")
     if held_out:
-        _print(ensemble.scores(results, region=options["region"], by_region=options["by_region"]), style)
+        fit = cast("xr.DataTree", results)
+        _print(ensemble.scores(fit, region=options["region"], by_region=options["by_region"]), style)
         return
     if results.attrs.get("kind") == "fit" and not (exceed or cube or against or profile is not None):
         print_fit(results, style, quantiles=chosen, **options)  # type: ignore[arg-type]

@@ -39,7 +39,8 @@ def fit(study: Path, address: str, overwrite: bool, style: str, **where: Any) ->
 
 def print_fit(tree: "xr.DataTree", style: str, most: int | None = None, **options: Any) -> None:
     """The parameters on standard output, and the rest beside it."""
-    attrs, table = tree.attrs, ensemble.summary(tree, **{"quantiles": [0.05, 0.5, 0.95]} | options)
+    options.setdefault("quantiles", [0.05, 0.5, 0.95])
+    attrs, table = tree.attrs, ensemble.summary(tree, **options)
     if style == "table":
         table = table.round({"r_hat": 3, "ess_bulk": 0, "ess_tail": 0}).fillna({"region": "all"})
     print_table(list(table), table[:most].astype(object).to_numpy().tolist(), style)

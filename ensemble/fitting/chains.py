@@ -158,17 +158,16 @@ def _moved(
         accepted, failed = accepted + taken.mean(), failed + int(failures.sum())
         if tune:
             stride = float(np.clip(stride * np.exp(taken[is_local].mean() - _ACCEPTED), 1e-5, 1))
-    counts = {"solves": chain.solves + moves * len(logs), "tried": 0 if tune else chain.tried + moves * len(logs)}
-    failed = 0 if tune else chain.failed + failed
     return replace(
         chain,
         positions=positions,
         log_likelihood=logs,
         stride=stride,
         accepted=accepted / moves,
-        failed=failed,
-        **counts,
-    )  # type: ignore[arg-type]
+        solves=chain.solves + moves * len(logs),
+        tried=0 if tune else chain.tried + moves * len(logs),
+        failed=0 if tune else chain.failed + failed,
+    )
 
 
 def sample(target: Target, chain: Chain, moves: int, stage: int) -> Work:

@@ -80,7 +80,7 @@ class Mixture:
             + np.sqrt(1 - strides**2) * (points - self.means[part])
             + strides * np.sqrt(scale)[:, None] * noise
         )
-        gain, along_one = self.log_density(found) - here, random.random(count) < _PLAIN
+        gain, along_one = self.log_density(found) - here, np.less(random.random(count), _PLAIN)
         moves = np.eye(size)[random.integers(size, size=count)] * self._spread * random.standard_normal((count, 1))
         return np.where(along_one[:, None], points + moves, found), gain * ~along_one, is_local & ~along_one
 

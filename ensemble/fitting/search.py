@@ -129,7 +129,7 @@ def _with_step_sizes(target: Target, mode: Mode, point: Array) -> Array:
     """The joint density has no mode in those, so they are set to their means."""
     point = point.copy()
     for coordinate in np.flatnonzero(target.only_sets_steps):
-        point[coordinate] = np.dot(*weigh_step_sizes(target, mode, coordinate))
+        point[coordinate] = np.dot(*weigh_step_sizes(target, mode, int(coordinate)))
     return point
 
 

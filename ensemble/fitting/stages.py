@@ -17,6 +17,7 @@ from ensemble.fitting.target import Target, settings_of
 from ensemble.model.batch import Array
 from ensemble.model.grid import Plan
 
+_JUDGED = 1000  # draws, at the least. With fewer, chance alone would keep some R-hat too high.
 _LONGEST = 120  # moves in a stage
 _MEMORY = 0.3  # the correlation that is aimed at between a walker's draws
 _FALSE_ALARMS = 0.05  # the chance that walkers who have settled are taken to be drifting
@@ -78,16 +79,35 @@ def is_over(target: Target, state: State) -> bool:
     return state.phase == "done" or (state.solves >= budget_of(target) and bool(state.snapshots))
 
 
-def snapshots_for(target: Target) -> int:
+def _length(target: Target) -> int:
+    """Of each chain, as it is judged."""
     settings = settings_of(target.spec)
-    return max(math.ceil(settings.draws / settings.chains / chains.walkers_for(target)), 2)
+    return math.ceil(max(settings.draws, _JUDGED) / settings.chains)
+
+
+def snapshots_for(target: Target) -> int:
+    return max(math.ceil(_length(target) / chains.walkers_for(target)), 2)
+
+
+def _judged(target: Target, state: State) -> Array:
+    """(chain, draw, coordinate + 1). A walker's draws stand together, so their dependence shows as in any chain."""
+    count = snapshots_for(target)
+    latest = np.stack((state.snapshots[:1] * count + state.snapshots)[-count:], axis=2)
+    return latest.reshape(len(latest), -1, latest.shape[-1])[:, : _length(target)]
+
+
+def _passes(draws: Array) -> bool:
+    return bool(np.nanmax(r_hat(draws)) < R_HAT and np.nanmin(effective_size(draws)) > draws[..., 0].size / 2)
 
 
 def draws_of(target: Target, state: State) -> Array:
-    """(chain, draw, coordinate + 1). A walker's draws stand together, so their dependence shows as in any chain."""
-    settings, count = settings_of(target.spec), snapshots_for(target)
-    latest = np.stack((state.snapshots[:1] * count + state.snapshots)[-count:], axis=2)
-    return latest.reshape(settings.chains, -1, latest.shape[-1])[:, : math.ceil(settings.draws / settings.chains)]
+    """Those that are kept. Where they are fewer than were judged, they are a random part, which passes too if one does."""
+    settings, judged = settings_of(target.spec), _judged(target, state)
+    if (kept := math.ceil(settings.draws / settings.chains)) == judged.shape[1]:
+        return judged
+    random = np.random.default_rng(settings.seed)
+    parts = [judged[:, np.sort(random.permutation(judged.shape[1])[:kept])] for _ in range(20)]
+    return next(filter(_passes, parts if state.phase == "done" else []), parts[0])
 
 
 def advance(target: Target, state: State, spread: Spread) -> State:
@@ -203,15 +223,13 @@ def _sample(target: Target, state: State, spread: Spread) -> State:
     state = replace(_with_snapshot(target, state), moved=0, fresh=state.fresh + 1)
     if state.fresh < needed:
         return state
-    draws = draws_of(target, state)
-    disagreement, worth = np.nanmax(r_hat(draws)), np.nanmin(effective_size(draws))
-    if disagreement < R_HAT and worth > draws[..., 0].size / 2:
+    if _passes(draws := _judged(target, state)):
         if _is_drifting(state):
             return replace(state, phase="adapt")
         state, is_changed = _checked(target, state)
         return replace(state, phase="adapt" if is_changed else "done")
     state = replace(state, rounds=state.rounds + 1)
-    if disagreement > 1.1 and not state.tempered and target.size <= 40:
+    if np.nanmax(r_hat(draws)) > 1.1 and not state.tempered and target.size <= 40:
         return replace(state, phase="temper")
     if state.rounds % 3 == 0:
         return replace(state, phase="adapt", forgotten=0.0)

@@ -54,7 +54,7 @@ def warp_about(target: Target, plan: Plan, mode: Mode) -> tuple[Warp, int]:
     """And the solves that it took."""
     found, noisy = {}, np.flatnonzero(mode.is_noise & ~target.among(target.sets_steps) & ~target.is_step)
     for coordinate in np.flatnonzero(target.only_sets_steps):
-        scores, weights = weigh_step_sizes(target, mode, coordinate)
+        scores, weights = weigh_step_sizes(target, mode, int(coordinate))
         found[coordinate] = _quantiles(scores, np.log(weights + 1e-300))
     if len(noisy):
         moves = np.sqrt(np.diag(mode.covariance))[noisy, None] * _TRACED

@@ -66,7 +66,7 @@ def write(place: Place, tree: xr.DataTree) -> None:
 
 def read(place: Place, attrs: dict[str, Any]) -> xr.DataTree:
     """Into memory."""
-    study_from(attrs, place.name)
+    spec = study_from(attrs, place.name).spec
     if "converged" not in attrs:
         raise InputError(f"{place.name}: the fit is unfinished; run tsi fit again to go on")
     files = {key: place.read(key) or b"" for key in place.sizes() if key == ROOT or key.partition("/")[0] in GROUPS}
@@ -79,4 +79,9 @@ def read(place: Place, attrs: dict[str, Any]) -> xr.DataTree:
     store = MemoryStore({key: default_buffer_prototype().buffer.from_bytes(data) for key, data in files.items()})
     tree = xr.open_datatree(store, engine="zarr", zarr_format=3).load()  # type: ignore[arg-type]
     tree.attrs.pop("checksums", None)
+    order = [*spec.parameters, *spec.observations]
+    for group, own in list(tree.children.items()):  # zarr keeps no order
+        tree[group] = own.to_dataset()[
+            [*(n for n in order if n in own.data_vars), *(n for n in own.data_vars if n not in order)]
+        ]
     return tree

@@ -63,9 +63,12 @@ def _erlang_ode(days):
     return {"infections": np.diff(found[7], prepend=0), "waned": found[6], "vaccinated": found[5]}
 
 
-def test_the_order_is_four_with_waning_and_doses():
+@pytest.mark.parametrize(
+    "delay, least", [(gamma(30, 2), 3.7), ({"dist": "gamma", "mean": 30, "sd": 30 / 2**0.5}, 3)], ids=["phases", "ages"]
+)
+def test_the_order_with_waning_and_doses(delay, least):
     immunity = {
-        "recovered": {"protection": 1, "to": {"waned": {"after": gamma(30, 2)}}},
+        "recovered": {"protection": 1, "to": {"waned": {"after": delay}}},
         "vaccinated": {"protection": 0.7, "to": {"waned": {"after": {"dist": "exponential", "mean": 40}}}},
         "waned": {"protection": 0.4},
     }
@@ -77,7 +80,7 @@ def test_the_order_is_four_with_waning_and_doses():
     exact, steps = _erlang_ode(100), [1, 0.5, 0.25]
     runs = [one(study.replace(solver={"step": step})) for step in steps]
     errors = [max(error(run[name][:, 0], exact[name]) for name in exact) for run in runs]
-    assert errors[0] < 1e-4 and order(steps, errors) > 3.6, errors
+    assert errors[0] < 1e-4 and order(steps, errors) > least, errors
 
 
 def _by_small_steps(per_day, days=120):
@@ -192,3 +195,13 @@ AFTER = {"after": gamma(9, 2)}
 def test_bad_classes_are_refused_by_name(sections, message):
     with pytest.raises(InputError, match=message):
         ensemble.solve(simple(**sections))
+
+
+def test_phases_and_ages_agree_from_a_start_part_way_through():
+    def run(delay):
+        exits = {"susceptible": {"probability": 0.3, "after": delay(60, 3)}, "waned": {"after": delay(90, 4)}}
+        immunity = {"immune": {"initial": 0.5, "since": [0, 40, 80], "protection": 0.9, "to": exits}, "waned": {}}
+        return one(aged(disease=DISEASE | {"recovery": "immune"}, immunity=immunity, solver={"step": 0.5}))
+
+    phases, ages = run(gamma), run(lambda mean, shape: {"dist": "gamma", "mean": mean, "sd": mean / shape**0.5})
+    assert all(error(ages[name], phases[name]) < 5e-5 for name in ("infections", "immune", "waned_new"))

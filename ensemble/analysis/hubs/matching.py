@@ -5,7 +5,6 @@ import re
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
-from itertools import pairwise
 
 import xarray as xr
 
@@ -53,8 +52,8 @@ def targets(hub: Round, given: Mapping[str, str]) -> dict[str, Target]:
 def scenarios(hub: Round, results: xr.Dataset, given: Mapping[str, str]) -> dict[Label | None, str]:
     """Ours, by the hub's id. One that is named as the hub's, or as its part before the date, needs no mapping."""
     ours, allowed = results["scenario"].values.tolist(), hub.allowed(hub.column("scenario_id", "scenario"))
-    for label in (label for label in given if label not in map(str, allowed)):
-        raise InputError(f"{hub.file}: {unknown('scenario', label, map(str, allowed))}")
+    for name in (name for name in given if name not in map(str, allowed)):
+        raise InputError(f"{hub.file}: {unknown('scenario', name, map(str, allowed))}")
     if not allowed:
         if len(ours) > 1:
             raise InputError(f"{hub.file}: has no scenarios; choose one of {listed(ours)} with --scenario")
@@ -113,14 +112,14 @@ def _ages(label: str) -> Ages | None:
 
 def _groups_in(label: str, groups: list[str]) -> set[str] | None:
     """The groups that make up a band exactly, if some do."""
-    band = _ages(label)
-    if label in groups or band in (None, (0, math.inf)):
-        return {label} if label in groups else band and set(groups)  # type: ignore[return-value]
-    lows = lower_limits(groups) or [own[0] for group in groups if (own := _ages(group))]
+    if label in groups:
+        return {label}
+    if (band := _ages(label)) == (0, math.inf):
+        return set(groups)
+    lows = list[float](lower_limits(groups) or ()) or [own[0] for group in groups if (own := _ages(group))]
     if band is None or len(lows) < len(groups) or not set(band) <= {*lows, math.inf}:
         return None
-    inside = [low for low, high in pairwise([*sorted(lows), math.inf]) if band[0] <= low and high <= band[1]]
-    return {group for group, low in zip(groups, lows, strict=True) if low in inside}
+    return {group for group, low in zip(groups, lows, strict=True) if band[0] <= low < band[1]}
 
 
 def columns_of(band: Label | None, series: xr.DataArray, results: xr.Dataset) -> list[int] | None:

@@ -82,7 +82,7 @@ class Plan:
         values = task.values(column)
         if lacking := [str(value) for value in values.needed if value not in have]:
             self._missing.append(f"{column} {listed(lacking, 8)}: {cure}")
-        kept = [value for value in have if value in values.allowed] if values.allowed else [None]
+        kept: list[Label | None] = [value for value in have if value in values.allowed] if values.allowed else [None]
         if not kept and not lacking and any(kind.needed for kind in task.output_type.values()):
             self._missing.append(f"some {column} of {listed(map(str, values.allowed), 8)}: {cure}")
         return kept
@@ -110,10 +110,8 @@ class Plan:
         if target.series in spec.observations and names.observed_regions(target.series, spec) != spec.regions:
             there = [code for code in there if self.locations[code]]
         places = self._kept(task, "location", there, "add regions, or give --location CODE or CODE=REGION")
-        sums = {
-            band: matching.columns_of(band, series, self.results)
-            for band in task.values(self.age_column).allowed or [None]
-        }
+        offered: Sequence[Label | None] = task.values(self.age_column).allowed
+        sums = {band: matching.columns_of(band, series, self.results) for band in offered or [None]}
         groups = listed(series["group"].values, 12) if "group" in series.dims else "one total"
         cure = f"{target.series} has {groups}; give the study groups that sum to these"
         bands = self._kept(task, self.age_column, [band for band in sums if sums[band]], cure)
@@ -167,7 +165,10 @@ class Plan:
 
     def _fixed(self, task: Task, note: TargetNote) -> Iterator[tuple[str, Label | None]]:
         varying = (self.scenario_column, self.age_column, "location", "horizon", *END_DATES)
-        settled = {self.hub.origin_column: str(self.hub.origin), **(note.target_keys or {})}
+        settled: dict[str | None, Label] = {
+            self.hub.origin_column: str(self.hub.origin),
+        }
+        settled.update((note.target_keys or {}).items())
         for column in (column for column in self.hub.columns if column not in varying):
             values, given = task.values(column), self.choices.columns.get(column)
             fitting = [value for value in values.allowed if given in (None, str(value))]

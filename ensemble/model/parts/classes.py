@@ -16,6 +16,7 @@ from ensemble.model.weights.curves import ONE, Function, by_group, constant, dis
 from ensemble.status import Status
 from ensemble.study import names
 from ensemble.study.context import Points
+from ensemble.study.delays import Distribution
 from ensemble.study.expressions import parse
 from ensemble.study.group_curves import curves_in
 from ensemble.study.schema import Immunity
@@ -169,11 +170,10 @@ class ImmuneClass:
             return []
         found = []
         for target, share in self.probabilities.items():
-            if not (phases := phases_of(delay := exits[target].after)):
+            delay, key = exits[target].after, f"{self.key}.to.{target}.after.mean"
+            if not isinstance(delay, Distribution) or not (phases := phases_of(delay)):
                 return []
-            mean = self.batch.numbers(
-                delay.mean, f"{self.key}.to.{target}.after.mean", replace(POSITIVE, status=Status.BAD_DELAY)
-            )  # type: ignore[union-attr, arg-type]
+            mean = self.batch.numbers(delay.mean or 0.0, key, replace(POSITIVE, status=Status.BAD_DELAY))
             found.append(Chain(share, phases, phases * self.batch.grid.step / mean))
         return found or [Chain(np.ones((1, 1)), 1, np.zeros((1, 1)))]
 

@@ -11,15 +11,13 @@ from numpy.polynomial import legendre
 
 from ensemble.model.batch import Array, stack
 from ensemble.model.weights.class_ages import Tally, outflow_of
-from ensemble.study.delays import AnyDelay, Distribution
+from ensemble.study.delays import Distribution
 
 _X, _W = legendre.leggauss(6)
 _POINTS, _LINE = (1 + _X) / 2, np.array([_W / 2, 1.5 * _W * _X])  # from values there to a mean and a slope
 
 
-def phases_of(delay: AnyDelay) -> int | None:
-    if not isinstance(delay, Distribution) or delay.dist not in ("exponential", "gamma"):
-        return None
+def phases_of(delay: Distribution) -> int | None:
     shape = 1 if delay.dist == "exponential" else delay.shape
     return int(shape) if isinstance(shape, int | float) and shape in (1, 2, 3, 4) else None
 
@@ -54,7 +52,9 @@ class Chain:
     @cached_property
     def level(self) -> Tally:
         values = list(zip(*map(self._at, _POINTS), strict=True))
-        mean, slope = ([sum(w * each for w, each in zip(row, own, strict=True)) for own in values] for row in _LINE)
+        mean, slope = (
+            [sum((w * each for w, each in zip(row, own, strict=True)), np.zeros(1)) for own in values] for row in _LINE
+        )
         edge = self._still_there(0.0)[:, :, None]
         return Tally(stack([mean[0], slope[0], edge], axis=3), stack([mean[1], slope[1]], axis=2))
 

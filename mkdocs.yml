@@ -1,0 +1,38 @@
+site_name: tsi-ensemble
+theme: readthedocs
+validation:
+  omitted_files: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+nav:
+  - Tutorial: index.md
+  - Studies:
+      - study-file.md
+      - modelling.md
+      - data-files.md
+      - immunity.md
+      - regions.md
+      - noise.md
+  - Work:
+      - fitting.md
+      - analysis.md
+      - hubs.md
+      - theory.md
+      - store.md
+      - clusters.md
+      - api.md
+  - Background:
+      - method.md
+      - papers.md
+      - performance.md
+      - design.md

@@ -1,0 +1,145 @@
+"""A fit as a team uses it: stored, stopped, spread over workers, scored, and run on."""
+
+import json
+import shutil
+import signal
+import subprocess
+import time
+
+import arviz
+import matplotlib
+import numpy as np
+import pytest
+import scoringrules
+import xarray as xr
+from distributed import Client
+from support import BIN, ROOT, gamma, simple, tsi, uniform
+
+import ensemble
+from ensemble import InputError, Study, StudyWarning
+
+TRUTH = {"r0": 1.9, "seed": 150, "remaining": 0.35, "risk_old": 0.1, "k": 60}
+
+
+@pytest.fixture
+def path(tmp_path):
+    return shutil.copytree(ROOT / "ensemble/examples/counts", tmp_path / "counts") / "study.toml"
+
+
+def assert_same(first, second):
+    for group in ("posterior", "posterior_predictive", "log_likelihood"):
+        xr.testing.assert_equal(first[group].dataset, second[group].dataset)
+
+
+def test_the_truth_is_recovered(fit):
+    for name, value in TRUTH.items():
+        assert 0.01 < (fit["posterior"][name] < value).mean() < 0.99, name
+
+
+def test_arviz_and_scoringrules_agree(fit, fit_path):
+    matplotlib.use("agg")
+    data = arviz.from_datatree(xr.open_datatree(fit_path, engine="zarr").load())
+    assert arviz.plot_trace(data, var_names="r0").size == 2 and np.isfinite(arviz.loo(data).elpd_loo)
+    table = ensemble.summary(fit).set_index("parameter")
+    theirs = {"r_hat": arviz.rhat(data), "ess_bulk": arviz.ess(data), "ess_tail": arviz.ess(data, method="tail")}
+    for column, found in theirs.items():
+        assert [found[name].item() for name in TRUTH] == pytest.approx(table[column][list(TRUTH)].tolist(), rel=1e-2)
+    draws = fit["predictions"]["admissions"].values.reshape(2000, -1).T.astype(float)
+    crps = scoringrules.crps_ensemble(
+        fit["held_out_data"]["admissions"].values, draws, estimator="nrg", backend="numpy"
+    )
+    assert ensemble.scores(fit)[["counts", "crps"]].values[0] == pytest.approx([28, crps.mean()])
+
+
+def test_a_killed_fit_resumes_to_the_same_draws_on_other_workers(fit, path):
+    code = "import ensemble.fitting.driver as d, ensemble.cli as c; d._SAVE_SECONDS = 0; c.main()"
+    running = subprocess.Popen(
+        [BIN / "python", "-c", code, "fit", path, "-o", out := path.parent / "fit", "--workers", "1"]
+    )
+    while not any("checkpoint" in str(own) and own.is_file() for own in out.glob("**/*")) and running.poll() is None:
+        time.sleep(0.02)
+    time.sleep(0.3)
+    running.send_signal(signal.SIGKILL)
+    assert running.wait() == -signal.SIGKILL
+    with pytest.raises(InputError, match="tsi fit"):
+        ensemble.open(out)
+    assert "Resuming" in tsi("fit", path, "-o", out, "--workers", 3).stderr
+    assert_same(ensemble.open(out), fit)
+
+
+def test_dask_gives_the_same_draws(fit, path):
+    with Client(processes=False, n_workers=2, threads_per_worker=1, dashboard_address=None) as client:
+        assert_same(ensemble.fit(path, client=client), fit)
+
+
+@pytest.mark.parametrize(
+    "file, old, new, named",
+    [
+        ("study.toml", "mean = 2, sd", "mean = 3, sd", "parameters.r0.mean"),
+        ("admissions.csv", "-10-01,", "-10-01,1", "admissions.data"),
+    ],
+)
+def test_changed_priors_or_data_are_refused_by_name(fit_path, path, file, old, new, named):
+    (path.parent / file).write_text((path.parent / file).read_text().replace(old, new))
+    with pytest.raises(InputError, match=named):
+        ensemble.fit(path, shutil.copytree(fit_path, path.parent / "fit"))
+
+
+def test_a_spent_budget_keeps_its_draws_and_exits_with_1(path):
+    path.write_text(path.read_text().replace("[fit]", "[fit]\nbudget = 3000"))
+    done = tsi("fit", path, "-o", path.parent / "fit")
+    assert done.returncode == 1 and "did not converge" in done.stderr
+    with pytest.warns(StudyWarning, match="not converged"):
+        ensemble.run(Study.load(path).update({"design.members": 8}), draws=path.parent / "fit")
+
+
+def test_the_summary_and_the_report(fit_path, tmp_path):
+    assert [row["parameter"] for row in json.loads(tsi("summary", fit_path, "--format", "json").stdout)] == list(TRUTH)
+    ensemble.report(ensemble.open(fit_path), tmp_path / "fit.html")
+    assert "Held-out" in (tmp_path / "fit.html").read_text()
+
+
+def walking(days, **sections):
+    seen = {"series": "infections", "period": 7, "data": {"x": [7, 14, 21], "y": [400, 700, 900]}}
+    return simple(
+        time={"days": days},
+        parameters={"drift": {"dist": "walk", "every": 7, "sd": 0.2}} | sections.pop("parameters", {}),
+        disease={"r_effective": "1.2 * exp(drift)", "generation_interval": gamma(5, 4)},
+        observations={"seen": seen},
+        **sections,
+    )
+
+
+def test_a_longer_run_goes_on_from_the_last_knot_and_may_add_noise():
+    fit = ensemble.fit(walking(21, fit={"draws": 400}))
+    runs = ensemble.run(walking(35, parameters={"more": uniform(0, 1)}, noise={"replicates": 2}), draws=fit)
+    knots = runs["parameters"][0, ::2].sel(parameter=[f"drift[{k}]" for k in (3, 4, 5)]).values
+    assert sorted(knots[:, 0]) == pytest.approx(sorted(fit["posterior"]["drift"].values[..., 2].ravel()))
+    assert np.diff(knots).std(axis=0) == pytest.approx([0.2, 0.2], rel=0.15) and runs.sizes["member"] == 800
+
+
+def regional(parameters, regions=("a", "b"), **sections):
+    data = {"x": [10, 20] * 2, "y": [90, 200, 150, 600], "region": ["a", "a", "b", "b"]}
+    return simple(
+        time={"days": 20},
+        population={"size": {"regions": dict.fromkeys(regions, 1e6)}},
+        parameters=parameters,
+        disease={"r0": "r0", "generation_interval": gamma(5, 4)},
+        observations={"seen": {"series": "infections", "period": 1, "data": data}},
+        **{"fit": {"draws": 400}} | sections,
+    )
+
+
+def test_regions_are_fitted_apart_unless_something_joins_them():
+    own = {"r0": uniform(1, 3) | {"each": "region"}}
+    apart, joint = ensemble.fit(regional(own)), ensemble.fit(regional(own, mobility={"travellers": [[0, 1], [1, 0]]}))
+    assert apart.attrs["by_region"] and not joint.attrs["by_region"]
+    means = [fit["posterior"]["r0"].mean(["chain", "draw"]).values for fit in (apart, joint)]
+    assert means[0] == pytest.approx(means[1], abs=0.01) and means[0][1] > means[0][0] + 0.2
+    assert not ensemble.fit(regional({"r0": uniform(1, 3)})).attrs["by_region"]
+
+
+def test_too_large_a_joint_fit_is_refused():
+    shared = {"mean": uniform(1, 3), "r0": {"dist": "lognormal", "mean": "mean", "sd": 0.2, "each": "region"}}
+    with pytest.warns(StudyWarning), pytest.raises(InputError, match="250"):
+        ensemble.fit(regional(shared, ["a", "b", *map(str, range(300))]))
