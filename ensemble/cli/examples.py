@@ -55,11 +55,15 @@ def _copied(sources: dict[str, Any], folder: Path) -> dict[str, bytes]:
     return found
 
 
-def _write(folder: Path, contents: dict[str, bytes]) -> None:
+def _check(folder: Path, contents: dict[str, bytes]) -> None:
     for target in (folder / name for name in contents):
         if folder.is_file() or (target.exists() and target.read_bytes() != contents[target.name]):
             taken = folder if folder.is_file() else target
             raise InputError(f"{taken}: exists and would be overwritten; choose another folder")
+
+
+def _write(folder: Path, contents: dict[str, bytes]) -> None:
+    _check(folder, contents)
     folder.mkdir(parents=True, exist_ok=True)
     for name, data in contents.items():
         (folder / name).write_bytes(data)
@@ -86,7 +90,12 @@ def example(name: str | None, folder: Path | None, download: bool, mirror: str |
         raise InputError("give either --data or --download, and --mirror only with --download")
     folder, sources = folder or Path(name), _toml(bundled[name] / "sources.toml")
     contents = {item.name: item.read_bytes() for item in bundled[name].iterdir() if item.is_file()}
-    if sources and (download or data):
+    if (download or data) and not sources:
+        click.echo(f"{name} needs no published data.", err=True)
+    elif download or data:
+        if _toml(folder / "sources.toml") == sources:  # a copy is there, perhaps edited, and only its data are wanted
+            contents = {}
+        _check(folder, contents)
         contents |= _copied(sources, data) if data else downloaded(sources, mirror or _PUBLISHER)
         click.echo(f"Data: {sources['credit']}.", err=True)
     _write(folder, contents)

@@ -19,7 +19,7 @@ _SCATTER = 0.05  # the sd among draws of the error in the log-likelihood. It shi
 @dataclass(frozen=True)
 class Errors:
     series: float  # as in a run
-    likelihood: float  # its sd among some draws
+    likelihood: float  # its sd among some draws, or NaN if that cannot be found
 
     def are_small(self, target: Target, margin: float = 1.0) -> bool:
         return self.series <= margin * target.spec.solver.tolerance and self.likelihood <= margin * _SCATTER
@@ -32,7 +32,7 @@ def errors_at(target: Target, plan: Plan, scores: Array) -> Errors:
         halved(target.spec, plan.without_short_cuts()),
     )
     if not trial.fits(finer):
-        return Errors(plan.error, 0.0)
+        return Errors(plan.error, math.nan)
     gaps = np.subtract(*(target.log_likelihood(own, scores)[0] for own in (plan, finer)))
     gaps = gaps[np.isfinite(gaps)]
     # A trigger that switches a day apart in one draw is no error of the step, so the largest gaps are left out.
@@ -58,12 +58,14 @@ def settled(target: Target, scores: Array) -> Plan:
     """The pilot's plan for these points, made finer until the likelihood is right too."""
     plan = run_pilot(target.study, {target.scenario: target.values(scores)}, len(scores)).plan
     for _ in range(5):
-        if errors_at(target, plan, scores).are_small(target):
+        if (errors := errors_at(target, plan, scores)).are_small(target):
             break
         if plan.depth > 1:
             plan = replace(plan, depth=1.0, settle=min(plan.settle, 2e-6))
         elif plan.precision != "float64":
             plan = plan.without_short_cuts()
-        elif not target.spec.solver.step:
+        elif not target.spec.solver.step and not math.isnan(errors.likelihood):
             plan = halved(target.spec, plan)
+        else:
+            break
     return plan

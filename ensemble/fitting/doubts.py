@@ -10,13 +10,12 @@ from ensemble.analysis.posterior import parameter_table, rows_table
 from ensemble.errors import listed
 from ensemble.fitting import stages
 from ensemble.fitting.accuracy import Errors
-from ensemble.fitting.stages import State
-from ensemble.fitting.target import Target, rows_of
+from ensemble.fitting.stages import Fits
+from ensemble.fitting.target import rows_of
 from ensemble.model.solving.results import Fates
 from ensemble.study.definition import Definition
 from ensemble.study.parameters import first
 
-Fits = list[tuple[Target, State]]
 _PRESSED = 0.1  # the share of draws within a quarter of an sd of a bound
 _FAR_OUT = 0.001  # the chance under the prior, or under the fitted band, below which a value is far out
 
@@ -61,6 +60,9 @@ def doubts(tree: xr.DataTree, study: Definition, fits: Fits, predictions: Fates)
 def _of_the_step(fits: Fits) -> Iterator[str]:
     for target, state in fits:
         if state.errors and not (errors := Errors(*state.errors)).are_small(target, margin=2):
+            if np.isnan(errors.likelihood):
+                yield "solver: half the step would not fit in memory, so the likelihood's error was not checked"
+                return
             sizes = f"{errors.series:.1e} in the series, and of {errors.likelihood:.2g} in the log-likelihood"
             yield f"solver: at the posterior, a step of {state.plan.step:g} has an error of {sizes}; give a smaller one"
             return

@@ -3,6 +3,7 @@
 import json
 import warnings
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -10,10 +11,11 @@ import xarray as xr
 from ensemble.analysis.posterior import checked_fit, columns_of
 from ensemble.errors import StudyWarning, listed
 from ensemble.execution.changes import differences
+from ensemble.fitting.target import scenario_of
 from ensemble.store.metadata import study_from
 from ensemble.study.definition import Definition
 
-_MODEL = ("population", "contacts", "disease", "stages", "outcomes", "initial", "immunity", "mobility")
+_MODEL = ("population", "contacts", "disease", "stages", "initial", "immunity", "mobility", "by_region")
 
 
 def _check(study: Definition, fitted: Definition, names: list[str]) -> None:
@@ -39,12 +41,29 @@ def _check(study: Definition, fitted: Definition, names: list[str]) -> None:
                 )
 
 
+def _model(study: Definition, fitted: Definition) -> dict[str, Any]:
+    """What the fit rests on, as a study has it. More outcomes, parameters and interventions are no change."""
+    sections, spec = json.loads(study.json), fitted.spec
+    scenario, certain = (
+        spec.scenarios[scenario_of(spec)],
+        [n for n in spec.parameters if n not in fitted.sampler.priors],
+    )
+    parts = {"outcomes": list(spec.outcomes), "parameters": certain, "interventions": scenario.interventions}
+    found = {key: {name: sections.get(key, {}).get(name) for name in own} for key, own in parts.items()}
+    return found | {key: sections.get(key) for key in _MODEL}
+
+
 def _doubts(study: Definition, fitted: Definition, fit: xr.DataTree) -> list[str]:
-    old, new = ({key: json.loads(own.json).get(key) for key in _MODEL} for own in (fitted, study))
     found = [] if fit.attrs["converged"] else ["the fit has not converged, so these runs may not be of the posterior"]
-    changes = [change for change in differences(old, new, "") if not change.endswith("(added)")]
-    if changes and study.spec.regions == fitted.spec.regions:
-        found.append(f"the study differs from the fitted one in {listed(changes, 6)}, so it may no longer fit the data")
+    pairs, changes = [(fitted, study)], list[str]()
+    if study.spec.regions != fitted.spec.regions:
+        pairs = [(fitted.of_region(label), study.of_region(label)) for label in study.spec.regions]
+        changes += ["its regions"] * (fitted.spec.joins_regions or not study.spec.regions)
+    for old, new in pairs:
+        changes += differences(_model(old, old), _model(new, old), "")
+    if changes:
+        named = listed(dict.fromkeys(changes), 6)
+        found.append(f"the study differs from the fitted one in {named}, so it may no longer fit the data")
     return found
 
 

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ensemble.fitting import doubts, stages
-from ensemble.fitting.stages import State
+from ensemble.fitting import accuracy, doubts, stages
+from ensemble.fitting.stages import Fits
 from ensemble.fitting.target import Target, rows_of, settings_of
+from ensemble.model.accuracy.pilot import run_pilot
 from ensemble.model.batch import Array, Batch
 from ensemble.model.grid import Plan, output_times
 from ensemble.model.parts.observations import Counts
@@ -19,7 +20,6 @@ from ensemble.study.designs import KEY, Sampler, select
 from ensemble.study.parameters import Values, chance_of
 from ensemble.study.sequences import scattered
 
-Fits = list[tuple[Target, State]]
 _WEEKDAYS = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
 _BANDS = [0.05, 0.25, 0.5, 0.75, 0.95]
 _FOR_R = 200  # draws
@@ -40,15 +40,15 @@ def _scores(sampler: Sampler, size: int, fits: Fits, seed: int) -> Values:
     return found
 
 
-def _parameters(sampler: Sampler, scores: Values, lead: tuple[int, int], scenario: str) -> tuple[xr.Dataset, Values]:
+def _parameters(whole: Target, scores: Values, lead: tuple[int, int]) -> tuple[xr.Dataset, Values]:
     """As drawn, with those that are worked out from them. And every value in the scenario."""
+    sampler, fixed = whole.sampler, whole.spec.scenarios[whole.scenario].parameters
     drawn = sampler.from_chances({name: chance_of(sampler.priors[name], own) for name, own in scores.items()}, {})
-    values, found = (
-        sampler.complete(drawn, scenario),
-        xr.Dataset(coords={"chain": range(lead[0]), "draw": range(lead[1])}),
-    )
-    for name in (name for name in sampler.names if len((values | drawn)[name]) > 1):
-        own, coords = (values | drawn)[name], dict[str, Any]()
+    values = sampler.complete(drawn, whole.scenario)
+    shown = values | {name: own for name, own in drawn.items() if name in whole.shapes or name not in fixed}
+    found = xr.Dataset(coords={"chain": range(lead[0]), "draw": range(lead[1])})
+    for name in (name for name in sampler.names if len(shown[name]) > 1):
+        own, coords = shown[name], dict[str, Any]()
         if sampler.regions:
             own, coords = (own, {"region": sampler.regions}) if own.shape[1] > 1 else (own[:, 0], {})
         if parts := sampler.parts(name):
@@ -115,11 +115,11 @@ def _fitted_r(whole: Target, plan: Plan, values: Values, size: int) -> xr.Datase
 def tree_of(study: Definition, fits: Fits, attrs: dict[str, Any]) -> xr.DataTree:
     sampler, seed, whole = study.sampler, settings_of(study.spec).seed, Target(study, with_held_out=True)
     lead = stages.draws_of(*fits[0]).shape[:2]
-    size, plan = (
-        lead[0] * lead[1],
-        min((state.plan for _, state in fits), key=lambda plan: (plan.step, plan.precision == "float32", plan.depth)),
-    )
-    posterior, values = _parameters(sampler, scores := _scores(sampler, size, fits, seed), lead, whole.scenario)
+    size, plan = lead[0] * lead[1], fits[0][1].plan
+    posterior, values = _parameters(whole, scores := _scores(sampler, size, fits, seed), lead)
+    if len(fits) > 1 or rows_of(study.spec, held_out=True):  # no fit's plan has seen all of these regions and days
+        some = np.linspace(0, size - 1, accuracy.MEMBERS).astype(int)
+        plan = run_pilot(whole.study, {whole.scenario: select(values, some)}, len(some)).plan
     keys = {KEY: sampler.shaped(scattered(seed, np.arange(size), "fit"))}
     predicted = whole.solve(plan, values | keys, size, _predicted, 2)
     groups = dict(_of_data(study, whole, predicted.arrays, lead))
@@ -145,12 +145,12 @@ def tree_of(study: Definition, fits: Fits, attrs: dict[str, Any]) -> xr.DataTree
         "sample_stats": xr.Dataset(stats),
         "fitted": _fitted_r(whole, plan, values, size),
     }
-    groups["prior"] = _parameters(sampler, _scores(sampler, size, [], seed), (1, size), whole.scenario)[0]
+    groups["prior"] = _parameters(whole, _scores(sampler, size, [], seed), (1, size))[0]
     chains = [chain for _, state in fits for chain in state.chains]
     attrs = attrs | {
         "fitted": {name: knots if sampler.priors[name].is_walk else 0 for name, knots in fitted.items()},
         "by_region": len(fits) > 1 or len(fits[0][0].spec.regions) < len(sampler.regions),
-        "step": plan.step,
+        "step": max(state.plan.step for _, state in fits),
         "error_estimate": max(
             (state.errors[0] for _, state in fits if state.errors and np.isfinite(state.errors[0])), default=None
         ),

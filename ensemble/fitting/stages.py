@@ -55,6 +55,7 @@ class State:
         return sum(chain.solves for chain in self.chains)
 
 
+Fits = list[tuple[Target, State]]  # a whole study's, or each region's
 Spread = Callable[[Order, list[Chain]], list[Chain]]  # has an order carried out for every chain
 
 
@@ -70,9 +71,13 @@ def carry_out(target: Target, order: Order, numbers: list[int], own: list[Chain]
 
 
 def budget_of(target: Target) -> int:
-    return settings_of(target.spec).budget or 150_000 * (target.size + 20) * max(
-        settings_of(target.spec).draws // 2000, 1
-    )
+    settings = settings_of(target.spec)
+    return settings.budget or 75 * (target.size + 20) * max(settings.draws, 2000)
+
+
+def _may_temper(target: Target, state: State) -> bool:
+    """Once, as a way out, and only in few dimensions."""
+    return not state.tempered and target.size <= 40
 
 
 def is_over(target: Target, state: State) -> bool:
@@ -101,7 +106,7 @@ def _passes(draws: Array) -> bool:
 
 
 def draws_of(target: Target, state: State) -> Array:
-    """Those that are kept. Where they are fewer than were judged, they are a random part, which passes too if one does."""
+    """Those that are kept. If fewer than were judged, they are a random part: one that passes too, if any does."""
     settings, judged = settings_of(target.spec), _judged(target, state)
     if (kept := math.ceil(settings.draws / settings.chains)) == judged.shape[1]:
         return judged
@@ -207,7 +212,7 @@ def _adapt(target: Target, state: State, spread: Spread) -> State:
         state, gap=min(math.ceil(-math.log(_MEMORY) / rate), 4 * state.gap), forgotten=state.forgotten + rate * moves
     )
     if was_stale or state.forgotten < 5 or not np.isfinite(after).all() or _is_drifting(state):
-        is_stuck = state.stage > 20 and not state.tempered and target.size <= 40
+        is_stuck = state.stage > 20 and _may_temper(target, state)
         return replace(state, phase="temper" if is_stuck else "adapt")
     state, is_changed = _checked(target, state)
     return replace(state, phase="adapt" if is_changed else "sample", moved=0, fresh=1)
@@ -229,7 +234,7 @@ def _sample(target: Target, state: State, spread: Spread) -> State:
         state, is_changed = _checked(target, state)
         return replace(state, phase="adapt" if is_changed else "done")
     state = replace(state, rounds=state.rounds + 1)
-    if np.nanmax(r_hat(draws)) > 1.1 and not state.tempered and target.size <= 40:
+    if np.nanmax(r_hat(draws)) > 1.1 and _may_temper(target, state):
         return replace(state, phase="temper")
     if state.rounds % 3 == 0:
         return replace(state, phase="adapt", forgotten=0.0)

@@ -72,7 +72,7 @@ def _cut_down(spec: Spec, rows: Rows) -> Spec:
     for name in reversed(names.outcome_order(spec)):
         wanted |= {name, spec.outcomes[name].follows or name} if {name, f"{name}_new"} & wanted else set()
     times = np.unique(np.concatenate([of_data(spec, name, own).times for name, own in rows.items()]))
-    if (every := float(common_divisor(1, *times))) < 1 / 200:
+    if (every := float(common_divisor(1, *times, *(spec.observations[name].period or 1 for name in rows)))) < 1 / 200:
         raise InputError("observations: the data's times share no step of 1/200 day or more; round them")
     return replace(
         spec,
@@ -134,7 +134,8 @@ class Target:
     @cached_property
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """Of the chances of each prior that is fitted. A walk has only the steps up to the last datum."""
-        found, needed = {}, self.sampler.behind(self._used)
+        found, fixed = {}, self.spec.scenarios[self.scenario].parameters
+        needed = (self.sampler.behind(self._used, fixed) - set(fixed)) | self.sampler.behind(uses(*fixed.values()))
         for name, prior in self.sampler.priors.items():
             shape = self.sampler.chance_shape(name)
             found[name] = (*shape[:-1], min(prior.knots(self.spec.time.days), shape[-1])) if prior.is_walk else shape

@@ -1,12 +1,11 @@
 """The cohort scheme from the first step to the last."""
 
+from kernels.cohort.level import level_across, scale_hazard
 from kernels.cohort.step import (
     close_step,
     infect,
-    level_across,
     needs_turn,
     open_step,
-    scale_hazard,
     slept_through,
     update_pressure,
 )
@@ -31,9 +30,10 @@ def _take_step(problem: Problem, state: State, work: Work, n: int) -> None:
             active = active & needs_turn(problem, unsettled, cohort_moved)
             if not any_lane(active):
                 break
-        mix(problem.contacts, work)  # (3)
-        scale_hazard(problem.given_r, work, level_across(problem.given_r, problem, state, work, n, active))
-        cohort_moved = infect(problem, state, work, n, turn, active)  # (4), (5)
+        mix(problem.contacts, work)  # the sum in (3)
+        level = level_across(problem.given_r, problem, state, work, n, active)  # b, under a given R(t)
+        scale_hazard(problem.given_r, work, level)
+        cohort_moved = infect(problem, state, work, n, turn, active)  # (3), (4), (5)
     mark_diverged(problem, active)
 
 

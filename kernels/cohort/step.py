@@ -1,12 +1,11 @@
 """One step of the cohort scheme, piece by piece. The numbers are those of the equations in docs/method.md."""
 
+from kernels.cohort.level import level_unsettled
 from kernels.parts.absence import count_mixing, over_people, sum_absence
-from kernels.parts.doses import unprotected_at
-from kernels.parts.given_r import GivenR, level_for_unit_r
 from kernels.parts.history import convolve
 from kernels.parts.immunity import Immunity, close_classes, doses_unsettled, infect_classes, open_classes, set_hazard
 from kernels.parts.infectiousness import sum_history
-from kernels.parts.linear import THIRD, Pair, infected_share, product, realisable, reciprocal
+from kernels.parts.linear import THIRD, Pair, infected_share, realisable, reciprocal
 from kernels.parts.noise import Noise, draw_generation, forget_draws, goes_on, is_dormant, record_infectiousness
 from kernels.parts.problem import Problem, record
 from kernels.parts.start import susceptible
@@ -14,8 +13,6 @@ from kernels.parts.state import INFECTIONS, State, Work
 from kernels.parts.timed import share_out
 from kernels.vectors.jit import inline
 from kernels.vectors.lanes import Lanes, Mask, at_least, at_most, every_lane, splat, where
-
-_GAUSS = 3**-0.5
 
 
 @inline
@@ -89,44 +86,6 @@ def update_pressure(problem: Problem, state: State, work: Work, n: int) -> Mask:
 
 
 @inline
-def _exposed_mass(
-    immunity: Immunity | None, problem: Problem, state: State, work: Work, n: int, g: int, x: float
-) -> Lanes:
-    """S times the integral of A, at x in the step."""
-    mass = problem.given_r.mass[n]  # type: ignore[union-attr]
-    if immunity is None:
-        infected_so_far = work.cohort[g, 0] * ((1 + x) / 2) - work.cohort[g, 1] * ((1 - x * x) / 4)
-        left = at_least(susceptible(problem.start, state, n, g) - infected_so_far, 0.0)
-        return left * unprotected_at(problem.doses, n, g, x, left) * (mass[0, g, 0] + mass[0, g, 1] * x)
-    exposed, total = immunity.kinds.exposed, splat(0.0, mass)
-    for b in range(exposed.shape[0]):
-        total += at_least(exposed[b, g, 0] + exposed[b, g, 1] * x, 0.0) * (mass[b, g, 0] + mass[b, g, 1] * x)
-    return total
-
-
-@inline
-def level_across(given: GivenR | None, problem: Problem, state: State, work: Work, n: int, active: Mask) -> Pair:
-    """Under a given R(t), b(t) from the step's two Gauss points. Otherwise b is among the factors, and this is 1."""
-    b0 = b1 = splat(0.0, work.hazard)
-    if given is None:
-        return b0 + 1.0, b1
-    for x in (-_GAUSS, _GAUSS):
-        for g in range(given.spread.shape[0]):
-            per_head = work.per_head[g, 0] + work.per_head[g, 1] * x
-            given.spread[g] = _exposed_mass(problem.immunity, problem, state, work, n, g, x) * per_head
-        b = level_for_unit_r(given, problem.clock.tolerance, n == 0, active)
-        b0, b1 = b0 + 0.5 * b, b1 + 1.5 * x * b
-    return b0, b1
-
-
-@inline
-def scale_hazard(given: GivenR | None, work: Work, level: Pair) -> None:
-    if given is not None:
-        for g in range(given.spread.shape[0]):
-            work.hazard[g, 0], work.hazard[g, 1] = product(level[0], level[1], work.hazard[g, 0], work.hazard[g, 1])
-
-
-@inline
 def _infect_group(
     immunity: Immunity | None,
     problem: Problem,
@@ -166,11 +125,11 @@ def _infect_classes(
 
 @inline
 def infect(problem: Problem, state: State, work: Work, n: int, turn: int, active: Mask) -> Lanes:
-    """The step's cohort from its hazard. Returns how far it moved, as a share of the people."""
+    """The rest of (3), and then (4) and (5). Returns how far the cohort moved, as a share of the people."""
     moved = splat(0.0, work.hazard)
     for g in range(work.cohort.shape[0]):
         before, susceptibility = work.cohort[g, 0], problem.contacts.susceptibility[g]
-        h0 = at_least(work.imports[0] + susceptibility * work.hazard[g, 0], 0.0)
+        h0 = at_least(work.imports[0] + susceptibility * work.hazard[g, 0], 0.0)  # (3)
         h1 = work.imports[1] + susceptibility * work.hazard[g, 1]
         _infect_group(problem.immunity, problem, state, work, g, (h0, h1), n, turn, active)
         moved += abs(work.cohort[g, 0] - before) * work.per_head[g, 0]
@@ -178,14 +137,6 @@ def infect(problem: Problem, state: State, work: Work, n: int, turn: int, active
 
 
 @inline
-def _level_unsettled(given: GivenR | None, cohort_moved: Lanes, tolerance: float) -> Mask:
-    """b(t) depends on S within the step, so under a given R(t) the cohort must settle as well as the pressure."""
-    if given is None:
-        return ~every_lane(cohort_moved)
-    return cohort_moved > tolerance
-
-
-@inline
 def needs_turn(problem: Problem, unsettled: Mask, cohort_moved: Lanes) -> Mask:
-    unsettled = unsettled | _level_unsettled(problem.given_r, cohort_moved, problem.clock.tolerance)
+    unsettled = unsettled | level_unsettled(problem.given_r, cohort_moved, problem.clock.tolerance)
     return goes_on(problem.noise, doses_unsettled(problem.immunity, unsettled, problem.clock.tolerance))

@@ -1,6 +1,7 @@
 """The cohort scheme for regions that depend on each other. They take each part of each step side by side."""
 
-from kernels.cohort.step import close_step, infect, level_across, needs_turn, open_step, scale_hazard, update_pressure
+from kernels.cohort.level import level_across, scale_hazard
+from kernels.cohort.step import close_step, infect, needs_turn, open_step, update_pressure
 from kernels.parts import travel as moves
 from kernels.parts.contacts import mix
 from kernels.parts.immunity import count_exposed

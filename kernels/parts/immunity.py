@@ -141,11 +141,19 @@ def _entries(classes: Classes, k: int, g: int) -> Pair:
 
 
 @inline
-def _as_if_from_the_start(e0: Lanes, e1: Lanes, hazard: Lanes, undosed: Packed) -> Pair:
+def _as_if_from_the_start(entries: Pair, hazard: Pair, undosed: Packed) -> Pair:
     """Entries, raised by the losses that they missed, so that the whole step's losses can then act on everyone."""
-    half, inverse = 0.5 * at_most(at_least(hazard, 0.0), 1.0), 1.0 / at_least(undosed[0], 0.2)
-    growth = (1.0 + half * (1.0 + half * (2 / 3))) * inverse
-    return product(e0, e1, growth, growth * (half - undosed[1] * inverse))
+    half, inverse = 0.5 * at_most(at_least(hazard[0], 0.0), 1.0), 1.0 / at_least(undosed[0], 0.2)
+    tilt = undosed[1] * inverse
+    bend = at_least(tilt * (tilt - half) * (1 / 3) - hazard[1] * (1 / 6), -0.5)
+    growth = (1.0 + half * (1.0 + half * (2 / 3))) * (1.0 + bend) * inverse
+    return product(entries[0], entries[1], growth, growth * (half - tilt))
+
+
+@inline
+def _hazard_met(lines: Packed, shape: Lanes, hazard: Packed) -> Pair:
+    """By those at an age where P is `shape`."""
+    return product(lines[0, 0] - lines[1, 0] * shape, lines[0, 1] - lines[1, 1] * shape, hazard[0], hazard[1])
 
 
 @inline
@@ -170,8 +178,8 @@ def _begin_class(ages: Ages, classes: Classes, campaigns: Campaigns, k: int, n: 
         lines, undosed = classes.lines[classes.protection[k, g], n], campaigns.undosed[campaigns.schedule[k, g], n]
         e0, e1 = _entries(classes, k, g)
         if has_entries:
-            met = (lines[0, 0] - lines[1, 0] * ages.shape[g, ages.cells[k], 0]) * h0
-            e0, e1 = _as_if_from_the_start(e0, e1, met, undosed)
+            met = _hazard_met(lines, ages.shape[g, ages.cells[k], 0], classes.hazard[g])
+            e0, e1 = _as_if_from_the_start((e0, e1), met, undosed)
         own[ENTRIES], own[ENTRIES + 1], own[PEOPLE], own[PEOPLE + 1] = e0, e1, 0.0, 0.0
         own[UNINFECTED], own[UNINFECTED + 1] = _uninfected(lines[0, 0], h0, h1)
         own[OPEN], own[OPEN + 1], own[FADING], own[FADING + 1] = lines[0, 0], lines[0, 1], lines[1, 0], lines[1, 1]
@@ -351,15 +359,12 @@ def close_classes(immunity: Immunity | None, state: State, n: int, now: int, eve
         entered = state.cohorts[classes.entries[k]]
         for g in range(classes.hazard.shape[0]):
             lines, undosed = classes.lines[classes.protection[k, g], n], campaigns.undosed[campaigns.schedule[k, g], n]
-            hazard = product(lines[0, 0], lines[0, 1], classes.hazard[g, 0], classes.hazard[g, 1])[0]
-            entries, lost = (entered[g, now, 0], entered[g, now, 1]), classes.current[g, PEOPLE]
+            own, lost = classes.hazard[g], classes.current[g, PEOPLE]
+            met = _hazard_met(lines, ages.shape[g, ages.cells[k], 0], own)
+            entries = _as_if_from_the_start((entered[g, now, 0], entered[g, now, 1]), met, undosed)
             if ages.in_phases[k]:
-                pass_phases(
-                    ages, k, g, hazard, undosed[2], _as_if_from_the_start(entries[0], entries[1], hazard, undosed), lost
-                )
+                pass_phases(ages, k, g, met[0], undosed[2], entries, lost)
                 continue
-            spared = product(lines[1, 0], lines[1, 1], classes.hazard[g, 0], classes.hazard[g, 1])[0]
-            entries = _as_if_from_the_start(
-                entries[0], entries[1], hazard - spared * ages.shape[g, ages.cells[k], 0], undosed
-            )
+            hazard = product(lines[0, 0], lines[0, 1], own[0], own[1])[0]
+            spared = product(lines[1, 0], lines[1, 1], own[0], own[1])[0]
             grow_older(ages, k, g, hazard, spared, undosed[2], entries, lost)

@@ -20,7 +20,7 @@ class State(NamedTuple):
 class Work(NamedTuple):
     """The quantities of the current step, in the symbols of docs/method.md."""
 
-    factors: Packed  # (term, channel, 2): u, by which measures and modulation multiply transmission
+    factors: Packed  # (term, channel, 2): b times u, the line of the measures and the modulation
     imports: Packed  # (2): their force of infection, times the step
     older: Packed  # (term, group, 2): F, from lag 1 on
     distant: Packed  # (term, group, AHEAD, 2): the part of that which is summed for several steps at once

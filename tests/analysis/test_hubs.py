@@ -180,3 +180,11 @@ def test_the_rsv_hub_reads_it(tmp_path):
     counts = table.groupby(["target", "output_type"]).size()
     assert counts["inc hosp", "sample"] == 5 * 45 * 8 * 300 and counts["cum hosp", "quantile"] == 5 * 45 * 8 * 23
     assert counts["peak time hosp", "cdf"] == 5 * 45 and not table["value"].isna().any()
+
+
+def test_regions_are_never_summed_under_a_code_unasked(runs, tmp_path):
+    own = task(needed("inc hosp"), {"mean": kind(True)}, location=needed("48"), horizon=needed("1", "2"))
+    with pytest.raises(InputError, match="its locations are 48"):
+        ensemble.hubverse(runs, tmp_path / "out.csv", hub=write_hub(tmp_path, own), **NAMES)
+    ensemble.hubverse(runs, tmp_path / "out.csv", hub=write_hub(tmp_path, own), location="48", **NAMES)
+    assert set(pd.read_csv(tmp_path / "out.csv")["horizon"]) == {1, 2}

@@ -15,7 +15,7 @@ from contextlib import suppress
 
 import psutil
 import pytest
-from support import BIN, assert_same_results, tsi, write_study
+from support import BIN, assert_same_results, command, tsi, write_study
 
 import ensemble
 from ensemble.execution.clusters import ClusterFile
@@ -365,8 +365,7 @@ def test_a_store_on_s3(store, start, tmp_path):
     s3("rm('runs/wave.zarr/infected/c/1/1/0/0')")
     assert tsi("status", arguments[-1], "--verify", env=environment).returncode == 1
     assert "Resuming: 336 done" in tsi(*arguments, env=environment).stderr
-    assert tsi("summary", arguments[-1], env=environment).stdout == tsi("summary", store).stdout
-    before = tsi("summary", arguments[-1], env=environment).stdout
+    before = command("summary", store).stdout
     other = ["run", write_study(tmp_path, ("= 200", "= 2")), "-o", "s3://runs/wav[e].zarr", "--overwrite"]
     assert not any(tsi(*other, env=environment).returncode for _ in range(2))
     assert tsi("summary", arguments[-1], env=environment).stdout == before

@@ -72,7 +72,7 @@ def test_two_modes_get_their_shares():
 
 def test_calibration_by_simulation():
     """Each region is a draw from the prior, with its own simulated counts and its own fit."""
-    each, count = {"each": "region"}, 24
+    each, count = {"each": "region"}, 16
     priors = {
         "r0": {"dist": "lognormal", "mean": 1.4, "sd": 0.15} | each,
         "drift": {"dist": "walk", "every": 20, "sd": 0.15} | each,

@@ -143,3 +143,27 @@ def test_too_large_a_joint_fit_is_refused():
     shared = {"mean": uniform(1, 3), "r0": {"dist": "lognormal", "mean": "mean", "sd": 0.2, "each": "region"}}
     with pytest.warns(StudyWarning), pytest.raises(InputError, match="250"):
         ensemble.fit(regional(shared, ["a", "b", *map(str, range(300))]))
+
+
+@pytest.mark.parametrize(
+    "change",
+    [{"disease.generation_interval.mean": 9}, {"interventions.distancing.start": 20}, {"disease.modulation": 0.9}],
+)
+def test_a_run_that_undoes_its_fit_is_warned_of(fit, path, change):
+    with pytest.warns(StudyWarning, match=f"differs from the fitted one in {next(iter(change))}"):
+        ensemble.run(Study.load(path).update(change | {"design.members": 2}), draws=fit)
+
+
+def test_what_the_scenario_fixes_is_not_fitted():
+    parameters = {"base": uniform(1, 3), "boost": uniform(0, 9), "r0": "base * boost"}
+    fit = ensemble.fit(regional(parameters, scenarios={"known": {"parameters": {"boost": 1}}}))
+    assert list(fit.attrs["fitted"]) == ["base"] and "boost" not in fit["posterior"]
+
+
+def test_a_held_out_datum_between_steps():
+    seen = {"series": "infected", "noise": "normal", "sd": 1, "data": {"x": [10, 20.5], "y": [900, 0]}}
+    disease = {"r0": "r0", "generation_interval": gamma(5, 4)}
+    study = simple(parameters={"r0": uniform(1, 3)}, disease=disease, observations={"seen": seen}, fit={"until": 15})
+    fit = ensemble.fit(study)
+    run = ensemble.solve(study.update({"output.every": 0.5}), {"r0": fit["posterior"]["r0"].mean().item()})
+    assert fit["predictions"]["seen"].mean().item() == pytest.approx(run["infected"].sel(time=20.5).item(), rel=1e-3)

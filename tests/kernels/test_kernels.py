@@ -13,6 +13,7 @@ from support import assert_same_results, write_study
 from kernels.vectors.functions import exp, log
 from kernels.vectors.jit import kernel
 from kernels.vectors.packed import empty, pack, unpack
+from kernels.vectors.processor import VECTOR_BYTES
 from kernels.weights import spectrum
 
 
@@ -84,10 +85,10 @@ def test_a_damaged_or_full_cache_means_compiling_again(tmp_path):
     assert file.stat().st_size > 2000
 
 
-def test_freshly_compiled_and_cached_kernels_agree_to_the_bit(tmp_path):
+def test_a_fresh_compile_for_another_vector_width_agrees_to_the_bit(tmp_path):
     code = "import ensemble, sys; ensemble.run(sys.argv[1], sys.argv[2])"
     study = write_study(tmp_path, ("[design]", "[output]\nseries = []\ncube = false\n[design]"))
-    for name in ("cold", "warm"):
-        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
-        subprocess.run([sys.executable, "-c", code, study, tmp_path / name], env=environment, check=True)
-    assert_same_results(tmp_path / "cold", tmp_path / "warm")
+    other = {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "TSI_VECTOR_BYTES": str(96 - VECTOR_BYTES)}
+    for name, settings in (("fresh", other), ("cached", {})):
+        subprocess.run([sys.executable, "-c", code, study, tmp_path / name], env=os.environ | settings, check=True)
+    assert_same_results(tmp_path / "fresh", tmp_path / "cached")

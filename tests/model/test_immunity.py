@@ -63,9 +63,7 @@ def _erlang_ode(days):
     return {"infections": np.diff(found[7], prepend=0), "waned": found[6], "vaccinated": found[5]}
 
 
-@pytest.mark.parametrize(
-    "delay, least", [(gamma(30, 2), 3.7), ({"dist": "gamma", "mean": 30, "sd": 30 / 2**0.5}, 3)], ids=["phases", "ages"]
-)
+@pytest.mark.parametrize("delay, least", [(gamma(30, 2), 3.7), (gamma(30, 2 + 1e-10), 3)], ids=["phases", "ages"])
 def test_the_order_with_waning_and_doses(delay, least):
     immunity = {
         "recovered": {"protection": 1, "to": {"waned": {"after": delay}}},
@@ -203,5 +201,5 @@ def test_phases_and_ages_agree_from_a_start_part_way_through():
         immunity = {"immune": {"initial": 0.5, "since": [0, 40, 80], "protection": 0.9, "to": exits}, "waned": {}}
         return one(aged(disease=DISEASE | {"recovery": "immune"}, immunity=immunity, solver={"step": 0.5}))
 
-    phases, ages = run(gamma), run(lambda mean, shape: {"dist": "gamma", "mean": mean, "sd": mean / shape**0.5})
+    phases, ages = run(gamma), run(lambda mean, shape: gamma(mean, shape + 1e-10))
     assert all(error(ages[name], phases[name]) < 5e-5 for name in ("infections", "immune", "waned_new"))

@@ -76,7 +76,7 @@ def locations(
         raise InputError(f"{hub.file}: {unknown('location', code, allowed)}")
     for label in (label for label in given.values() if label not in regions):
         raise InputError(unknown("region", label, regions))
-    if not allowed or (len(allowed) == 1 and allowed[0] not in [*regions, *given]):
+    if not allowed or (len(allowed) == 1 and not regions):
         return {next(iter(allowed), None): None}
     found: dict[Label | None, str | None] = {
         code: given.get(code, code) for code in allowed if code in [*given, *regions]

@@ -1,6 +1,7 @@
 """Hubverse output in the usual columns, with the study's own labels, for when there is no `tasks.json`."""
 
 import datetime
+import warnings
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -9,10 +10,12 @@ import xarray as xr
 
 from ensemble.analysis.blocks import across_members, slabs, tidy
 from ensemble.analysis.export import ROWS
+from ensemble.analysis.hubs.matching import Target
 from ensemble.analysis.hubs.tasks import horizons
 from ensemble.analysis.selection import series_of, study_of
 from ensemble.analysis.uncertainty import sorted_quantiles
-from ensemble.errors import InputError
+from ensemble.errors import InputError, StudyWarning
+from ensemble.study import names
 
 QUANTILES = np.array([0.01, 0.025, *(np.arange(1, 20) / 20), 0.975, 0.99])
 _COLUMNS = "origin_date scenario_id target horizon location age_group output_type output_type_id value"
@@ -47,8 +50,15 @@ def pieces(
 def _array(results: xr.Dataset, target: str, name: str, origin: datetime.date, location: str | None) -> xr.DataArray:
     """(scenario, member, target, horizon, location, age_group), with the sum of the groups as `all`."""
     weeks = series_of(results, name, by_group=True, weekly=True)
+    spec = study_of(results).spec
+    if (form := Target(target, name).form) != "weekly" and target != name:
+        doubt = f"{target} reads as a {form} target, but without --hub it gets the weekly values of {name}"
+        warnings.warn(doubt, StudyWarning, stacklevel=6)
+    if name in names.ungrouped(spec) and "region" in weeks.dims and (location or not results.attrs.get("by_region")):
+        raise InputError(f"{name} cannot be summed over regions; pass --by-region, and no --location")
     if "group" not in weeks.dims:
-        weeks = weeks.expand_dims(group=["all"], axis=-1)
+        some = spec.observations[name].groups if name in spec.observations else None
+        weeks = weeks.expand_dims(group=[" and ".join(some or ["all"])], axis=-1)
     elif "all" not in weeks["group"].values and weeks["group"].values.tolist() == study_of(results).groups:
         weeks = xr.concat([weeks, weeks.sum("group", skipna=False).expand_dims(group=["all"], axis=-1)], "group")
     if "region" not in weeks.dims:

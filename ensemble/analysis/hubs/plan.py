@@ -153,7 +153,7 @@ class Plan:
             season = horizons([date for label in ids if (date := as_date(label))], origin).tolist()
             weeks = needed = sorted(set(season)) or [int(h) for h in self.hub.allowed("horizon") if int(h) > 0] or have
         else:
-            weeks, needed = [int(h) for h in values.allowed if h in have], [int(h) for h in values.needed]
+            weeks, needed = [int(h) for h in values.allowed if int(h) in have], [int(h) for h in values.needed]
             needed = needed or [int(h) for h in values.allowed[:1] * (not weeks)]
             needed += [1] * (target.form == "cumulative")
             if not values.allowed:

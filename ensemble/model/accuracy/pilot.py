@@ -144,10 +144,11 @@ def _check_pairs(spec: Spec) -> None:
     flows = {
         series for name, own in spec.outcomes.items() if own.flow_in is not None for series in (name, f"{name}_new")
     }
-    for name in (
-        name for name, own in spec.observations.items() if own.series in flows and 1 % exact(spec.output.every)
-    ):
-        raise InputError(f"observations.{name}: an outcome with flow_in is known only at outputs; use output.every = 1")
+    lengths = {
+        name: common_divisor(1, own.period or 1) for name, own in spec.observations.items() if own.series in flows
+    }
+    for name in (name for name, length in lengths.items() if length % exact(spec.output.every)):
+        raise InputError(f"observations.{name}: an outcome with flow_in is known only at outputs; lower output.every")
     used = uses(surface) if isinstance(surface := spec.disease.infectiousness, str) else set()
     if spec.mobility and "t" in used and used & {*spec.by_region, *Parameters(spec, spec.design.draws or ()).regional}:
         cure = "put its change with time into disease.modulation"

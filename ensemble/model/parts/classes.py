@@ -220,6 +220,8 @@ def curves_to_follow(batch: Batch, name: str) -> list[tuple[Array, float]]:
     # They are measured to err by about a twentieth of this. It falls with the step, so as to keep the scheme's order.
     tolerance = min(5 * batch.spec.solver.tolerance, 0.03 * min(max(step, 1 / 8), 0.8) ** 4)
     own = ImmuneClass(batch, name, AgeCells((1,) * _steps_to_cover(batch, name), step), sampled=True)
+    if own.since.any():  # people who start inside a cell are blurred across its edges at once
+        tolerance /= 8
     if own.chains:
         return [(np.zeros((1, 1, 4)), 1.0)]
     levels = [*own.exits.values(), *(own.survival * each for each in [own.shape, *(v.share for v in own.variants)])]

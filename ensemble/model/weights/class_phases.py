@@ -19,6 +19,8 @@ _POINTS, _LINE = (1 + _X) / 2, np.array([_W / 2, 1.5 * _W * _X])  # from values 
 
 def phases_of(delay: Distribution) -> int | None:
     shape = 1 if delay.dist == "exponential" else delay.shape
+    if delay.dist == "gamma" and isinstance(delay.mean, float) and isinstance(delay.sd, float) and delay.sd > 0:
+        shape = (delay.mean / delay.sd) ** 2
     return int(shape) if isinstance(shape, int | float) and shape in (1, 2, 3, 4) else None
 
 
