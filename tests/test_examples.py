@@ -92,6 +92,7 @@ def test_flu_season_from_a_download_to_a_hubs_file(server, tmp_path):
 
 
 @needs_shared
+@pytest.mark.filterwarnings("ignore:.*far outside the fitted bands")
 def test_england_in_one_region(tmp_path, monkeypatch):
     command("example", "england-2020", tmp_path, "--data", SHARED / "data")
     monkeypatch.chdir(tmp_path)

@@ -3,13 +3,18 @@
 import json
 import math
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
 from ensemble.cli.tables import format_option, print_table
 from ensemble.errors import InputError, StudyWarning, in_bytes, listed
 from ensemble.text import error_text
+
+if TYPE_CHECKING:
+    from ensemble.study.definition import Definition
 
 
 @click.command()
@@ -18,6 +23,35 @@ def schema() -> None:
     from ensemble.study.json_schema import json_schema
 
     click.echo(json.dumps(json_schema(), indent=1))
+
+
+def _observation_rows(study: "Definition") -> Iterator[list[str]]:
+    """What each observation is compared with, and what a fit would do."""
+    from ensemble.fitting.driver import parts_of
+    from ensemble.fitting.target import rows_of, scenario_of
+    from ensemble.study import names
+
+    spec = study.spec
+    fitted, held_out = ({name: rows.sum() for name, rows in rows_of(spec, own).items()} for own in (False, True))
+    for name, own in spec.observations.items():
+        groups = (
+            f"each of {listed(own.bands, 8)}" if own.bands else f"the sum of {listed(own.groups or ['all groups'])}"
+        )
+        regions = (
+            f", {'summed over' if own.is_summed else 'in each of'} {listed(names.observed_regions(name, spec), 8)}"
+        )
+        counts = f"; {fitted.get(name, 0):,} counts to fit, and {held_out.get(name, 0):,} held out" * bool(own.data)
+        yield ["observation", f"{name}: {own.series} in {groups}{regions * bool(spec.regions)}, {own.noise}{counts}"]
+    if fitted or held_out:
+        try:
+            parts = parts_of(study)
+        except InputError as error:
+            warnings.warn(f"tsi fit would refuse it: {error}", StudyWarning, stacklevel=1)
+            return
+        if idle := [label for label in spec.regions if not any(label in part.study.spec.regions for part in parts)]:
+            warnings.warn(f"{listed(idle, 6)} has no data to fit within the study", StudyWarning, stacklevel=1)
+        apart = f" in each of {len(parts)} regions" * (len(parts) > 1)
+        yield ["fit", f"{parts[0].target.size} numbers{apart}, in the scenario {scenario_of(spec)}"]
 
 
 @click.command()
@@ -70,6 +104,7 @@ def check(path: Path, style: str) -> None:
         ]
     except InputError as error:
         warnings.warn(f"the member at the medians fails: {error}", StudyWarning, stacklevel=1)
+    rows += _observation_rows(study)
     runs = study.members * len(study.scenarios)
     rows += [
         ["step", f"{pilot.plan.step:g} ({spec.solver.method}), estimated error {error_text(pilot.plan.error)}"],

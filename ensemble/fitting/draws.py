@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +12,7 @@ import xarray as xr
 from ensemble.analysis.posterior import checked_fit, columns_of
 from ensemble.errors import StudyWarning, listed
 from ensemble.execution.changes import differences
-from ensemble.fitting.target import scenario_of
+from ensemble.fitting.target import Target, scenario_of
 from ensemble.store.metadata import study_from
 from ensemble.study.definition import Definition
 
@@ -53,6 +54,18 @@ def _model(study: Definition, fitted: Definition) -> dict[str, Any]:
     return found | {key: sections.get(key) for key in _MODEL}
 
 
+def _scenario_changes(study: Definition, fitted: Definition) -> Iterator[str]:
+    """Of the scenario that was fitted, if it is still there. It may gain what starts after the last datum."""
+    name, spec = scenario_of(fitted.spec), study.spec
+    if (new := spec.scenarios.get(name)) is None:
+        return
+    old, last = fitted.spec.scenarios[name], Target(fitted).spec.time.days
+    later = {key for key, own in spec.measures.items() if isinstance(own.start, float) and own.start >= last}
+    if (set(old.interventions) ^ set(new.interventions)) - later:
+        yield f"scenarios.{name}.interventions"
+    yield from differences(old.parameters, new.parameters, f"scenarios.{name}.parameters")
+
+
 def _doubts(study: Definition, fitted: Definition, fit: xr.DataTree) -> list[str]:
     found = [] if fit.attrs["converged"] else ["the fit has not converged, so these runs may not be of the posterior"]
     pairs, changes = [(fitted, study)], list[str]()
@@ -61,6 +74,7 @@ def _doubts(study: Definition, fitted: Definition, fit: xr.DataTree) -> list[str
         changes += ["its regions"] * (fitted.spec.joins_regions or not study.spec.regions)
     for old, new in pairs:
         changes += differences(_model(old, old), _model(new, old), "")
+    changes += _scenario_changes(study, fitted)
     if changes:
         named = listed(dict.fromkeys(changes), 6)
         found.append(f"the study differs from the fitted one in {named}, so it may no longer fit the data")

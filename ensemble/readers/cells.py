@@ -4,6 +4,7 @@ import codecs
 import csv
 import datetime
 import re
+import unicodedata
 import warnings
 import zipfile
 from collections import Counter
@@ -131,6 +132,7 @@ def read_cells(
 
 def _clean(cell: str) -> str:
     cell = cell.replace("\0", ",").strip().strip("\u200b\ufeff")
+    cell = cell if cell.isascii() else unicodedata.normalize("NFC", cell)  # macOS may save an accent as a second letter
     return cell[1:-1].strip() if len(cell) > 1 and cell[0] == cell[-1] and cell[0] in "\"'" else cell
 
 

@@ -3,9 +3,9 @@
 import datetime
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from ensemble.errors import InputError
+from ensemble.errors import InputError, unknown
 from ensemble.readers import numbers
 from ensemble.readers.kinds import fold
 from ensemble.readers.series import GroupCurveSource, check_in_days, day_of, days_in
@@ -16,6 +16,7 @@ from ensemble.readers.table import Table
 class ObservedSource(GroupCurveSource):
     trials: Column | dict[str, Column] | None = None
     region: Column | None = None
+    merge: dict[str, list[str]] = {}  # bands of the study, each from some of the file's
 
     def value_columns(self) -> list[Column | None]:
         return [*super().value_columns(), *(self.trials.values() if isinstance(self.trials, dict) else [self.trials])]
@@ -78,7 +79,7 @@ def read_observed(table: Table, source: ObservedSource, origin: datetime.date | 
     seen: set[tuple[float, str | None, str | None]] = set()
     for datum in found:
         if (key := (datum.x, datum.group, datum.region)) in seen:
-            cure = table.varying([*columns.values(), *([] if x is None else [x])])
+            cure = table.varying([*columns.values(), *map(table.find, named), *([] if x is None else [x])])
             raise InputError(f"{datum.place} repeats a date; {cure}, or name the column as `group` or `region`")
         seen.add(key)
     table.heading = table.name(next(iter(columns.values())))
@@ -86,7 +87,25 @@ def read_observed(table: Table, source: ObservedSource, origin: datetime.date | 
     table.notes.append(
         f"{len(found)} values in {table.names(list(columns.values()))}" + f", {missing} missing" * bool(missing)
     )
-    return found, dated
+    return _merged(found, source.merge), dated
+
+
+def _merged(data: list[Datum], merge: dict[str, list[str]]) -> list[Datum]:
+    """A sum is missing wherever one of its parts is."""
+    found = [datum for datum in data if not any(datum.group in parts for parts in merge.values())]
+    known = list(dict.fromkeys(datum.group for datum in data if datum.group is not None))
+    for band, parts in merge.items():
+        for part in (part for part in parts if part not in known):
+            raise InputError(f"merge: {unknown('band', part, known)}")
+        if band in known and band not in parts:
+            raise InputError(f"merge: the file has {band!r} itself; leave out either that or its parts")
+        together: dict[tuple[float, str | None], list[Datum]] = {}
+        for datum in (datum for datum in data if datum.group in parts):
+            together.setdefault((datum.x, datum.region), []).append(datum)
+        for own in (own for own in together.values() if len(own) == len(set(parts))):
+            trials = own[0].trials and sum(datum.trials or 0 for datum in own)
+            found.append(replace(own[0], group=band, y=sum(datum.y for datum in own), trials=trials))
+    return found
 
 
 def _data(table: Table, source: ObservedSource, days: list[float], columns: dict[str | None, int]) -> Iterator[Datum]:

@@ -4,6 +4,7 @@ import datetime
 from collections import defaultdict
 from collections.abc import Iterator
 from functools import cached_property
+from itertools import combinations
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -46,6 +47,7 @@ class Observation(Section):
     series: StrictStr
     noise: Literal["poisson", "negative_binomial", "binomial", "normal", "lognormal"] = "poisson"
     groups: Names | None = None
+    split: Names | None = Field(None, alias="bands")
     regions: Names | None = None
     together: StrictBool | None = None
     scale: TimeCurve = 1.0
@@ -68,8 +70,8 @@ class Observation(Section):
 
     @cached_property
     def bands(self) -> list[str]:
-        """The labels by which the data are split, if they are."""
-        return list(dict.fromkeys(self.data.group or ())) if self.data else []
+        """The labels by which the counts are split, if they are."""
+        return list(dict.fromkeys((self.data.group if self.data else self.split) or ()))
 
     @property
     def is_summed(self) -> bool:
@@ -120,7 +122,7 @@ def _inline(raw: Any, reading: Reading) -> tuple[list[Datum], bool]:
 
 
 def _check_values(observation: Observation, data: list[Datum], reading: Reading) -> None:
-    noise, bands = observation.noise, {datum.group for datum in data if datum.group is not None}
+    noise = observation.noise
     for datum in data:
         if (datum.y < 0 and noise != "normal") or (datum.y == 0 and noise == "lognormal"):
             cure = "leave the row out with `exclude`, or make it missing; a correction is no count"
@@ -132,12 +134,35 @@ def _check_values(observation: Observation, data: list[Datum], reading: Reading)
             raise InputError("binomial noise needs `trials`: a column of the data, or one number")
         if isinstance(trials, float) and datum.y > trials:
             raise InputError(f"{datum.place}: {datum.y:g} is more than its {trials:g} trials; check the columns")
-    for band in sorted(bands):
-        if not reading.groups.covered_by(band):
-            cure = f"each must be one of {listed(reading.groups.labels)}, or ages that some of them make up"
-            raise InputError(f"the band {band!r} is no union of the study's groups; {cure}")
+
+
+def _check_bands(observation: Observation, bands: list[str], reading: Reading) -> None:
+    for band in (band for band in bands if not reading.groups.covered_by(band)):
+        cure = f"each must be one of {listed(reading.groups.labels)}, or ages that some of them make up"
+        cure += "; sum finer ones with merge = { BAND = [...] }" * (observation.data is not None)
+        raise InputError(f"the band {band!r} is no union of the study's groups; {cure}")
     if bands and observation.groups:
-        raise InputError("data by group name their own groups; remove `groups`")
+        raise InputError("bands name their own groups; remove `groups`")
+
+
+def _overlaps(data: list[Datum], reading: Reading) -> Iterator[str]:
+    times: dict[str, set[tuple[float, str | None]]] = defaultdict(set)
+    for datum in (datum for datum in data if datum.group is not None):
+        times[str(datum.group)].add((datum.x, datum.region))
+    covers = {band: set(reading.groups.covered_by(band)) for band in times}
+    if pairs := [(a, b) for a, b in combinations(times, 2) if covers[a] & covers[b] and times[a] & times[b]]:
+        cure = "keep bands that do not overlap, with `where`"
+        yield f"the bands {pairs[0][0]} and {pairs[0][1]} overlap, so the same people count twice in a fit; {cure}"
+
+
+def _narrowed(observation: Observation, source: ObservedSource, reading: Reading) -> Iterator[str]:
+    """Rows that were picked for one region or band, but are compared with all."""
+    groups, regions = reading.groups, reading.regions.groups
+    for column, label in ((column, own) for column, own in source.where.items() if isinstance(own, str)):
+        if len(regions) > 1 and label in regions and source.region is observation.regions is None:
+            yield f'its rows are of {label}, but are compared with all regions together; give region = "{column}"'
+        elif not (observation.bands or observation.groups) and 0 < len(groups.covered_by(label)) < len(groups.labels):
+            yield f'its rows are of {label}, but are compared with all groups together; give group = "{column}"'
 
 
 def _of_known_regions(observation: Observation, data: list[Datum], reading: Reading) -> tuple[list[Datum], list[str]]:
@@ -196,7 +221,11 @@ def read_observation(raw: Any, reading: Reading, name: str, flows: set[str]) -> 
     """`flows` are the series that count events."""
     observation = section(Observation, raw, reading)
     of_events = observation.series in flows
+    if observation.split and observation.data is not None:
+        raise KeyProblem("bands", "does not go with data, which have their own; add an observation without data")
     if observation.data is None:
+        with at("bands"):
+            _check_bands(observation, observation.bands, reading)
         if observation.noise == "binomial" and observation.trials is None:
             raise KeyProblem("trials", "is missing; binomial noise needs it")
         return observation
@@ -204,6 +233,8 @@ def read_observation(raw: Any, reading: Reading, name: str, flows: set[str]) -> 
     def checked(data: list[Datum], dated: bool, doubts: list[str]) -> Observation:
         data, found = _of_known_regions(observation, data, reading)
         _check_values(observation, data, reading)
+        _check_bands(observation, sorted({datum.group for datum in data if datum.group is not None}), reading)
+        doubts += _overlaps(data, reading)
         doubts += found + list(_spacing_doubts(observation, data) if of_events and data else ())
         data.sort(key=lambda datum: datum.x)
         keys = [key for key in ("x", "y", "trials", "group", "region") if data and getattr(data[0], key) is not None]
@@ -221,5 +252,6 @@ def read_observation(raw: Any, reading: Reading, name: str, flows: set[str]) -> 
             if found.data and not found.inside(of_events, reading.days).any():
                 span = f"days {found.data.x[0]:g} to {found.data.x[-1]:g}"
                 raise InputError(f"covers {span}, which are not in the study; check time.start and time.days")
+            table.warnings += _narrowed(found, source, reading)
             table.notes += [_span(found, of_events, reading)] if found.data else []
             return found

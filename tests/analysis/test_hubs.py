@@ -148,7 +148,8 @@ def test_all_that_is_missing_is_named_and_nothing_is_written(tmp_path):
     [
         ({"targets": None}, "needs\n- the target inc hosp"),
         ({"targets": {"inc hsop": "hospital_new"}}, "did you mean 'inc hosp'"),
-        ({"targets": {"inc hosp": "hospital"}}, "cum hosp sums new events"),
+        ({"targets": {"inc hosp": "hospital"}}, "inc hosp counts new events"),
+        ({"locations": {"06": "36"}}, "36 would be written as each of 06, 36"),
         ({"samples": 25}, "10 to 20 samples"),
         ({"location": "GB"}, "location 'GB'"),
         ({"empty_sample_id": True}, "--run-columns"),

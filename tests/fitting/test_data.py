@@ -97,3 +97,40 @@ def test_published_counts(file, start, keys, options):
     data = {"file": str(SHARED / "data" / file), "x": "date"} | options
     study = definition_of(observed(data, {"start": start, "days": 70}, **keys))
     assert study.spec.observations["seen"].inside(True, 70).sum() == 70 / keys.get("period", 1)
+
+
+BY_AGE = "date,place,age,count\n" + "".join(
+    f"2021-03-13,a,{row}\n" for row in ("0-0.49,1", "0.5-0.99,2", "1-64,5", "0-130,9")
+)
+
+
+def by_age(file, **options):
+    size = {"0": 1e4, "1-64": 1e5, "65+": 1e4}
+    seen = {"series": "infections", "data": file(BY_AGE, x="date", y="count", **options)}
+    return simple(time=TIME, population={"size": {"regions": {"a": size, "b": size}}}, observations={"seen": seen})
+
+
+def test_finer_bands_are_merged(file):
+    study = by_age(file, group="age", exclude={"age": "0-130"}, merge={"0": ["0-0.49", "0.5-0.99"]})
+    data = study.to_dict()["observations"]["seen"]["data"]
+    assert dict(zip(data["group"], data["y"], strict=True)) == {"0": 3, "1-64": 5}
+
+
+@pytest.mark.parametrize(
+    "options, message",
+    [
+        ({"group": "age", "where": {"age": ["1-64", "0-130"]}}, "1-64 and 0-130 overlap"),
+        ({"where": {"age": "1-64"}}, "of 1-64, but are compared with all groups"),
+        ({"where": {"age": "0-130", "place": "a"}}, "of a, but are compared with all regions"),
+    ],
+)
+def test_data_that_are_not_of_what_they_are_compared_with(file, options, message):
+    with pytest.warns(ensemble.StudyWarning, match=message):
+        by_age(file, **options)
+
+
+def test_an_observation_without_data_in_bands():
+    seen = {"series": "infections", "bands": ["0-64", "65+"], "noise": "normal", "sd": 1e-9}
+    run = ensemble.run(simple(population={"size": {"0-9": 1e5, "10-64": 1e5, "65+": 1e4}}, observations={"seen": seen}))
+    assert np.allclose(run["seen"].sel(seen_group="0-64"), run["infections"][..., :2].sum("group"))
+    assert ensemble.replay(run, 0)["seen"].equals(run["seen"])

@@ -147,7 +147,12 @@ def test_too_large_a_joint_fit_is_refused():
 
 @pytest.mark.parametrize(
     "change",
-    [{"disease.generation_interval.mean": 9}, {"interventions.distancing.start": 20}, {"disease.modulation": 0.9}],
+    [
+        {"disease.generation_interval.mean": 9},
+        {"interventions.distancing.start": 20},
+        {"disease.modulation": 0.9},
+        {"scenarios.lift.interventions": []},
+    ],
 )
 def test_a_run_that_undoes_its_fit_is_warned_of(fit, path, change):
     with pytest.warns(StudyWarning, match=f"differs from the fitted one in {next(iter(change))}"):

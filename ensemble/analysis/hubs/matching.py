@@ -3,7 +3,7 @@
 import math
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import xarray as xr
@@ -31,9 +31,20 @@ class Target:
             return "peak time" if words & {"time", "timing", "week"} else "peak size"
         return "cumulative" if words & {"cum", "cumulative"} else "weekly"
 
+    @property
+    def counts_events(self) -> bool:
+        return bool(set(_words(self.name)) & {"inc", "incident", "cum", "cumulative"})
+
 
 def _words(name: str) -> list[str]:
     return re.findall(r"[a-z0-9]+", name.lower())
+
+
+def _repeated(found: Mapping[Label | None, str | None]) -> Iterator[tuple[str | None, str]]:
+    """Each of our names that stands for several of the hub's, with those."""
+    for name in dict.fromkeys(found.values()):
+        if len(labels := [str(label) for label in found if found[label] == name]) > 1:
+            yield name, listed(labels)
 
 
 def targets(hub: Round, given: Mapping[str, str]) -> dict[str, Target]:
@@ -63,6 +74,8 @@ def scenarios(hub: Round, results: xr.Dataset, given: Mapping[str, str]) -> dict
         same = [name for name in (text, re.sub(r"-\d{4}-\d\d-\d\d$", "", text)) if name in ours]
         if text in given or same:
             found[label] = check_scenario(results, given[text]) if text in given else same[0]
+    for scenario, ids in _repeated(found):
+        warnings.warn(f"{hub.file}: the scenario {scenario} is written as each of {ids}", StudyWarning, stacklevel=6)
     return found
 
 
@@ -81,6 +94,8 @@ def locations(
     found: dict[Label | None, str | None] = {
         code: given.get(code, code) for code in allowed if code in [*given, *regions]
     }
+    for name, codes in _repeated(found):
+        raise InputError(f"the region {name} would be written as each of {codes}; give every code its own region")
     if total in found:
         raise InputError(f"{total} is one of the regions, so it cannot name their sum; leave out --location")
     doubts, national = [], [code for code in allowed if not re.search(r"\d", code)]  # as `US` among FIPS codes

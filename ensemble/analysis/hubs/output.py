@@ -2,6 +2,7 @@
 
 import datetime
 import os
+import warnings
 from collections.abc import Mapping
 
 import xarray as xr
@@ -13,7 +14,7 @@ from ensemble.analysis.hubs.rows import Rows, Style
 from ensemble.analysis.hubs.tasks import read_round
 from ensemble.analysis.selection import Names, as_list, scoped, solved, stored_series, study_of
 from ensemble.arguments import checked
-from ensemble.errors import InputError, listed
+from ensemble.errors import InputError, StudyWarning, listed
 from ensemble.study import names
 
 
@@ -112,6 +113,9 @@ def hubverse(
         raise InputError("samples without an id cannot be told apart; add --run-columns (run_columns=True)")
     if (samples is not None and samples < 1) or not 0 <= (decimals or 0) <= 15:
         raise InputError("samples must be 1 or more, and decimals from 0 to 15")
+    if spec.design.method != "table" and any(own.data for own in spec.observations.values()):
+        doubt = "the study has data, but these runs are of its priors; to use a fit, run it with --draws"
+        warnings.warn(doubt, StudyWarning, stacklevel=3)
     choices = Choices(targets, scenarios or {}, locations or {}, code, columns or {}, as_list(output_types), samples)
     paired = usable.all("scenario").values
     if not paired.any():

@@ -95,9 +95,9 @@ class Plan:
             raise InputError(f"{self.hub.file}: {target.name} is by the {note.time_unit}, and only weeks are written")
         spec = study_of(self.results).spec
         counted = spec.observations[target.series].series if target.series in spec.observations else target.series
-        if target.form == "cumulative" and not names.is_flow(counted, spec):
+        if target.counts_events and not names.is_flow(counted, spec):
             raise InputError(
-                f"{target.name} sums new events, and {target.series} counts people; name a series of those"
+                f"{target.name} counts new events, and {target.series} counts people; name a series of those"
             )
         ours = listed(self.results["scenario"].values, 6)
         scenarios = self._kept(
@@ -113,7 +113,8 @@ class Plan:
         offered: Sequence[Label | None] = task.values(self.age_column).allowed
         sums = {band: matching.columns_of(band, series, self.results) for band in offered or [None]}
         groups = listed(series["group"].values, 12) if "group" in series.dims else "one total"
-        cure = f"{target.series} has {groups}; give the study groups that sum to these"
+        owner = "an observation `bands`" if target.series in spec.observations else "the study groups"
+        cure = f"{target.series} has {groups}; give {owner} that sum to these"
         bands = self._kept(task, self.age_column, [band for band in sums if sums[band]], cure)
         if bands == [None] and not sums[None]:
             raise InputError(
@@ -136,7 +137,7 @@ class Plan:
             low, high = limits.min_samples_per_task, limits.max_samples_per_task
             if name == "sample" and not low <= self.samples(kind) <= min(high, self.members):
                 if asked and (kind.needed or self.choices.samples):
-                    cure = f"{self.members:,} members are solved in every scenario; set design.members or --samples"
+                    cure = f"{self.members:,} members are solved; see tsi status, design.members and --samples"
                     self._missing.append(f"{low:,} to {high:,} samples: {cure}")
             elif can and asked:
                 yield name, kind
