@@ -47,7 +47,9 @@ def for_search(target: Target) -> Plan:
         plan = first_plan(Trial(target.spec, {target.scenario: target.values(scores[:32])}, 32))[0]
     except InputError as error:
         raise target.study.error(str(error)) from None
-    scores = scores[np.argsort(-target.log_likelihood(plan, scores)[0], kind="stable")[:8]]
+    if not np.isfinite(logs := target.log_likelihood(plan, scores)[0]).any():
+        return plan
+    scores = scores[np.argsort(-logs, kind="stable")[:8]]
     solver = target.spec.solver.model_copy(update={"tolerance": max(target.spec.solver.tolerance, 0.02)})
     output = target.spec.output.model_copy(update={"precision": "float64"})
     study = replace(target.study, spec=replace(target.spec, solver=solver, output=output))

@@ -13,6 +13,7 @@ from ensemble.fitting import search
 from ensemble.fitting.bend import Bend, bend_about
 from ensemble.fitting.coordinates import Coordinates
 from ensemble.fitting.proposals import Mixture
+from ensemble.fitting.starts import starts_for
 from ensemble.fitting.target import Target, settings_of
 from ensemble.fitting.warp import warp_about
 from ensemble.model.batch import Array
@@ -21,7 +22,6 @@ from ensemble.status import Status
 
 _ACCEPTED = 0.3  # the share of local moves that a stride is tuned for
 _SNAPSHOTS = 6  # of the walkers, that a proposal is fitted to
-_CANDIDATES = 256  # draws from the prior, of which the best start a search
 TEMPERED = 5  # coordinates, up to which a fit always starts by tempering
 _PARTICLES = 256  # in tempering
 
@@ -76,18 +76,8 @@ def together(target: Target, plan: Plan, works: list[Work]) -> list[Chain]:
 
 def begin(target: Target, plan: Plan, numbers: list[int]) -> list[Chain]:
     """Each searches from its own starts, and spreads its walkers about the modes that it finds."""
-    randoms, starts = [random_for(target, number, 0) for number in numbers], []
-    for random in randoms:
-        scores = random.standard_normal((_CANDIDATES, target.size)) * np.where(target.is_step, 0.3, 1.0)
-        scores[:, target.only_sets_steps] = 0.5
-        logs, fates = target.log_likelihood(plan, scores)
-        if not np.isfinite(logs).any():
-            cause = fates.messages[0] if fates.messages else "a binomial chance is above 1"
-            raise target.study.error(f"none of {_CANDIDATES} draws from the priors can give the data: {cause}")
-        best = np.argsort(0.5 * (scores**2).sum(axis=1) - logs)[
-            : min(np.isfinite(logs).sum(), max(96 // target.size, 3), 16)
-        ]
-        starts.append(scores[best] * target.prior_sds(scores[best]))
+    randoms = [random_for(target, number, 0) for number in numbers]
+    starts, spent = zip(*(starts_for(target, plan, random) for random in randoms), strict=True)
     modes, solves = search.climb(target, plan, np.concatenate(starts))
     ends = np.cumsum([0, *map(len, starts)])
     return [
@@ -97,7 +87,7 @@ def begin(target: Target, plan: Plan, numbers: list[int]) -> list[Chain]:
             number,
             search.different(modes[ends[i] : ends[i + 1]]),
             randoms[i],
-            _CANDIDATES + sum(solves[ends[i] : ends[i + 1]]),
+            spent[i] + sum(solves[ends[i] : ends[i + 1]]),
         )
         for i, number in enumerate(numbers)
     ]

@@ -130,3 +130,24 @@ def test_members_that_fail_are_impossible_and_counted():
     seen = ensemble.solve(study_of({"r0": 1.2, "share": 1}, outcomes=outcomes))["seen"].values[0, 0, 1:]
     fit = ensemble.fit(study_of({"r0": 1.2, "share": uniform(0.5, 1.5)}, seen, 200, outcomes=outcomes))
     assert fit["posterior"]["share"].max() <= 1 and fit.attrs["failed"] > 0
+
+
+def test_a_long_series_that_no_draw_from_the_priors_gets_through():
+    days, disease = np.arange(7, 211, 7), {"r_effective": "1 + exp(-t / 10)", "generation_interval": gamma(4, 4)}
+    seen = ensemble.solve(simple(time={"days": 210}, disease=disease))["infections"].values.ravel()[days].round()
+    study = simple(
+        time={"days": 210},
+        parameters={"drift": {"dist": "walk", "every": 21, "sd": 0.2}},
+        disease=disease | {"r_effective": "2 * exp(drift)"},
+        observations={
+            "seen": {
+                "series": "infections",
+                "period": 1,
+                "noise": "lognormal",
+                "sd": 0.3,
+                "data": {"x": days, "y": seen},
+            }
+        },
+    )
+    fit = ensemble.fit(study)
+    assert fit.attrs["converged"] and fit["posterior"]["drift"][..., 3:].mean() == pytest.approx(-np.log(2), abs=0.02)
