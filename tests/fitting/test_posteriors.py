@@ -151,3 +151,10 @@ def test_a_long_series_that_no_draw_from_the_priors_gets_through():
     )
     fit = ensemble.fit(study)
     assert fit.attrs["converged"] and fit["posterior"]["drift"][..., 3:].mean() == pytest.approx(-np.log(2), abs=0.02)
+
+
+def test_the_level_of_a_trigger():
+    """It is known only to within a day's growth, so its posterior is flat between two sharp edges."""
+    brake = {"factor": 0.4, "when": {"series": "infections", "over": 1, "above": "level"}}
+    priors = {"r0": uniform(1.6, 1.9), "level": uniform(200, 1500)}
+    assert_is_exact(priors, {"r0": 1.75, "level": 600}, [(1.73, 1.77), (400, 800)], interventions={"brake": brake})
