@@ -4,6 +4,7 @@ import hashlib
 import runpy
 import threading
 import tomllib
+import warnings
 from functools import partial
 from http.server import HTTPServer, SimpleHTTPRequestHandler
 
@@ -92,8 +93,8 @@ def test_flu_season_from_a_download_to_a_hubs_file(server, tmp_path):
 
 
 @needs_shared
-@pytest.mark.filterwarnings("ignore:.*far outside the fitted bands")
 def test_england_in_one_region(tmp_path, monkeypatch):
+    warnings.filterwarnings("ignore", ".*far outside the fitted bands")  # three of London's days are
     command("example", "england-2020", tmp_path, "--data", SHARED / "data")
     monkeypatch.chdir(tmp_path)
     sections = tomllib.loads((tmp_path / "study.toml").read_text()) | {"fit": {"draws": 200}, "design": {}}

@@ -69,7 +69,8 @@ def look(triggers: Triggers | None, state: State, n: int, now: int) -> None:
         value[i] += watch.running[i]
         for layer in range(watch.of_levels.shape[1]):
             for g in range(watch.of_levels.shape[2]):
-                value[i] += watch.of_levels[i, layer, g] * state.levels[layer, n, g]
+                sign = watch.of_levels[i, layer, g]  # a level that is not watched may not have been written yet
+                value[i] += sign * where(sign != 0.0, state.levels[layer, n, g], 0.0)
 
 
 @inline

@@ -6,6 +6,7 @@ from support import error, gamma, simple, uniform
 
 import ensemble
 from ensemble import InputError, theory
+from kernels.vectors import packed
 
 SIZES = {"a": {"young": 4e6, "old": 1e6}, "b": {"young": 1e6, "old": 2e6}}
 FEATURES = {
@@ -70,7 +71,16 @@ def all_but(*left_out):
     [all_but("flows"), all_but("flows", "noise"), all_but("immunity", "cases", "noise")],
     ids=["noise", "immunity", "flows"],
 )
-def test_features_work_together(features):
+def test_features_work_together(features, monkeypatch):
+    """Fresh memory is filled with NaN, so that nothing can be read before it is written."""
+    allocated = packed._allocated
+
+    def poisoned(allocate, *rest):
+        return allocated(
+            (lambda size, dtype: np.full(size, np.nan, dtype)) if allocate is np.empty else allocate, *rest
+        )
+
+    monkeypatch.setattr(packed, "_allocated", poisoned)
     runs = ensemble.run(study_with(*features))
     people = sum(runs[name] for name in ("susceptible", "infected", "removed", "protected", "partly") if name in runs)
     assert np.allclose(people, [list(own.values()) for own in SIZES.values()], rtol=1e-10)
