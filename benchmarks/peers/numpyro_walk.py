@@ -1,6 +1,6 @@
 """The study of `inputs.walk_fit` as a daily renewal model in NumPyro, with NUTS. It saves its draws as an .npz.
 
-Chains run side by side, one to a device. The walk is non-centred and the mass matrix dense, which were the faster.
+Chains run side by side, one to a device. The walk is non-centred, and the mass matrix is dense.
 """
 
 import sys
