@@ -18,6 +18,7 @@ from ensemble.analysis.drawing import COLOURS, add_legend, axes, count_axis, pla
 from ensemble.analysis.pages import Picture, of_figure, percent, picture
 from ensemble.analysis.posterior import checked_fit, columns_of, in_regions, parameter_table, rows_table, scores
 from ensemble.analysis.selection import Names, as_list
+from ensemble.model.grid import dates_of
 from ensemble.store.metadata import study_from
 from ensemble.study.description import facts
 from ensemble.text import error_text, figure
@@ -95,9 +96,7 @@ class FitPage:
     def reproduction(self) -> list[Picture]:
         def draw(own: xr.DataArray, ax: Axes) -> None:
             start, times = self.spec.time.start, own["time"].values
-            dates = (
-                {"date": np.datetime64(start, "s") + np.rint(times * 86400).astype("timedelta64[s]")} if start else {}
-            )
+            dates = {"date": dates_of(start, times)} if start else {}
             bands(axes(ax), time_axis(ax, {"time": times} | dates), own.values)
             ax.axhline(1, color="0.4", linewidth=0.8, linestyle=":")
             ax.set(ylabel="R(t)", ylim=(0, None))

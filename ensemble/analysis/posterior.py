@@ -8,9 +8,10 @@ import xarray as xr
 
 from ensemble.analysis import diagnostics
 from ensemble.analysis.blocks import Array
+from ensemble.analysis.selection import Names, as_list
 from ensemble.arguments import checked
 from ensemble.errors import InputError, unknown
-from ensemble.store.fits import is_fit
+from ensemble.store.metadata import is_fit
 
 
 def checked_fit(fit: xr.DataTree) -> xr.DataTree:
@@ -84,7 +85,7 @@ def rows_table(fit: xr.DataTree, held_out: bool) -> pd.DataFrame:
 
 
 @checked
-def scores(fit: xr.DataTree, *, region: str | Sequence[str] | None = None, by_region: bool = False) -> pd.DataFrame:
+def scores(fit: xr.DataTree, *, region: Names = None, by_region: bool = False) -> pd.DataFrame:
     """How well a fit predicts the data that `fit.until` held out.
 
     Parameters
@@ -108,8 +109,7 @@ def scores(fit: xr.DataTree, *, region: str | Sequence[str] | None = None, by_re
     """
     if (rows := rows_table(checked_fit(fit), held_out=True)).empty:
         raise InputError("the fit held out no data; set fit.until to a day before the last datum")
-    regions = [region] if isinstance(region, str) else list(region or ())
-    rows = in_regions(rows, regions, list(rows["region"].dropna().unique()) if "region" in rows else [])
+    rows = in_regions(rows, as_list(region), list(rows["region"].dropna().unique()) if "region" in rows else [])
     keys = ["observation", *["region"] * (by_region and "region" in rows)]
     columns = {
         "counts": ("seen", "size"),

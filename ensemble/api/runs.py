@@ -18,7 +18,7 @@ from ensemble.model.accuracy.audit import audit
 from ensemble.model.accuracy.pilot import pilot_of
 from ensemble.store import fits
 from ensemble.store.layout import Layout
-from ensemble.store.metadata import layout_from
+from ensemble.store.metadata import is_fit, layout_from
 from ensemble.store.place import place_at
 from ensemble.store.progress import Progress, progress_of
 from ensemble.store.store import Store, root_attributes
@@ -138,7 +138,7 @@ def open(store: PathLike, *, allow_incomplete: bool = False) -> Any:
     >>> ensemble.open("wave.zarr")["density"].dims
     ('scenario', 'member', 'time', 'group', 'tau')
     """
-    if fits.is_fit(attrs := root_attributes(place := place_at(store))):
+    if is_fit(attrs := root_attributes(place := place_at(store))):
         return fits.read(place, attrs)
     found = Store(place, layout_from(attrs, place.name))
     progress = progress_of(found)

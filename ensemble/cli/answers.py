@@ -31,9 +31,10 @@ def on_store(function: Callable[..., None]) -> click.Command:
 
     def call(store: str, scenario: tuple[str, ...], **options: Any) -> None:
         from ensemble.analysis.selection import check_scenario
+        from ensemble.store.metadata import is_fit
 
         results = ensemble.open(store, allow_incomplete=options["allow_incomplete"])
-        if results.attrs.get("kind") == "fit" and (scenario or function.__name__ not in ("summary", "report")):
+        if is_fit(results.attrs) and (scenario or function.__name__ not in ("summary", "report")):
             raise InputError(
                 f"{store}: holds a fit, which has no scenarios; run them with tsi run STUDY --draws {store}"
             )
@@ -110,6 +111,8 @@ def summary(
     """Metrics or series by scenario, with each figure's Monte Carlo error after ±; or a fit's parameters."""
     import pandas as pd
 
+    from ensemble.store.metadata import is_fit
+
     try:
         chosen = [float(level) for level in quantiles.split(",")]
     except ValueError:
@@ -121,7 +124,7 @@ def summary(
         fit = cast("xr.DataTree", results)
         _print(ensemble.scores(fit, region=options["region"], by_region=options["by_region"]), style)
         return
-    if results.attrs.get("kind") == "fit" and not (exceed or cube or against or profile is not None):
+    if is_fit(results.attrs) and not (exceed or cube or against or profile is not None):
         print_fit(results, style, quantiles=chosen, **options)  # type: ignore[arg-type]
         return
     common = {key: options[key] for key in ("by_group", "region", "by_region", "allow_incomplete")}

@@ -34,7 +34,7 @@ def run(study: Path, address: str, draws: str | None, overwrite: bool, style: st
             from ensemble.api.runs import on_posterior
 
             loaded = on_posterior(loaded, draws)
-        elif loaded.spec.design.method != "table" and any(own.data for own in loaded.spec.observations.values()):
+        elif loaded.spec.ignores_its_data:
             click.echo("These runs are of the priors. For the posterior, run tsi fit, and give --draws.", err=True)
         store, progress = drive(loaded, address, overwrite=overwrite, **options)
     click.echo(_accuracy(store), err=True)

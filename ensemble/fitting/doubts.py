@@ -14,7 +14,6 @@ from ensemble.fitting.stages import Fits
 from ensemble.fitting.target import rows_of
 from ensemble.model.solving.results import Fates
 from ensemble.study.definition import Definition
-from ensemble.study.parameters import first
 
 _PRESSED = 0.1  # the share of draws within a quarter of an sd of a bound
 _FAR_OUT = 0.001  # the chance under the prior, or under the fitted band, below which a value is far out
@@ -90,11 +89,7 @@ def _against_the_priors(tree: xr.DataTree, study: Definition, fits: Fits) -> Ite
             prior, own = target.sampler.priors[name], scores[:, target.places[name]]
             for column, values in enumerate(drawn[name].reshape(len(scores), -1).T):
                 regions = target.spec.regions[column : column + 1] if prior.each else []
-                bounds = {
-                    side: first(bound, {})
-                    for side in ("low", "high")
-                    if isinstance(bound := getattr(prior, side), float)
-                }
+                bounds = {side: bound for side in ("low", "high") if isinstance(bound := getattr(prior, side), float)}
                 pressed = [side for side, bound in bounds.items() if _presses(values, own[:, column], bound, side)]
                 for side in pressed:
                     found.setdefault(

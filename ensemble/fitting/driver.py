@@ -25,7 +25,7 @@ from ensemble.fitting.target import Target, rows_of, settings_of
 from ensemble.model.solving.threads import cores
 from ensemble.store import fits
 from ensemble.store.layout import FORMAT_VERSION, versions
-from ensemble.store.metadata import ROOT, study_from
+from ensemble.store.metadata import ROOT, is_fit, study_from
 from ensemble.store.place import Place, place_at
 from ensemble.store.store import root_attributes
 from ensemble.study.definition import Definition
@@ -68,7 +68,7 @@ def _earlier(study: Definition, place: Place, overwrite: bool) -> dict[str, Any]
     """The attributes of the same fit, if that is what is there. Anything else is refused, or is to be overwritten."""
     if place.is_vacant():
         return None
-    if place.read(ROOT) is None or not fits.is_fit(attrs := root_attributes(place)):
+    if place.read(ROOT) is None or not is_fit(attrs := root_attributes(place)):
         raise InputError(f"{place.name}: exists and is not a fit, so it is never overwritten; choose another path")
     if overwrite:
         return None

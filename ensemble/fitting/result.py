@@ -11,7 +11,7 @@ from ensemble.fitting.stages import Fits
 from ensemble.fitting.target import Target, rows_of, settings_of
 from ensemble.model.accuracy.pilot import run_pilot
 from ensemble.model.batch import Array, Batch
-from ensemble.model.grid import Plan, output_times
+from ensemble.model.grid import Plan, dates_of, output_times
 from ensemble.model.parts.observations import Counts
 from ensemble.model.solving.schemes import grid_for
 from ensemble.model.solving.simulate import simulate
@@ -67,10 +67,7 @@ def _row_labels(study: Definition, name: str, rows: Array) -> dict[str, Any]:
     assert data
     found: dict[str, Any] = {dim: np.flatnonzero(rows), f"{name}_day": (dim, np.array(data.x)[rows])}
     if start:
-        found[f"{name}_date"] = (
-            dim,
-            np.datetime64(start, "s") + np.rint(np.array(data.x)[rows] * 86400).astype("timedelta64[s]"),
-        )
+        found[f"{name}_date"] = dim, dates_of(start, np.array(data.x)[rows])
     found |= {f"{name}_trials": (dim, np.array(data.trials)[rows])} if data.trials else {}
     return found | {
         f"{name}_{key}": (dim, np.array(getattr(data, key), object)[rows]) for key in data.given("group", "region")

@@ -4,6 +4,7 @@ The steps are those of Fisher scoring, damped as by Levenberg and Marquardt. Eac
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -29,7 +30,7 @@ class Mode:
     prior_sds: Array
     is_noise: Array  # (coordinate): whether it leaves the expected counts as they are
 
-    @property
+    @cached_property
     def covariance(self) -> Array:
         """Of the posterior, were the walks' sds known."""
         scale = np.outer(self.prior_sds, self.prior_sds)

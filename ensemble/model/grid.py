@@ -1,5 +1,6 @@
 """The steps that a run takes, and the times and ages that it reports."""
 
+import datetime
 import math
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
@@ -65,6 +66,10 @@ def spans(spec: Spec) -> dict[str, float]:
         found |= {f"observations.{name}.period": own.period or 1.0} if names.is_flow(own.series, spec) else {}
         found |= {f"the day of observations.{name}": 1.0} if own.weekday or varies_in("t", own.scale) else {}
     return found
+
+
+def dates_of(start: datetime.date, days: NDArray[np.float64]) -> NDArray[np.datetime64]:
+    return np.datetime64(start, "s") + np.rint(days * 86400).astype("timedelta64[s]")
 
 
 def output_times(spec: Spec) -> NDArray[np.float64]:

@@ -9,17 +9,13 @@ from zarr.core.buffer import default_buffer_prototype
 from zarr.storage import MemoryStore
 
 from ensemble.errors import InputError
-from ensemble.store.checksums import checked, checksum
+from ensemble.store.checksums import CHECKSUM_BYTES, checked, checksum
 from ensemble.store.metadata import ROOT, study_from
 from ensemble.store.place import Place
 
 GROUPS = ("posterior", "prior", "observed_data", "posterior_predictive", "log_likelihood", "sample_stats")
 GROUPS += ("held_out_data", "predictions", "fitted")  # type: ignore[assignment]
 _CHECKPOINT = "checkpoint.npz"
-
-
-def is_fit(attrs: Any) -> bool:
-    return isinstance(attrs, dict) and attrs.get("kind") == "fit"
 
 
 def _write_root(place: Place, data: bytes) -> None:
@@ -44,7 +40,7 @@ def save_checkpoint(place: Place, data: bytes) -> None:
 def load_checkpoint(place: Place) -> bytes | None:
     """None if there is none, or it is damaged."""
     data = place.read(_CHECKPOINT)
-    return data[:-4] if data and checked(data) else None
+    return data[:-CHECKSUM_BYTES] if data and checked(data) else None
 
 
 def write(place: Place, tree: xr.DataTree) -> None:

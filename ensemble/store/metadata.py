@@ -52,8 +52,12 @@ def plan_from(attrs: Any, name: str) -> Plan:
         return Plan(attrs["step"], error=math.nan if error is None else error, **settled)
 
 
+def is_fit(attrs: Any) -> bool:
+    return isinstance(attrs, dict) and attrs.get("kind") == "fit"
+
+
 def layout_from(attrs: Any, name: str) -> Layout:
-    if isinstance(attrs, dict) and attrs.get("kind") == "fit":
+    if is_fit(attrs):
         raise InputError(
             f"{name}: holds a fit, and not a run; to run scenarios on it, use tsi run STUDY --draws {name}"
         )

@@ -44,6 +44,13 @@ def compartments(spec: Spec) -> list[str]:
     return [*spec.stages, *spec.outcomes]
 
 
+def of_flow_outcomes(spec: Spec) -> set[str]:
+    """The series of the outcomes with `flow_in`."""
+    return {
+        series for name, own in spec.outcomes.items() if own.flow_in is not None for series in (name, f"{name}_new")
+    }
+
+
 def triggered(spec: Spec) -> list[str]:
     return [name for name, intervention in spec.measures.items() if intervention.when]
 

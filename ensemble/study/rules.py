@@ -157,9 +157,7 @@ def _outputs(spec: Spec) -> None:
 
 
 def _interventions(spec: Spec, regions: list[str]) -> None:
-    filters = {
-        series for name, each in spec.outcomes.items() if each.flow_in is not None for series in (name, f"{name}_new")
-    }
+    filters = names.of_flow_outcomes(spec)
     for name, each in spec.measures.items():
         with at("interventions", name):
             _known("layers", each.layers, spec.contacts)

@@ -39,6 +39,11 @@ class Spec:
     def regions(self) -> list[str]:
         return self.population.regions or []
 
+    @property
+    def ignores_its_data(self) -> bool:
+        """Whether it has data, and yet its members are drawn from the priors."""
+        return self.design.method != "table" and any(own.data for own in self.observations.values())
+
     @cached_property
     def measures(self) -> dict[str, Intervention]:
         """The interventions as they act: one that is `with` another has that one's switch and dates."""

@@ -113,7 +113,7 @@ def hubverse(
         raise InputError("samples without an id cannot be told apart; add --run-columns (run_columns=True)")
     if (samples is not None and samples < 1) or not 0 <= (decimals or 0) <= 15:
         raise InputError("samples must be 1 or more, and decimals from 0 to 15")
-    if spec.design.method != "table" and any(own.data for own in spec.observations.values()):
+    if spec.ignores_its_data:
         doubt = "the study has data, but these runs are of its priors; to use a fit, run it with --draws"
         warnings.warn(doubt, StudyWarning, stacklevel=3)
     choices = Choices(targets, scenarios or {}, locations or {}, code, columns or {}, as_list(output_types), samples)

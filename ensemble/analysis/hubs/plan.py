@@ -39,7 +39,6 @@ class Item:
     locations: list[Label | None]
     bands: dict[Label | None, list[int]]  # with the groups that each sums
     weeks: list[int]  # by horizon: those that are written, or in which the peak is sought
-    has_horizon: bool
     fixed: dict[str, Label | None]  # the columns that have one value
     kinds: dict[str, OutputType]
 
@@ -120,9 +119,9 @@ class Plan:
             raise InputError(
                 f"{target.name} is of everyone, and {target.series} is of some groups; name another series"
             )
-        weeks, has_horizon = self._weeks(task, target, series["time"].values.tolist()), task.values("horizon").allowed
+        weeks = self._weeks(task, target, series["time"].values.tolist())
         fixed = dict(self._fixed(task, note))
-        yield Item(target, scenarios, places, {b: sums[b] or [] for b in bands}, weeks, bool(has_horizon), fixed, kinds)
+        yield Item(target, scenarios, places, {b: sums[b] or [] for b in bands}, weeks, fixed, kinds)
 
     def _kinds(self, task: Task, target: Target) -> Iterator[tuple[str, OutputType]]:
         for name, kind in task.output_type.items():

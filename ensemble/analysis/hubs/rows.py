@@ -33,6 +33,7 @@ class Rows:
         results, self._units = plan.results, dict[tuple[Any, ...], int]()
         self.draws = results["draw" if "draw" in results.coords else "member"].values[paired]
         self.replicates = results["replicate"].values[paired] if "replicate" in results.coords else 0 * self.draws
+        self._types = {column: plan.hub.type_of(column) for column in plan.hub.columns}
         self.order = np.argsort(self.replicates, kind="stable")  # so that few samples still have many draws
 
     def __iter__(self) -> Iterator[pd.DataFrame]:
@@ -82,7 +83,7 @@ class Rows:
             for week in weeks
             for band in item.bands
         ]
-        table = pd.DataFrame({column: self._column(column, [c[column] for c in cells]) for column in plan.hub.columns})
+        table = pd.DataFrame({column: _typed([c[column] for c in cells], kind) for column, kind in self._types.items()})
         for name, kind in item.kinds.items():
             ids, found = self._statistics(name, kind, form, values.reshape(len(values), -1))
             frame = table.iloc[np.tile(np.arange(len(cells)), len(found))].reset_index(drop=True)
@@ -97,21 +98,6 @@ class Rows:
                 numbers = own[self.order[: len(found)]] + 1 if name == "sample" else np.full(len(found), None)
                 frame[column] = pd.array(numbers, "Int32").repeat(len(cells))
             yield frame
-
-    def _column(self, column: str, values: list[Any]) -> Any:
-        allowed = self.plan.hub.allowed(column)
-        types = set(map(type, allowed))
-        is_date = allowed and all(as_date(value) and "-" in str(value) for value in allowed)
-        return _typed(
-            values,
-            "date"
-            if is_date
-            else "integer"
-            if types == {int}
-            else "double"
-            if types and str not in types
-            else "character",
-        )
 
     def _statistics(self, name: str, kind: OutputType, form: str, values: Array) -> tuple[Any, Array]:
         """The ids, and (id, cell)."""

@@ -125,6 +125,15 @@ class Round:
     def allowed(self, column: str | None) -> list[Label]:
         return list(dict.fromkeys(value for task in self.tasks for value in task.values(column).allowed))
 
+    def type_of(self, column: str) -> str:
+        allowed = self.allowed(column)
+        if allowed and all(as_date(value) and "-" in str(value) for value in allowed):
+            return "date"
+        types = set(map(type, allowed))
+        if not types or str in types:
+            return "character"
+        return "integer" if types == {int} else "double"
+
 
 def read_round(path: str | os.PathLike[str], origin: datetime.date | None) -> Round:
     """The round with that origin date, or the only one."""

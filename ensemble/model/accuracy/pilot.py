@@ -17,6 +17,7 @@ from ensemble.model.solving import schemes
 from ensemble.model.solving.pictures import DEFAULT_MODES
 from ensemble.model.solving.results import Results
 from ensemble.model.solving.simulate import member_bytes
+from ensemble.study import names
 from ensemble.study.definition import Definition
 from ensemble.study.designs import Sampler
 from ensemble.study.parameters import Parameters, Values, uses
@@ -141,9 +142,7 @@ def _pilot(trial: Trial) -> Pilot:
 
 def _check_pairs(spec: Spec) -> None:
     """Refuse the features that do not go together for a reason of the method."""
-    flows = {
-        series for name, own in spec.outcomes.items() if own.flow_in is not None for series in (name, f"{name}_new")
-    }
+    flows = names.of_flow_outcomes(spec)
     lengths = {
         name: common_divisor(1, own.period or 1) for name, own in spec.observations.items() if own.series in flows
     }
