@@ -63,13 +63,8 @@ def export(
     """Write each run's parameters and metrics, its series, or a hub's model output, as CSV or Parquet."""
     if style == "tidy" or not (style or options["hub"]):
         common = {key: options.pop(key) for key in _COMMON}
-        if (
-            location
-            or scenario_id
-            or origin_date
-            or column
-            or any(x not in (None, False, ()) for x in options.values())
-        ):
+        has_a_count = options["samples"] is not None or options["decimals"] is not None
+        if location or scenario_id or origin_date or column or has_a_count or any(options.values()):
             raise InputError("--location, --origin-date, --samples and the like go with --hub or --format hubverse")
         ensemble.export(results, path, series=series, by_group=by_group, weekly=weekly, **common)
     else:
