@@ -34,6 +34,7 @@ class Plan:
     precision: str = "float64"  # of the steps. Weights are always prepared in float64.
     settle: float = 0.0  # how far a step's iteration may still move when it stops, if further than usual
     ages: tuple[tuple[int, ...], ...] = ()  # for each class of immunity, the widths in steps of its cells of age
+    short_path: bool = False  # whether the classes are all in slow phases, and are taken as a linear system of those
 
     def without_short_cuts(self) -> "Plan":
         """Return the plan at full precision, for finite differences, which need every digit."""

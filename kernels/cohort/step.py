@@ -3,8 +3,7 @@
 from kernels.cohort.transmission import rate_unsettled
 from kernels.parts.absence import count_mixing, over_people, sum_absence
 from kernels.parts.history import convolve
-from kernels.parts.immunity.arrays import Immunity
-from kernels.parts.immunity.step import close_classes, doses_unsettled, infect_classes, open_classes
+from kernels.parts.immunity.paths import AnyImmunity, close_classes, doses_unsettled, infect_classes, open_classes
 from kernels.parts.infectiousness import sum_history
 from kernels.parts.linear import THIRD, Line, infected_share, realisable, reciprocal, store_where
 from kernels.parts.noise import Noise, draw_generation, forget_draws, goes_on, is_dormant, record_infectiousness
@@ -99,7 +98,7 @@ def update_pressure(problem: Problem, state: State, work: Work, n: int) -> Mask:
 
 @inline
 def _infect_group(
-    immunity: Immunity | None,
+    immunity: AnyImmunity | None,
     problem: Problem,
     state: State,
     work: Work,
@@ -125,7 +124,7 @@ def _infect_group(
 
 @inline
 def _infect_classes(
-    immunity: Immunity | None, problem: Problem, state: State, work: Work, n: int, turn: int, active: Mask
+    immunity: AnyImmunity | None, problem: Problem, state: State, work: Work, n: int, turn: int, active: Mask
 ) -> Lanes:
     """Take (6) to (11) in place of (4) and (5). Return how far the cohort moved, as a share of the people."""
     moved = splat(0.0, work.hazard)

@@ -4,7 +4,7 @@ from kernels.cohort.step import close_step, infect, needs_turn, open_step, updat
 from kernels.cohort.transmission import rate_across, scale_hazard
 from kernels.parts import travel as moves
 from kernels.parts.contacts import mix
-from kernels.parts.immunity.step import count_at_risk
+from kernels.parts.immunity.paths import count_at_risk
 from kernels.parts.problem import ROUNDS, Problem, apply_measures, begin_run, mark_diverged
 from kernels.parts.state import State, Work
 from kernels.parts.travel import Travel

@@ -2,7 +2,7 @@
 
 from kernels.parts.doses import unprotected_at
 from kernels.parts.given_r import GivenR, rate_for_unit_r
-from kernels.parts.immunity.arrays import Immunity
+from kernels.parts.immunity.paths import AnyImmunity
 from kernels.parts.linear import Pair, product
 from kernels.parts.problem import Problem
 from kernels.parts.start import susceptible
@@ -15,7 +15,7 @@ _GAUSS = 3**-0.5
 
 @inline
 def _at_risk_mass(
-    immunity: Immunity | None, problem: Problem, state: State, work: Work, n: int, g: int, x: float
+    immunity: AnyImmunity | None, problem: Problem, state: State, work: Work, n: int, g: int, x: float
 ) -> Lanes:
     """Return S times the integral of A, at x in the step."""
     mass = problem.given_r.mass[n]  # type: ignore[union-attr]

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from kernels.vectors.functions import exp
 from kernels.vectors.jit import helper, inline
-from kernels.vectors.lanes import Lanes, Mask, any_lane, at_least, at_most, by_precision, where
+from kernels.vectors.lanes import Lanes, Mask, any_lane, at_least, at_most, by_precision, splat, where
 from kernels.vectors.packed import Packed
 
 THIRD = 1 / 3
@@ -24,6 +24,11 @@ def line_in(array: Packed) -> Line:
 
 
 @inline
+def no_line(like: Packed) -> Line:
+    return Line(splat(0.0, like), splat(0.0, like))
+
+
+@inline
 def store(array: Packed, line: Line) -> None:
     array[MEAN] = line.mean
     array[SLOPE] = line.slope
@@ -39,6 +44,11 @@ def store_where(active: Mask, array: Packed, line: Line) -> None:
 @inline
 def plus(a: Line, b: Line) -> Line:
     return Line(a.mean + b.mean, a.slope + b.slope)
+
+
+@inline
+def scaled(factor: Lanes, line: Line) -> Line:
+    return Line(factor * line.mean, factor * line.slope)
 
 
 @inline

@@ -13,8 +13,7 @@ from kernels.parts.absence import Absence
 from kernels.parts.contacts import Contacts, load_factors
 from kernels.parts.doses import Doses, protect
 from kernels.parts.given_r import GivenR
-from kernels.parts.immunity.arrays import Immunity
-from kernels.parts.immunity.step import begin_classes, count_at_risk
+from kernels.parts.immunity.paths import AnyImmunity, begin_classes, count_at_risk
 from kernels.parts.infectiousness import Infectiousness
 from kernels.parts.linear import reciprocal
 from kernels.parts.noise import Noise, begin_noise
@@ -46,7 +45,7 @@ class Problem(NamedTuple):
     absence: Absence | None
     given_r: GivenR | None
     triggers: Triggers | None
-    immunity: Immunity | None
+    immunity: AnyImmunity | None
     timed: Timed | None
     noise: Noise | None
     diverged: Packed  # (1): filled in, with 1 where a step failed

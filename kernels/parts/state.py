@@ -6,6 +6,12 @@ A last axis of length 2 holds a mean and a slope across a step.
 
 from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
+from kernels.parts.linear import line_in, store
+from kernels.vectors.indexing import prefetch
+from kernels.vectors.jit import inline
 from kernels.vectors.packed import Packed
 
 INFECTIONS = 0  # the layer of `State.cohorts` that holds everyone who is infected
@@ -15,6 +21,7 @@ TAKEN = 0  # the layer of `State.stocks` that holds how many have stopped being 
 class State(NamedTuple):
     cohorts: Packed  # (layer, group, past + step, 2): flows of people in each step
     stocks: Packed  # (layer, step + 1, group): numbers of people at the start of each step
+    is_read: NDArray[np.bool_]  # (layer): whether anything reads that layer of the cohorts
 
 
 class Work(NamedTuple):
@@ -29,3 +36,13 @@ class Work(NamedTuple):
     weighted: Packed  # (group, 2): the sum over terms of u F / N, for one channel
     hazard: Packed  # (padded group, 2): H, before susceptibility and imports
     cohort: Packed  # (group, 2): J, were nobody vaccinated during the step
+
+
+@inline
+def record_if_read(state: State, layer: int, now: int, lines: Packed) -> None:
+    """Enter lines (group, 2) in a layer that the steps themselves do not need, unless nothing else does either."""
+    if state.is_read[layer]:
+        cohorts = state.cohorts[layer]
+        for g in range(lines.shape[0]):
+            store(cohorts[g, now], line_in(lines[g]))
+            prefetch(cohorts[g], now + 1)  # there are too many rows for the processor to see the pattern

@@ -1,6 +1,6 @@
 """The Numba settings of every kernel, and how Python calls one."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial, update_wrapper
 from typing import Any, TypeVar, cast
 
@@ -8,7 +8,7 @@ import numba
 import numpy as np
 
 from kernels.vectors.cache import Cache
-from kernels.vectors.linking import make_callable_from_kernels
+from kernels.vectors.linking import KernelCompiler, link_by_type, make_callable_from_kernels
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -31,7 +31,7 @@ class Kernel:
 
     def __init__(self, function: Callable[..., Any]) -> None:
         update_wrapper(self, function)
-        self._dispatcher = numba.njit(function, **_OPTIONS)
+        self._dispatcher = numba.njit(function, pipeline_class=KernelCompiler, **_OPTIONS)
         # This is what `enable_caching` does, with our kind of cache.
         self._dispatcher._cache = Cache(function)  # noqa: SLF001
         self._compiled: dict[Any, Callable[..., Any]] = {}
@@ -65,3 +65,13 @@ def inline(function: F) -> F:
     """Mark a helper that is small and hot enough to be copied into its callers."""
     make_callable_from_kernels(function, _OPTIONS | {"forceinline": True})
     return function
+
+
+def by_type(helpers: Mapping[type, Callable[..., None]]) -> Callable[..., None]:
+    """Return a helper that is one of several, by the named tuple that it is given first. Given None it does nothing."""
+
+    def chosen(*_: Any) -> None:
+        raise TypeError("only a kernel can call this")
+
+    link_by_type(chosen, helpers)
+    return chosen

@@ -4,12 +4,13 @@ Numba would optimise each helper and make machine code for it, and do so again i
 the time that a first run takes.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cache
 from typing import Any
 
+from llvmlite import binding as llvm
 from numba import types
-from numba.core import codegen, compiler, registry
+from numba.core import codegen, compiler, config, registry
 from numba.core.typing import templates
 from numba.extending import lower_builtin
 
@@ -25,6 +26,54 @@ class _Unoptimised(codegen.JITCodeLibrary):
         self._finalized = True
 
 
+class _Optimised(codegen.JITCodeLibrary):
+    """A kernel with its helpers, optimised in one pass.
+
+    Its loops are on lanes already, and are short. To vectorise or unroll them would only cost time, twice over.
+    """
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = str(self.codegen.target_data)
+
+    def _optimize_final_module(self) -> None:
+        tuning = llvm.create_pipeline_tuning_options(speed_level=min(int(config.OPT), 2))
+        tuning.loop_vectorization = tuning.slp_vectorization = tuning.loop_unrolling = False
+        builder = llvm.create_pass_builder(self.codegen._tm, tuning)  # noqa: SLF001
+        builder.getModulePassManager().run(self._final_module, builder)
+
+
+class KernelCompiler(compiler.Compiler):
+    """Numba's pipeline, with `_Optimised` in place of its library."""
+
+    def __init__(self, typing_context: Any, target_context: Any, _: Any, *settings: Any) -> None:
+        library = _Optimised(target_context.codegen(), "kernel")
+        library.enable_object_caching()
+        super().__init__(typing_context, target_context, library, *settings)
+
+
+Compiled = Callable[[tuple[Any, ...]], Any]  # from the types of a helper's arguments to its compiled form, if any
+_HELPERS: dict[Callable[..., Any], Compiled] = {}
+
+
+def _link(function: Callable[..., Any], compiled: Compiled) -> None:
+    class _Typing(templates.AbstractTemplate):
+        key = staticmethod(function)
+
+        def generic(self, args: Any, _: Any) -> Any:
+            callee = compiled(tuple(map(types.unliteral, args)))
+            return callee.signature if callee else types.none(*args)
+
+    templates.infer_global(function, types.Function(_Typing))
+
+    @lower_builtin(function, types.VarArg(types.Any))
+    def _call(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        callee = compiled(signature.args)
+        if callee is None:
+            return context.get_dummy_value()
+        context.add_linking_libs([callee.library])
+        return context.call_internal(builder, callee.fndesc, signature, args)
+
+
 def make_callable_from_kernels(function: Callable[..., Any], options: dict[str, Any]) -> None:
     @cache
     def compiled(arguments: tuple[Any, ...]) -> Any:
@@ -36,16 +85,14 @@ def make_callable_from_kernels(function: Callable[..., Any], options: dict[str, 
             target.typing_context, target.target_context, function, arguments, None, flags, {}, library
         )
 
-    class _Typing(templates.AbstractTemplate):
-        key = staticmethod(function)
+    _HELPERS[function] = compiled
+    _link(function, compiled)
 
-        def generic(self, args: Any, _: Any) -> Any:
-            return compiled(tuple(map(types.unliteral, args))).signature
 
-    templates.infer_global(function, types.Function(_Typing))
+def link_by_type(function: Callable[..., Any], helpers: Mapping[type, Callable[..., Any]]) -> None:
+    """Have a call of `function` in a kernel go to the helper for its first argument, or nowhere if that is None."""
 
-    @lower_builtin(function, types.VarArg(types.Any))
-    def _call(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        callee = compiled(signature.args)
-        context.add_linking_libs([callee.library])
-        return context.call_internal(builder, callee.fndesc, signature, args)
+    def compiled(arguments: tuple[Any, ...]) -> Any:
+        return None if arguments[0] == types.none else _HELPERS[helpers[arguments[0].instance_class]](arguments)
+
+    _link(function, compiled)

@@ -14,7 +14,7 @@ from ensemble.model.batch import Array, Batch
 from ensemble.model.grid import Grid, Plan
 from ensemble.model.parts.epidemic import Epidemic, epidemic_of
 from ensemble.model.parts.immunity.cells import widths_for
-from ensemble.model.parts.immunity.classes import class_names, curves_to_follow
+from ensemble.model.parts.immunity.classes import all_in_slow_phases, class_names, curves_to_follow
 from ensemble.model.solving import schemes
 from ensemble.model.solving.results import Members, Results, Statuses
 from ensemble.model.solving.simulate import attempt, member_bytes, simulate
@@ -90,7 +90,7 @@ class Trial:
             statuses = Statuses(np.zeros(self.size, np.int8))
             built.append(attempt(grid, scenario, values, np.arange(self.size), build, statuses))
             self._refuse_if_hopeless(scenario, statuses)
-        return [model for model in built if model]
+        return [model for model in built if model is not None]
 
     def survey(self, plan: Plan) -> Survey:
         """Measure the delays at the plan's step, whatever steps in time its scheme takes."""
@@ -107,7 +107,7 @@ class Trial:
         )
 
     def with_class_cells(self, plan: Plan) -> Plan:
-        """Return the plan with cells of age that suit each class of immunity."""
+        """Return the plan with cells of age that suit each class of immunity, and the path that suits them all."""
         classes = class_names(self.spec)
         if not classes:
             return plan
@@ -119,7 +119,8 @@ class Trial:
         with np.errstate(all="ignore"):
             for by_scenario in zip(*self._built(self.grid(plan), curves_by_class), strict=True):
                 ages.append(widths_for(list(chain.from_iterable(by_scenario)), plan.step))
-        return replace(plan, ages=tuple(ages))
+            is_slow = self._built(self.grid(plan), lambda batch, _: all_in_slow_phases(batch))
+        return replace(plan, ages=tuple(ages), short_path=all(is_slow) and not self.spec.noise)
 
     def work(self, plan: Plan) -> float:
         """Return the cost of solving the trial, as steps times lags times groups times members."""

@@ -1,12 +1,12 @@
 """The classes of immunity, for the kernels. kernels/parts/immunity/arrays.py says what each array holds."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ensemble.model.batch import Array, Batch, stack
-from ensemble.model.packing import residence
+from ensemble.model.packing import phases, residence
 from ensemble.model.parts.doses import Doses, combined
 from ensemble.model.parts.epidemic import Epidemic
 from ensemble.model.parts.start import Start
@@ -15,6 +15,8 @@ from ensemble.model.weights.mesh import over_steps
 from ensemble.model.weights.profiles import Profile, side_by_side
 from kernels.parts.history import AHEAD
 from kernels.parts.immunity import arrays as kernel
+from kernels.parts.immunity.paths import AnyImmunity
+from kernels.parts.immunity.phases import PhasedImmunity
 from kernels.vectors.packed import Indices, Packed
 
 
@@ -193,17 +195,28 @@ def _scratch(epidemic: Epidemic, transitions: int) -> kernel.Scratch:
     )
 
 
-def for_kernel(epidemic: Epidemic, start: Start) -> kernel.Immunity:
+def for_kernel(epidemic: Epidemic, start: Start) -> AnyImmunity:
     recoveries = _recoveries_of(epidemic)
     transitions = _transitions_of(epidemic, recoveries)
     sums_of_strata, sums_of_exits = _sums(epidemic)
+    shared: dict[str, Any] = {
+        "classes": _classes(epidemic, transitions),
+        "strata": _strata(epidemic, sums_of_strata),
+        "courses": _courses(epidemic),
+        "recoveries": _recoveries(epidemic.batch, recoveries, transitions.recoveries),
+        "doses": _doses(epidemic, transitions.doses),
+    }
+    if epidemic.batch.grid.plan.short_path:
+        return PhasedImmunity(
+            **shared,
+            chains=phases.chains(epidemic, start, transitions.exits),
+            is_dosed=phases.is_dosed(shared["doses"]),
+            has_given_r=epidemic.batch.spec.disease.r_effective is not None,
+            scratch=phases.scratch(epidemic, transitions.first_inflow[-1]),
+        )
     return kernel.Immunity(
-        classes=_classes(epidemic, transitions),
+        **shared,
         residence=residence.for_kernel(epidemic.batch, epidemic.classes, start),
-        strata=_strata(epidemic, sums_of_strata),
-        courses=_courses(epidemic),
         exits=kernel.Exits(sums_of_exits, transitions.exits),
-        recoveries=_recoveries(epidemic.batch, recoveries, transitions.recoveries),
-        doses=_doses(epidemic, transitions.doses),
         scratch=_scratch(epidemic, transitions.first_inflow[-1]),
     )

@@ -167,6 +167,7 @@ def reader(
         pooled=batch.scratch(clock.past + clock.steps, 2),
         values=batch.scratch(len(tables.signals) + 1, len(edges)),
     )
+    solver.state.is_read[readout.signals.layers] = True
     members = batch.size if keep else solver.at_a_time * width(batch.dtype)
     values = empty(members, len(series), len(edges) * len(cells), dtype=batch.dtype)
     return over_blocks(kernel.read, readout, solver.state, values), values

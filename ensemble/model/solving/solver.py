@@ -120,7 +120,12 @@ def _state(batch: Batch, problem: Problem, whole_batch: bool) -> tuple[State, in
         members = blocks_in_cache * width(batch.dtype)
     cohorts = empty(members, *cohorts_shape, dtype=batch.dtype)
     stocks = empty(members, *stocks_shape, dtype=batch.dtype)
-    return State(cohorts, stocks), blocks_in_cache
+    is_read = np.full(cohorts_shape[0], whole_batch)  # each reader adds its layers before the steps are taken
+    if problem.triggers:
+        is_read[problem.triggers.watch.layers] = True
+    if problem.timed:
+        is_read[problem.timed.sources] = True
+    return State(cohorts, stocks, is_read), blocks_in_cache
 
 
 def _scratch(batch: Batch, problem: Problem) -> Work:

@@ -3,7 +3,10 @@
 | File | Job |
 |---|---|
 | arrays.py | What the kernel is given, and its scratch |
-| step.py | The step from start to end. Read this first. |
+| paths.py | The choice between the two paths |
+| recovery.py | Who recovers into a class, on either path |
+| phases.py | The short path, whole: (14) to (16). Read this first. |
+| step.py | The general path's step from start to end. The files below are its parts. |
 | infection.py | Who is infected from a class: (6) to (9) |
 | transitions.py | Who moves between classes: (10) to (12) |
 | residence.py | A class's people by their time in it: the sums of (7), and (13) |

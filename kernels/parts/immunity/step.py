@@ -1,4 +1,4 @@
-"""One step of the classes of immunity: it is opened, its turns are taken, and it is closed.
+"""One step of the classes of immunity on the general path: it is opened, its turns are taken, and it is closed.
 
 The numbers are those of the equations in docs/method.md. Step n infects into the cohort number `now`.
 """
@@ -6,8 +6,9 @@ The numbers are those of the equations in docs/method.md. Step n infects into th
 from kernels.parts.immunity.arrays import CHANGED, GIVEN, Immunity
 from kernels.parts.immunity.chance import draw_strata, match_sizes, share_overdrafts
 from kernels.parts.immunity.infection import add_up_strata, begin_class, infect_stratum
+from kernels.parts.immunity.recovery import recover, sum_older_recoveries
 from kernels.parts.immunity.residence import begin_residence, fades, pass_cells, pass_phases, take_sums
-from kernels.parts.immunity.transitions import count_class, give_doses, recover, sum_older_recoveries, wane
+from kernels.parts.immunity.transitions import count_class, give_doses, wane
 from kernels.parts.linear import EDGE, MEAN, SLOPE, Line, line_in, store, times
 from kernels.parts.noise import Noise
 from kernels.parts.state import State
@@ -16,9 +17,7 @@ from kernels.vectors.lanes import Mask, at_least, every_lane, splat
 
 
 @inline
-def begin_classes(immunity: Immunity | None) -> None:
-    if immunity is None:
-        return
+def begin_classes(immunity: Immunity) -> None:
     flows, hazard = immunity.scratch.flows, immunity.scratch.hazard
     nobody = Line(splat(0.0, flows), splat(0.0, flows))
     begin_residence(immunity.residence)
@@ -29,10 +28,8 @@ def begin_classes(immunity: Immunity | None) -> None:
 
 
 @helper
-def count_at_risk(immunity: Immunity | None, noise: Noise | None, state: State, n: int) -> None:
+def count_at_risk(immunity: Immunity, noise: Noise | None, state: State, n: int) -> None:
     """Take the sums of (7), and record for R(t) how many people are open to infection as step n starts."""
-    if immunity is None:
-        return
     residence, classes, strata = immunity.residence, immunity.classes, immunity.strata
     take_sums(residence)
     match_sizes(noise, immunity, state, n)
@@ -52,10 +49,8 @@ def count_at_risk(immunity: Immunity | None, noise: Noise | None, state: State, 
 
 
 @inline
-def open_classes(immunity: Immunity | None, noise: Noise | None, state: State, n: int, now: int) -> None:
+def open_classes(immunity: Immunity, noise: Noise | None, state: State, n: int, now: int) -> None:
     """Work out all that depends only on earlier steps."""
-    if immunity is None:
-        return
     count_at_risk(immunity, noise, state, n)
     sum_older_recoveries(immunity.recoveries, state.cohorts, n, now)
     at_risk = immunity.scratch.at_risk
@@ -90,15 +85,6 @@ def infect_classes(
 
 
 @inline
-def doses_unsettled(immunity: Immunity | None, unsettled: Mask, tolerance: float) -> Mask:
-    """Add the members whose doses are still changing. One may lead to a class that the turn had already taken."""
-    if immunity is None:
-        return unsettled
-    changed, given = immunity.scratch.doses[CHANGED], immunity.scratch.doses[GIVEN]
-    return unsettled | (changed * changed > tolerance * (given * given))
-
-
-@inline
 def _pass_time(immunity: Immunity, k: int, n: int) -> None:
     """Take the nodes of class k through the step by (13), once `count_class` has filled in the scratch."""
     classes, residence, doses, scratch = immunity.classes, immunity.residence, immunity.doses, immunity.scratch
@@ -118,10 +104,8 @@ def _pass_time(immunity: Immunity, k: int, n: int) -> None:
 
 
 @helper
-def close_classes(immunity: Immunity | None, noise: Noise | None, state: State, n: int, now: int) -> None:
+def close_classes(immunity: Immunity, noise: Noise | None, state: State, n: int, now: int) -> None:
     """Move the people, now that the step's cohorts and flows have settled."""
-    if immunity is None:
-        return
     recover(immunity.recoveries, state.cohorts, immunity.scratch.flows, now, every_lane(state.stocks))
     for k in range(len(immunity.classes.stock_layers)):
         count_class(immunity, state, k, n, now)  # (12)

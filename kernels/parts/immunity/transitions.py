@@ -1,36 +1,13 @@
 """Who moves into and between the classes in a step: equations (10) to (12) of docs/method.md."""
 
-from kernels.parts.history import AHEAD, convolve, sum_older
-from kernels.parts.immunity.arrays import CHANGED, GIVEN, Immunity, Recoveries
+from kernels.parts.immunity.arrays import CHANGED, GIVEN, Immunity
 from kernels.parts.immunity.infection import add_up_entries, depleted
 from kernels.parts.immunity.residence import fades, sum_with_entries
-from kernels.parts.linear import EDGE, MEAN, SLOPE, Line, line_in, store, store_where, times
-from kernels.parts.state import State
-from kernels.vectors.indexing import prefetch
-from kernels.vectors.jit import helper, inline
+from kernels.parts.linear import EDGE, MEAN, Line, line_in, store_where, times
+from kernels.parts.state import State, record_if_read
+from kernels.vectors.jit import inline
 from kernels.vectors.lanes import Mask
 from kernels.vectors.packed import Packed
-
-
-@inline
-def sum_older_recoveries(recoveries: Recoveries, cohorts: Packed, n: int, now: int) -> None:
-    """Sum the recoveries in step n of those who were infected in earlier steps."""
-    for i in range(len(recoveries.layers)):
-        infected = cohorts[recoveries.layers[i]]
-        weights, lags = recoveries.weights[i], recoveries.lags[i]
-        sum_older(weights, lags, infected, now, n % AHEAD, recoveries.distant[i], recoveries.older[i])
-
-
-@helper
-def recover(recoveries: Recoveries, cohorts: Packed, flows: Packed, now: int, active: Mask) -> None:
-    """Set the flow of each recovery, by adding those of the step's cohort to the older ones."""
-    for i in range(len(recoveries.layers)):
-        infected = cohorts[recoveries.layers[i]]
-        flow = flows[recoveries.transitions[i]]
-        weights, older = recoveries.weights[i], recoveries.older[i]
-        for g in range(flow.shape[0]):
-            mean, slope = convolve(weights[g], 0, 1, infected[g], now, older[g, MEAN], older[g, SLOPE])
-            store_where(active, flow[g], Line(mean, slope))
 
 
 @inline
@@ -79,21 +56,16 @@ def count_class(immunity: Immunity, state: State, k: int, n: int, now: int) -> N
     sizes = state.stocks[classes.stock_layers[k]]
     gain, unplaced = scratch.gain, scratch.unplaced
     add_up_entries(immunity, k)
-    entered = state.cohorts[classes.entry_layers[k]]
+    record_if_read(state, classes.entry_layers[k], now, scratch.of_class.entries)
     for g in range(gain.shape[0]):
-        entries = line_in(scratch.of_class.entries[g])
-        store(entered[g, now], entries)
-        prefetch(entered[g], now + 1)  # there are too many rows for the processor to see the pattern
-        gain[g] = entries.mean
+        gain[g] = scratch.of_class.entries[g, MEAN]
         unplaced[g] = sizes[n, g]
     for stratum in range(classes.first_stratum[k], classes.first_stratum[k + 1]):
-        cohorts = state.cohorts[immunity.strata.layers[stratum]]
+        infected = scratch.of_strata.infected[stratum]
+        record_if_read(state, immunity.strata.layers[stratum], now, infected)
         people = immunity.residence.sums[immunity.strata.sums[stratum]]
         for g in range(gain.shape[0]):
-            infected = line_in(scratch.of_strata.infected[stratum, g])
-            store(cohorts[g, now], infected)
-            prefetch(cohorts[g], now + 1)
-            gain[g] -= infected.mean
+            gain[g] -= infected[g, MEAN]
             unplaced[g] -= people[g, 0, EDGE]
     for exit_ in range(classes.first_exit[k], classes.first_exit[k + 1]):
         _take_away(gain, scratch.flows[immunity.exits.transitions[exit_]])

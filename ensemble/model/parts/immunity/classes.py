@@ -35,6 +35,7 @@ _BUILT_IN = {names.SUSCEPTIBLE: Immunity.model_construct(), PROTECTED: Immunity.
 _HARDLY_ANYONE = 1e-6  # a share who are still in a class
 _ROUNDING = 1e-9
 _CHECKED_TIMES = 25  # at which a protection in both t and tau is held to its range
+_SLOW_PHASE = 0.25  # per step. The short path errs by its fourth power over 720, and the general one not at all.
 _BLUR = 1.3  # how far past the greatest age the cells reach, since the cubics blur people a little way ahead
 # What may be left of each kind of curve by a cell's cubic, as a share of the error that is aimed at.
 _PEOPLE_MISFIT, _FLOW_MISFIT = 0.005, 0.015
@@ -291,6 +292,12 @@ def curves_to_follow(batch: Batch, name: str) -> list[tuple[Array, float]]:
         flow = np.concatenate([flow, carried_on], axis=2)
         curves.append((flow * reciprocal(flow.max(axis=(2, 3), keepdims=True)), _FLOW_MISFIT * tolerance))
     return curves
+
+
+def all_in_slow_phases(batch: Batch) -> bool:
+    """Say whether every class is held in phases that the short path can follow at the batch's step."""
+    chains = [ImmuneClass(batch, name, Cells((), batch.grid.step)).chains for name in class_names(batch.spec)]
+    return all(chains) and all(chain.rate.max() <= _SLOW_PHASE for of_class in chains for chain in of_class)
 
 
 def classes_of(batch: Batch) -> list[ImmuneClass]:

@@ -106,7 +106,7 @@ def _strata_and_courses(batch: Batch, classes: list[ImmuneClass]) -> tuple[list[
 
 def stratification_of(batch: Batch, classes: list[ImmuneClass]) -> Stratification:
     strata, courses = _strata_and_courses(batch, classes)
-    differ_in_infectiousness = bool(classes) or has_superspreading(batch)
+    differ_in_infectiousness = has_superspreading(batch) or any(held.written.infectiousness != 1 for held in classes)
     unused: Iterator[int] = count(INFECTIONS + 1)
 
     def layer_set(of_everyone: int, is_impulse: bool) -> LayerSet:

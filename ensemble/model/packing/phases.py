@@ -1,0 +1,62 @@
+"""What only the short path through the classes of immunity needs, for the kernels."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ensemble.model.batch import stack
+from ensemble.model.parts.epidemic import Epidemic
+from ensemble.model.parts.start import Start
+from kernels.parts.immunity import phases as kernel
+from kernels.parts.immunity.arrays import Doses
+from kernels.parts.linear import EDGE, MEAN
+from kernels.vectors.packed import Indices
+
+
+def chains(epidemic: Epidemic, start: Start, exits: Indices) -> kernel.Chains:
+    """Return every class's chains. `exits` are the transitions of those that lead anywhere, in order."""
+    batch, classes = epidemic.batch, epidemic.classes
+    every = [chain for held in classes for chain in held.chains]
+    transitions = np.full(len(every), kernel.NOWHERE)
+    transitions[[bool(held.written.to) for held in classes for _ in held.chains]] = exits
+    people = []
+    for held in classes:
+        one_at_start = held.phases_at(held.since)
+        for number, chain in enumerate(held.chains):
+            by_phase = [start.staying[held.name] * one_at_start[:, :, number, phase] for phase in range(chain.phases)]
+            by_phase[0] = by_phase[0] + start.dosed[held.name] * chain.share
+            people += by_phase
+    return kernel.Chains(
+        first_chain=np.cumsum([0, *(len(held.chains) for held in classes)]),
+        first_phase=np.cumsum([0, *(chain.phases for chain in every)]),
+        transitions=transitions,
+        shares=batch.pack(stack([chain.share for chain in every], axis=1), len(every), batch.groups),
+        rates=batch.pack(stack([chain.rate for chain in every], axis=1), len(every), batch.groups),
+        start=batch.pack(stack(people, axis=1), len(people), batch.groups),
+    )
+
+
+def is_dosed(doses: Doses) -> NDArray[np.bool_]:
+    """Return (class, step): whether anyone in the batch is dosed."""
+    undosed = doses.undosed.array
+    blocks = undosed if undosed.strides[0] else undosed[:1]  # one block may stand for all
+    by_row = ((blocks[:, :, :, EDGE] != 1) | (blocks[:, :, :, MEAN] != 1)).any(axis=(0, 3))
+    return by_row[doses.undosed_rows].any(axis=1)
+
+
+def scratch(epidemic: Epidemic, transitions: int) -> kernel.PhaseScratch:
+    new, groups = epidemic.batch.step_scratch, epidemic.batch.groups
+    phases = sum(chain.phases for held in epidemic.classes for chain in held.chains)
+    return kernel.PhaseScratch(
+        hazard=new(groups, 2),
+        flows=new(max(transitions, 1), groups, 2),
+        at_risk=new(len(epidemic.stratification.courses), groups, 2),
+        doses=new(2),
+        at_start=new(phases, groups),
+        at_end=new(phases, groups),
+        placed=new(len(epidemic.classes), groups),
+        infected=new(len(epidemic.stratification.strata), groups, 2),
+        entries=new(groups, 2),
+        loss=new(groups, 2),
+        people=new(groups, 2),
+        dosed=new(groups, 2),
+    )

@@ -1,0 +1,313 @@
+"""The short path, for classes whose exits are all Erlang and in which nothing else depends on the time spent there.
+
+Their people are a small linear system of phases, which the hazard's line drives. Equations (14) to (16) of
+docs/method.md take it through a step, in place of (6) to (13).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kernels.parts.immunity.arrays import CHANGED, GIVEN, Classes, Courses, Doses, Recoveries, Strata
+from kernels.parts.immunity.recovery import recover, sum_older_recoveries
+from kernels.parts.linear import (
+    EDGE,
+    MEAN,
+    SLOPE,
+    THIRD,
+    Line,
+    line_in,
+    no_line,
+    plus,
+    realisable,
+    scaled,
+    store,
+    store_where,
+    times,
+)
+from kernels.parts.noise import Noise
+from kernels.parts.state import INFECTIONS, State, record_if_read
+from kernels.vectors.jit import helper, inline
+from kernels.vectors.lanes import Lanes, Mask, at_least, at_most, every_lane, splat, where
+from kernels.vectors.packed import Indices, Packed
+
+NOWHERE = -1  # the transition of the one chain of a class that has no exit
+_LEAST_UNDOSED = 1e-6
+
+
+class Chains(NamedTuple):
+    """A class has a chain of phases for each of its exits."""
+
+    first_chain: Indices  # (class + 1)
+    first_phase: Indices  # (chain + 1)
+    transitions: Indices  # (chain): that of its exit
+    shares: Packed  # (chain, group): of those who enter the class
+    rates: Packed  # (chain, group): of leaving a phase, per step
+    start: Packed  # (phase, group): the people at time 0
+
+
+class PhaseScratch(NamedTuple):
+    hazard: Packed  # (group, 2): H
+    flows: Packed  # (transition, group, 2)
+    at_risk: Packed  # (course, group, 2): the people open to infection, weighted by infectiousness, for a given R(t)
+    doses: Packed  # (2): at GIVEN the doses of this turn, and at CHANGED how far they differ from the last turn's
+    at_start: Packed  # (phase, group): x
+    at_end: Packed  # (phase, group): x as the step ends
+    placed: Packed  # (class, group): the mean of the entries that `at_end` has taken in
+    infected: Packed  # (stratum, group, 2): J
+    entries: Packed  # (group, 2): E, for the class that is being taken, as are the rest
+    loss: Packed  # (group, 2): the hazard that its people meet
+    people: Packed  # (group, 2): the sum of X
+    dosed: Packed  # (group, 2): the flow of all its doses
+
+
+class PhasedImmunity(NamedTuple):
+    classes: Classes
+    chains: Chains
+    strata: Strata
+    courses: Courses
+    recoveries: Recoveries
+    doses: Doses
+    is_dosed: NDArray[np.bool_]  # (class, step): whether any member's people are. Skipping the others changes no bit.
+    has_given_r: bool
+    scratch: PhaseScratch
+
+
+@helper
+def begin_classes(immunity: PhasedImmunity) -> None:
+    scratch = immunity.scratch
+    for g in range(scratch.hazard.shape[0]):
+        for phase in range(scratch.at_start.shape[0]):
+            scratch.at_start[phase, g] = immunity.chains.start[phase, g]
+        for transition in range(scratch.flows.shape[0]):
+            store(scratch.flows[transition, g], no_line(scratch.flows))
+
+
+@helper
+def count_at_risk(immunity: PhasedImmunity, noise: Noise | None, state: State, n: int) -> None:
+    """Record for R(t) how many people are open to infection as step n starts."""
+    classes, strata = immunity.classes, immunity.strata
+    for layer in immunity.courses.at_risk_layers:
+        total = state.stocks[layer, n]
+        for g in range(total.shape[0]):
+            total[g] = 0.0
+    for k in range(len(classes.stock_layers)):
+        sizes = state.stocks[classes.stock_layers[k], n]
+        for stratum in range(classes.first_stratum[k], classes.first_stratum[k + 1]):
+            total = state.stocks[immunity.courses.at_risk_layers[strata.courses[stratum]], n]
+            rows, open_, infectiousness = classes.protection_rows[k], classes.open, strata.infectiousness[stratum]
+            for g in range(total.shape[0]):
+                total[g] += infectiousness[g] * open_[rows[g], n, EDGE] * at_least(sizes[g], 0.0)
+
+
+@inline
+def open_classes(immunity: PhasedImmunity, noise: Noise | None, state: State, n: int, now: int) -> None:
+    """Work out all that depends only on earlier steps."""
+    count_at_risk(immunity, noise, state, n)
+    sum_older_recoveries(immunity.recoveries, state.cohorts, n, now)
+    if immunity.has_given_r:
+        at_risk = immunity.scratch.at_risk
+        for course in range(at_risk.shape[0]):
+            for g in range(at_risk.shape[1]):
+                at_risk[course, g, MEAN] = state.stocks[immunity.courses.at_risk_layers[course], n, g]
+                at_risk[course, g, SLOPE] = 0.0
+
+
+@inline
+def _entries(flows: Packed, first: int, last: int, g: int) -> Line:
+    entries = no_line(flows)
+    for transition in range(first, last):
+        entries = plus(entries, line_in(flows[transition, g]))
+    return entries
+
+
+@inline
+def _begin_class(immunity: PhasedImmunity, k: int, n: int, active: Mask) -> None:
+    """Fill in the scratch for class k, from this turn's hazard and the flows into it."""
+    classes, scratch = immunity.classes, immunity.scratch
+    first, last = classes.first_inflow[k], classes.first_inflow[k + 1]
+    rows, placed = classes.protection_rows[k], scratch.placed[k]
+    for g in range(placed.shape[0]):
+        entries = _entries(scratch.flows, first, last, g)
+        store(scratch.entries[g], entries)
+        placed[g] = where(active, entries.mean, placed[g])
+        store(scratch.loss[g], times(line_in(classes.open[rows[g], n]), line_in(scratch.hazard[g])))
+        store(scratch.people[g], no_line(placed))
+
+
+@inline
+def _across_step(people: Lanes, inflow: Line, loss: Line) -> Line:
+    """Return X in (14): a phase's people across the step. They end it with `people` plus twice its slope."""
+    half_loss, bend = 0.5 * loss.mean, loss.slope * (1 / 6)
+    spread = 1.0 + half_loss * THIRD
+    per_determinant = 1.0 / ((1.0 - bend * bend) + half_loss * spread)
+    level = (people - inflow.slope * (1 / 6)) * per_determinant
+    gain = (0.5 * per_determinant) * inflow.mean
+    return Line((1.0 + bend) * level + spread * gain, (1.0 - bend) * gain - half_loss * level)
+
+
+@inline
+def _across_dosed_step(people: Lanes, inflow: Line, loss: Line, undosed: Packed, dosed: Packed) -> tuple[Line, Lanes]:
+    """Return X and the people at the step's end by (15), and add the phase's doses to `dosed`."""
+    share, last_share = line_in(undosed), undosed[EDGE]
+    per_share = 1.0 / at_least(share.mean, _LEAST_UNDOSED)
+    tilt = at_most(at_least(share.slope * per_share, -1.0), 1.0)
+    raised = times(inflow, Line(per_share * (1.0 + tilt * tilt * THIRD), -per_share * tilt))
+    were_none_dosed = _across_step(people, raised, loss)
+    across = times(were_none_dosed, share)
+    at_end = people + 2.0 * were_none_dosed.slope
+    # The doses are what the other flows leave, so nobody is lost. Each term is exactly 0 for a member without doses.
+    spared = times(loss, Line(were_none_dosed.mean - across.mean, were_none_dosed.slope - across.slope))
+    dosed[MEAN] += (1.0 - last_share) * at_end + (inflow.mean - raised.mean) + spared.mean
+    fall = Line(1.0 - last_share, 3.0 * ((share.mean - 1.0) + (share.mean - last_share)))
+    dosed[SLOPE] += times(fall, were_none_dosed).slope
+    return across, last_share * at_end
+
+
+@inline
+def _take_chain(immunity: PhasedImmunity, k: int, chain: int, n: int, is_dosed: bool, active: Mask) -> None:
+    """Take each phase of a chain through the step, and set the flow of its exit."""
+    chains, scratch, doses = immunity.chains, immunity.scratch, immunity.doses
+    first, last = chains.first_phase[chain], chains.first_phase[chain + 1]
+    transition = chains.transitions[chain]
+    shares, rates = chains.shares[chain], chains.rates[chain]
+    for g in range(shares.shape[0]):
+        loss = Line(scratch.loss[g, MEAN] + rates[g], scratch.loss[g, SLOPE])
+        flow = scaled(shares[g], line_in(scratch.entries[g]))
+        people = line_in(scratch.people[g])
+        for phase in range(first, last):
+            at_start = scratch.at_start[phase, g]
+            if is_dosed:
+                undosed = doses.undosed[doses.undosed_rows[k, g], n]
+                across, at_end = _across_dosed_step(at_start, flow, loss, undosed, scratch.dosed[g])
+            else:
+                across = _across_step(at_start, flow, loss)
+                at_end = at_start + 2.0 * across.slope
+            scratch.at_end[phase, g] = where(active, at_end, scratch.at_end[phase, g])
+            people = plus(people, across)
+            flow = scaled(rates[g], across)
+        store(scratch.people[g], people)
+        if transition != NOWHERE:
+            store_where(active, scratch.flows[transition, g], flow)
+
+
+@helper
+def _take_chains_dosed(immunity: PhasedImmunity, k: int, n: int, active: Mask) -> None:
+    dosed = immunity.scratch.dosed
+    for g in range(dosed.shape[0]):
+        store(dosed[g], no_line(dosed))
+    for chain in range(immunity.chains.first_chain[k], immunity.chains.first_chain[k + 1]):
+        _take_chain(immunity, k, chain, n, True, active)
+
+
+@inline
+def _share_doses(immunity: PhasedImmunity, k: int, n: int, active: Mask) -> None:
+    """Share the doses out of class k among its campaigns."""
+    doses, scratch = immunity.doses, immunity.scratch
+    for dose in range(immunity.classes.first_dose[k], immunity.classes.first_dose[k + 1]):
+        flow = scratch.flows[doses.transitions[dose]]
+        changed, given = scratch.doses[CHANGED], scratch.doses[GIVEN]
+        for g in range(flow.shape[0]):
+            dosed = no_line(flow)
+            if immunity.is_dosed[k, n]:
+                dosed = scaled(doses.shares[doses.share_rows[dose, g], n], line_in(scratch.dosed[g]))
+            changed += abs(dosed.mean - flow[g, MEAN])
+            given += abs(dosed.mean)
+            store_where(active, flow[g], dosed)
+        scratch.doses[CHANGED], scratch.doses[GIVEN] = changed, given
+
+
+@inline
+def _infect_stratum(immunity: PhasedImmunity, k: int, stratum: int, n: int, active: Mask) -> None:
+    """Work out a stratum's J, by (16)."""
+    scratch = immunity.scratch
+    infected = scratch.infected[stratum]
+    for g in range(infected.shape[0]):
+        unclipped = times(line_in(scratch.people[g]), line_in(scratch.loss[g]))
+        count = at_least(unclipped.mean, 0.0)
+        store_where(active, infected[g], Line(count, realisable(count, unclipped.slope)))
+    if immunity.has_given_r:
+        at_risk = scratch.at_risk[immunity.strata.courses[stratum]]
+        for g in range(infected.shape[0]):
+            open_ = line_in(immunity.classes.open[immunity.classes.protection_rows[k, g], n])
+            added = scaled(immunity.strata.infectiousness[stratum, g], times(line_in(scratch.people[g]), open_))
+            store_where(active, at_risk[g], plus(line_in(at_risk[g]), added))
+
+
+@inline
+def _add_up_strata(immunity: PhasedImmunity, cohorts: Packed, now: int) -> None:
+    """Set the cohort of each course, and that of everyone, from those of the strata."""
+    strata, courses, by_stratum = immunity.strata, immunity.courses, immunity.scratch.infected
+    for g in range(cohorts.shape[1]):
+        everyone = no_line(cohorts)
+        for course in range(len(courses.infected_layers)):
+            infected = infectious = no_line(cohorts)
+            for stratum in range(len(strata.layers)):
+                if strata.courses[stratum] == course:
+                    infected = plus(infected, line_in(by_stratum[stratum, g]))
+                    weighted = scaled(strata.infectiousness[stratum, g], line_in(by_stratum[stratum, g]))
+                    infectious = plus(infectious, weighted)
+            store(cohorts[courses.infected_layers[course], g, now], infected)
+            store(cohorts[courses.infectious_layers[course], g, now], infectious)
+            everyone = plus(everyone, infected)
+        store(cohorts[INFECTIONS, g, now], everyone)
+
+
+@helper
+def infect_classes(
+    immunity: PhasedImmunity, noise: Noise | None, state: State, n: int, now: int, turn: int, active: Mask
+) -> None:
+    """Take one turn: work out every cohort and flow from the hazard."""
+    classes, chains, scratch = immunity.classes, immunity.chains, immunity.scratch
+    recover(immunity.recoveries, state.cohorts, scratch.flows, now, active)
+    scratch.doses[CHANGED] = 0.0
+    scratch.doses[GIVEN] = 0.0
+    if immunity.has_given_r:
+        for course in range(scratch.at_risk.shape[0]):
+            for g in range(scratch.at_risk.shape[1]):
+                store_where(active, scratch.at_risk[course, g], no_line(scratch.at_risk))
+    for k in range(len(classes.stock_layers)):
+        _begin_class(immunity, k, n, active)
+        if immunity.is_dosed[k, n]:
+            _take_chains_dosed(immunity, k, n, active)  # (15)
+        else:
+            for chain in range(chains.first_chain[k], chains.first_chain[k + 1]):
+                _take_chain(immunity, k, chain, n, False, active)  # (14)
+        if immunity.is_dosed[k, n] or immunity.is_dosed[k, max(n - 1, 0)]:
+            _share_doses(immunity, k, n, active)
+        for stratum in range(classes.first_stratum[k], classes.first_stratum[k + 1]):
+            _infect_stratum(immunity, k, stratum, n, active)  # (16)
+    _add_up_strata(immunity, state.cohorts, now)
+
+
+@inline
+def _close_class(immunity: PhasedImmunity, state: State, k: int, n: int, now: int) -> None:
+    """Record the entries of class k and its new size. Entries that its last turn had not seen join its first phases."""
+    classes, chains, scratch = immunity.classes, immunity.chains, immunity.scratch
+    sizes = state.stocks[classes.stock_layers[k], n + 1]
+    first, last = classes.first_inflow[k], classes.first_inflow[k + 1]
+    for g in range(sizes.shape[0]):
+        entries = _entries(scratch.flows, first, last, g)
+        store(scratch.entries[g], entries)
+        late = entries.mean - scratch.placed[k, g]
+        size = splat(0.0, sizes)
+        for chain in range(chains.first_chain[k], chains.first_chain[k + 1]):
+            joining = chains.shares[chain, g] * late
+            for phase in range(chains.first_phase[chain], chains.first_phase[chain + 1]):
+                people = scratch.at_end[phase, g] + joining
+                scratch.at_start[phase, g] = people
+                size += people
+                joining = splat(0.0, sizes)
+        sizes[g] = size
+    record_if_read(state, classes.entry_layers[k], now, scratch.entries)
+
+
+@helper
+def close_classes(immunity: PhasedImmunity, noise: Noise | None, state: State, n: int, now: int) -> None:
+    """Move the people, now that the step's cohorts and flows have settled."""
+    recover(immunity.recoveries, state.cohorts, immunity.scratch.flows, now, every_lane(state.stocks))
+    for k in range(len(immunity.classes.stock_layers)):
+        _close_class(immunity, state, k, n, now)
+    for stratum in range(len(immunity.strata.layers)):
+        record_if_read(state, immunity.strata.layers[stratum], now, immunity.scratch.infected[stratum])
