@@ -12,9 +12,9 @@ from kernels.cohort.transmission import rate_across, scale_hazard
 from kernels.parts.contacts import mix
 from kernels.parts.problem import ROUNDS, Problem, begin_run, begin_step, end_run, mark_diverged
 from kernels.parts.state import State, Work
-from kernels.vectors.indexing import block
 from kernels.vectors.jit import inline, kernel
 from kernels.vectors.lanes import any_lane, every_lane, splat
+from kernels.vectors.records import block
 from kernels.vectors.subnormals import flush_subnormals, restore
 
 

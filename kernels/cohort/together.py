@@ -9,9 +9,9 @@ from kernels.parts.problem import ROUNDS, Problem, apply_measures, begin_run, ma
 from kernels.parts.state import State, Work
 from kernels.parts.travel import Travel
 from kernels.parts.triggers import Triggers, look, switch
-from kernels.vectors.indexing import block
 from kernels.vectors.jit import helper, inline, kernel
 from kernels.vectors.lanes import Mask, any_lane, every_lane, splat
+from kernels.vectors.records import block
 from kernels.vectors.subnormals import flush_subnormals, restore
 
 

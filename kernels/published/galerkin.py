@@ -15,10 +15,10 @@ from kernels.parts.problem import ROUNDS, Problem, begin_run, begin_step, mark_d
 from kernels.parts.start import susceptible
 from kernels.parts.state import INFECTIONS, State, Work
 from kernels.published.pointwise import copy, force, set_susceptible
-from kernels.vectors.indexing import block
 from kernels.vectors.jit import helper, kernel
 from kernels.vectors.lanes import Mask, any_lane, every_lane, splat, where
 from kernels.vectors.packed import Packed
+from kernels.vectors.records import block
 from kernels.vectors.subnormals import flush_subnormals, restore
 
 Array = NDArray[Any]

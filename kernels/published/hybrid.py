@@ -10,10 +10,10 @@ from kernels.parts.state import INFECTIONS, State, Work
 from kernels.published import galerkin, predictor_corrector
 from kernels.published.galerkin import Modes
 from kernels.published.pointwise import copy
-from kernels.vectors.indexing import block
 from kernels.vectors.jit import helper, kernel
 from kernels.vectors.lanes import Mask, any_lane, splat, where
 from kernels.vectors.packed import Packed
+from kernels.vectors.records import block
 from kernels.vectors.subnormals import flush_subnormals, restore
 
 

@@ -5,9 +5,9 @@ from kernels.parts.problem import Problem, begin_run, begin_step, end_run, recor
 from kernels.parts.start import susceptible
 from kernels.parts.state import State, Work
 from kernels.published.pointwise import force_from_history
-from kernels.vectors.indexing import block
 from kernels.vectors.jit import helper, kernel
 from kernels.vectors.lanes import at_least, every_lane, splat
+from kernels.vectors.records import block
 from kernels.vectors.subnormals import flush_subnormals, restore
 
 

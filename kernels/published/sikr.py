@@ -10,10 +10,10 @@ from kernels.parts.problem import Problem, begin_run, begin_step, mark_diverged,
 from kernels.parts.start import susceptible
 from kernels.parts.state import State, Work
 from kernels.published.pointwise import copy, force, set_susceptible
-from kernels.vectors.indexing import block
 from kernels.vectors.jit import helper, kernel
 from kernels.vectors.lanes import Mask, every_lane, splat
 from kernels.vectors.packed import Packed
+from kernels.vectors.records import block
 from kernels.vectors.subnormals import flush_subnormals, restore
 
 _NODES = (0.0, 0.5, 0.5, 1.0, 0.0)  # the fifth is padding, so that the last slope needs no special case

@@ -7,10 +7,10 @@ from numpy.typing import NDArray
 
 from kernels.parts.history import lags_in_use, weigh
 from kernels.parts.state import State
-from kernels.vectors.indexing import block
 from kernels.vectors.jit import inline, kernel
 from kernels.vectors.lanes import at_least, width_of
 from kernels.vectors.packed import Packed
+from kernels.vectors.records import block
 from kernels.vectors.rows import Rows, store_rows
 from kernels.vectors.subnormals import flush_subnormals, restore
 

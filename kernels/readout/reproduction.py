@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kernels.parts.linear import reciprocal
-from kernels.vectors.indexing import block
 from kernels.vectors.jit import kernel
 from kernels.vectors.lanes import by_precision, every_lane, splat
 from kernels.vectors.packed import Packed
+from kernels.vectors.records import block
 from kernels.weights.spectrum import Perron, radius
 
 

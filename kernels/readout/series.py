@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kernels.parts.state import State
-from kernels.vectors.indexing import block
 from kernels.vectors.jit import helper, inline, kernel
 from kernels.vectors.lanes import Lanes, any_lane, at_least, splat
 from kernels.vectors.packed import Indices, Packed
+from kernels.vectors.records import block
 from kernels.vectors.rows import Rows, store_rows
 from kernels.vectors.subnormals import flush_subnormals, restore
 

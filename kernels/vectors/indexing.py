@@ -38,7 +38,7 @@ class _PackedModel(models.StructModel):
 make_attribute_wrapper(PackedType, "shape", "shape")
 
 
-def _view(context: Any, builder: Any, bits: int, data: Any, shape: list[Any], strides: list[Any]) -> Any:
+def view_of(context: Any, builder: Any, bits: int, data: Any, shape: list[Any], strides: list[Any]) -> Any:
     view = context.get_value_type(PackedType(len(shape), bits))(None)
     for i, field in enumerate((data, cgutils.pack_array(builder, shape), cgutils.pack_array(builder, strides))):
         view = builder.insert_value(view, field, i)
@@ -54,7 +54,7 @@ def _unbox(numba_type: PackedType, value: Any, c: Any) -> Any:
     c.pyapi.decref(layout)
     data = c.builder.inttoptr(address, cgutils.voidptr_t)
     return NativeValue(
-        _view(c.context, c.builder, numba_type.bits, data, axes[: numba_type.rank], axes[numba_type.rank :])
+        view_of(c.context, c.builder, numba_type.bits, data, axes[: numba_type.rank], axes[numba_type.rank :])
     )
 
 
@@ -77,10 +77,10 @@ def locate(
     return data, *([builder.extract_value(value, [field, axis]) for axis in left] for field in (1, 2))
 
 
-def _item(context: Any, builder: Any, numba_type: PackedType, value: Any, index_type: Any, index: Any) -> Any:
+def item_of(context: Any, builder: Any, numba_type: PackedType, value: Any, index_type: Any, index: Any) -> Any:
     data, shape, strides = locate(context, builder, numba_type, value, index_type, index)
     if shape:
-        return _view(context, builder, numba_type.bits, data, shape, strides)
+        return view_of(context, builder, numba_type.bits, data, shape, strides)
     return builder.load(builder.bitcast(data, numba_type.lanes.vector.as_pointer()), align=4)
 
 
@@ -99,7 +99,7 @@ class _Set(templates.AbstractTemplate):
 
 @lower_builtin(operator.getitem, PackedType, types.Any)
 def _get(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    return _item(context, builder, signature.args[0], args[0], signature.args[1], args[1])
+    return item_of(context, builder, signature.args[0], args[0], signature.args[1], args[1])
 
 
 @lower_builtin(operator.setitem, PackedType, types.Any, types.Any)
@@ -127,28 +127,3 @@ def prefetch(_: Any, array: Any, row: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(array, row), emit
-
-
-def _one_block(numba_type: Any, index: Any) -> Any:
-    if isinstance(numba_type, types.BaseNamedTuple):
-        return types.BaseTuple.from_types([_one_block(field, index) for field in numba_type], numba_type.instance_class)
-    return numba_type.indexed(index) if isinstance(numba_type, PackedType) else numba_type
-
-
-@intrinsic
-def block(_: Any, record: Any, index: Any) -> Any:
-    """Return the same named tuple, with each packed array in it and in its parts cut down to one block."""
-
-    def cut(context: Any, builder: Any, numba_type: Any, value: Any, position: Any) -> Any:
-        if isinstance(numba_type, types.BaseNamedTuple):
-            fields = zip(numba_type, cgutils.unpack_tuple(builder, value), strict=True)
-            return context.make_tuple(
-                builder, _one_block(numba_type, index), [cut(context, builder, *field, position) for field in fields]
-            )
-        return (
-            _item(context, builder, numba_type, value, index, position) if isinstance(numba_type, PackedType) else value
-        )
-
-    return _one_block(record, index)(record, index), lambda context, builder, _, args: cut(
-        context, builder, record, *args
-    )

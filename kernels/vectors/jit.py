@@ -9,6 +9,7 @@ import numpy as np
 
 from kernels.vectors.cache import Cache
 from kernels.vectors.linking import KernelCompiler, link_by_type, make_callable_from_kernels
+from kernels.vectors.records import Record
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -19,11 +20,15 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_n
 
 def _type_key(value: Any) -> Any:
     """Return what decides an argument's type in a kernel. `numba.typeof` takes longer than a small kernel runs."""
-    if isinstance(value, tuple):
-        return type(value), *map(_type_key, value)
+    if isinstance(value, Record):
+        return value.key
     if isinstance(value, np.ndarray):
         return value.dtype, value.ndim, value.flags.c_contiguous, value.flags.writeable
     return getattr(value, "rank_and_bits", None) or type(value)
+
+
+def _passed(arguments: tuple[Any, ...]) -> list[Any]:
+    return [Record(argument) if isinstance(argument, tuple) else argument for argument in arguments]
 
 
 class Kernel:
@@ -37,13 +42,14 @@ class Kernel:
         self._compiled: dict[Any, Callable[..., Any]] = {}
 
     def compiled_for(self, *arguments: Any) -> Callable[..., Any]:
-        key = _type_key(arguments)
+        key = tuple(map(_type_key, arguments))
         if key not in self._compiled:
             self._compiled[key] = self._dispatcher.compile(tuple(map(numba.typeof, arguments)))
         return self._compiled[key]
 
     def __call__(self, *arguments: Any) -> Any:
-        return self.compiled_for(*arguments)(*arguments)
+        passed = _passed(arguments)
+        return self.compiled_for(*passed)(*passed)
 
 
 def kernel(function: F) -> F:
@@ -52,7 +58,8 @@ def kernel(function: F) -> F:
 
 def over_blocks(function: Callable[..., Any], *arguments: Any) -> Callable[[int, int], None]:
     """Fill in all of a kernel's arguments but the last two, which are a first block and a number of blocks."""
-    return partial(cast(Kernel, function).compiled_for(*arguments, 0, 0), *arguments)
+    passed = _passed(arguments)
+    return partial(cast(Kernel, function).compiled_for(*passed, 0, 0), *passed)
 
 
 def helper(function: F) -> F:

@@ -14,6 +14,8 @@ from numba.core import codegen, compiler, config, registry
 from numba.core.typing import templates
 from numba.extending import lower_builtin
 
+_IDLE_PASSES = {"InlineClosureLikes", "InlineInlinables", "InlineOverloads", "LiteralUnroll", "NopythonRewrites"}
+
 
 class _Unoptimised(codegen.JITCodeLibrary):
     def _optimize_functions(self, module: Any) -> None:
@@ -42,8 +44,18 @@ class _Optimised(codegen.JITCodeLibrary):
         builder.getModulePassManager().run(self._final_module, builder)
 
 
-class KernelCompiler(compiler.Compiler):
-    """Numba's pipeline, with `_Optimised` in place of its library."""
+class _HelperCompiler(compiler.CompilerBase):
+    """Numba's pipeline, without the passes for closures and whole arrays, which no kernel has."""
+
+    def define_pipelines(self) -> list[Any]:
+        passes = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
+        passes.passes = [entry for entry in passes.passes if entry[0].__name__ not in _IDLE_PASSES]
+        passes.finalize()
+        return [passes]
+
+
+class KernelCompiler(_HelperCompiler):
+    """The same, with `_Optimised` in place of Numba's library."""
 
     def __init__(self, typing_context: Any, target_context: Any, _: Any, *settings: Any) -> None:
         library = _Optimised(target_context.codegen(), "kernel")
@@ -82,7 +94,7 @@ def make_callable_from_kernels(function: Callable[..., Any], options: dict[str, 
         flags.no_compile = True
         library = _Unoptimised(target.target_context.codegen(), function.__qualname__)
         return compiler.compile_extra(
-            target.typing_context, target.target_context, function, arguments, None, flags, {}, library
+            target.typing_context, target.target_context, function, arguments, None, flags, {}, library, _HelperCompiler
         )
 
     _HELPERS[function] = compiled

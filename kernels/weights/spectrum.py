@@ -7,10 +7,10 @@ from numpy.typing import DTypeLike
 
 from kernels.parts.contacts import padded
 from kernels.vectors.functions import exp, log
-from kernels.vectors.indexing import block
 from kernels.vectors.jit import helper, kernel
 from kernels.vectors.lanes import Lanes, Mask, any_lane, at_least, at_most, by_precision, every_lane, splat, where
 from kernels.vectors.packed import Packed, zeros
+from kernels.vectors.records import block
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _LEGENDRE = np.polynomial.legendre.legvander(_NODES, 3) * np.outer(_WEIGHTS / 2, [1, 3, 5, 7])
