@@ -14,6 +14,7 @@ import sys
 import uuid
 from collections.abc import Callable
 from contextlib import suppress
+from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -25,6 +26,7 @@ from numba.core import caching, compiler, serialize
 from kernels.vectors import processor
 
 LOG = logging.getLogger("kernels")
+ON_MISS: ContextVar[Callable[[], None]] = ContextVar("on_miss", default=lambda: None)  # called before a compile
 _DIGEST_BYTES = 32
 _PACKAGE_PARENT = Path(__file__).parents[2]
 _IMPORT = re.compile(r"^from (kernels[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
@@ -84,6 +86,7 @@ class Cache(caching.NullCache):
             data = self._path(sig).read_bytes()
         if hashlib.sha256(data[_DIGEST_BYTES:]).digest() != data[:_DIGEST_BYTES]:
             LOG.info("compiling %s", self._name)
+            ON_MISS.get()()
             return None
         return compiler.CompileResult._rebuild(target_context, *pickle.loads(data[_DIGEST_BYTES:]))  # noqa: SLF001
 

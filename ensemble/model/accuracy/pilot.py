@@ -8,6 +8,7 @@ import numpy as np
 
 from ensemble.errors import InputError
 from ensemble.model.accuracy import cuts, pilot_warnings, step_size
+from ensemble.model.accuracy.compiling_ahead import compiling_ahead
 from ensemble.model.accuracy.crossings import Crossings
 from ensemble.model.accuracy.pilot_members import pilot_draws
 from ensemble.model.accuracy.refusals import check_features, check_size
@@ -44,8 +45,12 @@ def in_each_scenario(study: Definition, draws: Values) -> dict[str, Values]:
 
 def run_pilot(study: Definition, values: dict[str, Values], size: int) -> Pilot:
     """Return the pilot over `size` members, whose values are given by scenario."""
+    trial = Trial(study.spec, values, size)
     try:
-        return _pilot(Trial(study.spec, values, size))
+        with compiling_ahead(trial) as wait_for_kernels:
+            pilot = _pilot(trial)
+            wait_for_kernels()
+        return replace(pilot, plan=with_short_cuts(trial, pilot.plan))
     except InputError as error:
         raise study.error(str(error)) from None
 
@@ -101,7 +106,7 @@ def _with_cuts(trial: Trial, plan: Plan, survey: Survey, settled: Plan) -> Plan:
 
 
 def _pilot(trial: Trial) -> Pilot:
-    """Settle the cuts, then the step, then the short cuts, each within what the others leave of the tolerance."""
+    """Settle the cuts, and then the step within what they leave of the tolerance."""
     spec = trial.spec
     tolerance = spec.solver.tolerance
     plan, survey, crossings = first_plan(trial)
@@ -132,4 +137,4 @@ def _pilot(trial: Trial) -> Pilot:
             warnings.append(step_size.shortfall_warning(spec, plan.step, step_error))
     if settled.stays_dead:
         warnings.append(pilot_warnings.STAYS_DEAD)
-    return Pilot(with_short_cuts(trial, plan), warnings, about_study, {})
+    return Pilot(plan, warnings, about_study, {})

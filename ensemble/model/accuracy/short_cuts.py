@@ -15,7 +15,7 @@ _FLOAT32_ERROR = 1e-6  # rounding alone takes about this much, so with less to s
 _SHORT_CUTS = ((1e-4, 3e-5), (2e-5, 1e-5), (3e-6, 3e-6), (None, 2e-6), (None, 4e-7))
 
 
-def _allows_short_cuts(spec: Spec) -> bool:
+def allows_short_cuts(spec: Spec) -> bool:
     has_flows = any(outcome.flow_in is not None for outcome in spec.outcomes.values())
     return spec.solver.method == "cohort" and spec.output.precision == "float32" and not (has_flows or spec.noise)
 
@@ -24,7 +24,7 @@ def with_short_cuts(trial: Trial, plan: Plan) -> Plan:
     """Return the plan with the boldest short cuts that fit, and with their error added to it."""
     tolerance = trial.spec.solver.tolerance
     allowed = min(_SHARE * tolerance, tolerance - plan.error)
-    if trial.size < 2 or not _allows_short_cuts(trial.spec) or not allowed > _FLOAT32_ERROR:
+    if trial.size < 2 or not allows_short_cuts(trial.spec) or not allowed > _FLOAT32_ERROR:
         return plan
     needs_deep_tails = plan.depth != 1
     for tail, settle in _SHORT_CUTS:
