@@ -128,12 +128,21 @@ def _from_family(batch: Batch, delay: Family, key: str, cut: Cut, infectiousness
     end = _family_end(batch, delay, cut, infectiousness)
     step = batch.grid.step
     cells = tails.cells_until(batch, end, key, cut)
+    last_age = np.minimum(end, cells * step).max(axis=(1, 2))
+    if delay.moments:
+        profile = Profile(delay.moments(cells, step), batch.grid, len(cells), last_age)
+    else:
+        profile = Profile.of(_moments_from_tails(delay, cells, step), batch.grid, last_age)
+    is_finite = np.isfinite(profile.moments.array[..., 3, :].sum(axis=(1, 2))).reshape(-1)[: profile.members]
+    batch.require(is_finite, Status.BAD_DELAY, key, "its numbers are too extreme to compute with")
+    return profile
+
+
+def _moments_from_tails(delay: Family, cells: Array, step: float) -> Array:
     index = np.arange(int(cells.max()) + 1.0)
     partial = delay.tails(np.minimum(index, cells) * step)
     beyond = (index[1:] == cells) * partial[0][..., -1:]  # moved to the end of the last cell, where every P_p is 1
-    moments = np.stack([moment + beyond for moment in cell_moments(partial, index[:-1], step)], axis=-1)
-    batch.require(np.isfinite(moments[..., 3]), Status.BAD_DELAY, key, "its numbers are too extreme to compute with")
-    return Profile.of(moments, batch.grid, np.minimum(end, cells * step).max(axis=(1, 2)))
+    return np.stack([moment + beyond for moment in cell_moments(partial, index[:-1], step)], axis=-1)
 
 
 def _hazard_end(batch: Batch, hazard: Function, cut: Cut, infectiousness: Function | None) -> Array:

@@ -9,6 +9,8 @@ from scipy import special
 from ensemble.model.batch import NON_NEGATIVE, POSITIVE, Array, Batch, Range
 from ensemble.status import Status
 from ensemble.study.values.delays import Distribution
+from kernels.vectors.packed import Packed, pack, zeros
+from kernels.weights import lognormal
 
 _NEWTON_STEPS = 20  # for a Weibull's shape: a fixed number, so that a member does not depend on its batch
 
@@ -20,6 +22,8 @@ class Family:
     end: Callable[[Array | float], Array]  # the age that a given share survives
     # For p from 0 to 3, the integral of tau^p times the density from each age on, plus any constant.
     tails: Callable[[Array], list[Array]]
+    # A faster way than `tails` to its packed moments, from each member's number of cells and their width.
+    moments: Callable[[Array, float], Packed] | None = None
 
 
 def family(batch: Batch, delay: Distribution, key: str) -> Family:
@@ -98,7 +102,14 @@ def _lognormal(mean: Array, sd: Array) -> Family:
         ]
         return [special.ndtr(-z), *higher]
 
-    return Family(lambda share: np.exp(mu - sigma * special.ndtri(share)), tails)
+    def moments(cells: Array, step: float) -> Packed:
+        members, groups = cells.shape[:2]
+        packed = zeros(members, groups, int(cells.max()), 4)
+        in_half_cells = mu - np.log(step / 2), sigma, 2 * cells
+        lognormal.moments(*(pack(values[..., 0], members, groups) for values in in_half_cells), packed)
+        return packed
+
+    return Family(lambda share: np.exp(mu - sigma * special.ndtri(share)), tails, moments)
 
 
 def _weibull(mean: Array, sd: Array) -> Family:
