@@ -20,7 +20,7 @@ from kernels.vectors.subnormals import flush_subnormals, restore
 
 FLOW, FILTER, FILTER_BY_GROUP, STOCK, GIVEN = range(5)  # the types of signal
 # The columns of `Signals.table`. A signal's place is its pool, its layer of the stocks, or its index in `given`.
-_TYPE, _PLACE, _FIRST_WEIGHT_ROW, _WEIGHT_CELLS = range(4)
+_TYPE, _PLACE, _FIRST_WEIGHT, _WEIGHT_CELLS = range(4)
 _SIGN, _SIGNAL = range(2)  # the columns of a term in `Sums`
 
 
@@ -31,7 +31,7 @@ class Signals(NamedTuple):
     pools: Indices  # (pool + 1): where each one's sources start
     layers: Indices  # (source): of the cohorts
     shares: Packed  # (source, group)
-    weights: Packed  # (row, age cell, 2)
+    weights: Packed  # (age cell, 2): those of every filter end to end, and within a filter of each group
     given: Packed  # (place, time, group): signals that are worked out elsewhere
 
 
@@ -82,7 +82,7 @@ def _pool(readout: Readout, state: State, pool: int, first: int, last: int) -> t
 
 @helper
 def _add_filter(
-    weights: Packed, cells: int, j: Packed, scale: Lanes, edges: Indices, past: int, signal: Packed
+    weights: Packed, first: int, cells: int, j: Packed, scale: Lanes, edges: Indices, past: int, signal: Packed
 ) -> None:
     """Add to `signal` (time) the convolution at each edge. Four times, p to s, share each load of a weight."""
     last = len(edges) - 1
@@ -91,7 +91,7 @@ def _add_filter(
         r, s = past + edges[min(t + 2, last)] - 1, past + edges[min(t + 3, last)] - 1
         p0 = p1 = q0 = q1 = r0 = r1 = s0 = s1 = splat(0.0, signal)
         for k in range(cells):
-            w0, w1 = weights[k, 0], weights[k, 1]
+            w0, w1 = weights[first + k, 0], weights[first + k, 1]
             p0, p1 = p0 + w0 * j[p - k, 0], p1 + w1 * j[p - k, 1]
             q0, q1 = q0 + w0 * j[q - k, 0], q1 + w1 * j[q - k, 1]
             r0, r1 = r0 + w0 * j[r - k, 0], r1 + w1 * j[r - k, 1]
@@ -138,18 +138,17 @@ def _fill_signals(readout: Readout, state: State, first: int, last: int) -> None
                         total += cohorts[n, 0]
                     signal[t] = scale * total
             else:
-                row = signals.table[i, _FIRST_WEIGHT_ROW]
+                first_cell, cells = signals.table[i, _FIRST_WEIGHT], signals.table[i, _WEIGHT_CELLS]
                 if signal_type == FILTER_BY_GROUP:
-                    row += readout.groups[start]
-                weights = signals.weights[row]
-                cells = _cells_in_use(weights, signals.table[i, _WEIGHT_CELLS])
-                _add_filter(weights, cells, cohorts, scale, edges, past, signal)
+                    first_cell += readout.groups[start] * cells
+                cells = _cells_in_use(signals.weights, first_cell, cells)
+                _add_filter(signals.weights, first_cell, cells, cohorts, scale, edges, past, signal)
 
 
 @inline
-def _cells_in_use(weights: Packed, cells: int) -> int:
-    """Return the number of cells up to the last in which any member has a weight."""
-    while cells > 1 and not any_lane(weights[cells - 1, 0] != 0.0):
+def _cells_in_use(weights: Packed, first: int, cells: int) -> int:
+    """Return the number of a filter's cells up to the last in which any member has a weight."""
+    while cells > 1 and not any_lane(weights[first + cells - 1, 0] != 0.0):
         cells -= 1
     return cells
 

@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from kernels.vectors.indexing import locate
 from kernels.vectors.jit import inline, kernel
-from kernels.vectors.lanes import lane, width_of
+from kernels.vectors.lanes import LanesType, lane, width_of
 from kernels.vectors.packed import WIDTH, Packed, blocks_for, empty
 
 Rows = NDArray[np.int64]  # (member): its row in the output, or -1 for none
@@ -66,21 +66,71 @@ def store_rows(values: Packed, rows: Rows, block: int, out: NDArray[Any], column
                 out[rows[block * lanes + i], column + k] = lane(values[k], i)
 
 
+@intrinsic
+def _narrowed(_: Any, low: Any, high: Any) -> Any:
+    """Return the lanes of two blocks of float64 as one of float32."""
+    narrow = LanesType(32)
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        both = builder.shuffle_vector(*args, ir.VectorType(cgutils.int32_t, narrow.width)(list(range(narrow.width))))
+        return builder.fptrunc(both, narrow.vector)
+
+    return narrow(low, high), emit
+
+
+@intrinsic
+def _widened(_: Any, narrow: Any) -> Any:
+    """Return the lanes of a block of float32 as two of float64."""
+    wide = LanesType(64)
+    pair = types.UniTuple(wide, 2)
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        halves = []
+        for first in (0, wide.width):
+            chosen = ir.VectorType(cgutils.int32_t, wide.width)(list(range(first, first + wide.width)))
+            halves.append(builder.fpext(builder.shuffle_vector(args[0], args[0], chosen), wide.vector))
+        return context.make_tuple(builder, pair, halves)
+
+    return pair(narrow), emit
+
+
 @kernel
-def _narrow(wide: NDArray[np.float64], out: NDArray[np.float32]) -> None:
-    for b in range(2 * len(out)):
-        source = wide[min(b, len(wide) - 1)]
-        target = out[b // 2]
-        half = b % 2 * WIDTH
-        for n in range(len(source)):
-            for i in range(WIDTH):
-                target[n, half + i] = source[n, i]
+def _narrow(wide: Packed, narrow: Packed) -> None:
+    last = wide.shape[0] - 1
+    for b in range(narrow.shape[0]):
+        low, high, target = wide[2 * b], wide[min(2 * b + 1, last)], narrow[b]
+        for n in range(target.shape[0]):
+            target[n] = _narrowed(low[n], high[n])
+
+
+@kernel
+def _widen(narrow: Packed, wide: Packed) -> None:
+    last = wide.shape[0] - 1
+    for b in range(narrow.shape[0]):
+        low, high, source = wide[2 * b], wide[min(2 * b + 1, last)], narrow[b]
+        for n in range(source.shape[0]):
+            halves = _widened(source[n])
+            high[n] = halves[1]  # first, as with an odd number of blocks the last `high` is its `low`
+            low[n] = halves[0]
+
+
+def _flat(packed: Packed) -> Packed:
+    return Packed(packed.array.reshape(packed.shape[0], -1, packed.array.shape[-1]))
 
 
 def in_precision(packed: Packed, members: int, dtype: DTypeLike) -> Packed:
-    """Convert a contiguous array of float64, whose one block may stand for all, to a batch's precision."""
+    """Convert an array of float64, whose one block may stand for all, to a batch's precision."""
     if dtype != np.float64:
-        wide = packed.array
-        packed = empty(packed.shape[0] * WIDTH, *packed.shape[1:], dtype=dtype)
-        _narrow(wide.reshape(len(wide), -1, WIDTH), packed.array.reshape(packed.shape[0], -1, 2 * WIDTH))
+        wide = packed
+        packed = empty(wide.shape[0] * WIDTH, *wide.shape[1:], dtype=dtype)
+        _narrow(_flat(wide), _flat(packed))
     return packed.spread(blocks_for(members, dtype))
+
+
+def in_float64(packed: Packed, members: int) -> Packed:
+    """Convert a contiguous array of either precision to float64."""
+    if packed.array.dtype == np.float64:
+        return packed
+    wide = empty(members, *packed.shape[1:])
+    _widen(_flat(packed), _flat(wide))
+    return wide

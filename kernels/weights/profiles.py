@@ -150,6 +150,17 @@ def edge_weights(profile: Packed, step: float, out: Packed) -> None:
 
 
 @kernel
+def survival_at_edges(density: Packed, out: Packed) -> None:
+    """Set out (group, cell, 2) to the `edge_weights` of a density's `survival`."""
+    for b in range(out.shape[0]):
+        for g in range(out.shape[1]):
+            m, w, later = density[b, g], out[b, g], splat(0.0, out)
+            for k in range(m.shape[0] - 1, -1, -1):
+                w[k, 0], w[k, 1] = later + 0.5 * (m[k, 0] + m[k, 1]), (m[k, 0] - m[k, 2]) * (1 / 6)
+                later += m[k, 0]
+
+
+@kernel
 def exponential_past(decay: Packed, out: Packed) -> None:
     """Set out (1, past, 2) to the cohorts before time 0, per unit of h j(0), growing by exp(`decay`) a step."""
     for b in range(out.shape[0]):

@@ -16,7 +16,7 @@ from ensemble.model.weights.profiles import Profile
 from kernels.parts.state import INFECTIONS
 from kernels.readout import series as kernel
 from kernels.vectors.jit import over_blocks
-from kernels.vectors.packed import Packed, blocks_for, empty, width, zeros
+from kernels.vectors.packed import Packed, blocks_for, empty, width
 
 Cells = Sequence[Sequence[int]]  # the groups that each cell counts together
 _SignalRow = tuple[int, int, int, int]  # a row of `kernel.Signals.table`
@@ -65,7 +65,7 @@ class _Tables:
     """The distinct pools, filters and signals of some series, numbered as they are met."""
 
     pools: dict[Any, list[Passage]] = field(default_factory=dict)
-    filters: dict[Profile, int] = field(default_factory=dict)  # the first row of each
+    filters: dict[Profile, int] = field(default_factory=dict)  # the first cell of each, among all their weights
     given: dict[Given, int] = field(default_factory=dict)
     signals: dict[_SignalRow, int] = field(default_factory=dict)
 
@@ -97,21 +97,21 @@ class _Tables:
         pool = list(self.pools).index(key)
         if delay is None:
             return kernel.FLOW, pool, 0, 0
-        first_row = self.filters.setdefault(delay, self._weight_rows)
+        first_cell = self.filters.setdefault(delay, self._weight_cells)
         signal_type = kernel.FILTER if delay.rows == 1 else kernel.FILTER_BY_GROUP
-        return signal_type, pool, first_row, delay.cells
+        return signal_type, pool, first_cell, delay.cells
 
     @property
-    def _weight_rows(self) -> int:
-        return sum(delay.rows for delay in self.filters)
+    def _weight_cells(self) -> int:
+        return sum(delay.rows * delay.cells for delay in self.filters)
 
     def _weights(self) -> Packed:
-        """Return the edge weights (row, cell, 2) of every filter's survival."""
+        """Return the edge weights (cell, 2) of every filter's survival, end to end."""
         members = max((delay.members for delay in self.filters), default=1)
-        cells = max((delay.cells for delay in self.filters), default=1)
-        weights = zeros(members, self._weight_rows, cells, 2)
-        for delay, row in self.filters.items():
-            delay.survival.edge_weights(Packed(weights.array[:, row : row + delay.rows]))
+        weights = empty(members, max(self._weight_cells, 1), 2)
+        for delay, first in self.filters.items():
+            slot = weights.array[:, first : first + delay.rows * delay.cells]
+            delay.survival_at_edges(Packed(slot.reshape(len(slot), delay.rows, delay.cells, *slot.shape[2:])))
         return weights
 
     def for_kernel(self, batch: Batch, times: int) -> kernel.Signals:
@@ -123,7 +123,7 @@ class _Tables:
             pools=np.array([0, *accumulate(map(len, self.pools.values()))], np.int64),
             layers=np.array([passage.layer for passage in sources], np.int64),
             shares=batch.pack(stack(shares, axis=1), len(shares), batch.groups),
-            weights=batch.adopt(self._weights()),
+            weights=batch.once(("weights", *self.filters), lambda: batch.adopt(self._weights())),
             given=batch.pack(stack(given, axis=1), len(given), times, batch.groups),
         )
 

@@ -61,7 +61,7 @@ def _weight_bytes(grid: Grid) -> int:
     cells = grid.plan.cells
     pieces = grid.plan.pieces
     groups = len(spec.population.size)
-    floats = cells * (4 + 30 * _unshared_compartments(spec))  # profiles
+    floats = cells * (4 + 14 * _unshared_compartments(spec))  # profiles
     if spec.stages:
         floats += 12 * groups * cells
     if has_varying_terms(spec):

@@ -13,6 +13,7 @@ from ensemble.model.weights.curves import Function
 from ensemble.model.weights.mesh import Mesh
 from kernels.parts.history import AHEAD
 from kernels.vectors.packed import Packed, empty, pack, unpack, zeros
+from kernels.vectors.rows import in_float64, in_precision
 from kernels.weights import profiles
 
 _PIECES_IN_A_DAY = 4  # of age, in which a smooth curve is integrated, unless the plan multiplies them
@@ -94,11 +95,13 @@ class Profile:
     def then(self, other: "Profile") -> "Profile":
         """Return the convolution of two profiles, which for delays is the one after the other."""
         members = max(self.members, other.members)
-        moments = empty(members, max(self.rows, other.rows), self.cells + other.cells, 4)
-        first, second = (profile.moments.spread(*moments.shape[:2]) for profile in (self, other))
-        scratch = empty(1, other.cells + 1, 4, 4)
-        profiles.convolve(first, second, scratch, moments)
-        return Profile(moments, self.grid, members)
+        dtype = np.dtype(self.grid.plan.precision)
+        moments = empty(members, max(self.rows, other.rows), self.cells + other.cells, 4, dtype=dtype)
+        first, second = (
+            in_precision(profile.moments, members, dtype).spread(*moments.shape[:2]) for profile in (self, other)
+        )
+        profiles.convolve(first, second, empty(1, other.cells + 1, 4, 4, dtype=dtype), moments)
+        return Profile(in_float64(moments, members), self.grid, members)
 
     def delayed(self, cells: int) -> "Profile":
         padded = np.pad(self.moments.array, [(0, 0), (0, 0), (cells, 0), (0, 0), (0, 0)])
@@ -131,6 +134,11 @@ class Profile:
         """Return the weights (group, cell, 2) that give a convolution's value at the edge of a step."""
         out = out or empty(self.members, self.rows, self.cells, 2)
         profiles.edge_weights(self.moments.spread(*out.shape[:2]), self.grid.step, out)
+        return out
+
+    def survival_at_edges(self, out: Packed) -> Packed:
+        """Fill `out` with a density's `survival.edge_weights()`, without making that survival."""
+        profiles.survival_at_edges(self.moments.spread(*out.shape[:2]), out)
         return out
 
 
