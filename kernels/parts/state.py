@@ -22,6 +22,7 @@ class State(NamedTuple):
     cohorts: Packed  # (layer, group, past + step, 2): flows of people in each step
     stocks: Packed  # (layer, step + 1, group): numbers of people at the start of each step
     is_read: NDArray[np.bool_]  # (layer): whether anything reads that layer of the cohorts
+    is_read_stock: NDArray[np.bool_]  # (layer): likewise, of the stocks
 
 
 class Work(NamedTuple):

@@ -125,7 +125,8 @@ def _state(batch: Batch, problem: Problem, whole_batch: bool) -> tuple[State, in
         is_read[problem.triggers.watch.layers] = True
     if problem.timed:
         is_read[problem.timed.sources] = True
-    return State(cohorts, stocks, is_read), blocks_in_cache
+    is_read_stock = np.full(stocks_shape[0], whole_batch or bool(problem.given_r))
+    return State(cohorts, stocks, is_read, is_read_stock), blocks_in_cache
 
 
 def _scratch(batch: Batch, problem: Problem) -> Work:

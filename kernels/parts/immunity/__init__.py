@@ -4,7 +4,7 @@
 |---|---|
 | arrays.py | What the kernel is given, and its scratch |
 | paths.py | The choice between the two paths |
-| recovery.py | Who recovers into a class, on either path |
+| entries.py | Who enters a class, on either path |
 | phases.py | The short path, whole: (14) to (16). Read this first. |
 | step.py | The general path's step from start to end. The files below are its parts. |
 | infection.py | Who is infected from a class: (6) to (9) |

@@ -1,7 +1,6 @@
 """What the classes of immunity do differently when infections are drawn. Without noise, each function does nothing."""
 
 from kernels.parts.immunity.arrays import Classes, Immunity
-from kernels.parts.immunity.infection import entries_of
 from kernels.parts.immunity.residence import NODES
 from kernels.parts.linear import EDGE, MEAN, line_in, reciprocal, store
 from kernels.parts.noise import Noise, draw_among_strata, expect
@@ -39,7 +38,9 @@ def match_sizes(noise: Noise | None, immunity: Immunity, state: State, n: int) -
 def _size_without_infections(immunity: Immunity, state: State, k: int, g: int, n: int) -> Lanes:
     """Return the size that class k would have at the end of step n, were nobody infected in it."""
     classes, flows = immunity.classes, immunity.scratch.flows
-    size = state.stocks[classes.stock_layers[k], n, g] + entries_of(immunity, k, g).mean
+    size = state.stocks[classes.stock_layers[k], n, g]
+    for transition in range(classes.first_inflow[k], classes.first_inflow[k + 1]):
+        size += flows[transition, g, MEAN]
     for exit_ in range(classes.first_exit[k], classes.first_exit[k + 1]):
         size -= flows[immunity.exits.transitions[exit_], g, MEAN]
     for dose in range(classes.first_dose[k], classes.first_dose[k + 1]):

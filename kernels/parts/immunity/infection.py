@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from kernels.parts.immunity.arrays import Immunity
+from kernels.parts.immunity.entries import add_up_entries
 from kernels.parts.immunity.residence import fades, sum_with_entries
 from kernels.parts.linear import (
     EDGE,
@@ -32,28 +33,6 @@ class Depleted(NamedTuple):
     whole: Line  # W
     uninfected: Line  # W U
     at_risk: Line  # Q U
-
-
-@inline
-def entries_of(immunity: Immunity, k: int, g: int) -> Line:
-    """Return E in (6): the sum of the flows into class k."""
-    flows, first_inflow = immunity.scratch.flows, immunity.classes.first_inflow
-    entries = Line(splat(0.0, flows), splat(0.0, flows))
-    for transition in range(first_inflow[k], first_inflow[k + 1]):
-        entries = plus(entries, line_in(flows[transition, g]))
-    return entries
-
-
-@inline
-def add_up_entries(immunity: Immunity, k: int) -> None:
-    """Set the scratch's entries to E of (6) in every group."""
-    entries, first_inflow = immunity.scratch.of_class.entries, immunity.classes.first_inflow
-    for g in range(entries.shape[0]):
-        store(entries[g], Line(splat(0.0, entries), splat(0.0, entries)))
-    for transition in range(first_inflow[k], first_inflow[k + 1]):
-        flow = immunity.scratch.flows[transition]
-        for g in range(entries.shape[0]):
-            store(entries[g], plus(line_in(entries[g]), line_in(flow[g])))
 
 
 @inline
@@ -128,7 +107,7 @@ def begin_class(immunity: Immunity, k: int, n: int) -> None:
         store(lines.people[g], Line(splat(0.0, undosed), splat(0.0, undosed)))
     if not fades(immunity.residence, k):
         _work_out_shares(immunity, k, n)
-    add_up_entries(immunity, k)
+    add_up_entries(classes, immunity.scratch.flows, k, lines.entries)
     if classes.first_inflow[k] < classes.first_inflow[k + 1]:
         rise = immunity.scratch.rise[k]
         for g in range(groups):

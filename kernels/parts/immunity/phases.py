@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kernels.parts.immunity.arrays import CHANGED, GIVEN, Classes, Courses, Doses, Recoveries, Strata
-from kernels.parts.immunity.recovery import recover, sum_older_recoveries
+from kernels.parts.immunity.entries import add_up_entries, recover, sum_older_recoveries
 from kernels.parts.linear import (
     EDGE,
     MEAN,
@@ -29,7 +29,7 @@ from kernels.parts.linear import (
 from kernels.parts.noise import Noise
 from kernels.parts.state import INFECTIONS, State, record_if_read
 from kernels.vectors.jit import helper, inline
-from kernels.vectors.lanes import Lanes, Mask, at_least, at_most, every_lane, splat, where
+from kernels.vectors.lanes import Lanes, Mask, at_least, at_most, every_lane, where
 from kernels.vectors.packed import Indices, Packed
 
 NOWHERE = -1  # the transition of the one chain of a class that has no exit
@@ -104,7 +104,8 @@ def count_at_risk(immunity: PhasedImmunity, noise: Noise | None, state: State, n
 @inline
 def open_classes(immunity: PhasedImmunity, noise: Noise | None, state: State, n: int, now: int) -> None:
     """Work out all that depends only on earlier steps."""
-    count_at_risk(immunity, noise, state, n)
+    if state.is_read_stock[immunity.courses.at_risk_layers[0]]:
+        count_at_risk(immunity, noise, state, n)
     sum_older_recoveries(immunity.recoveries, state.cohorts, n, now)
     if immunity.has_given_r:
         at_risk = immunity.scratch.at_risk
@@ -115,23 +116,13 @@ def open_classes(immunity: PhasedImmunity, noise: Noise | None, state: State, n:
 
 
 @inline
-def _entries(flows: Packed, first: int, last: int, g: int) -> Line:
-    entries = no_line(flows)
-    for transition in range(first, last):
-        entries = plus(entries, line_in(flows[transition, g]))
-    return entries
-
-
-@inline
 def _begin_class(immunity: PhasedImmunity, k: int, n: int, active: Mask) -> None:
     """Fill in the scratch for class k, from this turn's hazard and the flows into it."""
     classes, scratch = immunity.classes, immunity.scratch
-    first, last = classes.first_inflow[k], classes.first_inflow[k + 1]
+    add_up_entries(classes, scratch.flows, k, scratch.entries)
     rows, placed = classes.protection_rows[k], scratch.placed[k]
     for g in range(placed.shape[0]):
-        entries = _entries(scratch.flows, first, last, g)
-        store(scratch.entries[g], entries)
-        placed[g] = where(active, entries.mean, placed[g])
+        placed[g] = where(active, scratch.entries[g, MEAN], placed[g])
         store(scratch.loss[g], times(line_in(classes.open[rows[g], n]), line_in(scratch.hazard[g])))
         store(scratch.people[g], no_line(placed))
 
@@ -236,22 +227,29 @@ def _infect_stratum(immunity: PhasedImmunity, k: int, stratum: int, n: int, acti
 
 
 @inline
+def _add_to(cohorts: Packed, now: int, lines: Packed, is_first: bool) -> None:
+    for g in range(lines.shape[0]):
+        store(cohorts[g, now], line_in(lines[g]) if is_first else plus(line_in(cohorts[g, now]), line_in(lines[g])))
+
+
+@inline
 def _add_up_strata(immunity: PhasedImmunity, cohorts: Packed, now: int) -> None:
-    """Set the cohort of each course, and that of everyone, from those of the strata."""
+    """Set the cohort of everyone from those of the strata, and then those of the courses where they differ from it."""
     strata, courses, by_stratum = immunity.strata, immunity.courses, immunity.scratch.infected
-    for g in range(cohorts.shape[1]):
-        everyone = no_line(cohorts)
-        for course in range(len(courses.infected_layers)):
+    for stratum in range(len(strata.layers)):
+        _add_to(cohorts[INFECTIONS], now, by_stratum[stratum], stratum == 0)
+    for course in range(len(courses.infected_layers)):
+        if courses.infectious_layers[course] == INFECTIONS:
+            continue
+        for g in range(cohorts.shape[1]):
             infected = infectious = no_line(cohorts)
             for stratum in range(len(strata.layers)):
                 if strata.courses[stratum] == course:
-                    infected = plus(infected, line_in(by_stratum[stratum, g]))
-                    weighted = scaled(strata.infectiousness[stratum, g], line_in(by_stratum[stratum, g]))
-                    infectious = plus(infectious, weighted)
+                    cohort = line_in(by_stratum[stratum, g])
+                    infected = plus(infected, cohort)
+                    infectious = plus(infectious, scaled(strata.infectiousness[stratum, g], cohort))
             store(cohorts[courses.infected_layers[course], g, now], infected)
             store(cohorts[courses.infectious_layers[course], g, now], infectious)
-            everyone = plus(everyone, infected)
-        store(cohorts[INFECTIONS, g, now], everyone)
 
 
 @helper
@@ -286,21 +284,22 @@ def _close_class(immunity: PhasedImmunity, state: State, k: int, n: int, now: in
     """Record the entries of class k and its new size. Entries that its last turn had not seen join its first phases."""
     classes, chains, scratch = immunity.classes, immunity.chains, immunity.scratch
     sizes = state.stocks[classes.stock_layers[k], n + 1]
-    first, last = classes.first_inflow[k], classes.first_inflow[k + 1]
-    for g in range(sizes.shape[0]):
-        entries = _entries(scratch.flows, first, last, g)
-        store(scratch.entries[g], entries)
-        late = entries.mean - scratch.placed[k, g]
-        size = splat(0.0, sizes)
-        for chain in range(chains.first_chain[k], chains.first_chain[k + 1]):
-            joining = chains.shares[chain, g] * late
-            for phase in range(chains.first_phase[chain], chains.first_phase[chain + 1]):
-                people = scratch.at_end[phase, g] + joining
-                scratch.at_start[phase, g] = people
-                size += people
-                joining = splat(0.0, sizes)
-        sizes[g] = size
+    add_up_entries(classes, scratch.flows, k, scratch.entries)
     record_if_read(state, classes.entry_layers[k], now, scratch.entries)
+    placed = scratch.placed[k]
+    for chain in range(chains.first_chain[k], chains.first_chain[k + 1]):
+        first, shares = chains.first_phase[chain], chains.shares[chain]
+        at_start, at_end = scratch.at_start[first], scratch.at_end[first]
+        is_first_chain = chain == chains.first_chain[k]
+        for g in range(sizes.shape[0]):
+            people = at_end[g] + shares[g] * (scratch.entries[g, MEAN] - placed[g])
+            at_start[g] = people
+            sizes[g] = people if is_first_chain else sizes[g] + people
+        for phase in range(first + 1, chains.first_phase[chain + 1]):
+            at_start, at_end = scratch.at_start[phase], scratch.at_end[phase]
+            for g in range(sizes.shape[0]):
+                at_start[g] = at_end[g]
+                sizes[g] += at_end[g]
 
 
 @helper

@@ -5,8 +5,8 @@ The numbers are those of the equations in docs/method.md. Step n infects into th
 
 from kernels.parts.immunity.arrays import CHANGED, GIVEN, Immunity
 from kernels.parts.immunity.chance import draw_strata, match_sizes, share_overdrafts
+from kernels.parts.immunity.entries import recover, sum_older_recoveries
 from kernels.parts.immunity.infection import add_up_strata, begin_class, infect_stratum
-from kernels.parts.immunity.recovery import recover, sum_older_recoveries
 from kernels.parts.immunity.residence import begin_residence, fades, pass_cells, pass_phases, take_sums
 from kernels.parts.immunity.transitions import count_class, give_doses, wane
 from kernels.parts.linear import EDGE, MEAN, SLOPE, Line, line_in, store, times

@@ -1,7 +1,8 @@
 """Who moves into and between the classes in a step: equations (10) to (12) of docs/method.md."""
 
 from kernels.parts.immunity.arrays import CHANGED, GIVEN, Immunity
-from kernels.parts.immunity.infection import add_up_entries, depleted
+from kernels.parts.immunity.entries import add_up_entries
+from kernels.parts.immunity.infection import depleted
 from kernels.parts.immunity.residence import fades, sum_with_entries
 from kernels.parts.linear import EDGE, MEAN, Line, line_in, store_where, times
 from kernels.parts.state import State, record_if_read
@@ -55,7 +56,7 @@ def count_class(immunity: Immunity, state: State, k: int, n: int, now: int) -> N
     classes, scratch = immunity.classes, immunity.scratch
     sizes = state.stocks[classes.stock_layers[k]]
     gain, unplaced = scratch.gain, scratch.unplaced
-    add_up_entries(immunity, k)
+    add_up_entries(classes, scratch.flows, k, scratch.of_class.entries)
     record_if_read(state, classes.entry_layers[k], now, scratch.of_class.entries)
     for g in range(gain.shape[0]):
         gain[g] = scratch.of_class.entries[g, MEAN]
