@@ -18,7 +18,7 @@ from kernels.vectors.packed import Indices, Packed
 
 
 class Links(NamedTuple):
-    first: Indices  # (region + 1): where each one's links start
+    first: NDArray[np.uint64]  # (region + 1): where each one's links start. Unsigned, they index faster.
     links: Indices  # (link): its row of `Travel.shares`
     ends: Indices  # (link): the region at its other end
 
@@ -59,8 +59,8 @@ def set_shares(travel: Travel, first: int) -> None:
     outward = travel.outward
     for home in range(len(outward.first) - 1):
         stay0, stay1 = splat(1.0, travel.shares), splat(0.0, travel.shares)
-        link_to_itself = outward.first[home + 1] - 1
-        for link in range(outward.first[home], link_to_itself):
+        link_to_itself = np.int64(outward.first[home + 1]) - 1
+        for link in range(np.int64(outward.first[home]), link_to_itself):
             p0, p1 = travel.per_resident[first + home] * travel.travellers[link], splat(0.0, stay0)
             for i in range(len(travel.switches)):
                 here, there = travel.factors[home, i], travel.factors[outward.ends[link], i]

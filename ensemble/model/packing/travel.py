@@ -34,8 +34,8 @@ def _network(spec: Spec) -> _Network:
     by_place = np.argsort(places, kind="stable")
     bounds = np.arange(len(numbers) + 1)
     return _Network(
-        outward=kernel.Links(np.searchsorted(homes, bounds), np.arange(len(links)), places),
-        inward=kernel.Links(np.searchsorted(places[by_place], bounds), by_place, homes[by_place]),
+        outward=kernel.Links(np.searchsorted(homes, bounds).astype(np.uint64), np.arange(len(links)), places),
+        inward=kernel.Links(np.searchsorted(places[by_place], bounds).astype(np.uint64), by_place, homes[by_place]),
         travellers=travellers.astype(float),
     )
 
@@ -51,7 +51,7 @@ def _per_resident(epidemic: Epidemic, factors: list[Array]) -> Array:
     for factor in factors:
         by_region = batch.patches.by_region(np.maximum(factor[..., MEAN].max(axis=1), 1))
         greatest_factor = greatest_factor * by_region.max(axis=1)[batch.patches.member]
-    leaving = np.add.reduceat(network.travellers, network.outward.first[:-1])[batch.patches.region]
+    leaving = np.add.reduceat(network.travellers, network.outward.first[:-1].astype(int))[batch.patches.region]
     leaving = leaving * scale * greatest_factor
     cure = "{} people leave, which is more than the residents who may travel; check that homes are in rows, and `scale`"
     batch.require(leaving <= residents * (1 + 1e-12), Status.BAD_NUMBER, "mobility.travellers", cure, leaving)
