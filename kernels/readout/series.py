@@ -41,6 +41,7 @@ class Sums(NamedTuple):
     now: NDArray[np.float64]  # (series, term, 2): a sign, or 0 for no term, and the signal whose value has it
     change: NDArray[np.float64]  # likewise, for a signal's change since the previous output
     running: NDArray[np.bool_]  # (series): whether the sum is added up over time
+    only: Indices  # (series): the signal that it simply is, or -1
     floor: float  # rounding, and chains of fixed delays, can leave a count just below 0
     offset: Packed  # (series, group)
 
@@ -115,7 +116,7 @@ def _fill_signals(readout: Readout, state: State, first: int, last: int) -> None
         signal_type = signals.table[i, _TYPE]
         place = signals.table[i, _PLACE]
         signal = readout.values[i]
-        for t in range(len(edges)):
+        for t in range(1 if signal_type == FLOW else len(edges)):
             signal[t] = 0.0
         if signal_type in (STOCK, GIVEN):
             for k in range(first, last):
@@ -154,9 +155,11 @@ def _cells_in_use(weights: Packed, first: int, cells: int) -> int:
 
 
 @inline
-def _sum_signals(readout: Readout, s: int, offset: Lanes, total: Packed) -> None:
-    """Fill `total` (time) with series s of one cell."""
+def _sum_signals(readout: Readout, s: int, total: Packed) -> Packed:
+    """Return (time): the signed sum of series s in one cell. It is `total`, unless it is just one of the signals."""
     sums = readout.sums
+    if sums.only[s] >= 0:
+        return readout.values[sums.only[s]]
     times = total.shape[0]
     for t in range(times):
         total[t] = 0.0
@@ -174,15 +177,12 @@ def _sum_signals(readout: Readout, s: int, offset: Lanes, total: Packed) -> None
         value = readout.values[int(sums.change[s, i, _SIGNAL])]
         for t in range(1, times):
             total[t] += sign * (value[t] - value[t - 1])
-    so_far = splat(0.0, total)
-    floor = sums.floor
     if sums.running[s]:
+        so_far = splat(0.0, total)
         for t in range(times):
             so_far += total[t]
-            total[t] = at_least(offset + so_far, floor)
-    else:
-        for t in range(times):
-            total[t] = at_least(offset + total[t], floor)
+            total[t] = so_far
+    return total
 
 
 @kernel
@@ -201,9 +201,9 @@ def read(readouts: Readout, states: State, series_by_block: Packed, first: int, 
                 offset = splat(0.0, series)
                 for k in range(readout.cells[cell], readout.cells[cell + 1]):
                     offset += readout.sums.offset[s, readout.groups[k]]
-                _sum_signals(readout, s, offset, total)
+                summed = _sum_signals(readout, s, total)
                 for t in range(total.shape[0]):
-                    series[s, t * cells + cell] = total[t]
+                    series[s, t * cells + cell] = at_least(offset + summed[t], readout.sums.floor)
     restore(setting)
 
 

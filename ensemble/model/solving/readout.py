@@ -133,14 +133,19 @@ def _sums(batch: Batch, tables: _Tables, wanted: Sequence[Series]) -> kernel.Sum
     numbered = [(tables.number(series.now), tables.number(series.change)) for series in wanted]
     most_terms = max((len(terms) for pair in numbered for terms in pair), default=0)
     now, change = np.zeros((2, len(wanted), most_terms, 2))
+    only = np.full(len(wanted), -1)
     for s, (now_terms, change_terms) in enumerate(numbered):
-        now[s, : len(now_terms)] = np.reshape(now_terms, (-1, 2))
-        change[s, : len(change_terms)] = np.reshape(change_terms, (-1, 2))
+        for table, terms in ((now, now_terms), (change, change_terms)):
+            if terms:
+                table[s, : len(terms)] = terms
+        if [sign for sign, _ in now_terms] == [1] and not change_terms and not wanted[s].running:
+            only[s] = now_terms[0][1]
     offsets = [np.zeros((1, 1)) if series.offset is None else series.offset for series in wanted]
     return kernel.Sums(
         now=now,
         change=change,
         running=np.array([series.running for series in wanted]),
+        only=only,
         floor=-np.inf if batch.grid.plan.period else 0.0,  # such a scheme's negative counts are meant to be seen
         offset=batch.pack(stack(offsets, axis=1), len(wanted), batch.groups),
     )
