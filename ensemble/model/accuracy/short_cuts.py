@@ -12,7 +12,8 @@ from ensemble.study.sections.spec import Spec
 _SHARE = 0.05  # of the tolerance. The members that the pilot has not seen may take as much again.
 _FLOAT32_ERROR = 1e-6  # rounding alone takes about this much, so with less to spare no short cut is tried
 # From the boldest down: the share of a tail that is cut (None to keep the plan's), and the plan's `settle`.
-_SHORT_CUTS = ((1e-4, 3e-5), (2e-5, 1e-5), (3e-6, 3e-6), (None, 2e-6), (None, 4e-7))
+_SHORT_CUTS = ((2e-3, 5e-4), (1e-4, 3e-5), (2e-5, 1e-5), (3e-6, 3e-6), (None, 2e-6), (None, 4e-7))
+_ALWAYS_TRIED = 3e-5  # a bolder `settle` is tried only under a loose tolerance
 
 
 def allows_short_cuts(spec: Spec) -> bool:
@@ -28,7 +29,7 @@ def with_short_cuts(trial: Trial, plan: Plan) -> Plan:
         return plan
     needs_deep_tails = plan.depth != 1
     for tail, settle in _SHORT_CUTS:
-        if tail and needs_deep_tails:
+        if (tail and needs_deep_tails) or settle > max(allowed, _ALWAYS_TRIED):
             continue
         depth = max(tail / trial.grid(plan).tail, 1.0) if tail else plan.depth
         quick = replace(plan, precision="float32", settle=settle, depth=depth)
