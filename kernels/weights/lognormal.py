@@ -5,6 +5,7 @@ normal tail at z - p sigma. That is tau^p phi(z) times Mills's ratio there, so t
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -30,8 +31,8 @@ def _exact_ratio(w: float) -> float:
     return 1 / fraction
 
 
-def _scaled_ratios(mapped: NDArray[np.float64]) -> list[float]:
-    return [(w + _MIDDLE) * _exact_ratio(w) for w in _MIDDLE * (1 + mapped) / (1 - mapped)]
+def _scaled_ratios(mapped: NDArray[np.float64]) -> Any:
+    return np.array([(w + _MIDDLE) * _exact_ratio(w) for w in _MIDDLE * (1 + mapped) / (1 - mapped)])
 
 
 _COEFFICIENTS = chebyshev.cheb2poly(chebyshev.chebinterpolate(_scaled_ratios, _DEGREE))[::-1].copy()
@@ -60,7 +61,7 @@ def _in_cell(whole: Lanes, z_low: Lanes, z_high: Lanes, peak: Lanes, at_low: Lan
 
 
 @kernel
-def moments(log_medians: Packed, sigmas: Packed, ends: Packed, out: Packed) -> None:
+def fill_moments(log_medians: Packed, sigmas: Packed, ends: Packed, out: Packed) -> None:
     """Fill out (group, cell, 4), which is 0, up to each member's end. What lies beyond goes to the end of that cell.
 
     All three inputs are (group), for ages in half cells.

@@ -3,20 +3,24 @@ import resource
 import subprocess
 import sys
 from pathlib import Path
+from typing import NamedTuple
 
 import llvmlite.binding
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import special, stats
 from support import ROOT, assert_same_results, write_study
 
 from kernels.vectors import cache
 from kernels.vectors.functions import exp, log
 from kernels.vectors.jit import kernel
-from kernels.vectors.packed import empty, pack, unpack
+from kernels.vectors.packed import Packed, empty, pack, unpack, zeros
 from kernels.vectors.processor import VECTOR_BYTES
-from kernels.weights import spectrum
+from kernels.vectors.records import block
+from kernels.vectors.rows import in_float64, in_precision
+from kernels.weights import lognormal, spectrum
 
 
 def radii(matrices):
@@ -59,6 +63,54 @@ def test_exp_and_log_are_right_to_rounding(dtype):
     both(pack(values, 600, dtype=dtype), out)
     exact = np.c_[np.exp(values.astype(float)), np.log(abs(values.astype(float)))]
     assert unpack(out, 600) == pytest.approx(exact, rel=3 * float(np.finfo(dtype).eps), abs=0)
+
+
+class Inner(NamedTuple):
+    values: Packed
+    order: np.ndarray
+
+
+class Outer(NamedTuple):
+    absent: None
+    scale: float
+    inner: Inner
+    is_doubled: bool
+
+
+def test_a_record_brings_each_kind_of_field_to_a_kernel():
+    @kernel
+    def reorder(records, out):
+        for b in range(out.shape[0]):
+            record = block(records, b)
+            for i in range(len(record.inner.order)):
+                out[b, i] = record.scale * (1 + record.is_doubled) * record.inner.values[record.inner.order[i]]
+
+    values, order, out = np.random.default_rng(0).random((21, 3)), np.array([2, 9, 0, 9, 1])[::2], empty(21, 3)
+    reorder(Outer(None, -0.3, Inner(pack(values, 21), order), True), out)
+    assert np.array_equal(unpack(out, 21), -0.6 * values[:, order])
+
+
+@given(st.integers(1, 40))
+def test_widening_undoes_narrowing_for_any_number_of_blocks(members):
+    values = np.random.default_rng(members).random((members, 2, 3)).astype(np.float32).astype(float)
+    narrow = in_precision(pack(values, members), members, np.float32)
+    assert np.array_equal(unpack(narrow, members), values)
+    assert np.array_equal(unpack(in_float64(narrow, members), members), values)
+
+
+@pytest.mark.parametrize("median, sigma", [(9, 0.4), (2, 1.6), (7.3, 1e-4), (0.01, 0.5), (500, 0.3)])
+def test_lognormal_moments_are_those_of_quadrature(median, sigma):
+    out = zeros(1, 1, 30, 4)
+    lognormal.fill_moments(*(pack(np.full((1, 1), value), 1) for value in (np.log(median), sigma, 50.0)), out)
+    expected = np.zeros((30, 4))
+    for k, p in np.ndindex(25, 4):
+        low, high = np.clip(np.log(np.array([2 * k + 1e-300, 2 * k + 2]) / median) / sigma, -12, 12)
+        z, weights = np.polynomial.legendre.leggauss(200)
+        z = low + (high - low) * (z + 1) / 2
+        in_cell = special.eval_legendre(p, median * np.exp(sigma * z) - 2 * k - 1)
+        expected[k, p] = (high - low) / 2 * weights @ (stats.norm.pdf(z) * in_cell)
+    expected[24] += stats.norm.sf(np.log(50 / median) / sigma)
+    assert unpack(out, 1)[0, 0] == pytest.approx(expected, abs=1e-9)
 
 
 def test_kernels_run_where_no_cache_can_be_written(tmp_path):

@@ -102,14 +102,14 @@ def _lognormal(mean: Array, sd: Array) -> Family:
         ]
         return [special.ndtr(-z), *higher]
 
-    def moments(cells: Array, step: float) -> Packed:
+    def packed_moments(cells: Array, step: float) -> Packed:
         members, groups = cells.shape[:2]
         packed = zeros(members, groups, int(cells.max()), 4)
         in_half_cells = mu - np.log(step / 2), sigma, 2 * cells
-        lognormal.moments(*(pack(values[..., 0], members, groups) for values in in_half_cells), packed)
+        lognormal.fill_moments(*(pack(values[..., 0], members, groups) for values in in_half_cells), packed)
         return packed
 
-    return Family(lambda share: np.exp(mu - sigma * special.ndtri(share)), tails, moments)
+    return Family(lambda share: np.exp(mu - sigma * special.ndtri(share)), tails, packed_moments)
 
 
 def _weibull(mean: Array, sd: Array) -> Family:
