@@ -9,6 +9,8 @@ from support import SIZES, aged, error, gamma, one, order, simple, uniform
 
 import ensemble
 from ensemble import InputError
+from ensemble.model.accuracy.pilot import pilot_of
+from ensemble.study.study import definition_of
 
 DISEASE = {"r0": 2.5, "generation_interval": gamma(5, 4)}
 HOSPITAL = {"probability": 0.1, "enter": gamma(6, 2)}
@@ -231,3 +233,54 @@ def test_a_class_that_no_draw_touches_is_shared_among_batches_but_not_among_scen
     )
     immune = ensemble.run(study)["immune"].values[:, 0, :, 0]
     assert error(immune, 5e5 * stats.gamma(2, scale=np.array([[10], [30]])).sf(np.arange(101))) < 1e-6
+
+
+PULSES = {"points": [[10, 0.2], [30, 0.5], [45, 1.0]], "hold": True}
+
+
+@pytest.mark.parametrize(
+    "coverage, tolerance",  # the general path is only of first order where everyone is dosed
+    [("0.008 * t", 1e-5), (PULSES, 1e-3), ({"points": [[10, 0], [50, 1]]}, 2e-3)],
+    ids=["slow", "pulses", "all"],
+)
+def test_the_short_path_agrees_with_the_general_one_and_loses_nobody(coverage, tolerance):
+    def run(shape):
+        exits = {"waned": {"probability": 0.7, "after": gamma(30, shape)}, "susceptible": {"after": gamma(50, 3)}}
+        immunity = {
+            "recovered": {"protection": 1, "initial": 0.1, "to": exits},
+            "vaccinated": {
+                "protection": [0.7, 0.6, 0.5],
+                "infectiousness": 0.8,
+                "to": {"waned": {"after": gamma(40, 1)}},
+            },
+            "waned": {"protection": "0.4 - t / 1000"},
+        }
+        doses = {
+            "coverage": coverage,
+            "into": "vaccinated",
+            "from": ["susceptible", "waned"],
+            "groups": ["adult", "old"],
+        }
+        disease = DISEASE | {"recovery": "recovered"}
+        study = aged(disease=disease, immunity=immunity, interventions={"doses": doses}, solver={"step": 0.25})
+        return pilot_of(definition_of(study)).plan.short_path, one(study)
+
+    (is_short, short), (is_also_short, general) = run(2), run(2 + 1e-10)
+    assert is_short and not is_also_short
+    for name in (
+        "infections",
+        "susceptible",
+        "vaccinated",
+        "waned",
+        "infections_from_waned",
+        "r_effective",
+    ):
+        assert error(short[name], general[name]) < tolerance, name
+    everyone = sum(short[name] for name in ("susceptible", "infected", "recovered", "vaccinated", "waned"))
+    assert abs(everyone / SIZES - 1).max() < 1e-12
+
+
+def test_a_phase_that_is_left_within_a_few_steps_takes_the_general_path():
+    immunity = {"brief": {"protection": 1, "to": {"susceptible": {"after": gamma(1, 2)}}}}
+    study = simple(disease=DISEASE | {"recovery": "brief"}, immunity=immunity)
+    assert not pilot_of(definition_of(study)).plan.short_path
