@@ -314,3 +314,18 @@ def two_winters(members=2048):
         "solver": {"step": 0.5},
         "output": {"cube": False},
     }
+
+
+def with_stages():
+    """A year of exposed, infectious and hospital in sixteen groups. Each stay is Erlang, with an uncertain mean."""
+    study = two_years() | {"time": {"days": 365}, "disease": {"r0": "r0"}}
+    del study["initial"], study["parameters"]["interval"]
+    study["parameters"] |= {"latent": uniform(2.5, 3.5), "infectious": uniform(3, 5), "stay": uniform(6, 10)}
+    ill = {"after": gamma("infectious", 2)}
+    study["stages"] = {
+        "exposed": {"to": {"infectious": {"after": gamma("latent", 2)}}},
+        "infectious": {"infectiousness": 1, "to": {"hospital": ill | {"probability": 0.05}, "recovered": ill}},
+        "hospital": {"to": {"recovered": {"after": gamma("stay", 2)}}},
+        "recovered": {},
+    }
+    return study

@@ -1,6 +1,6 @@
-"""Waning and a vaccine, against an ordinary compartment model in JAX, on the same single core.
+"""Classes and stages, each against an ordinary compartment model in JAX, on the same single core.
 
-    python benchmarks/peers/compare_classes.py PYTHON
+    python benchmarks/peers/compare_compartments.py PYTHON
 
 PYTHON is the interpreter of an environment with JAX.
 """
@@ -20,6 +20,7 @@ import ensemble
 from ensemble import process
 
 FIRST_MEMBER = {"r0": 2.5, "interval": 5.0, "compliance": 0.6, "response_day": 35.0}
+STAGED_MEMBER = {"r0": 2.5, "latent": 3.0, "infectious": 4.0, "stay": 8.0, "compliance": 0.6, "response_day": 35.0}
 STAGES = 4
 
 
@@ -49,6 +50,25 @@ def problem_of(sections):
     return problem | {"exact": exact_infections(problem)}
 
 
+def staged_problem_of(sections):
+    """Return the same for the model with stages, which imports start."""
+    people, days = inputs.PEOPLE, np.arange(sections["time"]["days"] + 1)
+    contacts = sum(map(np.array, sections["contacts"].values()))
+    since_lockdown = days[:-1] - STAGED_MEMBER["response_day"]
+    problem = {
+        "start": np.vstack([people, np.zeros((7, len(people)))]),
+        "mixing": STAGED_MEMBER["r0"] / np.linalg.eigvals(contacts).real.max() * contacts / people,
+        "speed": 2 / STAGED_MEMBER["infectious"],
+        "exposed_pace": STAGED_MEMBER["infectious"] / STAGED_MEMBER["latent"],
+        "hospital_pace": STAGED_MEMBER["infectious"] / STAGED_MEMBER["stay"],
+        "admitted": sections["stages"]["infectious"]["to"]["hospital"]["probability"],
+        "factor": np.where((since_lockdown >= 0) & (since_lockdown < 50), 1 - STAGED_MEMBER["compliance"], 1),
+        "imported_force": sections["interventions"]["visitors"]["imports"] / people.sum(),
+        "coverage": 0.0 * days,
+    }
+    return problem | {"exact": exact_infections(problem)}
+
+
 def exact_infections(problem):
     """Solve the equivalent ODE a day at a time, so that no step straddles a switch."""
     state, infections = problem["start"], []
@@ -66,8 +86,11 @@ def exact_infections(problem):
 
 
 process.configure()
-sections = inputs.with_classes(inputs.two_years())
-problem = problem_of(sections)
-ours = list(measure(lambda _: our_settings(ensemble.Study(**sections), FIRST_MEMBER, 512), problem))
 print("| Problem | Solver | Best setting | Error | ms per member | Times ours |\n|---|---|---|---|---|---|")
-report("three classes", table_of({"tsi-ensemble": ours, "JAX": peer_rows(sys.argv[1], "jax_compartments.py", problem)}))
+for label, sections, build, member in (
+    ("three classes", inputs.with_classes(inputs.two_years()), problem_of, FIRST_MEMBER),
+    ("three stages", inputs.with_stages(), staged_problem_of, STAGED_MEMBER),
+):
+    problem, settings = build(sections), our_settings(ensemble.Study(**sections), member, 512)
+    ours = list(measure(lambda _, settings=settings: settings, problem))
+    report(label, table_of({"tsi-ensemble": ours, "JAX": peer_rows(sys.argv[1], "jax_compartments.py", problem)}))

@@ -1,4 +1,4 @@
-"""Waning and a vaccine as an ordinary compartment model in JAX, with members innermost and fixed Runge-Kutta steps.
+"""An ordinary compartment model in JAX, with members innermost and fixed Runge-Kutta steps.
 
 Every switch falls on a whole day, so no step straddles one.
 """
@@ -27,7 +27,7 @@ METHODS = {
 
 
 def prepare(problem, method, steps_per_day, members, stacked):
-    """Return a call that solves so many members. Their states are one array if `stacked`, and otherwise eleven."""
+    """Return a call that solves so many members. Their states are one array if `stacked`, and otherwise apart."""
     stages, final_weights = METHODS[method]
     step = 1 / steps_per_day
     problem = problem | {"mixing": jnp.asarray(problem["mixing"], jnp.float32)}
@@ -67,7 +67,7 @@ def settings(problem):
     for method, steps_per_day in (("classical", 1), ("Dormand-Prince", 1), ("classical", 2)):
         for members in (64, 256):
             for stacked in (False, True):
-                note = f"{method}, {members} at once, {'one array' if stacked else 'eleven arrays'}, float32"
+                note = f"{method}, {members} at once, {'one array' if stacked else 'arrays apart'}, float32"
                 yield 1 / steps_per_day, note, members, prepare(problem, method, steps_per_day, members, stacked)
 
 
