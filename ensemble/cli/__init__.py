@@ -49,7 +49,7 @@ class _CompilingNotice(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         logging.getLogger("kernels").removeHandler(self)
-        click.echo("Compiling for this kind of model. That can take half a minute, and is done only once.", err=True)
+        click.echo("Compiling for this kind of model. That can take 20 seconds or so, and is done only once.", err=True)
 
 
 def main() -> None:
