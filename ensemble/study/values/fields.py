@@ -37,13 +37,19 @@ def is_list_of_pairs(raw: Any) -> bool:
     return isinstance(raw, list) and len(raw) > 0 and is_matrix(raw, len(raw), 2)
 
 
-def _expression(text: str, reading: Reading, variables: tuple[str, ...]) -> str:
-    """Check an expression, and return its text with dates as days and with each walk as a function of t."""
+def with_dates_as_days(text: str, reading: Reading) -> str:
+    """Return an expression with each date in it as a day of the study."""
     if reading.start:
         text = _ISO_DATE.sub(lambda date: f"({day(date[0], reading)})", text)
     if date_like := _DATE.search(text):
         cure = "set time.start" if _ISO_DATE.search(text) else "write it like 2020-10-15"
         raise InputError(f"{date_like[0]} would be read as arithmetic; where a day is meant, {cure}")
+    return text
+
+
+def _expression(text: str, reading: Reading, variables: tuple[str, ...]) -> str:
+    """Check an expression, and return its text with dates as days and with each walk as a function of t."""
+    text = with_dates_as_days(text, reading)
     expression = parse(text)
     if unknown_functions := expression.calls - reading.walks:
         raise InputError(unknown("function", min(unknown_functions), FUNCTIONS))
@@ -89,7 +95,7 @@ def day(raw: Any, reading: Reading) -> Value:
     return day_of(date, reading.start) if date else number(raw, reading)
 
 
-def _certain_day(raw: Any, reading: Reading) -> float:
+def certain_day(raw: Any, reading: Reading) -> float:
     value = day(raw, reading)
     if isinstance(value, str):
         raise InputError("must be one day or date, the same in every member and region")
@@ -192,7 +198,7 @@ class Reads:
 Curve = Value | Points
 Number = Annotated[Value, Reads("number", number)]
 Day = Annotated[Value, Reads("day", day)]
-CertainDay = Annotated[float, Reads("day", _certain_day)]
+CertainDay = Annotated[float, Reads("day", certain_day)]
 PerGroup = Annotated[Value | list[Value], Reads("per_group", per_group)]
 TimeCurve = Annotated[Curve, Reads("curve", partial(curve, variables=("t",)))]
 PastCurve = Annotated[Curve, Reads("curve", partial(curve, variables=("t",), past=True))]
