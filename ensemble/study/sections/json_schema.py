@@ -15,9 +15,11 @@ from ensemble.readers.shapes.travellers import TravellerSource
 from ensemble.readers.tables.source import CurveSource, GroupCurveSource, ObservedSource
 from ensemble.section import Section
 from ensemble.study.sections.design import Design
+from ensemble.study.sections.metrics import Metric
 from ensemble.study.sections.observations import Data
 from ensemble.study.sections.population import Layer, Population
 from ensemble.study.sections.spec import Spec
+from ensemble.study.sections.sweep import Range
 from ensemble.study.values.delays import Distribution, Hazard
 from ensemble.study.values.fields import Reads
 from ensemble.study.values.priors import Prior
@@ -131,10 +133,17 @@ def json_schema() -> Schema:
     hints = typing.get_type_hints(Spec, include_extras=True)
     written = {
         "time": _table(hints["time"], days=_ref("day")),
-        "population": _table(Population, size=_ref("per_group"), groups=_list_of({"type": "integer"})),
+        "population": _table(
+            Population,
+            size=_ref("per_group"),
+            groups=_list_of({"type": "integer"}),
+            names={"type": ["object", "string"]},
+        ),
         "contacts": _table_of(_ref("layer")),
         "parameters": _table_of(_either(_ref("day"), _table(Prior))),
         "by_region": _table_of(_table_of(_ref("number"))),
+        "metrics": _table_of(_either({"type": "string"}, _table(Metric))),
+        "sweep": _table_of(_either(_list_of(_ref("day")), _table(Range))),
         "design": _file(Design, DrawSource),
     }
     return {

@@ -4,11 +4,13 @@ from functools import lru_cache
 from graphlib import TopologicalSorter
 
 from ensemble.study.sections.spec import Spec
+from ensemble.study.values.expressions import parse
 
 COORDINATES = ("scenario", "member", "time", "date", "group", "tau", "parameter", "metric")
 FIXED = ("susceptible", "infected", "removed", "protected", "infections", "r_effective", "density")
 BOOKKEEPING = ("parameters", "summary", "status")
 SUSCEPTIBLE = "susceptible"
+DAY_TAKES = ("peak_day", "first_above")  # the values of a metric's `take` that give a day
 _HEADLINE_OUTCOMES = 4  # the most that a summary leads with
 _HEADLINE_STAGES = 3  # the most that stand in for them, in a study without outcomes
 
@@ -126,6 +128,31 @@ def kept_series(spec: Spec) -> list[str]:
 
 def metrics(spec: Spec) -> list[str]:
     """Return the names of the numbers that sum up each member."""
+    return [*built_in_metrics(spec), *spec.metrics]
+
+
+def metric_order(spec: Spec) -> list[str]:
+    """Return the user's metrics, each after those that it uses."""
+    uses = {name: parse(metric).names if isinstance(metric, str) else () for name, metric in spec.metrics.items()}
+    return [name for name in TopologicalSorter(uses).static_order() if name in uses]
+
+
+def _taken_as(spec: Spec, *takes: str) -> list[str]:
+    return [name for name, metric in spec.metrics.items() if not isinstance(metric, str) and metric.take in takes]
+
+
+def additive_metrics(spec: Spec) -> list[str]:
+    """Return the metrics whose value for some regions is the sum of their values in each."""
+    of_people = [name for name in _taken_as(spec, "total", "last") if spec.metrics[name].series not in ungrouped(spec)]  # type: ignore[union-attr]
+    return [*(name for name in built_in_metrics(spec) if name.endswith("_total")), *of_people]
+
+
+def day_metrics(spec: Spec) -> list[str]:
+    """Return the metrics whose value is a day of the study."""
+    return [*(name for name in built_in_metrics(spec) if name.endswith("_day")), *_taken_as(spec, *DAY_TAKES)]
+
+
+def built_in_metrics(spec: Spec) -> list[str]:
     names = ["infections_total", "infected_peak", "infected_peak_day"]
     names += [f"{name}_{metric}" for name in compartments(spec) for metric in ("total", "peak", "peak_day")]
     names += [f"{name}_days" for name in triggered(spec)]
@@ -184,6 +211,6 @@ def headline_counts(spec: Spec) -> list[str]:
 
 
 def headline_metrics(spec: Spec) -> list[str]:
-    """Return the main metrics, with the day of the peak and the days for which each trigger is on."""
+    """Return the main metrics, with the day of the peak, the days for which each trigger is on, and the user's."""
     counts = headline_counts(spec)
-    return [*counts[:2], "infected_peak_day", *counts[2:], *(f"{name}_days" for name in triggered(spec))]
+    return [*counts[:2], "infected_peak_day", *counts[2:], *(f"{name}_days" for name in triggered(spec)), *spec.metrics]

@@ -17,12 +17,14 @@ from ensemble.study.sections import names
 from ensemble.study.sections.design import Design, Noise, Scenario
 from ensemble.study.sections.disease import Disease, Immunity, Initial, Outcome, Stage
 from ensemble.study.sections.interventions import Intervention
+from ensemble.study.sections.metrics import read_metric
 from ensemble.study.sections.mobility import Mobility
 from ensemble.study.sections.observations import Fit
 from ensemble.study.sections.observed_data import read_observation
 from ensemble.study.sections.population import read_layer, read_population
 from ensemble.study.sections.settings import Output, Solver, Time
 from ensemble.study.sections.spec import Spec
+from ensemble.study.sections.sweep import read_sweep
 from ensemble.study.values.context import Reading, Value, as_date, at, section
 from ensemble.study.values.expressions import NAME, RESERVED
 from ensemble.study.values.fields import day, number
@@ -32,8 +34,9 @@ from ensemble.study.values.regional import is_regional
 T = TypeVar("T")
 S = TypeVar("S", bound=Section)
 _WITHOUT_EXPRESSIONS = {"title", "file", "dist", "design", "solver", "output", "series", "data", "travellers", "fit"}
+_WITHOUT_EXPRESSIONS |= {"take", "names"}
 _LISTS_OF_LABELS = {"layers", "groups", "stages", "regions", "from"}
-_LEFT_OUT_IF_EMPTY = ("immunity", "observations", "by_region")
+_LEFT_OUT_IF_EMPTY = ("immunity", "observations", "by_region", "metrics", "sweep")
 _DEEPEST = 20  # levels of nesting: more than any study has, and a stop to data that contain themselves
 
 
@@ -155,7 +158,7 @@ def read_spec(raw: dict[str, Any], reading: Reading) -> Spec:
             raise KeyProblem(("parameters", name), "use letters, digits and _, and not t, tau, pi or a function's name")
     population = read_section("population", read_population, required=True)
     interventions = read_tables("interventions", Intervention)
-    scenarios = read_tables("scenarios", Scenario)
+    scenarios = read_tables("scenarios", Scenario) or {"baseline": Scenario(interventions=list(interventions))}
     spec = Spec(
         title=title,
         time=time,
@@ -167,7 +170,7 @@ def read_spec(raw: dict[str, Any], reading: Reading) -> Spec:
         outcomes=read_tables("outcomes", Outcome),
         initial=read_optional("initial", Initial),
         interventions=interventions,
-        scenarios=scenarios or {"baseline": Scenario(interventions=list(interventions))},
+        scenarios=scenarios,
         design=design,
         solver=read_section("solver", partial(section, Solver)),
         output=read_section("output", partial(section, Output)),
@@ -175,6 +178,8 @@ def read_spec(raw: dict[str, Any], reading: Reading) -> Spec:
         mobility=read_optional("mobility", Mobility),
         noise=read_section("noise", partial(section, Noise)) if "noise" in raw else None,  # even if it is empty
         fit=read_optional("fit", Fit),
+        metrics=read_entries("metrics", lambda written, _: read_metric(written, reading)),
+        sweep=read_section("sweep", partial(read_sweep, scenarios=list(scenarios))),
     )
     flows = {series for series in names.countable(spec) if names.is_flow(series, spec)}
     observations = read_entries("observations", lambda written, name: read_observation(written, reading, name, flows))

@@ -1,12 +1,12 @@
 """The rules that tie a study's sections together."""
 
 import re
-from collections.abc import Callable, Collection, Iterable
-from graphlib import CycleError
 
 from ensemble import limits
 from ensemble.errors import InputError, KeyProblem, listed, unknown
 from ensemble.study.sections import names
+from ensemble.study.sections.answer_rules import check_metrics, check_sweep
+from ensemble.study.sections.checks import check_acyclic, check_names
 from ensemble.study.sections.disease import Exit, Immunity
 from ensemble.study.sections.interventions import When
 from ensemble.study.sections.spec import Spec
@@ -29,28 +29,19 @@ def check_rules(spec: Spec, parameters: list[str], regions: list[str]) -> None:
     _check_interventions(spec, regions)
     _check_observations(spec, regions)
     _check_mobility(spec)
+    check_metrics(spec, parameters, regions)
+    check_sweep(spec)
     for name, scenario in spec.scenarios.items():
         with at("scenarios", name):
-            _check_names("interventions", scenario.interventions, spec.interventions)
-            _check_names("parameters", scenario.parameters, parameters)
+            check_names("interventions", scenario.interventions, spec.interventions)
+            check_names("parameters", scenario.parameters, parameters)
     if spec.initial is None and all(measure.imports is None for measure in spec.interventions.values()):
         cure = "give incidence, infected, cases, density or history, or start from imports"
         raise KeyProblem("initial", f"is missing; {cure}")
     with at("initial"):
-        _check_names("groups", spec.initial.groups if spec.initial else None, spec.population.size)
-    if spec.fit and spec.fit.scenario is not None and spec.fit.scenario not in spec.scenarios:
+        check_names("groups", spec.initial.groups if spec.initial else None, spec.population.size)
+    if spec.fit and spec.fit.scenario is not None and spec.fit.scenario not in spec.scenarios | spec.combinations:
         raise KeyProblem(("fit", "scenario"), unknown("scenario", spec.fit.scenario, spec.scenarios))
-
-
-def _check_names(key: str, given: Iterable[str] | None, known: Collection[str], noun: str = "") -> None:
-    """Refuse a name under `key` that is unknown or repeated. `noun` says what it names, if `key` is not its plural."""
-    seen = set()
-    for name in given or ():
-        if name not in known:
-            raise KeyProblem(key, unknown(noun or key.removesuffix("s"), name, known))
-        if name in seen:
-            raise KeyProblem(key, f"lists {name!r} twice; remove one")
-        seen.add(name)
 
 
 def _check_timing(spec: Spec) -> None:
@@ -77,13 +68,6 @@ def _check_exits(exits: dict[str, Exit], known: list[str], noun: str) -> None:
         raise KeyProblem("to", f"{listed(rest)} have no probability; only one exit may take the rest")
 
 
-def _check_acyclic(order: Callable[[Spec], list[str]], spec: Spec, key: str, cure: str) -> None:
-    try:
-        order(spec)
-    except CycleError as error:
-        raise KeyProblem(key, f"{' -> '.join(error.args[1])} is a cycle; {cure}") from None
-
-
 def _check_stages(spec: Spec) -> None:
     if spec.disease.recovery is not None:
         raise KeyProblem(("disease", "recovery"), "does not go with [stages]; lead an exit of a stage to the class")
@@ -92,7 +76,7 @@ def _check_stages(spec: Spec) -> None:
             _check_exits(stage.to, [*spec.stages, *spec.immunity, names.SUSCEPTIBLE], "stage")
             if not stage.to and stage.infectiousness != 0:
                 raise KeyProblem("infectiousness", "a stage without exits counts as removed; give it an exit")
-    _check_acyclic(names.stage_order, spec, "stages", "remove one of these exits")
+    check_acyclic(names.stage_order, spec, "stages", "remove one of these exits")
     entries = [name for name in spec.stages if not any(name in stage.to for stage in spec.stages.values())]
     if len(entries) > 1:
         raise KeyProblem("stages", f"nothing leads to {listed(entries)}; the infected need exactly one entry stage")
@@ -105,7 +89,7 @@ def _check_outcomes(spec: Spec) -> None:
     delayed = [name for name, outcome in spec.outcomes.items() if outcome.enter is not None]
     for name, outcome in spec.outcomes.items():
         with at("outcomes", name):
-            _check_names("follows", [outcome.follows] if outcome.follows is not None else [], delayed, "outcome")
+            check_names("follows", [outcome.follows] if outcome.follows is not None else [], delayed, "outcome")
             if outcome.flow_in is not None and any(varies_in("t", curve) for curve in curves_in(outcome.probability)):
                 raise KeyProblem("probability", "cannot change with time beside flow_in; put the change into that")
             if outcome.flow_in is not None and (spec.immunity or (spec.initial and spec.initial.cases is not None)):
@@ -113,7 +97,7 @@ def _check_outcomes(spec: Spec) -> None:
                 raise KeyProblem(
                     "flow_in", f"does not go with {other}; give `enter`, with a probability that is a curve"
                 )
-    _check_acyclic(names.outcome_order, spec, "outcomes", "remove one `follows`")
+    check_acyclic(names.outcome_order, spec, "outcomes", "remove one `follows`")
 
 
 def _check_risks(immunity: Immunity, spec: Spec) -> None:
@@ -138,15 +122,15 @@ def _check_protection(immunity: Immunity) -> None:
 def _check_classes(spec: Spec) -> None:
     known = [*spec.immunity, names.SUSCEPTIBLE]
     with at("disease"):
-        _check_names("recovery", [spec.disease.recovery] if spec.disease.recovery is not None else [], known, "class")
+        check_names("recovery", [spec.disease.recovery] if spec.disease.recovery is not None else [], known, "class")
     entered = [name for name in spec.stages if any(name in stage.to for stage in spec.stages.values())]
     for name, immunity in spec.immunity.items():
         with at("immunity", name):
             _check_exits(immunity.to, known, "class")
-            _check_names("risk", immunity.risk, [*spec.outcomes, *entered], "outcome or stage")
+            check_names("risk", immunity.risk, [*spec.outcomes, *entered], "outcome or stage")
             _check_risks(immunity, spec)
             _check_protection(immunity)
-    _check_acyclic(names.class_order, spec, "immunity", "people can come back only through infection or a dose")
+    check_acyclic(names.class_order, spec, "immunity", "people can come back only through infection or a dose")
 
 
 def _check_outputs(spec: Spec) -> None:
@@ -166,7 +150,7 @@ def _check_outputs(spec: Spec) -> None:
                     raise InputError(f"collides with the output {output!r}; choose another name")
                 taken.add(output.casefold())
     with at("output"):
-        _check_names("series", spec.output.series, names.known_series(spec), "series")
+        check_names("series", spec.output.series, names.known_series(spec), "series")
     with at("output", "every"):
         limits.within(spec.time.days / spec.output.every, limits.STEPS, "output times", "raise it")
     for place, length in ((("solver", "step"), spec.solver.step), (("output", "tau_step"), spec.output.tau_step)):
@@ -177,12 +161,12 @@ def _check_outputs(spec: Spec) -> None:
 def _check_interventions(spec: Spec, regions: list[str]) -> None:
     for name, measure in spec.measures.items():
         with at("interventions", name):
-            _check_names("layers", measure.layers, spec.contacts)
-            _check_names("groups", measure.groups, spec.population.size)
-            _check_names("stages", measure.stages, spec.stages)
-            _check_names("regions", measure.regions, regions)
-            _check_names("into", [measure.into] if measure.into is not None else [], spec.immunity, "class")
-            _check_names("from", measure.sources, [*spec.immunity, names.SUSCEPTIBLE], "class")
+            check_names("layers", measure.layers, spec.contacts)
+            check_names("groups", measure.groups, spec.population.size)
+            check_names("stages", measure.stages, spec.stages)
+            check_names("regions", measure.regions, regions)
+            check_names("into", [measure.into] if measure.into is not None else [], spec.immunity, "class")
+            check_names("from", measure.sources, [*spec.immunity, names.SUSCEPTIBLE], "class")
             if measure.travel is not None and spec.mobility is None:
                 raise KeyProblem("travel", "needs a [mobility] section")
             if measure.when:
@@ -195,8 +179,8 @@ def _check_trigger(when: When, spec: Spec) -> None:
     if series in {"r_effective", *names.of_flow_outcomes(spec), *spec.observations}:
         cure = "use a count of a stage, or of an outcome with `enter`"
         raise KeyProblem("series", f"cannot switch a measure; {cure}")
-    _check_names("series", [series], names.countable(spec), "series")
-    _check_names("groups", when.groups, spec.population.size)
+    check_names("series", [series], names.countable(spec), "series")
+    check_names("groups", when.groups, spec.population.size)
     if (when.over or when.cumulative) and not names.is_flow(series, spec):
         key = "over" if when.over else "cumulative"
         raise KeyProblem(key, f"needs a series of events, and {series} counts people at a time")
@@ -207,9 +191,9 @@ def _check_trigger(when: When, spec: Spec) -> None:
 def _check_observations(spec: Spec, regions: list[str]) -> None:
     for name, observation in spec.observations.items():
         with at("observations", name):
-            _check_names("series", [observation.series], names.countable(spec), "series")
-            _check_names("groups", observation.groups, spec.population.size)
-            _check_names("regions", observation.regions, regions)
+            check_names("series", [observation.series], names.countable(spec), "series")
+            check_names("groups", observation.groups, spec.population.size)
+            check_names("regions", observation.regions, regions)
             if observation.period and not names.is_flow(observation.series, spec):
                 raise KeyProblem(
                     "period", f"needs a series of events, such as one that ends in _new, not {observation.series}"
@@ -221,5 +205,5 @@ def _check_observations(spec: Spec, regions: list[str]) -> None:
 def _check_mobility(spec: Spec) -> None:
     if spec.mobility:
         with at("mobility"):
-            _check_names("groups", spec.mobility.groups, spec.population.size)
-            _check_names("layers", spec.mobility.layers, spec.contacts)
+            check_names("groups", spec.mobility.groups, spec.population.size)
+            check_names("layers", spec.mobility.layers, spec.contacts)

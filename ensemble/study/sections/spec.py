@@ -3,13 +3,16 @@
 from dataclasses import dataclass, field
 from functools import cached_property
 
+from ensemble.study.sections import sweep as sweeps
 from ensemble.study.sections.design import Design, Noise, Scenario
 from ensemble.study.sections.disease import Disease, Immunity, Initial, Outcome, Stage
 from ensemble.study.sections.interventions import Intervention, following
+from ensemble.study.sections.metrics import Metric
 from ensemble.study.sections.mobility import Mobility
 from ensemble.study.sections.observations import Fit, Observation
 from ensemble.study.sections.population import Layer, Population
 from ensemble.study.sections.settings import Output, Solver, Time
+from ensemble.study.sections.sweep import Combination, Sweep
 from ensemble.study.values.context import Value
 from ensemble.study.values.priors import Prior
 
@@ -42,6 +45,31 @@ class Spec:
     observations: dict[str, Observation] = field(default_factory=dict)
     fit: Fit | None = None
     by_region: dict[str, dict[str, Value]] = field(default_factory=dict)  # see regional.py
+    metrics: dict[str, Metric | str] = field(default_factory=dict)
+    sweep: Sweep = field(default_factory=dict)
+
+    @property
+    def swept(self) -> list[str]:
+        """The parameters that the sweep fixes."""
+        return list(sweeps.settings_in(self.sweep))
+
+    @cached_property
+    def combinations(self) -> dict[str, Combination]:
+        """What is run, by label: the scenarios as they are written or, where they are swept, at each combination."""
+        return sweeps.combinations(list(self.scenarios), self.sweep, self.time.start)
+
+    @cached_property
+    def representatives(self) -> list[str]:
+        """The labels of the scenarios that stand for all. Without a sweep, they are all."""
+        return sweeps.representatives(list(self.scenarios), self.sweep)
+
+    def scenario(self, label: str) -> Scenario:
+        """Return a scenario as it is written, or one combination of a swept one."""
+        if label in self.scenarios:
+            return self.scenarios[label]
+        name, values = self.combinations[label]
+        written = self.scenarios[name]
+        return written.model_copy(update={"parameters": written.parameters | values})
 
     @property
     def regions(self) -> list[str]:
