@@ -15,7 +15,7 @@ class RegionSplitter:
 
     def __init__(self, spec: Spec, sections: Sections, sampler: Sampler) -> None:
         self._spec = spec
-        self._sections = {key: value for key, value in sections.items() if key not in ("mobility", "design")}
+        self._sections = {key: value for key, value in sections.items() if key not in ("mobility", "design", "metrics")}
         tabled = {name: float(sampler.medians[name].flat[0]) for name in sampler.columns if name in sampler.medians}
         self._sections["parameters"] = sections["parameters"] | tabled
         self._measures = {name: plain(measure) for name, measure in spec.measures.items()}
@@ -52,7 +52,7 @@ class RegionSplitter:
     def sections_of(self, label: str) -> Sections:
         observations = {name: self._observation(name, label) for name in self._spec.observations}
         return self._sections | {
-            "population": self._sections["population"] | {"regions": [label]},
+            "population": self._sections["population"] | {"regions": [label], "names": None},
             "interventions": {name: self._measure(name, label) for name in self._spec.interventions},
             "observations": {name: observation for name, observation in observations.items() if observation},
             "by_region": {name: {label: table[label]} for name, table in self._spec.by_region.items()},

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import StrictBool
+from pydantic import StrictBool, StrictStr
 
 from ensemble import limits
 from ensemble.errors import InputError, KeyProblem, brief, unknown
@@ -19,6 +19,7 @@ from ensemble.readers.tables.totals import Count, without_totals
 from ensemble.section import Names, Section
 from ensemble.study.values.context import Reading, Value, as_file, at, section
 from ensemble.study.values.fields import Number, PerGroup, is_matrix, number, per_group
+from ensemble.study.values.region_names import read_names
 from ensemble.study.values.regional import by_region, entries_of, in_region, is_regional, joined
 
 _OLDEST_AGE = 150  # a lower age limit above this is more likely a group's size
@@ -29,6 +30,11 @@ class Population(Section):
     susceptibility: PerGroup = 1.0
     immune: PerGroup = 0.0
     regions: Names | None = None
+    names: dict[str, StrictStr] | None = None  # of the regions, by label
+
+    def name_of(self, label: str) -> str:
+        """Return what a report calls a region."""
+        return (self.names or {}).get(label, label)
 
 
 class Layer(Section):
@@ -61,12 +67,16 @@ def read_population(raw: Any, reading: Reading) -> Population:
     if isinstance(raw, dict) and "size" in raw:
         raw = dict(raw)
         lows = _lower_age_limits(raw.pop("groups", None))
+        size_file = as_file(raw["size"])
         if is_regional(raw["size"]) or "regions" in raw:
             raw["size"] = _regional_sizes(raw["size"], raw.get("regions"), lows, reading)
             raw["regions"] = list(reading.regions.groups)
         else:
             with at("size"):
                 raw["size"] = _sizes(raw["size"], lows, reading)
+        if raw.get("names") is not None:
+            with at("names"):
+                raw["names"] = read_names(raw["names"], size_file, reading)
     return section(Population, raw, reading)
 
 
