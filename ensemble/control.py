@@ -56,12 +56,14 @@ def _controlled(
 ) -> Definition:
     """Return one scenario of a study with the control added, and a parameter for its factor at each knot."""
     sections = plain(study.spec)
-    written = sections["scenarios"][scenario]
+    written = plain(study.spec.scenario(scenario))
     interventions = {name: plain(study.spec.measures[name]) for name in written["interventions"]}
     return study.replace(
         parameters=sections["parameters"] | dict.fromkeys(knot_names, 1.0),
         observations=None,
         fit=None,
+        metrics=None,
+        sweep=None,
         interventions=interventions | {"_control": control},
         scenarios={scenario: written | {"interventions": [*written["interventions"], "_control"]}},
         output=sections["output"] | {"series": [], "every": every},

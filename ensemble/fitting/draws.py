@@ -55,7 +55,7 @@ def _model(study: Definition, fitted: Definition) -> dict[str, Any]:
     used = {
         "outcomes": list(spec.outcomes),
         "parameters": [name for name in spec.parameters if name not in fitted.sampler.priors],
-        "interventions": spec.scenarios[scenario_of(spec)].interventions,
+        "interventions": spec.scenario(scenario_of(spec)).interventions,
     }
     model: dict[str, Any] = {
         key: {name: sections.get(key, {}).get(name) for name in names} for key, names in used.items()
@@ -68,7 +68,7 @@ def _model(study: Definition, fitted: Definition) -> dict[str, Any]:
 def _scenario_changes(study: Definition, fitted: Definition) -> Iterator[str]:
     """Name the changes to the fitted scenario, if it is still there. It may gain what starts after the last datum."""
     name = scenario_of(fitted.spec)
-    old, new = fitted.spec.scenarios[name], study.spec.scenarios.get(name)
+    old, new = fitted.spec.scenario(name), study.spec.scenarios.get(name)
     if new is None:
         return
     last_day = Target(fitted).spec.time.days

@@ -46,7 +46,7 @@ def _scores(sampler: Sampler, size: int, fits: list[Fitted], seed: int) -> Value
 
 def _parameters(whole: Target, scores: Values, shape: Shape) -> tuple[xr.Dataset, Values]:
     """Return the uncertain parameters as a group of the tree, and every parameter's value in the fitted scenario."""
-    sampler, fixed = whole.sampler, whole.spec.scenarios[whole.scenario].parameters
+    sampler, fixed = whole.sampler, whole.spec.scenario(whole.scenario).parameters
     drawn = sampler.from_chances({name: chance_of(sampler.priors[name], scores[name]) for name in scores}, {})
     values = sampler.complete(drawn, whole.scenario)
     shown = values | {name: drawn[name] for name in whole.shapes if name in fixed}

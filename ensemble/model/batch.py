@@ -84,7 +84,7 @@ class Batch:
     @cached_property
     def interventions(self) -> dict[str, Intervention]:
         """The interventions of the batch's scenario, in the study's order."""
-        chosen = self.spec.scenarios[self.scenario].interventions
+        chosen = self.spec.scenario(self.scenario).interventions
         return {name: measure for name, measure in self.spec.measures.items() if name in chosen}
 
     def require(self, holds: Any, status: Status, key: str, message: str, shown: Any = None) -> None:

@@ -62,9 +62,10 @@ class Definition:
     def groups(self) -> list[str]:
         return list(self.spec.population.size)
 
-    @property
+    @cached_property
     def scenarios(self) -> list[str]:
-        return list(self.spec.scenarios)
+        """The labels of the scenarios that are run."""
+        return list(self.spec.combinations)
 
     @property
     def members(self) -> int:

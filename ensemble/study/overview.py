@@ -6,10 +6,15 @@ from ensemble.errors import listed
 from ensemble.study.definition import Definition
 from ensemble.study.sections import names
 from ensemble.study.sections.reading import plain
+from ensemble.study.sections.sweep import settings_in
 
 
 def _pairs(values: dict[str, Any]) -> list[str]:
     return [f"{key} {value:g}" if isinstance(value, float) else f"{key} {value}" for key, value in values.items()]
+
+
+def _settings(settings: list[Any]) -> list[str]:
+    return [f"{setting:g}" if isinstance(setting, float) else str(setting) for setting in settings]
 
 
 def prior_text(prior: Any) -> str:
@@ -28,16 +33,21 @@ def facts(study: Definition, members: int | None = None) -> list[tuple[str, str]
         f"{name}: {', '.join([*scenario.interventions, *_pairs(scenario.parameters)]) or 'no intervention'}"
         for name, scenario in spec.scenarios.items()
     ]
+    swept = [f"{name}: {listed(_settings(settings), 12)}" for name, settings in settings_in(spec.sweep).items()]
     rows = [
         ("Period", f"{spec.time.days:g} days" + (f" from {spec.time.start}" if spec.time.start else "")),
         ("Groups", listed(study.groups, 24)),
-        ("Regions", listed(spec.regions, 24) + (", joined by travel" if spec.mobility else "")),
+        (
+            "Regions",
+            listed(map(spec.population.name_of, spec.regions), 24) + (", joined by travel" if spec.mobility else ""),
+        ),
         ("Immunity", listed(spec.immunity, 24)),
         ("Observations", listed(spec.observations, 24)),
         ("Chance", f"{spec.noise.replicates:,} replicates of each draw" if spec.noise else ""),
         ("Stages and outcomes", listed(names.compartments(spec), 24)),
         ("Members", f"{members or study.members:,} in each scenario ({spec.design.method} design)"),
         ("Scenarios", "\n".join(scenarios)),
+        ("Swept", "\n".join(swept)),
         ("Uncertain", "\n".join(priors) or "nothing"),
     ]
     return [(heading, text) for heading, text in rows if text]

@@ -83,8 +83,8 @@ class Study:
 
     @property
     def scenarios(self) -> list[str]:
-        """The names of the scenarios."""
-        return self._definition.scenarios
+        """The names of the scenarios, with one for each combination of a sweep."""
+        return list(self._definition.scenarios)
 
     @property
     def parameters(self) -> list[str]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ensemble.errors import listed
 from ensemble.study.draws.designs import Sampler
-from ensemble.study.draws.parameters import Parameters, Values, first
+from ensemble.study.draws.parameters import Parameters, Values, first, uses
 from ensemble.study.sections import names
 from ensemble.study.sections.reading import names_in, plain
 from ensemble.study.sections.spec import Spec
@@ -33,12 +33,25 @@ def study_warnings(spec: Spec, sampler: Sampler, curves: list[FileCurve]) -> Ite
         yield "disease.modulation: has no effect, because r_effective sets the transmission at every moment"
     yield from _window_warnings(spec)
     yield from _idle_classes(spec)
+    yield from _regional_metrics(spec, sampler)
     yield from _scenarios_lost_in_tables(spec, sampler)
     with np.errstate(all="ignore"):
         yield from _undone_scenarios(spec, sampler)
         typical = sampler.typical(next(iter(spec.scenarios)))
         for file in curves:
             yield from (f"{file.source.file}: {warning}" for warning in _curve_warnings(spec, file, typical))
+
+
+def _place_of(spec: Spec, label: str) -> str:
+    """Return the key that makes a scenario. All swept ones share theirs, so that a warning is given once."""
+    return f"scenarios.{label}" if label in spec.scenarios else "sweep"
+
+
+def _regional_metrics(spec: Spec, sampler: Sampler) -> Iterator[str]:
+    for name, metric in spec.metrics.items():
+        if isinstance(metric, str) and len(spec.regions) > 1 and (regional := sorted(uses(metric) & sampler.regional)):
+            cure = "for one of all regions, give a metric of a series such `weights`"
+            yield f"metrics.{name}: {regional[0]} differs by region, so it has a value only by region; {cure}"
 
 
 def unstated_windows(spec: Spec) -> list[str]:
@@ -66,15 +79,15 @@ def _scenarios_lost_in_tables(spec: Spec, sampler: Sampler) -> Iterator[str]:
         return
     written = Parameters(spec)
     fitted = (spec.fit and spec.fit.scenario) or next(iter(spec.scenarios))
-    for scenario in spec.scenarios:
-        if spec.scenarios[scenario].parameters == spec.scenarios[fitted].parameters:
+    for scenario in spec.representatives:
+        if spec.scenario(scenario).parameters == spec.scenario(fitted).parameters:
             continue
         for name in written.priors_changed_by(scenario):
             given = [label in sampler.columns for label in written.element_labels(name)]
             if name in sampler.columns or (all(given) if written.priors[name].is_walk else any(given)):
                 cure = f"fix {name} itself, or a factor that multiplies it"
                 cause = f"changes the prior of {name}, whose draws are given and stay as they are"
-                yield f"scenarios.{scenario}: {cause}; {cure}"
+                yield f"{_place_of(spec, scenario)}: {cause}; {cure}"
 
 
 def _idle_classes(spec: Spec) -> Iterator[str]:
@@ -107,7 +120,7 @@ def never_acting(spec: Spec) -> dict[str, str]:
 def _undone_scenarios(spec: Spec, sampler: Sampler) -> Iterator[str]:
     """Warn of a scenario whose change to who infects whom is undone, because transmission is calibrated anew in it."""
     calibration = spec.disease.one_of("r0", "doubling_time", "transmissibility", "r_effective")
-    if calibration == "transmissibility" or len(spec.scenarios) == 1:
+    if calibration == "transmissibility" or len(spec.representatives) == 1:
         return
     sections: dict[str, Any] = {
         "contacts": spec.contacts,
@@ -115,9 +128,9 @@ def _undone_scenarios(spec: Spec, sampler: Sampler) -> Iterator[str]:
         "infectiousness": [stage.infectiousness for stage in spec.stages.values()],
     }
     calibrated_by = set(names_in(plain(getattr(spec.disease, calibration))))
-    reference = next(iter(spec.scenarios))
+    reference = spec.representatives[0]
     reference_values = sampler.typical(reference)
-    for scenario in spec.scenarios:
+    for scenario in spec.representatives:
         values = sampler.typical(scenario)
         changed = {name for name in values if np.any(values[name] != reference_values[name])}
         if changed & calibrated_by:
@@ -125,9 +138,9 @@ def _undone_scenarios(spec: Spec, sampler: Sampler) -> Iterator[str]:
         for subject, section in sections.items():
             if parameters := sorted(changed & set(names_in(plain(section)))):
                 yield (
-                    f"scenarios.{scenario}: differs from {reference} in the {subject}, through {listed(parameters)}, "
-                    f"but disease.{calibration} then scales transmission back to the same level; "
-                    "use an intervention's factor, or give disease.transmissibility"
+                    f"{_place_of(spec, scenario)}: differs from {reference} in the {subject}, "
+                    f"through {listed(parameters)}, but disease.{calibration} then scales transmission back to "
+                    "the same level; use an intervention's factor, or give disease.transmissibility"
                 )
 
 

@@ -65,7 +65,7 @@ def rows_of(spec: Spec, held_out: bool | None) -> Rows:
 def _cut_down(spec: Spec, rows: Rows) -> Spec:
     """Keep the fitted scenario, the days up to the last datum, and the outcomes that are observed or watched."""
     scenario = scenario_of(spec)
-    acting = spec.scenarios[scenario].interventions
+    acting = spec.scenario(scenario).interventions
     measures = {name: spec.measures[name] for name in spec.interventions if name in acting}
     observed = [spec.observations[name].series for name in rows]
     watched = [str(measure.when.series) for measure in measures.values() if measure.when]
@@ -85,10 +85,12 @@ def _cut_down(spec: Spec, rows: Rows) -> Spec:
         time=spec.time.model_copy(update={"days": max(float(math.ceil(times[-1])), 1.0)}),
         outcomes={name: outcome for name, outcome in spec.outcomes.items() if name in needed},
         interventions={name: _with_window(measure, spec) for name, measure in measures.items()},
-        scenarios={scenario: spec.scenarios[scenario]},
+        scenarios={scenario: spec.scenario(scenario)},
         observations={name: spec.observations[name] for name in rows},
         output=Output.model_construct(every=spacing, series=[], cube=False),
         noise=None,
+        metrics={},
+        sweep={},
     )
 
 
@@ -143,7 +145,7 @@ class Target:
 
     def _priors_behind(self, used: set[str]) -> set[str]:
         """Return the priors that some names depend on, in the fitted scenario."""
-        fixed = self.spec.scenarios[self.scenario].parameters
+        fixed = self.spec.scenario(self.scenario).parameters
         needed = self.sampler.dependencies(used, fixed) - set(fixed)
         return (needed | self.sampler.dependencies(uses(*fixed.values()))) & set(self.sampler.priors)
 

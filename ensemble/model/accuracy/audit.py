@@ -19,6 +19,7 @@ _BUDGET = 0.03  # of the run's cost
 _COSTS = {"float64": 7, "float32": 16}
 _MOST_WORK = 4e9  # the driver audits alone, so it stops at a few seconds however large the cluster was
 _MOST_MEMBERS = 1024  # in a scenario
+_MOST_SWEPT = 32  # scenarios of a sweep
 _FEWEST_MEMBERS = 4  # fewer would take as long
 _TRIFLING = 2e6  # work that is small beside starting the program
 
@@ -41,16 +42,23 @@ class Audit:
         )
 
 
-def _affordable(spec: Spec, plan: Plan, members: int) -> int:
+def _affordable(spec: Spec, plan: Plan, members: int, scenarios: int) -> int:
     """Return how many members of each scenario the audit can afford to solve again."""
-    work = schemes.grid_for(spec, plan).work * len(spec.scenarios) * (1 + len(names.compartments(spec)))
+    work = schemes.grid_for(spec, plan).work * scenarios * (1 + len(names.compartments(spec)))
     cost = _COSTS[plan.precision]
-    within_budget = _BUDGET * members / cost
+    within_budget = _BUDGET * members * len(spec.combinations) / scenarios / cost
     within_time = max(_MOST_WORK / cost / work, _FEWEST_MEMBERS)
-    count = int(min(within_budget, within_time, _MOST_MEMBERS))
+    count = int(min(within_budget, within_time, _MOST_MEMBERS, members))
     if count >= _FEWEST_MEMBERS:
         return count
     return min(members, _FEWEST_MEMBERS) if work < _TRIFLING else 0
+
+
+def _chosen_scenarios(spec: Spec) -> dict[int, str]:
+    """Return the scenarios to audit, by index: all that are not swept, and some from all over a sweep."""
+    labels = list(spec.combinations)
+    scattered = np.random.default_rng(1).permutation(len(labels))[:_MOST_SWEPT]
+    return {index: label for index, label in enumerate(labels) if label in spec.scenarios or index in scattered}
 
 
 def _chosen_members(metrics: Array, members: int, count: int) -> list[int]:
@@ -70,7 +78,8 @@ def audit(spec: Spec, sampler: Sampler, plan: Plan, metrics_of: Callable[[int], 
 
     `metrics_of` takes a scenario's index, and returns the metrics (member, metric) of its first members.
     """
-    count = _affordable(spec, plan, sampler.members)
+    scenarios = _chosen_scenarios(spec)
+    count = _affordable(spec, plan, sampler.members, len(scenarios))
     finer = replace(halved(spec, plan.without_short_cuts()), pieces=2 * plan.pieces)
     if not (count and sampler.uncertain and Trial(spec, {}, 0).is_within_limits(finer)):
         return None
@@ -82,10 +91,10 @@ def audit(spec: Spec, sampler: Sampler, plan: Plan, metrics_of: Callable[[int], 
     pooled = not kept or is_large(spec)
 
     ratio = error_ratio(spec)
-    runs = count * len(spec.scenarios)
+    runs = count * len(scenarios)
     by_scenario = []
-    for index, scenario in enumerate(spec.scenarios):
-        members = _chosen_members(metrics_of(index), sampler.members, count)
+    for index, scenario in scenarios.items():
+        members = _chosen_members(metrics_of(index)[:, : len(names.built_in_metrics(spec))], sampler.members, count)
         values = sampler.complete(without_chance(sampler.draws_of(np.array(members))), scenario)
         coarse = simulate(schemes.grid_for(spec, plan), scenario, values, count, series, pooled=pooled)
         fine = simulate(schemes.grid_for(spec, finer), scenario, values, count, series, pooled=pooled)

@@ -119,7 +119,7 @@ def _jumps(spec: Spec, scenario: str, values: Values) -> Iterator[Value]:
     """Yield the times at which transmission may jump in a scenario."""
     yield from _jumps_in(spec.disease.modulation)
     yield from _jumps_in(spec.disease.r_effective)
-    for name in spec.scenarios[scenario].interventions:
+    for name in spec.scenario(scenario).interventions:
         measure = spec.measures[name]
         if np.any(evaluate(measure.ramp or 0.0, values) < _NARROW):
             yield from (time for spell in measure.spells() for time in spell if time is not None)

@@ -27,7 +27,7 @@ def pilot_for_member(study: Definition, given: dict[str, float], cube: bool) -> 
     if given and _has_seen(study, {name: (value, value) for name, value in given.items()}):
         pilot = pilot_of(study)
         return replace(pilot, plan=pilot.plan.without_short_cuts(), study_warnings=[])
-    values = {scenario: study.sampler.typical(scenario, given) for scenario in study.scenarios}
+    values = {scenario: study.sampler.typical(scenario, given) for scenario in study.spec.representatives}
     pilot = run_pilot(study, values, 1)
     plan = replace(pilot.plan, bins=bins_of(study) if cube else 1)
     return replace(pilot, plan=plan, study_warnings=[] if given else pilot.study_warnings)

@@ -39,8 +39,8 @@ def pilot_of(study: Definition) -> Pilot:
 
 
 def in_each_scenario(study: Definition, draws: Values) -> dict[str, Values]:
-    """Return, by scenario, the values of all parameters for the members with these draws."""
-    return {scenario: study.sampler.complete(draws, scenario) for scenario in study.scenarios}
+    """Return all the parameters of the members with these draws, in each scenario that stands for the rest."""
+    return {scenario: study.sampler.complete(draws, scenario) for scenario in study.spec.representatives}
 
 
 def run_pilot(study: Definition, values: dict[str, Values], size: int) -> Pilot:

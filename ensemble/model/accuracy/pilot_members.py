@@ -38,7 +38,7 @@ def pilot_draws(spec: Spec, sampler: Sampler) -> tuple[Values, int]:
     draws = sampler.of_design(np.arange(searched))
     ordinary = min(sampler.size, _ORDINARY, max(_MOST_SOLVED // regions, 1))
     chosen = {*extremes(spec, draws), *range(ordinary)}
-    for scenario in spec.scenarios:
+    for scenario in spec.representatives:
         chosen |= Crossings.of(spec, scenario, sampler.complete(draws, scenario)).worst_members()
     members = sorted(chosen)
     with_medians = {name: np.concatenate([sampler.medians[name], values[members]]) for name, values in draws.items()}

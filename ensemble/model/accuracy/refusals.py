@@ -5,7 +5,7 @@ from ensemble.errors import InputError
 from ensemble.model.grid import Grid, common_divisor, exact
 from ensemble.model.solving import schemes
 from ensemble.model.solving.simulate import FLOAT_BYTES, member_bytes
-from ensemble.study.draws.parameters import Parameters, uses
+from ensemble.study.draws.parameters import regional_names, uses
 from ensemble.study.sections import names
 from ensemble.study.sections.spec import Spec
 
@@ -31,7 +31,7 @@ def _check_infectiousness_with_mobility(spec: Spec) -> None:
     if not spec.mobility or not isinstance(infectiousness, str):
         return
     used = uses(infectiousness)
-    if "t" in used and used & {*spec.by_region, *Parameters(spec, spec.design.draws or ()).regional}:
+    if "t" in used and used & regional_names(spec):
         cure = "put its change with time into disease.modulation"
         raise InputError(f"disease.infectiousness: with [mobility] it cannot differ by both t and region; {cure}")
 

@@ -138,7 +138,7 @@ class Trial:
     def _refuse_if_hopeless(self, scenario: str, statuses: Statuses) -> None:
         """Refuse the study if every member fails for a reason that no shorter step would mend."""
         if np.all((statuses.status > Status.SOLVED) & (statuses.status < Status.NO_CONVERGENCE)):
-            place = f" (in scenario {scenario})" if self.spec.scenarios[scenario].parameters else ""
+            place = f" (in scenario {scenario})" if self.spec.scenario(scenario).parameters else ""
             raise InputError(statuses.messages[0] + place)
 
 

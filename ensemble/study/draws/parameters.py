@@ -7,7 +7,7 @@ A prior's "chance" is where a draw lies in it: a cumulative probability, or for 
 """
 
 from collections.abc import Iterable, Mapping
-from functools import cached_property
+from functools import cached_property, lru_cache
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
@@ -172,17 +172,14 @@ class Parameters:
 
     def priors_changed_by(self, scenario: str) -> list[str]:
         """Return the priors whose hyperparameters depend on something that a scenario fixes."""
-        fixed = self.spec.scenarios[scenario].parameters.keys()
+        fixed = self.spec.scenario(scenario).parameters.keys()
         return [name for name in self.priors if name not in fixed and self.dependencies(self.needs[name]) & fixed]
 
     @cached_property
-    def _drawn_again(self) -> dict[str, set[str]]:
-        """The priors that some scenario changes, each with the scenarios in which it is drawn again."""
-        scenarios: dict[str, set[str]] = {}
-        for scenario in self.spec.scenarios:
-            for name in self.priors_changed_by(scenario):
-                scenarios.setdefault(name, set()).add(scenario)
-        return scenarios
+    def _drawn_again(self) -> list[str]:
+        """The priors that some scenario changes, and that are drawn again in it."""
+        labels = [*self.spec.scenarios, *self.spec.representatives]
+        return list(dict.fromkeys(name for label in labels for name in self.priors_changed_by(label)))
 
     def values_behind(self, chances: Mapping[str, Array], priors: Iterable[str]) -> Values:
         """Return the values that some priors' hyperparameters depend on, given the chances of other priors."""
@@ -269,18 +266,18 @@ class Parameters:
         """
         columns = {label: column.reshape(-1) for label, column in draws.items() if "[" in label}
         drawn = {name: value for name, value in draws.items() if name not in columns and not name.startswith(_CHANCE)}
-        values = self._derive(drawn)
-        fixed = {
-            name: self.with_region_axis(evaluate(value, values))
-            for name, value in self.spec.scenarios[scenario].parameters.items()
-        }
+        written = self.spec.scenario(scenario).parameters
+        swept = [] if scenario in self.spec.scenarios else self.spec.swept  # which the scenario's expressions see
+        values = self._derive(drawn | {name: self.with_region_axis(evaluate(written[name], {})) for name in swept})
+        fixed = {name: self.with_region_axis(evaluate(value, values)) for name, value in written.items()}
         if not fixed:
             return values
+        changed_priors = self.priors_changed_by(scenario) if self._drawn_again else []
         values = drawn | fixed
         for name in self._order:
             if name in fixed:
                 continue
-            if scenario in self._drawn_again.get(name, ()) and _CHANCE + name in draws:
+            if name in changed_priors and _CHANCE + name in draws:
                 redrawn = self._drawn(name, draws[_CHANCE + name], values, strict=False)
                 values[name] = self._with_columns(name, redrawn, columns)
             elif name not in drawn and name not in self.priors:
@@ -324,6 +321,13 @@ class Parameters:
             values[name] = columns if self.parts(name) else columns[..., 0]
             start = stop
         return self._derive(values)
+
+
+@lru_cache(maxsize=32)
+def regional_names(spec: Spec) -> set[str]:
+    """Return the parameters and the tables that may differ by region."""
+    tabled = [label for label in spec.design.draws or () if "[" not in label]
+    return {*spec.by_region, *Parameters(spec, tabled).regional}
 
 
 def chance_of(prior: Prior, scores: Array) -> Array:
