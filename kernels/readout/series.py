@@ -53,6 +53,7 @@ class Readout(NamedTuple):
     past: int
     cells: Indices  # (cell + 1): where each one's groups start
     groups: Indices
+    weights: Packed  # (group): what each person counts for
     signals: Signals
     sums: Sums
     pooled: Packed  # (past + step, 2): scratch for a pool
@@ -67,14 +68,14 @@ def _pool(readout: Readout, state: State, pool: int, first: int, last: int) -> t
     start, stop = signals.pools[pool], signals.pools[pool + 1]
     if stop - start == 1 and last - first == 1:
         g = readout.groups[first]
-        return state.cohorts[signals.layers[start], g], signals.shares[start, g]
+        return state.cohorts[signals.layers[start], g], signals.shares[start, g] * readout.weights[g]
     for n in range(pooled.shape[0]):
         pooled[n, 0], pooled[n, 1] = 0.0, 0.0
     for source in range(start, stop):
         for i in range(first, last):
             g = readout.groups[i]
             cohorts = state.cohorts[signals.layers[source], g]
-            share = signals.shares[source, g]
+            share = signals.shares[source, g] * readout.weights[g]
             for n in range(pooled.shape[0]):
                 pooled[n, 0] += share * cohorts[n, 0]
                 pooled[n, 1] += share * cohorts[n, 1]
@@ -122,7 +123,7 @@ def _fill_signals(readout: Readout, state: State, first: int, last: int) -> None
             for k in range(first, last):
                 g = readout.groups[k]
                 for t in range(len(edges)):
-                    signal[t] += (
+                    signal[t] += readout.weights[g] * (
                         state.stocks[place, edges[t], g] if signal_type == STOCK else signals.given[place, t, g]
                     )
             continue
@@ -200,7 +201,7 @@ def read(readouts: Readout, states: State, series_by_block: Packed, first: int, 
             for s in range(series.shape[0]):
                 offset = splat(0.0, series)
                 for k in range(readout.cells[cell], readout.cells[cell + 1]):
-                    offset += readout.sums.offset[s, readout.groups[k]]
+                    offset += readout.weights[readout.groups[k]] * readout.sums.offset[s, readout.groups[k]]
                 summed = _sum_signals(readout, s, total)
                 for t in range(total.shape[0]):
                     series[s, t * cells + cell] = at_least(offset + summed[t], readout.sums.floor)

@@ -29,7 +29,7 @@ def over_regions(batch: Batch, totals: Packed) -> Packed:
 
 
 def metrics_of(batch: Batch, statistics: Array, days_in_force: list[Array]) -> Array:
-    """Return the metrics (member, metric), in the order of `names.metrics`."""
+    """Return the metrics (member, metric), in the order of `names.built_in_metrics`."""
     spec = batch.spec
     of_series = dict(zip(names.metric_series(spec), statistics.swapaxes(0, 1), strict=True))
 

@@ -13,13 +13,14 @@ from ensemble.model.packing.triggers import in_force
 from ensemble.model.parts.epidemic import epidemic_of
 from ensemble.model.parts.observations import of_outputs
 from ensemble.model.parts.series import Series
-from ensemble.model.solving import metrics, reproduction
+from ensemble.model.solving import metrics, reproduction, user_metrics
 from ensemble.model.solving.observed import expectation
 from ensemble.model.solving.readout import blank_rows, definitions, reader
 from ensemble.model.solving.results import Members, Results
 from ensemble.model.solving.solver import Pass, Solver, solver_for
 from ensemble.model.weights.profiles import side_by_side
 from ensemble.status import Status
+from ensemble.study.draws.designs import KEY
 from ensemble.study.sections import names
 from kernels.readout import cube
 from kernels.readout.series import to_regions, to_rows
@@ -41,28 +42,46 @@ def solve_into(results: Results, batch: Batch, members: Members) -> None:
     passes = [read_totals, *_cube_passes(solver, results, members)]
     if results.counted:
         passes += _count_passes(solver, [series[name] for name in results.counted], results, members)
-    if "r_effective" in results.arrays:
+    user_passes, behind_user_metrics = user_metrics.readers(solver, totals)
+    needed = results.arrays.keys() | user_metrics.other_series(batch)
+    passes += user_passes
+    if "r_effective" in needed:
         read_people, people = reproduction.people_reader(solver)
         passes.append(read_people)
     expectations = {}
     for name in spec.observations:
-        if name in results.arrays:
+        if name in needed and KEY in batch.values:  # a pilot has no keys to draw counts with
             observation_passes, expectations[name] = expectation(solver, of_outputs(spec, name))
             passes += observation_passes
-
     solver.run(passes)
 
-    if "r_effective" in results.arrays:
-        results.arrays["r_effective"][members] = _by_member(batch, reproduction.r_effective(solver, people))
+    others = {}  # the series that are not by group, as (member, time, region, band)
+    if "r_effective" in needed:
+        others["r_effective"] = _by_time(batch, reproduction.r_effective(solver, people))
     for name, expected in expectations.items():
-        reported = of_outputs(spec, name).draw(batch, expected())
-        results.arrays[name][members] = reported.reshape(-1, *results.arrays[name].shape[1:])
-    summary = _summarise(solver, totals, results, members)
+        counts = of_outputs(spec, name)
+        reported = counts.draw(batch, expected())
+        others[name] = reported.reshape(len(members), len(batch.grid.times), -1, len(counts.cells))
+    days_in_force = []
+    for name in names.triggered(spec):
+        active, days = in_force(solver.epidemic, solver.problem.triggers, name)
+        others[f"{name}_active"] = _by_time(batch, active)
+        days_in_force.append(days)
+    for name in others.keys() & results.arrays.keys():
+        results.arrays[name][members] = others[name].reshape(-1, *results.arrays[name].shape[1:])
+
+    summary, by_region, regrown = _summarised(solver, totals, days_in_force)
     _record_failures(solver, summary, results, members)
+    if spec.metrics:
+        summary, by_region = user_metrics.appended(batch, behind_user_metrics, others, summary, by_region)
+    results.arrays["summary"][members] = summary
+    if spec.regions:
+        results.arrays["summary_by_region"][members] = by_region.swapaxes(1, 2)
+    results.regrown += members[regrown].tolist()
 
 
 def _record_failures(solver: Solver, summary: Array, results: Results, members: Members) -> None:
-    """Fail the members whom the scheme could not solve, and those with a metric that is not finite."""
+    """Fail the members whom the scheme could not solve, and those with a built-in metric that is not finite."""
     for failure in solver.failures():
         results.fail(members, failure)
     overflowing = ~np.isfinite(summary).all(axis=1)
@@ -71,33 +90,25 @@ def _record_failures(solver: Solver, summary: Array, results: Results, members: 
         results.fail(members, MembersFail(overflowing.reshape(-1, 1), Status.NOT_FINITE, message))
 
 
-def _by_member(batch: Batch, values: Array) -> Array:
-    """Return values (patch, n) as (member, n), with a last axis of regions if the study has any."""
-    return batch.patches.by_region(values).swapaxes(1, 2) if batch.spec.regions else values
+def _by_time(batch: Batch, values: Array) -> Array:
+    """Return a series (patch, time) as (member, time, region, 1)."""
+    return batch.patches.by_region(values).swapaxes(1, 2)[..., None]
 
 
-def _summarise(solver: Solver, totals: Packed, results: Results, members: Members) -> Array:
-    """Fill in the metrics and the series of the triggered measures, and return the metrics (member, metric)."""
+def _summarised(solver: Solver, totals: Packed, days_in_force: list[Array]) -> tuple[Array, Array, NDArray[np.intp]]:
+    """Return the built-in metrics (member, metric) and (member, region, metric), and the members that grow again."""
     batch = solver.epidemic.batch
-    days_in_force = []
-    for name in names.triggered(batch.spec):
-        active, days = in_force(solver.epidemic, solver.problem.triggers, name)
-        if f"{name}_active" in results.arrays:
-            results.arrays[f"{name}_active"][members] = _by_member(batch, active)
-        days_in_force.append(days)
     statistics = metrics.describe(totals, batch.size)
     summary = metrics.metrics_of(batch, statistics, days_in_force)
+    by_region = batch.patches.by_region(summary)
     if batch.spec.regions:
-        results.arrays["summary_by_region"][members] = _by_member(batch, summary)
         overall_totals = metrics.over_regions(batch, totals)
-        overall_statistics = metrics.describe(overall_totals, len(members))
+        overall_statistics = metrics.describe(overall_totals, len(by_region))
         mean_days = [batch.patches.by_region(days).mean(axis=1) for days in days_in_force]
         summary = metrics.metrics_of(batch, overall_statistics, mean_days)
         if batch.spec.joins_regions:  # one region can restart another, so only the whole can die out
             totals, statistics = overall_totals, overall_statistics
-    results.arrays["summary"][members] = summary
-    results.regrown += members[metrics.regrown(solver, totals, statistics)].tolist()
-    return summary
+    return summary, by_region, metrics.regrown(solver, totals, statistics)
 
 
 def _passes_into(

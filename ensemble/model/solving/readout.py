@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ensemble.model.batch import Batch, stack
-from ensemble.model.parts.passages import Passage
+from ensemble.model.batch import Array, Batch, stack
+from ensemble.model.parts.passages import EVERYONE, Passage
 from ensemble.model.parts.series import Flow, Given, Series, Signal, Stock, Terms, Waiting, series_of
 from ensemble.model.solving.solver import Pass, Solver
 from ensemble.model.weights.profiles import Profile
@@ -152,21 +152,30 @@ def _sums(batch: Batch, tables: _Tables, wanted: Sequence[Series]) -> kernel.Sum
 
 
 def reader(
-    solver: Solver, series: Sequence[Series], cells: Cells, edges: NDArray[np.int64], keep: bool
+    solver: Solver,
+    series: Sequence[Series],
+    cells: Cells,
+    edges: NDArray[np.int64],
+    keep: bool,
+    weights: Array = EVERYONE,
 ) -> tuple[Pass, Packed]:
     """Return a pass that reads some series, and the array (series, time * cell) that it fills.
 
     With `keep` the array holds the whole batch. Otherwise it holds only the few blocks that were read last.
+    Each person counts for their group's `weights` (member, group).
     """
     batch = solver.epidemic.batch
     clock = solver.problem.clock
     tables = _Tables()
     sums = _sums(batch, tables, series)
+    if weights is not EVERYONE:  # which may be negative
+        sums = sums._replace(floor=-np.inf)
     readout = kernel.Readout(
         edges=edges,
         past=clock.past,
         cells=np.array([0, *accumulate(map(len, cells))], np.int64),
         groups=np.array([group for cell in cells for group in cell], np.int64),
+        weights=batch.pack(weights, batch.groups),
         signals=tables.for_kernel(batch, len(edges)),
         sums=sums,
         pooled=batch.scratch(clock.past + clock.steps, 2),

@@ -106,7 +106,8 @@ def _lognormal(mean: Array, sd: Array) -> Family:
         members, groups = cells.shape[:2]
         packed = zeros(members, groups, int(cells.max()), 4)
         in_half_cells = mu - np.log(step / 2), sigma, 2 * cells
-        lognormal.fill_moments(*(pack(values[..., 0], members, groups) for values in in_half_cells), packed)
+        log_medians, sigmas, ends = (pack(values[..., 0], members, groups) for values in in_half_cells)
+        lognormal.fill_moments(log_medians, sigmas, ends, packed)
         return packed
 
     return Family(lambda share: np.exp(mu - sigma * special.ndtri(share)), tails, packed_moments)

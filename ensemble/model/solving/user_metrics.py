@@ -1,0 +1,180 @@
+"""The metrics of the `[metrics]` section, worked out as a batch is solved."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ensemble.model.batch import FINITE, Array, Batch, Range
+from ensemble.model.solving.readout import definitions, reader
+from ensemble.model.solving.solver import Pass, Solver
+from ensemble.study.draws.parameters import regional_names
+from ensemble.study.sections import names
+from ensemble.study.sections.metrics import Metric
+from ensemble.study.values.expressions import parse
+from kernels.vectors.packed import Packed, unpack
+
+DAYS_IN_YEAR = 365.25
+_ABOVE_MINUS_ONE = Range(lambda rate: (rate > -1) & (rate < np.inf), "above -1")
+_SAME_TIME = 1e-5  # days
+
+
+def other_series(batch: Batch) -> set[str]:
+    """Return the series behind the user's metrics that count no people by group, and are not read here."""
+    metrics = [metric for metric in batch.spec.metrics.values() if isinstance(metric, Metric)]
+    return {metric.series for metric in metrics} - set(names.countable(batch.spec)) if metrics else set()
+
+
+def readers(solver: Solver, totals: Packed) -> tuple[list[Pass], dict[str, Packed]]:
+    """Return passes that read the user's series that count people, and by metric the array (time) that they fill.
+
+    `totals` holds the series behind the built-in metrics, which are used again.
+    """
+    batch = solver.epidemic.batch
+    built_in = names.metric_series(batch.spec)
+    others = other_series(batch)
+    arrays = {}
+    by_weighting: dict[str, dict[str, Metric]] = {}
+    for name, metric in batch.spec.metrics.items():
+        if isinstance(metric, str) or metric.series in others:
+            continue
+        if metric.series in built_in and metric.groups is None and metric.weights == 1:
+            arrays[name] = Packed(totals.array[:, built_in.index(metric.series)])
+        else:
+            by_weighting.setdefault(repr((metric.groups, metric.weights)), {})[name] = metric
+    passes = []
+    for alike in by_weighting.values():
+        name, metric = next(iter(alike.items()))
+        weights = batch.numbers(metric.weights, f"metrics.{name}.weights", FINITE)
+        wanted = list(dict.fromkeys(metric.series for metric in alike.values()))
+        series = definitions(solver, wanted)
+        cell = np.flatnonzero(batch.in_groups(metric.groups)).tolist()
+        read, values = reader(solver, [series[key] for key in wanted], [cell], batch.grid.edges, True, weights)
+        passes.append(read)
+        arrays |= {name: Packed(values.array[:, wanted.index(metric.series)]) for name, metric in alike.items()}
+    return passes, arrays
+
+
+@dataclass(frozen=True)
+class _Window:
+    """The outputs that a metric covers."""
+
+    places: slice
+    times: Array
+    days: Array  # that each stands for
+    are_events: bool
+
+    @classmethod
+    def of(cls, batch: Batch, metric: Metric) -> "_Window":
+        spec, times = batch.spec, batch.grid.times
+        observation = spec.observations.get(metric.series)
+        are_events = names.is_flow(observation.series if observation else metric.series, spec)
+        first = 0 if metric.start is None else int(np.searchsorted(times, metric.start - _SAME_TIME))
+        stop = len(times) if metric.end is None else int(np.searchsorted(times, metric.end + _SAME_TIME))
+        gaps = np.diff(times[first:stop])
+        if are_events:
+            return cls(slice(first + 1, stop), times[first + 1 : stop], gaps, are_events)
+        by_trapezoids = (np.append(gaps, 0) + np.append(0, gaps)) / 2
+        return cls(slice(first, stop), times[first:stop], by_trapezoids, are_events)
+
+    def weights_in_total(self, discount: Array | None) -> Array:
+        """Return (..., time): what each value counts for. Events are discounted to the middle of their period."""
+        weights = np.ones_like(self.days) if self.are_events else self.days
+        if discount is None:
+            return weights
+        moments = self.times - self.days / 2 if self.are_events else self.times
+        return weights * (1 + discount[..., None]) ** (-moments / DAYS_IN_YEAR)
+
+    def taken(self, take: str, values: Array, above: Array) -> Array:
+        """Return any number but a total, from values (..., time)."""
+        if take == "peak":
+            return values.max(axis=-1)
+        if take == "peak_day":
+            return self.times[values.argmax(axis=-1)]
+        if take == "last":
+            return values[..., -1]
+        is_above = values > above[..., None]
+        if take == "days_above":
+            return (is_above * self.days).sum(axis=-1)
+        return np.where(is_above.any(axis=-1), self.times[is_above.argmax(axis=-1)], np.nan)
+
+
+def _by_region(batch: Batch, values: Array) -> Array:
+    """Return a number of each patch as (member, region), or as (1, 1) if all share it."""
+    return values[None] if len(values) == 1 else batch.patches.by_region(values)
+
+
+def _of_series(batch: Batch, name: str, metric: Metric, values: Array, window: _Window) -> tuple[Array, Array]:
+    """Return a metric of all its regions (member) and of each (member, region), from (member, region, time)."""
+    spec = batch.spec
+    is_summed_already = values.shape[1] < len(spec.regions)
+    is_chosen = np.isin(spec.regions, metric.regions) if metric.regions else np.ones(values.shape[1], bool)
+    if not is_chosen.all():
+        values = values * is_chosen[:, None]
+    share = 1 / max(is_chosen.sum(), 1) if metric.series in names.ungrouped(spec) else 1.0  # a switch is averaged
+    if metric.take == "total":
+        discount = None
+        if metric.discount is not None:
+            discount = _by_region(batch, batch.number(metric.discount, f"metrics.{name}.discount", _ABOVE_MINUS_ONE))
+        by_region = (values * window.weights_in_total(discount)).sum(axis=-1)
+        overall = share * by_region.sum(axis=1)
+    else:
+        above = _by_region(batch, batch.number(metric.above or 0.0, f"metrics.{name}.above", FINITE))
+        by_region = window.taken(metric.take, values, above)
+        overall = by_region[:, 0]
+        if values.shape[1] > 1:
+            is_regional = _is_regional(batch, metric.above)
+            for_all = share * (above * is_chosen).sum(axis=1) if is_regional else above[:, 0]
+            overall = window.taken(metric.take, share * values.sum(axis=1), for_all)
+        if metric.take in names.DAY_TAKES:
+            by_region = np.where(is_chosen, by_region, np.nan)
+    return overall, np.full((1, 1), np.nan) if is_summed_already else by_region
+
+
+def _is_regional(batch: Batch, value: float | str | None) -> bool:
+    return isinstance(value, str) and bool(parse(value).names & regional_names(batch.spec))
+
+
+def _evaluated(batch: Batch, text: str, metrics: dict[str, Array], overall: bool) -> Array:
+    """Return an expression for all regions or for each. One with a parameter by region has no value for all."""
+    expression = parse(text)
+    if overall and len(batch.spec.regions) > 1 and _is_regional(batch, text):
+        return np.full(1, np.nan)
+    parameters = {name: _by_region(batch, batch.values[name]) for name in expression.names - metrics.keys()}
+    if overall:
+        parameters = {name: values[:, 0] for name, values in parameters.items()}
+    values = expression(parameters | metrics)
+    return np.where(np.isfinite(values), values, np.nan)
+
+
+def appended(
+    batch: Batch, counted: dict[str, Packed], others: dict[str, Array], overall: Array, by_region: Array
+) -> tuple[Array, Array]:
+    """Return the built-in metrics (member, metric) and (member, region, metric), with the user's after them.
+
+    `others` holds each of `other_series` as (member, time, region, band).
+    """
+    spec = batch.spec
+    built_in = names.built_in_metrics(spec)
+    of_all = dict(zip(built_in, overall.T, strict=True))
+    of_each = dict(zip(built_in, np.moveaxis(by_region, -1, 0), strict=True))
+    for name in names.metric_order(spec):
+        metric = spec.metrics[name]
+        if isinstance(metric, str):
+            of_all[name] = _evaluated(batch, metric, of_all, overall=True)
+            of_each[name] = _evaluated(batch, metric, of_each, overall=False)
+            continue
+        if name not in counted and metric.series not in others:
+            of_all[name] = of_each[name] = np.full(1, np.nan)
+            continue
+        window = _Window.of(batch, metric)
+        if name in counted:
+            values = batch.patches.by_region(unpack(Packed(counted[name].array[:, window.places]), batch.size))
+        else:
+            series = others[metric.series][:, window.places]
+            if metric.groups:
+                series = series[..., np.isin(spec.observations[metric.series].bands, metric.groups)]
+            values = np.ascontiguousarray(series.sum(axis=-1).swapaxes(1, 2))
+        of_all[name], of_each[name] = _of_series(batch, name, metric, values, window)
+    added_to_all = [np.broadcast_to(of_all[name], overall.shape[:1]) for name in spec.metrics]
+    added_to_each = [np.broadcast_to(of_each[name], by_region.shape[:2]) for name in spec.metrics]
+    return np.column_stack([overall, *added_to_all]), np.dstack([by_region, *added_to_each])
