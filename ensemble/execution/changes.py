@@ -98,6 +98,8 @@ def check_upgrade(store: Store, progress: Progress) -> str | None:
     if not earlier:
         return None
     foreign = [task for task, receipt in receipts.items() if receipt.versions != versions()] or list(receipts)
+    representatives = set(layout.study.spec.representatives)
+    foreign = [task for task in foreign if layout.study.scenarios[task.scenario] in representatives] or foreign[:1]
     first_tasks = {task.scenario: task for task in reversed(foreign)}
     last_tasks = {task.scenario: task for task in foreign}
     error = max(_replay_error(store, task) for task in {*last_tasks.values(), *first_tasks.values()})
@@ -128,7 +130,7 @@ def _replay_error(store: Store, task: Task) -> float:
     if np.any(again.status[solved] != Status.SOLVED):
         return np.inf
     pairs = [(again.arrays[name], stored[name]) for name in series]
-    counts = [i for i, name in enumerate(names.metrics(spec)) if name.endswith(("_total", "_peak"))]
+    counts = [i for i, name in enumerate(names.built_in_metrics(spec)) if name.endswith(("_total", "_peak"))]
     pairs += [(again.arrays["summary"][:, i], stored["summary"][:, i]) for i in counts]
     worst = 0.0
     for new, old in ((new[solved], old[solved]) for new, old in pairs):

@@ -131,6 +131,8 @@ def dataset(request: Request, values: dict[str, Values], results: Results) -> xr
     labels["scenario"] = tuple(values)
     coordinates = _coordinates(tuple(labels.items()), request.members, study.spec)
     labelled = xr.Dataset(variables, coordinates, in_memory(layout.attributes(study, request.plan)))
+    if swept := layout.swept_values(study.spec, list(values)):
+        labelled = labelled.assign_coords({name: ("scenario", settings) for name, settings in swept.items()})
     if not study.spec.noise:
         return labelled
     members = np.array(request.members)

@@ -116,6 +116,12 @@ def dates(spec: Spec) -> dict[str, NDArray[np.float64]]:
     return {"date": times} | ({} if EVENT_DATE in names.known_series(spec) else {EVENT_DATE: event_days(times)})
 
 
+def swept_values(spec: Spec, scenarios: list[str]) -> dict[str, NDArray[np.float64]]:
+    """Return the coordinates on `scenario` that a sweep adds. They are NaN in a scenario that is not swept."""
+    chosen = [spec.combinations[label].values for label in scenarios]
+    return {name: np.array([values.get(name, np.nan) for values in chosen]) for name in spec.swept}
+
+
 def member_labels(study: Definition, members: NDArray[np.int64]) -> dict[str, NDArray[np.int64]]:
     """Return the coordinates on `member`. With noise, a member is one replicate of one draw."""
     if not study.spec.noise:
@@ -274,7 +280,7 @@ class Layout:
     def coordinates(self) -> list[str]:
         """The names of all the coordinates that are stored."""
         with_noise = ["draw", "replicate"] if self.study.spec.noise else []
-        return [*self.labels, "member", *self.dates, *with_noise]
+        return [*self.labels, "member", *self.dates, *with_noise, *self.study.spec.swept]
 
     def shape(self, name: str) -> tuple[int, ...]:
         return tuple(

@@ -19,7 +19,7 @@ from ensemble.errors import InputError
 from ensemble.model.grid import Plan
 from ensemble.status import Status
 from ensemble.store.attributes import in_memory
-from ensemble.store.layout import FORMAT_VERSION, Layout, digest, member_labels, run_digest
+from ensemble.store.layout import FORMAT_VERSION, Layout, digest, member_labels, run_digest, swept_values
 from ensemble.store.nodes import ROOT, essence
 from ensemble.store.place import Place
 from ensemble.study.definition import Definition, from_json
@@ -103,7 +103,9 @@ def files_of(layout: Layout) -> dict[str, bytes]:
     group = zarr.create_group(MemoryStore(files), attributes=layout.attributes())
     on_member = member_labels(layout.study, np.arange(layout.study.members))
     start = layout.study.spec.time.start
-    coordinates = layout.labels | on_member
+    on_scenario = swept_values(layout.study.spec, layout.study.scenarios)
+    coordinates = layout.labels | on_member | on_scenario
+    dimensions = dict.fromkeys(on_member, "member") | dict.fromkeys(on_scenario, "scenario")
     options: dict[str, Any] = {
         "config": {"write_empty_chunks": True},
         "compressors": [ZstdCodec(level=1), Crc32cCodec()],
@@ -116,7 +118,7 @@ def files_of(layout: Layout) -> dict[str, bytes]:
             shape=values.shape,
             chunks=chunks,
             dtype=dtype,
-            dimension_names=["member" if name in on_member else name],
+            dimension_names=[dimensions.get(name, name)],
             **options,
         )
         array[:] = values
@@ -129,7 +131,7 @@ def files_of(layout: Layout) -> dict[str, bytes]:
     for name, variable in layout.variables.items():
         attrs = dict(variable.attrs)
         dates = layout.dates if "time" in variable.dims else {}
-        if auxiliary := [*dates, *(label for label in on_member if label != "member")]:
+        if auxiliary := [*dates, *(label for label in on_member if label != "member"), *on_scenario]:
             attrs["coordinates"] = " ".join(auxiliary)
         if name == "status":  # whose metadata is the `MARKER`
             attrs["identity"] = layout.identity
