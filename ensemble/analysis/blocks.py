@@ -45,6 +45,8 @@ def across_members(array: xr.DataArray, keep: NDArray[np.bool_], reduce: Callabl
     """
     cells = array.size // len(keep)
     members = int(keep.sum())
+    if not members:  # a metric that none of them has
+        return np.full_like(reduce(np.zeros((cells, 2))), np.nan)
     block_cells = max(BUDGET // (VALUE_BYTES * members), 1)
     if cells <= block_cells:
         values = np.concatenate(list(slabs(array, keep)))

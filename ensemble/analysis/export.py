@@ -26,7 +26,7 @@ from ensemble.store.checksums import intact
 from ensemble.text import as_text_cell, csv_quoting
 
 ROWS = 500_000  # written at a time
-_LABEL_COLUMNS = ["scenario", "member", "draw", "replicate", "time", "date", "region", "group"]
+_LABEL_COLUMNS = ["member", "draw", "replicate", "time", "date", "region", "group"]
 
 
 @checked
@@ -73,6 +73,9 @@ def export(
     """
     results = scoped(results, region, by_region)
     solved(results, allow_incomplete, quiet=True)  # refuses incomplete results
+    swept = study_of(results).spec.swept
+    if not as_list(series):  # the parameters have columns already
+        results = results.drop_vars(swept, errors="ignore")
     if as_list(series):
         columns = {name: series_of(results, name, by_group, weekly) for name in as_list(series)}
         groupings = {tuple(column["group"].values) for column in columns.values() if "group" in column.dims}
@@ -91,7 +94,7 @@ def export(
             f"parameter_{name}" if name in taken else name: values for name, values in parameters.items()
         } | columns
     table = xr.Dataset({"status": results["status"]} | columns)
-    write_tables(_tidy_pieces(table), path, overwrite)
+    write_tables(_tidy_pieces(table, swept), path, overwrite)
 
 
 def _parameters(results: xr.Dataset, by_region: bool) -> Iterator[tuple[str, xr.DataArray]]:
@@ -109,12 +112,12 @@ def _parameters(results: xr.Dataset, by_region: bool) -> Iterator[tuple[str, xr.
                 yield f"{name}[{region}]{bracket}{rest}", draws.sel(region=region, drop=True)
 
 
-def _tidy_pieces(table: xr.Dataset) -> Iterator[pd.DataFrame]:
+def _tidy_pieces(table: xr.Dataset, swept: list[str]) -> Iterator[pd.DataFrame]:
     """Yield a Dataset's rows, for a few members of one scenario at a time."""
     inner_dims = [dim for dim in ("time", "region", "group") if dim in table.dims]
     rows_per_member = math.prod(table.sizes[dim] for dim in inner_dims)
     step = max(ROWS // rows_per_member, 1)
-    labels = [column for column in _LABEL_COLUMNS if column in table.coords]
+    labels = [column for column in ["scenario", *swept, *_LABEL_COLUMNS] if column in table.coords]
     values = [name for name in table.data_vars if name != "status"]
     status_names = {status.value: status.name.lower() for status in Status}
     for scenario in range(table.sizes["scenario"]):

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from ensemble.errors import InputError, StudyWarning, unknown
@@ -77,9 +78,12 @@ def with_all_dimensions(results: xr.Dataset) -> xr.Dataset:
         results = results.drop_vars(layout.EVENT_DATE)
     results = results.expand_dims([dim for dim in ("scenario", "member") if dim not in results.dims])
     results = _restore_regions_and_groups(results)
-    for name in ("draw", "replicate"):
+    dimensions = dict.fromkeys(("draw", "replicate"), "member")
+    if "study" in results.attrs:
+        dimensions |= dict.fromkeys(study_of(results).spec.swept, "scenario")
+    for name, dim in dimensions.items():
         if name in results.coords and results[name].ndim == 0:
-            results = results.assign_coords({name: ("member", [results[name].item()])})
+            results = results.assign_coords({name: (dim, [results[name].item()])})
     return results
 
 
@@ -101,7 +105,8 @@ def scoped(results: xr.Dataset, region: Names, by_region: bool) -> xr.Dataset:
     summed = [name for name, observation in observations.items() if observation.is_summed]
     results = results.drop_vars(summed, errors="ignore").sel(region=chosen or slice(None))
     if not (by_region or len(chosen) == 1):  # the peak of a sum cannot be had from those of its parts
-        results = results.sel(metric=[name for name in results["metric"].values if name.endswith("_total")])
+        additive = names.additive_metrics(study_of(results).spec)
+        results = results.sel(metric=[name for name in results["metric"].values if name in additive])
     metrics = results["summary_by_region"]
     if not by_region:
         metrics = metrics.sum("region", skipna=False)
@@ -230,23 +235,14 @@ def check_metric_options(by_group: bool, weekly: bool) -> None:
         raise InputError("metrics are over all groups and the whole run; for groups or weeks, name a series")
 
 
-def quantities(
-    results: xr.Dataset, metric: Names, series: Names, by_group: bool = False, weekly: bool = False
-) -> list[xr.DataArray]:
-    """Return lazy arrays (scenario, member, output, ...): one of all the metrics, or one for each series."""
-    if as_list(series):
-        if as_list(metric):
-            raise InputError("ask for metrics or for series, not both at once")
-        return [
-            series_of(results, name, by_group, weekly).expand_dims(output=[name], axis=2) for name in as_list(series)
-        ]
-    check_metric_options(by_group, weekly)
-    known = results["metric"].values.tolist()
-    for name in as_list(metric):
-        if name not in known and name in names.metrics(study_of(results).spec):
-            raise InputError(
-                f"{name} is known for each region and for all, but not for some together; ask for a series"
-            )
-        if name not in known:
-            raise InputError(unknown("metric", name, known))
-    return [results["summary"].sel(metric=as_list(metric) or known).rename(metric="output")]
+def warn_of_design(results: xr.Dataset) -> None:
+    if caveat := study_of(results).sampler.caveat:
+        warnings.warn(caveat, StudyWarning, stacklevel=4)
+
+
+def with_swept_columns(table: pd.DataFrame, results: xr.Dataset) -> pd.DataFrame:
+    """Add a column for each swept parameter after a table's `scenario`."""
+    swept = layout.swept_values(study_of(results).spec, table["scenario"].tolist())
+    for place, (name, settings) in enumerate(swept.items(), start=list(table).index("scenario") + 1):
+        table.insert(place, name, settings)
+    return table

@@ -1,6 +1,5 @@
 """How bad, how sure, and which measure helps. Every figure comes with its Monte Carlo error."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from functools import partial
 
@@ -10,13 +9,26 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from ensemble.analysis.blocks import Array, across_members, tidy
-from ensemble.analysis.selection import Names, as_list, check_scenario, quantities, rounding, scoped, solved, study_of
+from ensemble.analysis.metrics import defined, may_be_undefined, quantities, warn_of_undefined
+from ensemble.analysis.selection import (
+    Names,
+    as_list,
+    check_scenario,
+    rounding,
+    scoped,
+    solved,
+    study_of,
+    warn_of_design,
+    with_swept_columns,
+)
 from ensemble.analysis.statistics.monte_carlo import Dependence, chance, describe
 from ensemble.analysis.statistics.posterior import in_regions, parameter_table
 from ensemble.analysis.statistics.quantiles import QUANTILES, checked_probabilities, quantile_label
 from ensemble.arguments import checked
-from ensemble.errors import InputError, StudyWarning
+from ensemble.errors import InputError
 from ensemble.store.metadata import study_from
+from ensemble.study.sections import names
+from ensemble.study.values.expressions import NAME
 
 
 def _statistic_labels(probabilities: Array) -> list[str]:
@@ -26,10 +38,16 @@ def _statistic_labels(probabilities: Array) -> list[str]:
 def _dependence(results: xr.Dataset) -> Dependence:
     """Return how the members depend on each other, and warn if the design limits what they can show."""
     sampler = study_of(results).sampler
-    if caveat := sampler.caveat:
-        warnings.warn(caveat, StudyWarning, stacklevel=3)
+    warn_of_design(results)
     has_clusters = sampler.uncertain and sampler.replicates.count > 1 and "draw" in results.coords
     return Dependence(sampler.block, results["draw"].values // sampler.block if has_clusters else None)
+
+
+def _apart_if_undefined(array: xr.DataArray, keep: NDArray[np.bool_]) -> list[xr.DataArray]:
+    """Return an array whole, or region by region if some members lack a value, as other regions may have theirs."""
+    if "region" in array.dims and not np.array_equal(defined(array, keep), keep):
+        return [array.isel(region=[r]) for r in range(array.sizes["region"])]
+    return [array]
 
 
 def _by_scenario(arrays: list[xr.DataArray], usable: xr.DataArray) -> Iterator[tuple[xr.DataArray, NDArray[np.bool_]]]:
@@ -37,7 +55,9 @@ def _by_scenario(arrays: list[xr.DataArray], usable: xr.DataArray) -> Iterator[t
     for scenario, keep in zip(usable["scenario"].values, usable.values, strict=True):
         if keep.any():
             for array in arrays:
-                yield array.sel(scenario=scenario), keep
+                in_scenario = array.sel(scenario=scenario)
+                for part in _apart_if_undefined(in_scenario, keep):
+                    yield part, warn_of_undefined(part, keep)
 
 
 def _averted(reference: xr.DataArray, compared: xr.DataArray, tolerance: float) -> tuple[xr.DataArray, xr.DataArray]:
@@ -75,7 +95,7 @@ def summary(
     results
         From `run`, `open`, `solve` or `fit`, or a selection of that.
     metric
-        One or more metrics. By default it is all.
+        One or more metrics, or expressions of metrics and parameters. By default it is all.
     series
         Or one or more series, through time.
     quantiles
@@ -117,7 +137,7 @@ def summary(
         statistics = partial(describe, probabilities=probabilities, dependence=dependence.among(keep))
         estimates = across_members(array, keep, statistics)
         tables.append(_table(array, {"statistic": _statistic_labels(probabilities)}, estimates, keep))
-    return pd.concat(tables, ignore_index=True)
+    return with_swept_columns(pd.concat(tables, ignore_index=True), results)
 
 
 @checked
@@ -140,7 +160,7 @@ def exceedance(
     results
         From `run`, `open` or `solve`, or a selection of that.
     name
-        A metric or a series.
+        A metric, an expression of metrics and parameters, or a series.
     threshold
         The value to be exceeded.
     over_time
@@ -173,7 +193,7 @@ def exceedance(
     needs_series = over_time or by_group or weekly
     if name not in results and not needs_series and f"{name}_peak" in metrics:
         name = f"{name}_peak"  # the series was not kept, but its peak answers the question
-    if name in metrics:
+    if name in metrics or not (name in names.known_series(study_of(results).spec) or NAME.fullmatch(name)):
         if over_time:
             raise InputError(
                 f"{name} is a metric, with one value for the whole run; name a series to follow it over time"
@@ -192,7 +212,7 @@ def exceedance(
     for array, keep in _by_scenario(arrays, solved(results, allow_incomplete)):
         estimates = across_members(array, keep, partial(chance_above, dependence=dependence.among(keep)))
         tables.append(_table(array, {"threshold": [float(threshold)]}, estimates, keep))
-    return pd.concat(tables, ignore_index=True).rename(columns={"value": "chance"})
+    return with_swept_columns(pd.concat(tables, ignore_index=True).rename(columns={"value": "chance"}), results)
 
 
 @checked
@@ -218,7 +238,7 @@ def contrast(
     against
         The reference scenario.
     metric
-        One or more metrics. By default it is all.
+        One or more metrics, or expressions of metrics and parameters. By default it is all.
     series
         Or one or more series, through time.
     quantiles
@@ -262,7 +282,8 @@ def contrast(
     tables = []
     for array in quantities(results, metric, series, by_group, weekly):
         reference = array.sel(scenario=against, drop=True)
-        for compared, keep in _by_scenario([array], paired):
+        both = array.where(reference.notnull()).assign_attrs(array.attrs) if may_be_undefined(array) else array
+        for compared, keep in _by_scenario([both], paired):
             averted, share = _averted(reference, compared, rounding(results))
             among_pairs = dependence.among(keep)
             of_averted = across_members(averted, keep, partial(chance_and_statistics, dependence=among_pairs))
@@ -274,4 +295,4 @@ def contrast(
                 _table(compared, {"measure": ["averted_share"], "statistic": labels}, of_share, keep),
                 _table(compared, {"measure": ["chance_lower"], "statistic": ["mean"]}, of_averted[:, :1], keep),
             ]
-    return pd.concat(tables, ignore_index=True)
+    return with_swept_columns(pd.concat(tables, ignore_index=True), results)

@@ -1,0 +1,137 @@
+"""The metrics that an analysis is asked about: stored ones by name, and expressions of those and of parameters."""
+
+import warnings
+from itertools import groupby
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from ensemble.analysis.blocks import BUDGET, VALUE_BYTES, Array
+from ensemble.analysis.selection import Names, as_list, check_metric_options, series_of, study_of
+from ensemble.errors import InputError, RunError, StudyWarning, unknown
+from ensemble.status import Status
+from ensemble.store.checksums import intact
+from ensemble.study.sections import names
+from ensemble.study.sections.answer_rules import check_expression
+from ensemble.study.values.context import Reading
+from ensemble.study.values.expressions import NAME, parse
+from ensemble.study.values.fields import with_dates_as_days
+
+_MAY_BE_UNDEFINED = "may_be_undefined"  # an attribute of an array in which NaN need not mean that a chunk is lost
+
+
+def _stored(results: xr.Dataset, wanted: list[str]) -> xr.DataArray:
+    known = results["metric"].values.tolist()
+    for name in wanted:
+        if name not in known and name in names.metrics(study_of(results).spec):
+            cause = "is known for each region and for all, but not for some together"
+            raise InputError(f"{name} {cause}; ask for a series")
+        if name not in known:
+            raise InputError(unknown("metric", name, known))
+    array = results["summary"].sel(metric=wanted).rename(metric="output")
+    if array.size * VALUE_BYTES > BUDGET:
+        return array
+    with intact():
+        return array.compute()  # once, and not again for each of many scenarios
+
+
+def _parameter(results: xr.Dataset, name: str) -> xr.DataArray:
+    draws = results["parameters"].sel(parameter=name, drop=True)
+    if "region" not in draws.dims or results.attrs.get("by_region"):
+        return draws
+    if name in study_of(results).sampler.regional and draws.sizes["region"] > 1:
+        raise InputError(f"{name} differs by region; choose one region, or keep them apart with by_region")
+    return draws.isel(region=0, drop=True)
+
+
+def _expression(results: xr.Dataset, text: str) -> xr.DataArray:
+    study = study_of(results)
+    parameters = [name for name in study.sampler.names if name in results["parameter"].values]
+    with_days = with_dates_as_days(text, Reading(start=study.spec.time.start))
+    check_expression(with_days, study.spec, study.sampler.names)
+    expression = parse(with_days)
+    if not expression.names:
+        raise InputError(f"{text} is one number; name a metric")
+    inputs = {
+        name: _parameter(results, name) if name in parameters else _stored(results, [name]).isel(output=0, drop=True)
+        for name in sorted(expression.names)
+    }
+
+    def evaluate(*arrays: Array) -> Array:
+        return expression(dict(zip(inputs, arrays, strict=True)))
+
+    with intact():
+        values = xr.apply_ufunc(evaluate, *inputs.values(), dask="parallelized", output_dtypes=[float]).compute()
+    like = results["summary"].isel(metric=0, drop=True)
+    return values.broadcast_like(like).expand_dims(output=[text]).transpose("scenario", "member", "output", ...)
+
+
+def _may_be_undefined(results: xr.Dataset, array: xr.DataArray) -> xr.DataArray:
+    """Mark an array whose NaN are values. In a member whose whole summary is missing, they are a lost chunk."""
+    with intact():
+        array = array.compute()
+        has_gaps = array.isnull().any() and results["metric"].values[0] == "infections_total"
+        if has_gaps and (results["summary"].isel(metric=0).isnull() & (results["status"] == Status.SOLVED)).any():
+            raise RunError("members marked as solved have no values, so a chunk is lost; run tsi status --verify")
+    return array.assign_attrs({_MAY_BE_UNDEFINED: True})
+
+
+def metric_arrays(results: xr.Dataset, wanted: list[str]) -> list[xr.DataArray]:
+    """Return arrays (scenario, member, output, ...) in order. A metric that may lack a value has one to itself."""
+    spec = study_of(results).spec
+    built_in = names.built_in_metrics(spec)
+    arrays = []
+    for are_built_in, run in groupby(wanted, lambda name: name in built_in):
+        if are_built_in:
+            arrays.append(_stored(results, list(run)))
+            continue
+        for text in run:
+            is_a_name = NAME.fullmatch(text) and text not in study_of(results).sampler.names
+            arrays.append(
+                _may_be_undefined(results, _stored(results, [text]) if is_a_name else _expression(results, text))
+            )
+    return arrays
+
+
+def quantities(
+    results: xr.Dataset, metric: Names, series: Names, by_group: bool = False, weekly: bool = False
+) -> list[xr.DataArray]:
+    """Return arrays (scenario, member, output, ...) of the metrics, or a lazy one for each series."""
+    if as_list(series):
+        if as_list(metric):
+            raise InputError("ask for metrics or for series, not both at once")
+        return [
+            series_of(results, name, by_group, weekly).expand_dims(output=[name], axis=2) for name in as_list(series)
+        ]
+    check_metric_options(by_group, weekly)
+    return metric_arrays(results, as_list(metric) or results["metric"].values.tolist())
+
+
+def may_be_undefined(array: xr.DataArray) -> bool:
+    return _MAY_BE_UNDEFINED in array.attrs
+
+
+def defined(array: xr.DataArray, keep: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Return those of the kept members that have a value in every cell of an array."""
+    if not may_be_undefined(array):
+        return keep
+    return keep & np.isfinite(array.transpose("member", ...).values).reshape(len(keep), -1).all(axis=1)
+
+
+def _lack(array: xr.DataArray, keep: NDArray[np.bool_]) -> str:
+    lacking = int(keep.sum() - defined(array, keep).sum())
+    return f"{array['output'].values[0]} has no value in {lacking:,} of {keep.sum():,} members" if lacking else ""
+
+
+def warn_of_undefined(array: xr.DataArray, keep: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Return the members of one scenario's array that have a value, and warn of any that do not."""
+    if lack := _lack(array, keep):
+        message = f"{lack} of {array['scenario'].item()}, so its figures are those of the rest"
+        warnings.warn(message, StudyWarning, stacklevel=4)
+    return defined(array, keep)
+
+
+def check_defined(array: xr.DataArray, keep: NDArray[np.bool_]) -> None:
+    if lack := _lack(array, keep):
+        raise InputError(f"{lack}, as where a level is never passed or 0 is divided by; take one that all have")
