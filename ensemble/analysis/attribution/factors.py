@@ -1,0 +1,98 @@
+"""The factors of an analysis: each is one uncertain parameter with all its numbers, or a group of parameters."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from ensemble.analysis.blocks import slabs
+from ensemble.analysis.selection import study_of
+from ensemble.errors import InputError, unknown
+from ensemble.study.draws.designs import Sampler
+
+Grouping = Mapping[str, Sequence[str] | str] | None
+Places = NDArray[np.intp]
+
+_MOST_DRAWS, _FEWEST_DRAWS = 2**18, 2**14  # that are used. With the most, a share's Monte Carlo error is under 0.002.
+_MOST_VALUES = 2**25  # draws times numbers
+FEWEST_FOR_REGRESSION = 50  # draws
+
+
+@dataclass(frozen=True)
+class Factor:
+    name: str
+    labels: list[str]  # of those of its numbers that vary
+    values: NDArray[np.float64]  # (number, draw)
+
+
+def check_independent(sampler: Sampler, what: str) -> None:
+    """Refuse a design whose members are no sample of independent draws."""
+    if not sampler.uncertain:
+        raise InputError("nothing in this study is uncertain; give some parameters a prior")
+    if sampler.block > 1:
+        cure = 'run the study with design.method = "sobol", "lhs", "random", "grid" or "table"'
+        raise InputError(f"{sampler.design.method} sampling cannot give {what}; {cure}")
+
+
+def grouped(sampler: Sampler, grouping: Grouping) -> dict[str, list[str]]:
+    """Return each factor's parameters. One that is in no group is a factor by itself."""
+    group_of: dict[str, str] = {}
+    for group, listed_names in (grouping or {}).items():
+        members = [listed_names] if isinstance(listed_names, str) else listed_names
+        if not len(members):
+            raise InputError(f"factors: {group} is empty; list its parameters")
+        if group in sampler.uncertain and group not in members:
+            raise InputError(f"factors: {group} is the name of another parameter; choose another")
+        for name in members:
+            if name not in sampler.uncertain:
+                raise InputError(f"factors: {unknown('uncertain parameter', name, sampler.uncertain)}")
+            if group_of.setdefault(name, group) != group:
+                raise InputError(f"factors: {name} is in both {group_of[name]} and {group}; keep it in one")
+    factors: dict[str, list[str]] = {}
+    for name in sampler.uncertain:
+        factors.setdefault(group_of.get(name, name), []).append(name)
+    return factors
+
+
+def affordable(results: xr.Dataset, draws: int, outputs: int = 1) -> Places:
+    """Return the draws to use, in order: all, or a random choice where more would add nothing but memory."""
+    numbers = results["parameters"].size // (results.sizes.get("scenario", 1) * results.sizes["member"])
+    most = int(np.clip(_MOST_VALUES // max(numbers, outputs), _FEWEST_DRAWS, _MOST_DRAWS))
+    return np.arange(draws) if draws <= most else np.sort(np.random.default_rng(0).choice(draws, most, replace=False))
+
+
+def _numbers_of(results: xr.Dataset, scenario: str, places: Places) -> dict[str, dict[str, NDArray[np.float64]]]:
+    """Return the draws at some members of each number that varies in a scenario, by parameter and label."""
+    sampler = study_of(results).sampler
+    labels = [label for label in results["parameter"].values if label.partition("[")[0] in sampler.uncertain]
+    table = results["parameters"].sel(scenario=scenario, parameter=labels)
+    regions = table["region"].values.tolist() if "region" in table.dims else [""]
+    in_order = np.concatenate(list(slabs(table, np.isin(np.arange(results.sizes["member"]), places))))
+    values = in_order[np.searchsorted(np.sort(places), places)].reshape(len(places), len(labels), len(regions))
+    numbers: dict[str, dict[str, NDArray[np.float64]]] = {}
+    for number, label in enumerate(labels):
+        name, bracket, part = label.partition("[")
+        is_regional = name in sampler.regional
+        for r, region in enumerate(regions if is_regional else regions[:1]):
+            if np.ptp(values[:, number, r]) > 0:
+                full_label = f"{name}[{region}]{bracket}{part}" if is_regional else label
+                numbers.setdefault(name, {})[full_label] = values[:, number, r]
+    return numbers
+
+
+def factors_of(results: xr.Dataset, scenarios: Sequence[str], places: Places, grouping: Grouping) -> list[Factor]:
+    """Return the factors at some members. A parameter is taken from the first scenario that does not fix it."""
+    study = study_of(results)
+    numbers = _numbers_of(results, scenarios[0], places)
+    fixed = set(study.spec.scenario(scenarios[0]).parameters) & set(study.sampler.uncertain)
+    for scenario in scenarios[1:]:
+        if freed := fixed - set(study.spec.scenario(scenario).parameters):
+            numbers |= {name: draws for name, draws in _numbers_of(results, scenario, places).items() if name in freed}
+            fixed -= freed
+    factors = []
+    for factor, parameters in grouped(study.sampler, grouping).items():
+        columns = {label: draws for name in parameters for label, draws in numbers.get(name, {}).items()}
+        factors.append(Factor(factor, list(columns), np.array(list(columns.values())).reshape(-1, len(places))))
+    return factors

@@ -1,0 +1,225 @@
+"""Choose the terms of a regression: products of curves of different variables, each of which earns its place.
+
+The search is greedy, as in Friedman's MARS. Each round tries every curve alone, and the smooth ones times each term so
+far. A term is kept only if it explains more than the best of so many would by chance. So a parameter that does nothing
+gets no term.
+"""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ensemble.analysis.attribution.factors import Places
+from ensemble.analysis.attribution.variables import ALL_SHAPES, SMOOTH_SHAPES, Variable
+from ensemble.analysis.blocks import Array
+
+Term = tuple[tuple[int, int], ...]  # each curve in the product, as its variable and its shape
+Columns = NDArray[np.float32]  # (term, draw)
+
+VALUE = -1  # the shape that is a variable's value itself
+_MOST_ROWS = 6000  # draws that the search looks at
+_ROUNDS = 9
+_SHORT_LIST = 160  # candidates in a round that are compared exactly
+_MOST_PARENTS, _MOST_CURVES = 40, 4
+_SIGNIFICANT = 18.0  # the least square of a term's z-score; the best of 10,000 idle candidates seldom reaches it
+_NEGLIGIBLE = 4e-5  # the share of the variance below which a term is not worth having
+_NEW_PART = 1e-4  # the least share of a candidate that the terms so far must leave, or it is lost in rounding
+_MOST_TARGETS = 6
+
+
+def targets_of(outputs: Array) -> Array:
+    """Return a few combinations (target, draw) that hold nearly all of some outputs, each counted alike."""
+    centred = outputs - outputs.mean(axis=1, keepdims=True)
+    scaled = centred / np.maximum(centred.std(axis=1, keepdims=True), 1e-300)
+    sample = scaled[:, :_MOST_ROWS]
+    sizes, axes = np.linalg.eigh(sample @ sample.T) if len(sample) <= sample.shape[1] else _by_draws(sample)
+    kept = np.flatnonzero(sizes > _NEGLIGIBLE * sizes.sum())[: -_MOST_TARGETS - 1 : -1]
+    return axes[:, kept].T @ scaled / np.sqrt(len(outputs))
+
+
+def _by_draws(sample: Array) -> tuple[Array, Array]:
+    sizes, axes = np.linalg.eigh(sample.T @ sample)
+    return sizes, sample @ axes / np.sqrt(np.maximum(sizes, 1e-300))
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Some variables, with the shapes that their curves can take."""
+
+    variables: list[Variable]
+    shapes: list[Array]  # `ALL_SHAPES`, and then those that a search has learnt
+
+    def factors_in(self, term: Term) -> set[int]:
+        return {self.variables[variable].factor for variable, _ in term}
+
+    def curve(self, variable: int, shape: int, rows: Places | slice) -> NDArray[np.float32]:
+        return self.variables[variable].curve(None if shape == VALUE else self.shapes[shape], rows)
+
+    def columns(self, terms: list[Term], rows: Places) -> Columns:
+        """Return the constant and then each term, at some draws."""
+        curves = {key: self.curve(*key, rows) for key in {key for term in terms for key in term}}
+        columns = np.ones((1 + len(terms), len(rows)), np.float32)
+        for column, term in zip(columns[1:], terms, strict=True):
+            for key in term:
+                column *= curves[key]
+        return columns
+
+
+class Search:
+    """Searches for the terms that explain some targets, by any subset of the factors."""
+
+    def __init__(self, variables: list[Variable], targets: Array, rows: Places) -> None:
+        self.basis = Basis(variables, list(ALL_SHAPES))
+        self._rows = rows[:_MOST_ROWS]
+        self._targets = targets[:, self._rows].astype(np.float32)
+        self._curves: dict[tuple[int, int], NDArray[np.float32]] = {}
+        shapes = [VALUE, *range(len(ALL_SHAPES))]
+        self._alone = [np.array([self.basis.curve(v, s, self._rows) for s in shapes]) for v in range(len(variables))]
+        self._learnt: dict[int, int] = {}  # by variable: the shape of its effect by itself
+
+    @property
+    def least_seen(self) -> float:
+        """The share of what is unexplained that a term must explain to be chosen."""
+        return _SIGNIFICANT / len(self._rows)
+
+    def _curve(self, key: tuple[int, int]) -> NDArray[np.float32]:
+        variable, shape = key
+        if shape < len(ALL_SHAPES):
+            return self._alone[variable][shape - VALUE]
+        if key not in self._curves:
+            self._curves[key] = self.basis.curve(variable, shape, self._rows)
+        return self._curves[key]
+
+    def _columns(self, terms: list[Term]) -> Columns:
+        columns = np.ones((len(terms), len(self._rows)), np.float32)
+        for column, term in zip(columns, terms, strict=True):
+            for key in term:
+                column *= self._curve(key)
+        return columns
+
+    def _learn_shapes(self, terms: list[Term]) -> None:
+        """Add each variable's fitted effect as a shape. Many outputs are nearly the product of those."""
+        alone = [term for term in terms if len(term) == 1]
+        columns = self._columns([(), *alone])
+        slopes = np.linalg.lstsq((columns @ columns.T).astype(float), columns @ self._targets[0], 1e-9)[0][1:]
+        for variable in {term[0][0] for term in alone} - self._learnt.keys():
+            parts = [(shape, slope) for ((v, shape),), slope in zip(alone, slopes, strict=True) if v == variable]
+            if len(parts) > 1:
+                grid = np.linspace(0, 1, ALL_SHAPES.shape[1])
+                by_rank = np.quantile(self.basis.variables[variable].values[self._rows], grid)
+                effect = sum(
+                    slope * (by_rank if shape == VALUE else self.basis.shapes[shape]) for shape, slope in parts
+                )
+                self._learnt[variable] = len(self.basis.shapes)
+                self.basis.shapes.append((effect - np.mean(effect)) / np.std(effect))
+
+    def _candidates(self, allowed: list[int], terms: list[Term], gains: list[float], left: Columns) -> list[Term]:
+        """Return the terms that are most like what is left of the targets."""
+        scored: list[tuple[float, Term]] = []
+        for variable in allowed:
+            likeness = ((self._alone[variable] @ left.T) ** 2).sum(axis=1)
+            shapes = {0, *np.argsort(-likeness)[:12].tolist()}
+            scored += [(likeness[shape], ((variable, shape + VALUE),)) for shape in shapes]
+        multipliers = [(v, shape) for v in allowed for shape in (VALUE, *range(len(SMOOTH_SHAPES)))]
+        multipliers += [(v, shape) for v, shape in self._learnt.items() if v in allowed]
+        strongest = [terms[i] for i in np.argsort(gains)[::-1] if len(terms[i]) < _MOST_CURVES][:_MOST_PARENTS]
+        singles = [(key,) for key in multipliers if key[1] in (VALUE, 1) or key[1] >= len(ALL_SHAPES)]
+        parents = list(dict.fromkeys([*strongest, *singles]))
+        of_parents, curves = self._columns(parents), self._columns([(key,) for key in multipliers])
+        likeness = sum(((of_parents * row) @ curves.T) ** 2 for row in left)
+        likeness = likeness / np.maximum(of_parents**2 @ (curves**2).T / len(self._rows), 1e-12)
+        for place in np.argsort(-likeness, axis=None)[: 3 * _SHORT_LIST]:
+            parent, multiplier = divmod(int(place), len(multipliers))
+            key = multipliers[multiplier]
+            is_power = key[1] == VALUE and all(shape == VALUE for v, shape in parents[parent] if v == key[0])
+            if is_power or all(variable != key[0] for variable, _ in parents[parent]):
+                scored.append((likeness[parent, multiplier], tuple(sorted((*parents[parent], key)))))
+        ranked = dict.fromkeys(term for _, term in sorted(scored, key=lambda pair: -pair[0]))
+        return [term for term in ranked if term not in terms][:_SHORT_LIST]
+
+    def terms_of(self, factors: Collection[int], most: int, known: list[Term] | None = None) -> list[Term]:
+        """Return up to `most` new terms of some factors, which add to what those among `known` explain."""
+        allowed = [number for number, variable in enumerate(self.basis.variables) if variable.factor in factors]
+        terms = [term for term in known or () if self.basis.factors_in(term) <= set(factors)]
+        first_new = len(terms)
+        spanned = _orthonormal(self._columns([(), *terms]))
+        left = self._targets - (self._targets @ spanned.T) @ spanned
+        gains = ((self._columns(terms) @ self._targets.T) ** 2).sum(axis=1).tolist()
+        gains = [gain / len(self._rows) for gain in gains]
+        for _ in range(_ROUNDS if allowed else 0):
+            candidates = self._candidates(allowed, terms, gains, left)
+            room = most - (len(terms) - first_new)
+            chosen, directions, left = _forward(self._columns(candidates), spanned, left, room)
+            if not chosen:
+                break
+            terms += [candidates[place] for place in chosen]
+            gains += list(chosen.values())
+            spanned = np.concatenate([spanned, directions])
+            if known is None:
+                self._learn_shapes(terms)
+        return self._pruned(terms) if known is None else terms[first_new:]
+
+    def _pruned(self, terms: list[Term]) -> list[Term]:
+        """Drop the terms that later ones have made needless, the least useful first."""
+        columns = self._columns([(), *terms]).astype(float)
+        inverse = np.linalg.pinv(columns @ columns.T, 1e-13, hermitian=True)
+        slopes = inverse @ (columns @ self._targets.T)
+        left = ((self._targets - slopes.T @ columns) ** 2).mean(axis=1).sum()
+        least_loss = max(_NEGLIGIBLE * len(self._rows), _SIGNIFICANT / 2 * left / len(self._targets))
+        kept = list(range(1, len(columns)))
+        while kept:
+            losses = (slopes[kept] ** 2).sum(axis=1) / np.diag(inverse)[kept]
+            if losses.min() >= least_loss:
+                break
+            dropped = kept.pop(int(losses.argmin()))
+            weights = inverse[:, dropped] / inverse[dropped, dropped]
+            slopes = slopes - np.outer(weights, slopes[dropped])
+            inverse = inverse - np.outer(weights, inverse[dropped])
+        return [terms[place - 1] for place in kept]
+
+
+def _orthonormal(columns: Columns) -> Columns:
+    wide = columns.astype(float)
+    wide /= np.maximum(np.linalg.norm(wide, axis=1, keepdims=True), 1e-300)
+    sizes, axes = np.linalg.eigh(wide @ wide.T)
+    kept = sizes > 1e-8
+    return ((axes[:, kept] / np.sqrt(sizes[kept])).T @ wide).astype(np.float32)
+
+
+def _forward(
+    candidates: Columns, spanned: Columns, left: Columns, most: int
+) -> tuple[dict[int, float], Columns, Columns]:
+    """Take the best candidates one by one. Return each one's gain, their new directions, and what is then left."""
+    sizes = (candidates**2).sum(axis=1)
+    for _ in range(2):  # twice, as float32 leaves a little
+        candidates = candidates - (candidates @ spanned.T) @ spanned
+    gram, products = (candidates @ candidates.T).astype(float), (candidates @ left.T).astype(float)
+    mixtures = np.eye(len(candidates))  # of the candidates, that give each one's part that is still new
+    is_open = np.ones(len(candidates), bool)
+    chosen: dict[int, float] = {}
+    directions = []
+    while len(chosen) < most:
+        new_parts = np.diag(gram)
+        is_open &= new_parts > _NEW_PART * sizes
+        gains = np.where(is_open, (products**2).sum(axis=1) / np.maximum(new_parts, 1e-300), 0)
+        best = int(gains.argmax()) if len(gains) else -1
+        least_gain = max(_NEGLIGIBLE * left.shape[1], _SIGNIFICANT / 2 * (left**2).mean(axis=1).min())
+        if best < 0 or gains[best] < least_gain:
+            break
+        is_open[best] = False
+        direction = (mixtures[best] / np.sqrt(new_parts[best])).astype(np.float32) @ candidates
+        slopes = left @ direction
+        # Judge by the scatter of the residuals where the term is large, or a few wild draws would carry it.
+        along = slopes @ left / np.linalg.norm(slopes)
+        if gains[best] < _SIGNIFICANT * max(((direction * along) ** 2).sum(), 0.5 * (along**2).mean()):
+            continue
+        chosen[best] = float(gains[best])
+        directions.append(direction)
+        left = left - slopes[:, None] * direction
+        weights = gram[:, best] / new_parts[best]
+        products = products - np.outer(weights, products[best])
+        mixtures = mixtures - np.outer(weights, mixtures[best])
+        gram = gram - np.outer(weights, gram[best])
+    return chosen, np.array(directions, np.float32).reshape(-1, left.shape[1]), left
