@@ -116,6 +116,20 @@ class Ranks:
         products = self.ranks @ self.ranks.T
         self.varies = np.diag(products) > 0
         self.inverse = np.linalg.pinv(products)
+        lengths = np.sqrt(np.maximum(np.diag(products), 1e-300))
+        self._correlations = np.triu(products / np.outer(lengths, lengths), 1)
+
+    def closest_pair(self) -> tuple[int, int, float]:
+        """Return the two parameters whose ranks correlate most, and that correlation."""
+        first, second = divmod(int(abs(self._correlations).argmax()), len(self.ranks))
+        return first, second, float(self._correlations[first, second])
+
+    def explained(self, outputs: Array) -> Array:
+        """Return the share of each output's ranks that those of the parameters explain, or NaN for a constant."""
+        ranks = _centred_ranks(outputs)
+        products = ranks @ self.ranks.T
+        total = np.where(_is_constant(outputs), np.nan, (ranks**2).sum(axis=1))
+        return (products @ self.inverse * products).sum(axis=1) / total
 
 
 def prcc(outputs: Array, parameters: Ranks) -> Array:

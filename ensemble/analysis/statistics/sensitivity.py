@@ -2,15 +2,22 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from ensemble.analysis.attribution import factors as attribution
+from ensemble.analysis.attribution.factors import Grouping
+from ensemble.analysis.attribution.shares import shares
+from ensemble.analysis.attribution.variables import Variables
 from ensemble.analysis.blocks import Array, across_members, slabs, tidy
-from ensemble.analysis.selection import Names, draws_of, quantities, scoped, solved, study_of
+from ensemble.analysis.metrics import check_defined, defined, quantities
+from ensemble.analysis.selection import Names, check_scenario, draws_of, scoped, solved, study_of, with_swept_columns
 from ensemble.analysis.statistics import estimators
 from ensemble.arguments import checked
 from ensemble.errors import InputError, StudyWarning, unknown
@@ -18,11 +25,14 @@ from ensemble.status import Status
 from ensemble.study.draws.designs import Sampler
 
 Places = NDArray[np.intp]
-CHANCE = "(chance)"  # in place of a parameter's name
+CHANCE, UNEXPLAINED = "(chance)", "(unexplained)"  # in place of a parameter's name
 _LEADING_COLUMNS = ["scenario", "output", "parameter", "index", "value", "low", "high"]
 _TRAJECTORIES_AT_ONCE = 4096
-_INDICES = {"sobol": ["S1", "ST"], "morris": ["mu_star", "sigma"], "prcc": ["PRCC"]}
+_INDICES = {"sobol": ["S1", "ST"], "morris": ["mu_star", "sigma"], "prcc": ["PRCC"], "shares": ["alone", "shapley"]}
 _DESIGNS = {"sobol": '"saltelli"', "morris": '"morris"', "prcc": '"sobol", "lhs", "random", "grid" or "table"'}
+_MUCH_UNEXPLAINED = 0.2  # of the variance
+_TIMES_TOGETHER = 64  # whose shares come from one set of terms
+_STRONGLY_CORRELATED, _LITTLE_EXPLAINED = 0.7, 0.5  # at which PRCC misleads: a rank correlation, and an R squared
 
 
 @checked
@@ -32,6 +42,8 @@ def sensitivity(
     metric: Names = None,
     series: Names = None,
     method: str | None = None,
+    against: str | None = None,
+    factors: Grouping = None,
     weekly: bool = False,
     drop_failed: bool = False,
     region: Names = None,
@@ -45,12 +57,17 @@ def sensitivity(
     results
         From `run`, `open` or `solve`, or a selection of that.
     metric
-        One or more metrics. By default it is all.
+        One or more metrics, or expressions of metrics and parameters. By default it is all.
     series
         Or one or more series, through time.
     method
-        `sobol`, `morris` or `prcc`, to refuse a design that cannot give it. A saltelli design gives S1 and ST, a morris
-        design mu_star and sigma, and any other PRCC.
+        `shares` gives shares of the variance, `alone` and `shapley`, which hold for correlated parameters too. By
+        default a saltelli design gives S1 and ST (`sobol`), a morris design mu_star and sigma (`morris`), and any other
+        `prcc`.
+    against
+        A scenario, to ask what matters for each other one's difference from it.
+    factors
+        For shares, parameters that count as one, like `{"severity": ["a", "b"]}`.
     weekly
         Whether to take whole weeks, from Sunday to Saturday if there are dates.
     drop_failed
@@ -73,57 +90,97 @@ def sensitivity(
     >>> table.loc[table["value"].idxmax(), "parameter"]
     'r0'
     """
+    everywhere = scoped(results, None, by_region=False)
     results = scoped(results, region, by_region)
     sampler = study_of(results).sampler
     method = _method(sampler, method)
-    if by_region and method == "prcc" and sampler.regional and results.sizes["region"] > 1:  # their draws differ
-        of_region = partial(
-            sensitivity,
-            results,
-            metric=metric,
-            series=series,
-            weekly=weekly,
-            drop_failed=drop_failed,
-            by_region=True,
-            allow_incomplete=allow_incomplete,
-        )
+    if factors and method != "shares":
+        raise InputError('factors go with method="shares"')
+    is_each_apart = method == "shares" or (method == "prcc" and sampler.regional)  # as their draws differ
+    if by_region and is_each_apart and results.sizes["region"] > 1:
+        options: dict[str, Any] = {"metric": metric, "series": series, "method": method, "against": against}
+        options |= {"factors": factors, "weekly": weekly, "drop_failed": drop_failed, "by_region": True}
+        of_region = partial(sensitivity, everywhere, allow_incomplete=allow_incomplete, **options)
         return pd.concat([of_region(region=label) for label in results["region"].values], ignore_index=True)
-
     blocks = _blocks(results, sampler)
     usable = solved(results, allow_incomplete, quiet=True)
     arrays = quantities(results, metric, series, weekly=weekly)
-    tables = []
-    for scenario in results["scenario"].values:
-        runs = results.sel(scenario=scenario)
-        if not drop_failed:
-            _refuse_failures(runs["status"].values, scenario)
-        kept = _solved_blocks(blocks, usable.sel(scenario=scenario).values, sampler, scenario)
-        keep = np.isin(np.arange(blocks.size), kept)
-        replicates = kept.shape[2]
-        place_among_kept = np.cumsum(keep) - 1
-        by_draw = place_among_kept[kept.reshape(-1, replicates)]  # (draw, replicate)
-        estimator = _estimator(method, runs, kept[..., 0].ravel(), sampler)
-        of_means = partial(_of_draw_means, estimator=estimator, by_draw=by_draw)
-        chance_share = partial(_chance_share, by_draw=by_draw)
+    if method in ("shares", "prcc"):  # each metric is judged by itself
+        arrays = [array.isel(output=[i]) for array in arrays for i in range(array.sizes["output"])]
+    # Where regions are joined, the parameters of one matter in the others.
+    with_parameters = everywhere if method == "shares" and sampler.spec.joins_regions else results
+    tables, reasons = [], []
+    for scenarios in _compared(results, against):
+        for scenario in [] if drop_failed else scenarios:
+            _refuse_failures(results["status"].sel(scenario=scenario).values, scenario)
+        kept = _solved_blocks(blocks, usable.sel(scenario=scenarios).all("scenario").values, sampler, scenarios[0])
+        if method == "shares":
+            kept = kept[attribution.affordable(results, len(kept))]
+        estimator = _estimator(method, with_parameters, scenarios, kept[..., 0].ravel(), factors)
         for array in arrays:
-            outputs = array.sel(scenario=scenario)
-            tables.append(_index_table(outputs, keep, of_means, sampler.uncertain, _INDICES[method]))
-            if replicates > 1:
-                tables.append(_index_table(outputs, keep, chance_share, [CHANCE], ["chance_share"]))
+            outputs = array.sel(scenario=scenarios[0])
+            if against is not None:
+                outputs = (outputs - array.sel(scenario=against, drop=True)).assign_attrs(array.attrs)
+            tables += _index_tables(outputs, kept, estimator, is_asked_for=bool(metric))
+        reasons += estimator.reasons
     table = pd.concat(tables, ignore_index=True)
-    return table[_LEADING_COLUMNS + [column for column in table if column not in _LEADING_COLUMNS]]
+    _warn_if_misleading(table, reasons)
+    table = table[_LEADING_COLUMNS + [column for column in table if column not in _LEADING_COLUMNS]]
+    return with_swept_columns(table, results)
 
 
-def _index_table(
-    outputs: xr.DataArray,
-    keep: NDArray[np.bool_],
-    estimator: Callable[[Array], Array],
-    parameters: list[str],
-    indices: list[str],
-) -> pd.DataFrame:
-    estimates = across_members(outputs, keep, partial(estimators.in_pieces, estimator))
-    value, low, high = np.moveaxis(estimates, -1, 0)
-    return tidy(outputs, {"parameter": parameters, "index": indices}, {"value": value, "low": low, "high": high})
+def _compared(results: xr.Dataset, against: str | None) -> list[list[str]]:
+    """Return each scenario alone, or each other one with the reference after it."""
+    scenarios = results["scenario"].values.tolist()
+    if against is None:
+        return [[scenario] for scenario in scenarios]
+    check_scenario(results, against)
+    if scenarios == [against]:
+        raise InputError(f"there is no other scenario to compare with {against}")
+    return [[scenario, against] for scenario in scenarios if scenario != against]
+
+
+@dataclass(frozen=True)
+class _Estimator:
+    estimate: Callable[[Array], Array]  # from (output, draw) to (output, parameter, index, 3)
+    parameters: list[str]
+    indices: list[str]
+    reasons: list[str] = field(default_factory=list)  # for which PRCC may mislead, as `estimate` meets them
+
+
+def _index_tables(outputs: xr.DataArray, kept: Places, estimator: _Estimator, is_asked_for: bool) -> list[pd.DataFrame]:
+    """Return the indices of one scenario's array and, with replicates, the share of chance."""
+    keep = np.isin(np.arange(outputs.sizes["member"]), kept)
+    if is_asked_for:
+        check_defined(outputs, keep)
+    elif not np.array_equal(defined(outputs, keep), keep):
+        outputs = xr.zeros_like(outputs)  # which gives NaN, as any constant does
+    replicates = kept.shape[2]
+    by_draw = (np.cumsum(keep) - 1)[kept.reshape(-1, replicates)]  # (draw, replicate), among those that are kept
+
+    def table(estimate: Callable[[Array], Array], parameters: list[str], indices: list[str]) -> pd.DataFrame:
+        value, low, high = np.moveaxis(across_members(outputs, keep, estimate), -1, 0)
+        rows = tidy(outputs, {"parameter": parameters, "index": indices}, {"value": value, "low": low, "high": high})
+        return rows[(rows["parameter"] != UNEXPLAINED) | (rows["index"] != "alone")]
+
+    of_means = partial(_of_draw_means, estimator=estimator.estimate, by_draw=by_draw)
+    tables = [table(of_means, estimator.parameters, estimator.indices)]
+    if replicates > 1:
+        chance_share = partial(estimators.in_pieces, partial(_chance_share, by_draw=by_draw))
+        tables.append(table(chance_share, [CHANCE], ["chance_share"]))
+    return tables
+
+
+def _warn_if_misleading(table: pd.DataFrame, reasons: list[str]) -> None:
+    if reasons:
+        message = f'PRCC may mislead here, as {reasons[0]}; use method="shares" (--method shares)'
+        warnings.warn(message, StudyWarning, stacklevel=4)
+    unexplained = table[table["parameter"] == UNEXPLAINED].groupby(["output", "scenario"], sort=False)["value"].median()
+    if (much := unexplained[unexplained > _MUCH_UNEXPLAINED]).size:
+        (output, scenario), share = much.idxmax(), much.max()  # type: ignore[misc]
+        others = f", and much of {much.size - 1} more" if much.size > 1 else ""
+        cause = f"the parameters' fitted effects leave {share:.0%} of {output} in {scenario} unexplained{others}"
+        warnings.warn(f"{cause}, so its shares may be too low; run more members", StudyWarning, stacklevel=4)
 
 
 def _method(sampler: Sampler, wanted: str | None) -> str:
@@ -133,6 +190,9 @@ def _method(sampler: Sampler, wanted: str | None) -> str:
         raise InputError("nothing in this study is uncertain; give some parameters a prior")
     if wanted is not None and wanted not in _INDICES:
         raise InputError(unknown("method", wanted, _INDICES))
+    if wanted == "shares":
+        attribution.check_independent(sampler, "shares of the variance")
+        return wanted
     if wanted not in (None, supported):
         cure = f"run the study with design.method = {_DESIGNS[str(wanted)]}"
         raise InputError(f"{sampler.design.method} sampling cannot give {' and '.join(_INDICES[str(wanted)])}; {cure}")
@@ -210,15 +270,57 @@ def _factors(runs: xr.Dataset, sampler: Sampler) -> xr.DataArray:
     return xr.concat(columns, "parameter")
 
 
-def _estimator(method: str, runs: xr.Dataset, places: Places, sampler: Sampler) -> Callable[[Array], Array]:
+def _prcc(results: xr.Dataset, scenarios: list[str], places: Places) -> _Estimator:
+    sampler = study_of(results).sampler
+    table = _factors(results.sel(scenario=scenarios[0]), sampler)
+    fixed = sampler.spec.scenario(scenarios[0]).parameters
+    if len(scenarios) > 1 and fixed.keys() & sampler.uncertain:  # the reference may leave them uncertain
+        is_free = xr.DataArray([name not in fixed for name in sampler.uncertain], dims="parameter")
+        table = table.where(is_free, _factors(results.sel(scenario=scenarios[1]), sampler).variable)
+    columns = slabs(table, np.isin(np.arange(results.sizes["member"]), places))
+    ranks = estimators.Ranks(columns, (len(sampler.uncertain), len(places)))
+    reasons = []
+    first, second, correlation = ranks.closest_pair()
+    if abs(correlation) > max(_STRONGLY_CORRELATED, 4 / len(places) ** 0.5):
+        reasons.append(f"{sampler.uncertain[first]} and {sampler.uncertain[second]} correlate at {correlation:.2f}")
+
+    def estimate(outputs: Array) -> Array:
+        explained = estimators.in_pieces(ranks.explained, outputs)
+        if np.isfinite(explained).any() and (typical := np.nanmedian(explained)) < _LITTLE_EXPLAINED:
+            reasons.append(f"the parameters' ranks explain only {typical:.0%} of an output's in {scenarios[0]}")
+        return estimators.in_pieces(partial(estimators.prcc, parameters=ranks), outputs)
+
+    return _Estimator(estimate, sampler.uncertain, _INDICES["prcc"], reasons)
+
+
+def _shares(results: xr.Dataset, scenarios: list[str], places: Places, grouping: Grouping) -> _Estimator:
+    if len(places) < attribution.FEWEST_FOR_REGRESSION:
+        fewest = attribution.FEWEST_FOR_REGRESSION
+        raise InputError(f"{scenarios[0]} has {len(places)} solved draws, and shares need {fewest}; run more")
+    factors = attribution.factors_of(results, scenarios, places, grouping)
+    variables = Variables(factors)
+
+    def estimate(outputs: Array) -> Array:
+        pieces = np.array_split(outputs, -(-len(outputs) // _TIMES_TOGETHER))
+        return np.concatenate([shares(piece, variables) for piece in pieces])
+
+    return _Estimator(estimate, [*(factor.name for factor in factors), UNEXPLAINED], _INDICES["shares"])
+
+
+def _estimator(
+    method: str, results: xr.Dataset, scenarios: list[str], places: Places, grouping: Grouping
+) -> _Estimator:
     """Return a method's estimator. `places` holds the place of one member of each draw, in the draws' order."""
     if method == "prcc":
-        columns = slabs(_factors(runs, sampler), np.isin(np.arange(runs.sizes["member"]), places))
-        return partial(estimators.prcc, parameters=estimators.Ranks(columns, (len(sampler.uncertain), len(places))))
+        return _prcc(results, scenarios, places)
+    if method == "shares":
+        return _shares(results, scenarios, places, grouping)
+    sampler = study_of(results).sampler
     bootstrap = estimators.Bootstrap(len(places) // sampler.block, sampler.design.seed)
-    if method == "sobol":
-        return partial(estimators.sobol, bootstrap=bootstrap)
-    draws = draws_of(runs)[places]
-    step = _TRAJECTORIES_AT_ONCE * sampler.block
-    jumps = estimators.Jumps.of(sampler.unit_points(draws[i : i + step]) for i in range(0, len(draws), step))
-    return partial(estimators.morris, jumps=jumps, bootstrap=bootstrap)
+    estimate = partial(estimators.sobol, bootstrap=bootstrap)
+    if method == "morris":
+        draws = draws_of(results)[places]
+        step = _TRAJECTORIES_AT_ONCE * sampler.block
+        jumps = estimators.Jumps.of(sampler.unit_points(draws[i : i + step]) for i in range(0, len(draws), step))
+        estimate = partial(estimators.morris, jumps=jumps, bootstrap=bootstrap)
+    return _Estimator(partial(estimators.in_pieces, estimate), sampler.uncertain, _INDICES[method])
