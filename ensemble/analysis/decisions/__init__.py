@@ -1,0 +1,1 @@
+"""What to do: which scenario to choose, what to learn first, and when things go badly."""
