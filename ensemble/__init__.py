@@ -15,7 +15,8 @@
 
 `Study` describes a model. `fit` fits it to data, and `compare` ranks such fits. `solve` and `run` solve it, and
 `open` and `replay` read results back.
-`summary`, `exceedance`, `contrast`, `sensitivity`, `cube`, `age_profile` and `scores` answer questions of them, and
+`summary`, `exceedance`, `contrast`, `sensitivity`, `cube`, `age_profile` and `scores` answer questions of them.
+`decide`, `value_of_information` and `conditions` help to choose among scenarios.
 `report`, `plots`, `export` and `hubverse` show them to others. `validate` checks a hub's file. `theory` and `optimize`
 work on the study itself.
 
@@ -29,9 +30,12 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from ensemble import theory as theory
     from ensemble.analysis import plots as plots
+    from ensemble.analysis.decisions.choice import decide as decide
+    from ensemble.analysis.decisions.conditions import conditions as conditions
+    from ensemble.analysis.decisions.information import value_of_information as value_of_information
     from ensemble.analysis.export import export as export
     from ensemble.analysis.hubs.output import hubverse as hubverse
-    from ensemble.analysis.reports.run_report import report as report
+    from ensemble.analysis.reports.report import report as report
     from ensemble.analysis.statistics.cubes import age_profile as age_profile
     from ensemble.analysis.statistics.cubes import cube as cube
     from ensemble.analysis.statistics.posterior import scores as scores
@@ -62,8 +66,11 @@ _HOMES = {
     "api.runs": ["run", "open"],
     "analysis.statistics.uncertainty": ["summary", "exceedance", "contrast"],
     "analysis.statistics.sensitivity": ["sensitivity"],
+    "analysis.decisions.choice": ["decide"],
+    "analysis.decisions.information": ["value_of_information"],
+    "analysis.decisions.conditions": ["conditions"],
     "analysis.statistics.cubes": ["cube", "age_profile"],
-    "analysis.reports.run_report": ["report"],
+    "analysis.reports.report": ["report"],
     "analysis.export": ["export"],
     "analysis.hubs.output": ["hubverse"],
     "analysis.validation.checks": ["validate"],
