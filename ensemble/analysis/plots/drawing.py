@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter
 
 from ensemble import limits
+from ensemble.analysis.selection import study_of
 from ensemble.errors import InputError
 from ensemble.model.grid import event_days
 
@@ -33,6 +34,13 @@ def line_style(i: int) -> dict[str, Any]:
     """Return the style of the i-th line. Once the colours run out, the dashes change."""
     cycle, colour = divmod(i, len(COLOURS))
     return {"color": COLOURS[colour], "linestyle": _DASHES[cycle % len(_DASHES)]}
+
+
+def scenario_style(results: xr.Dataset, scenario: Any) -> dict[str, Any]:
+    """Return a scenario's style. It is the same in any selection, except of a sweep, whose scenarios are too many."""
+    study = study_of(results)
+    labels = np.atleast_1d(results["scenario"].values).tolist() if study.spec.sweep else study.scenarios
+    return line_style(labels.index(scenario))
 
 
 def axes(ax: Axes | None) -> Axes:

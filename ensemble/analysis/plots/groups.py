@@ -13,8 +13,8 @@ from ensemble.analysis.plots.drawing import (
     add_legend,
     axes,
     for_each_region,
-    line_style,
     plain_text,
+    scenario_style,
 )
 from ensemble.analysis.selection import Names, people_of, scoped, series_of, solved, study_of
 from ensemble.arguments import checked
@@ -86,7 +86,7 @@ def by_age(
             median,
             [median - low, high - median],
             fmt=_MARKERS[i % len(_MARKERS)],
-            color=line_style(study.scenarios.index(scenario))["color"],
+            color=scenario_style(results, scenario)["color"],
             markersize=3.5,
             linewidth=1,
         )

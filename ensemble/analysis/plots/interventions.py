@@ -58,7 +58,7 @@ def _spells_by_label(results: xr.Dataset) -> dict[str, list[Spell]]:
     spells: dict[str, list[Spell]] = {}
     for scenario in results["scenario"].values:
         medians = _median_parameters(results, scenario)
-        for name in spec.scenarios[scenario].interventions:
+        for name in spec.scenario(scenario).interventions:
             measure = spec.measures[name]
             acts_elsewhere = measure.regions and set(measure.regions).isdisjoint(results["region"].values)
             if name in spells or acts_elsewhere:

@@ -24,6 +24,8 @@ _INDEX_LABELS = {
     "ST": "total Sobol index",
     "mu_star": "mu*",
     "PRCC": "partial rank correlation",
+    "alone": "share of the variance, alone",
+    "shapley": "Shapley effect",
 }
 
 
@@ -72,7 +74,7 @@ def indices(
     ax = axes(ax)
     bars = []
     for i, index in enumerate(index_names):
-        estimates = rows[rows["index"] == index].set_index("parameter").loc[parameters]
+        estimates = rows[rows["index"] == index].set_index("parameter").reindex(parameters)
         positions = np.arange(len(parameters)) - 0.8 * ((i + 0.5) / len(index_names) - 0.5)
         bars.append(ax.barh(positions, estimates["value"], 0.75 / len(index_names), color=COLOURS[i]))
         ax.hlines(positions, estimates["low"], estimates["high"], color="black", linewidth=1)
@@ -100,7 +102,7 @@ def indices_over_time(
     table
         From `sensitivity`, with `series`.
     index
-        By default it is ST, if there is one.
+        By default it is ST or shapley, if there is one.
     scenario
         By default it is the first.
     ax
@@ -122,7 +124,7 @@ def indices_over_time(
         return for_each_region(partial(indices_over_time, table, index, scenario), table, ax)
     rows = _select(table, output=None, scenario=scenario, region=region)
     if not index:
-        index = "ST" if "ST" in set(rows["index"]) else rows["index"].iloc[0]
+        index = next((name for name in ("ST", "shapley") if name in set(rows["index"])), rows["index"].iloc[0])
     rows = _select(rows, index=index)
     if "time" not in rows:
         raise InputError(

@@ -15,8 +15,8 @@ from ensemble.analysis.plots.drawing import (
     add_legend,
     axes,
     for_each_region,
-    line_style,
     plain_text,
+    scenario_style,
     time_axis,
 )
 from ensemble.analysis.plots.interventions import mark_interventions
@@ -67,8 +67,12 @@ def fan(
     results = scoped(results, region, by_region=False)
     if by_region:
         return for_each_region(partial(fan, results, series, allow_incomplete=allow_incomplete), results, ax)
-    spec = study_of(results).spec
-    table = summary(results, series=series, allow_incomplete=allow_incomplete)
+    return fan_of_table(summary(results, series=series, allow_incomplete=allow_incomplete), results, ax)
+
+
+def fan_of_table(table: pd.DataFrame, results: xr.Dataset, ax: Axes | None) -> Axes:
+    """Draw the `summary` of one series of some results."""
+    spec, series = study_of(results).spec, table["output"].iloc[0]
     if "region" in table and table["region"].nunique() > 1:
         raise _cannot_be_summed(series)
     is_flow = names.is_flow(series, spec)
@@ -78,7 +82,7 @@ def fan(
     ax = axes(ax)
     lines = {}
     for scenario, rows in table.groupby("scenario", sort=False):
-        style = line_style(list(spec.scenarios).index(scenario))
+        style = scenario_style(results, scenario)
         lines[scenario] = _draw_fan(ax, rows, is_flow, style)
     if series == "r_effective":
         ax.axhline(1, color="0.4", linewidth=0.8, linestyle=":")
@@ -171,7 +175,7 @@ def trajectories(
 
     ax = axes(ax)
     positions = time_axis(ax, values.coords, names.is_flow(series, study.spec))
-    colour = line_style(study.scenarios.index(scenario))["color"]
+    colour = scenario_style(results, scenario)["color"]
     ax.plot(positions, curves.T, color=colour, alpha=0.45, linewidth=0.7)
     ax.set_yscale("symlog", linthresh=1)
     ax.yaxis.set_major_formatter(EngFormatter(sep=""))
