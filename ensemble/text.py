@@ -1,5 +1,6 @@
 """Numbers and users' text as they are shown in tables."""
 
+import datetime
 import math
 from collections.abc import Iterable
 from typing import Literal
@@ -29,3 +30,8 @@ def csv_quoting(texts: Iterable[str]) -> Literal[0, 2]:
 def as_text_cell(text: str) -> str:
     """Stop a spreadsheet from running a CSV cell as a formula."""
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r")) else text
+
+
+def as_date(day: float, start: datetime.date) -> str:
+    """Show a day of a study as its date."""
+    return str(start + datetime.timedelta(math.floor(day + 1e-9))) if math.isfinite(day) else "-"

@@ -1,7 +1,7 @@
 """What the report of a fit shows."""
 
 import math
-from functools import partial
+from functools import cached_property, partial
 from itertools import combinations
 
 import numpy as np
@@ -14,7 +14,15 @@ from matplotlib.ticker import MaxNLocator
 
 from ensemble.analysis.blocks import Array
 from ensemble.analysis.plots.drawing import COLOURS, abbreviate_counts, add_legend, axes, plain_text, time_axis
-from ensemble.analysis.reports.pages import Image, image_of, percent, plot_image
+from ensemble.analysis.reports.pages import (
+    MOST_REGIONS,
+    Image,
+    RegionPanel,
+    image_of,
+    percent,
+    plot_image,
+    regional_image,
+)
 from ensemble.analysis.selection import Names, as_list
 from ensemble.analysis.statistics.posterior import (
     checked_fit,
@@ -30,7 +38,6 @@ from ensemble.store.metadata import study_from
 from ensemble.study.overview import facts
 from ensemble.text import error_text, figure
 
-_MAX_REGIONS = 8  # that are drawn, unless some or all are asked for
 _MAX_PRIOR_REGIONS = 3
 _MAX_PRIORS = 48
 _MAX_PAIRS = 8
@@ -100,7 +107,7 @@ class FitPage:
         self.chosen_regions = as_list(region)
         self.parameter_table = in_regions(parameter_table(fit), self.chosen_regions, self.spec.regions)
         regions = self.chosen_regions or self.spec.regions
-        self.drawn_regions = regions if every_region or self.chosen_regions else regions[:_MAX_REGIONS]
+        self.drawn_regions = regions if every_region or self.chosen_regions else regions[:MOST_REGIONS]
         self.regions_left_out = len(regions) - len(self.drawn_regions)
 
     def facts(self) -> list[tuple[str, str]]:
@@ -117,6 +124,8 @@ class FitPage:
     def parameters(self) -> tuple[list[str], list[list[str]]]:
         """Return the headings and the rows of the table of parameters."""
         table = self.parameter_table.round({"r_hat": 3, "ess_bulk": 0, "ess_tail": 0}).fillna({"region": "all"})
+        if "region" in table:
+            table["region"] = table["region"].map(self.spec.population.name_of)
         rows = [[cell if isinstance(cell, str) else figure(cell) for cell in row] for row in table.to_numpy()]
         return list(table), rows
 
@@ -126,18 +135,33 @@ class FitPage:
         rows = scores(self.fit, region=self.chosen_regions).to_numpy()
         return [[name, f"{count:,}", figure(crps), *map(percent, coverages)] for name, count, crps, *coverages in rows]
 
-    def data_plots(self) -> list[Image]:
+    @cached_property
+    def _predictions(self) -> pd.DataFrame:
         tables = [predictions_table(self.fit, held_out).assign(held_out=held_out) for held_out in (False, True)]
         table = pd.concat(tables, ignore_index=True).astype({"held_out": bool})
-        table = in_regions(table, self.drawn_regions, self.spec.regions)
-        keys = [key for key in ("observation", "group", "region") if key in table]
+        return table if "region" in table else table.assign(region=None)
+
+    def data_plots(self, region: str | None = None) -> list[Image]:
+        """Return the plots of one region's data, or of the data that are not by region."""
+        regions = self._predictions["region"]
+        table = self._predictions[regions.isna() if region is None else regions == region]
         images = []
-        for labels, rows in table.groupby(keys, sort=False, dropna=False):
-            caption = ", ".join(label for label in labels if isinstance(label, str))  # type: ignore[attr-defined]
-            images.append(plot_image(caption, partial(_draw_data, rows)))
+        for labels, rows in table.groupby(
+            [key for key in ("observation", "group") if key in table], sort=False, dropna=False
+        ):
+            parts = [*labels, region and self.spec.population.name_of(region)]  # type: ignore[misc]
+            caption = ", ".join(part for part in parts if isinstance(part, str))
+            images.append((regional_image if region else plot_image)(caption, partial(_draw_data, rows)))
         return images
 
-    def reproduction_numbers(self) -> list[Image]:
+    def region_panels(self) -> list[RegionPanel]:
+        name_of = self.spec.population.name_of
+        return [
+            RegionPanel(name_of(region), [*self.data_plots(region), self.reproduction_number(region)])
+            for region in self.drawn_regions
+        ]
+
+    def reproduction_number(self, region: str | None = None) -> Image:
         def draw(quantiles: xr.DataArray, ax: Axes) -> None:
             coordinates = {"time": quantiles["time"].values}
             if self.spec.time.start:
@@ -147,13 +171,15 @@ class FitPage:
             ax.set(ylabel="R(t)", ylim=(0, None))
 
         r_effective = self.fit["fitted"]["r_effective"]
-        by_caption = {label: r_effective.sel(region=label) for label in self.drawn_regions} or {"R(t)": r_effective}
-        return [plot_image(caption, partial(draw, curves)) for caption, curves in by_caption.items()]  # type: ignore[arg-type]
+        if region is None:
+            return plot_image("R(t)", partial(draw, r_effective))  # type: ignore[arg-type]
+        caption = f"R(t), {self.spec.population.name_of(region)}"
+        return regional_image(caption, partial(draw, r_effective.sel(region=region)))  # type: ignore[arg-type]
 
     def _scalar_draws(self, group: str, regions: list[str]) -> dict[str, Array]:
         """Return the draws of each fitted number that is no part of a walk or of a weekday pattern, by its label."""
         return {
-            plain_text(f"{label}, {region}" if region else label): draws.ravel()
+            plain_text(f"{label}, {self.spec.population.name_of(region)}" if region else label): draws.ravel()
             for label, region, draws in columns_of(self.fit[group])  # type: ignore[arg-type]
             if label in self.attrs["fitted"] and region in (None, *regions)
         }

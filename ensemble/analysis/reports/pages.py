@@ -10,18 +10,28 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jinja2
+import PIL.Image
 from matplotlib.figure import Figure
 
 from ensemble.errors import InputError, StudyWarning
 from ensemble.files import replacing
 
 _GENERATOR_TAG = b'<meta name="generator" content="tsi-ensemble">'
+_PALETTE = 96  # colours
+MOST_REGIONS = 120  # that a page offers, unless all are asked for
 _HEAD_BYTES = 500  # the tag lies within these
 
 
 class Image(NamedTuple):
     caption: str
     png: str  # in base 64
+
+
+class RegionPanel(NamedTuple):
+    """What a page shows of the region that its reader has chosen."""
+
+    name: str
+    images: list[Image]
 
 
 def _is_report(path: Path) -> bool:
@@ -49,9 +59,12 @@ def write_page(template: str, make_page: Callable[[], Any], path: str | os.PathL
         partial.write_text(environment.get_template(template).render(page=make_page()), "utf-8")
 
 
-def image_of(caption: str, figure: Figure, dpi: int = 150) -> Image:
+def image_of(caption: str, figure: Figure, dpi: int = 150, is_one_of_many: bool = False) -> Image:
     png = io.BytesIO()
     figure.savefig(png, format="png", dpi=dpi)
+    if is_one_of_many:  # a palette makes it a third of the size
+        picture = PIL.Image.open(png).convert("RGB").quantize(_PALETTE, PIL.Image.Quantize.MAXCOVERAGE)
+        picture.save(png := io.BytesIO(), "png")
     return Image(caption, base64.b64encode(png.getvalue()).decode())
 
 
@@ -60,6 +73,13 @@ def plot_image(caption: str, draw: Callable[..., Any], size: tuple[float, float]
     figure = Figure(size, layout="constrained")
     draw(ax=figure.subplots())
     return image_of(caption, figure)
+
+
+def regional_image(caption: str, draw: Callable[..., Any]) -> Image:
+    """Return the same in fewer bytes, for a plot that each region has."""
+    figure = Figure((5.2, 3.4), layout="constrained")
+    draw(ax=figure.subplots())
+    return image_of(caption, figure, dpi=110, is_one_of_many=True)
 
 
 def percent(share: float) -> str:

@@ -1,33 +1,23 @@
-"""`report`, and what the report of a run shows."""
+"""`report`: one page for a run or a fit."""
 
-import math
 import os
-from collections.abc import Callable
-from functools import cached_property, partial
+from functools import partial
 
-import pandas as pd
 import xarray as xr
 
-from ensemble.analysis import plots
-from ensemble.analysis.reports.fit_report import FitPage
-from ensemble.analysis.reports.pages import Image, percent, plot_image, write_page
-from ensemble.analysis.selection import Names, people_of, scenario_or_first, scoped, solved, stored_series, study_of
-from ensemble.analysis.statistics.sensitivity import sensitivity
-from ensemble.analysis.statistics.uncertainty import contrast, exceedance, summary
+from ensemble.analysis.reports.fit_page import FitPage
+from ensemble.analysis.reports.pages import (
+    write_page,
+)
+from ensemble.analysis.reports.run_page import RunPage
+from ensemble.analysis.selection import (
+    Names,
+    scenario_or_first,
+    scoped,
+    solved,
+)
 from ensemble.arguments import checked
 from ensemble.errors import InputError
-from ensemble.status import REASONS, Status
-from ensemble.study.overview import facts
-from ensemble.study.sections import names
-from ensemble.text import rounded
-
-Estimate = tuple[str, str]  # a cell of a table: a value, and the interval or error below it
-_MAX_REGIONS = 12  # that are drawn, unless all are asked for
-_MAX_HEADLINE_FANS = 5
-_MAX_STAND_IN_FANS = 3  # of other series, when no headline series was kept
-_MAX_PLOTS = 4  # of any other sort
-_LEXIS_MEMBERS = 256  # enough for a plot of the mean, and it spares reading every cube
-_MIN_LARGE_OUTBREAK = 20  # infections. Chance alone often gives fewer, however small the population.
 
 
 @checked
@@ -36,6 +26,7 @@ def report(
     path: str | os.PathLike[str],
     *,
     against: str | None = None,
+    cost: str | None = None,
     overwrite: bool = False,
     region: Names = None,
     by_region: bool = False,
@@ -51,12 +42,14 @@ def report(
         The file. An earlier report there is replaced.
     against
         The scenario that the others are compared with. By default it is the first.
+    cost
+        A metric or an expression by which to choose among the scenarios, which adds the decision to the page.
     overwrite
         Whether to replace any other file.
     region
         One or more regions, in place of all.
     by_region
-        Whether to draw every region, and not only the first few.
+        Whether to offer every region, however many there are.
     allow_incomplete
         Whether to use the members that are done so far.
 
@@ -65,187 +58,12 @@ def report(
     >>> ensemble.report(results, "wave.html")
     """
     if isinstance(results, xr.DataTree):
+        if cost:
+            raise InputError("a fit has no scenarios to choose among; run them on its draws, and give the cost there")
         write_page("fit.html", partial(FitPage, results, region, by_region), path, overwrite)
         return
     scoped(results, region, by_region)  # refuses by_region for results without regions
     results = scoped(results, region, by_region=False)
     against = scenario_or_first(results, against)
     solved(results, allow_incomplete)  # refuses incomplete results, and warns of members left out
-    write_page("run.html", partial(_RunPage, results, against, by_region), path, overwrite)
-
-
-def _median_and_interval(rows: pd.DataFrame, show: Callable[[float], str] = rounded) -> Estimate:
-    """Return the median and the 90% interval in some rows of a summary. A single member has no interval."""
-    statistics = dict(zip(rows["statistic"], rows["value"], strict=True))
-    interval = f"{show(statistics['5%'])} to {show(statistics['95%'])}" if rows["members"].iloc[0] > 1 else ""
-    return show(statistics["median"]), interval
-
-
-def _solved_count(results: xr.Dataset, scenario: str) -> int:
-    return int((results["status"].sel(scenario=scenario) == Status.SOLVED).sum())
-
-
-class _RunPage:
-    """The contents of the template `run.html`. It allows unsolved members, since `report` has checked those."""
-
-    def __init__(self, results: xr.Dataset, against: str, every_region: bool) -> None:
-        self.results = results
-        self.against = against
-        self.every_region = every_region
-        self.attrs = results.attrs
-        self.study = study_of(results)
-        self.spec = self.study.spec
-        self.caveat = self.study.sampler.caveat
-        self.series = stored_series(results)
-        self.scenarios = [name for name in results["scenario"].values if _solved_count(results, name)]
-        self.outcome_names = names.headline(self.spec)
-        self.outcome_flows = [f"{name}_new" for name in self.outcome_names]
-        self.metrics = self._kept_metrics(names.headline_counts(self.spec))
-
-    def _kept_metrics(self, wanted: list[str]) -> list[str]:
-        return [name for name in wanted if name in self.results["metric"].values]
-
-    def _kept_series(self, wanted: list[str]) -> list[str]:
-        return [name for name in wanted if name in self.series]
-
-    def _main_series(self, *preferred: str) -> str | None:
-        """Return the first of the preferred series that was kept, or else the kept one that shows an epidemic best."""
-        kept = self._kept_series([*preferred, *self.outcome_flows, "infections", *names.group_series(self.spec)])
-        return kept[0] if kept else None
-
-    def facts(self) -> list[tuple[str, str]]:
-        error = self.attrs["error_estimate"]
-        accuracy = "not estimated" if math.isnan(error) else f"about {error:.0e} of each series' largest value"
-        return [
-            *facts(self.study, self.results.sizes["member"]),
-            ("Solver", f"{self.spec.solver.method}, {self.attrs['step']:g}-day step; error estimate {accuracy}"),
-            ("Failed members", "\n".join(self.unsolved()) or "none"),
-        ]
-
-    def unsolved(self) -> list[str]:
-        """Return a line for each scenario and each reason for which some of its members are left out."""
-        lines = []
-        for scenario, statuses in zip(self.results["scenario"].values, self.results["status"].values, strict=True):
-            for status in Status:
-                count = int((statuses == status).sum())
-                if count and status != Status.SOLVED:
-                    lines.append(f"{scenario}: {count:,} of {len(statuses):,} left out ({REASONS[status]})")
-        return lines
-
-    def _in_each_scenario(self, table: pd.DataFrame) -> list[Estimate]:
-        return [_median_and_interval(table[table["scenario"] == scenario]) for scenario in self.scenarios]
-
-    def outcomes(self) -> list[tuple[str, list[Estimate]]]:
-        metrics = self._kept_metrics(names.headline_metrics(self.spec))
-        table = summary(self.results, metric=metrics, allow_incomplete=True)
-        return [(metric, self._in_each_scenario(table[table["output"] == metric])) for metric in metrics]
-
-    def contrasts(self) -> list[tuple[str, str, list[Estimate]]]:
-        """Return, for each scenario and metric, the people averted, the share averted and the chance of any."""
-        if self.scenarios == [self.against] or self.against not in self.scenarios:
-            return []
-        table = contrast(self.results, self.against, metric=self.metrics, allow_incomplete=True)
-        contrasts = []
-        for (scenario, metric), rows in table.groupby(["scenario", "output"], sort=False):
-            measures = rows.groupby("measure")
-            averted = _median_and_interval(measures.get_group("averted"))
-            share = _median_and_interval(measures.get_group("averted_share"), percent)
-            chance = percent(measures.get_group("chance_lower")["value"].iloc[0])
-            contrasts.append((str(scenario), str(metric), [averted, share, (chance, "")]))
-        return contrasts
-
-    def fans(self) -> list[Image]:
-        outcomes = [f"{name}_new" if names.is_final(name, self.spec) else name for name in self.outcome_names]
-        shown = self._kept_series(["infections", *outcomes, "infected"])[:_MAX_HEADLINE_FANS]
-        if not shown:
-            shown = [name for name in self.series if name not in names.ungrouped(self.spec)][:_MAX_STAND_IN_FANS]
-        shown += self._kept_series([*self.spec.immunity, *self.spec.observations])[:_MAX_PLOTS]
-        if "r_effective" in self.series and self.results.sizes.get("region", 1) == 1:
-            shown.append("r_effective")
-        return [plot_image(name, partial(plots.fan, self.results, name, allow_incomplete=True)) for name in shown]
-
-    @cached_property
-    def region_ranking(self) -> tuple[str, list[tuple[str, list[Estimate]]]]:
-        """A metric, and each region's rate of it in each scenario. The highest in the first scenario comes first."""
-        of_outcomes = self.metrics[2:]  # the first two are of infection itself
-        metric = next(name for name in [*of_outcomes, self.metrics[0]] if name.endswith("_total"))
-        table = summary(self.results, metric=metric, by_region=True, allow_incomplete=True)
-        people = people_of(self.results, self.scenarios[0]).sum("group").to_pandas()
-        table["value"] *= 1e5 / people[table["region"]].to_numpy()
-        medians = table[(table["statistic"] == "median") & (table["scenario"] == self.scenarios[0])]
-        regions = medians.sort_values("value", ascending=False)["region"]
-        by_region = table.groupby("region")
-        return metric, [(region, self._in_each_scenario(by_region.get_group(region))) for region in regions]
-
-    def region_fans(self) -> list[Image]:
-        series = self._main_series()
-        if series is None:
-            return []
-        _, ranking = self.region_ranking
-        regions = [region for region, _ in ranking]
-        if not self.every_region:
-            regions = regions[:_MAX_REGIONS]
-        draw = partial(plots.fan, self.results, series, allow_incomplete=True)
-        return [plot_image(region, partial(draw, region=region), size=(3.9, 2.8)) for region in regions]
-
-    def outbreaks(self) -> tuple[str, list[Estimate]]:
-        """Return the infections past which an outbreak counts as large, and the chance of that in each scenario."""
-        population = float(people_of(self.results, self.scenarios[0]).sum())
-        root_to_one_digit = float(f"{population**0.5:.1g}")
-        large = max(root_to_one_digit, _MIN_LARGE_OUTBREAK)
-        table = exceedance(self.results, "infections_total", large, allow_incomplete=True)
-        chances = zip(table["chance"], table["mc_error"], strict=True)
-        return rounded(large), [(percent(chance), f"± {percent(error)}") for chance, error in chances]
-
-    def trajectories(self) -> list[Image]:
-        series = self._main_series("infections")
-        if series is None:
-            return []
-        draw = partial(plots.trajectories, self.results, series)
-        return [plot_image(f"{series} in {name}", partial(draw, name)) for name in self.scenarios[:_MAX_PLOTS]]
-
-    def age_plots(self) -> list[Image]:
-        flows = self._kept_series(["infections", *self.outcome_flows])[:_MAX_PLOTS]
-        return [plot_image(name, partial(plots.by_age, self.results, name, allow_incomplete=True)) for name in flows]
-
-    def sensitivities(self) -> tuple[str, list[Image]]:
-        """Return a note and the plots. They are of the last scenario, in which most parameters usually act."""
-        scenario = self.scenarios[-1]
-        indices = partial(sensitivity, self.results.sel(scenario=[scenario]), drop_failed=True, allow_incomplete=True)
-        try:
-            table = indices(metric=[self.metrics[0], *self.metrics[-2:]])
-        except InputError as error:
-            return f"No indices: {error}.", []
-        images = [
-            plot_image(f"{metric} in {scenario}", partial(plots.indices, rows))
-            for metric, rows in table.groupby("output", sort=False)
-            if rows["value"].notna().any()
-        ]
-        series = self._main_series("infections", "infected")
-        if series is not None:
-            draw = partial(plots.indices_over_time, indices(series=series))
-            images.append(plot_image(f"{series} in {scenario}, through time", draw))
-
-        notes = ["Black lines and bands are 95% intervals."]
-        shares = table[table["index"] == "chance_share"].dropna(subset="value")
-        notes += [f"Chance is {percent(row.value)} of the variance of {row.output}." for row in shares.itertuples()]
-        if self.unsolved():
-            notes.append(
-                "Members that were not solved are dropped, with their whole blocks, which may bias the indices."
-            )
-        return " ".join(notes), images
-
-    def lexis_diagrams(self) -> list[Image]:
-        """Return the Lexis diagrams of the first scenario and the last."""
-        if "density" not in self.results:
-            return []
-        cubes_kept = self.spec.output.cube
-        members = _LEXIS_MEMBERS if cubes_kept is True else min(_LEXIS_MEMBERS, cubes_kept or 1)
-        with_cubes = self.results.isel(member=slice(members))
-        images = []
-        for scenario in dict.fromkeys([self.scenarios[0], self.scenarios[-1]]):
-            count = _solved_count(with_cubes, scenario)
-            if count:
-                draw = partial(plots.lexis, with_cubes, scenario, allow_incomplete=True)
-                images.append(plot_image(f"{scenario}: mean of {count:,} members", draw))
-        return images
+    write_page("run.html", partial(RunPage, results, against, cost, by_region), path, overwrite)

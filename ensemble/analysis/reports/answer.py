@@ -1,0 +1,173 @@
+"""The answer with which the report of a run opens, and the decision behind it."""
+
+from functools import cached_property, partial
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ensemble.analysis.decisions.choice import decide
+from ensemble.analysis.decisions.conditions import NO_LIMIT, conditions
+from ensemble.analysis.decisions.information import ALL, value_of_information
+from ensemble.analysis.reports.pages import percent
+from ensemble.analysis.selection import study_of
+from ensemble.analysis.statistics.sensitivity import CHANCE, UNEXPLAINED, sensitivity
+from ensemble.analysis.statistics.uncertainty import contrast, summary
+from ensemble.errors import InputError
+from ensemble.text import rounded
+
+_NOTABLE = 0.05  # the least share of the variance that a sentence names
+_MOST_NAMED = 3
+_MOST_CHOICES = 12  # rows of the table of scenarios
+_DEAR = 0.9  # the quantile of the best scenario's cost past which it has turned out badly
+_CLEARLY = 2  # Monte Carlo errors
+
+
+def _joined(phrases: list[str]) -> str:
+    return " and ".join([", ".join(phrases[:-1]), phrases[-1]] if len(phrases) > 1 else phrases)
+
+
+def _words(metric: str) -> str:
+    return metric.replace("_", " ") if metric.isidentifier() else metric
+
+
+class Answer:
+    """What a run says of one outcome and of the choice among its scenarios, which is by `cost` or else that outcome."""
+
+    def __init__(self, results: xr.Dataset, outcome: str, cost: str | None, against: str) -> None:
+        self.results = results
+        self.outcome = outcome
+        self.cost = cost
+        self.criterion = cost or outcome
+        self.against = against
+        self.sampler = study_of(results).sampler
+
+    @cached_property
+    def ranking(self) -> pd.DataFrame:
+        """The scenarios from the best, or no row if there is no choice. A cost that cannot be had is an error."""
+        try:
+            table = decide(self.results, self.criterion, allow_incomplete=True)
+        except InputError:
+            if self.cost:
+                raise
+            return pd.DataFrame(columns=["scenario"])
+        return table.sort_values("expected", kind="stable")
+
+    @property
+    def best(self) -> str:
+        return self.ranking["scenario"].iloc[0] if len(self.ranking) else self.against
+
+    @property
+    def method(self) -> str | None:
+        """The method of sensitivity: shares wherever they apply, and otherwise the design's."""
+        return "shares" if self.sampler.block == 1 else None
+
+    def indices(self, scenario: str, **what: str | list[str]) -> pd.DataFrame:
+        """Return a scenario's sensitivity indices. Too few members for shares may still give PRCC."""
+        chosen = self.results.sel(scenario=[scenario])
+        of_chosen = partial(sensitivity, chosen, drop_failed=True, allow_incomplete=True, **what)  # type: ignore[arg-type]
+        try:
+            return of_chosen(method=self.method)
+        except InputError:
+            return of_chosen()
+
+    def sentences(self) -> list[str]:
+        return [*self._on_the_outcome(), *self._on_the_choice(), *self._on_what_matters(), *self._on_learning()]
+
+    def _on_the_outcome(self) -> list[str]:
+        scenarios = list(dict.fromkeys([self.against, self.best]))
+        table = summary(self.results.sel(scenario=scenarios), metric=self.outcome, allow_incomplete=True)
+        sentences = []
+        for scenario, rows in table.groupby("scenario", sort=False):
+            value = dict(zip(rows["statistic"], map(rounded, rows["value"]), strict=True))
+            interval = f" (90% interval {value['5%']} to {value['95%']})" if rows["members"].iloc[0] > 1 else ""
+            sentences.append(f"Under “{scenario}”, {_words(self.outcome)} is about {value['median']}{interval}.")
+        return sentences
+
+    def _on_the_choice(self) -> list[str]:
+        if self.ranking.empty:
+            return []
+        best, second = self.ranking.iloc[0], self.ranking.iloc[1]
+        if self.ranking["regret"].max() == 0:
+            return [f"The scenarios do not differ in {_words(self.criterion)}."]
+        sentences = [f"The best scenario is “{self.best}”, with the lowest expected {_words(self.criterion)}."]
+        if self.sampler.uncertain:
+            sentences.append(f"It is the lowest in {percent(best['chance_best'])} of the draws.")
+        if self.sampler.members > 1 and not self._is_clearly_before(second["scenario"]):
+            sentences.append(f"These runs cannot tell it from “{second['scenario']}”.")
+        if not self.cost:
+            sentences.append("That leaves out what the measures cost.")
+        return sentences
+
+    def _is_clearly_before(self, other: str) -> bool:
+        pair = self.results.sel(scenario=[self.best, other])
+        table = contrast(pair, other, metric=self.criterion, allow_incomplete=True)
+        averted = table[(table["measure"] == "averted") & (table["statistic"] == "mean")].iloc[0]
+        return bool(averted["value"] > _CLEARLY * averted["mc_error"])
+
+    def _on_what_matters(self) -> list[str]:
+        try:
+            table = self.indices(self.best, metric=self.criterion)
+        except InputError:
+            return []
+        shares = table[table["index"].isin(["shapley", "S1"]) & ~table["parameter"].isin([UNEXPLAINED, CHANCE])]
+        leading = shares[shares["value"] > _NOTABLE].nlargest(_MOST_NAMED, "value")
+        if leading.empty:
+            return []
+        named = [f"{row.parameter} ({percent(round(row.value, 2))})" for row in leading.itertuples()]  # type: ignore[arg-type]
+        return [f"What matters most for its {_words(self.criterion)}, by share of the variance, is {_joined(named)}."]
+
+    @cached_property
+    def information(self) -> pd.DataFrame | None:
+        """The value of knowing each parameter, from the highest, if there is a cost and the design can give it."""
+        try:
+            table = value_of_information(self.results, self.cost, allow_incomplete=True) if self.cost else None
+        except InputError:
+            return None
+        return None if table is None else table.sort_values("value", ascending=False, kind="stable")
+
+    def _on_learning(self) -> list[str]:
+        if self.information is None:
+            return []
+        values = self.information.set_index("parameter")
+        everything, each = values.loc[ALL, "value"], values.drop(ALL)
+        if everything == 0:
+            return ["Nothing that could be learnt would change the choice."]
+        of_all = f"Knowing every parameter before choosing would save {rounded(everything)} on average"  # type: ignore[arg-type]
+        if not each["low"].iloc[0] > 0:
+            return [f"{of_all}, but no single one would clearly change the choice."]
+        return [f"{of_all}, and knowing {each.index[0]} alone would save {rounded(each['value'].iloc[0])}."]
+
+    def choices(self) -> list[list[str]]:
+        return [
+            [
+                row["scenario"],
+                rounded(row["expected"]),
+                rounded(row["mc_error"]),
+                percent(row["chance_best"]),
+                rounded(row["regret"]),
+            ]
+            for _, row in self.ranking.head(_MOST_CHOICES).iterrows()
+        ]
+
+    def values(self) -> list[list[str]]:
+        rows = [] if self.information is None else self.information.to_numpy()
+        return [[name, rounded(value), f"{rounded(low)} to {rounded(high)}"] for name, value, low, high in rows]
+
+    def when_it_is_dear(self) -> str:
+        """Say under which conditions the best scenario's cost is among its worst tenth."""
+        chosen = self.results.sel(scenario=[self.best])
+        level = summary(chosen, metric=self.criterion, quantiles=[_DEAR], allow_incomplete=True)["value"].iloc[-1]
+        try:
+            box = conditions(chosen, self.criterion, above=level, allow_incomplete=True)
+        except InputError:
+            return ""
+        opening = f"Under “{self.best}”, one draw in ten costs more than {rounded(level)}."
+        if box["parameter"].iloc[0] == NO_LIMIT or np.isnan(box["density"].iloc[0]):
+            return f"{opening} No simple range of the parameters picks those out."
+        limits = [
+            f"{name} is from {rounded(low)} to {rounded(high)}"
+            for name, low, high in box[["parameter", "low", "high"]].to_numpy()
+        ]
+        scores = f"{percent(box['density'].iloc[0])} do, and those are {percent(box['coverage'].iloc[0])} of them all"
+        return f"{opening} Where {_joined(limits)}, {scores}."
