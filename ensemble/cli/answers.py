@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
@@ -12,13 +13,16 @@ from ensemble.cli.fits import print_fit
 from ensemble.cli.options import by_group_option, output_option, overwrite_option, thresholds, weekly_option
 from ensemble.cli.tables import format_option, print_frame
 from ensemble.errors import InputError
-from ensemble.text import figure
+from ensemble.text import as_date, figure
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-_metric = click.option("--metric", multiple=True, metavar="NAME", help="A metric; repeat for more.  [default: all]")
+_metric = click.option(
+    "--metric", multiple=True, metavar="NAME", help="A metric or an expression; repeat for more.  [default: all]"
+)
+_factor = click.option("--factor", multiple=True, metavar="NAME=A,B", help="Parameters that count as one; repeat.")
 _series = click.option("--series", multiple=True, metavar="NAME", help="A series, through time; repeat for more.")
 
 
@@ -55,21 +59,37 @@ def on_store(function: Callable[..., None]) -> click.Command:
     return command
 
 
-def _print(table: "pd.DataFrame", style: str) -> None:
+def _print(table: "pd.DataFrame", style: str, results: "xr.Dataset | None" = None) -> None:
     if "date" in table:
         table = table.assign(date=table["date"].astype(str))
     if style == "table" and "statistic" in table:
-        table = _with_statistics_across(table)
+        table = _with_statistics_across(table, _dated_rows(table, results))
     print_frame(table, style)
 
 
-def _with_statistics_across(table: "pd.DataFrame") -> "pd.DataFrame":
+def _dated_rows(table: "pd.DataFrame", results: "xr.Dataset | None") -> list[str | None]:
+    """Return the date that each row's value is, if it is a day of a study that has dates."""
+    from ensemble.analysis.selection import study_of
+    from ensemble.study.sections import names
+
+    spec = None if results is None else study_of(results).spec
+    if spec is None or spec.time.start is None or "measure" in table or "output" not in table:
+        return [None] * len(table)
+    days = names.day_metrics(spec)
+    rows = zip(table["output"], table["value"], strict=True)
+    return [as_date(value, spec.time.start) if output in days else None for output, value in rows]
+
+
+def _with_statistics_across(table: "pd.DataFrame", dates: list[str | None]) -> "pd.DataFrame":
     """Give each quantity one row, and each statistic a column that shows its Monte Carlo error too."""
     keys = [column for column in table if column not in ("statistic", "value", "mc_error")]
     cells = [
-        figure(value) if math.isnan(error) else f"{figure(value)} ±{figure(error, 2)}"
-        for value, error in zip(table["value"], table["mc_error"], strict=True)
+        (date or figure(value)) + ("" if math.isnan(error) else f" ±{figure(error, 2)}")
+        for value, error, date in zip(table["value"], table["mc_error"], dates, strict=True)
     ]
+    # A scenario that is not swept has no settings, and a pivot would drop its rows.
+    unswept = [key for key in keys if table[key].dtype == float and table[key].isna().any()]
+    table = table.assign(**{key: table[key].map(figure) for key in unswept})
     table = table.assign(cell=cells).fillna({"group": "all", "region": "all"})
     wide = table.pivot_table("cell", index=keys, columns="statistic", aggfunc="first", fill_value="", sort=False)
     return wide.reset_index()
@@ -152,26 +172,79 @@ def summary(
         table = ensemble.contrast(results, against, quantiles=chosen, **options)
     else:
         table = ensemble.summary(results, quantiles=chosen, **options)
-    _print(table, style)
+    _print(table, style, results)
 
 
 @on_store
 @_metric
 @_series
 @click.option(
-    "--method", type=click.Choice(["sobol", "morris", "prcc"]), help="Refuse a design that cannot give these."
+    "--method",
+    type=click.Choice(["shares", "sobol", "morris", "prcc"]),
+    help="Shares of the variance hold for correlated parameters too.  [default: the one that suits the design]",
 )
+@click.option("--against", metavar="SCENARIO", help="Ask what matters for each other scenario's difference from it.")
+@_factor
 @click.option("--drop-failed", is_flag=True, help="Leave out every block of members that has a failed one.")
 @weekly_option
 @format_option
-def sensitivity(results: "xr.Dataset", style: str, **options: Any) -> None:
-    """The sensitivity indices that suit the stored design, with 95% intervals."""
-    _print(ensemble.sensitivity(results, **options), style)
+def sensitivity(results: "xr.Dataset", style: str, factor: tuple[str, ...], **options: Any) -> None:
+    """Which parameter matters: sensitivity indices, with 95% intervals."""
+    _print(ensemble.sensitivity(results, factors=_grouping(factor), **options), style)
+
+
+def _grouping(texts: tuple[str, ...]) -> dict[str, list[str]] | None:
+    if not all("=" in text for text in texts):
+        raise InputError("--factor takes a name and its parameters, like severity=a,b")
+    pairs = (text.split("=", 1) for text in texts)
+    return {name.strip(): [part.strip() for part in parts.split(",")] for name, parts in pairs} or None
+
+
+def _in_each_region(
+    answer: Callable[..., "pd.DataFrame"], results: "xr.Dataset", options: dict[str, Any]
+) -> "pd.DataFrame":
+    """Return an answer for the chosen regions together or, with --by-region, for each."""
+    import pandas as pd
+
+    from ensemble.analysis.selection import scoped
+
+    if not options.pop("by_region"):
+        return answer(results, **options)
+    labels = scoped(results, options.pop("region"), by_region=True)["region"].values
+    tables = {label: answer(results, region=label, **options) for label in labels}
+    return pd.concat(tables, names=["region"]).reset_index(0)
+
+
+@on_store
+@click.option("--cost", required=True, metavar="METRIC", help="A metric or an expression. Lower is better.")
+@click.option("--information", is_flag=True, help="What it would be worth to know each parameter before choosing.")
+@_factor
+@format_option
+def decide(results: "xr.Dataset", information: bool, factor: tuple[str, ...], style: str, **options: Any) -> None:
+    """Which scenario to choose: the expected cost of each, its chance of being the best, and its regret."""
+    if factor and not information:
+        raise InputError("--factor goes with --information")
+    answer = partial(ensemble.value_of_information, factors=_grouping(factor)) if information else ensemble.decide
+    _print(_in_each_region(answer, results, options), style)
+
+
+@on_store
+@click.option("--exceed", metavar="METRIC=LEVEL", help="A metric or an expression, and the level that it passes.")
+@click.option("--below", metavar="METRIC=LEVEL", help="Or a level that it stays under.")
+@format_option
+def conditions(results: "xr.Dataset", exceed: str | None, below: str | None, style: str, **options: Any) -> None:
+    """The ranges of a few parameters within which a metric mostly passes a level."""
+    if (exceed is None) == (below is None):
+        raise InputError("give one of --exceed and --below, like --exceed hospital_peak=5000")
+    ((metric, level),) = thresholds((exceed or below or "",), "--exceed" if exceed else "--below").items()
+    options |= {"metric": metric, "above" if exceed else "below": level}
+    _print(_in_each_region(ensemble.conditions, results, options), style)
 
 
 @on_store
 @output_option
 @click.option("--against", metavar="SCENARIO", help="The reference for contrasts.  [default: the first]")
+@click.option("--cost", metavar="METRIC", help="Add the decision by this metric or expression. Lower is better.")
 @overwrite_option
 def report(results: "xr.Dataset", path: Path, **options: Any) -> None:
     """Write one self-contained HTML page."""
@@ -179,4 +252,4 @@ def report(results: "xr.Dataset", path: Path, **options: Any) -> None:
     click.echo(f"Wrote {path}", err=True)
 
 
-COMMANDS = (summary, sensitivity, report)
+COMMANDS = (summary, sensitivity, decide, conditions, report)

@@ -11,11 +11,13 @@ from ensemble.cli.tables import format_option, print_table
 from ensemble.cli.workers import worker_options, working
 from ensemble.errors import listed
 from ensemble.status import Status
-from ensemble.text import error_text, rounded
+from ensemble.text import as_date, error_text, rounded
 
 if TYPE_CHECKING:
     from ensemble.store.progress import Progress
     from ensemble.store.store import Store
+
+_MOST_SHOWN = 12  # scenarios of a sweep
 
 
 @click.command()
@@ -64,16 +66,29 @@ def _print_metrics(store: "Store", progress: "Progress", style: str) -> None:
     if style == "table":
         shown = names.headline_metrics(study.spec)
     else:
-        shown = [name for name in metrics if name == "infected_peak_day" or not name.endswith("_peak_day")]
+        shown = [
+            name
+            for name in metrics
+            if name in ("infected_peak_day", *study.spec.metrics) or not name.endswith("_peak_day")
+        ]
+    if style == "table" and study.spec.sweep and len(study.scenarios) > _MOST_SHOWN:
+        click.echo(f"For the {len(study.scenarios):,} scenarios, see tsi decide, tsi summary and tsi report.", err=True)
+        return
+    start = study.spec.time.start if style == "table" else None
     rows = []
     for s, scenario in enumerate(study.scenarios):
         with intact():
             solved = store.read("summary", s)[progress.status[s] == Status.SOLVED]
-        if not len(solved):
-            continue
         for metric in shown:
-            quantiles = np.quantile(solved[:, metrics.index(metric)], [0.5, 0.05, 0.95])
-            rows.append([scenario, metric, *quantiles.tolist()])
+            values = solved[:, metrics.index(metric)]
+            if np.isnan(values).all():
+                continue
+            quantiles = np.nanquantile(values, [0.5, 0.05, 0.95]).tolist()
+            if start and metric in names.day_metrics(study.spec):
+                quantiles = [as_date(day, start) for day in quantiles]
+            if lacking := np.isnan(values).sum():
+                click.echo(f"warning: {metric} has no value in {lacking:,} members of {scenario}", err=True)
+            rows.append([scenario, metric, *quantiles])
     print_table(["scenario", "metric", "median", "5%", "95%"], rows, style, rounded)
 
 
