@@ -26,6 +26,7 @@ nav:
   - Work:
       - fitting.md
       - analysis.md
+      - decisions.md
       - hubs.md
       - theory.md
       - store.md

@@ -22,13 +22,23 @@ def blocks(page, language):
 
 BASE, *FEATURES = map(tomllib.loads, blocks("docs/modelling.md", "toml"))
 FEATURES += [
-    tomllib.loads(text) for page in ("immunity", "regions", "noise") for text in blocks(f"docs/{page}.md", "toml")
+    tomllib.loads(text)
+    for page in ("immunity", "regions", "noise", "decisions")
+    for text in blocks(f"docs/{page}.md", "toml")
 ]
 
 
 @pytest.mark.parametrize("sections", FEATURES)
 def test_each_modelling_example_runs_as_an_ensemble_and_changes_the_result(sections, tmp_path):
-    results = ensemble.run(ensemble.Study(**BASE | sections | {"design": {"members": 6}}), tmp_path / "run").load()
+    results = ensemble.run(
+        ensemble.Study(
+            **BASE
+            | sections
+            | {"parameters": BASE["parameters"] | sections.get("parameters", {})}
+            | {"design": {"members": 6}}
+        ),
+        tmp_path / "run",
+    ).load()
     plain = ensemble.run(ensemble.Study(**BASE | {"design": {"members": 6}}), tmp_path / "plain")
     assert not results["status"].any() and not results["summary"].equals(plain["summary"])
     assert np.allclose(results["density"].sum("tau"), results["infected"], rtol=1e-4, atol=1e-3)
