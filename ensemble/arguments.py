@@ -38,8 +38,11 @@ def _conforms(value: Any, hint: Any) -> bool:
     if outer is Sequence:
         return _is_like_a_list(value) and (inner[0] is Any or all(_conforms(element, inner[0]) for element in value))
     if outer is Mapping:
-        return hasattr(value, "items") and all(
-            _conforms(key, inner[0]) and _conforms(entry, inner[1]) for key, entry in value.items()
+        is_table = getattr(value, "ndim", 1) > 1 and inner[1] is not Any  # whose items are its columns
+        return (
+            hasattr(value, "items")
+            and not is_table
+            and all(_conforms(key, inner[0]) and _conforms(entry, inner[1]) for key, entry in value.items())
         )
     return hint is Any or isinstance(value, _SCALARS.get(outer, outer))
 
