@@ -139,8 +139,9 @@ def conditions(
 
     Examples
     --------
-    >>> level = float(results["summary"].sel(scenario="baseline", metric="infected_peak").median())
-    >>> table = ensemble.conditions(results.sel(scenario="baseline"), "infected_peak", above=level)
+    >>> runs = ensemble.run(study.update({"design.members": 256, "output.cube": False})).sel(scenario="baseline")
+    >>> level = float(runs["summary"].sel(metric="infected_peak").median())
+    >>> table = ensemble.conditions(runs, "infected_peak", above=level)
     >>> "r0" in table["parameter"].tolist()
     True
     """

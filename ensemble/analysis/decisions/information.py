@@ -79,7 +79,8 @@ def value_of_information(
 
     Examples
     --------
-    >>> table = ensemble.value_of_information(results, "deaths_total")
+    >>> runs = ensemble.run(study.update({"design.members": 64, "output.cube": False}))
+    >>> table = ensemble.value_of_information(runs, "deaths_total")
     >>> table.set_index("parameter").loc["(all)", "value"].item()  # a lockdown is best whatever they are
     0.0
     """
