@@ -204,7 +204,7 @@ class Parameters:
         sd = self.with_region_axis(evaluate(prior.sd or 0.0, values))
         if strict and np.any(sd < 0):
             raise InputError("sd must be 0 or more")
-        return np.cumsum(np.where(sd >= 0, sd, np.nan)[..., None] * chance, axis=-1)
+        return prior.walked(np.where(sd >= 0, sd, np.nan)[..., None] * chance)
 
     def element_labels(self, name: str) -> dict[str, tuple[int, ...]]:
         """Return the label of each number that a prior draws, like `drift[north][3]`, with its index in a member."""
@@ -227,7 +227,8 @@ class Parameters:
         for index, column in given.items():
             if self.priors[name].is_walk:  # the later knots walk on from the given one
                 *region, knot = index
-                values[:, *region, knot + 1 :] += (column - values[:, *index])[:, None]
+                kept = self.priors[name].persistence ** np.arange(1, values.shape[-1] - knot)
+                values[:, *region, knot + 1 :] += (column - values[:, *index])[:, None] * kept
             values[:, *index] = column
         return values
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -43,6 +44,7 @@ class Prior(Section):
     every: Positive | None = None
     start: CertainDay | None = None
     end: CertainDay | None = None
+    revert: Positive | None = None
     each: Literal["region"] | None = None
 
     @model_validator(mode="after")
@@ -52,7 +54,7 @@ class Prior(Section):
         if "mean" in form:
             optional |= {"low", "high"}  # which truncate it
         elif self.is_walk:
-            optional |= {"start", "end"}
+            optional |= {"start", "end", "revert"}
         check_form(self.dist, set(self.given(*type(self).model_fields)) - optional, [form])
         return self
 
@@ -68,6 +70,20 @@ class Prior(Section):
     @property
     def is_walk(self) -> bool:
         return self.dist == "walk"
+
+    @property
+    def persistence(self) -> float:
+        """The share of a walk's knot that the next one keeps."""
+        return math.exp(-self.every / self.revert) if self.every and self.revert else 1.0
+
+    def walked(self, steps: Array) -> Array:
+        """Return a walk's knots from its steps, which lie along the last axis."""
+        if self.revert is None:
+            return np.cumsum(steps, axis=-1)
+        knots = np.moveaxis(steps, -1, 0).copy()
+        for before, knot in pairwise(knots):
+            knot += self.persistence * before
+        return np.ascontiguousarray(np.moveaxis(knots, 0, -1))
 
     def knots(self, days: float) -> int:
         """Return the number of knots that a walk needs in a study of so many days."""
