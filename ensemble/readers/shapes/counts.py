@@ -25,6 +25,7 @@ class Datum:
     group: str | None = None
     region: str | None = None
     period: float | None = None  # the days that it covers, if not the observation's
+    release: float | None = None  # the day on which it was published, in a history of releases
 
     @property
     def is_known(self) -> bool:

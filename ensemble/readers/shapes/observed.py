@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from ensemble.errors import InputError, listed
 from ensemble.readers.notation import numbers
 from ensemble.readers.notation.weeks import WEEK
-from ensemble.readers.shapes import counts, suggestions, times
+from ensemble.readers.shapes import counts, releases, suggestions, times
 from ensemble.readers.shapes.count_columns import CountColumns, find_columns
 from ensemble.readers.shapes.counts import HIDDEN, Datum
 from ensemble.readers.tables.cell_types import is_total, type_of
@@ -38,6 +38,7 @@ class Observed:
     data: list[Datum]  # only those that are known
     are_dated: bool
     period: float | None  # the study's, or that which the file's weeks imply
+    revisions: list[Datum] | None = None  # every release's changes, if there are releases. `data` are the latest.
 
 
 def _leave_out_totals(table: Table, source: ObservedSource, columns: CountColumns) -> None:
@@ -54,7 +55,7 @@ def _leave_out_totals(table: Table, source: ObservedSource, columns: CountColumn
             table.rows = [row for row in table.rows if row.cells[column] not in totals]
             table.notes.append(f"rows whose {table.name(column)} is {listed(sorted(totals))} skipped, as totals")
         elif source.sum and len(spellings) > 1 and _could_be_releases(table, columns, column):
-            table.warn(f"sum: also adds up the dates in column {table.name(column)}; if they are releases, pick one")
+            table.warn(f"sum: also adds up the dates in column {table.name(column)}; if they are releases, give as_of")
 
 
 def _could_be_releases(table: Table, columns: CountColumns, column: int) -> bool:
@@ -137,9 +138,8 @@ def _with_absent_as_zero(
         return data  # they are weekly, which the study has yet to say
     unknown: set[float] = set()
     if columns.time:
-        if not any(
-            table.column_type(column) == "date" for column in table.filtered
-        ):  # a release ends where its rows do
+        is_one_release = source.as_of is not None or "date" in map(table.column_type, table.filtered)
+        if not is_one_release:  # which ends where its rows do
             days += _days_of(table, table.all_rows, columns, source, timing)
         excluded = [row for column, row in table.excluded if column in columns.used and column not in columns.labels]
         unknown = set(_days_of(table, excluded, columns, source, timing))
@@ -249,14 +249,72 @@ def _note_gaps(table: Table, columns: CountColumns, timing: Timing, data: list[D
     table.notes.append(note)
 
 
+@dataclass(frozen=True)
+class _Reshaping:
+    """The steps from a table's rows, as data, to the counts that the model is compared with."""
+
+    source: ObservedSource
+    columns: CountColumns
+    timing: Timing
+    when: times.Times
+    band_of: Callable[[str], str]
+
+    def counts_from(self, table: Table, data: list[Datum], is_latest: bool = True) -> list[Datum]:
+        """Return the counts that are known. Only the latest release is described, and searched for missing options."""
+        source, columns, timing, when = self.source, self.columns, self.timing, self.when
+        if source.sum or source.count:
+            if not source.merge:
+                data = [datum if datum.group is None else self._in_band(datum) for datum in data]
+            data = counts.summed(data)
+        data = _without_repeats(table, columns, data)
+        if timing.of_events and is_latest:
+            table.warnings += _suggested_options(table, source, columns, timing, when, data)
+        if source.absent == 0 or (source.count and source.absent is None):
+            data = _with_absent_as_zero(table, source, columns, timing, data)
+        if is_latest:
+            _note_gaps(table, columns, timing, data)
+        data = counts.merged(data, source.merge)
+        if when.lengths and not timing.of_events and source.dated == "start":
+            data = [replace(datum, x=datum.x + 1 - (datum.period or 1), period=None) for datum in data]
+        by_start = source.dated == "start" and not when.lengths
+        data = as_events(data, timing, when.are_dates, bool(source.cumulative), by_start)
+        last_day = timing.last_day
+        if when.are_dates and timing.of_events:
+            last_day -= 1  # the events of the last date would come after the study's end
+        return [datum for datum in _without_negatives(table, source, data, last_day) if datum.is_known]
+
+    def _in_band(self, datum: Datum) -> Datum:
+        return replace(datum, group=self.band_of(str(datum.group)))
+
+
+def _keep_changes(
+    table: Table, source: ObservedSource, columns: CountColumns, timing: Timing
+) -> tuple[list[releases.Change], list[float]]:
+    """Cut a table of releases down to the rows that say something new. Return those, and each release's day."""
+    assert source.as_of is not None
+    column = table.find(source.as_of)
+    if column in columns.used:
+        raise InputError(f"as_of: column {table.name(column)} has another use; name the column that dates the releases")
+    releases.refuse_undated(table, column)
+    released = times.days_in(table, column, timing.origin, source.day_first)
+    changes = releases.changes_in(table, columns, column, released)
+    table.rows = [change.row for change in changes]
+    days = sorted(set(released.days))
+    table.notes.append(f"{len(days):,} releases in column {table.name(column)}")
+    return changes, days
+
+
 def read_observed(
     table: Table, source: ObservedSource, timing: Timing, band_of: Callable[[str], str] = str
 ) -> Observed:
     """Read counts. `band_of` gives the band into which a group's label is added, where rows are added up."""
     columns = find_columns(table, source)
+    if source.as_of is not None:
+        table.filtered.add(table.find(source.as_of))
     _leave_out_totals(table, source, columns)
     if source.count:
         _leave_out_undated_events(table, columns)
+    changes, release_days = ([], []) if source.as_of is None else _keep_changes(table, source, columns, timing)
     if columns.time:
         when = times.times_in(table, columns.time, source, timing.origin)
     else:
@@ -266,24 +324,13 @@ def read_observed(
     data = list(_rows_as_data(table, columns, when))
     if not any(datum.is_known for datum in data):
         raise InputError(f"column {table.names(columns.counts)} is empty")
-    if source.sum or source.count:
-        if not source.merge:
-            data = [datum if datum.group is None else replace(datum, group=band_of(datum.group)) for datum in data]
-        data = counts.summed(data)
-    data = _without_repeats(table, columns, data)
-    if timing.of_events:
-        table.warnings += _suggested_options(table, source, columns, timing, when, data)
-    if source.absent == 0 or (source.count and source.absent is None):
-        data = _with_absent_as_zero(table, source, columns, timing, data)
-    _note_gaps(table, columns, timing, data)
     table.heading = table.header[columns.counts[0]] if table.header and columns.counts else ""
-    data = counts.merged(data, source.merge)
-    if when.lengths and not timing.of_events and source.dated == "start":
-        data = [replace(datum, x=datum.x + 1 - (datum.period or 1), period=None) for datum in data]
-    by_start = source.dated == "start" and not when.lengths
-    data = as_events(data, timing, when.are_dates, bool(source.cumulative), by_start)
-    last_day = timing.last_day
-    if when.are_dates and timing.of_events:
-        last_day -= 1  # the events of the last date would come after the study's end
-    data = _without_negatives(table, source, data, last_day)
-    return Observed([datum for datum in data if datum.is_known], when.are_dates, timing.period)
+
+    reshaping = _Reshaping(source, columns, timing, when, band_of)
+    if not changes:
+        return Observed(reshaping.counts_from(table, data), when.are_dates, timing.period)
+    states = []
+    for day, rows in releases.states_after(changes, data, release_days):
+        is_latest = day == release_days[-1]
+        states.append((day, reshaping.counts_from(table if is_latest else table.copy(source), rows, is_latest)))
+    return Observed(states[-1][1], when.are_dates, timing.period, releases.revisions_between(states))

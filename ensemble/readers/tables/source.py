@@ -138,10 +138,18 @@ class ObservedSource(GroupCurveSource):
     trials: Column | dict[str, Column] | None = None
     region: Column | None = None
     merge: dict[str, list[str]] = {}  # bands of the study, each from some of the file's
+    as_of: Column | None = None
+
+    @model_validator(mode="after")
+    def _releases_have_counts(self) -> Self:
+        if self.as_of is not None and (self.count or (self.start is not None and self.x is None)):
+            other = "count = true" if self.count else "`start` without `x`"
+            raise KeyProblem("as_of", f"does not go with {other}, where a revised row looks like a new one; remove it")
+        return self
 
     def value_columns(self) -> list[Column | None]:
         trials = self.trials.values() if isinstance(self.trials, dict) else [self.trials]
         return [*super().value_columns(), *trials]
 
     def label_columns(self) -> list[Column | None]:
-        return [*super().label_columns(), self.region]
+        return [*super().label_columns(), self.region, self.as_of]
