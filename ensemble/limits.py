@@ -17,6 +17,7 @@ FITTED = 100_000  # numbers in one fit
 FITTED_TOGETHER = 250  # numbers that one region's counts depend on
 NAMES = 200  # of each of parameters, stages, outcomes, interventions and scenarios
 SWEPT = 10_000  # scenarios in all, with a sweep
+BACKTEST_DATES = 2_000
 MEMBERS = 20_000_000
 DAYS = 36_525
 STEPS = 200_000

@@ -37,6 +37,10 @@ class Section(BaseModel):
             if key not in known:
                 raise KeyProblem(str(key), unknown("key", key, known))
 
+    def as_written(self) -> dict[str, Any]:
+        """Return the values by the keys of a study file."""
+        return {field.alias or name: getattr(self, name) for name, field in type(self).model_fields.items()}
+
     def given(self, *keys: str) -> list[str]:
         """Return those of some keys that have a value."""
         return [key for key in keys if getattr(self, key) is not None]

@@ -26,7 +26,7 @@ _SAVE_SHARE = 0.05  # the most of the time that saving may take
 def _essence(study: Definition) -> dict[str, Any]:
     """Return the sections that decide a fit."""
     sections = json.loads(study.json)
-    for key in ("title", "design", "output", "noise", "metrics", "sweep"):
+    for key in ("title", "design", "output", "noise", "metrics", "sweep", "backtest"):
         sections.pop(key, None)
     return sections | {"fit": settings_of(study.spec).model_dump(exclude={"budget"})}
 

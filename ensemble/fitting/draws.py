@@ -21,7 +21,7 @@ from ensemble.study.sections.spec import Spec
 
 _MODEL = ("population", "contacts", "disease", "stages", "initial", "immunity", "mobility", "by_region")
 # The attributes of a prior that decide what its draws mean, each with the key that sets it.
-_PRIOR_SHAPE = {"is_walk": "dist", "each": "each", "every": "every", "start": "start"}
+_PRIOR_SHAPE = {"is_walk": "dist", "each": "each", "every": "every", "start": "start", "revert": "revert"}
 
 
 def _check(study: Definition, fitted: Definition, names: list[str]) -> None:
@@ -99,7 +99,7 @@ def _as_fitted(spec: Spec, days: float) -> dict[str, Any]:
     observations = {}
     lengthened = replace(spec, time=spec.time.model_copy(update={"days": days}))
     for name, rows in rows_of(lengthened, held_out=False).items():
-        observation = plain(spec.observations[name])
+        observation = plain(spec.observations[name].with_data(spec.observations[name].data))
         columns = [compress(column, rows) for column in observation["data"].values() if isinstance(column, list)]
         observations[name] = observation | {
             "data": [observation["data"].get("dated"), *sorted(zip(*columns, strict=True))]

@@ -5,6 +5,7 @@ from typing import Any
 
 from ensemble.study.draws.designs import Sampler
 from ensemble.study.sections.reading import plain
+from ensemble.study.sections.releases import day_of_knowledge
 from ensemble.study.sections.spec import Spec
 
 Sections = dict[str, Any]
@@ -18,6 +19,8 @@ class RegionSplitter:
         self._sections = {key: value for key, value in sections.items() if key not in ("mobility", "design", "metrics")}
         tabled = {name: float(sampler.medians[name].flat[0]) for name in sampler.columns if name in sampler.medians}
         self._sections["parameters"] = sections["parameters"] | tabled
+        if (as_of := day_of_knowledge(spec.observations, spec.fit)) is not None:  # a region's data may end earlier
+            self._sections["fit"] = sections.get("fit", {}) | {"as_of": as_of}
         self._measures = {name: plain(measure) for name, measure in spec.measures.items()}
         self._acting = {name: set(measure.regions or spec.regions) for name, measure in spec.measures.items()}
         self._observed = {
@@ -25,7 +28,7 @@ class RegionSplitter:
         }
         self._rows: dict[tuple[str, str], list[int]] = defaultdict(list)
         for name, observation in spec.observations.items():
-            for row, label in enumerate((observation.data and observation.data.region) or ()):
+            for row, label in enumerate((observation.published and observation.published.region) or ()):
                 self._rows[name, label].append(row)
 
     def _measure(self, name: str, label: str) -> Sections:

@@ -1,5 +1,6 @@
 """A study's sections as TOML that a person can read."""
 
+import math
 from typing import Any
 
 import tomli_w
@@ -10,6 +11,7 @@ _MATRIX_WIDTH = 90  # characters, beyond which a matrix gets a line for each row
 
 
 def _scalar(value: Any) -> str:
+    value = math.nan if value is None else value  # a count that was withdrawn
     is_whole = isinstance(value, float) and value.is_integer() and abs(value) < _LARGEST_WHOLE
     return tomli_w.dumps({"x": int(value) if is_whole else value}).removeprefix("x = ").rstrip("\n")
 

@@ -120,6 +120,8 @@ class Target:
         self.rows = rows_of(study.spec, None if with_held_out else False)
         if not self.rows:
             cure = "make fit.until later" if rows_of(study.spec, None) else "give an [observations.NAME] its `data`"
+            if any(seen.published and not seen.data for seen in study.spec.observations.values()):
+                cure = "make fit.as_of later"
             raise study.error(f"there are no data to fit; {cure}")
         if study.sampler.columns:
             raise study.error("design: a table of draws cannot be fitted; give priors, and remove the section")
@@ -139,8 +141,10 @@ class Target:
         spec = self.spec
         sections: list[object] = [spec.population, spec.contacts, spec.disease, spec.stages, spec.outcomes]
         sections += [spec.initial, spec.interventions, spec.immunity, spec.mobility and spec.mobility.scale]
-        without = {"data": None, "dispersion": None, "sd": None}
-        sections += [observation.model_copy(update=without) for observation in spec.observations.values()]
+        without = {"dispersion": None, "sd": None}
+        sections += [
+            observation.with_data(None).model_copy(update=without) for observation in spec.observations.values()
+        ]
         return set(names_in(plain(sections))) | {f"{name}_weekday" for name in spec.observations}
 
     def _priors_behind(self, used: set[str]) -> set[str]:

@@ -14,6 +14,7 @@ from ensemble.readers.shapes.series import DelaySource, PeriodSource
 from ensemble.readers.shapes.travellers import TravellerSource
 from ensemble.readers.tables.source import CurveSource, GroupCurveSource, ObservedSource
 from ensemble.section import Section
+from ensemble.study.sections.backtest import DateRange
 from ensemble.study.sections.design import Design
 from ensemble.study.sections.metrics import Metric
 from ensemble.study.sections.observations import Data
@@ -105,6 +106,7 @@ def _definitions() -> dict[str, Schema]:
     curve = _ref("curve")
     texts = _list_of({"type": "string"})
     curves = _either(_list_of(curve), _table_of(curve) | {"not": {"required": ["file"]}}, _file(GroupCurveSource))
+    inline_data = _table(Data, x=_list_of(plain), as_of=_list_of(plain))
     return {
         "number": _either(plain, regional, _file(GroupSource), description="A number, or an expression of parameters."),
         "day": _either(number, description="A day or a date, or an expression."),
@@ -119,7 +121,8 @@ def _definitions() -> dict[str, Schema]:
         "periods": _either(_list_of(pair), {"type": "string"}, _file(PeriodSource), regional),
         "period": _either({"type": "number", "exclusiveMinimum": 0}, {"enum": ["since_last"]}),
         "weekday": _either({"type": "boolean"}, _list_of(number)),
-        "data": _either({"type": "string"}, _file(ObservedSource), _table(Data, x=_list_of(plain))),
+        "data": _either({"type": "string"}, _file(ObservedSource), inline_data),
+        "dates": _either(_list_of(_ref("day")), _table(DateRange)),
         "travellers": _either({"type": "string"}, _file(TravellerSource), matrix),
         "delay": _either(
             _table(Distribution), _table(Hazard), {"type": "string"}, points, _file(DelaySource),

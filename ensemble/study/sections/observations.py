@@ -1,15 +1,17 @@
 """The `[observations]` and `[fit]` sections: how a series is observed, and how the model is fitted to it."""
 
+import math
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, StrictBool, StrictInt, StrictStr, model_validator
+from pydantic import Field, PrivateAttr, StrictBool, StrictInt, StrictStr, model_validator
 
 from ensemble.errors import InputError, KeyProblem, brief
 from ensemble.section import Count, Finite, Names, Positive, Section
 from ensemble.study.values.context import Reading
-from ensemble.study.values.fields import DAYS_IN_WEEK, CertainDay, Number, Reads, TimeCurve, number
+from ensemble.study.values.fields import DAYS_IN_WEEK, AgeCurve, CertainDay, Number, Reads, TimeCurve, number
 
 SINCE_LAST = "since_last"
 _LONGEST_PERIOD = 1e9  # days; the bound is there to refuse infinity and overflow
@@ -30,6 +32,31 @@ class Data(Section):
     def times(self, of_events: bool) -> np.ndarray:
         """Return the time at which each count ends. A count of events that is dated D includes all of day D."""
         return np.array(self.x) + (self.dated and of_events)
+
+    def keys(self) -> list[tuple[float, str | None, str | None]]:
+        """Return each row's time, group and region, which tell it from the others."""
+        absent = [None] * len(self.x)
+        return list(zip(self.x, self.group or absent, self.region or absent, strict=True))
+
+    def selected(self, rows: Iterable[int]) -> "Data | None":
+        """Return some rows, or None if there are none."""
+        rows = list(rows)
+        columns = {key: getattr(self, key) for key in self.given("x", "y", "trials", "group", "region", "periods")}
+        chosen: dict[str, Any] = {key: [column[row] for row in rows] for key, column in columns.items()}
+        return Data.model_construct(dated=self.dated, **chosen) if rows else None
+
+
+class Releases(Data):
+    """Every version of an observation's counts, in the order of their releases. A count that was withdrawn is None."""
+
+    y: list[Finite | None]  # type: ignore[assignment]
+    as_of: list[Finite]
+
+    def known_on(self, day: float) -> Data | None:
+        """Return each row's latest value that was released by a day."""
+        latest = {key: row for row, key in enumerate(self.keys()) if self.as_of[row] <= day}
+        rows = sorted((row for row in latest.values() if self.y[row] is not None), key=self.x.__getitem__)
+        return self.selected(rows)
 
 
 def read_period(raw: Any, _: Reading) -> float | None:
@@ -62,7 +89,11 @@ class Observation(Section):
     dispersion: Number | None = None
     sd: Number | None = None
     trials: Number | None = None
-    data: Annotated[Data | None, Reads("data", lambda raw, _: raw)] = None
+    data: Annotated[Data | None, Reads("data", lambda raw, _: raw)] = None  # as they were known on `as_of`
+    complete: AgeCurve | None = None
+
+    _published: Data | None = PrivateAttr(None)  # all that the study was given, with every release if it has any
+    _as_of: float | None = PrivateAttr(None)
 
     @model_validator(mode="after")
     def _check_noise(self) -> Self:
@@ -75,15 +106,52 @@ class Observation(Section):
             raise KeyProblem(needed, f"is missing; {self.noise} noise needs it")
         return self
 
+    def as_written(self) -> dict[str, Any]:
+        return super().as_written() | {"data": self.published}
+
+    @property
+    def published(self) -> Data | None:
+        return self._published or self.data
+
+    @property
+    def releases(self) -> Releases | None:
+        return self._published if isinstance(self._published, Releases) else None
+
+    def with_data(self, published: Data | None) -> "Observation":
+        """Return the observation with other data. Of releases, it uses the latest."""
+        data = published.known_on(math.inf) if isinstance(published, Releases) else published
+        return self._copy(data, published, self._as_of)
+
+    def known_on(self, day: float) -> "Observation":
+        """Return the observation with the data that were known on a day. Without releases, they are those up to it."""
+        data = published = self.published
+        if isinstance(published, Releases):
+            data = published.known_on(day)
+        elif published and max(published.x) > day:
+            data = published.selected(row for row, x in enumerate(published.x) if x <= day)
+        return self._copy(data, published, day)
+
+    def _copy(self, data: Data | None, published: Data | None, as_of: float | None) -> "Observation":
+        copy = self.model_copy(update={"data": data})
+        copy._published, copy._as_of = published, as_of  # noqa: SLF001
+        vars(copy).pop("bands", None)  # which was cached for the old data
+        return copy
+
+    def delays(self) -> np.ndarray:
+        """Return the days from each row of the data to the day on which they are known."""
+        assert self.data and self._as_of is not None
+        return np.maximum(self._as_of - np.array(self.data.x), 0)
+
     @cached_property
     def bands(self) -> list[str]:
         """The labels by which the counts are split, if they are."""
-        return list(dict.fromkeys((self.data.group if self.data else self.split) or ()))
+        data = self.data or self.published
+        return list(dict.fromkeys((data.group if data else self.split) or ()))
 
     @property
     def is_summed(self) -> bool:
         """Whether the counts are summed over regions, in a study that has them."""
-        return bool(self.together) if self.data is None else self.data.region is None
+        return bool(self.together) if self.published is None else self.published.region is None
 
     def periods(self, of_events: bool) -> np.ndarray:
         """Return the days that each row of the data covers. A count of people covers none."""
@@ -104,3 +172,9 @@ class Fit(Section):
     seed: Annotated[StrictInt, Field(ge=0)] = 0
     until: CertainDay | None = None
     budget: Count | None = None
+    as_of: CertainDay | None = None
+    method: Literal["exact", "approximate"] | None = None
+
+    @property
+    def is_approximate(self) -> bool:
+        return self.method == "approximate"

@@ -2,8 +2,10 @@
 
 import datetime
 from collections import defaultdict
-from collections.abc import Iterator
-from itertools import combinations
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from itertools import combinations, groupby
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -12,10 +14,12 @@ from ensemble.errors import InputError, KeyProblem, listed, unknown
 from ensemble.readers.notation.ages import parse_band
 from ensemble.readers.shapes.counts import Datum, by_series
 from ensemble.readers.shapes.observed import Observed, Timing, as_events, read_observed
+from ensemble.readers.shapes.releases import revisions_between
 from ensemble.readers.tables.source import ObservedSource
-from ensemble.study.sections.observations import SINCE_LAST, Data, Observation, read_period
+from ensemble.study.sections.observations import SINCE_LAST, Data, Fit, Observation, Releases, read_period
+from ensemble.study.sections.releases import as_text, day_of_knowledge
 from ensemble.study.values.context import Reading, as_date, as_file, at, section
-from ensemble.study.values.fields import DAYS_IN_WEEK, SPARSE_DAYS, day, number
+from ensemble.study.values.fields import DAYS_IN_WEEK, SPARSE_DAYS, certain_day, day, number
 from ensemble.study.values.regional import unknown_regions
 
 _FEW_GAPS = 2  # so few gaps between rows show no pattern, unless they are weeks
@@ -30,14 +34,16 @@ def _inline_datum(row: dict[str, Any], place: str, reading: Reading) -> Datum:
     trials = float(numbers["trials"]) if "trials" in row else None
     group = str(row["group"]) if "group" in row else None
     region = str(row["region"]) if "region" in row else None
-    return Datum(place, time, float(numbers["y"]), trials, group, region, read_period(row.get("periods"), reading))
+    count = float(numbers["y"]) if "y" in numbers else None
+    release = certain_day(row["as_of"], reading) if "as_of" in row else None
+    return Datum(place, time, count, trials, group, region, read_period(row.get("periods"), reading), release)
 
 
 def _inline(raw: Any, reading: Reading) -> tuple[list[Datum], bool]:
-    """Read data that are written as columns in the study. Return the rows with a value, and whether they are dated."""
+    """Read data that are written as columns in the study. Return their rows, and whether they are dated."""
     if not isinstance(raw, dict):
         raise InputError("must be a file, or columns like { x = [...], y = [...] }")
-    Data.check_keys(raw, "file")
+    Releases.check_keys(raw, "file")
     columns = {key: column for key, column in raw.items() if key != "dated"}
     lengths = {len(column) if isinstance(column, list) else 0 for column in columns.values()}
     if not {"x", "y"} <= set(raw) or len(lengths) > 1 or 0 in lengths:
@@ -47,15 +53,34 @@ def _inline(raw: Any, reading: Reading) -> tuple[list[Datum], bool]:
     for i, cells in enumerate(zip(*columns.values(), strict=True)):
         row = dict(zip(columns, cells, strict=True))
         if row["y"] is None or row["y"] != row["y"]:  # missing, or NaN
-            continue
+            if "as_of" not in row:
+                continue
+            del row["y"]  # its release withdraws it
         with at("x", i):
             datum = _inline_datum(row, f"item {i + 1}", reading)
-            key = (datum.x, datum.group, datum.region)
+            key = (datum.x, datum.group, datum.region, datum.release)
             if key in seen:
                 raise InputError("repeats an earlier time; keep one of them")
         seen.add(key)
         data.append(datum)
     return data, raw.get("dated") is True or bool(as_date(raw["x"][0]))
+
+
+def _inline_observed(data: list[Datum], are_dated: bool, timing: Timing) -> Observed:
+    """Return the counts of rows that are written in the study, which may be of several releases."""
+
+    def counts_among(rows: Iterable[Datum]) -> list[Datum]:
+        known = [datum for datum in rows if datum.is_known]
+        return as_events(known, timing, are_dated) if timing.since_last else known
+
+    if not data or data[0].release is None:
+        return Observed(counts_among(data), are_dated, timing.period)
+    states = []
+    latest = {}
+    for release, rows in groupby(sorted(data, key=attrgetter("release")), attrgetter("release")):
+        latest.update({(datum.x, datum.group, datum.region): datum for datum in rows})
+        states.append((release, counts_among(latest.values())))
+    return Observed(states[-1][1], are_dated, timing.period, revisions_between(states))
 
 
 def _check_values(observation: Observation, data: list[Datum]) -> None:
@@ -207,9 +232,7 @@ def read_observation(raw: Any, reading: Reading, name: str, flows: set[str]) -> 
         if options := as_file(raw["data"]):
             return _with_file(observation, section(ObservedSource, options, reading), timing, reading)
         data, are_dated = _inline(raw["data"], reading)
-        if since_last:
-            data = as_events(data, timing, are_dated)
-        observed = Observed(data, are_dated, observation.period)
+        observed = _inline_observed(data, are_dated, timing)
         observation, warnings = _with_data(observation, observed, timing, reading)
         reading.warnings += [f"observations.{name}.data: {warning}" for warning in warnings]
         return observation
@@ -227,15 +250,37 @@ def _with_data(
     if not data:
         return observation.model_copy(update={"data": None}), warnings
     data = sorted(data, key=lambda datum: datum.x)
-    keys = [key for key in ("x", "y", "trials", "group", "region") if getattr(data[0], key) is not None]
-    columns = {key: [getattr(datum, key) for datum in data] for key in keys}
+    columns = _columns_of(data, observed, timing)
     if timing.of_events:
-        periods = [datum.period or observed.period or 1.0 for datum in data]
-        if set(periods) != {observed.period or 1.0}:
-            columns["periods"] = periods
         is_irregular = timing.since_last or ("periods" in columns and not are_totals)
         warnings += _spacing_warnings(observation, data, is_irregular)
-    return observation.model_copy(update={"data": Data(**columns, dated=observed.are_dated)}), warnings
+    if observed.revisions is None:
+        return observation.with_data(Data(**columns)), warnings
+    revisions, _ = _of_known_regions(observation, observed.revisions, reading)
+    _check_values(observation, revisions)
+    _check_bands(observation, sorted({datum.group for datum in revisions if datum.group is not None}), reading)
+    revisions = _with_every_release(revisions, observed.revisions)
+    releases = Releases(**_columns_of(revisions, observed, timing), as_of=[datum.release for datum in revisions])  # type: ignore[misc]
+    return observation.with_data(releases), warnings
+
+
+def _with_every_release(kept: list[Datum], revisions: list[Datum]) -> list[Datum]:
+    """Return some revisions in order. A release that has none among them repeats the one before."""
+    by_release = {release: list(rows) for release, rows in groupby(kept, attrgetter("release"))}
+    ordered: list[Datum] = []
+    for release in dict.fromkeys(datum.release for datum in revisions):
+        rows = sorted(by_release.get(release, []), key=lambda datum: datum.x)
+        ordered += rows or [replace(datum, release=release) for datum in ordered[-1:]]
+    return ordered
+
+
+def _columns_of(data: list[Datum], observed: Observed, timing: Timing) -> dict[str, Any]:
+    keys = ["x", "y", *(key for key in ("trials", "group", "region") if getattr(data[0], key) is not None)]
+    columns: dict[str, Any] = {key: [getattr(datum, key) for datum in data] for key in keys}
+    periods = [datum.period or observed.period or 1.0 for datum in data]
+    if timing.of_events and set(periods) != {observed.period or 1.0}:
+        columns["periods"] = periods
+    return columns | {"dated": observed.are_dated}
 
 
 def _with_file(observation: Observation, source: ObservedSource, timing: Timing, reading: Reading) -> Observation:
@@ -254,3 +299,19 @@ def _with_file(observation: Observation, source: ObservedSource, timing: Timing,
                 raise InputError(f"covers {span}, which are not in the study; check time.start and time.days")
             table.notes.append(_describe_span(observation, timing.of_events, reading))
         return observation
+
+
+def as_known(observations: dict[str, Observation], fit: Fit | None, reading: Reading) -> dict[str, Observation]:
+    """Return the observations with the data that were known on the day of `fit.as_of`, or on its default."""
+    as_of = day_of_knowledge(observations, fit)
+    if as_of is None:
+        return observations
+    known = {name: observation.known_on(as_of) for name, observation in observations.items()}
+    when = as_text(as_of, reading.start)
+    if fit and fit.as_of is not None:
+        return known
+    for name, observation in observations.items():
+        if observation.data and not observation.releases and max(observation.data.x) > as_of:
+            cause = f"its rows after the latest release of the other data, on {when}, are left out"
+            reading.warnings.append(f"observations.{name}.data: {cause}; give a later fit.as_of to use them")
+    return known

@@ -14,13 +14,14 @@ from ensemble.errors import InputError, KeyProblem, brief, unknown
 from ensemble.readers.shapes.draws import DrawSource, read_draws
 from ensemble.section import Section
 from ensemble.study.sections import names
+from ensemble.study.sections.backtest import Backtest
 from ensemble.study.sections.design import Design, Noise, Scenario
 from ensemble.study.sections.disease import Disease, Immunity, Initial, Outcome, Stage
 from ensemble.study.sections.interventions import Intervention
 from ensemble.study.sections.metrics import read_metric
 from ensemble.study.sections.mobility import Mobility
 from ensemble.study.sections.observations import Fit
-from ensemble.study.sections.observed_data import read_observation
+from ensemble.study.sections.observed_data import as_known, read_observation
 from ensemble.study.sections.population import read_layer, read_population
 from ensemble.study.sections.settings import Output, Solver, Time
 from ensemble.study.sections.spec import Spec
@@ -34,7 +35,7 @@ from ensemble.study.values.regional import is_regional
 T = TypeVar("T")
 S = TypeVar("S", bound=Section)
 _WITHOUT_EXPRESSIONS = {"title", "file", "dist", "design", "solver", "output", "series", "data", "travellers", "fit"}
-_WITHOUT_EXPRESSIONS |= {"take", "names"}
+_WITHOUT_EXPRESSIONS |= {"take", "names", "backtest"}
 _LISTS_OF_LABELS = {"layers", "groups", "stages", "regions", "from"}
 _LEFT_OUT_IF_EMPTY = ("immunity", "observations", "by_region", "metrics", "sweep")
 _DEEPEST = 20  # levels of nesting: more than any study has, and a stop to data that contain themselves
@@ -46,7 +47,7 @@ def plain(value: Any, depth: int = 0, keep_none: bool = False) -> Any:
         return value
     limits.within(depth, _DEEPEST, "levels of nesting")
     if isinstance(value, Section):
-        value = {field.alias or key: getattr(value, key) for key, field in type(value).model_fields.items()}
+        value = value.as_written()
     elif isinstance(value, Spec):
         sections = {field.name: getattr(value, field.name) for field in fields(Spec)}
         value = {key: content for key, content in sections.items() if content or key not in _LEFT_OUT_IF_EMPTY}
@@ -178,12 +179,13 @@ def read_spec(raw: dict[str, Any], reading: Reading) -> Spec:
         mobility=read_optional("mobility", Mobility),
         noise=read_section("noise", partial(section, Noise)) if "noise" in raw else None,  # even if it is empty
         fit=read_optional("fit", Fit),
+        backtest=read_optional("backtest", Backtest),
         metrics=read_entries("metrics", lambda written, _: read_metric(written, reading)),
         sweep=read_section("sweep", partial(read_sweep, scenarios=list(scenarios))),
     )
     flows = {series for series in names.countable(spec) if names.is_flow(series, spec)}
     observations = read_entries("observations", lambda written, name: read_observation(written, reading, name, flows))
-    spec = replace(spec, observations=observations)
+    spec = replace(spec, observations=as_known(observations, spec.fit, reading))
     return replace(spec, by_region=_tables_in_use(spec, reading))
 
 

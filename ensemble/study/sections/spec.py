@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from ensemble.study.sections import sweep as sweeps
+from ensemble.study.sections.backtest import Backtest
 from ensemble.study.sections.design import Design, Noise, Scenario
 from ensemble.study.sections.disease import Disease, Immunity, Initial, Outcome, Stage
 from ensemble.study.sections.interventions import Intervention, following
@@ -47,6 +48,7 @@ class Spec:
     by_region: dict[str, dict[str, Value]] = field(default_factory=dict)  # see regional.py
     metrics: dict[str, Metric | str] = field(default_factory=dict)
     sweep: Sweep = field(default_factory=dict)
+    backtest: Backtest | None = None
 
     @property
     def swept(self) -> list[str]:

@@ -1,0 +1,48 @@
+"""The `[backtest]` section: on which days to forecast, and how far."""
+
+import math
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from ensemble import limits
+from ensemble.errors import InputError, KeyProblem, brief
+from ensemble.section import Positive, Section
+from ensemble.study.values.context import Reading, at, section
+from ensemble.study.values.fields import DAYS_IN_WEEK, CertainDay, Reads, certain_day
+
+_ROUNDING = 1e-9  # of a step, by which the last date may miss the end of a range
+
+
+class DateRange(Section):
+    first: CertainDay = Field(alias="from")
+    to: CertainDay
+    every: Positive = float(DAYS_IN_WEEK)
+
+
+def _dates(raw: Any, reading: Reading) -> list[float]:
+    """Read a list of dates, or a range of them, as days in order."""
+    if isinstance(raw, dict):
+        span = section(DateRange, raw, reading)
+        if span.to < span.first:
+            raise KeyProblem("to", "is before `from`; make it later")
+        count = (span.to - span.first) / span.every + _ROUNDING
+        limits.within(math.floor(min(count, 1e18)) + 1, limits.BACKTEST_DATES, "dates", "raise `every`")
+        return [span.first + number * span.every for number in range(math.floor(count) + 1)]
+    if not isinstance(raw, list) or not raw:
+        raise InputError(f"must be a list of dates, or {{ from = ..., to = ..., every = 7 }}, not {brief(raw)}")
+    limits.within(len(raw), limits.BACKTEST_DATES, "dates")
+    days = set()
+    for i, date in enumerate(raw):
+        with at(i):
+            days.add(certain_day(date, reading))
+    return sorted(days)
+
+
+class Backtest(Section):
+    dates: Annotated[list[float] | None, Reads("dates", _dates)] = None
+    ahead: Annotated[Positive, Field(le=limits.DAYS)] = 28.0
+
+
+def settings_of_backtest(written: Backtest | None) -> Backtest:
+    return written or Backtest.model_construct()
