@@ -18,7 +18,7 @@ from ensemble.study.draws.sequences import hashed_uniform
 from ensemble.study.sections import names
 from ensemble.study.sections.observations import Data, Observation
 from ensemble.study.sections.spec import Spec
-from ensemble.study.values.fields import varies_in
+from ensemble.study.values.fields import Curve, varies_in
 from kernels.readout import counts as kernel
 from kernels.vectors.packed import WIDTH, Indices, Packed
 
@@ -36,6 +36,7 @@ class Counts:
     regions: Indices | None  # None if they are summed, or there are none
     periods: Array  # the days that each covers; 0 for a count of people
     trials: Array | None = None  # None where the observation has a number of them, or needs none
+    delays: Array | None = None  # from each to the day on which it is known. None stands for complete counts.
 
     @property
     def written(self) -> Observation:
@@ -106,20 +107,37 @@ class Counts:
             counts = np.maximum(at_end - at_start, 0)
         else:
             counts = self._of_rows(batch, series, last * bands + self.bands)
+        if self.delays is not None and self.written.complete is not None:
+            counts = counts * self._share_reported(batch, self.written.complete, self.delays)
         if self.written.noise != "binomial":
             return counts
         sizes = np.stack([people[:, groups].sum(axis=1) for groups in self.cells], axis=1)
         return counts * reciprocal(self._of_rows(batch, sizes, self.bands))
+
+    def _share_reported(self, batch: Batch, complete: Curve, delays: Array) -> Array:
+        """Return the share (member, row) of each count that is in by the day on which it is known."""
+        place = f"observations.{self.name}.complete"
+        distinct, columns = np.unique(delays, return_inverse=True)
+        by_region = self._by_region(batch, from_curve(batch, complete, "tau", place).at(distinct[None]), place)
+        by_region = np.broadcast_to(by_region, (*by_region.shape[:2], len(distinct)))
+        return by_region[:, 0 if self.regions is None or by_region.shape[1] == 1 else self.regions, columns]
+
+    def _by_region(self, batch: Batch, values: Array, place: str) -> Array:
+        """Return a batch's values as (member, region, ...). For a sum over regions, all must agree."""
+        if len(values) == 1:
+            return values[None]
+        by_region = batch.patches.by_region(values)
+        if self.regions is None and self.spec.regions:
+            is_same = (by_region == by_region[:, :1]).reshape(len(by_region), -1).all(axis=1)[batch.patches.member]
+            batch.require(is_same, Status.BAD_NUMBER, place, "differs by region, but the count is of their sum")
+        return by_region
 
     def _number(self, batch: Batch, key: str) -> Array:
         """Return one of the observation's numbers, as (member, row or 1)."""
         place = f"observations.{self.name}.{key}"
         written = getattr(self.written, key)
         values = batch.number(1.0 if written is None else written, place, POSITIVE)
-        by_region = batch.patches.by_region(values)
-        if self.regions is None and self.spec.regions:
-            is_same = (by_region == by_region[:, :1]).all(axis=1)[batch.patches.member]
-            batch.require(is_same, Status.BAD_NUMBER, place, "differs by region, but the count is of their sum")
+        by_region = self._by_region(batch, values, place)
         return by_region[:, :1] if self.regions is None or len(values) == 1 else by_region[:, self.regions]
 
     def spread(self, batch: Batch) -> Array:
@@ -203,7 +221,8 @@ def of_data(spec: Spec, name: str, rows: NDArray[np.bool_]) -> Counts:
         trials = np.broadcast_to(np.asarray(data.trials or observation.trials, float), len(data.x))[rows]
     are_events = names.is_flow(observation.series, spec)
     periods = observation.periods(are_events)[rows]
-    return Counts(spec, name, data.times(are_events)[rows], bands[rows], regions, periods, trials)
+    delays = None if observation.complete is None else observation.delays()[rows]
+    return Counts(spec, name, data.times(are_events)[rows], bands[rows], regions, periods, trials, delays)
 
 
 def _nearest_trials(seen: Counts, times: Array, regions: int, bands: int) -> Array:
