@@ -13,7 +13,9 @@ from ensemble.model.grid import Plan
 from ensemble.store.layout import Layout
 from ensemble.study.definition import Definition
 from ensemble.study.sections import names
+from ensemble.study.sections.observations import Releases
 from ensemble.study.sections.reading import names_in
+from ensemble.study.sections.releases import revisions_by_delay
 from ensemble.study.sections.spec import Spec
 from ensemble.study.study import Study, as_study, definition_of
 from ensemble.text import error_text
@@ -105,6 +107,21 @@ def _observation_rows(spec: Spec) -> Iterator[Row]:
         if observation.data:
             text += f"; {fitted.get(name, 0):,} counts to fit, and {held_out.get(name, 0):,} held out"
         yield "observation", text
+        if observation.releases:
+            yield from _revision_rows(name, observation.releases, has_complete=observation.complete is not None)
+
+
+def _revision_rows(name: str, releases: Releases, has_complete: bool) -> Iterator[Row]:
+    """Say how the earlier releases were revised, by delay, and warn if that is much and the study ignores it."""
+    revisions = list(revisions_by_delay(releases))
+    for revision in revisions:
+        change = f"{revision.completeness:.1%} complete, and later moved by {revision.moved / revision.final:.1%}"
+        yield "revisions", f"{name}: after {revision.delay:g} days, counts were {change}"
+    if revisions and revisions[0].is_much and not has_complete:
+        newest = revisions[0]
+        cause = f"the newest counts were {newest.completeness:.0%} complete, and later moved by"
+        cure = "give `complete`, or a fit will take late reports for a change of trend"
+        _warn(f"observations.{name}: {cause} {newest.moved / newest.final:.0%}; {cure}")
 
 
 def _fit_rows(study: Definition) -> Iterator[Row]:
