@@ -102,7 +102,8 @@ def starts_for(blocks: Blocks, plan: Plan, random: np.random.Generator, count: i
     points, cause = _likeliest(blocks, plan, random, count)
     solves = CANDIDATES
     target = blocks.target
-    if not len(points) or any(target.shapes[name][-1] > _LONG_WALK for name in _walks(target)):
+    wandering = [name for name in _walks(target) if target.sampler.priors[name].revert is None]
+    if not len(points) or any(target.shapes[name][-1] > _LONG_WALK for name in wandering):
         grown, spent = _grown(blocks, plan, random)
         solves += spent
         if len(grown):
