@@ -51,6 +51,8 @@ def compare(fits: tuple[str, ...], style: str) -> None:
 
 def print_fit(tree: "xr.DataTree", style: str, most: int | None = None, **options: Any) -> None:
     """Print a fit's parameters on standard output, and its diagnostics on standard error."""
+    from ensemble.store.metadata import study_from
+
     options.setdefault("quantiles", [0.05, 0.5, 0.95])
     attrs = tree.attrs
     table = ensemble.summary(tree, **options)
@@ -60,7 +62,9 @@ def print_fit(tree: "xr.DataTree", style: str, most: int | None = None, **option
     if most and len(table) > most:
         click.echo(f"... and {len(table) - most:,} more rows, which tsi summary prints.", err=True)
     error = error_text(attrs["error_estimate"])
-    verdict = f"{'Converged' if attrs['converged'] else 'Not converged'} after {attrs['solves']:,} solves."
+    settings = study_from(attrs, "the fit").spec.fit
+    success = "Approximated" if settings and settings.is_approximate else "Converged"
+    verdict = f"{success if attrs['converged'] else 'Not converged'} after {attrs['solves']:,} solves."
     click.echo(f"{verdict} The model failed for {attrs['failed']:,} of the last {attrs['proposals']:,}.", err=True)
     click.echo(f"A {attrs['step']:g}-day step, with a relative error of {error} at the posterior.", err=True)
     held_out = ensemble.scores(tree).itertuples() if "predictions" in tree.children else ()

@@ -9,13 +9,14 @@ import xarray as xr
 from ensemble.analysis.statistics.posterior import predictions_table
 from ensemble.errors import listed
 from ensemble.fitting.likelihood import impossible
-from ensemble.fitting.likelihood.target import Solved, Target, rows_of
+from ensemble.fitting.likelihood.target import Solved, Target, rows_of, settings_of
 from ensemble.fitting.sampling import stages
 from ensemble.fitting.sampling.state import Fitted
 from ensemble.model.batch import Array
 from ensemble.study.definition import Definition
 from ensemble.study.values.priors import Prior
 
+APPROXIMATE = "the fit is approximate, as fit.method says: nothing has checked that its draws are of the posterior"
 _PRESSED = 0.1  # the share of draws within a quarter of an sd of a bound
 _MOVED = 0.8  # the median score from which a posterior has moved towards a bound
 _FAR_OUT = 0.001  # the chance under the fitted band below which a count is far out
@@ -42,7 +43,9 @@ def impossible_counts(study: Definition, whole: Target, solved: Solved) -> Itera
 
 
 def of_fit(tree: xr.DataTree, study: Definition, fits: list[Fitted], predictions: Solved) -> Iterator[str]:
-    yield from _of_the_step(fits)
+    if settings_of(study.spec).is_approximate:
+        yield APPROXIMATE
+    yield from of_the_step(fits)
     yield from _outside_the_bands(tree)
     yield from _against_the_priors(fits)
     if (share := tree.attrs["failed"] / max(tree.attrs["proposals"], 1)) > _FAILING:
@@ -56,7 +59,7 @@ def of_fit(tree: xr.DataTree, study: Definition, fits: list[Fitted], predictions
         yield "fit.until: no data within the study come after it, so nothing is held out"
 
 
-def _of_the_step(fits: list[Fitted]) -> Iterator[str]:
+def of_the_step(fits: list[Fitted]) -> Iterator[str]:
     for fit in fits:
         errors, step = fit.state.errors, fit.state.plan.step
         if errors is None or errors.are_small(fit.target.spec.solver.tolerance, margin=2):

@@ -52,7 +52,7 @@ def with_bend(blocks: Blocks, plan: Plan, mode: Quadratic, chart: Chart) -> tupl
     return [chart, replace(chart, bend=bend)], solves
 
 
-def _refuse_impossible_counts(blocks: Blocks, plan: Plan, scores: Array) -> None:
+def refuse_impossible_counts(blocks: Blocks, plan: Plan, scores: Array) -> None:
     marks = blocks.solve(plan, scores, impossible.is_impossible, 1).arrays[0]
     for message in impossible.descriptions(blocks.target, impossible.never_possible(marks), "draw from the priors"):
         raise blocks.target.study.error(message)
@@ -74,7 +74,7 @@ def _climbed(blocks: Blocks, plan: Plan, points: Array, spread: Spread) -> tuple
     return [end for ends, _ in results for end in ends], sum(solves for _, solves in results)
 
 
-def _near_modes(blocks: Blocks, modes: Modes, random: np.random.Generator) -> Array:
+def near_modes(blocks: Blocks, modes: Modes, random: np.random.Generator) -> Array:
     """Return scores of a few draws from a little inside the Laplace approximations."""
     chart = Chart.about(blocks, modes.best)
     mixture = proposals.about_modes(blocks, chart, modes).widened(0.7, 100)
@@ -99,13 +99,13 @@ def begin(blocks: Blocks, state: State, spread: Spread) -> State:
     ends, solves = [end for ends, _ in results for end in ends], sum(solves for _, solves in results)
     masses = [log_mass(blocks, end) for end in ends]
     points = np.array([ends[number].point for number in np.argsort(masses)[::-1]])
-    _refuse_impossible_counts(blocks, rough, np.r_[candidates, blocks.scores_from(points)])
+    refuse_impossible_counts(blocks, rough, np.r_[candidates, blocks.scores_from(points)])
     has_rival = blocks.is_pooled and _has_rival(blocks, ends, masses)
     if blocks.is_pooled:  # each block takes the best that any search found for it
         ends, more = _climbed(blocks, rough, points, spread)
         solves += more
     modes = modes_among(blocks, ends)
-    plan = accuracy.settled_plan(blocks, _near_modes(blocks, modes, random))
+    plan = accuracy.settled_plan(blocks, near_modes(blocks, modes, random))
     state = replace(state, plan=plan, solves=state.solves + solves)
     return begin_about(blocks, state, blocks.centred_from(modes.outlines[:, 0]), has_rival, spread)
 

@@ -28,9 +28,9 @@ def _outlined(blocks: Blocks, chart: Chart, outlines: Array, weights: Array) -> 
     return Mixture(weights / weights.sum(axis=1, keepdims=True), points[:, :, 0], roots, np.full(len(outlines), HEAVY))
 
 
-def about_modes(blocks: Blocks, chart: Chart, modes: Modes) -> Mixture:
+def about_modes(blocks: Blocks, chart: Chart, modes: Modes, least_weight: float = _LEAST_WEIGHT) -> Mixture:
     """Return the modes' Laplace approximations in a chart, with heavy tails."""
-    return _outlined(blocks, chart, modes.outlines, np.where(modes.weights > 0, modes.weights + _LEAST_WEIGHT, 0))
+    return _outlined(blocks, chart, modes.outlines, np.where(modes.weights > 0, modes.weights + least_weight, 0))
 
 
 def about_prior(blocks: Blocks, chart: Chart, modes: Modes) -> Mixture:

@@ -1,6 +1,8 @@
 """The course of one fit, a stage at a time. Each stage follows from the state before it, whoever works it out.
 
 searching -> tempering -> warming up -> sampling, with longer gaps until the draws pass every check -> done
+
+An approximate fit has only searching -> correcting -> done.
 """
 
 import math
@@ -11,9 +13,10 @@ import numpy as np
 from ensemble.fitting.approximation.chart import Chart
 from ensemble.fitting.likelihood.blocks import Blocks
 from ensemble.fitting.likelihood.target import settings_of
-from ensemble.fitting.sampling import beginning, judging, proposals, tempering
-from ensemble.fitting.sampling.moves import Walkers, sweep
+from ensemble.fitting.sampling import approximate, beginning, judging, proposals, tempering
+from ensemble.fitting.sampling.moves import Walkers
 from ensemble.fitting.sampling.state import Spread, State, population_of, seed_of
+from ensemble.fitting.sampling.sweeping import moved
 from ensemble.model.batch import Array
 
 _LONGEST_STAGE = 60  # sweeps, so that the checkpoint keeps up
@@ -36,36 +39,14 @@ def is_over(blocks: Blocks, state: State) -> bool:
 def advance(blocks: Blocks, state: State, spread: Spread) -> State:
     """Take one stage."""
     stages = {"searching": beginning.begin, "tempering": _temper, "warming up": _warm_up, "sampling": _sample}
+    if settings_of(blocks.target.spec).is_approximate:
+        stages = {"searching": approximate.begin, "correcting": approximate.correct}
     with np.errstate(all="ignore"):
         if state.is_stale and state.snapshots:
             snapshots = [judging.solved(blocks, state, snapshot.scores, spread) for snapshot in state.snapshots]
             state = replace(state, snapshots=snapshots)
         state = replace(state, is_stale=False)
         return replace(stages[state.phase](blocks, state, spread), stage=state.stage + 1)
-
-
-def _moved(blocks: Blocks, state: State, spread: Spread, sweeps: list[int]) -> tuple[State, list[Walkers]]:
-    """Move every walker, and return the state with what that took, and a snapshot after each number of sweeps."""
-    groups, walkers = population_of(blocks, state).groups(state.plan), state.snapshots[-1]
-    tune = state.phase != "sampling"
-    jobs = [
-        (state.plan, walkers[group], state.proposals[half], state.bridge, sweeps, tune, seed_of(blocks, state, number))
-        for number, (half, group) in enumerate(groups)
-    ]
-    results = spread(sweep, jobs)
-    order = np.argsort(np.concatenate([group for _, group in groups]))
-    snapshots = [Walkers.joined([moved.snapshots[i] for moved in results])[order] for i in range(len(sweeps))]
-    strides = [np.exp(np.log(tuned).mean(axis=0)) for tuned in zip(*(moved.strides for moved in results), strict=True)]
-    solves = sum(moved.solves for moved in results)
-    state = replace(
-        state,
-        solves=state.solves + solves,
-        proposals=[proposal.with_strides(strides) for proposal in state.proposals] if tune else state.proposals,
-        accepted=np.concatenate([moved.accepted for moved in results])[order],
-        proposed=0 if tune else state.proposed + solves,
-        failed=0 if tune else state.failed + sum(moved.failed for moved in results),
-    )
-    return state, snapshots
 
 
 def _refitted(blocks: Blocks, state: State, charts: list[Chart], worth: float) -> State:
@@ -122,7 +103,7 @@ def _temper(blocks: Blocks, state: State, spread: Spread) -> State:
         tiers = Chart.about(blocks, mode, powers[0]).tiers
         charts = [Chart.about(blocks, mode, 0.0), *(replace(c, tiers=tiers) for c in state.approximation.charts)]
     state = _refitted(blocks, replace(state, bridge=replace(bridge, powers=powers), snapshots=[walkers]), charts, 0.4)
-    state, snapshots = _moved(blocks, state, spread, [state.gap])
+    state, snapshots = moved(blocks, state, spread, [state.gap])
     local = [Walkers(snapshot.scores[..., blocks.local], snapshot.log_likelihood) for snapshot in (walkers, *snapshots)]
     wanted = state.gap * _decay(_TEMPERING_MEMORY) / _decay(_memory(local).mean())
     state = replace(state, snapshots=snapshots, gap=int(np.clip(math.ceil(wanted), 3, 10 + blocks.size)))
@@ -149,7 +130,7 @@ def _warming(blocks: Blocks, state: State, spread: Spread) -> State:
 def _warm_up(blocks: Blocks, state: State, spread: Spread) -> State:
     """Move and refit, until the walkers have forgotten where tempering left them."""
     sweeps = math.ceil(min(state.gap, _LONGEST_STAGE) / _WARM_SNAPSHOTS)
-    state, snapshots = _moved(blocks, state, spread, [sweeps] * _WARM_SNAPSHOTS)
+    state, snapshots = moved(blocks, state, spread, [sweeps] * _WARM_SNAPSHOTS)
     memory = _memory([state.snapshots[-1], *snapshots])
     slowest, typical = _decay(memory.max()), max(memory.mean(), 0)
     state = replace(
@@ -168,7 +149,7 @@ def _warm_up(blocks: Blocks, state: State, spread: Spread) -> State:
 def _sample(blocks: Blocks, state: State, spread: Spread) -> State:
     """Move with the proposals frozen, take a snapshot after each gap, and judge the draws once there are enough."""
     sweeps = min(state.gap - state.swept, _LONGEST_STAGE)
-    state, latest = _moved(blocks, state, spread, [sweeps])
+    state, latest = moved(blocks, state, spread, [sweeps])
     earlier = state.snapshots[:-1] if state.swept else state.snapshots
     state = replace(state, snapshots=earlier + latest, swept=(state.swept + sweeps) % state.gap)
     if state.swept or len(state.snapshots) < population_of(blocks, state).snapshots:

@@ -17,7 +17,7 @@ from ensemble.fitting.sampling.moves import Bridge, Proposal, Walkers
 from ensemble.model.batch import Array
 from ensemble.model.grid import Plan
 
-Phase = Literal["searching", "tempering", "warming up", "sampling", "done"]
+Phase = Literal["searching", "tempering", "warming up", "sampling", "correcting", "done"]
 Spread = Callable[[Callable[..., Any], list[tuple[Any, ...]]], list[Any]]  # calls job(blocks, *arguments) for each
 
 _LEAST_JUDGED = 1000  # draws. With fewer, chance alone would keep some R-hat too high.
@@ -95,6 +95,11 @@ class Population:
         judged = self.as_chains(snapshots)
         count = math.ceil(self.settings.draws / self.settings.chains)
         return judged[:, np.arange(count) * judged.shape[1] // count]
+
+
+def in_turn(blocks: Blocks) -> Spread:
+    """Return the means to do a stage's jobs one after another, on this thread."""
+    return lambda job, argument_lists: [job(blocks, *arguments) for arguments in argument_lists]
 
 
 def population_of(blocks: Blocks, state: State) -> Population:
