@@ -1,79 +1,26 @@
 """Start or resume a fit, and hand its jobs to workers."""
 
 import os
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor, as_completed
-from contextlib import ExitStack, contextmanager
-from queue import PriorityQueue
+from collections.abc import Iterator
+from contextlib import ExitStack
 from typing import Any
 
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from ensemble.execution.driver import Connect, resumable
-from ensemble.execution.workers import WAIT, Cluster, Watcher, results_of
+from ensemble.execution.workers import WAIT, Watcher
 from ensemble.fitting import jobs
 from ensemble.fitting import tree as trees
 from ensemble.fitting.checkpoints import Checkpoints, earlier_fit
+from ensemble.fitting.dispatch import Dispatch, Job, workplace
 from ensemble.fitting.parts import Part, description, parts_of
-from ensemble.fitting.processes import Worker
 from ensemble.fitting.sampling import stages
 from ensemble.fitting.sampling.state import Fitted, State
-from ensemble.fitting.saving import from_bytes, to_bytes
-from ensemble.model.solving.threads import cores
 from ensemble.store import fits
 from ensemble.store.layout import FORMAT_VERSION, versions
 from ensemble.store.place import place_at
 from ensemble.study.definition import Definition
-
-Job = Callable[..., Any]
-Calls = list[tuple[Part, tuple[Any, ...]]]  # each with a job's arguments
-Dispatch = Callable[[Job, Calls], Iterator[tuple[int, Any]]]  # yields each call's place and result, once it is done
-
-
-@contextmanager
-def _on_this_machine(count: int) -> Iterator[Dispatch]:
-    workers = [Worker(may_start_process=number > 0) for number in range(count)]
-    idle: PriorityQueue[int] = PriorityQueue()  # the first are preferred, so that no more processes start than are used
-    for number in range(count):
-        idle.put(number)
-
-    def do(job: Job, part: Part, arguments: tuple[Any, ...]) -> Any:
-        number = idle.get()
-        try:
-            return workers[number].do(job, part, arguments)
-        finally:
-            idle.put(number)
-
-    def dispatch(job: Job, calls: Calls) -> Iterator[tuple[int, Any]]:
-        places = {pool.submit(do, job, part, arguments): place for place, (part, arguments) in enumerate(calls)}
-        return ((places[future], future.result()) for future in as_completed(places))
-
-    pool = ThreadPoolExecutor(count)
-    try:
-        yield dispatch
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
-        for worker in workers:
-            worker.stop()
-        pool.shutdown()
-
-
-@contextmanager
-def _on_cluster(client: Connect, watcher: Watcher, wait: float) -> Iterator[Dispatch]:
-    """Ask for workers for the largest stage so far. Jobs that were cancelled between stages would never start."""
-    most = 0
-
-    def dispatch(job: Job, calls: Calls) -> Iterator[tuple[int, Any]]:
-        nonlocal most
-        most = max(most, len(calls))
-        steady = Cluster(cluster.client, lambda _: cluster.keep_up(most))
-        items = [(job.__name__, part.study.json, to_bytes(arguments)) for part, arguments in calls]
-        for place, data in results_of(jobs.work_remotely, items, steady, watcher, wait, fetch=True):
-            yield place, from_bytes(data)
-
-    with client() as cluster:
-        yield dispatch
 
 
 def _progress(parts: list[Part], states: list[State]) -> str:
@@ -137,8 +84,7 @@ def drive(
             checkpoints = Checkpoints(study, place, attrs, fits.is_finished(earlier))
             states = checkpoints.resumed(overwrite) or states
         watcher.announce(f"{'Resuming' if any(state.stage for state in states) else 'Fitting'} {description(parts)}.")
-        workplace = _on_cluster(client, watcher, wait) if client else _on_this_machine(workers or cores())
-        with workplace as dispatch:
+        with workplace(workers, client, watcher, wait) as dispatch:
             for _ in _advancing(parts, states, dispatch):
                 watcher.show_progress(_progress(parts, states))
                 if checkpoints:

@@ -1,0 +1,71 @@
+"""Hand the jobs of fits to local workers, or to a cluster's."""
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import AbstractContextManager, contextmanager
+from queue import PriorityQueue
+from typing import Any
+
+from ensemble.execution.driver import Connect
+from ensemble.execution.workers import Cluster, Watcher, results_of
+from ensemble.fitting import jobs
+from ensemble.fitting.parts import Part
+from ensemble.fitting.processes import Worker
+from ensemble.fitting.saving import from_bytes, to_bytes
+from ensemble.model.solving.threads import cores
+
+Job = Callable[..., Any]
+Calls = list[tuple[Part, tuple[Any, ...]]]  # each with a job's arguments
+Dispatch = Callable[[Job, Calls], Iterator[tuple[int, Any]]]  # yields each call's place and result, once it is done
+
+
+@contextmanager
+def _on_this_machine(count: int) -> Iterator[Dispatch]:
+    workers = [Worker(may_start_process=number > 0) for number in range(count)]
+    idle: PriorityQueue[int] = PriorityQueue()  # the first are preferred, so that no more processes start than are used
+    for number in range(count):
+        idle.put(number)
+
+    def do(job: Job, part: Part, arguments: tuple[Any, ...]) -> Any:
+        number = idle.get()
+        try:
+            return workers[number].do(job, part, arguments)
+        finally:
+            idle.put(number)
+
+    def dispatch(job: Job, calls: Calls) -> Iterator[tuple[int, Any]]:
+        places = {pool.submit(do, job, part, arguments): place for place, (part, arguments) in enumerate(calls)}
+        return ((places[future], future.result()) for future in as_completed(places))
+
+    pool = ThreadPoolExecutor(count)
+    try:
+        yield dispatch
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+        for worker in workers:
+            worker.stop()
+        pool.shutdown()
+
+
+@contextmanager
+def _on_cluster(client: Connect, watcher: Watcher, wait: float) -> Iterator[Dispatch]:
+    """Ask for workers for the largest stage so far. Jobs that were cancelled between stages would never start."""
+    most = 0
+
+    def dispatch(job: Job, calls: Calls) -> Iterator[tuple[int, Any]]:
+        nonlocal most
+        most = max(most, len(calls))
+        steady = Cluster(cluster.client, lambda _: cluster.keep_up(most))
+        items = [(job.__name__, part.study.json, to_bytes(arguments)) for part, arguments in calls]
+        for place, data in results_of(jobs.work_remotely, items, steady, watcher, wait, fetch=True):
+            yield place, from_bytes(data)
+
+    with client() as cluster:
+        yield dispatch
+
+
+def workplace(
+    workers: int | None, client: Connect | None, watcher: Watcher, wait: float
+) -> AbstractContextManager[Dispatch]:
+    """Return a context that gives the means to have jobs done, on a cluster if there is a client."""
+    return _on_cluster(client, watcher, wait) if client else _on_this_machine(workers or cores())
