@@ -9,10 +9,11 @@ import numpy as np
 
 from ensemble.execution.task import check_versions
 from ensemble.fitting.approximation.search import climb
+from ensemble.fitting.forecasts import forecast
 from ensemble.fitting.likelihood.blocks import Blocks
 from ensemble.fitting.likelihood.target import Target
 from ensemble.fitting.sampling import beginning, judging, moves, scouts, stages
-from ensemble.fitting.sampling.state import State
+from ensemble.fitting.sampling.state import State, in_turn
 from ensemble.fitting.saving import from_bytes, to_bytes
 from ensemble.study.definition import from_json
 
@@ -26,17 +27,13 @@ def call(job: Callable[..., Any], blocks: Blocks, arguments: tuple[Any, ...]) ->
 
 def advance_alone(blocks: Blocks, state: State) -> State:
     """Take a few seconds of stages, with all their jobs on this thread."""
-
-    def in_turn(job: Callable[..., Any], argument_lists: list[tuple[Any, ...]]) -> list[Any]:
-        return [job(blocks, *arguments) for arguments in argument_lists]
-
     until = time.monotonic() + _SECONDS
     while not stages.is_over(blocks, state) and time.monotonic() < until:
-        state = stages.advance(blocks, state, in_turn)
+        state = stages.advance(blocks, state, in_turn(blocks))
     return state
 
 
-_ALL = (advance_alone, beginning.search, beginning.with_bend, climb, judging.solve, moves.sweep, scouts.scout)
+_ALL = (advance_alone, forecast, beginning.search, beginning.with_bend, climb, judging.solve, moves.sweep, scouts.scout)
 _BY_NAME: dict[str, Callable[..., Any]] = {job.__name__: job for job in _ALL}  # type: ignore[attr-defined,misc]
 
 

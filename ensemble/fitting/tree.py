@@ -28,7 +28,7 @@ _DRAWS_FOR_R = 200
 Shape = tuple[int, int]  # chains, and the draws of each
 
 
-def _scores(sampler: Sampler, size: int, fits: list[Fitted], seed: int) -> Values:
+def all_scores(sampler: Sampler, size: int, fits: list[Fitted], seed: int) -> Values:
     """Return scores for every prior. What the data cannot inform is drawn anew: other priors, and a walk's future."""
     random = np.random.default_rng([seed, len(fits)])
     scores = {name: random.standard_normal((size, *sampler.chance_shape(name))) for name in sampler.priors}
@@ -137,7 +137,7 @@ def tree_of(study: Definition, fits: list[Fitted], attrs: dict[str, Any]) -> xr.
     """Gather the draws of a whole study's fit, or of each region's."""
     sampler, seed, whole = study.sampler, settings_of(study.spec).seed, Target(study, with_held_out=True)
     shape, size, plan = fits[0].acceptance_rates.shape, len(fits[0].scores), fits[0].state.plan
-    posterior, values = _parameters(whole, _scores(sampler, size, fits, seed), shape)
+    posterior, values = _parameters(whole, all_scores(sampler, size, fits, seed), shape)
     if len(fits) > 1 or rows_of(study.spec, held_out=True):  # no fit's plan has seen all of these regions and days
         some = np.linspace(0, size - 1, accuracy.MEMBERS).astype(int)
         plan = run_pilot(whole.study, {whole.scenario: select(values, some)}, len(some)).plan
@@ -148,7 +148,7 @@ def tree_of(study: Definition, fits: list[Fitted], attrs: dict[str, Any]) -> xr.
     groups["posterior"] = posterior
     groups["sample_stats"] = _sample_stats(fits, groups["log_likelihood"], shape)
     groups["fitted"] = _fitted_r(whole, plan, values, size)
-    groups["prior"] = _parameters(whole, _scores(sampler, size, [], seed), (1, size))[0]
+    groups["prior"] = _parameters(whole, all_scores(sampler, size, [], seed), (1, size))[0]
     states = [fit.state for fit in fits]
     errors = [state.errors.series for state in states if state.errors and np.isfinite(state.errors.series)]
     attrs = attrs | {

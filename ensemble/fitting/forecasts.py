@@ -1,0 +1,60 @@
+"""A backtest's task: fit what was known on one day, and draw the counts that follow."""
+
+import numpy as np
+
+from ensemble.errors import InputError
+from ensemble.fitting import fit_warnings
+from ensemble.fitting.likelihood import accuracy
+from ensemble.fitting.likelihood.blocks import Blocks
+from ensemble.fitting.likelihood.target import Target, settings_of
+from ensemble.fitting.sampling import stages
+from ensemble.fitting.sampling.state import Fitted, State, in_turn
+from ensemble.fitting.tree import all_scores
+from ensemble.model.accuracy.pilot import run_pilot
+from ensemble.model.batch import Array, Batch
+from ensemble.model.parts.observations import Counts
+from ensemble.study.definition import Definition, from_json
+from ensemble.study.draws.designs import KEY, select
+from ensemble.study.draws.parameters import chance_of
+from ensemble.study.draws.sequences import hashed_uniform
+
+Forecast = tuple[list[Array], list[str]]  # each observation's draws (member, row), or none; and the warnings
+
+
+def _predicted(batch: Batch, counts: Counts, expected: Array, _: Array) -> list[Array]:
+    """Return a draw of each count or, for binomial noise, of its share of the trials."""
+    drawn = counts.draw(batch, expected)
+    return [drawn if counts.trials is None else drawn / np.maximum(counts.trials, 1)]
+
+
+def _draws_of(asked: Definition, fit: Fitted, key: int) -> Forecast:
+    """Draw the rows that a study's data ask for. What the fit has not seen, such as a walk's future, is drawn anew."""
+    target, sampler, size = Target(asked), asked.sampler, len(fit.scores)
+    seed = int(np.random.SeedSequence([settings_of(asked.spec).seed, key]).generate_state(1)[0])
+    scores = all_scores(sampler, size, [fit], seed)
+    drawn = sampler.from_chances({name: chance_of(sampler.priors[name], scores[name]) for name in scores}, {})
+    values = sampler.complete(drawn, target.scenario)
+    some = np.linspace(0, size - 1, accuracy.MEMBERS).astype(int)
+    plan = run_pilot(target.study, {target.scenario: select(values, some)}, len(some)).plan
+    keys = {KEY: sampler.with_region_axis(hashed_uniform(seed, np.arange(size), "forecast"))}
+    regions_apart = len(sampler.regions) > 1 and not target.couplings
+    solved = target.solve(plan, values | keys, size, _predicted, 1, regions_apart)
+    failed = solved.failed.any(axis=1).sum()
+    warnings = [f"{failed:,} of {size:,} draws fail on the way: {solved.statuses.messages[0]}"] if failed else []
+    return [solved.arrays[0][:, rows].astype(np.float32) for _, rows in target.row_slices()], warnings
+
+
+def forecast(blocks: Blocks, asked: str, key: int) -> Forecast:
+    """Fit, and draw the counts that the study `asked` has rows for. `key` tells this task's random numbers apart.
+
+    A fit that is refused gives no draws, and says why, so that one day's data do not stop all the other days.
+    """
+    state = State()
+    try:
+        while not stages.is_over(blocks, state):
+            state = stages.advance(blocks, state, in_turn(blocks))
+        fit = Fitted(blocks, state)
+        draws, warnings = _draws_of(from_json(asked), fit, key)
+    except InputError as error:
+        return [], [f"no forecast: {str(error).removeprefix(f'{blocks.target.study.origin}: ')}"]
+    return draws, [*fit_warnings.unconverged([fit], by_region=False), *fit_warnings.of_the_step([fit]), *warnings]
