@@ -60,7 +60,13 @@ def is_fit(attrs: Any) -> bool:
     return isinstance(attrs, dict) and attrs.get("kind") == "fit"
 
 
+def is_backtest(attrs: Any) -> bool:
+    return isinstance(attrs, dict) and attrs.get("kind") == "backtest"
+
+
 def layout_from(attrs: Any, name: str) -> Layout:
+    if is_backtest(attrs):
+        raise InputError(f"{name}: holds a backtest, and not a run; choose another path")
     if is_fit(attrs):
         raise InputError(
             f"{name}: holds a fit, and not a run; to run scenarios on it, use tsi run STUDY --draws {name}"
