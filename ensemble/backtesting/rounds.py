@@ -1,0 +1,153 @@
+"""One day of a backtest: the study as it stood then, and the counts that it is to forecast."""
+
+import json
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ensemble.errors import InputError
+from ensemble.fitting.likelihood.target import rows_of, scenario_of, settings_of
+from ensemble.model.batch import Array
+from ensemble.model.grid import common_divisor
+from ensemble.store.layout import digest
+from ensemble.study.definition import Definition
+from ensemble.study.sections import names
+from ensemble.study.sections.backtest import settings_of_backtest
+from ensemble.study.sections.observations import Data, Observation
+from ensemble.study.sections.reading import plain
+from ensemble.study.sections.releases import release_days
+from ensemble.study.sections.spec import Spec
+
+_ROUNDING = 1e-9  # days
+_FINEST_SPACING = 1.0  # days between forecasts, unless the counts cover less
+
+
+def dates_of_backtest(study: Definition) -> list[float]:
+    """Return the days on which a backtest forecasts: those that the study gives, or else each release within it."""
+    spec = study.spec
+    if not any(observation.published for observation in spec.observations.values()):
+        raise study.error("there are no data to forecast; give an [observations.NAME] its `data`")
+    if spec.backtest and spec.backtest.dates:
+        return spec.backtest.dates
+    releases = release_days(spec.observations)
+    if not releases:
+        raise study.error("backtest.dates: is missing, and the data have no releases; give it, or data.as_of")
+    if not (within := [day for day in releases if 0 <= day <= spec.time.days]):
+        raise study.error("backtest.dates: no release of the data lies within the study; check time.start")
+    return within
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """The counts of one observation that are drawn: one for each day, region and band."""
+
+    days: Array  # as the data have them, from the study's start
+    regions: list[str]  # empty where the counts are not by region
+    bands: list[str]  # likewise
+    period: float | None  # the days that each covers, if they are events
+    known: Data
+
+    @property
+    def last_known(self) -> float:
+        return max(self.known.x)
+
+    def as_data(self) -> Data:
+        """Return a row for each region, day and band in turn. Trials are those of the series' latest count."""
+        regions, bands = self.regions or [None], self.bands or [None]  # type: ignore[list-item]
+        rows = [(day, band, region) for region in regions for day in self.days.tolist() for band in bands]
+        latest_trials = {
+            key[1:]: trials for key, trials in zip(self.known.keys(), self.known.trials or (), strict=False) if trials
+        }
+        return Data.model_construct(
+            x=[day for day, _, _ in rows],
+            y=[1.0 if self.known.trials is None else 0.0] * len(rows),
+            trials=self.known.trials and [latest_trials.get(row[1:], 0.0) for row in rows],
+            group=[band for _, band, _ in rows] if self.bands else None,  # type: ignore[misc]
+            region=[region for _, _, region in rows] if self.regions else None,  # type: ignore[misc]
+            dated=self.known.dated,
+            periods=None if self.period is None else [self.period] * len(rows),
+        )
+
+
+def _outlook(observation: Observation, spec: Spec, end: float) -> Outlook:
+    """Continue an observation's days at their spacing, back to the study's start and on to a day."""
+    known = observation.data
+    assert known
+    of_events = names.is_flow(observation.series, spec)
+    period = float(np.median(observation.periods(of_events))) if of_events else None
+    days = np.unique(known.x)
+    spacing = float(common_divisor(*np.diff(days), period or days[-1] - days[0] or _FINEST_SPACING))
+    spacing = max(spacing, min(period or _FINEST_SPACING, _FINEST_SPACING))
+    first = (period or 0) - (known.dated and of_events)  # whose count lies wholly within the study
+    earlier = math.floor((days[-1] - first) / spacing + _ROUNDING)
+    later = math.floor((end - days[-1]) / spacing + _ROUNDING)
+    with_data = set(known.region or ())
+    regions = [label for label in spec.regions if label in with_data]
+    return Outlook(days[-1] + spacing * np.arange(-earlier, later + 1), regions, observation.bands, period, known)
+
+
+class Round:
+    """A study on one day. It holds only what had been released by then, so nothing later can reach its forecast."""
+
+    def __init__(self, study: Definition, day: float) -> None:
+        spec = study.spec
+        self.day = day
+        self.ahead = settings_of_backtest(spec.backtest).ahead
+        self._origin = study.origin
+        known = {name: observation.known_on(day) for name, observation in spec.observations.items()}
+        observations = {name: seen.with_data(seen.data) for name, seen in known.items() if seen.data}
+        self.last_known = max((max(seen.data.x) for seen in observations.values() if seen.data), default=-math.inf)
+        scenario = scenario_of(spec)
+        self._spec = replace(
+            spec,
+            time=spec.time.model_copy(update={"days": max(spec.time.days, self.last_known + self.ahead + 1)}),
+            observations=observations,
+            fit=settings_of(spec).model_copy(update={"as_of": day, "until": None, "scenario": scenario}),
+            scenarios={scenario: spec.scenario(scenario)},
+            backtest=None,
+            noise=None,
+            metrics={},
+            sweep={},
+        )
+        self._rows = rows_of(self._spec, held_out=None)
+
+    @property
+    def has_data(self) -> bool:
+        """Whether any count within the study was known."""
+        return bool(self._rows)
+
+    @cached_property
+    def data_digest(self) -> str:
+        return digest(json.dumps({name: plain(seen.data) for name, seen in self._spec.observations.items()}))
+
+    @cached_property
+    def outlooks(self) -> dict[str, Outlook]:
+        """What is drawn of each observation that has begun. It goes on to the study's end, for a season's peak."""
+        end = self._spec.time.days - 1
+        return {name: _outlook(self._spec.observations[name], self._spec, end) for name in self._rows}
+
+    def fitted_study(self) -> Definition:
+        """Return the study with the data that are fitted."""
+        observations = self._spec.observations
+        data = {name: self.outlooks[name].known.selected(np.flatnonzero(rows)) for name, rows in self._rows.items()}
+        return self._read({name: observations[name].with_data(data[name]) for name in data})
+
+    def asking_study(self) -> Definition:
+        """Return the study with a row of data for each count that is to be drawn, as it will be once complete."""
+        observations = {
+            name: self._spec.observations[name].with_data(outlook.as_data()).model_copy(update={"complete": None})
+            for name, outlook in self.outlooks.items()
+        }
+        return self._read(observations, as_of=None)
+
+    def _read(self, observations: dict[str, Observation], **settings: None) -> Definition:
+        fit = settings_of(self._spec).model_copy(update=settings)
+        sections = plain(replace(self._spec, observations=observations, fit=fit))
+        sections["output"] = {"every": self._spec.output.every}
+        sections["design"] = {}
+        try:
+            return replace(Definition.read(sections), origin=self._origin)
+        except InputError as error:
+            raise InputError(f"{self._origin}: {error}" if self._origin else str(error)) from None
