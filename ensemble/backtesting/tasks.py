@@ -1,0 +1,121 @@
+"""A round's tasks, which are fits that do not depend on each other, and how their draws become its forecast."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ensemble.analysis.backtests.intervals import LEVELS
+from ensemble.backtesting.baseline import flat_quantiles
+from ensemble.backtesting.rounds import Outlook, Round
+from ensemble.fitting.forecasts import Forecast
+from ensemble.fitting.parts import Part, parts_of
+from ensemble.model.batch import Array
+from ensemble.model.grid import dates_of
+from ensemble.study.definition import Definition
+from ensemble.study.sections.observations import Observation
+
+_ROUNDING = 1e-9  # days
+_KEYS_IN_A_DAY = 2**20  # so that the random numbers of each day and region differ
+
+
+@dataclass(frozen=True)
+class Task:
+    part: Part
+    asked: Definition  # the same study, with a row of data for each count to draw
+    region: str | None  # where it is one region's
+    key: int
+
+
+def tasks_of(round_: Round) -> list[Task]:
+    fitted, asked = round_.fitted_study(), round_.asking_study()
+    parts = parts_of(fitted)
+    key = round(round_.day * _KEYS_IN_A_DAY) % 2**62
+    if parts[0].study is fitted:
+        return [Task(parts[0], asked, None, key)]
+    regions = [part.study.spec.regions[0] for part in parts]
+    numbers = {label: number for number, label in enumerate(fitted.spec.regions)}
+    return [
+        Task(part, of_region, label, key + numbers[label])
+        for part, of_region, label in zip(parts, asked.of_regions(regions), regions, strict=True)
+    ]
+
+
+def _shape_of(outlook: Outlook) -> tuple[int, int, int]:
+    return len(outlook.days), len(outlook.regions) or 1, len(outlook.bands) or 1
+
+
+def _place(draws: Array, observation: Observation, outlook: Outlook, trajectories: Array) -> None:
+    """Put the draws (member, row) of an observation's rows into trajectories (member, day, region, band)."""
+    rows = observation.data
+    assert rows
+    regions = {label: number for number, label in enumerate(outlook.regions)}
+    days = np.searchsorted(outlook.days, np.array(rows.x) - _ROUNDING)
+    in_regions = [regions[label] for label in rows.region] if rows.region else 0
+    in_bands = [outlook.bands.index(label) for label in rows.group] if rows.group else 0
+    trajectories[:, days, in_regions, in_bands] = draws
+
+
+def _baseline(outlook: Outlook, ahead: Array) -> Array:
+    """Return the flat baseline's quantiles (level, day ahead, region, band)."""
+    known = outlook.known
+    values = np.array(known.y) / np.maximum(known.trials or 1, 1)
+    rows_by_series = defaultdict(list)
+    for row, (_, band, region) in enumerate(known.keys()):
+        rows_by_series[region, band].append(row)
+    quantiles = np.full((len(LEVELS), len(ahead), *_shape_of(outlook)[1:]), np.nan, np.float32)
+    for r, region in enumerate(outlook.regions or [None]):  # type: ignore[list-item]
+        for b, band in enumerate(outlook.bands or [None]):  # type: ignore[list-item]
+            if (rows := rows_by_series[region, band]) and len(ahead):
+                days = np.array([known.x[row] for row in rows])
+                spacing = ahead[0] - outlook.last_known
+                quantiles[:, :, r, b] = flat_quantiles(days, values[rows], ahead, spacing, LEVELS)
+    return quantiles
+
+
+def _quantiles(trajectories: Array) -> Array:
+    """Return the quantiles of the members that were solved, or NaN where there are none."""
+    ordered = np.sort(trajectories, axis=0)
+    places = LEVELS.reshape(-1, 1, 1, 1) * np.maximum(np.isfinite(ordered).sum(axis=0) - 1, 0)
+    below = np.take_along_axis(ordered, np.floor(places).astype(int), axis=0)
+    above = np.take_along_axis(ordered, np.ceil(places).astype(int), axis=0)
+    return (below + (above - below) * (places % 1)).astype(np.float32)
+
+
+def _dataset(round_: Round, outlook: Outlook, trajectories: Array, study: Definition) -> xr.Dataset:
+    is_ahead = (outlook.days > outlook.last_known) & (outlook.days <= round_.last_known + round_.ahead + _ROUNDING)
+    ahead = outlook.days[is_ahead]
+    coords: dict[str, Any] = {"day": outlook.days, "horizon": ahead - outlook.last_known, "quantile": LEVELS}
+    if study.spec.time.start:
+        coords["date"] = "day", dates_of(study.spec.time.start, outlook.days)
+    coords |= {"region": np.array(outlook.regions or ["all"], object)}
+    coords |= {"group": np.array(outlook.bands or ["all"], object)}
+    of_quantiles = ("quantile", "horizon", "region", "group")
+    variables = {
+        "trajectories": (("member", "day", "region", "group"), trajectories),
+        "forecast": (of_quantiles, _quantiles(trajectories[:, is_ahead])),
+        "baseline": (of_quantiles, _baseline(outlook, ahead)),
+    }
+    return xr.Dataset(variables, coords, {"last_known": outlook.last_known, "period": outlook.period or 0.0})
+
+
+def _warnings(tasks: list[Task], forecasts: list[Forecast]) -> Iterator[str]:
+    for task, (_, messages) in zip(tasks, forecasts, strict=True):
+        yield from (f"{task.region}: {message}" if task.region else message for message in messages)
+
+
+def gathered(round_: Round, study: Definition, tasks: list[Task], forecasts: list[Forecast]) -> xr.DataTree:
+    """Return a round's forecast, with a group for each observation. It is NaN where a task gave no draws."""
+    members = max((len(draws[0]) for draws, _ in forecasts if draws), default=1)
+    trajectories = {
+        name: np.full((members, *_shape_of(outlook)), np.nan, np.float32) for name, outlook in round_.outlooks.items()
+    }
+    for task, (draws, _) in zip(tasks, forecasts, strict=True):
+        for (name, observation), of_rows in zip(task.asked.spec.observations.items(), draws, strict=False):
+            _place(of_rows, observation, round_.outlooks[name], trajectories[name])
+    groups = {name: _dataset(round_, round_.outlooks[name], array, study) for name, array in trajectories.items()}
+    attrs = {"as_of": round_.day, "data_sha256": round_.data_digest, "warnings": list(_warnings(tasks, forecasts))}
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
