@@ -17,10 +17,10 @@ from ensemble.execution.workers import Cluster, Watcher
 from ensemble.model.accuracy.audit import audit
 from ensemble.model.accuracy.pilot import pilot_of
 from ensemble.model.grid import dates_of
-from ensemble.store import fits
+from ensemble.store import backtests, fits
 from ensemble.store.attributes import in_memory
 from ensemble.store.layout import Layout, dates
-from ensemble.store.metadata import is_fit, layout_from
+from ensemble.store.metadata import is_backtest, is_fit, layout_from
 from ensemble.store.place import place_at
 from ensemble.store.progress import Progress, progress_of
 from ensemble.store.store import Store, root_attributes
@@ -133,7 +133,7 @@ def _in_memory(study: Definition, workers: int | None) -> xr.Dataset:
 
 @checked
 def open(store: PathLike, *, allow_incomplete: bool = False) -> Any:
-    """Open a store or a fit, and check that it is whole.
+    """Open a run, a fit or a backtest, and check that it is whole.
 
     Parameters
     ----------
@@ -145,7 +145,7 @@ def open(store: PathLike, *, allow_incomplete: bool = False) -> Any:
     Returns
     -------
     xarray.Dataset or xarray.DataTree
-        A run is lazy, and raises `InputError` if it is read after its store has been overwritten. A fit is in memory.
+        A fit is in memory. The others are lazy, and raise `InputError` if they are read after being overwritten.
 
     Examples
     --------
@@ -156,6 +156,8 @@ def open(store: PathLike, *, allow_incomplete: bool = False) -> Any:
     attrs = root_attributes(place)
     if is_fit(attrs):
         return fits.read(place, attrs)
+    if is_backtest(attrs):
+        return backtests.read(place, attrs, allow_incomplete)
     opened = Store(place, layout_from(attrs, place.name))
     progress = progress_of(opened)
     if None in progress.lost.values():

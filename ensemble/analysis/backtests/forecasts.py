@@ -1,0 +1,141 @@
+"""A backtest's forecasts as one table, beside what happened."""
+
+import re
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ensemble.analysis.backtests.intervals import LEVELS
+from ensemble.analysis.blocks import Array
+from ensemble.errors import InputError, StudyWarning, unknown
+from ensemble.model.grid import dates_of
+from ensemble.store.attributes import in_memory
+from ensemble.store.checksums import intact
+from ensemble.store.metadata import is_backtest, study_from
+from ensemble.study.sections import names
+from ensemble.study.sections.releases import as_text
+from ensemble.study.sections.spec import Spec
+
+OURS, BASELINE = "this study", "flat baseline"
+SERIES = ["observation", "region", "group"]  # the columns that tell one series of counts from another
+_DECIMALS = 6  # to which days are rounded, so that they can be matched
+
+
+@dataclass(frozen=True)
+class Forecasts:
+    """Some models' quantiles for the same tasks. A task is one count, as forecast on one day."""
+
+    spec: Spec
+    tasks: pd.DataFrame  # as_of, observation, region, group, day, horizon, and truth, which may be NaN
+    quantiles: dict[str, Array]  # by model: (task, level)
+
+    def selected(self, chosen: Any) -> "Forecasts":
+        chosen = np.asarray(chosen)
+        quantiles = {model: values[chosen] for model, values in self.quantiles.items()}
+        return replace(self, tasks=self.tasks[chosen].reset_index(drop=True), quantiles=quantiles)
+
+    def in_regions(self, regions: list[str]) -> "Forecasts":
+        for label in regions:
+            if label not in self.spec.regions:
+                raise InputError(unknown("region", label, self.spec.regions))
+        return self.selected(self.tasks["region"].isin(regions)) if regions else self
+
+    def of_observations(self, observations: list[str]) -> "Forecasts":
+        known = list(self.tasks["observation"].unique())
+        for name in observations:
+            if name not in known:
+                raise InputError(unknown("observation", name, known))
+        return self.selected(self.tasks["observation"].isin(observations)) if observations else self
+
+
+def as_dates(days: Any, spec: Spec) -> Any:
+    """Return days of a study as dates, if it has them and they are whole."""
+    days = np.asarray(days, float)
+    if spec.time.start is None or (days % 1).any():
+        return days
+    return dates_of(spec.time.start, days).astype("datetime64[D]").astype(object)
+
+
+def spec_of(backtest: xr.DataTree) -> Spec:
+    if not is_backtest(backtest.attrs):
+        raise InputError("expected a backtest, from ensemble.backtest or ensemble.open, with its attributes")
+    return study_from(backtest.attrs, "the backtest").spec
+
+
+def rounds_of(backtest: xr.DataTree) -> list[xr.DataTree]:
+    """Return the rounds in order. A tree that plain xarray has opened may hold others, which the study has dropped."""
+    return [backtest.children[label] for label in backtest.attrs["rounds"] if label in backtest.children]
+
+
+def cautions_of(backtest: xr.DataTree) -> list[str]:
+    """Return the warnings about the whole backtest, and then those about each round."""
+    start = spec_of(backtest).time.start
+    of_rounds = [
+        f"{as_text(float(round_.attrs['as_of']), start)}: {message}"
+        for round_ in rounds_of(backtest)
+        for message in in_memory(round_.attrs)["warnings"]
+    ]
+    return [*in_memory(backtest.attrs)["warnings"], *of_rounds]
+
+
+def has_failures(backtest: xr.DataTree) -> bool:
+    """Say whether any fit was refused, or did not converge."""
+    return any(re.search("no forecast:|did not converge", message) for message in cautions_of(backtest))
+
+
+def warn_of(backtest: xr.DataTree, most: int = 10) -> None:
+    messages = cautions_of(backtest)
+    if len(messages) > most:
+        messages[most:] = [f"and {len(messages) - most:,} more, which the backtest's report lists"]
+    for message in messages:
+        warnings.warn(message, StudyWarning, stacklevel=4)
+
+
+def truth_of(spec: Spec) -> pd.DataFrame:
+    """Return the latest release of every count or, for binomial noise, of its share of the trials."""
+    tables = []
+    for name, observation in spec.observations.items():
+        latest = observation.with_data(observation.published)
+        if data := latest.data:
+            trials = np.broadcast_to(np.array(data.trials or observation.trials or 1, float), len(data.x))
+            table = pd.DataFrame(
+                {"day": np.round(data.x, _DECIMALS), "truth": np.array(data.y) / np.maximum(trials, 1)}
+            )
+            table = table.assign(observation=name, region=data.region or "all", group=data.group or "all")
+            table["period"] = latest.periods(names.is_flow(observation.series, spec)).astype(float)
+            tables.append(table[trials > 0])
+    return pd.concat(tables, ignore_index=True)
+
+
+def _tables(backtest: xr.DataTree) -> Iterator[tuple[pd.DataFrame, Array, Array]]:
+    """Yield the tasks of each round and observation, with our quantiles and the baseline's."""
+    for round_ in rounds_of(backtest):
+        for name, group in round_.children.items():
+            dims = ["region", "group", "horizon"]
+            tasks = pd.MultiIndex.from_product([group[dim].values for dim in dims], names=dims).to_frame(index=False)
+            tasks = tasks.assign(as_of=float(round_.attrs["as_of"]), observation=name, period=group.attrs["period"])
+            tasks["day"] = np.round(group.attrs["last_known"] + tasks["horizon"], _DECIMALS)
+            with intact():
+                ours, baseline = (
+                    group[key].transpose(*dims, "quantile").values.reshape(-1, len(LEVELS)).astype(float)  # type: ignore[union-attr]
+                    for key in ("forecast", "baseline")
+                )
+            yield tasks, ours, baseline
+
+
+def forecasts_in(backtest: xr.DataTree) -> Forecasts:
+    """Return every task that has a forecast, with the flat baseline's."""
+    spec = spec_of(backtest)
+    tables, ours, baseline = zip(*_tables(backtest), strict=True)
+    tasks = pd.concat(tables, ignore_index=True).merge(truth_of(spec), "left", [*SERIES, "day", "period"])
+    forecasts = Forecasts(spec, tasks, {OURS: np.concatenate(ours), BASELINE: np.concatenate(baseline)})
+    is_made = np.all([np.isfinite(values).all(axis=1) for values in forecasts.quantiles.values()], axis=0)
+    if not is_made.any():
+        cause = next((text for text in cautions_of(backtest) if "no forecast" in text), "raise backtest.ahead")
+        raise InputError(f"the backtest has no forecast; {cause}")
+    return forecasts.selected(is_made)

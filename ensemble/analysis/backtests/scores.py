@@ -1,0 +1,54 @@
+"""The scores of a backtest's forecasts, and of others' for the same tasks."""
+
+import numpy as np
+import pandas as pd
+
+from ensemble.analysis.backtests.forecasts import BASELINE, Forecasts, as_dates
+from ensemble.analysis.backtests.intervals import WIDTHS, interval_score, interval_score_parts, is_covered
+from ensemble.analysis.blocks import Array
+from ensemble.errors import InputError
+
+_REPORTED_WIDTHS = (0.5, 0.95)
+
+
+def with_truth(forecasts: Forecasts) -> Forecasts:
+    """Return the tasks whose counts have been published."""
+    is_known = forecasts.tasks["truth"].notna()
+    if not is_known.any():
+        raise InputError("no count that was forecast has been published yet; give earlier dates, or a later release")
+    return forecasts.selected(is_known)
+
+
+def _of_each_task(quantiles: Array, truth: Array) -> pd.DataFrame:
+    covered = is_covered(quantiles, truth)
+    with np.errstate(invalid="ignore", divide="ignore"):  # a measurement below -1 has no such score
+        log_score = interval_score(np.log1p(np.maximum(quantiles, 0)), np.log1p(truth))
+    scores = {"wis": interval_score(quantiles, truth), "log_wis": log_score, **interval_score_parts(quantiles, truth)}
+    coverages = {f"coverage_{100 * width:g}": covered[:, list(WIDTHS).index(width)] for width in _REPORTED_WIDTHS}
+    return pd.DataFrame(scores | coverages)
+
+
+def score_table(forecasts: Forecasts, by: list[str]) -> pd.DataFrame:
+    """Return each model's mean scores for each observation, and for each label of some columns of the tasks."""
+    forecasts = with_truth(forecasts)
+    tasks, truth = forecasts.tasks, forecasts.tasks["truth"].to_numpy()
+    keys = [tasks[column] for column in ("observation", *by)]
+    means = {
+        model: _of_each_task(quantiles, truth).groupby(keys).mean() for model, quantiles in forecasts.quantiles.items()
+    }
+    tables = []
+    for model, mean in means.items():
+        table = pd.DataFrame({"model": model, "forecasts": tasks.groupby(keys).size()})
+        for score in ("wis", "log_wis"):
+            table[score] = mean[score]
+            table[f"relative_{score}"] = mean[score] / means[BASELINE][score]
+        table = table.join(mean.drop(columns=["wis", "log_wis"]))
+        tables.append(table)
+    table = pd.concat(tables).sort_index(kind="stable").reset_index()
+    return table.assign(as_of=as_dates(table["as_of"], forecasts.spec)) if "as_of" in table else table
+
+
+def coverage_by_width(forecasts: Forecasts, model: str) -> Array:
+    """Return the share of a model's intervals of each of `WIDTHS` that held the truth."""
+    forecasts = with_truth(forecasts)
+    return is_covered(forecasts.quantiles[model], forecasts.tasks["truth"].to_numpy()).mean(axis=0)
