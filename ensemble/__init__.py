@@ -13,8 +13,8 @@
 >>> round(table["value"].iloc[-1], -3).item()
 691000.0
 
-`Study` describes a model. `fit` fits it to data, and `compare` ranks such fits. `solve` and `run` solve it, and
-`open` and `replay` read results back.
+`Study` describes a model. `fit` fits it to data, and `compare` ranks such fits. `backtest` shows how it would
+have forecast. `solve` and `run` solve it, and `open` and `replay` read results back.
 `summary`, `exceedance`, `contrast`, `sensitivity`, `cube`, `age_profile` and `scores` answer questions of them.
 `decide`, `value_of_information` and `conditions` help to choose among scenarios.
 `report`, `plots`, `export` and `hubverse` show them to others. `validate` checks a hub's file. `theory` and `optimize`
@@ -38,12 +38,13 @@ if TYPE_CHECKING:
     from ensemble.analysis.reports.report import report as report
     from ensemble.analysis.statistics.cubes import age_profile as age_profile
     from ensemble.analysis.statistics.cubes import cube as cube
-    from ensemble.analysis.statistics.posterior import scores as scores
+    from ensemble.analysis.statistics.scores import scores as scores
     from ensemble.analysis.statistics.sensitivity import sensitivity as sensitivity
     from ensemble.analysis.statistics.uncertainty import contrast as contrast
     from ensemble.analysis.statistics.uncertainty import exceedance as exceedance
     from ensemble.analysis.statistics.uncertainty import summary as summary
     from ensemble.analysis.validation.checks import validate as validate
+    from ensemble.api.backtests import backtest as backtest
     from ensemble.api.fits import compare as compare
     from ensemble.api.fits import fit as fit
     from ensemble.api.runs import open as open
@@ -61,8 +62,9 @@ _HOMES = {
     "study.study": ["Study"],
     "errors": ["InputError", "RunError", "StudyWarning"],
     "api.solving": ["solve", "replay"],
+    "api.backtests": ["backtest"],
     "api.fits": ["fit", "compare"],
-    "analysis.statistics.posterior": ["scores"],
+    "analysis.statistics.scores": ["scores"],
     "api.runs": ["run", "open"],
     "analysis.statistics.uncertainty": ["summary", "exceedance", "contrast"],
     "analysis.statistics.sensitivity": ["sensitivity"],

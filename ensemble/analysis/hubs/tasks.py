@@ -3,6 +3,7 @@
 import codecs
 import datetime
 import os
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,7 +21,7 @@ Label = str | StrictBool | int | float
 END_DATES = ("target_end_date", "target_date")
 INTEGER_LIMIT = 2**31  # the hubs' integers have 32 bits
 _MAX_HORIZON = 6000  # weeks, which is over a century
-_ORIGIN_COLUMNS = ("origin_date", "reference_date", "forecast_date", "model_projection_date")
+ORIGIN_COLUMNS = ("origin_date", "reference_date", "forecast_date", "model_projection_date")
 
 
 class Values(BaseModel):
@@ -69,7 +70,14 @@ class OutputType(BaseModel):
 class TargetMetadata(BaseModel):
     target_id: str
     target_keys: dict[str, Label] | None = None
+    target_units: str = ""
     time_unit: str | None = None
+
+    @property
+    def people_in_rate(self) -> float | None:
+        """The people to whom the target is scaled, if its units are like `rate per 100,000 population`."""
+        match = re.search(r"\bper (\d[\d, ]*)(k\b)?", self.target_units, re.IGNORECASE)
+        return float(re.sub(r"\D", "", match[1])) * (1000 if match[2] else 1) if match else None
 
 
 class Task(BaseModel):
@@ -108,7 +116,7 @@ class _RoundEntry(BaseModel):
 
     @property
     def origin_column(self) -> str | None:
-        columns = [self.round_id, *_ORIGIN_COLUMNS] if self.round_id_from_variable else _ORIGIN_COLUMNS
+        columns = [self.round_id, *ORIGIN_COLUMNS] if self.round_id_from_variable else ORIGIN_COLUMNS
         return next((column for column in columns if any(map(as_date, self.allowed(column)))), None)
 
     @property
@@ -141,7 +149,7 @@ class _TasksFile(BaseModel):
 
     @property
     def types(self) -> dict[str, str]:
-        """The type of entry column. It follows from all rounds, since a hub reads all its files as one table."""
+        """The type of each column. It follows from all rounds, since a hub reads all its files as one table."""
         tasks = [task for entry in self.rounds for task in entry.model_tasks]
         types: dict[str, set[str]] = {"output_type_id": set(), "value": set()}
         for task in tasks:
@@ -235,6 +243,11 @@ def _chosen(
         cures.append(f"--column round_id=NAME, one of {listed((name for entry in named for name in entry.names), 4)}")
     cause = f"has no single round from {origin}" if origin else "does not say which round is meant"
     raise InputError(f"{file}: {cause}; give {', or '.join(cures)}")
+
+
+def origins_in(path: str | os.PathLike[str]) -> list[datetime.date]:
+    """Return the origin date of each of a hub's rounds that has one."""
+    return sorted({date for entry in _parsed(path).rounds for date in entry.origins})
 
 
 def read_round(

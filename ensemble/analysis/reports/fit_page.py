@@ -27,10 +27,10 @@ from ensemble.analysis.selection import Names, as_list
 from ensemble.analysis.statistics.posterior import (
     checked_fit,
     columns_of,
+    held_out_scores,
     in_regions,
     parameter_table,
     predictions_table,
-    scores,
 )
 from ensemble.analysis.statistics.quantiles import QUANTILE_LABELS
 from ensemble.model.grid import dates_of
@@ -132,7 +132,7 @@ class FitPage:
     def scores(self) -> list[list[str]]:
         if "predictions" not in self.fit.children:
             return []
-        rows = scores(self.fit, region=self.chosen_regions).to_numpy()
+        rows = held_out_scores(self.fit, self.chosen_regions, by_region=False).to_numpy()
         return [[name, f"{count:,}", figure(crps), *map(percent, coverages)] for name, count, crps, *coverages in rows]
 
     @cached_property

@@ -10,7 +10,6 @@ from ensemble.analysis.blocks import Array
 from ensemble.analysis.selection import Names, as_list
 from ensemble.analysis.statistics import diagnostics
 from ensemble.analysis.statistics.quantiles import QUANTILE_LABELS, QUANTILES, quantile_label
-from ensemble.arguments import checked
 from ensemble.errors import InputError, unknown
 from ensemble.store.attributes import in_memory
 from ensemble.store.metadata import is_fit
@@ -106,29 +105,8 @@ def predictions_table(fit: xr.DataTree, held_out: bool) -> pd.DataFrame:
     return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
 
 
-@checked
-def scores(fit: xr.DataTree, *, region: Names = None, by_region: bool = False) -> pd.DataFrame:
-    """Score how well a fit predicts the data that `fit.until` held out.
-
-    Parameters
-    ----------
-    fit
-        From `fit` or `open`.
-    region
-        One or more regions, in place of all.
-    by_region
-        Whether to keep regions apart.
-
-    Returns
-    -------
-    pandas.DataFrame
-        For each observation: the number of `counts`, their mean `crps`, and the shares in the 50% and 90% intervals.
-
-    Examples
-    --------
-    >>> list(ensemble.scores(fit))
-    ['observation', 'counts', 'crps', 'coverage_50', 'coverage_90']
-    """
+def held_out_scores(fit: xr.DataTree, region: Names, by_region: bool) -> pd.DataFrame:
+    """Score how well a fit predicts the data that `fit.until` held out."""
     rows = predictions_table(checked_fit(fit), held_out=True)
     if rows.empty:
         raise InputError("the fit held out no data; set fit.until to a day before the last datum")

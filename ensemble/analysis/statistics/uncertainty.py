@@ -24,9 +24,10 @@ from ensemble.analysis.selection import (
 from ensemble.analysis.statistics.monte_carlo import Dependence, chance, describe
 from ensemble.analysis.statistics.posterior import in_regions, parameter_table
 from ensemble.analysis.statistics.quantiles import QUANTILES, checked_probabilities, quantile_label
+from ensemble.analysis.statistics.scores import scores
 from ensemble.arguments import checked
 from ensemble.errors import InputError
-from ensemble.store.metadata import study_from
+from ensemble.store.metadata import is_backtest, study_from
 from ensemble.study.sections import names
 from ensemble.study.values.expressions import NAME
 
@@ -115,7 +116,7 @@ def summary(
     -------
     pandas.DataFrame
         A row for each `statistic`, with its `value`, its Monte Carlo error and the number of `members` behind it.
-        For a fit, a row for each `parameter`, with its R-hat and effective sizes.
+        For a fit, a row for each `parameter`, with its R-hat and effective sizes. For a backtest, its `scores`.
 
     Examples
     --------
@@ -123,6 +124,10 @@ def summary(
     >>> list(table)
     ['scenario', 'output', 'statistic', 'value', 'mc_error', 'members']
     """
+    if isinstance(results, xr.DataTree) and is_backtest(results.attrs):
+        if metric or series or weekly:
+            raise InputError("a backtest has only scores, and no metrics or series; see ensemble.scores")
+        return scores(results, region=region, by_region=by_region, by_group=by_group)
     if isinstance(results, xr.DataTree):
         if metric or series or by_group or weekly:
             raise InputError("a fit has only parameters; for metrics and series, run the study on its draws")

@@ -29,7 +29,7 @@ class Submission:
     types: dict[str, str]  # as a Parquet file declares them
 
 
-def _table(path: Path) -> tuple[pyarrow.Table, bool]:
+def read_table(path: Path) -> tuple[pyarrow.Table, bool]:
     """Read a table, and say whether it has types. The content tells Parquet from CSV."""
     with path.open("rb") as file:
         is_parquet = file.read(4) == b"PAR1"
@@ -78,7 +78,7 @@ def _known_labels(hub: HubRules, heading: str) -> set[str]:
 def read_submission(path: Path, name: str, hub: HubRules) -> Submission:
     """Read a file of model output, which messages call `name`."""
     try:
-        table, has_types = _table(path)
+        table, has_types = read_table(path)
         if len(set(table.column_names)) < table.num_columns:
             raise InputError(f"{name}: has two columns of one name; remove one")
         columns = {}
