@@ -9,6 +9,7 @@ from pathlib import Path
 import pandas as pd
 import xarray as xr
 
+from ensemble.analysis.backtests.tables import quantile_table
 from ensemble.analysis.selection import (
     Names,
     as_list,
@@ -31,7 +32,7 @@ _LABEL_COLUMNS = ["member", "draw", "replicate", "time", "date", "region", "grou
 
 @checked
 def export(
-    results: xr.Dataset,
+    results: xr.Dataset | xr.DataTree,
     path: str | os.PathLike[str],
     *,
     series: Names = None,
@@ -45,11 +46,12 @@ def export(
     """Write a tidy table: each run's parameters and metrics, or its series at each time.
 
     Every row has its member's status. Members that are not solved keep their rows, with empty values.
+    A backtest gives a row for each of the hubs' 23 quantiles of each forecast.
 
     Parameters
     ----------
     results
-        From `run`, `open` or `solve`, or a selection of that.
+        From `run`, `open`, `solve` or `backtest`, or a selection of that.
     path
         A file that ends in `.csv` or `.parquet`.
     series
@@ -71,6 +73,11 @@ def export(
     --------
     >>> ensemble.export(results, "weeks.csv", series="deaths_new", weekly=True)
     """
+    if isinstance(results, xr.DataTree):
+        if weekly:
+            raise InputError("a backtest's counts have the periods of its data; for weeks, write a hub's files")
+        write_tables([quantile_table(results, as_list(series), as_list(region))], path, overwrite)
+        return
     results = scoped(results, region, by_region)
     solved(results, allow_incomplete, quiet=True)  # refuses incomplete results
     swept = study_of(results).spec.swept
@@ -150,7 +157,7 @@ def _write_parquet(pieces: Iterable[pd.DataFrame], path: Path) -> None:
         writer = None
         for frame in pieces:
             table = pyarrow.Table.from_pandas(frame, preserve_index=False)
-            if writer is None:  # pandas's long strings are not the hubs' dtypes ones
+            if writer is None:  # pandas's long strings are not the hubs' plain ones
                 dtypes = [
                     pyarrow.string() if dtype == pyarrow.large_string() else dtype for dtype in table.schema.types
                 ]
