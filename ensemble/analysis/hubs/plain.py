@@ -1,4 +1,4 @@
-"""Hubverse output in the usual columns, with the study's in_scenario labels, for when there is no `tasks.json`."""
+"""Hubverse output in the usual columns, with the study's labels, for when there is no `tasks.json`."""
 
 import datetime
 import math
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ensemble.analysis.backtests.intervals import LEVELS
 from ensemble.analysis.blocks import slabs, tidy
 from ensemble.analysis.export import ROWS
 from ensemble.analysis.hubs.calendar import Calendar
@@ -18,7 +19,6 @@ from ensemble.analysis.statistics.quantiles import member_quantiles
 from ensemble.errors import InputError, StudyWarning
 from ensemble.study.sections import names
 
-QUANTILES = np.array([0.01, 0.025, *(np.arange(1, 20) / 20), 0.975, 0.99])
 _COLUMNS = "origin_date scenario_id target horizon location age_group output_type output_type_id value"
 
 
@@ -81,8 +81,8 @@ def _weekly_array(
 
 
 def _quantiles(array: xr.DataArray, keep: np.ndarray) -> Iterator[pd.DataFrame]:
-    ids = [f"{probability:g}" for probability in QUANTILES]
-    quantiles = member_quantiles(array, keep, QUANTILES)
+    ids = [f"{probability:g}" for probability in LEVELS]
+    quantiles = member_quantiles(array, keep, LEVELS)
     yield tidy(array, {"output_type_id": ids}, {"output_type": "quantile", "value": quantiles})
 
 

@@ -11,6 +11,7 @@ import xarray as xr
 from ensemble.analysis.hubs import matching
 from ensemble.analysis.hubs.bands import summands
 from ensemble.analysis.hubs.calendar import as_date, dates_among
+from ensemble.analysis.hubs.changes import BASELINE_WEEK, CATEGORIES, ChangeLimits
 from ensemble.analysis.hubs.targets import Form, Target, targets_of
 from ensemble.analysis.hubs.tasks import END_DATES, Label, OutputType, Round, TargetMetadata, Task, as_horizons
 from ensemble.analysis.selection import series_of, study_of
@@ -19,6 +20,7 @@ from ensemble.study.sections import names
 
 EndDates = dict[str, dict[datetime.date, Label]]  # by column: the hub's label for each last day of a week
 PROBABILITY_TYPES = ("cdf", "pmf")  # the output types whose values are probabilities
+_USUAL_RATE = 100_000.0  # people
 _DAY = datetime.timedelta(1)
 
 
@@ -33,6 +35,7 @@ class Choices:
     columns: Mapping[str, str]
     output_types: Sequence[str]
     samples: int | None
+    change_limits: ChangeLimits
 
 
 @dataclass(frozen=True)
@@ -46,17 +49,20 @@ class PlannedTarget:
     bands: dict[Label | None, list[int]]  # with the groups that each sums
     weeks: list[int]  # by horizon: those that are written, or in which the peak is sought
     has_horizons: bool
-    is_share: bool  # of the people in its location and band
+    per_people: float | None  # where it is a rate or a share of those in its location and band: 100,000, say, or 1
+    is_of_trials: bool  # whether it is a binomial count's share of its trials
     end_dates: EndDates
     constants: dict[str, Label | None]  # the columns that have one value
     output_types: dict[str, OutputType]
 
 
 def _can_write(name: str, output: OutputType, target: Target) -> bool:
-    """Return whether an output type can be made from members' values. Categories cannot, unless they are weeks."""
+    """Return whether an output type can be made from members' values. Of categories, only weeks and changes can."""
     ids = output.output_type_id.allowed
     if target.form == Form.PEAK_TIME:
         return name in PROBABILITY_TYPES and all(map(as_date, ids))
+    if target.form == Form.CHANGE:
+        return name == "pmf" and set(ids) == set(CATEGORIES)
     if name in ("sample", "mean", "median"):
         return True
     return name != "pmf" and not any(isinstance(label, str) for label in ids)
@@ -164,15 +170,25 @@ class Plan:
 
         series = self._series(target.series, at_origin=form == Form.AT_ORIGIN)
         maxima = {output.value.maximum for name, output in output_types.items() if name not in PROBABILITY_TYPES}
+        noise = observation.noise if observation else None
+        per_people = None
+        if noise in (None, "poisson", "negative_binomial"):  # any other is a measurement, in the units that it has
+            per_people = 1.0 if maxima == {1} else metadata.people_in_rate
+        if form == Form.CHANGE:
+            per_people = per_people or _USUAL_RATE
+            if not self.choices.change_limits.by_horizon:
+                self._missing.append("the limits of its categories: give --change-limits HORIZON=STABLE,LARGE for each")
+                return None
         return PlannedTarget(
             target=target,
             form=form,
             scenarios=self._scenarios(task),
             locations=self._locations(task, target, series),
             bands=self._bands(task, target, series),
-            weeks=self._weeks(task, form, end_dates, series["time"].values.tolist()),
+            weeks=self._weeks(task, form, end_dates, self._weeks_in(series)),
             has_horizons=has_horizons,
-            is_share=observation is None and maxima == {1},
+            per_people=per_people,
+            is_of_trials=noise == "binomial" and maxima == {1},
             end_dates=end_dates,
             constants=self._constants(task, metadata),
             output_types=output_types,
@@ -211,6 +227,12 @@ class Plan:
         self.series[name, at_origin] = series.drop_vars("date").assign_coords(time=horizons).rename(name)
         return self.series[name, at_origin]
 
+    def _weeks_in(self, series: xr.DataArray) -> list[int]:
+        """Return the horizons that a series has. A backtest's round lacks those that its counts do not fill."""
+        if self.results.attrs.get("is_forecast"):
+            series = series.dropna("time", how="all")
+        return series["time"].values.tolist()
+
     def _labels(
         self, task: Task, column: str | None, available: Sequence[Label | None], cure: str
     ) -> list[Label | None]:
@@ -236,6 +258,8 @@ class Plan:
         has_sum = True
         if target.series in self.spec.observations:
             observed = names.observed_regions(target.series, self.spec)
+            if self.results.attrs.get("is_forecast") and regions:  # a region without data has none
+                observed = series.dropna("region", how="all")["region"].values.tolist()
             regions = [region for region in regions if region in observed]
             has_sum = observed == self.spec.regions
         codes = [code for code, region in self.locations.items() if region in regions or (region is None and has_sum)]
@@ -270,12 +294,23 @@ class Plan:
                 needed = allowed[:1]
             if form == Form.CUMULATIVE:  # which is summed from horizon 1
                 needed = [*needed, 1]
+            if form == Form.CHANGE:
+                weeks, needed = self._weeks_of_change(allowed, weeks, needed)
         lacking = sorted(set(needed) - set(available))
         if lacking:
             calendar = self.hub.calendar
             span = f"from {calendar.first_day(min(needed))} to {calendar.last_day(max(needed)) + _DAY}"
             self._missing.append(f"horizon {listed(map(str, lacking), 6)}: the study must run {span}")
         return weeks
+
+    def _weeks_of_change(self, allowed: list[int], weeks: list[int], needed: list[int]) -> tuple[list[int], list[int]]:
+        """Return the horizons that have limits for their categories, and those that the study must then reach."""
+        with_limits = list(self.choices.change_limits.by_horizon)
+        if extra := [str(week) for week in with_limits if week not in allowed]:
+            raise InputError(f"{self.hub.file}: has no change at horizon {listed(extra)}; remove its --change-limits")
+        if lacking := [str(week) for week in needed if week not in with_limits]:
+            self._missing.append(f"the limits of the categories at horizon {listed(lacking)}: give --change-limits")
+        return [week for week in weeks if week in with_limits], [*needed, BASELINE_WEEK]
 
     def _season(self) -> list[int]:
         """Return the horizons in which a peak is sought: the weeks that the hub has as ids, or else all ahead."""

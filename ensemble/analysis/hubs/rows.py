@@ -11,8 +11,11 @@ import pyarrow
 import xarray as xr
 
 from ensemble.analysis.blocks import BUDGET, VALUE_BYTES, Array, slabs
+from ensemble.analysis.hubs.bands import groups_in
 from ensemble.analysis.hubs.calendar import as_date
+from ensemble.analysis.hubs.changes import BASELINE_WEEK, CATEGORIES
 from ensemble.analysis.hubs.plan import PROBABILITY_TYPES, Plan, PlannedTarget
+from ensemble.analysis.hubs.reported import latest_trials, settled_weeks
 from ensemble.analysis.hubs.targets import Form
 from ensemble.analysis.hubs.tasks import INTEGER_LIMIT, Label, OutputType
 from ensemble.analysis.selection import draws_of, people_of
@@ -20,6 +23,7 @@ from ensemble.errors import InputError
 
 _DTYPES = {"character": "string", "double": "Float64", "integer": "Int32", "Date": pd.ArrowDtype(pyarrow.date32())}
 Cell = dict[Any, Label | None]  # a row's task ids
+_NOBODY = 1e-200  # divides in place of the people of an empty band
 _ROUNDING = 1e-5  # a value may pass the hub's bounds by this share of the largest, and is then clipped
 
 
@@ -99,8 +103,38 @@ class Rows:
         """Return the people in each of a target's bands, at a location."""
         people = people_of(self.plan.results, self.plan.scenarios[scenario])
         region = self.plan.locations[code]
-        by_group = (people.sum("region") if region is None else people.sel(region=region)).values
-        return np.array([by_group[groups].sum() for groups in planned.bands.values()])
+        by_group = people.sum("region") if region is None else people.sel(region=region)
+        labels = by_group["group"].values.tolist()
+        return np.array(
+            [by_group.sel(group=sorted(groups_in(str(band or "all"), labels))).sum() for band in planned.bands]
+        )
+
+    def _trials(self, planned: PlannedTarget, code: Label | None) -> Array:
+        """Return the trials in each of a target's bands, at a location. A backtest's counts are shares already."""
+        plan, region = self.plan, self.plan.locations[code]
+        if plan.results.attrs.get("is_forecast"):
+            is_sum = region is None and "region" in plan.series[planned.target.series, False].dims
+            if is_sum or any(len(groups) > 1 for groups in planned.bands.values()):
+                raise InputError(
+                    f"{planned.target.name} is a share, and a backtest's cannot be summed; observe the sum"
+                )
+            return np.ones(len(planned.bands))
+        trials = latest_trials(plan.spec, planned.target.series, region)
+        return np.array([trials[groups].sum() for groups in planned.bands.values()])
+
+    def _in_units(
+        self, planned: PlannedTarget, scenario: Label | None, code: Label | None, counts: Array, first_horizon: int
+    ) -> Array:
+        """Return a target's values (member, ...), in its form and its units, from counts (member, week, band)."""
+        worth_of_one = np.ones(1)
+        if planned.per_people:
+            worth_of_one = planned.per_people / np.maximum(self._people(planned, scenario, code), _NOBODY)
+        elif planned.is_of_trials:
+            worth_of_one = 1 / np.maximum(self._trials(planned, code), _NOBODY)
+        if planned.form != Form.CHANGE:
+            return _in_form(counts * worth_of_one, planned, first_horizon)
+        changes = _in_form(counts, planned, first_horizon) - counts[:, [BASELINE_WEEK - first_horizon]]
+        return self.plan.choices.change_limits.categories(changes, planned.weeks, worth_of_one)
 
     def _cell(
         self, planned: PlannedTarget, scenario: Label | None, code: Label | None, week: int | None, band: Label | None
@@ -119,11 +153,15 @@ class Rows:
     ) -> Iterator[pd.DataFrame]:
         """Yield a target's rows for each output type, from a series (member, week, group) at one location."""
         hub = self.plan.hub
+        if planned.form.is_peak and planned.target.series in self.plan.spec.observations and not planned.is_of_trials:
+            horizons = range(first_horizon, first_horizon + by_group.shape[1])
+            region = self.plan.locations[code]
+            settled = settled_weeks(self.plan.spec, planned.target.series, hub.calendar, region, horizons)
+            by_group = np.where(np.isnan(settled), by_group, settled)
         by_band = np.stack([by_group[..., groups].sum(axis=-1) for groups in planned.bands.values()], axis=-1)
-        if planned.is_share:
-            by_band = by_band / np.maximum(self._people(planned, scenario, code), 1e-300)  # a band may be empty
-        values = _in_form(by_band, planned, first_horizon).reshape(len(by_band), -1)  # (member, cell)
-        weeks: list[int | None] = list(planned.weeks) if planned.form in (Form.WEEKLY, Form.CUMULATIVE) else [None]
+        values = self._in_units(planned, scenario, code, by_band, first_horizon).reshape(len(by_band), -1)
+        has_weeks = planned.form in (Form.WEEKLY, Form.CUMULATIVE, Form.CHANGE)
+        weeks: list[int | None] = list(planned.weeks) if has_weeks else [None]
         cells = [self._cell(planned, scenario, code, week, band) for week in weeks for band in planned.bands]
         task_ids = pd.DataFrame({name: _typed([cell[name] for cell in cells], hub.types[name]) for name in hub.columns})
         for name, output in planned.output_types.items():
@@ -160,9 +198,10 @@ class Rows:
         ids = np.array(output.output_type_id.allowed, object)
         if name == "quantile":
             return ids, np.quantile(values, ids.astype(float), axis=0)
-        points = (
-            self.plan.hub.calendar.horizons(list(map(as_date, ids))) if form == Form.PEAK_TIME else ids.astype(float)
-        )
+        if form == Form.PEAK_TIME:
+            points = self.plan.hub.calendar.horizons(list(map(as_date, ids)))
+        else:
+            points = np.array(list(map(CATEGORIES.index, ids))) if form == Form.CHANGE else ids.astype(float)
         compare = np.less_equal if name == "cdf" else np.equal
         return ids, np.array([compare(values, point).mean(axis=0) for point in points])
 
@@ -192,7 +231,9 @@ class Rows:
         if abs(clipped - values).max() > _ROUNDING * abs(values).max():
             span = f"from {bounds.minimum:g} to {bounds.maximum:g}, and {planned.target.series} is not"
             raise InputError(f"{self.plan.hub.file}: {planned.target.name} must be {span}; name another series")
-        is_count = name not in PROBABILITY_TYPES and bounds.maximum > 1 and not planned.target.is_ratio
+        is_count = (
+            name not in PROBABILITY_TYPES and bounds.maximum > 1 and not (planned.target.is_ratio or planned.per_people)
+        )
         rounded = clipped
         if bounds.type == "integer":
             rounded = clipped.round()

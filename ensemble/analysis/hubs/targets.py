@@ -20,6 +20,7 @@ class Form(StrEnum):
     CUMULATIVE = "cumulative"
     PEAK_SIZE = "peak size"
     PEAK_TIME = "peak time"
+    CHANGE = "change"  # in categories, since the week before the round
     AT_ORIGIN = "at the origin"  # for a target of people at a time that has no weeks
 
     @property
@@ -47,6 +48,8 @@ class Target:
         """The target's form, which hubs state only in its name."""
         if self._mentions({"peak"}):
             return Form.PEAK_TIME if self._mentions({"time", "timing", "week"}) else Form.PEAK_SIZE
+        if self._mentions({"change"}):
+            return Form.CHANGE
         return Form.CUMULATIVE if self._mentions({"cum", "cumulative"}) else Form.WEEKLY
 
     @property
@@ -60,7 +63,7 @@ class Target:
 
 def _outcome(name: str) -> tuple[str, ...]:
     """Return the words of a target's name that say what is counted, as `hosp` does in `inc hosp`."""
-    return tuple(word for word in _words(name) if word not in _FORM_WORDS)
+    return tuple(word for word in _words(name.replace("rate change", "")) if word not in _FORM_WORDS)
 
 
 def targets_of(hub: Round, given: Mapping[str, str]) -> dict[str, Target]:

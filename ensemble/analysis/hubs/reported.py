@@ -1,0 +1,46 @@
+"""What a hub's targets take from an observation beyond its series: its trials, and the weeks that are in already."""
+
+import numpy as np
+
+from ensemble.analysis.blocks import Array
+from ensemble.analysis.hubs.calendar import Calendar
+from ensemble.model.grid import dates_of
+from ensemble.readers.notation.weeks import WEEK
+from ensemble.study.sections import names
+from ensemble.study.sections.spec import Spec
+
+_NEWEST_WEEK = -1  # the horizon whose count is still coming in, and is left to the model
+
+
+def latest_trials(spec: Spec, name: str, region: str | None) -> Array:
+    """Return the trials (band) of a binomial observation's latest counts, in one region or in all."""
+    observation = spec.observations[name]
+    data, bands = observation.data, observation.bands or [None]  # type: ignore[list-item]
+    if data is None or data.trials is None:
+        regions = 1 if region or observation.is_summed else len(names.observed_regions(name, spec)) or 1
+        return np.full(len(bands), regions * float(observation.trials or np.nan))
+    latest = {key[1:]: trials for key, trials in zip(data.keys(), data.trials, strict=True)}
+    chosen = {key: trials for key, trials in latest.items() if region in (None, key[1])}
+    return np.array([sum(trials for (label, _), trials in chosen.items() if label == band) for band in bands], float)
+
+
+def settled_weeks(spec: Spec, name: str, calendar: Calendar, region: str | None, horizons: range) -> Array:
+    """Return (week, band): the weekly counts from before the newest, in one region or all, with NaN for any other."""
+    observation = spec.observations[name]
+    data, bands = observation.data, observation.bands
+    counts = np.zeros((len(horizons), len(bands) or 1))
+    days_covered = np.zeros_like(counts)
+    if data is None or not data.dated or spec.time.start is None or not names.is_flow(observation.series, spec):
+        return counts + np.nan
+    days, periods = np.array(data.x), observation.periods(of_events=True)
+    weeks = calendar.horizons(dates_of(spec.time.start, days))
+    is_used = (weeks == calendar.horizons(dates_of(spec.time.start, days - periods + 1))) & np.isin(weeks, horizons)
+    is_used &= weeks < _NEWEST_WEEK
+    if region and data.region:
+        is_used &= np.array(data.region) == region
+    in_bands = np.array([bands.index(label) for label in data.group] if data.group else [0] * len(days))
+    places = weeks[is_used] - horizons.start, in_bands[is_used]
+    np.add.at(counts, places, np.array(data.y)[is_used])
+    np.add.at(days_covered, places, periods[is_used])
+    regions = len(spec.regions) if data.region and region is None else 1
+    return np.where(days_covered == WEEK * regions, counts, np.nan)
