@@ -104,9 +104,13 @@ def scoped(results: xr.Dataset, region: Names, by_region: bool) -> xr.Dataset:
     observations = study_of(results).spec.observations
     summed = [name for name, observation in observations.items() if observation.is_summed]
     results = results.drop_vars(summed, errors="ignore").sel(region=chosen or slice(None))
-    if not (by_region or len(chosen) == 1):  # the peak of a sum cannot be had from those of its parts
+    if "metric" in results.dims and not (
+        by_region or len(chosen) == 1
+    ):  # the peak of a sum cannot be had from those of its parts
         additive = names.additive_metrics(study_of(results).spec)
         results = results.sel(metric=[name for name in results["metric"].values if name in additive])
+    if "summary_by_region" not in results:  # a backtest's round has no metrics
+        return results.assign_attrs(by_region=by_region)
     metrics = results["summary_by_region"]
     if not by_region:
         metrics = metrics.sum("region", skipna=False)

@@ -3,16 +3,21 @@
 import datetime
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
+from ensemble.analysis.backtests import submissions
+from ensemble.analysis.backtests.forecasts import spec_of
 from ensemble.analysis.export import write_tables
 from ensemble.analysis.hubs import plain
+from ensemble.analysis.hubs.changes import ChangeLimits
 from ensemble.analysis.hubs.plan import Choices, Plan
 from ensemble.analysis.hubs.rows import Rows, Style
-from ensemble.analysis.hubs.tasks import read_round
+from ensemble.analysis.hubs.targets import Form, Target
+from ensemble.analysis.hubs.tasks import origins_in, read_round
 from ensemble.analysis.selection import Names, as_list, scoped, solved, stored_series, study_of
 from ensemble.analysis.validation.checks import faults_of
 from ensemble.arguments import checked
@@ -20,12 +25,13 @@ from ensemble.errors import InputError, StudyWarning, listed
 from ensemble.study.sections import names
 
 _MAX_DECIMALS = 15  # a double holds no more
+_FORMATS = (".csv", ".parquet")
 _MAX_FAULTS = 12  # that a refusal lists
 
 
 @checked
 def hubverse(
-    results: xr.Dataset,
+    results: xr.Dataset | xr.DataTree,
     path: str | os.PathLike[str],
     *,
     hub: str | os.PathLike[str] | None = None,
@@ -41,6 +47,9 @@ def hubverse(
     run_columns: bool = False,
     empty_sample_id: bool = False,
     decimals: int | None = None,
+    change_limits: Mapping[int, Sequence[float]] | None = None,
+    least_change: float = 0.0,
+    model: str | None = None,
     region: Names = None,
     by_region: bool = False,
     overwrite: bool = False,
@@ -55,9 +64,9 @@ def hubverse(
     Parameters
     ----------
     results
-        From `run`, `open` or `solve`, or a selection of that.
+        From `run`, `open`, `solve` or `backtest`, or a selection of that.
     path
-        A file that ends in `.csv` or `.parquet`.
+        A file that ends in `.csv` or `.parquet`. For a backtest it is a folder, which gets a file for each round.
     hub
         The hub's `tasks.json`.
     location
@@ -86,6 +95,14 @@ def hubverse(
         Whether to leave a sample's `output_type_id` empty. It needs `run_columns`.
     decimals
         Round counts, but not probabilities, proportions or rates, to so many decimals.
+    change_limits
+        For categories of change, by horizon: the change in the rate from which it is not stable, and that from which it
+        is large, like `{0: (0.3, 1.7)}`.
+    least_change
+        The change in the count below which it is stable, whatever its rate.
+    model
+        What follows the round's date in the name of each of a backtest's files. By default it is the folder's name, and
+        the file is CSV. Give `team-model.parquet` for Parquet.
     region
         One or more regions, in place of all.
     by_region
@@ -99,6 +116,12 @@ def hubverse(
     --------
     >>> ensemble.hubverse(results, "hub.csv", location="GB", targets={"inc death": "deaths_new"})
     """
+    if isinstance(results, xr.DataTree):
+        options = {key: value for key, value in locals().items() if key not in ("results", "path", "model")}
+        _write_rounds(results, Path(path), model, options)
+        return
+    if model is not None:
+        raise InputError("--model (model) names a backtest's files; for a run, name the file itself")
     results = scoped(results, region, by_region)
     code = None if location is None else str(location)
     spec = study_of(results).spec
@@ -120,6 +143,7 @@ def hubverse(
             "run_columns": run_columns,
             "empty_sample_id": empty_sample_id,
             "decimals": decimals is not None,
+            "change_limits": change_limits or least_change,
         }
         given = [name for name, value in hub_options.items() if value]
         if given:
@@ -135,10 +159,13 @@ def hubverse(
         raise InputError("samples without an id cannot be told apart; add --run-columns (run_columns=True)")
     if (samples is not None and samples < 1) or not 0 <= (decimals or 0) <= _MAX_DECIMALS:
         raise InputError(f"samples must be 1 or more, and decimals from 0 to {_MAX_DECIMALS}")
-    if spec.ignores_its_data:
+    if spec.ignores_its_data and not results.attrs.get("is_forecast"):
         message = "the study has data, but these runs are of its priors; to use a fit, run it with --draws"
         warnings.warn(message, StudyWarning, stacklevel=3)
-    choices = Choices(targets, scenarios or {}, locations or {}, code, columns or {}, as_list(output_types), samples)
+    limits = ChangeLimits(change_limits or {}, least_change)
+    choices = Choices(
+        targets, scenarios or {}, locations or {}, code, columns or {}, as_list(output_types), samples, limits
+    )
     paired = usable.all("scenario").values
     if not paired.any():
         raise InputError("no member is solved in every scenario; see tsi status")
@@ -152,3 +179,39 @@ def hubverse(
 
     rows = Rows(plan, paired, Style(run_columns, empty_sample_id, decimals))
     write_tables(rows, path, overwrite, check)
+
+
+def _write_rounds(backtest: xr.DataTree, folder: Path, model: str | None, options: dict[str, Any]) -> None:
+    """Write a file for each of a hub's rounds that a backtest has a forecast for. `options` are those of `hubverse`."""
+    spec, hub = spec_of(backtest), options["hub"]
+    if hub is None or spec.time.start is None:
+        raise InputError("a backtest's rounds need the hub's tasks.json, as --hub (hub=), and a study with time.start")
+    if folder.suffix.lower() in _FORMATS or folder.is_file():
+        raise InputError(f"{folder}: a backtest has a file for each round; name a folder")
+    name = model or folder.resolve().name
+    if Path(name).name != name:
+        raise InputError(f"--model (model) must be a name like team-model, not {name!r}")
+    name += "" if Path(name).suffix.lower() in _FORMATS else ".csv"
+    asked = options.pop("origin_date")
+    rounds = [pair for pair in submissions.by_origin(backtest, origins_in(hub)) if asked in (None, pair[0])]
+    if not rounds:
+        raise InputError(
+            f"{hub}: no round {f'from {asked} ' if asked else ''}follows one of the backtest's dates within a week"
+        )
+    for origin, _ in rounds:
+        if (folder / f"{origin}-{name}").exists() and not options["overwrite"]:
+            raise InputError(
+                f"{folder / f'{origin}-{name}'}: exists; choose another folder, or pass --overwrite (overwrite=True)"
+            )
+    options["targets"] = options["targets"] or _obvious_target(hub, rounds[-1][0], list(rounds[-1][1].children))
+    for origin, round_ in rounds:
+        run = submissions.as_run(backtest, round_)
+        hubverse(run, folder / f"{origin}-{name}", origin_date=origin, **options)
+
+
+def _obvious_target(hub: str | os.PathLike[str], origin: datetime.date, observations: list[str]) -> dict[str, str]:
+    """Pair the only observation with a hub's only weekly target. If there are several of either, pair none."""
+    tasks = read_round(hub, origin, {}, {}).tasks
+    named = {metadata.target_id for task in tasks for metadata in task.target_metadata}
+    weekly = [name for name in named if Target(name, "").form == Form.WEEKLY]
+    return {weekly[0]: observations[0]} if len(weekly) == len(observations) == 1 else {}

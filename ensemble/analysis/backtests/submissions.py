@@ -1,0 +1,84 @@
+"""A backtest's rounds, as runs that the writer of a hub's files can take."""
+
+import datetime
+import json
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+
+from ensemble.analysis.backtests.forecasts import forecasts_in, rounds_of, spec_of
+from ensemble.analysis.backtests.rivals import round_of
+from ensemble.errors import InputError
+from ensemble.model.grid import dates_of
+from ensemble.status import Status
+from ensemble.store.checksums import intact
+from ensemble.store.metadata import study_from
+from ensemble.study.sections import names
+from ensemble.study.sections.reading import plain
+
+
+def by_origin(backtest: xr.DataTree, origins: list[datetime.date]) -> Iterator[tuple[datetime.date, xr.DataTree]]:
+    """Yield each of a hub's rounds for which a forecast was made in time, with the latest such forecast."""
+    start = spec_of(backtest).time.start
+    assert start
+    tasks = forecasts_in(backtest).tasks
+    rounds = {float(round_.attrs["as_of"]): round_ for round_ in rounds_of(backtest)}
+    for origin in sorted(origins):
+        if (day := round_of((origin - start).days, tasks)) in rounds:
+            yield origin, rounds.pop(day)
+
+
+def _study_of_round(backtest: xr.DataTree, round_: xr.DataTree, days: float) -> str:
+    """Return the JSON of a study with only what the round knew, whose binomial counts are shares of one trial."""
+    study = study_from(backtest.attrs, "the backtest")
+    sections = plain(study.spec) | {"output": {}, "design": {}, "metrics": {}, "sweep": {}, "backtest": {}}
+    sections["time"]["days"] = days
+    sections.pop("noise", None)
+    for name, observation in study.spec.observations.items():
+        known = observation.known_on(float(round_.attrs["as_of"]))
+        sections["observations"][name] = plain(known.with_data(known.data))
+        if known.data is None:
+            del sections["observations"][name]
+    sections.get("fit", {}).pop("as_of", None)
+    return json.dumps(sections, default=str)
+
+
+def as_run(backtest: xr.DataTree, round_: xr.DataTree) -> xr.Dataset:
+    """Return a round's trajectories with the dimensions of a run, on every day. Those between its counts are NaN."""
+    spec = spec_of(backtest)
+    assert spec.time.start
+    series = {}
+    for name, group in round_.children.items():
+        observation = spec.observations[name]
+        with intact():
+            trajectories = group.to_dataset()["trajectories"].load().drop_vars("date", errors="ignore")
+        is_dated = bool(observation.published and observation.published.dated)
+        times = trajectories["day"].values + (is_dated and names.is_flow(observation.series, spec))
+        if (times % 1).any():
+            raise InputError(f"observations.{name}: its counts do not end with a day, so they make up no hub's weeks")
+        trajectories = trajectories.assign_coords(day=times).rename(day="time", group=f"{name}_group")
+        if observation.is_summed or not spec.regions:
+            trajectories = trajectories.isel(region=0, drop=True)
+        else:
+            trajectories = trajectories.reindex(region=spec.regions)
+        series[name] = trajectories if observation.bands else trajectories.isel({f"{name}_group": 0}, drop=True)
+    days = max(float(array["time"].max()) for array in series.values())
+    run = xr.Dataset({name: array.reindex(time=np.arange(days + 1)) for name, array in series.items()})
+    fails = [_fails(array) for array in series.values()]
+    status = np.where(np.any(fails, axis=0), Status.NO_CONVERGENCE, Status.SOLVED).astype(np.int8)
+    run = run.assign(status=("member", status)).expand_dims(scenario=[_fitted_scenario(backtest)])
+    run = run.assign_coords(member=np.arange(len(status)), date=("time", dates_of(spec.time.start, run["time"].values)))
+    attrs = {key: backtest.attrs[key] for key in ("format_version", "versions")}
+    return run.assign_attrs(attrs, study=_study_of_round(backtest, round_, days), is_forecast=True)
+
+
+def _fitted_scenario(backtest: xr.DataTree) -> str:
+    spec = spec_of(backtest)
+    return (spec.fit and spec.fit.scenario) or next(iter(spec.scenarios))
+
+
+def _fails(trajectories: xr.DataArray) -> np.ndarray:
+    """Return which members lack a count that other members have."""
+    is_missing = trajectories.isnull().values.reshape(trajectories.sizes["member"], -1)
+    return (is_missing & ~is_missing.all(axis=0)).any(axis=1)
