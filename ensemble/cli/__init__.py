@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from ensemble import process
-from ensemble.cli import answers, examples, exports, fits, runs, studies
+from ensemble.cli import answers, backtests, examples, exports, fits, runs, studies
 from ensemble.errors import InputError, RunError, StudyWarning
 
 
@@ -26,6 +26,7 @@ for _command in (
     studies.optimize,
     fits.fit,
     fits.compare,
+    backtests.backtest,
     runs.run,
     runs.status,
     *answers.COMMANDS,

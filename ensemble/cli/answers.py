@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any, cast
 import click
 
 import ensemble
+from ensemble.cli.backtests import print_scores
 from ensemble.cli.fits import print_fit
-from ensemble.cli.options import by_group_option, output_option, overwrite_option, thresholds, weekly_option
+from ensemble.cli.options import by_group_option, output_option, overwrite_option, pairs_in, thresholds, weekly_option
 from ensemble.cli.tables import format_option, print_frame
 from ensemble.errors import InputError
 from ensemble.text import as_date, figure
@@ -31,17 +32,18 @@ def on_store(function: Callable[..., None]) -> click.Command:
 
     def call(store: str, scenario: tuple[str, ...], **options: Any) -> None:
         from ensemble.analysis.selection import check_scenario
-        from ensemble.store.metadata import is_fit
+        from ensemble.store.metadata import is_backtest, is_fit
 
         results = ensemble.open(store, allow_incomplete=options["allow_incomplete"])
         if is_fit(results.attrs) and (scenario or function.__name__ not in ("summary", "report")):
             raise InputError(
                 f"{store}: holds a fit, which has no scenarios; run them with tsi run STUDY --draws {store}"
             )
+        if is_backtest(results.attrs) and (scenario or function.__name__ not in ("summary", "report", "export")):
+            raise InputError(f"{store}: holds a backtest, which has no scenarios; see tsi summary, report and export")
         if scenario:
             chosen = list(scenario)
-            if against := options.get("against"):
-                chosen.append(against)
+            chosen += filter(None, [options.get("against"), *options.get("references", ())])
             results = results.sel(scenario=[check_scenario(results, name) for name in dict.fromkeys(chosen)])
         function(results, **options)
 
@@ -113,7 +115,13 @@ def _cube_table(results: "xr.Dataset", day: float | None, quantiles: list[float]
 @on_store
 @_metric
 @_series
-@click.option("--against", metavar="SCENARIO", help="Paired differences from this scenario.")
+@click.option(
+    "--against",
+    "references",
+    multiple=True,
+    metavar="SCENARIO",
+    help="Paired differences from this scenario. Of a backtest: other teams' files, or a folder of them.",
+)
 @click.option(
     "--exceed", multiple=True, metavar="NAME=LEVEL", help="The chance that a metric or series goes above a level."
 )
@@ -122,12 +130,15 @@ def _cube_table(results: "xr.Dataset", day: float | None, quantiles: list[float]
 @click.option("--profile", type=float, metavar="DAY", help="The infected by infection age on this day, from the cubes.")
 @click.option("--cube", is_flag=True, help="The mean and quantiles of the whole cube.")
 @click.option("--held-out", is_flag=True, help="Of a fit: the scores of the data after fit.until.")
+@click.option("--by-horizon", is_flag=True, help="Of a backtest: the scores for each number of days ahead.")
+@click.option("--by-date", is_flag=True, help="Of a backtest: the scores for each day on which it forecast.")
+@click.option("--location", metavar="CODE", help="Of a backtest: the other teams' code for the place.")
 @by_group_option
 @weekly_option
 @format_option
 def summary(
     results: "xr.Dataset",
-    against: str | None,
+    references: tuple[str, ...],
     exceed: tuple[str, ...],
     over_time: bool,
     quantiles: str,
@@ -137,11 +148,22 @@ def summary(
     style: str,
     **options: Any,
 ) -> None:
-    """Metrics or series by scenario, with each figure's Monte Carlo error after ±; or a fit's parameters."""
+    """Metrics or series by scenario, with Monte Carlo errors after ±; a fit's parameters; a backtest's scores."""
     import pandas as pd
 
-    from ensemble.store.metadata import is_fit
+    from ensemble.store.metadata import is_backtest, is_fit
 
+    of_backtest = {key: options.pop(key) for key in ("by_horizon", "by_date", "location")}
+    if is_backtest(results.attrs):
+        if exceed or over_time or profile is not None or cube or held_out or options["metric"] or options["weekly"]:
+            raise InputError("a backtest has only scores; see --by-horizon, --by-date, --by-region and --against")
+        chosen_rows = {key: options[key] for key in ("region", "by_region", "by_group")} | of_backtest
+        targets = pairs_in(options["series"], "--series")
+        print_scores(cast("xr.DataTree", results), style, against=references or None, targets=targets, **chosen_rows)
+        return
+    if any(of_backtest.values()) or len(references) > 1:
+        raise InputError("--by-horizon, --by-date, --location and a second --against go with a backtest")
+    against = references[0] if references else None
     try:
         chosen = [float(quantile) for quantile in quantiles.split(",")]
     except ValueError:
@@ -243,7 +265,11 @@ def conditions(results: "xr.Dataset", exceed: str | None, below: str | None, sty
 
 @on_store
 @output_option
-@click.option("--against", metavar="SCENARIO", help="The reference for contrasts.  [default: the first]")
+@click.option(
+    "--against",
+    metavar="SCENARIO",
+    help="The reference for contrasts, by default the first. Of a backtest: other teams' files.",
+)
 @click.option("--cost", metavar="METRIC", help="Add the decision by this metric or expression. Lower is better.")
 @overwrite_option
 def report(results: "xr.Dataset", path: Path, **options: Any) -> None:

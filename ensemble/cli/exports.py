@@ -9,7 +9,7 @@ import click
 
 import ensemble
 from ensemble.cli.answers import on_store
-from ensemble.cli.options import by_group_option, output_option, overwrite_option, weekly_option
+from ensemble.cli.options import by_group_option, output_option, overwrite_option, pairs_in, weekly_option
 from ensemble.errors import InputError
 
 if TYPE_CHECKING:
@@ -18,22 +18,20 @@ if TYPE_CHECKING:
 _COMMON = ("region", "by_region", "overwrite", "allow_incomplete")
 
 
-def _pairs(texts: tuple[str, ...], flag: str, alone: bool = False) -> dict[str, str]:
-    """Read texts like HUB=OURS into a dict from the hub's names to ours. If `alone`, one name may stand for both."""
-    if not alone and not all("=" in text for text in texts):
-        raise InputError(f"{flag} takes the hub's name and yours, joined by =")
-    pairs = {text.rpartition("=")[0] or text: text.rpartition("=")[2] for text in texts}
-    if len(pairs) < len(texts):
-        raise InputError(f"{flag} gives one name twice; give each a different name")
-    return pairs
-
-
 def _week_ending(text: str) -> dict[int, datetime.date]:
     horizon, _, day = text.partition("=")
     try:
         return {int(horizon): datetime.date.fromisoformat(day.strip())}
     except ValueError:
         raise InputError("--week-ending takes a horizon and its last day, like 1=2024-02-11") from None
+
+
+def _change_limits(texts: tuple[str, ...]) -> dict[int, list[float]]:
+    try:
+        pairs = pairs_in(texts, "--change-limits").items()
+        return {int(horizon): [float(limit) for limit in limits.split(",")] for horizon, limits in pairs}
+    except ValueError:
+        raise InputError("--change-limits takes a horizon and two rates, like 0=0.3,1.7") from None
 
 
 @on_store
@@ -57,6 +55,11 @@ def _week_ending(text: str) -> dict[int, datetime.date]:
 @click.option("--run-columns", is_flag=True, help="Hub: add run_grouping and stochastic_run.")
 @click.option("--empty-sample-id", is_flag=True, help="Hub: leave the output_type_id of samples empty.")
 @click.option("--decimals", type=int, help="Hub: round counts to so many decimals.")
+@click.option(
+    "--change-limits", multiple=True, metavar="HORIZON=STABLE,LARGE", help="Hub: the rates that part its categories."
+)
+@click.option("--least-change", type=float, default=0.0, help="Hub: a smaller change in the count is stable.")
+@click.option("--model", metavar="TEAM-MODEL", help="Hub: the name of a backtest's files.  [default: the folder's]")
 @overwrite_option
 def export(
     results: "xr.Dataset",
@@ -70,13 +73,23 @@ def export(
     origin_date: datetime.datetime | None,
     week_ending: str | None,
     column: tuple[str, ...],
+    change_limits: tuple[str, ...],
     **options: Any,
 ) -> None:
-    """Write each run's parameters and metrics, its series, or a hub's model output, as CSV or Parquet."""
+    """Write each run's parameters and metrics, its series, a backtest's forecasts or a hub's model output."""
     if style == "tidy" or not (style or options["hub"]):
         common = {key: options.pop(key) for key in _COMMON}
         has_a_count = options["samples"] is not None or options["decimals"] is not None
-        if location or scenario_id or origin_date or week_ending or column or has_a_count or any(options.values()):
+        if (
+            location
+            or scenario_id
+            or origin_date
+            or week_ending
+            or column
+            or has_a_count
+            or change_limits
+            or any(options.values())
+        ):
             raise InputError("--location, --origin-date, --samples and the like go with --hub or --format hubverse")
         ensemble.export(results, path, series=series, by_group=by_group, weekly=weekly, **common)
     else:
@@ -87,12 +100,13 @@ def export(
             results,
             path,
             location=next(iter(totals), None),
-            locations=_pairs(tuple(text for text in location if "=" in text), "--location"),
-            targets=_pairs(series, "--series", alone=True) or None,
-            scenarios=_pairs(scenario_id, "--scenario-id"),
-            columns=_pairs(column, "--column"),
+            locations=pairs_in(tuple(text for text in location if "=" in text), "--location"),
+            targets=pairs_in(series, "--series", alone=True) or None,
+            scenarios=pairs_in(scenario_id, "--scenario-id"),
+            columns=pairs_in(column, "--column"),
             origin_date=origin_date.date() if origin_date else None,
             week_ending=_week_ending(week_ending) if week_ending else None,
+            change_limits=_change_limits(change_limits),
             **options,
         )
     click.echo(f"Wrote {path}", err=True)

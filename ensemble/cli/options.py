@@ -20,3 +20,13 @@ def thresholds(texts: tuple[str, ...], flag: str) -> dict[str, float]:
         return {name.strip(): float(number) for name, number in (text.rsplit("=", 1) for text in texts)}
     except ValueError:
         raise InputError(f"{flag} takes a name and a number, like hospital=5000") from None
+
+
+def pairs_in(texts: tuple[str, ...], flag: str, alone: bool = False) -> dict[str, str]:
+    """Read texts like HUB=OURS into a dict from the hub's names to ours. If `alone`, one name may stand for both."""
+    if not alone and not all("=" in text for text in texts):
+        raise InputError(f"{flag} takes the hub's name and yours, joined by =")
+    pairs = {text.rpartition("=")[0] or text: text.rpartition("=")[2] for text in texts}
+    if len(pairs) < len(texts):
+        raise InputError(f"{flag} gives one name twice; give each a different name")
+    return pairs

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from ensemble.cli import backtests
 from ensemble.cli.fits import print_status
 from ensemble.cli.tables import format_option, print_table
 from ensemble.cli.workers import worker_options, working
@@ -107,8 +108,8 @@ def _report_failures(store: "Store", progress: "Progress") -> int:
 @click.option("--verify", is_flag=True, help="Read every chunk, and mark damaged ones to be run again.")
 @format_option
 def status(address: str, verify: bool, style: str) -> None:
-    """Show the progress of a run or a fit. Exits with 1 unless every member is solved, or the fit has converged."""
-    from ensemble.store.metadata import is_fit
+    """Show the progress of a run, a fit or a backtest. Exits with 1 unless all of it is done, without a failure."""
+    from ensemble.store.metadata import is_backtest, is_fit
     from ensemble.store.place import place_at
     from ensemble.store.progress import progress_of
     from ensemble.store.store import Store, root_attributes
@@ -117,6 +118,8 @@ def status(address: str, verify: bool, style: str) -> None:
     attrs = root_attributes(place)
     if is_fit(attrs):
         sys.exit(int(not print_status(place, attrs, style)))
+    if is_backtest(attrs):
+        sys.exit(int(not backtests.print_status(place, attrs, style)))
     store = Store.open(place)
     progress = progress_of(store, verify)
     rows = []
