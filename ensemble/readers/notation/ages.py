@@ -6,9 +6,10 @@ import unicodedata
 from collections.abc import Sequence
 from functools import lru_cache
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from ensemble.errors import InputError
+from ensemble.errors import InputError, brief
+from ensemble.readers.notation import infants
 
 # The wording of the statistical offices, in lower case and without accents. Languages are in the order English, German,
 # French, Spanish, Italian, Portuguese, Dutch, the Nordic ones, and Polish and Czech.
@@ -48,15 +49,24 @@ _LAST = re.compile(r"open(?:[ -]ended)?")
 _UNKNOWN = -1  # the lower limit of Eurostat's "open-ended age class"
 MAX_AGE = 150  # a larger number is a code or a year
 _FEWEST_FOR_A_PATTERN = 3  # bands, which have two joins to compare
+_ROUNDING = 1e-6  # years
 _LONGEST_LABEL = 60  # characters. Longer text is prose, and slow to match.
 
 
 class Band(NamedTuple):
     """The range of ages that a label names."""
 
-    low: int
+    low: float  # in years
     high: float | None  # the first age outside it; None where the label gives only its lower limit
     is_loose: bool = False  # "over 64" may start at 64 or at 65, so the band before it decides
+    unit: float = 1.0  # the years in the last age that it names
+
+    def ends_at(self, age: float) -> bool:
+        """Say whether the next band may start at an age. Infants' bands are often written to share an end."""
+        if self.high is None or self.unit == 1:
+            return self.high == age
+        slack = self.unit if self.unit < infants.MONTH else _ROUNDING  # as weeks do not end with a month
+        return self.high - self.unit - _ROUNDING < age < self.high + slack
 
 
 def _plain(label: str) -> str:
@@ -82,7 +92,9 @@ def parse_band(label: str) -> Band | None:
     if len(label) > _LONGEST_LABEL:
         return None
     text = _plain(label)
-    if match := re.fullmatch(rf"{_AGE}(?:\.0+)?", text):
+    if ages := infants.fine_ages(label):
+        band = Band(ages[0], ages[1], unit=ages[2])
+    elif match := re.fullmatch(rf"{_AGE}(?:\.0+)?", text):
         band = Band(int(match[1]), None)
     elif match := _EXCLUSIVE.fullmatch(text):
         band = Band(int(match[1]), int(match[2]))
@@ -109,10 +121,14 @@ def parse_band(label: str) -> Band | None:
 
 def _settled(band: Band, others: list[Band]) -> Band:
     """Return a loose band so that it starts where the others end, if its label allows that."""
-    ends = [other.low + 1 if other.high is None else other.high for other in others if not other.is_loose]
+    ends = [
+        infants.rounded(other.low + other.unit) if other.high is None else other.high
+        for other in others
+        if not other.is_loose
+    ]
     end = max(ends, default=0)
     if math.isfinite(end) and (band.low == _UNKNOWN or end - band.low in (0, 1)):
-        return Band(int(end), math.inf)
+        return Band(infants.rounded(end), math.inf)
     return band
 
 
@@ -123,7 +139,7 @@ def _share_their_ends(ordered: list[Band]) -> bool:
     return all(band.high == following.low + 1 for band, following in pairwise(ordered))
 
 
-def lower_limits(labels: Sequence[str]) -> list[int] | None:
+def lower_limits(labels: Sequence[str]) -> list[float] | None:
     """Return each label's lowest age, or None unless all are ages. Refuse bands with a gap or an overlap."""
     bands = [band for label in labels if (band := parse_band(label))]
     if not bands or len(bands) < len(labels):
@@ -132,7 +148,7 @@ def lower_limits(labels: Sequence[str]) -> list[int] | None:
     ordered = sorted(zip(bands, labels, strict=True), key=lambda pair: pair[0].low)
     ends_are_shared = _share_their_ends([band for band, _ in ordered])
     for (band, label), (following, next_label) in pairwise(ordered):
-        is_joined = ends_are_shared or band.high in (None, following.low)
+        is_joined = ends_are_shared or band.high is None or band.ends_at(following.low)
         if band.low == following.low or not is_joined:
             fault = "leave a gap" if band.high is not None and band.high < following.low else "overlap"
             cure = "each age must be in one band, so leave any extra rows out with `exclude` or `rows`"
@@ -140,13 +156,36 @@ def lower_limits(labels: Sequence[str]) -> list[int] | None:
     return [band.low for band in bands]
 
 
-def band_labels(lows: Sequence[int]) -> list[str]:
-    """Return labels like 0-4, 5 and 6+ for rising lower limits."""
-    closed = [f"{low}-{high - 1}" if high > low + 1 else f"{low}" for low, high in pairwise(lows)]
-    return [*closed, f"{lows[-1]}+"]
+def band_labels(lows: Sequence[float]) -> list[str]:
+    """Return labels like 0-4, 5 and 6+ for rising lower limits, or like 3-5 months where they are not birthdays."""
+    labels = []
+    for low, high in pairwise([*lows, math.inf]):
+        if low % 1 or (high % 1 and high < math.inf):
+            labels.append(infants.fine_label(low, high))
+        elif high == math.inf:
+            labels.append(f"{low:g}+")
+        else:
+            labels.append(f"{low:g}-{high - 1:g}" if high > low + 1 else f"{low:g}")
+    return labels
 
 
-def nest(fine: Sequence[int], coarse: Sequence[int], owner: str) -> list[int]:
+def age_limits(raw: object) -> list[float]:
+    """Read rising lower limits of age, in years or like `"3 months"`."""
+    ages: list[Any] = (
+        [infants.age_of(age) if isinstance(age, str) else age for age in raw] if isinstance(raw, list) else []
+    )
+    years = [infants.rounded(age) for age in ages if type(age) in (int, float) and 0 <= age <= MAX_AGE]
+    if (
+        not years
+        or len(years) < len(ages)
+        or years != sorted(set(years))
+        or not all(map(infants.is_expressible, years))
+    ):
+        raise InputError(f'must be rising whole ages, like [0, 20, 65] or [0, "3 months", 1], not {brief(raw)}')
+    return years
+
+
+def nest(fine: Sequence[float], coarse: Sequence[float], owner: str, can_split: bool = False) -> list[int]:
     """Return the index of the coarse band that holds each fine band. Both are lower limits, in any order."""
     ordered = sorted(fine)
     if min(coarse) != ordered[0]:
@@ -157,7 +196,8 @@ def nest(fine: Sequence[int], coarse: Sequence[int], owner: str) -> list[int]:
         if low not in fine:
             band = band_labels(ordered)[sum(start < low for start in ordered) - 1]
             cure = "use limits that it has"
-            if owner == "this table":
+            if can_split:
                 cure += ", or give split = true"
-            raise InputError(f"a limit at age {low} would split the band {band} of {owner}; {cure}")
+            age = infants.as_text(low) if low % 1 else low
+            raise InputError(f"a limit at age {age} would split the band {band} of {owner}; {cure}")
     return [coarse.index(max(low for low in coarse if low <= start)) for start in fine]

@@ -3,13 +3,14 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Annotated, Any
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import StrictBool
+from pydantic import BeforeValidator, StrictBool
 
 from ensemble.errors import InputError, listed, unknown
-from ensemble.readers.notation.ages import MAX_AGE, band_labels, lower_limits, nest, parse_band
+from ensemble.readers.notation.ages import MAX_AGE, age_limits, band_labels, lower_limits, nest, parse_band
 from ensemble.readers.notation.numbers import is_number
 from ensemble.readers.tables.cell_types import fold, is_total, sex_of
 from ensemble.readers.tables.rows import Row
@@ -28,10 +29,17 @@ _ALMOST_NOBODY = 1e-200  # in place of an empty band's size, so that shares of i
 Shares = NDArray[np.float64]  # (group, label)
 
 
+def _in_years(raw: Any) -> Any:
+    return age_limits(raw) if isinstance(raw, list) and any(type(age) is not int for age in raw) else raw
+
+
+AgeLimits = Annotated[list[int | float], BeforeValidator(_in_years)]
+
+
 class GroupSource(Source):
     label: Column | None = None
     column: Column | list[Column] | None = None
-    groups: list[int] | None = None
+    groups: AgeLimits | None = None
     split: StrictBool = False
 
     def value_columns(self) -> list[Column | None]:
@@ -46,8 +54,8 @@ class Groups:
     """A study's groups, and the finest age bands in which its population is known."""
 
     labels: list[str]
-    lows: list[int] | None = None
-    band_lows: list[int] | None = None
+    lows: list[float] | None = None
+    band_lows: list[float] | None = None
     band_sizes: list[float] | None = None  # None where a size is an expression
     weighed: list[bool] = field(default_factory=list)  # it gains an item whenever those sizes decide a result
 
@@ -69,8 +77,8 @@ class Groups:
         band = parse_band(label)
         if band is None or band.high is None or self.lows is None or band.low not in self.lows:
             return []
-        if band.high in self.lows:
-            return [g for g, low in enumerate(self.lows) if band.low <= low < band.high]
+        if ends := [low for low in self.lows if low > band.low and band.ends_at(low)]:
+            return [g for g, low in enumerate(self.lows) if band.low <= low < max(ends)]
         if band.high >= _BEYOND_LIFE:
             return [g for g, low in enumerate(self.lows) if band.low <= low]
         return []
@@ -91,7 +99,7 @@ class Groups:
             raise InputError(f"has nothing for {listed(missing)}; give every group" if missing else "repeats a group")
         if split and not set(self.lows) <= set(lows):
             return self._overlaps(lows)
-        membership = np.eye(len(names))[nest(lows, self.lows, "this table")].T
+        membership = np.eye(len(names))[nest(lows, self.lows, "this table", can_split=True)].T
         if len(lows) == len(names):
             return membership, membership
         self.weighed.append(True)
@@ -101,7 +109,7 @@ class Groups:
         weights = membership * np.where((membership @ people)[:, None] > 0, people, 1.0)
         return membership, weights / weights.sum(axis=1, keepdims=True)
 
-    def _overlaps(self, lows: list[int]) -> tuple[Shares, Shares]:
+    def _overlaps(self, lows: list[float]) -> tuple[Shares, Shares]:
         """Return the matrices of `merging` for bands that may be wider than the groups."""
         if self.lows is None or self.band_lows is None or self.band_sizes is None:
             raise InputError("splitting its bands needs the groups' people; give population.size as numbers")
@@ -146,7 +154,7 @@ def read_by_group(
     return labels, values
 
 
-def limits_as_labels(lows: list[int], labels: list[str]) -> list[str]:
+def limits_as_labels(lows: list[float], labels: list[str]) -> list[str]:
     """Return the labels that the option `groups` gives. Refuse it if the ages in the file say otherwise."""
     if len(lows) != len(labels) or lows != sorted(set(lows)) or not 0 <= lows[0] <= lows[-1] <= MAX_AGE:
         raise InputError(f"has {len(labels)} bands, so its `groups` must be {len(labels)} rising lower age limits")
@@ -301,7 +309,7 @@ def _warn_of_band_numbers(table: Table, column: int, labels: list[str]) -> None:
     lows = [band.low for band in bands if band]
     if len(lows) < max(len(labels), _FEWEST_BAND_NUMBERS):
         return
-    are_consecutive = lows == list(range(lows[0], lows[0] + len(lows)))
+    are_consecutive = lows == [lows[0] + i for i in range(len(lows))]
     says_ages = table.headed_by(r"^(age|alter|edad|leeftijd|age[ _]?(in )?years)$", [column])
     if are_consecutive and lows[-1] < _OLDEST and not says_ages:
         table.warn(

@@ -11,7 +11,7 @@ from pydantic import StrictBool
 from ensemble import limits
 from ensemble.errors import InputError
 from ensemble.readers.notation.ages import band_labels, parse_band
-from ensemble.readers.shapes.groups import Groups, limits_as_labels
+from ensemble.readers.shapes.groups import AgeLimits, Groups, limits_as_labels
 from ensemble.readers.tables.cell_types import fold, is_total
 from ensemble.readers.tables.source import Column, Source
 from ensemble.readers.tables.table import Table
@@ -26,7 +26,7 @@ _USUAL_IMBALANCE = 0.05  # of all contacts, which sampling alone may leave unrec
 
 class MatrixSource(Source):
     participants: Literal["rows", "columns"] = "rows"
-    groups: list[int] | None = None
+    groups: AgeLimits | None = None
     split: StrictBool = False
     participant: Column | None = None
     contact: Column | None = None
