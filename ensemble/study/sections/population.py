@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from pydantic import StrictBool, StrictStr
 
 from ensemble import limits
 from ensemble.errors import InputError, KeyProblem, brief, unknown
-from ensemble.readers.notation.ages import band_labels, lower_limits, nest, parse_band
+from ensemble.readers.notation.ages import age_limits, band_labels, lower_limits, nest, parse_band
 from ensemble.readers.shapes.groups import Groups, GroupSource, read_by_group
 from ensemble.readers.shapes.matrices import MatrixSource, looks_transposed, read_matrix
 from ensemble.readers.tables.cell_types import fold
@@ -18,11 +19,9 @@ from ensemble.readers.tables.source import RegionSource
 from ensemble.readers.tables.totals import Count, without_totals
 from ensemble.section import Names, Section
 from ensemble.study.values.context import Reading, Value, as_file, at, section
-from ensemble.study.values.fields import Number, PerGroup, is_matrix, number, per_group
+from ensemble.study.values.fields import Number, PerGroup, is_matrix, number, per_group, without_split
 from ensemble.study.values.region_names import read_names
 from ensemble.study.values.regional import by_region, entries_of, in_region, is_regional, joined
-
-_OLDEST_AGE = 150  # a lower age limit above this is more likely a group's size
 
 
 class Population(Section):
@@ -49,24 +48,14 @@ class Layer(Section):
         return entries if any(isinstance(entry, str) for entry in entries) else np.array(entries, float)
 
 
-def _lower_age_limits(raw: Any) -> list[int] | None:
-    """Read `population.groups`, which gives the lowest age in each group."""
-    if raw is None:
-        return None
-    is_list = isinstance(raw, list) and len(raw) > 0
-    are_ages = is_list and all(type(low) in (int, float) and 0 <= low <= _OLDEST_AGE and low % 1 == 0 for low in raw)
-    if not are_ages or raw != sorted(set(raw)):
-        raise KeyProblem("groups", f"must be rising whole ages, like [0, 20, 65], not {brief(raw)}")
-    return [int(low) for low in raw]
-
-
 def read_population(raw: Any, reading: Reading) -> Population:
     """Read the population, and record its groups and regions in `reading` for the sections that follow."""
     if isinstance(raw, dict):
         Population.check_keys(raw, "groups")
     if isinstance(raw, dict) and "size" in raw:
         raw = dict(raw)
-        lows = _lower_age_limits(raw.pop("groups", None))
+        with at("groups"):
+            lows = None if (written := raw.pop("groups", None)) is None else age_limits(written)
         size_file = as_file(raw["size"])
         if is_regional(raw["size"]) or "regions" in raw:
             raw["size"] = _regional_sizes(raw["size"], raw.get("regions"), lows, reading)
@@ -80,7 +69,7 @@ def read_population(raw: Any, reading: Reading) -> Population:
     return section(Population, raw, reading)
 
 
-def _regional_sizes(raw: Any, kept: Any, lows: list[int] | None, reading: Reading) -> dict[str, Value]:
+def _regional_sizes(raw: Any, kept: Any, lows: list[float] | None, reading: Reading) -> dict[str, Value]:
     """Read the sizes in each region, and return one value for each group.
 
     `kept` is `population.regions`. Without it, the regions are those that the sizes name.
@@ -139,25 +128,46 @@ def _drop_total(raw: dict[str, Any], sizes: dict[str, dict[str, Value]], reading
     reading.notes.pop()  # the file has been noted already
 
 
-def _sizes(raw: Any, lows: list[int] | None, reading: Reading) -> dict[str, Value]:
+def _sizes(raw: Any, lows: list[float] | None, reading: Reading) -> dict[str, Value]:
     """Read the sizes of one population, from a file, a table by label, a list or one number."""
     if options := as_file(raw):
         source = section(GroupSource, options, reading)
         with reading.table(source) as table:
             labels, counts = read_by_group(table, source, band_labels(lows) if lows else [], counts=True)
             table.notes.append(f"{len(counts)} bands, {sum(counts):,.0f} people")
+            if source.split and labels and lows:
+                return _grouped(*_split_evenly(labels, list(counts), lows), lows, reading)
             return _grouped(labels, list(counts), lows or sorted(lower_limits(labels or []) or []), reading)
-    if isinstance(raw, dict):
-        labels = list(map(str, raw))
-        values = list(raw.values())
-    else:
-        labels = None
-        values = raw if isinstance(raw, list) else [raw]
-    return _grouped(labels, [number(value, reading) for value in values], lows, reading)
+    if not isinstance(raw, dict):
+        return _grouped(
+            None, [number(value, reading) for value in (raw if isinstance(raw, list) else [raw])], lows, reading
+        )
+    by_label, is_split = without_split(raw)
+    bands, sizes = list(map(str, by_label)), [number(value, reading) for value in by_label.values()]
+    if is_split and lows:
+        bands, sizes = _split_evenly(bands, sizes, lows)
+    return _grouped(bands, sizes, lows, reading)
+
+
+def _split_evenly(labels: list[str], sizes: list[Value], lows: list[float]) -> tuple[list[str], list[Value]]:
+    """Cut some bands at the groups' limits, and share each one's people among its parts by their widths."""
+    bands = lower_limits(labels)
+    if bands is None:
+        return labels, sizes
+    if lows[-1] > max(bands):
+        cause = f"the oldest band, {labels[bands.index(max(bands))]}, has no end, so it cannot be shared evenly"
+        raise InputError(f"split: {cause}; start the last group no later than that")
+    cuts = sorted({*bands, *(low for low in lows if low > min(bands))})
+    parts: list[Value] = []
+    for low, high in pairwise(cuts):
+        first, end = max(band for band in bands if band <= low), min(band for band in bands if band >= high)
+        size, share = sizes[bands.index(first)], (high - low) / (end - first)
+        parts.append(size * share if isinstance(size, float) else f"({size}) * {share!r}")
+    return band_labels(cuts), [*parts, sizes[bands.index(cuts[-1])]]
 
 
 def _grouped(
-    labels: list[str] | None, sizes: list[Value], lows: list[int] | None, reading: Reading
+    labels: list[str] | None, sizes: list[Value], lows: list[float] | None, reading: Reading
 ) -> dict[str, Value]:
     """Return the sizes by group, summed into the age bands `lows` if given, and record the groups in `reading`."""
     limits.within(len(lows or sizes), limits.GROUPS, "groups", "merge them with population.groups")
@@ -186,7 +196,7 @@ def _grouped(
         label = next(label for label in labels if not parse_band(label))
         raise InputError(f"{label!r} is not an age band, and population.groups needs bands like 0-4 and 75+")
     reading.groups = Groups(band_labels(lows), lows, bands, people)
-    group_of_band = nest(bands, lows, "the population")
+    group_of_band = nest(bands, lows, "the population", can_split=True)
     parts = [[size for size, g in zip(sizes, group_of_band, strict=True) if g == group] for group in range(len(lows))]
     totals = [
         number(" + ".join(f"({size})" for size in part), reading) if people is None else sum(map(float, part))
