@@ -11,6 +11,7 @@ from pydantic import StrictBool
 from ensemble.errors import InputError
 from ensemble.readers.notation import dates, numbers
 from ensemble.readers.shapes.observed import Timing, read_observed
+from ensemble.readers.shapes.rates import read_rates
 from ensemble.readers.shapes.times import are_spans, as_day, check_in_days, days_in, empty_lines
 from ensemble.readers.tables.cell_types import fold
 from ensemble.readers.tables.source import Column, CurveSource, ObservedSource, Source
@@ -195,6 +196,8 @@ def read_curve(
     table: Table, source: CurveSource, origin: datetime.date | None, past: bool
 ) -> list[tuple[float, float]]:
     """Return a curve's points. Values without times are daily: from `start`, or up to day -1 if of the `past`."""
+    if source.per:
+        return read_rates(table, source, origin)
     if source.reshapes_counts or _has_spans(table, source):
         return _counted_curve(table, source, origin)
     x, ys = _read_values(table, source)

@@ -94,15 +94,24 @@ class CurveSource(Source):
     absent: Literal[0, "missing"] | None = None
     sum: StrictBool = False
     count: StrictBool = False
+    per: Literal["year", "month"] | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         for key in ("y", "cumulative"):
             if self.count and getattr(self, key):
                 raise KeyProblem(key, "does not go with count = true, where each row is one event; remove either")
+        if self.per and (self.weeks or self.cumulative or self.sum or self.count or self.start is not None):
+            raise KeyProblem(
+                "per", "needs one row for each year or month, so no weeks, cumulative, sum, count or start"
+            )
         if self.weeks and len(self.time_columns()) == DATE_PARTS:
             raise KeyProblem("weeks", "does not go with a date in three columns; remove it")
         return self
+
+    @property
+    def is_in_steps(self) -> bool:
+        return self.hold or self.per is not None
 
     @property
     def reshapes_counts(self) -> bool:
@@ -141,7 +150,11 @@ class ObservedSource(GroupCurveSource):
     as_of: Column | None = None
 
     @model_validator(mode="after")
-    def _releases_have_counts(self) -> Self:
+    def _fit_for_counts(self) -> Self:
+        if self.per:
+            raise KeyProblem(
+                "per", "goes with a curve; data that are dated by month are counts of their months already"
+            )
         if self.as_of is not None and (self.count or (self.start is not None and self.x is None)):
             other = "count = true" if self.count else "`start` without `x`"
             raise KeyProblem("as_of", f"does not go with {other}, where a revised row looks like a new one; remove it")

@@ -151,11 +151,11 @@ def _curve_from_file(options: dict[str, Any], reading: Reading, variable: str, p
         first, last = points[0][0], points[-1][0]
         span = f"days {first:g} to {last:g}"
         is_outside = first >= 0 if past else (first >= reading.days or last < 0)
-        if variable == "t" and is_outside:
+        if variable == "t" and is_outside and not (source.per and len(points) == 1):
             needed = "before day 0" if past else "in the study"
             raise InputError(f"covers {span}, which are not {needed}; check time.start")
         table.notes.append(f"{len(points)} points, {span}")
-    file_curve = Points(points=list(points), hold=source.hold)
+    file_curve = Points(points=list(points), hold=source.is_in_steps)
     reading.curves.append(FileCurve(file_curve, source, table.heading, placed=file_curve))
     return file_curve
 

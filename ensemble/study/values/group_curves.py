@@ -34,7 +34,9 @@ def _from_file(options: dict[str, Any], reading: Reading) -> dict[str, Points]:
                 **{key: getattr(source, key) for key in CurveSource.model_fields}
             )
             curve_source = curve_source.model_copy(update={"y": column})
-            curves[label] = Points(points=list(read_curve(rows, curve_source, reading.start, False)), hold=source.hold)
+            curves[label] = Points(
+                points=list(read_curve(rows, curve_source, reading.start, False)), hold=source.is_in_steps
+            )
             reading.curves.append(FileCurve(curves[label], curve_source, rows.heading, curves[label]))
             table.warnings += rows.warnings
         table.notes.append(f"a curve for each of {listed(curves, 6)}")
