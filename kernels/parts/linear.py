@@ -106,3 +106,14 @@ def mean_uninfected(hazard: Lanes) -> Lanes:
     if any_lane(hazard > _SMALL_HAZARD):
         mean = where(hazard > _SMALL_HAZARD, _one_less_exp(hazard) / hazard, mean)
     return mean
+
+
+@inline
+def across_step(people: Lanes, inflow: Line, loss: Line) -> Line:
+    """Return X in (14): some people across the step. They end it with `people` plus twice its slope."""
+    half_loss, bend = 0.5 * loss.mean, loss.slope * (1 / 6)
+    spread = 1.0 + half_loss * THIRD
+    per_determinant = 1.0 / ((1.0 - bend * bend) + half_loss * spread)
+    level = (people - inflow.slope * (1 / 6)) * per_determinant
+    gain = (0.5 * per_determinant) * inflow.mean
+    return Line((1.0 + bend) * level + spread * gain, (1.0 - bend) * gain - half_loss * level)

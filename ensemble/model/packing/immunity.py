@@ -5,27 +5,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ensemble.model.batch import Array, Batch, stack
+from ensemble.model.batch import Batch, stack
 from ensemble.model.packing import phases, residence
+from ensemble.model.packing.recoveries import Recovery, recoveries_for_kernel, recoveries_into
 from ensemble.model.parts.doses import Doses, combined
 from ensemble.model.parts.epidemic import Epidemic
 from ensemble.model.parts.start import Start
 from ensemble.model.weights.curves import Function, distinct
 from ensemble.model.weights.mesh import over_steps
-from ensemble.model.weights.profiles import Profile, side_by_side
-from kernels.parts.history import AHEAD
 from kernels.parts.immunity import arrays as kernel
 from kernels.parts.immunity.paths import AnyImmunity
 from kernels.parts.immunity.phases import PhasedImmunity
 from kernels.vectors.packed import Indices, Packed
-
-
-class _Recovery(NamedTuple):
-    """The infected of one layer who recover into one class."""
-
-    target: str
-    layer: int
-    density: Profile  # of the infection age at which they do, times their share
 
 
 class _Transitions(NamedTuple):
@@ -34,6 +25,7 @@ class _Transitions(NamedTuple):
     exits: Indices
     recoveries: Indices
     doses: Indices
+    births: Indices
     first_inflow: Indices  # (class + 1)
 
 
@@ -45,24 +37,16 @@ def _starts(lengths: Iterable[int]) -> Indices:
     return np.cumsum([0, *lengths])
 
 
-def _recoveries_of(epidemic: Epidemic) -> list[_Recovery]:
-    parts: dict[tuple[str, int], list[tuple[Array, Profile]]] = {}
-    for target, passages in epidemic.course.recoveries.items():
-        for passage in passages:
-            assert passage.delay is not None
-            parts.setdefault((target, passage.layer), []).append((passage.share, passage.delay))
-    return [_Recovery(target, layer, Profile.sum(terms)) for (target, layer), terms in parts.items()]
-
-
-def _transitions_of(epidemic: Epidemic, recoveries: list[_Recovery]) -> _Transitions:
+def _transitions_of(epidemic: Epidemic, recoveries: list[Recovery]) -> _Transitions:
     of_exits = [target for source in epidemic.classes for target in source.probabilities]
     of_recoveries = [recovery.target for recovery in recoveries]
     of_doses = [dose.target for dose in epidemic.campaigns.doses]
-    targets = _indices(map(epidemic.class_names.index, [*of_exits, *of_recoveries, *of_doses]))
+    of_births = list(epidemic.demography.births if epidemic.demography else ())
+    targets = _indices(map(epidemic.class_names.index, [*of_exits, *of_recoveries, *of_doses, *of_births]))
     numbers = np.argsort(np.argsort(targets, kind="stable"))
-    exits, recovering, doses = np.split(numbers, [len(of_exits), len(of_exits) + len(of_recoveries)])
+    exits, recovering, doses, births = np.split(numbers, np.cumsum([len(of_exits), len(of_recoveries), len(of_doses)]))
     first_inflow = np.searchsorted(np.sort(targets), np.arange(len(epidemic.classes) + 1))
-    return _Transitions(exits, recovering, doses, first_inflow)
+    return _Transitions(exits, recovering, doses, births, first_inflow)
 
 
 def _lines(batch: Batch, functions: list[Function]) -> Packed:
@@ -87,6 +71,7 @@ def _classes(epidemic: Epidemic, transitions: _Transitions) -> kernel.Classes:
         first_inflow=transitions.first_inflow,
         first_exit=_starts(len(held.probabilities) for held in classes),
         first_dose=_starts(len(epidemic.campaigns.out_of(name)) for name in names),
+        births=transitions.births,
         protection_rows=rows.reshape(-1, batch.groups),
         open=_lines(batch, [protection.open for protection in protections]),
         fading=_lines(batch, [protection.fading for protection in protections]),
@@ -115,23 +100,6 @@ def _strata(epidemic: Epidemic, sums: Indices) -> kernel.Strata:
 def _courses(epidemic: Epidemic) -> kernel.Courses:
     layers = epidemic.stratification.ongoing
     return kernel.Courses(_indices(layers.by_course), _indices(layers.infectious), _indices(epidemic.at_risk_layers))
-
-
-def _recoveries(batch: Batch, recoveries: list[_Recovery], transitions: Indices) -> kernel.Recoveries:
-    densities = [recovery.density for recovery in recoveries]
-    count = max(len(recoveries), 1)  # no packed array is empty
-    if recoveries:
-        weights = batch.adopt(side_by_side(densities, by_lag=True), count, batch.groups)
-    else:
-        weights = batch.scratch(1, 1, 1, 3)
-    return kernel.Recoveries(
-        layers=_indices(recovery.layer for recovery in recoveries),
-        transitions=transitions,
-        lags=_indices(density.lags for density in densities),
-        weights=weights,
-        older=batch.step_scratch(count, batch.groups, 2),
-        distant=batch.step_scratch(count, batch.groups, AHEAD, 2),
-    )
 
 
 def _undosed(epidemic: Epidemic) -> Doses:
@@ -196,14 +164,14 @@ def _scratch(epidemic: Epidemic, transitions: int) -> kernel.Scratch:
 
 
 def for_kernel(epidemic: Epidemic, start: Start) -> AnyImmunity:
-    recoveries = _recoveries_of(epidemic)
+    recoveries = recoveries_into(epidemic.course.recoveries)
     transitions = _transitions_of(epidemic, recoveries)
     sums_of_strata, sums_of_exits = _sums(epidemic)
     shared: dict[str, Any] = {
         "classes": _classes(epidemic, transitions),
         "strata": _strata(epidemic, sums_of_strata),
         "courses": _courses(epidemic),
-        "recoveries": _recoveries(epidemic.batch, recoveries, transitions.recoveries),
+        "recoveries": recoveries_for_kernel(epidemic.batch, recoveries, transitions.recoveries),
         "doses": _doses(epidemic, transitions.doses),
     }
     if epidemic.batch.grid.plan.short_path:

@@ -6,6 +6,7 @@ A field named `first_...` says where each class's items start in a list, and its
 from typing import NamedTuple
 
 from kernels.parts.immunity.residence import Residence
+from kernels.parts.recoveries import Recoveries
 from kernels.vectors.packed import Indices, Packed
 
 
@@ -18,6 +19,7 @@ class Classes(NamedTuple):
     first_inflow: Indices  # (class + 1): among the transitions, which are sorted by the class that they lead to
     first_exit: Indices  # (class + 1)
     first_dose: Indices  # (class + 1): among the doses, which are sorted by the class that they take people from
+    births: Indices  # (birth): the transitions by which the newborn join their classes
     protection_rows: Indices  # (class, group): its row of `open` and `fading`
     open: Packed  # (row, step + 1, 3), with its value as the step starts
     fading: Packed  # (row, step + 1, 3), likewise
@@ -45,17 +47,6 @@ class Exits(NamedTuple):
 
     sums: Indices  # (exit): the weighted sum that gives its flow
     transitions: Indices  # (exit)
-
-
-class Recoveries(NamedTuple):
-    """The transitions by which the infected of one layer recover into one class."""
-
-    layers: Indices  # (recovery): of the cohorts
-    transitions: Indices  # (recovery)
-    lags: Indices  # (recovery): how many of its weights are in use
-    weights: Packed  # (recovery, group, lag, 3)
-    older: Packed  # (recovery, group, 2): scratch for the convolution from lag 1 on
-    distant: Packed  # (recovery, group, AHEAD, 2): scratch for the part of that which is summed ahead
 
 
 class Doses(NamedTuple):
