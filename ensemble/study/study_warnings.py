@@ -96,6 +96,7 @@ def _idle_classes(spec: Spec) -> Iterator[str]:
     entered.update(target for stage in spec.stages.values() for target in stage.to)
     entered.update(target for immunity in spec.immunity.values() for target in immunity.to)
     entered.update(measure.into for measure in spec.interventions.values())
+    entered.update(spec.demography.born_into if spec.demography else ())
     for name, immunity in spec.immunity.items():
         if name not in entered and immunity.initial == 0:
             cure = "lead disease.recovery, an exit or a dose there, or give `initial`"
@@ -154,6 +155,10 @@ def _curve_warnings(spec: Spec, file: FileCurve, typical: Values) -> Iterator[st
     days = spec.time.days
     if curve is spec.disease.r_effective or curve is spec.disease.modulation:
         yield from _held(file, 0, days, neutral=1.0 if curve is spec.disease.modulation else None)
+    if spec.demography and curve is spec.demography.births and len(file.curve.points) > 1:
+        yield from _held(file, 0, days, neutral=None)
+        if not file.source.per:
+            yield from _not_daily(file, "births")
     if spec.initial and curve is spec.initial.history:
         delay = spec.disease.removal or spec.disease.generation_interval
         mean = delay.mean if isinstance(delay, Distribution) and not isinstance(delay.mean, list) else None
@@ -164,7 +169,7 @@ def _curve_warnings(spec: Spec, file: FileCurve, typical: Values) -> Iterator[st
         if measure.effect != "coverage" and any(curve is used for used in measure.curves()):
             start = max(day(measure.start, 0), 0)
             end = min(day(measure.end, days), days)
-            yield from _held(file, start, end, neutral=0.0 if measure.effect == "imports" else 1.0)
+            yield from _held(file, start, end, neutral=0.0 if measure.effect in ("imports", "at_birth") else 1.0)
         if curve is measure.imports:
             yield from _not_daily(file, "imports")
     profiles = [spec.disease.infectiousness, *(stage.infectiousness for stage in spec.stages.values())]
@@ -193,7 +198,7 @@ def _not_daily(file: FileCurve, key: str) -> Iterator[str]:
     spacing = float(np.median(np.diff(times))) if len(times) > 1 else 1
     heading = file.heading.casefold()
     is_sparse = spacing >= SPARSE_DAYS
-    units_are_stated = "scale" in file.source.model_fields_set or file.source.cumulative
+    units_are_stated = "scale" in file.source.model_fields_set or file.source.cumulative or file.source.per
     if not units_are_stated and (is_sparse or "week" in heading):
         days = spacing if is_sparse else DAYS_IN_WEEK
         sign = f"its rows are {spacing:g} days apart" if is_sparse else f"its column is called {file.heading!r}"

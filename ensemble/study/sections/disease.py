@@ -19,8 +19,9 @@ from ensemble.study.values.fields import (
     TimeCurve,
     curve,
     per_group,
+    varies_in,
 )
-from ensemble.study.values.group_curves import GroupAgeCurve, GroupSurface, GroupTimeCurve
+from ensemble.study.values.group_curves import GroupAgeCurve, GroupSurface, GroupTimeCurve, curves_in
 from ensemble.study.values.regional import by_region
 
 
@@ -112,3 +113,9 @@ class Immunity(Section):
     to: dict[str, Exit] = {}
     initial: PerGroup = 0.0
     since: PerGroup = 0.0
+
+    @property
+    def depends_on_its_time(self) -> bool:
+        """Whether its protection or a risk changes with the time spent in it."""
+        values = [self.protection, *self.risk.values()]
+        return any(varies_in("tau", curve) for value in values for curve in curves_in(value))

@@ -18,7 +18,8 @@ _KEYS_BY_EFFECT = {
     "factor": {"layers", "groups", "stages", "tau", "ramp", "when", *TIMING},
     "imports": {"ramp", "when", *TIMING},
     "travel": {"ramp", "when", *TIMING},
-    "coverage": {"efficacy", "groups", "into", "sources"},
+    "coverage": {"efficacy", "groups", "into", "sources", "again_every"},
+    "at_birth": {"into", *TIMING},
 }
 
 
@@ -106,6 +107,8 @@ class Intervention(Section):
     imports: TimeCurve | None = None
     travel: TimeCurve | None = None
     coverage: Coverage | None = None
+    at_birth: TimeCurve | None = None
+    again_every: Positive | None = None
     efficacy: PerGroup | None = None
     into: StrictStr | None = None
     sources: Names | None = Field(None, alias="from")
@@ -122,8 +125,12 @@ class Intervention(Section):
 
     @property
     def effect(self) -> str:
-        """The key that holds the intervention's effect: `factor`, `imports`, `travel` or `coverage`."""
+        """The key that holds the intervention's effect: `factor`, `imports`, `travel`, `coverage` or `at_birth`."""
         return next(iter(self.given(*_KEYS_BY_EFFECT)), "factor")
+
+    @property
+    def is_dose(self) -> bool:
+        return self.effect in ("coverage", "at_birth")
 
     def spells(self) -> list[tuple[Value, Value | None]]:
         """Return each start, with its end if it has one."""
@@ -150,6 +157,8 @@ class Intervention(Section):
             raise KeyProblem("periods", "takes the place of start and end; remove those")
         if self.effect == "coverage" and not self.given("efficacy", "into"):
             raise KeyProblem("efficacy", "is missing; give the share of the vaccinated who are protected, or `into`")
+        if self.effect == "at_birth" and self.into is None:
+            raise KeyProblem("into", "is missing; name the class that the newborn who are dosed join")
         return self
 
 

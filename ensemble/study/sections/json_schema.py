@@ -122,6 +122,7 @@ def _definitions() -> dict[str, Schema]:
         "period": _either({"type": "number", "exclusiveMinimum": 0}, {"enum": ["since_last"]}),
         "weekday": _either({"type": "boolean"}, _list_of(number)),
         "data": _either({"type": "string"}, _file(ObservedSource), inline_data),
+        "classes": _either({"type": "string"}, _table_of(curve), description="A class, or a table of shares."),
         "dates": _either(_list_of(_ref("day")), _table(DateRange)),
         "travellers": _either({"type": "string"}, _file(TravellerSource), matrix),
         "delay": _either(
@@ -133,13 +134,14 @@ def _definitions() -> dict[str, Schema]:
 
 
 def json_schema() -> Schema:
+    ages = _list_of({"type": ["number", "string"]})
     hints = typing.get_type_hints(Spec, include_extras=True)
     written = {
         "time": _table(hints["time"], days=_ref("day")),
         "population": _table(
             Population,
             size=_ref("per_group"),
-            groups=_list_of({"type": "integer"}),
+            groups=ages,
             names={"type": ["object", "string"]},
         ),
         "contacts": _table_of(_ref("layer")),

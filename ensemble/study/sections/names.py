@@ -10,6 +10,7 @@ COORDINATES = ("scenario", "member", "time", "date", "group", "tau", "parameter"
 FIXED = ("susceptible", "infected", "removed", "protected", "infections", "r_effective", "density")
 BOOKKEEPING = ("parameters", "summary", "status")
 SUSCEPTIBLE = "susceptible"
+POPULATION, BIRTHS, OTHER_DEATHS = OF_DEMOGRAPHY = ("population", "births", "other_deaths")
 DAY_TAKES = ("peak_day", "first_above")  # the values of a metric's `take` that give a day
 _HEADLINE_OUTCOMES = 4  # the most that a summary leads with
 _HEADLINE_STAGES = 3  # the most that stand in for them, in a study without outcomes
@@ -22,6 +23,8 @@ def reserved(spec: Spec) -> set[str]:
         taken |= {"region", "summary_by_region"}
     if spec.noise:
         taken |= {"draw", "replicate"}
+    if spec.demography:
+        taken |= set(OF_DEMOGRAPHY)
     return taken
 
 
@@ -49,6 +52,10 @@ def has_immunity(spec: Spec) -> bool:
     return bool(
         spec.immunity or spec.disease.recovery or any(SUSCEPTIBLE in stage.to for stage in spec.stages.values())
     )
+
+
+def final_stages(spec: Spec) -> list[str]:
+    return [name for name, stage in spec.stages.items() if not stage.to]
 
 
 def compartments(spec: Spec) -> list[str]:
@@ -80,6 +87,8 @@ def by_class(spec: Spec) -> dict[str, tuple[str, str]]:
     if not spec.immunity:
         return {}
     wholes = ["infections", "infected", *_compartment_series(spec)]
+    if spec.demography:  # the removed age together, wherever they came from
+        wholes = [name for name in wholes if name not in final_stages(spec) or not spec.stages[name].mixes]
     return {f"{name}_from_{source}": (name, source) for source in [SUSCEPTIBLE, *spec.immunity] for name in wholes}
 
 
@@ -91,7 +100,7 @@ def _default_series(spec: Spec) -> list[str]:
     series += ["infections", *_compartment_series(spec)]
     for name in spec.immunity:
         series += [name, f"{name}_new", f"infections_from_{name}"]
-    return series
+    return [*series, *OF_DEMOGRAPHY] if spec.demography else series
 
 
 def countable(spec: Spec) -> list[str]:
@@ -167,7 +176,7 @@ def is_flow(series: str, spec: Spec) -> bool:
         series, _ = by_class(spec)[series]
     if series.endswith("_new"):
         return series.removesuffix("_new") in [*compartments(spec), *spec.immunity]
-    return series == "infections"
+    return series == "infections" or (bool(spec.demography) and series in (BIRTHS, OTHER_DEATHS))
 
 
 def metric_series(spec: Spec) -> list[str]:

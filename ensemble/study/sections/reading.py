@@ -15,6 +15,7 @@ from ensemble.readers.shapes.draws import DrawSource, read_draws
 from ensemble.section import Section
 from ensemble.study.sections import names
 from ensemble.study.sections.backtest import Backtest
+from ensemble.study.sections.demography import read_demography
 from ensemble.study.sections.design import Design, Noise, Scenario
 from ensemble.study.sections.disease import Disease, Immunity, Initial, Outcome, Stage
 from ensemble.study.sections.interventions import Intervention
@@ -35,7 +36,7 @@ from ensemble.study.values.regional import is_regional
 T = TypeVar("T")
 S = TypeVar("S", bound=Section)
 _WITHOUT_EXPRESSIONS = {"title", "file", "dist", "design", "solver", "output", "series", "data", "travellers", "fit"}
-_WITHOUT_EXPRESSIONS |= {"take", "names", "backtest"}
+_WITHOUT_EXPRESSIONS |= {"take", "names", "backtest", "among"}
 _LISTS_OF_LABELS = {"layers", "groups", "stages", "regions", "from"}
 _LEFT_OUT_IF_EMPTY = ("immunity", "observations", "by_region", "metrics", "sweep")
 _DEEPEST = 20  # levels of nesting: more than any study has, and a stop to data that contain themselves
@@ -178,6 +179,7 @@ def read_spec(raw: dict[str, Any], reading: Reading) -> Spec:
         immunity=read_tables("immunity", Immunity),
         mobility=read_optional("mobility", Mobility),
         noise=read_section("noise", partial(section, Noise)) if "noise" in raw else None,  # even if it is empty
+        demography=read_section("demography", read_demography) if raw.get("demography") else None,
         fit=read_optional("fit", Fit),
         backtest=read_optional("backtest", Backtest),
         metrics=read_entries("metrics", lambda written, _: read_metric(written, reading)),

@@ -7,10 +7,11 @@ from ensemble.errors import InputError, KeyProblem, listed, unknown
 from ensemble.study.sections import names
 from ensemble.study.sections.answer_rules import check_metrics, check_sweep
 from ensemble.study.sections.checks import check_acyclic, check_names
+from ensemble.study.sections.demography_rules import check_demography
 from ensemble.study.sections.disease import Exit, Immunity
-from ensemble.study.sections.interventions import When
+from ensemble.study.sections.interventions import Intervention, When
 from ensemble.study.sections.spec import Spec
-from ensemble.study.values.context import at
+from ensemble.study.values.context import Points, at
 from ensemble.study.values.expressions import parse
 from ensemble.study.values.fields import varies_in
 from ensemble.study.values.group_curves import curves_in
@@ -29,6 +30,7 @@ def check_rules(spec: Spec, parameters: list[str], regions: list[str]) -> None:
     _check_interventions(spec, regions)
     _check_observations(spec, regions)
     _check_mobility(spec)
+    check_demography(spec)
     check_metrics(spec, parameters, regions)
     check_sweep(spec)
     for name, scenario in spec.scenarios.items():
@@ -151,6 +153,12 @@ def _check_outputs(spec: Spec) -> None:
                 taken.add(output.casefold())
     with at("output"):
         check_names("series", spec.output.series, names.known_series(spec), "series")
+    if spec.output.start is not None:
+        if not 0 <= spec.output.start < spec.time.days:
+            cause = f"is day {spec.output.start:g}; give one from 0 to before the study's last, {spec.time.days:g}"
+            raise KeyProblem(("output", "start"), cause)
+        if spec.output.start and names.of_flow_outcomes(spec):
+            raise KeyProblem(("output", "start"), "does not go with an outcome's flow_in; give that outcome `enter`")
     with at("output", "every"):
         limits.within(spec.time.days / spec.output.every, limits.STEPS, "output times", "raise it")
     for place, length in ((("solver", "step"), spec.solver.step), (("output", "tau_step"), spec.output.tau_step)):
@@ -167,11 +175,23 @@ def _check_interventions(spec: Spec, regions: list[str]) -> None:
             check_names("regions", measure.regions, regions)
             check_names("into", [measure.into] if measure.into is not None else [], spec.immunity, "class")
             check_names("from", measure.sources, [*spec.immunity, names.SUSCEPTIBLE], "class")
+            if measure.again_every:
+                _check_repeats(measure, measure.again_every, spec)
             if measure.travel is not None and spec.mobility is None:
                 raise KeyProblem("travel", "needs a [mobility] section")
             if measure.when:
                 with at("when"):
                     _check_trigger(measure.when, spec)
+
+
+def _check_repeats(campaign: Intervention, period: float, spec: Spec) -> None:
+    with at("again_every"):
+        limits.within(spec.time.days / period, limits.KNOTS, "campaigns", "raise it")
+    for curve in curves_in(campaign.coverage):
+        days = [day for day, _ in curve.points if isinstance(day, float)] if isinstance(curve, Points) else []
+        if days and days[-1] - days[0] > period:
+            cause = f"its points span {days[-1] - days[0]:g} days, which is more than again_every"
+            raise KeyProblem("coverage", f"{cause}; give those of the first campaign, or an intervention for each")
 
 
 def _check_trigger(when: When, spec: Spec) -> None:
@@ -192,6 +212,12 @@ def _check_observations(spec: Spec, regions: list[str]) -> None:
     for name, observation in spec.observations.items():
         with at("observations", name):
             check_names("series", [observation.series], names.countable(spec), "series")
+            if observation.among is not None:
+                check_names("among", [observation.among], names.countable(spec), "series")
+                if names.is_flow(observation.among, spec) and not names.is_flow(observation.series, spec):
+                    raise KeyProblem("among", f"counts events, and {observation.series} counts people; name people")
+                if {observation.series, observation.among} & names.of_flow_outcomes(spec):
+                    raise KeyProblem("among", "does not go with an outcome that has flow_in; give that outcome `enter`")
             check_names("groups", observation.groups, spec.population.size)
             check_names("regions", observation.regions, regions)
             if observation.period and not names.is_flow(observation.series, spec):

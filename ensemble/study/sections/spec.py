@@ -5,6 +5,7 @@ from functools import cached_property
 
 from ensemble.study.sections import sweep as sweeps
 from ensemble.study.sections.backtest import Backtest
+from ensemble.study.sections.demography import Demography
 from ensemble.study.sections.design import Design, Noise, Scenario
 from ensemble.study.sections.disease import Disease, Immunity, Initial, Outcome, Stage
 from ensemble.study.sections.interventions import Intervention, following
@@ -49,6 +50,7 @@ class Spec:
     metrics: dict[str, Metric | str] = field(default_factory=dict)
     sweep: Sweep = field(default_factory=dict)
     backtest: Backtest | None = None
+    demography: Demography | None = None
 
     @property
     def swept(self) -> list[str]:
