@@ -2,6 +2,7 @@
 
 from kernels.cohort.transmission import rate_unsettled
 from kernels.parts.absence import count_mixing, over_people, sum_absence
+from kernels.parts.demography import close_demography, open_demography
 from kernels.parts.history import convolve
 from kernels.parts.immunity.paths import AnyImmunity, close_classes, doses_unsettled, infect_classes, open_classes
 from kernels.parts.infectiousness import sum_history
@@ -50,7 +51,8 @@ def open_step(problem: Problem, state: State, work: Work, n: int) -> None:
     now = problem.clock.past + n
     sum_history(problem.infectiousness, state, work, n, now)
     sum_absence(problem.absence, state, n, now)
-    open_classes(problem.immunity, problem.noise, state, n, now)
+    open_demography(problem.demography, problem.contacts.population, state, work, n)
+    open_classes(problem.immunity, problem.noise, problem.demography, state, n, now)
     forget_draws(problem.noise)
     _guess(problem.noise, state, problem.start.feeding, now)
 
@@ -58,7 +60,8 @@ def open_step(problem: Problem, state: State, work: Work, n: int) -> None:
 @inline
 def close_step(problem: Problem, state: State, n: int) -> None:
     now = problem.clock.past + n
-    close_classes(problem.immunity, problem.noise, state, n, now)
+    close_classes(problem.immunity, problem.noise, problem.demography, state, n, now)
+    close_demography(problem.demography, state, n, now)
     share_out(problem.timed, state, now, now + 1)
 
 
@@ -81,7 +84,7 @@ def update_pressure(problem: Problem, state: State, work: Work, n: int) -> Mask:
     """Set F / N by (1) and (2), from the older cohorts and the guess at this one. Return where it has not settled."""
     infectiousness = problem.infectiousness
     now = problem.clock.past + n
-    count_mixing(problem.absence, problem.contacts.population, state, work, n, now)
+    count_mixing(problem.absence, problem.demography, problem.contacts.population, state, work, n, now)
     moved = size = splat(0.0, work.pressure)
     for j in range(work.pressure.shape[0]):
         weights = infectiousness.weights[n, j]
@@ -89,7 +92,7 @@ def update_pressure(problem: Problem, state: State, work: Work, n: int) -> Mask:
         older, pressure = work.older[j], work.pressure[j]
         for g in range(pressure.shape[0]):
             f0, f1 = convolve(weights[g], 0, 1, cohorts[g], now, older[g, 0], older[g, 1])
-            p0, p1 = over_people(problem.absence, work, g, f0, f1)
+            p0, p1 = over_people(problem.absence, problem.demography, work, g, f0, f1)
             moved += abs(p0 - pressure[g, 0]) + abs(p1 - pressure[g, 1]) * THIRD
             size += abs(p0)
             pressure[g, 0], pressure[g, 1] = p0, p1
@@ -130,7 +133,7 @@ def _infect_classes(
     moved = splat(0.0, work.hazard)
     if immunity is not None:
         now = problem.clock.past + n
-        infect_classes(immunity, problem.noise, state, n, now, turn, active)
+        infect_classes(immunity, problem.noise, problem.demography, state, n, now, turn, active)
         for g in range(work.cohort.shape[0]):
             moved += abs(state.cohorts[INFECTIONS, g, now, 0] - work.cohort[g, 0]) * work.per_head[g, 0]
             work.cohort[g, 0] = state.cohorts[INFECTIONS, g, now, 0]

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from kernels.parts.demography import Demography, headcount_across
 from kernels.parts.history import AHEAD, convolve, sum_older
 from kernels.parts.linear import THIRD, Pair, product, reciprocal
 from kernels.parts.state import State, Work
@@ -28,7 +29,15 @@ def sum_absence(absence: Absence | None, state: State, n: int, now: int) -> None
 
 
 @inline
-def count_mixing(absence: Absence | None, population: Packed, state: State, work: Work, n: int, now: int) -> None:
+def count_mixing(
+    absence: Absence | None,
+    demography: Demography | None,
+    population: Packed,
+    state: State,
+    work: Work,
+    n: int,
+    now: int,
+) -> None:
     """Set `work.per_head` from the current guess at the step's cohort."""
     if absence is None:
         return
@@ -39,16 +48,20 @@ def count_mixing(absence: Absence | None, population: Packed, state: State, work
             e0, e1 = convolve(absence.weights[i, g], 0, 1, state.cohorts[absence.sources[i], g], now, e0, e1)
         absent = state.stocks[absence.layer, n, g]
         state.stocks[absence.layer, n + 1, g] = absent + e0
-        inverse = reciprocal(population[g] - absent - 0.5 * e0 + e1 * (1 / 6))
-        tilt = 0.5 * e0 * inverse
+        everyone = headcount_across(demography, population, g)
+        inverse = reciprocal(everyone.mean - absent - 0.5 * e0 + e1 * (1 / 6))
+        tilt = (0.5 * e0 - everyone.slope) * inverse
         work.per_head[g, 0], work.per_head[g, 1] = inverse * (1.0 + tilt * tilt * THIRD), inverse * tilt
 
 
 @inline
-def over_people(absence: Absence | None, work: Work, g: int, f0: Lanes, f1: Lanes) -> Pair:
-    """Return F / N. While everyone mixes, N has no slope."""
+def over_people(
+    absence: Absence | None, demography: Demography | None, work: Work, g: int, f0: Lanes, f1: Lanes
+) -> Pair:
+    """Return F / N. While the same people all mix, N has no slope."""
     if absence is None:
-        return f0 * work.per_head[g, 0], f1 * work.per_head[g, 0]
+        if demography is None:
+            return f0 * work.per_head[g, 0], f1 * work.per_head[g, 0]
     return product(f0, f1, work.per_head[g, 0], work.per_head[g, 1])
 
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from kernels.parts.absence import Absence
 from kernels.parts.contacts import Contacts, load_factors
+from kernels.parts.demography import Demography
 from kernels.parts.doses import Doses, protect
 from kernels.parts.given_r import GivenR
 from kernels.parts.immunity.paths import AnyImmunity, begin_classes, count_at_risk
@@ -46,6 +47,7 @@ class Problem(NamedTuple):
     given_r: GivenR | None
     triggers: Triggers | None
     immunity: AnyImmunity | None
+    demography: Demography | None
     timed: Timed | None
     noise: Noise | None
     diverged: Packed  # (1): filled in, with 1 where a step failed
