@@ -54,6 +54,8 @@ def scratch(epidemic: Epidemic, transitions: int) -> kernel.PhaseScratch:
         at_start=new(phases, groups),
         at_end=new(phases, groups),
         placed=new(len(epidemic.classes), groups),
+        younger=new(phases, 2),
+        exposed=new(groups, 2),
         infected=new(len(epidemic.stratification.strata), groups, 2),
         entries=new(groups, 2),
         loss=new(groups, 2),

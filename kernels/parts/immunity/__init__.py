@@ -10,5 +10,6 @@
 | infection.py | Who is infected from a class: (6) to (9) |
 | transitions.py | Who moves between classes: (10) to (12) |
 | residence.py | A class's people by their time in it: the sums of (7), and (13) |
+| ageing.py | What changes when people age: (18) |
 | chance.py | What changes when infections are drawn |
 """

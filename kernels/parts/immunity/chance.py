@@ -35,10 +35,10 @@ def match_sizes(noise: Noise | None, immunity: Immunity, state: State, n: int) -
 
 
 @inline
-def _size_without_infections(immunity: Immunity, state: State, k: int, g: int, n: int) -> Lanes:
-    """Return the size that class k would have at the end of step n, were nobody infected in it."""
+def _size_without_infections(immunity: Immunity, stocks: Packed, row: int, k: int, g: int) -> Lanes:
+    """Return the size that class k would have at the end of the step, were nobody infected in it."""
     classes, flows = immunity.classes, immunity.scratch.flows
-    size = state.stocks[classes.stock_layers[k], n, g]
+    size = stocks[classes.stock_layers[k], row, g]
     for transition in range(classes.first_inflow[k], classes.first_inflow[k + 1]):
         size += flows[transition, g, MEAN]
     for exit_ in range(classes.first_exit[k], classes.first_exit[k + 1]):
@@ -49,14 +49,16 @@ def _size_without_infections(immunity: Immunity, state: State, k: int, g: int, n
 
 
 @helper
-def draw_strata(noise: Noise | None, immunity: Immunity, state: State, n: int, turn: int, active: Mask) -> None:
-    """Replace each stratum's expected infections by drawn ones."""
+def draw_strata(
+    noise: Noise | None, immunity: Immunity, stocks: Packed, row: int, n: int, turn: int, active: Mask
+) -> None:
+    """Replace each stratum's expected infections by drawn ones. The classes' sizes are in `row` of the stocks."""
     if noise is None:
         return
     classes, strata, lines = immunity.classes, immunity.strata, immunity.scratch.of_strata
     for g in range(lines.people.shape[1]):
         for k in range(len(classes.stock_layers)):
-            size = _size_without_infections(immunity, state, k, g, n)
+            size = _size_without_infections(immunity, stocks, row, k, g)
             in_strata = splat(0.0, size)
             for stratum in range(classes.first_stratum[k], classes.first_stratum[k + 1]):
                 in_strata += lines.people[stratum, g]

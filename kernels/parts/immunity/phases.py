@@ -9,14 +9,16 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from kernels.parts.immunity.arrays import CHANGED, GIVEN, Classes, Courses, Doses, Recoveries, Strata
-from kernels.parts.immunity.entries import add_up_entries, recover, sum_older_recoveries
+from kernels.parts.demography import Demography, note_exposed, set_births, with_ageing_and_deaths, with_those_who_age_in
+from kernels.parts.immunity.arrays import CHANGED, GIVEN, Classes, Courses, Doses, Strata
+from kernels.parts.immunity.entries import add_up_entries
 from kernels.parts.linear import (
     EDGE,
     MEAN,
     SLOPE,
     THIRD,
     Line,
+    across_step,
     line_in,
     no_line,
     plus,
@@ -27,6 +29,7 @@ from kernels.parts.linear import (
     times,
 )
 from kernels.parts.noise import Noise
+from kernels.parts.recoveries import Recoveries, recover, sum_older_recoveries
 from kernels.parts.state import INFECTIONS, State, record_if_read
 from kernels.vectors.jit import helper, inline
 from kernels.vectors.lanes import Lanes, Mask, at_least, at_most, every_lane, where
@@ -55,6 +58,8 @@ class PhaseScratch(NamedTuple):
     at_start: Packed  # (phase, group): x
     at_end: Packed  # (phase, group): x as the step ends
     placed: Packed  # (class, group): the mean of the entries that `at_end` has taken in
+    younger: Packed  # (phase, 2): X in the group before
+    exposed: Packed  # (group, 2): the sum of X over the classes, where they age
     infected: Packed  # (stratum, group, 2): J
     entries: Packed  # (group, 2): E, for the class that is being taken, as are the rest
     loss: Packed  # (group, 2): the hazard that its people meet
@@ -102,8 +107,11 @@ def count_at_risk(immunity: PhasedImmunity, noise: Noise | None, state: State, n
 
 
 @inline
-def open_classes(immunity: PhasedImmunity, noise: Noise | None, state: State, n: int, now: int) -> None:
+def open_classes(
+    immunity: PhasedImmunity, noise: Noise | None, demography: Demography | None, state: State, n: int, now: int
+) -> None:
     """Work out all that depends only on earlier steps."""
+    set_births(demography, immunity.classes.births, immunity.scratch.flows, n)
     if state.is_read_stock[immunity.courses.at_risk_layers[0]]:
         count_at_risk(immunity, noise, state, n)
     sum_older_recoveries(immunity.recoveries, state.cohorts, n, now)
@@ -128,24 +136,13 @@ def _begin_class(immunity: PhasedImmunity, k: int, n: int, active: Mask) -> None
 
 
 @inline
-def _across_step(people: Lanes, inflow: Line, loss: Line) -> Line:
-    """Return X in (14): a phase's people across the step. They end it with `people` plus twice its slope."""
-    half_loss, bend = 0.5 * loss.mean, loss.slope * (1 / 6)
-    spread = 1.0 + half_loss * THIRD
-    per_determinant = 1.0 / ((1.0 - bend * bend) + half_loss * spread)
-    level = (people - inflow.slope * (1 / 6)) * per_determinant
-    gain = (0.5 * per_determinant) * inflow.mean
-    return Line((1.0 + bend) * level + spread * gain, (1.0 - bend) * gain - half_loss * level)
-
-
-@inline
 def _across_dosed_step(people: Lanes, inflow: Line, loss: Line, undosed: Packed, dosed: Packed) -> tuple[Line, Lanes]:
     """Return X and the people at the step's end by (15), and add the phase's doses to `dosed`."""
     share, last_share = line_in(undosed), undosed[EDGE]
     per_share = 1.0 / at_least(share.mean, _LEAST_UNDOSED)
     tilt = at_most(at_least(share.slope * per_share, -1.0), 1.0)
     raised = times(inflow, Line(per_share * (1.0 + tilt * tilt * THIRD), -per_share * tilt))
-    were_none_dosed = _across_step(people, raised, loss)
+    were_none_dosed = across_step(people, raised, loss)
     across = times(were_none_dosed, share)
     at_end = people + 2.0 * were_none_dosed.slope
     # The doses are what the other flows leave, so nobody is lost. Each term is exactly 0 for a member without doses.
@@ -157,25 +154,30 @@ def _across_dosed_step(people: Lanes, inflow: Line, loss: Line, undosed: Packed,
 
 
 @inline
-def _take_chain(immunity: PhasedImmunity, k: int, chain: int, n: int, is_dosed: bool, active: Mask) -> None:
+def _take_chain(
+    immunity: PhasedImmunity, demography: Demography | None, k: int, chain: int, n: int, is_dosed: bool, active: Mask
+) -> None:
     """Take each phase of a chain through the step, and set the flow of its exit."""
     chains, scratch, doses = immunity.chains, immunity.scratch, immunity.doses
     first, last = chains.first_phase[chain], chains.first_phase[chain + 1]
     transition = chains.transitions[chain]
     shares, rates = chains.shares[chain], chains.rates[chain]
     for g in range(shares.shape[0]):
-        loss = Line(scratch.loss[g, MEAN] + rates[g], scratch.loss[g, SLOPE])
+        loss = with_ageing_and_deaths(demography, Line(scratch.loss[g, MEAN] + rates[g], scratch.loss[g, SLOPE]), g)
         flow = scaled(shares[g], line_in(scratch.entries[g]))
         people = line_in(scratch.people[g])
         for phase in range(first, last):
             at_start = scratch.at_start[phase, g]
+            flow = with_those_who_age_in(demography, flow, scratch.younger[phase], g)
             if is_dosed:
                 undosed = doses.undosed[doses.undosed_rows[k, g], n]
                 across, at_end = _across_dosed_step(at_start, flow, loss, undosed, scratch.dosed[g])
             else:
-                across = _across_step(at_start, flow, loss)
+                across = across_step(at_start, flow, loss)
                 at_end = at_start + 2.0 * across.slope
             scratch.at_end[phase, g] = where(active, at_end, scratch.at_end[phase, g])
+            if demography is not None:
+                store(scratch.younger[phase], across)
             people = plus(people, across)
             flow = scaled(rates[g], across)
         store(scratch.people[g], people)
@@ -184,12 +186,12 @@ def _take_chain(immunity: PhasedImmunity, k: int, chain: int, n: int, is_dosed: 
 
 
 @helper
-def _take_chains_dosed(immunity: PhasedImmunity, k: int, n: int, active: Mask) -> None:
+def _take_chains_dosed(immunity: PhasedImmunity, demography: Demography | None, k: int, n: int, active: Mask) -> None:
     dosed = immunity.scratch.dosed
     for g in range(dosed.shape[0]):
         store(dosed[g], no_line(dosed))
     for chain in range(immunity.chains.first_chain[k], immunity.chains.first_chain[k + 1]):
-        _take_chain(immunity, k, chain, n, True, active)
+        _take_chain(immunity, demography, k, chain, n, True, active)
 
 
 @inline
@@ -227,6 +229,14 @@ def _infect_stratum(immunity: PhasedImmunity, k: int, stratum: int, n: int, acti
 
 
 @inline
+def _add_to_exposed(demography: Demography | None, scratch: PhaseScratch, is_first: bool, active: Mask) -> None:
+    if demography is not None:
+        for g in range(scratch.people.shape[0]):
+            so_far = no_line(scratch.people) if is_first else line_in(scratch.exposed[g])
+            store_where(active, scratch.exposed[g], plus(so_far, line_in(scratch.people[g])))
+
+
+@inline
 def _add_to(cohorts: Packed, now: int, lines: Packed, is_first: bool) -> None:
     for g in range(lines.shape[0]):
         store(cohorts[g, now], line_in(lines[g]) if is_first else plus(line_in(cohorts[g, now]), line_in(lines[g])))
@@ -254,7 +264,14 @@ def _add_up_strata(immunity: PhasedImmunity, cohorts: Packed, now: int) -> None:
 
 @helper
 def infect_classes(
-    immunity: PhasedImmunity, noise: Noise | None, state: State, n: int, now: int, turn: int, active: Mask
+    immunity: PhasedImmunity,
+    noise: Noise | None,
+    demography: Demography | None,
+    state: State,
+    n: int,
+    now: int,
+    turn: int,
+    active: Mask,
 ) -> None:
     """Take one turn: work out every cohort and flow from the hazard."""
     classes, chains, scratch = immunity.classes, immunity.chains, immunity.scratch
@@ -268,14 +285,15 @@ def infect_classes(
     for k in range(len(classes.stock_layers)):
         _begin_class(immunity, k, n, active)
         if immunity.is_dosed[k, n]:
-            _take_chains_dosed(immunity, k, n, active)  # (15)
+            _take_chains_dosed(immunity, demography, k, n, active)  # (15)
         else:
             for chain in range(chains.first_chain[k], chains.first_chain[k + 1]):
-                _take_chain(immunity, k, chain, n, False, active)  # (14)
+                _take_chain(immunity, demography, k, chain, n, False, active)  # (14)
         if immunity.is_dosed[k, n] or immunity.is_dosed[k, max(n - 1, 0)]:
             _share_doses(immunity, k, n, active)
         for stratum in range(classes.first_stratum[k], classes.first_stratum[k + 1]):
             _infect_stratum(immunity, k, stratum, n, active)  # (16)
+        _add_to_exposed(demography, scratch, k == 0, active)
     _add_up_strata(immunity, state.cohorts, now)
 
 
@@ -303,10 +321,13 @@ def _close_class(immunity: PhasedImmunity, state: State, k: int, n: int, now: in
 
 
 @helper
-def close_classes(immunity: PhasedImmunity, noise: Noise | None, state: State, n: int, now: int) -> None:
+def close_classes(
+    immunity: PhasedImmunity, noise: Noise | None, demography: Demography | None, state: State, n: int, now: int
+) -> None:
     """Move the people, now that the step's cohorts and flows have settled."""
     recover(immunity.recoveries, state.cohorts, immunity.scratch.flows, now, every_lane(state.stocks))
     for k in range(len(immunity.classes.stock_layers)):
         _close_class(immunity, state, k, n, now)
+    note_exposed(demography, immunity.scratch.exposed)
     for stratum in range(len(immunity.strata.layers)):
         record_if_read(state, immunity.strata.layers[stratum], now, immunity.scratch.infected[stratum])

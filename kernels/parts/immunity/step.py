@@ -3,14 +3,16 @@
 The numbers are those of the equations in docs/method.md. Step n infects into the cohort number `now`.
 """
 
+from kernels.parts.demography import Demography, set_births
+from kernels.parts.immunity.ageing import FIRST_HALF, SECOND_HALF, age_classes, row_of_sizes
 from kernels.parts.immunity.arrays import CHANGED, GIVEN, Immunity
 from kernels.parts.immunity.chance import draw_strata, match_sizes, share_overdrafts
-from kernels.parts.immunity.entries import recover, sum_older_recoveries
 from kernels.parts.immunity.infection import add_up_strata, begin_class, infect_stratum
 from kernels.parts.immunity.residence import begin_residence, fades, pass_cells, pass_phases, take_sums
 from kernels.parts.immunity.transitions import count_class, give_doses, wane
 from kernels.parts.linear import EDGE, MEAN, SLOPE, Line, line_in, store, times
 from kernels.parts.noise import Noise
+from kernels.parts.recoveries import recover, sum_older_recoveries
 from kernels.parts.state import State
 from kernels.vectors.jit import helper, inline
 from kernels.vectors.lanes import Mask, at_least, every_lane, splat
@@ -49,9 +51,24 @@ def count_at_risk(immunity: Immunity, noise: Noise | None, state: State, n: int)
 
 
 @inline
-def open_classes(immunity: Immunity, noise: Noise | None, state: State, n: int, now: int) -> None:
+def _age_and_sum(demography: Demography | None, immunity: Immunity, noise: Noise | None, state: State, n: int) -> None:
+    """Take the first half of the step's ageing, and the sums of (7) after it."""
+    if demography is None:
+        count_at_risk(immunity, noise, state, n)
+        return
+    if noise is not None or state.is_read_stock[immunity.courses.at_risk_layers[0]]:
+        count_at_risk(immunity, noise, state, n)
+    age_classes(demography, immunity, state, n, FIRST_HALF)
+    take_sums(immunity.residence)
+
+
+@inline
+def open_classes(
+    immunity: Immunity, noise: Noise | None, demography: Demography | None, state: State, n: int, now: int
+) -> None:
     """Work out all that depends only on earlier steps."""
-    count_at_risk(immunity, noise, state, n)
+    _age_and_sum(demography, immunity, noise, state, n)
+    set_births(demography, immunity.classes.births, immunity.scratch.flows, n)
     sum_older_recoveries(immunity.recoveries, state.cohorts, n, now)
     at_risk = immunity.scratch.at_risk
     for course in range(at_risk.shape[0]):
@@ -62,7 +79,14 @@ def open_classes(immunity: Immunity, noise: Noise | None, state: State, n: int, 
 
 @helper
 def infect_classes(
-    immunity: Immunity, noise: Noise | None, state: State, n: int, now: int, turn: int, active: Mask
+    immunity: Immunity,
+    noise: Noise | None,
+    demography: Demography | None,
+    state: State,
+    n: int,
+    now: int,
+    turn: int,
+    active: Mask,
 ) -> None:
     """Take one turn: work out every cohort and flow from the hazard.
 
@@ -80,7 +104,7 @@ def infect_classes(
             wane(immunity, k, exit_, n, active)  # (10)
         for dose in range(classes.first_dose[k], classes.first_dose[k + 1]):
             give_doses(immunity, dose, n, active)  # (11)
-    draw_strata(noise, immunity, state, n, turn, active)
+    draw_strata(noise, immunity, state.stocks, row_of_sizes(demography, n), n, turn, active)
     add_up_strata(immunity, state.cohorts, now, active)
 
 
@@ -104,10 +128,13 @@ def _pass_time(immunity: Immunity, k: int, n: int) -> None:
 
 
 @helper
-def close_classes(immunity: Immunity, noise: Noise | None, state: State, n: int, now: int) -> None:
+def close_classes(
+    immunity: Immunity, noise: Noise | None, demography: Demography | None, state: State, n: int, now: int
+) -> None:
     """Move the people, now that the step's cohorts and flows have settled."""
     recover(immunity.recoveries, state.cohorts, immunity.scratch.flows, now, every_lane(state.stocks))
     for k in range(len(immunity.classes.stock_layers)):
-        count_class(immunity, state, k, n, now)  # (12)
+        count_class(immunity, state, k, row_of_sizes(demography, n), n, now)  # (12)
         _pass_time(immunity, k, n)  # (13)
     share_overdrafts(noise, immunity.classes, state.stocks, n + 1)
+    age_classes(demography, immunity, state, n, SECOND_HALF)  # (18)

@@ -51,8 +51,11 @@ def _take_away(gain: Packed, flow: Packed) -> None:
 
 
 @inline
-def count_class(immunity: Immunity, state: State, k: int, n: int, now: int) -> None:
-    """Record the entries of class k, its infected and its new size, by (12). Note the people that its nodes lack."""
+def count_class(immunity: Immunity, state: State, k: int, row: int, n: int, now: int) -> None:
+    """Record the entries of class k, its infected and its new size, by (12). Note the people that its nodes lack.
+
+    Its size so far is in `row` of the stocks.
+    """
     classes, scratch = immunity.classes, immunity.scratch
     sizes = state.stocks[classes.stock_layers[k]]
     gain, unplaced = scratch.gain, scratch.unplaced
@@ -60,7 +63,7 @@ def count_class(immunity: Immunity, state: State, k: int, n: int, now: int) -> N
     record_if_read(state, classes.entry_layers[k], now, scratch.of_class.entries)
     for g in range(gain.shape[0]):
         gain[g] = scratch.of_class.entries[g, MEAN]
-        unplaced[g] = sizes[n, g]
+        unplaced[g] = sizes[row, g]
     for stratum in range(classes.first_stratum[k], classes.first_stratum[k + 1]):
         infected = scratch.of_strata.infected[stratum]
         record_if_read(state, immunity.strata.layers[stratum], now, infected)
@@ -73,4 +76,4 @@ def count_class(immunity: Immunity, state: State, k: int, n: int, now: int) -> N
     for dose in range(classes.first_dose[k], classes.first_dose[k + 1]):
         _take_away(gain, scratch.flows[immunity.doses.transitions[dose]])
     for g in range(gain.shape[0]):
-        sizes[n + 1, g] = sizes[n, g] + gain[g]
+        sizes[n + 1, g] = sizes[row, g] + gain[g]
