@@ -297,6 +297,8 @@ def _check(
     unsupported = {
         "regions": spec.regions,
         "[noise]": spec.noise,
+        "[demography]": spec.demography,
+        "output.start": spec.output.start,
         "[immunity] or disease.recovery": names.has_immunity(spec),
     }
     for feature, is_used in unsupported.items():

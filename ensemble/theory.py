@@ -78,6 +78,8 @@ def _acting_at_once(model: Epidemic) -> list[str]:
 def _acts_at_once(model: Epidemic, name: str) -> bool:
     batch = model.batch
     intervention = batch.interventions[name]
+    if intervention.at_birth is not None:
+        return False
     if intervention.coverage is not None:
         doses = doses_of(batch, [name])
         return bool(doses and np.any(doses.unprotected(np.zeros(1)) < 1))
@@ -260,6 +262,8 @@ def final_size(study: Study | PathLike, parameters: Parameters = None, *, scenar
     definition = definition_of(study)
     if definition.spec.disease.r_effective is not None:
         raise definition.error("disease.r_effective: a given R(t) has no final-size relation; solve the study instead")
+    if definition.spec.demography:
+        raise definition.error("demography: with births an epidemic has no final size; solve the study instead")
     if has_immunity(definition.spec):
         raise definition.error("theory.final_size cannot do [immunity] or disease.recovery; solve the study instead")
     with _model(definition, parameters, scenario) as model:

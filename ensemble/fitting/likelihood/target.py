@@ -68,6 +68,7 @@ def _cut_down(spec: Spec, rows: Rows) -> Spec:
     acting = spec.scenario(scenario).interventions
     measures = {name: spec.measures[name] for name in spec.interventions if name in acting}
     observed = [spec.observations[name].series for name in rows]
+    observed += filter(None, (spec.observations[name].among for name in rows))
     watched = [str(measure.when.series) for measure in measures.values() if measure.when]
     needed = {names.by_class(spec).get(name, [name])[0] for name in observed + watched}
     for name in reversed(names.outcome_order(spec)):
@@ -140,7 +141,13 @@ class Target:
         """The names in the expressions that give the expected counts."""
         spec = self.spec
         sections: list[object] = [spec.population, spec.contacts, spec.disease, spec.stages, spec.outcomes]
-        sections += [spec.initial, spec.interventions, spec.immunity, spec.mobility and spec.mobility.scale]
+        sections += [
+            spec.initial,
+            spec.interventions,
+            spec.immunity,
+            spec.demography,
+            spec.mobility and spec.mobility.scale,
+        ]
         without = {"dispersion": None, "sd": None}
         sections += [
             observation.with_data(None).model_copy(update=without) for observation in spec.observations.values()

@@ -7,6 +7,7 @@ import numpy as np
 from ensemble.errors import listed
 from ensemble.model.accuracy.trial import Trial, is_large
 from ensemble.model.grid import Plan
+from ensemble.model.parts.demography import dosed_at_birth
 from ensemble.model.parts.doses import doses_of
 from ensemble.model.parts.epidemic import Epidemic
 from ensemble.model.solving.published import abrupt_changes
@@ -48,6 +49,8 @@ def idle_measures(trial: Trial, plan: Plan, models: list[Epidemic]) -> Iterator[
 def _has_an_effect(model: Epidemic, name: str) -> bool:
     """Return whether an intervention, while it is in force, protects anyone or changes contacts or imports."""
     measure = model.measures.get(name)
+    if model.batch.interventions[name].at_birth is not None:
+        return bool(over_steps(dosed_at_birth(model.batch, name), model.batch.grid).any())
     if measure is None:
         doses = doses_of(model.batch, [name])
         last_day = np.array([model.batch.spec.time.days])

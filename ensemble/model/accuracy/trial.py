@@ -149,6 +149,8 @@ def is_large(spec: Spec) -> bool:
 
 def error_ratio(spec: Spec) -> int:
     """Return the factor by which halving the step divides the error of the study's scheme."""
+    if spec.demography:  # whose ageing may be split from the rest of a step
+        return 4
     return int(2 ** schemes.SCHEMES[spec.solver.method].order)
 
 

@@ -3,6 +3,7 @@
 from ensemble.model.packing import (
     absence,
     contacts,
+    demography,
     doses,
     given_r,
     immunity,
@@ -36,6 +37,7 @@ def problem_of(epidemic: Epidemic, begun: Start) -> Problem:
         given_r=given_r.for_kernel(epidemic) if batch.spec.disease.r_effective is not None else None,
         triggers=triggers.for_kernel(epidemic, begun) if epidemic.triggered else None,
         immunity=immunity.for_kernel(epidemic, begun) if epidemic.classes else None,
+        demography=demography.for_kernel(epidemic) if epidemic.demography else None,
         timed=timed.for_kernel(epidemic, begun.past.steps) if epidemic.outcome_paths.timed else None,
         noise=noise.for_kernel(epidemic) if has_noise(batch) else None,
         diverged=batch.zeros(1),

@@ -81,7 +81,7 @@ def for_kernel(epidemic: Epidemic) -> kernel.Travel:
         channels=epidemic.contacts.travelled,
         effects=batch.pack(stack(factors or [np.zeros((1, 1, 2))], axis=2)),
         switches=np.array([triggered.index(name) if name in triggered else -1 for name in measures], np.int64),
-        is_steady=not measures and ABSENT not in epidemic.stocks,
+        is_steady=not measures and ABSENT not in epidemic.stocks and not epidemic.demography,
         factors=scratch(regions, max(len(factors), 1), 2),
         shares=scratch(len(network.travellers), 2),
         sent=scratch(regions, rows),

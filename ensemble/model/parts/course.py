@@ -44,6 +44,12 @@ class Course:
         recoveries = {name: passages + other.recoveries[name] for name, passages in self.recoveries.items()}
         return Course(self.infected + other.infected, stages, self.terms + other.terms, recoveries)
 
+    @property
+    def for_good(self) -> list[Passage]:
+        """The passages of those who are removed for good, and do not recover into a class."""
+        recovering = {passage for passages in self.recoveries.values() for passage in passages}
+        return [passage for passage in self.infected.leaving if passage not in recovering]
+
     @cached_property
     def removal(self) -> Profile:
         """The density of the age at removal."""

@@ -8,6 +8,7 @@ import numpy as np
 from ensemble.model.batch import Array, Batch, reciprocal
 from ensemble.model.parts.contacts import Contacts, contacts_of
 from ensemble.model.parts.course import Course, absent_stages
+from ensemble.model.parts.demography import Demography, demography_of
 from ensemble.model.parts.doses import Doses, doses_of
 from ensemble.model.parts.flows import Flows, flows_of
 from ensemble.model.parts.immunity.campaigns import Campaigns
@@ -15,15 +16,18 @@ from ensemble.model.parts.immunity.classes import PROTECTED, ImmuneClass, classe
 from ensemble.model.parts.immunity.strata import Stratification, stratification_of
 from ensemble.model.parts.measures import Measure, measures_of
 from ensemble.model.parts.outcomes import OutcomePaths, paths_of
-from ensemble.model.parts.passages import Compartment
+from ensemble.model.parts.passages import Compartment, Passage
 from ensemble.model.parts.people import People, people_of
 from ensemble.model.parts.transmission import Generations, transmission_rate_of
 from ensemble.model.weights.profiles import Profile
-from ensemble.study.sections.names import SUSCEPTIBLE
+from ensemble.study.sections.names import SUSCEPTIBLE, final_stages
 
 # Stocks that are no class. A class's name cannot start with a dot.
 TAKEN = ".taken"  # those who have stopped being susceptible, in a study without classes
 ABSENT = ".absent"  # those in a stage that does not mix
+HEADCOUNT = ".headcount"  # with demography: everyone who has not died of other causes
+REMOVED = ".removed"  # with demography: those removed for good who are in no stage
+BIRTHS, OTHER_DEATHS = _VITAL_EVENTS = (".births", ".other_deaths")  # layers of the cohorts, with demography
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,7 @@ class Epidemic:
     measures: dict[str, Measure]
     contacts: Contacts
     doses: Doses | None  # in a study without classes
+    demography: Demography | None
 
     @property
     def course(self) -> Course:
@@ -77,16 +82,35 @@ class Epidemic:
             stocks.append(PROTECTED)
         if absent_stages(self.batch, self.course):
             stocks.append(ABSENT)
-        return stocks
+        return [*stocks, HEADCOUNT, *self.removals] if self.demography else stocks
+
+    @cached_property
+    def removals(self) -> dict[str, list[Passage]]:
+        """With demography, the stocks of those who are removed for good, each with the passages that lead to it."""
+        spec, course = self.batch.spec, self.course
+        removals = {name: course.stages[name].entering for name in final_stages(spec)}
+        if not spec.stages and course.for_good:
+            return {REMOVED: course.for_good}
+        return removals if spec.population.immune == 0 else removals | {REMOVED: []}
+
+    @property
+    def dead_stocks(self) -> list[str]:
+        """Those of `removals` whose people neither mix, nor age, nor die of other causes."""
+        spec = self.batch.spec
+        return [name for name in final_stages(spec) if not spec.stages[name].mixes]
+
+    @property
+    def _entered(self) -> list[str]:
+        return [*self.class_names, *_VITAL_EVENTS] if self.demography else self.class_names
 
     def entries_layer(self, name: str) -> int:
-        """Return the layer of the cohorts that counts those who enter a class."""
-        return self.stratification.layers + len(self.outcome_paths.timed) + self.stocks.index(name)
+        """Return the layer of the cohorts that counts those who enter a class, or are born or die."""
+        return self.stratification.layers + len(self.outcome_paths.timed) + self._entered.index(name)
 
     @property
     def layers(self) -> int:
         """The number of layers of the cohorts: those of the infected, of timed outcomes, and of entries to classes."""
-        return self.stratification.layers + len(self.outcome_paths.timed) + len(self.classes)
+        return self.stratification.layers + len(self.outcome_paths.timed) + len(self._entered)
 
     @cached_property
     def cells(self) -> int:
@@ -176,4 +200,7 @@ def epidemic_of(batch: Batch) -> Epidemic:
     contacts = contacts_of(batch, people, stratification.combined_course.terms, measures)
     campaigns = [name for name, written in batch.interventions.items() if written.coverage is not None]
     doses = None if classes else doses_of(batch, campaigns)
-    return Epidemic(batch, people, classes, stratification, paths, outcomes, flows_of(batch), measures, contacts, doses)
+    flows, demography = flows_of(batch), demography_of(batch, people)
+    return Epidemic(
+        batch, people, classes, stratification, paths, outcomes, flows, measures, contacts, doses, demography
+    )

@@ -46,7 +46,7 @@ def measures_of(batch: Batch, people: People) -> dict[str, Measure]:
     return {
         name: _measure(batch, people, f"interventions.{name}", written)
         for name, written in batch.interventions.items()
-        if written.coverage is None
+        if not written.is_dose
     }
 
 
@@ -69,7 +69,18 @@ def _any_of(windows: list[Function]) -> Function:
     return _either(_any_of(windows[:half]), _any_of(windows[half:])) if half else windows[0]
 
 
-def _measure(batch: Batch, people: People, key: str, written: Intervention) -> Measure:
+@dataclass(frozen=True)
+class Timing:
+    """When and where an intervention acts, were no trigger to switch it."""
+
+    strength: Function  # from 0 to 1, with its ramps
+    allowed: Function  # the same without them
+    ramp: Array
+    first: Array  # day
+    last: Array
+
+
+def timing_of(batch: Batch, key: str, written: Intervention) -> Timing:
     spells = list(_spells(batch, key, written))
     ramp = batch.number(written.ramp or 0.0, f"{key}.ramp")
     ramped = spells
@@ -82,15 +93,20 @@ def _measure(batch: Batch, people: People, key: str, written: Intervention) -> M
         timing, allowed = timing.affine(0, in_regions), allowed.affine(0, in_regions)
     first = reduce(np.minimum, (start for start, _ in spells))
     last = reduce(np.maximum, (end for _, end in spells))
+    return Timing(timing, allowed, ramp, first, last)
+
+
+def _measure(batch: Batch, people: People, key: str, written: Intervention) -> Measure:
+    timing = timing_of(batch, key, written)
 
     def timed(curve: Function) -> Function:
-        curve = curve.between(first, last + ramp)
+        curve = curve.between(timing.first, timing.last + timing.ramp)
         if written.effect == "imports":
-            return (timing * curve).affine(0, 1 / people.size.sum(axis=1, keepdims=True))
-        return (timing * curve.affine(-1, 1)).affine(1, 1)  # 1 + timing * (factor - 1)
+            return (timing.strength * curve).affine(0, 1 / people.size.sum(axis=1, keepdims=True))
+        return (timing.strength * curve.affine(-1, 1)).affine(1, 1)  # 1 + timing * (factor - 1)
 
     effects = [replace(effect, curve=timed(effect.curve)) for effect in _effects(batch, key, written)]
-    return Measure(written, effects, allowed, ramp)
+    return Measure(written, effects, timing.allowed, timing.ramp)
 
 
 def _effects(batch: Batch, key: str, written: Intervention) -> Iterator[Effect]:

@@ -1,10 +1,11 @@
 """What each series is: a sum of signals from the solved state. Outputs and triggers both work from this."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from ensemble.model.batch import Array
 from ensemble.model.parts.course import Course
-from ensemble.model.parts.epidemic import ABSENT, TAKEN, Epidemic
+from ensemble.model.parts.epidemic import ABSENT, BIRTHS, HEADCOUNT, OTHER_DEATHS, TAKEN, Epidemic
 from ensemble.model.parts.immunity.classes import PROTECTED
 from ensemble.model.parts.passages import EVERYONE, Compartment, Passage
 from ensemble.model.parts.start import Start
@@ -49,12 +50,18 @@ class Series:
     running: bool = False  # whether all that is added up from time 0
     offset: Array | None = None  # (member, group)
 
+    @property
+    def are_events(self) -> bool:
+        return not self.running and any(isinstance(signal, Flow) for _, signal in self.now)
+
 
 def series_of(epidemic: Epidemic, start: Start, name: str) -> Series:
     """Define any series that counts people, but for an outcome with `flow_in`."""
     spec, stocks = epidemic.batch.spec, epidemic.stocks
     if name in stocks:
         return Series([(1, Stock(stocks.index(name)))])
+    if epidemic.demography and name in ("removed", *names.OF_DEMOGRAPHY):
+        return _of_demography(epidemic, name)
     if name == PROTECTED:  # in a scenario without a campaign
         return Series([])
     if name == names.SUSCEPTIBLE:
@@ -64,6 +71,18 @@ def series_of(epidemic: Epidemic, start: Start, name: str) -> Series:
         return Series([(1, Flow(entries))])
     name, source = names.by_class(spec).get(name, (name, None))
     return _of_the_infected(epidemic, name, source)
+
+
+def _of_demography(epidemic: Epidemic, name: str) -> Series:
+    def stocks(sign: float, chosen: Iterable[str]) -> Terms:
+        return [(sign, Stock(epidemic.stocks.index(stock))) for stock in chosen]
+
+    if name == "removed":
+        return Series(stocks(1, epidemic.removals))
+    if name == names.POPULATION:
+        return Series(stocks(1, [HEADCOUNT]) + stocks(-1, epidemic.dead_stocks))
+    layer = epidemic.entries_layer(BIRTHS if name == names.BIRTHS else OTHER_DEATHS)
+    return Series([(1, Flow(Passage(EVERYONE, None, layer)))])
 
 
 def _of_the_infected(epidemic: Epidemic, name: str, source: str | None) -> Series:
@@ -85,9 +104,10 @@ def _of_the_infected(epidemic: Epidemic, name: str, source: str | None) -> Serie
 
 def _removed(course: Course, immune: Array) -> Series:
     """Define those who are removed for good, which leaves out anyone who recovers into a class."""
-    recovering = {passage for passages in course.recoveries.values() for passage in passages}
-    for_good = [passage for passage in course.infected.leaving if passage not in recovering]
-    setting_out: Terms = [(1, Flow(passage)) for passage in (for_good if recovering else course.infected.entering)]
+    for_good = course.for_good
+    setting_out: Terms = [
+        (1, Flow(passage)) for passage in (for_good if course.recoveries else course.infected.entering)
+    ]
     on_their_way: Terms = [(-1, Waiting(passage, of_disease=True)) for passage in for_good]
     return Series(setting_out, on_their_way, running=True, offset=immune)
 
@@ -106,6 +126,8 @@ def _of_compartment(compartment: Compartment, is_flow: bool, of_disease: bool) -
 def mixing(epidemic: Epidemic) -> Series:
     """Define N(t): the people of each group who mix."""
     absent: Terms = [(-1, Stock(epidemic.stocks.index(ABSENT)))] if ABSENT in epidemic.stocks else []
+    if epidemic.demography:
+        return Series([(1, Stock(epidemic.stocks.index(HEADCOUNT))), *absent])
     return Series(absent, offset=epidemic.people.size)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from ensemble.model.batch import Array, Batch, reciprocal, stack
 from ensemble.model.grid import LARGEST_TAIL
 from ensemble.model.parts.course import absent_stages
-from ensemble.model.parts.epidemic import ABSENT, Epidemic
+from ensemble.model.parts.epidemic import ABSENT, HEADCOUNT, REMOVED, Epidemic
 from ensemble.model.parts.immunity.classes import PROTECTED
 from ensemble.model.parts.noise import has_noise, mean_variate, whole_cases
 from ensemble.model.parts.passages import Passage
@@ -67,12 +67,12 @@ class Start:
     past: Past
     staying: dict[str, Array]  # (member, group) by class: those who are not infected, and get no dose on day 0
     dosed: dict[str, Array]  # (member, group) by class: those whom a dose puts into it on day 0
-    absent: Array
+    others: dict[str, Array]  # the stocks that are no class, and do not start empty
 
     def stock(self, name: str) -> Array:
         """Return a layer of the state's stocks at time 0."""
-        if name == ABSENT:
-            return self.absent
+        if name in self.others:
+            return self.others[name]
         return self.staying.get(name, _NOBODY) + self.dosed.get(name, _NOBODY)
 
 
@@ -94,7 +94,9 @@ def start_of(epidemic: Epidemic, count_infected: Callable[[Past], Array] | None 
     for stage in absent_stages(batch, epidemic.course):
         if stage.leaving:
             absent = absent + (past.waiting(stage.leaving) - past.waiting(stage.entering))
-    return Start(past, staying, dosed, absent)
+    return Start(
+        past, staying, dosed, {ABSENT: absent, HEADCOUNT: epidemic.people.size, REMOVED: epidemic.people.immune}
+    )
 
 
 def _steps_remembered(epidemic: Epidemic) -> int:

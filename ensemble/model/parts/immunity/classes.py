@@ -44,7 +44,7 @@ _PEOPLE_MISFIT, _FLOW_MISFIT = 0.005, 0.015
 def class_names(spec: Spec) -> list[str]:
     """Return the classes, or none if the study needs none. With noise, all-or-nothing doses do, to keep cases whole."""
     protects = any(dose.coverage is not None and dose.into is None for dose in spec.interventions.values())
-    if not names.has_immunity(spec) and not (protects and spec.noise):
+    if not (names.has_immunity(spec) or spec.demography or (protects and spec.noise)):
         return []
     return [*names.class_order(spec), PROTECTED] if protects else list(names.class_order(spec))
 
