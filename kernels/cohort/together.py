@@ -26,11 +26,12 @@ def _look(triggers: Triggers | None, states: State, first: int, regions: int, n:
         return
     for i in range(len(triggers.together)):
         if triggers.together[i]:
-            total = splat(0.0, triggers.value)
+            total = people = splat(0.0, triggers.value)
             for r in range(regions):
                 total += triggers.value[first + r, i] * triggers.watched[first + r, i]
+                people += triggers.people[first + r, i] * triggers.watched[first + r, i]
             for r in range(regions):
-                triggers.value[first + r, i] = total
+                triggers.value[first + r, i], triggers.people[first + r, i] = total, people
 
 
 @inline

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kernels.parts.history import weigh
-from kernels.parts.linear import MEAN, SLOPE, Line, line_in, store, times
+from kernels.parts.linear import MEAN, SLOPE, Line, line_in, reciprocal, store, times
 from kernels.parts.state import State, Work
 from kernels.vectors.jit import helper, inline
 from kernels.vectors.lanes import Lanes, at_most, splat, where
@@ -27,6 +27,7 @@ class Watch(NamedTuple):
     accrual: Packed  # (source, group): what each person in a cohort since time 0 adds for good
     stock_signs: Packed  # (measure, layer, group): 1, -1 or 0
     from_zero: NDArray[np.bool_]  # (measure): whether the filters' value at time 0 is taken off
+    head_signs: Packed  # (measure, layer, group): likewise, for the people to whom its levels are in proportion
     running: Packed  # (measure): scratch for all that does not have to be summed again each day
 
 
@@ -35,6 +36,7 @@ class Triggers(NamedTuple):
     steps_per_day: int
     together: NDArray[np.bool_]  # (measure): whether it sees the sum of the regions
     watched: Packed  # (measure): 1 if this region is in that sum
+    follows_people: NDArray[np.bool_]  # (measure): whether its levels are per head, of people who are born and die
     above: Packed  # (measure)
     below: Packed  # (measure)
     lasts: Packed  # (measure), in days
@@ -46,12 +48,22 @@ class Triggers(NamedTuple):
     applies: NDArray[np.bool_]  # (effect, term, channel)
     effect: Packed  # (step, effect, 2): the factor, or the imported force, when fully on
     value: Packed  # (measure): scratch for the series today
+    people: Packed  # (measure): scratch for those people today
     days_called: Packed  # (measure): scratch for the days since it was called for
     is_spent: Packed  # (measure): scratch, 1 if it has been called for since the series last went above
     called: Packed  # (day, measure): scratch, 1 where it is called for, before the delay
     fade: Packed  # (measure, 2): scratch for its strength across the step
     on: Packed  # (step + 1, measure): filled in, 0 or 1, just after each edge
     strength: Packed  # (step + 1, measure): filled in, as `on` but faded by the ramp
+
+
+@inline
+def _with_stocks(total: Lanes, signs: Packed, state: State, n: int) -> Lanes:
+    for layer in range(signs.shape[0]):
+        for g in range(signs.shape[1]):
+            sign = signs[layer, g]  # a stock that is not watched may not have been written yet
+            total += sign * where(sign != 0.0, state.stocks[layer, n, g], 0.0)
+    return total
 
 
 @helper
@@ -76,11 +88,9 @@ def look(triggers: Triggers | None, state: State, n: int, now: int) -> None:
     for i in range(value.shape[0]):
         if n == 0:
             watch.running[i] = watch.offset[i] - (value[i] if watch.from_zero[i] else splat(0.0, value))
-        value[i] += watch.running[i]
-        for layer in range(watch.stock_signs.shape[1]):
-            for g in range(watch.stock_signs.shape[2]):
-                sign = watch.stock_signs[i, layer, g]  # a stock that is not watched may not have been written yet
-                value[i] += sign * where(sign != 0.0, state.stocks[layer, n, g], 0.0)
+        value[i] = _with_stocks(value[i] + watch.running[i], watch.stock_signs[i], state, n)
+        if triggers.follows_people[i]:
+            triggers.people[i] = _with_stocks(splat(0.0, value), watch.head_signs[i], state, n)
 
 
 @inline
@@ -89,7 +99,7 @@ def _decide(triggers: Triggers, i: int, n: int) -> Lanes:
     if n % triggers.steps_per_day:
         return triggers.on[n - 1, i]
     day = n // triggers.steps_per_day
-    value = triggers.value[i]
+    value = triggers.value[i] * reciprocal(triggers.people[i]) if triggers.follows_people[i] else triggers.value[i]
     is_above = value > triggers.above[i]
     was_called = (triggers.called[day - 1, i] if day > 0 else splat(0.0, value)) > 0.0
     triggers.days_called[i] = where(was_called, triggers.days_called[i] + 1.0, 0.0)

@@ -13,6 +13,7 @@ from ensemble.model.weights.mesh import over_steps
 from ensemble.model.weights.profiles import Profile, from_function, side_by_side
 from ensemble.status import Status
 from ensemble.study.sections.interventions import When
+from ensemble.study.sections.names import POPULATION
 from kernels.parts import triggers as kernel
 from kernels.parts.linear import MEAN
 from kernels.vectors.packed import unpack
@@ -60,7 +61,7 @@ def _sources(batch: Batch, measure: int, series: Series, when: When) -> list[_So
 def _watch(epidemic: Epidemic, start: Start, whens: list[When]) -> kernel.Watch:
     batch = epidemic.batch
     sources, offsets, from_zero = [], [], []
-    stock_signs = np.zeros((1, len(whens), len(epidemic.stocks), batch.groups))
+    stock_signs, head_signs = np.zeros((2, 1, len(whens), len(epidemic.stocks), batch.groups))
     for measure, when in enumerate(whens):
         series = series_of(epidemic, start, str(when.series))
         if when.cumulative:
@@ -69,9 +70,11 @@ def _watch(epidemic: Epidemic, start: Start, whens: list[When]) -> kernel.Watch:
         sources += _sources(batch, measure, series, when)
         offsets.append(np.zeros(1) if series.offset is None else (series.offset * is_watched).sum(axis=1))
         from_zero.append(series.running)
-        for sign, signal in series.now:
-            if isinstance(signal, Stock):
-                stock_signs[0, measure, signal.layer] += sign * is_watched
+        alive = series_of(epidemic, start, POPULATION).now if epidemic.demography else []
+        for signs, terms in ((stock_signs, series.now), (head_signs, alive)):
+            for sign, signal in terms:
+                if isinstance(signal, Stock):
+                    signs[0, measure, signal.layer] += sign * is_watched
     if not sources:  # no packed array is empty
         sources = [_Source(0, 0, Profile.sum([(0.0, from_function(batch.grid, ONE, 1))]), _NOBODY)]
     weights = side_by_side([source.filter for source in sources], by_lag=False)
@@ -84,6 +87,7 @@ def _watch(epidemic: Epidemic, start: Start, whens: list[When]) -> kernel.Watch:
         accrual=batch.pack(stack([source.accrual for source in sources], axis=1), len(sources), batch.groups),
         stock_signs=batch.pack(stock_signs),
         from_zero=np.array(from_zero),
+        head_signs=batch.pack(head_signs),
         running=batch.zeros(len(whens)),
     )
 
@@ -99,6 +103,8 @@ def _thresholds(epidemic: Epidemic, name: str, when: When) -> tuple[Array, Array
         batch.require(below <= above, Status.BAD_NUMBER, key, "below must not be higher than above")
     if when.per is None:
         return above, below
+    if epidemic.demography:  # the kernel divides the series by the people of the day
+        return above / when.per, below / when.per
     people = (epidemic.people.size * batch.in_groups(when.groups)).sum(axis=1)
     if when.together:
         is_watched = batch.in_regions(batch.interventions[name].regions)
@@ -127,6 +133,7 @@ def for_kernel(epidemic: Epidemic, start: Start) -> kernel.Triggers:
         steps_per_day=steps_per_day,
         together=np.array([bool(when.together) for when in whens.values()]),
         watched=batch.pack(stack([batch.in_regions(measure.written.regions) for measure in measures], axis=1)),
+        follows_people=np.array([bool(when.per and epidemic.demography) for when in whens.values()]),
         above=batch.pack(stack(list(above), axis=1)),
         below=batch.pack(stack(list(below), axis=1)),
         lasts=batch.pack(lasts),
@@ -138,6 +145,7 @@ def for_kernel(epidemic: Epidemic, start: Start) -> kernel.Triggers:
         applies=np.concatenate([epidemic.contacts.applies[name] for name in whens]),
         effect=batch.pack(stack(effects, axis=2)),
         value=batch.zeros(len(measures)),
+        people=batch.zeros(len(measures)),
         days_called=batch.zeros(len(measures)),
         is_spent=batch.zeros(len(measures)),
         called=batch.step_scratch(grid.steps // steps_per_day + 1, len(measures)),
@@ -154,5 +162,5 @@ def in_force(epidemic: Epidemic, solved: kernel.Triggers | None, name: str) -> t
         return np.zeros((batch.size, len(grid.times))), np.zeros(batch.size)
     on = unpack(solved.on, batch.size)[..., list(measures).index(name)]
     allowed = measures[name].allowed
-    days = (on[:, :-1] * over_steps(allowed, grid)[..., MEAN]).sum(axis=1) * grid.step
+    days = (on[:, :-1] * over_steps(allowed, grid)[..., MEAN])[:, grid.edges[0] :].sum(axis=1) * grid.step
     return on[:, grid.edges] * allowed.at(grid.times[None] + _ROUNDING), days
