@@ -89,6 +89,9 @@ def _planned_spells(measure: Intervention, medians: dict[str, np.ndarray], last_
         if coverages:
             days = [point[0] for point in coverages[0]]
             spells = [(days[0], days[-1])]
+        if coverages and measure.again_every:
+            start, end = (first(day, medians) for day in (days[0], days[-1]))
+            return [(day, day + end - start) for day in np.arange(start, last_day, measure.again_every)]
     return [(first(start, medians), first(last_day if end is None else end, medians)) for start, end in spells]
 
 

@@ -7,12 +7,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ensemble.model.batch import PROBABILITY, Array, Batch, reciprocal, stack
+from ensemble.model.batch import PROBABILITY, Array, Batch, join, reciprocal, stack
 from ensemble.model.weights.curves import ONE, Function, from_curve, from_first_point
 from ensemble.model.weights.mesh import over_steps
 from ensemble.status import Status
 from ensemble.study.values.context import Points
 from ensemble.study.values.fields import Curve
+
+_FEWEST_MISSED = 1e-7  # the share that a campaign which comes again must leave, so that the next has a share to reach
+_LEAST_SHARE = 1e-290  # that a double holds with all its digits
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -59,7 +63,7 @@ def unreached(batch: Batch, name: str) -> list[Function]:
         if text not in made:
             share = batch.numbers(efficacy, f"{key}.efficacy", PROBABILITY)
             share = share * batch.in_regions(campaign.regions)[:, None]
-            made[text] = ONE if coverage == 0 else _coverage(batch, f"{key}.coverage", coverage).affine(1, -share)
+            made[text] = ONE if coverage == 0 else _unreached(batch, key, coverage, share, campaign.again_every)
         by_group.append(made[text] if is_chosen else ONE)
     return by_group
 
@@ -76,9 +80,36 @@ def doses_of(batch: Batch, campaigns: list[str]) -> Doses | None:
     return combined(batch, [unreached(batch, name) for name in campaigns]) if campaigns else None
 
 
-def _coverage(batch: Batch, key: str, curve: Curve) -> Function:
+def _unreached(batch: Batch, key: str, curve: Curve, efficacy: Array, period: float | None) -> Function:
+    coverage = _coverage(batch, f"{key}.coverage", curve, period or batch.spec.time.days)
+    once = coverage.affine(1, -efficacy)
+    if period is None:
+        return once
+    first_day = coverage.breaks[:, :1] if isinstance(curve, Points) else np.zeros((1, 1))
+    return _repeated(batch, f"{key}.again_every", once, first_day, period)
+
+
+def _repeated(batch: Batch, key: str, once: Function, first_day: Array, period: float) -> Function:
+    """Return the share whom none of a series of campaigns has reached. Each reaches people whatever the last did."""
+    repeats = math.floor((batch.spec.time.days - first_day.min()) / period) + 1
+    after_one = np.maximum(once.at(first_day + period), _FEWEST_MISSED)
+    campaigns = sum(bool(campaign.again_every) for campaign in batch.interventions.values())
+    cure = "nearly everyone is reached too many times to compute with; lower the coverage a little"
+    batch.require(after_one ** (repeats * campaigns) > _LEAST_SHARE, Status.BAD_NUMBER, key, cure)
+
+    def at(t: Array) -> Array:
+        earlier = np.maximum(np.floor((t - first_day) / period + _ROUNDING), 0)
+        within = np.where(earlier > 0, np.maximum(t - earlier * period, first_day), t)
+        return after_one**earlier * np.maximum(once.at(within), _FEWEST_MISSED)
+
+    first_breaks = join([first_day, once.breaks])
+    return Function(at, once.degree, join([first_breaks + number * period for number in range(repeats)]))
+
+
+def _coverage(batch: Batch, key: str, curve: Curve, days: float) -> Function:
+    """Return a cumulative coverage, which must not fall within so many days."""
     coverage = from_curve(batch, curve, "t", key, PROBABILITY)
-    times = batch.grid.step_times[None]
+    times = np.minimum(batch.grid.step_times, days)[None]
     if isinstance(curve, Points):
         times = coverage.breaks
         coverage = from_first_point(coverage)
