@@ -62,6 +62,8 @@ def tau_step(spec: Spec) -> float:
 def spans(spec: Spec) -> dict[str, float]:
     """Return the lengths of time that must be whole numbers of steps, by the names that a message gives them."""
     lengths = {"output.every": spec.output.every, "output.tau_step": tau_step(spec), "time.days": spec.time.days}
+    if spec.output.start:
+        lengths["output.start"] = spec.output.start
     if names.triggered(spec):
         lengths["the daily check of `when`"] = 1.0
     for name, measure in spec.measures.items():
@@ -85,10 +87,10 @@ def event_days(times: NDArray[np.float64]) -> NDArray[np.float64]:
 
 
 def output_times(spec: Spec) -> NDArray[np.float64]:
-    """Return the times of the outputs: one every `output.every` days, and one on the last day."""
-    every = exact(spec.output.every)
-    regular = np.arange(math.ceil(exact(spec.time.days) / every), dtype=float) * every.numerator / every.denominator
-    return np.append(regular, spec.time.days)
+    """Return the times of the outputs: one every `output.every` days from `output.start`, and one on the last day."""
+    every, start = exact(spec.output.every), spec.output.start or 0.0
+    count = math.ceil((exact(spec.time.days) - exact(start)) / every)
+    return np.append(start + np.arange(count, dtype=float) * every.numerator / every.denominator, spec.time.days)
 
 
 @dataclass(frozen=True)

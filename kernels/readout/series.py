@@ -41,6 +41,7 @@ class Sums(NamedTuple):
     now: NDArray[np.float64]  # (series, term, 2): a sign, or 0 for no term, and the signal whose value has it
     change: NDArray[np.float64]  # likewise, for a signal's change since the previous output
     running: NDArray[np.bool_]  # (series): whether the sum is added up over time
+    are_events: NDArray[np.bool_]  # (series): whether it counts those since the previous output
     only: Indices  # (series): the signal that it simply is, or -1
     floor: float  # rounding, and chains of fixed delays, can leave a count just below 0
     offset: Packed  # (series, group)
@@ -50,6 +51,7 @@ class Readout(NamedTuple):
     """Everything that `read` needs besides the state."""
 
     edges: Indices  # (time): the number of steps before each output
+    unkept: int  # 1 if the first of those is day 0 and no output, or else 0
     past: int
     cells: Indices  # (cell + 1): where each one's groups start
     groups: Indices
@@ -203,8 +205,10 @@ def read(readouts: Readout, states: State, series_by_block: Packed, first: int, 
                 for k in range(readout.cells[cell], readout.cells[cell + 1]):
                     offset += readout.weights[readout.groups[k]] * readout.sums.offset[s, readout.groups[k]]
                 summed = _sum_signals(readout, s, total)
-                for t in range(total.shape[0]):
-                    series[s, t * cells + cell] = at_least(offset + summed[t], readout.sums.floor)
+                for t in range(total.shape[0] - readout.unkept):
+                    series[s, t * cells + cell] = at_least(offset + summed[t + readout.unkept], readout.sums.floor)
+                if readout.unkept and readout.sums.are_events[s]:
+                    series[s, cell] = 0.0
     restore(setting)
 
 

@@ -145,6 +145,7 @@ def _sums(batch: Batch, tables: _Tables, wanted: Sequence[Series]) -> kernel.Sum
         now=now,
         change=change,
         running=np.array([series.running for series in wanted]),
+        are_events=np.array([series.are_events for series in wanted]),
         only=only,
         floor=-np.inf if batch.grid.plan.period else 0.0,  # such a scheme's negative counts are meant to be seen
         offset=batch.pack(stack(offsets, axis=1), len(wanted), batch.groups),
@@ -170,8 +171,10 @@ def reader(
     sums = _sums(batch, tables, series)
     if weights is not EVERYONE:  # which may be negative
         sums = sums._replace(floor=-np.inf)
+    unkept = int(edges[0] > 0)  # what adds up over time does so from day 0
     readout = kernel.Readout(
-        edges=edges,
+        edges=np.r_[[0] * unkept, edges].astype(np.int64),
+        unkept=unkept,
         past=clock.past,
         cells=np.array([0, *accumulate(map(len, cells))], np.int64),
         groups=np.array([group for cell in cells for group in cell], np.int64),
@@ -179,7 +182,7 @@ def reader(
         signals=tables.for_kernel(batch, len(edges)),
         sums=sums,
         pooled=batch.scratch(clock.past + clock.steps, 2),
-        values=batch.scratch(len(tables.signals) + 1, len(edges)),
+        values=batch.scratch(len(tables.signals) + 1, unkept + len(edges)),
     )
     solver.state.is_read[readout.signals.layers] = True
     solver.state.is_read_stock[[place for of_type, place, *_ in tables.signals if of_type == kernel.STOCK]] = True

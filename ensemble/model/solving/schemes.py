@@ -61,6 +61,8 @@ def _needing_cohort_scheme(spec: Spec) -> list[str]:
     features = {
         "classes of immunity, or reinfection ([immunity], disease.recovery)": names.has_immunity(spec),
         "[noise]": spec.noise,
+        "[demography]": spec.demography,
+        "output.start": spec.output.start and SCHEMES[spec.solver.method].extra_arrays,
         "regions that are joined ([mobility], when.together)": spec.joins_regions,
         "initial.cases": spec.initial and spec.initial.cases is not None,
         f"a probability that changes with time (outcomes.{listed(timed, 1)}.probability)": timed,

@@ -36,7 +36,7 @@ def check_expression(text: str, spec: Spec, parameters: list[str]) -> None:
 
 
 def _check_window(metric: Metric, spec: Spec) -> None:
-    first, every, last = 0.0, spec.output.every, spec.time.days
+    first, every, last = spec.output.start or 0.0, spec.output.every, spec.time.days
     for key in metric.given("start", "end"):
         day = getattr(metric, key)
         outputs = (day - first) / every

@@ -10,6 +10,7 @@ from ensemble.errors import InputError, KeyProblem, brief
 from ensemble.section import Finite, Positive, Section
 from ensemble.study.values.context import Reading, as_date
 from ensemble.study.values.fields import (
+    CertainDay,
     Reads,
 )
 
@@ -52,6 +53,7 @@ def _cube(raw: Any, _: Reading) -> bool | int:
 
 class Output(Section):
     every: Positive = 1.0
+    start: CertainDay | None = None
     series: list[StrictStr] | None = None
     cube: Annotated[bool | int, Reads("cube", _cube)] = True
     tau_step: Positive | None = None
