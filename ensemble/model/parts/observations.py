@@ -22,6 +22,7 @@ from ensemble.study.values.fields import Curve, varies_in
 from kernels.readout import counts as kernel
 from kernels.vectors.packed import WIDTH, Indices, Packed
 
+_ROUNDING = 1e-5  # by which a part that is the whole may pass it
 _FAMILIES = ["poisson", "negative_binomial", "binomial", "beta-binomial", "normal", "lognormal"]
 
 
@@ -92,23 +93,39 @@ class Counts:
         total = sum((values[:, r] for r in chosen), 0 * values[:, 0]) if self.spec.regions else values[:, 0]
         return total.take(columns, axis=1)
 
-    def expected(self, batch: Batch, series: Array, edges: Array, people: Array) -> Array:
-        """Return the expected counts (member, row) of a series (member, edge * band), or chances for binomial noise."""
+    @property
+    def among(self) -> str | None:
+        """The series that the counts are a share of. For binomial noise it is the people, if their number changes."""
+        is_of_the_living = self.written.noise == "binomial" and self.spec.demography
+        return self.written.among or (names.POPULATION if is_of_the_living else None)
+
+    def _in_periods(self, batch: Batch, series: Array, edges: Array, are_events: bool) -> Array:
+        """Return a series (member, edge * band) for each row: summed over its period, or else as that ends."""
         bands = len(self.cells)
-        weights = self._weights(batch, edges)
-        if not (weights == 1).all():
-            series = series * weights.repeat(bands, axis=1)
         last = np.searchsorted(edges, np.maximum(self.times, 0) - 1e-8)
         first = np.searchsorted(edges, np.maximum(self.times - self.periods, 0) - 1e-8)
-        if (last - first > 1).any():
-            running = np.cumsum(series.reshape(len(series), -1, bands), axis=1).reshape(series.shape)
-            at_end = self._of_rows(batch, running, last * bands + self.bands)
-            at_start = self._of_rows(batch, running, first * bands + self.bands)
-            counts = np.maximum(at_end - at_start, 0)
-        else:
-            counts = self._of_rows(batch, series, last * bands + self.bands)
+        if not (are_events and (last - first > 1).any()):
+            return self._of_rows(batch, series, last * bands + self.bands)
+        running = np.cumsum(series.reshape(len(series), -1, bands), axis=1).reshape(series.shape)
+        at_end = self._of_rows(batch, running, last * bands + self.bands)
+        at_start = self._of_rows(batch, running, first * bands + self.bands)
+        return np.maximum(at_end - at_start, 0)
+
+    def expected(self, batch: Batch, series: Array, edges: Array, people: Array) -> Array:
+        """Return the expected counts (member, row), or chances for binomial noise.
+
+        `series` is (member, edge * band) for the observed series, and then for any that it is `among`.
+        """
+        weights = self._weights(batch, edges)
+        reported = series[0] if (weights == 1).all() else series[0] * weights.repeat(len(self.cells), axis=1)
+        counts = self._in_periods(batch, reported, edges, self.are_events)
         if self.delays is not None and self.written.complete is not None:
             counts = counts * self._share_reported(batch, self.written.complete, self.delays)
+        if self.among:
+            shares = counts * reciprocal(
+                self._in_periods(batch, series[1], edges, names.is_flow(self.among, self.spec))
+            )
+            return np.where(abs(shares - 1) < _ROUNDING, np.minimum(shares, 1), shares)
         if self.written.noise != "binomial":
             return counts
         sizes = np.stack([people[:, groups].sum(axis=1) for groups in self.cells], axis=1)

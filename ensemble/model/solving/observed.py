@@ -22,11 +22,12 @@ def expectation(solver: Solver, counts: Counts) -> tuple[list[Pass], Callable[[]
     # An outcome with flows is known only at the outputs.
     times = batch.grid.times if compartment in epidemic.flows else counts.edges
     edges = np.rint(times / batch.grid.step).astype(np.int64)
-    series = definitions(solver, [name])[name]
-    read, packed = reader(solver, [series], counts.cells, edges, keep=False)
+    wanted = [name, counts.among] if counts.among else [name]
+    series = definitions(solver, wanted)
+    read, packed = reader(solver, [series[key] for key in wanted], counts.cells, edges, keep=False)
 
     rows = blank_rows(batch)
     rows[: batch.size] = np.arange(batch.size)
-    values = np.empty((1, batch.size, packed.shape[2]))
+    values = np.empty((len(wanted), batch.size, packed.shape[2]))
     copy = over_blocks(to_rows, packed, rows, values)
-    return [read, copy], lambda: counts.expected(batch, values[0], times, epidemic.people.size)
+    return [read, copy], lambda: counts.expected(batch, values, times, epidemic.people.size)

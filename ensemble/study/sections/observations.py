@@ -78,6 +78,7 @@ def _weekday(raw: Any, reading: Reading) -> Any:
 
 class Observation(Section):
     series: StrictStr
+    among: StrictStr | None = None
     noise: Literal["poisson", "negative_binomial", "binomial", "normal", "lognormal"] = "poisson"
     groups: Names | None = None
     split: Names | None = Field(None, alias="bands")
