@@ -12,6 +12,7 @@ EXPRESSION_LENGTH = 2_000
 EXPRESSION_DEPTH = 100
 GROUPS = 256
 REGIONS = 4_000
+STRAINS = 16
 KNOTS = 1_000  # of a walk
 FITTED = 100_000  # numbers in one fit
 FITTED_TOGETHER = 250  # numbers that one region's counts depend on

@@ -42,6 +42,7 @@ def facts(study: Definition, members: int | None = None) -> list[tuple[str, str]
             listed(map(spec.population.name_of, spec.regions), 24) + (", joined by travel" if spec.mobility else ""),
         ),
         ("Immunity", listed(spec.immunity, 24)),
+        ("Strains", listed(spec.strains, 24)),
         ("Demography", "births, ageing and deaths" if spec.demography else ""),
         ("Observations", listed(spec.observations, 24)),
         ("Chance", f"{spec.noise.replicates:,} replicates of each draw" if spec.noise else ""),

@@ -38,7 +38,7 @@ class RegionSplitter:
             return _without_regions(self._measures[name])
         if measure.effect == "at_birth":
             return {"at_birth": 0.0, "into": measure.into}
-        return {"imports": 0.0} if measure.effect == "imports" else {"factor": 1.0}
+        return {"imports": 0.0, "strain": measure.strain} if measure.effect == "imports" else {"factor": 1.0}
 
     def _observation(self, name: str, label: str) -> Sections | None:
         """Return an observation with only one region's rows, or None if it does not cover that region."""
@@ -58,7 +58,7 @@ class RegionSplitter:
         observations = {name: self._observation(name, label) for name in self._spec.observations}
         return self._sections | {
             "population": self._sections["population"] | {"regions": [label], "names": None},
-            "interventions": {name: self._measure(name, label) for name in self._spec.interventions},
+            "interventions": {name: plain(self._measure(name, label)) for name in self._spec.interventions},
             "observations": {name: observation for name, observation in observations.items() if observation},
             "by_region": {name: {label: table[label]} for name, table in self._spec.by_region.items()},
         }

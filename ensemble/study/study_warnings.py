@@ -33,6 +33,7 @@ def study_warnings(spec: Spec, sampler: Sampler, curves: list[FileCurve]) -> Ite
         yield "disease.modulation: has no effect, because r_effective sets the transmission at every moment"
     yield from _window_warnings(spec)
     yield from _idle_classes(spec)
+    yield from _absent_strains(spec)
     yield from _regional_metrics(spec, sampler)
     yield from _scenarios_lost_in_tables(spec, sampler)
     with np.errstate(all="ignore"):
@@ -92,7 +93,7 @@ def _scenarios_lost_in_tables(spec: Spec, sampler: Sampler) -> Iterator[str]:
 
 def _idle_classes(spec: Spec) -> Iterator[str]:
     """Warn of a class of immunity that starts empty, and that nothing leads to."""
-    entered = {spec.disease.recovery}
+    entered = {spec.disease.recovery, *(strain.recovery for strain in spec.strains.values())}
     entered.update(target for stage in spec.stages.values() for target in stage.to)
     entered.update(target for immunity in spec.immunity.values() for target in immunity.to)
     entered.update(measure.into for measure in spec.interventions.values())
@@ -101,6 +102,16 @@ def _idle_classes(spec: Spec) -> Iterator[str]:
         if name not in entered and immunity.initial == 0:
             cure = "lead disease.recovery, an exit or a dose there, or give `initial`"
             yield f"immunity.{name}: nobody is ever in it; {cure}"
+
+
+def _absent_strains(spec: Spec) -> Iterator[str]:
+    """Warn of a strain that is not there on day 0, and that nothing imports."""
+    present = {measure.strain for measure in spec.interventions.values()}
+    if spec.initial:
+        present.update(list(spec.strains)[:1], spec.initial.strains or ())
+    for name in spec.strains:
+        if name not in present:
+            yield f"strains.{name}: nobody ever has it; give it a share in initial.strains, or imports"
 
 
 def never_acting(spec: Spec) -> dict[str, str]:

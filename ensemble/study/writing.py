@@ -5,7 +5,16 @@ from typing import Any
 
 import tomli_w
 
-_TABLES_OF_NAMES = ("contacts", "stages", "outcomes", "interventions", "scenarios", "immunity", "observations")
+_TABLES_OF_NAMES = (
+    "contacts",
+    "stages",
+    "outcomes",
+    "interventions",
+    "scenarios",
+    "immunity",
+    "observations",
+    "strains",
+)
 _LARGEST_WHOLE = 1e15  # a whole number below this is written without a point, and reads back exactly
 _MATRIX_WIDTH = 90  # characters, beyond which a matrix gets a line for each row
 

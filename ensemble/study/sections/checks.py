@@ -23,3 +23,15 @@ def check_acyclic(order: Callable[[Spec], list[str]], spec: Spec, key: str, cure
         order(spec)
     except CycleError as error:
         raise KeyProblem(key, f"{' -> '.join(error.args[1])} is a cycle; {cure}") from None
+
+
+def check_risk_targets(risks: Collection[str], spec: Spec) -> None:
+    """Refuse a risk of anything but an outcome, or a stage beside which another exit can make up the difference."""
+    entered = [name for name in spec.stages if any(name in stage.to for stage in spec.stages.values())]
+    check_names("risk", risks, [*spec.outcomes, *entered], "outcome or stage")
+    for name, stage in spec.stages.items():
+        is_changed = any(target in risks for target in stage.to)
+        has_rest = any(stage.to[target].probability is None and target not in risks for target in stage.to)
+        if is_changed and not has_rest:
+            cure = "one of its exits must have no probability and no risk, and take the rest"
+            raise KeyProblem("risk", f"changes the exits of stages.{name}, so {cure}")

@@ -21,7 +21,13 @@ from ensemble.study.values.fields import (
     per_group,
     varies_in,
 )
-from ensemble.study.values.group_curves import GroupAgeCurve, GroupSurface, GroupTimeCurve, curves_in
+from ensemble.study.values.group_curves import (
+    GroupTimeCurve,
+    PerStrainAndGroup,
+    StrainAgeCurve,
+    StrainSurface,
+    curves_in,
+)
 from ensemble.study.values.regional import by_region
 
 
@@ -97,6 +103,7 @@ class Initial(Section):
     history: PastCurve | None = None
     cases: Number | None = None
     groups: Names | None = None
+    strains: dict[str, Number] | None = None
 
     @model_validator(mode="after")
     def _check_form(self) -> Self:
@@ -107,9 +114,9 @@ class Initial(Section):
 class Immunity(Section):
     """One class of immunity: how it protects those in it, and what it wanes into."""
 
-    protection: GroupSurface = 0.0
-    risk: dict[str, GroupAgeCurve] = {}
-    infectiousness: PerGroup = 1.0
+    protection: StrainSurface = 0.0
+    risk: dict[str, StrainAgeCurve] = {}
+    infectiousness: PerStrainAndGroup = 1.0
     to: dict[str, Exit] = {}
     initial: PerGroup = 0.0
     since: PerGroup = 0.0

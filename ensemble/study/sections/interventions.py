@@ -9,14 +9,14 @@ from ensemble.errors import InputError, KeyProblem, brief
 from ensemble.readers.shapes.series import PeriodSource, read_periods
 from ensemble.section import Names, Positive, Section
 from ensemble.study.values.context import Reading, Value, as_file, at, section
-from ensemble.study.values.fields import Curve, Day, Number, PerGroup, Reads, TimeCurve, curve, day, is_list_of_pairs
-from ensemble.study.values.group_curves import Coverage, curves_by_group, curves_in
+from ensemble.study.values.fields import Curve, Day, Number, Reads, TimeCurve, curve, day, is_list_of_pairs
+from ensemble.study.values.group_curves import Coverage, PerStrainAndGroup, curves_by_group, curves_in
 from ensemble.study.values.regional import entries_of, is_regional, joined
 
 TIMING = ("start", "end", "periods")
 _KEYS_BY_EFFECT = {
     "factor": {"layers", "groups", "stages", "tau", "ramp", "when", *TIMING},
-    "imports": {"ramp", "when", *TIMING},
+    "imports": {"strain", "ramp", "when", *TIMING},
     "travel": {"ramp", "when", *TIMING},
     "coverage": {"efficacy", "groups", "into", "sources", "again_every"},
     "at_birth": {"into", *TIMING},
@@ -109,7 +109,8 @@ class Intervention(Section):
     coverage: Coverage | None = None
     at_birth: TimeCurve | None = None
     again_every: Positive | None = None
-    efficacy: PerGroup | None = None
+    efficacy: PerStrainAndGroup | None = None
+    strain: StrictStr | None = None
     into: StrictStr | None = None
     sources: Names | None = Field(None, alias="from")
     layers: Annotated[list[str] | dict[str, Curve], Reads("names_or_curves", _layers)] | None = None
@@ -131,6 +132,11 @@ class Intervention(Section):
     @property
     def is_dose(self) -> bool:
         return self.effect in ("coverage", "at_birth")
+
+    @property
+    def protects_outright(self) -> bool:
+        """Whether it is a campaign of all-or-nothing doses."""
+        return self.coverage is not None and self.into is None
 
     def spells(self) -> list[tuple[Value, Value | None]]:
         """Return each start, with its end if it has one."""

@@ -91,6 +91,11 @@ def _file(*sections: type[Section], **forms: Schema) -> Schema:
     return _table(*sections, **loose, **regional | forms)
 
 
+def _by_strain(value: Schema) -> Schema:
+    keys = {"strains": _table_of(value), "others": value}
+    return {"type": "object", "properties": keys, "required": ["strains"], "additionalProperties": False}
+
+
 def _definitions() -> dict[str, Schema]:
     """Return the schema of each form of value, by the name that `Reads` gives it."""
     number = _ref("number")
@@ -123,6 +128,8 @@ def _definitions() -> dict[str, Schema]:
         "weekday": _either({"type": "boolean"}, _list_of(number)),
         "data": _either({"type": "string"}, _file(ObservedSource), inline_data),
         "classes": _either({"type": "string"}, _table_of(curve), description="A class, or a table of shares."),
+        "per_strain_and_group": _either(_ref("per_group"), _by_strain(_ref("per_group"))),
+        "per_strain_group_or_curve": _either(_ref("per_group_or_curve"), _by_strain(_ref("per_group_or_curve"))),
         "dates": _either(_list_of(_ref("day")), _table(DateRange)),
         "travellers": _either({"type": "string"}, _file(TravellerSource), matrix),
         "delay": _either(

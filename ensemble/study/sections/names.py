@@ -2,6 +2,7 @@
 
 from functools import lru_cache
 from graphlib import TopologicalSorter
+from typing import NamedTuple
 
 from ensemble.study.sections.spec import Spec
 from ensemble.study.values.expressions import parse
@@ -18,7 +19,7 @@ _HEADLINE_STAGES = 3  # the most that stand in for them, in a study without outc
 
 def reserved(spec: Spec) -> set[str]:
     """Return the names that a store uses itself, and that a study therefore cannot give to anything."""
-    taken = {*COORDINATES, *FIXED, *BOOKKEEPING}
+    taken = {*COORDINATES, *FIXED, *BOOKKEEPING, *(name.casefold() for name in reproduction_numbers(spec))}
     if spec.regions:
         taken |= {"region", "summary_by_region"}
     if spec.noise:
@@ -54,6 +55,11 @@ def has_immunity(spec: Spec) -> bool:
     )
 
 
+def needs_classes(spec: Spec) -> bool:
+    """Return whether the people who are not infected must be held in classes, if only in that of the susceptible."""
+    return has_immunity(spec) or bool(spec.demography or spec.strains)
+
+
 def final_stages(spec: Spec) -> list[str]:
     return [name for name, stage in spec.stages.items() if not stage.to]
 
@@ -81,43 +87,68 @@ def _compartment_series(spec: Spec) -> list[str]:
     return [series for name in compartments(spec) for series in (name, f"{name}_new")]
 
 
+class Part(NamedTuple):
+    """A series that counts only some of those in another."""
+
+    whole: str
+    source: str | None = None  # the class that they were infected from
+    strain: str | None = None
+
+
 @lru_cache(maxsize=32)
-def by_class(spec: Spec) -> dict[str, tuple[str, str]]:
-    """Return the series that count only those infected from one class, each with its whole series and that class."""
-    if not spec.immunity:
-        return {}
+def parts(spec: Spec) -> dict[str, Part]:
+    """Return the series that count only those infected from one class, or by one strain, or both."""
     wholes = ["infections", "infected", *_compartment_series(spec)]
     if spec.demography:  # the removed age together, wherever they came from
         wholes = [name for name in wholes if name not in final_stages(spec) or not spec.stages[name].mixes]
-    return {f"{name}_from_{source}": (name, source) for source in [SUSCEPTIBLE, *spec.immunity] for name in wholes}
+    sources = [SUSCEPTIBLE, *spec.immunity] if spec.immunity else []
+    by_class = {f"{name}_from_{source}": Part(name, source) for source in sources for name in wholes}
+    wholes += [f"{name}_new" for name in spec.immunity] + ([] if spec.demography else ["removed"])
+    divisible = {name: Part(name) for name in wholes} | by_class
+    return by_class | {
+        f"{name}_of_{strain}": part._replace(strain=strain)
+        for strain in spec.strains
+        for name, part in divisible.items()
+    }
+
+
+def part_of(series: str, spec: Spec) -> Part:
+    """Return what a series counts, which is all of itself unless it is one of `parts`."""
+    return parts(spec).get(series) or Part(series)
+
+
+def reproduction_numbers(spec: Spec) -> list[str]:
+    """Return the name of R(t), and then those of each strain's."""
+    return ["r_effective", *(f"r_effective_of_{strain}" for strain in spec.strains)]
 
 
 def _default_series(spec: Spec) -> list[str]:
     """Return the series by group that a run has without being asked."""
     series = [SUSCEPTIBLE, "infected", "removed"]
-    if any(measure.coverage is not None and measure.into is None for measure in spec.interventions.values()):
+    if any(measure.protects_outright for measure in spec.interventions.values()):
         series.append("protected")
     series += ["infections", *_compartment_series(spec)]
     for name in spec.immunity:
         series += [name, f"{name}_new", f"infections_from_{name}"]
+    series += [f"infections_of_{strain}" for strain in spec.strains]
     return [*series, *OF_DEMOGRAPHY] if spec.demography else series
 
 
 def countable(spec: Spec) -> list[str]:
     """Return every series that counts people by group, including those that must be asked for."""
-    return list(dict.fromkeys([*_default_series(spec), *by_class(spec)]))
+    return list(dict.fromkeys([*_default_series(spec), *parts(spec)]))
 
 
 def group_series(spec: Spec) -> list[str]:
     """Return the series by group that a run has: the default ones, and those that `output.series` adds."""
     return list(
-        dict.fromkeys([*_default_series(spec), *(name for name in spec.output.series or () if name in by_class(spec))])
+        dict.fromkeys([*_default_series(spec), *(name for name in spec.output.series or () if name in parts(spec))])
     )
 
 
 def ungrouped(spec: Spec) -> list[str]:
     """Return the series of the model that have no axis of groups."""
-    return ["r_effective", *(f"{name}_active" for name in triggered(spec))]
+    return [*reproduction_numbers(spec), *(f"{name}_active" for name in triggered(spec))]
 
 
 def all_series(spec: Spec) -> list[str]:
@@ -172,8 +203,7 @@ def built_in_metrics(spec: Spec) -> list[str]:
 
 def is_flow(series: str, spec: Spec) -> bool:
     """Return whether a series counts events since the previous output, and not people at a time."""
-    if series in by_class(spec):
-        series, _ = by_class(spec)[series]
+    series = part_of(series, spec).whole
     if series.endswith("_new"):
         return series.removesuffix("_new") in [*compartments(spec), *spec.immunity]
     return series == "infections" or (bool(spec.demography) and series in (BIRTHS, OTHER_DEATHS))

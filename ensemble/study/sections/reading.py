@@ -26,6 +26,7 @@ from ensemble.study.sections.observed_data import as_known, read_observation
 from ensemble.study.sections.population import read_layer, read_population
 from ensemble.study.sections.settings import Output, Solver, Time
 from ensemble.study.sections.spec import Spec
+from ensemble.study.sections.strains import Strain
 from ensemble.study.sections.sweep import read_sweep
 from ensemble.study.values.context import Reading, Value, as_date, at, section
 from ensemble.study.values.expressions import NAME, RESERVED
@@ -36,9 +37,9 @@ from ensemble.study.values.regional import is_regional
 T = TypeVar("T")
 S = TypeVar("S", bound=Section)
 _WITHOUT_EXPRESSIONS = {"title", "file", "dist", "design", "solver", "output", "series", "data", "travellers", "fit"}
-_WITHOUT_EXPRESSIONS |= {"take", "names", "backtest", "among"}
+_WITHOUT_EXPRESSIONS |= {"take", "names", "backtest", "among", "strain"}
 _LISTS_OF_LABELS = {"layers", "groups", "stages", "regions", "from"}
-_LEFT_OUT_IF_EMPTY = ("immunity", "observations", "by_region", "metrics", "sweep")
+_LEFT_OUT_IF_EMPTY = ("immunity", "observations", "by_region", "metrics", "sweep", "strains")
 _DEEPEST = 20  # levels of nesting: more than any study has, and a stop to data that contain themselves
 
 
@@ -158,6 +159,7 @@ def read_spec(raw: dict[str, Any], reading: Reading) -> Spec:
     for name in reading.parameters:
         if name in RESERVED or not NAME.fullmatch(name):
             raise KeyProblem(("parameters", name), "use letters, digits and _, and not t, tau, pi or a function's name")
+    reading.strains = list(read_section("strains", _table))
     population = read_section("population", read_population, required=True)
     interventions = read_tables("interventions", Intervention)
     scenarios = read_tables("scenarios", Scenario) or {"baseline": Scenario(interventions=list(interventions))}
@@ -180,6 +182,7 @@ def read_spec(raw: dict[str, Any], reading: Reading) -> Spec:
         mobility=read_optional("mobility", Mobility),
         noise=read_section("noise", partial(section, Noise)) if "noise" in raw else None,  # even if it is empty
         demography=read_section("demography", read_demography) if raw.get("demography") else None,
+        strains=read_tables("strains", Strain),
         fit=read_optional("fit", Fit),
         backtest=read_optional("backtest", Backtest),
         metrics=read_entries("metrics", lambda written, _: read_metric(written, reading)),

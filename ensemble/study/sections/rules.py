@@ -6,11 +6,12 @@ from ensemble import limits
 from ensemble.errors import InputError, KeyProblem, listed, unknown
 from ensemble.study.sections import names
 from ensemble.study.sections.answer_rules import check_metrics, check_sweep
-from ensemble.study.sections.checks import check_acyclic, check_names
+from ensemble.study.sections.checks import check_acyclic, check_names, check_risk_targets
 from ensemble.study.sections.demography_rules import check_demography
 from ensemble.study.sections.disease import Exit, Immunity
 from ensemble.study.sections.interventions import Intervention, When
 from ensemble.study.sections.spec import Spec
+from ensemble.study.sections.strain_rules import check_strains
 from ensemble.study.values.context import Points, at
 from ensemble.study.values.expressions import parse
 from ensemble.study.values.fields import varies_in
@@ -26,6 +27,7 @@ def check_rules(spec: Spec, parameters: list[str], regions: list[str]) -> None:
         _check_stages(spec)
     _check_outcomes(spec)
     _check_classes(spec)
+    check_strains(spec)
     _check_outputs(spec)
     _check_interventions(spec, regions)
     _check_observations(spec, regions)
@@ -105,12 +107,7 @@ def _check_outcomes(spec: Spec) -> None:
 def _check_risks(immunity: Immunity, spec: Spec) -> None:
     curved = sum(any(varies_in("tau", curve) for curve in curves_in(risk)) for risk in immunity.risk.values())
     limits.within(curved, _CURVED_RISKS, "risks that are curves", "make the others numbers")
-    for name, stage in spec.stages.items():
-        is_changed = any(target in immunity.risk for target in stage.to)
-        has_rest = any(stage.to[target].probability is None and target not in immunity.risk for target in stage.to)
-        if is_changed and not has_rest:
-            cure = "one of its exits must have no probability and no risk, and take the rest"
-            raise KeyProblem("risk", f"changes the exits of stages.{name}, so {cure}")
+    check_risk_targets(immunity.risk, spec)
 
 
 def _check_protection(immunity: Immunity) -> None:
@@ -125,11 +122,9 @@ def _check_classes(spec: Spec) -> None:
     known = [*spec.immunity, names.SUSCEPTIBLE]
     with at("disease"):
         check_names("recovery", [spec.disease.recovery] if spec.disease.recovery is not None else [], known, "class")
-    entered = [name for name in spec.stages if any(name in stage.to for stage in spec.stages.values())]
     for name, immunity in spec.immunity.items():
         with at("immunity", name):
             _check_exits(immunity.to, known, "class")
-            check_names("risk", immunity.risk, [*spec.outcomes, *entered], "outcome or stage")
             _check_risks(immunity, spec)
             _check_protection(immunity)
     check_acyclic(names.class_order, spec, "immunity", "people can come back only through infection or a dose")
@@ -148,7 +143,7 @@ def _check_outputs(spec: Spec) -> None:
             if not re.fullmatch(r"[^\W_][\w -]{0,63}", name):
                 raise InputError("this name becomes a folder in the store; use up to 64 letters, digits, _ and -")
             for output in outputs:
-                if output.casefold() in taken or output in names.by_class(spec):
+                if output.casefold() in taken or output in names.parts(spec):
                     raise InputError(f"collides with the output {output!r}; choose another name")
                 taken.add(output.casefold())
     with at("output"):
@@ -196,7 +191,7 @@ def _check_repeats(campaign: Intervention, period: float, spec: Spec) -> None:
 
 def _check_trigger(when: When, spec: Spec) -> None:
     series = str(when.series)
-    if series in {"r_effective", *names.of_flow_outcomes(spec), *spec.observations}:
+    if series in {*names.reproduction_numbers(spec), *names.of_flow_outcomes(spec), *spec.observations}:
         cure = "use a count of a stage, or of an outcome with `enter`"
         raise KeyProblem("series", f"cannot switch a measure; {cure}")
     check_names("series", [series], names.countable(spec), "series")

@@ -14,6 +14,7 @@ from ensemble.study.sections.mobility import Mobility
 from ensemble.study.sections.observations import Fit, Observation
 from ensemble.study.sections.population import Layer, Population
 from ensemble.study.sections.settings import Output, Solver, Time
+from ensemble.study.sections.strains import Strain
 from ensemble.study.sections.sweep import Combination, Sweep
 from ensemble.study.values.context import Value
 from ensemble.study.values.priors import Prior
@@ -51,6 +52,7 @@ class Spec:
     sweep: Sweep = field(default_factory=dict)
     backtest: Backtest | None = None
     demography: Demography | None = None
+    strains: dict[str, Strain] = field(default_factory=dict)
 
     @property
     def swept(self) -> list[str]:

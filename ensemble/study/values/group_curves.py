@@ -8,7 +8,8 @@ import numpy as np
 from ensemble.errors import InputError, listed
 from ensemble.readers.shapes.series import read_curve
 from ensemble.readers.tables.source import CurveSource, GroupCurveSource
-from ensemble.study.values.context import FileCurve, Points, Reading, as_file, at, section
+from ensemble.study.values.by_strain import ByStrain, by_strain
+from ensemble.study.values.context import FileCurve, Points, Reading, Value, as_file, at, section
 from ensemble.study.values.fields import Curve, Reads, curve, number, per_group, without_split
 from ensemble.study.values.regional import by_region, is_regional
 
@@ -127,10 +128,12 @@ def curves_by_group(raw: Any, reading: Reading) -> dict[str, Curve]:
     return dict.fromkeys(reading.groups.labels, factors)
 
 
-def curves_in(value: GroupCurve | dict[str, Curve] | None) -> list[Curve]:
-    """Return the curves in a value, whether it is none, one, a list or a table of them."""
+def curves_in(value: GroupCurve | dict[str, Curve] | ByStrain | None) -> list[Curve]:
+    """Return the curves in a value, whether it is none, one, a list, a table or some by strain."""
     if value is None:
         return []
+    if isinstance(value, ByStrain):
+        return [curve for of_strain in value.strains.values() for curve in curves_in(of_strain)]
     if isinstance(value, dict):
         return list(value.values())
     return value if isinstance(value, list) else [value]
@@ -138,8 +141,14 @@ def curves_in(value: GroupCurve | dict[str, Curve] | None) -> list[Curve]:
 
 _DEFINITION = "per_group_or_curve"
 GroupTimeCurve = Annotated[GroupCurve, Reads(_DEFINITION, partial(group_curve, variables=("t",)))]
-GroupAgeCurve = Annotated[GroupCurve, Reads(_DEFINITION, partial(group_curve, variables=("tau",)))]
-GroupSurface = Annotated[GroupCurve, Reads(_DEFINITION, partial(group_curve, variables=("tau", "t")))]
+_BY_STRAIN = "per_strain_group_or_curve"
+StrainAgeCurve = Annotated[
+    GroupCurve | ByStrain, Reads(_BY_STRAIN, by_strain(partial(group_curve, variables=("tau",))))
+]
+StrainSurface = Annotated[
+    GroupCurve | ByStrain, Reads(_BY_STRAIN, by_strain(partial(group_curve, variables=("tau", "t"))))
+]
+PerStrainAndGroup = Annotated[Value | list[Value] | ByStrain, Reads("per_strain_and_group", by_strain(per_group))]
 Coverage = Annotated[
     GroupCurve, Reads(_DEFINITION, partial(group_curve, variables=("t",), mostly_curve=True, otherwise=0.0))
 ]

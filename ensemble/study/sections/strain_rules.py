@@ -1,0 +1,87 @@
+"""The rules that tie `[strains]` to the rest of a study."""
+
+import re
+from itertools import combinations
+
+from ensemble import limits
+from ensemble.errors import InputError, KeyProblem, listed
+from ensemble.study.sections import names
+from ensemble.study.sections.checks import check_names, check_risk_targets
+from ensemble.study.sections.interventions import Intervention
+from ensemble.study.sections.spec import Spec
+from ensemble.study.sections.strains import Strain
+from ensemble.study.values.by_strain import ByStrain
+from ensemble.study.values.context import at
+from ensemble.study.values.expressions import parse
+
+
+def _check_strain(strain: Strain, spec: Spec) -> None:
+    classes = [*spec.immunity, names.SUSCEPTIBLE]
+    check_names("recovery", [] if strain.recovery is None else [strain.recovery], classes, "class")
+    check_risk_targets(strain.risk, spec)
+    if not spec.stages:
+        if strain.pace is not None:
+            raise KeyProblem("pace", "goes with [stages]; give the strain a generation_interval")
+        infectiousness = spec.disease.infectiousness
+        if strain.generation_interval and isinstance(infectiousness, str) and parse(infectiousness).separate() is None:
+            cause = "does not go with a disease.infectiousness that does not factor in t and tau"
+            raise KeyProblem("generation_interval", f"{cause}; write that as a sum of products")
+        return
+    for key in strain.given("generation_interval", "removal"):
+        raise KeyProblem(key, "does not go with [stages]; give the strain a `pace`")
+    if strain.recovery and not any(target in classes for stage in spec.stages.values() for target in stage.to):
+        raise KeyProblem(
+            "recovery", "replaces the class that an exit leads to, and none leads to one; add such an exit"
+        )
+
+
+def _beyond_one_dose(campaign: Intervention) -> list[str]:
+    """Return the keys that make a campaign more than one all-or-nothing dose of the susceptible."""
+    from_others = set(campaign.sources or ()) - {names.SUSCEPTIBLE}
+    return [*campaign.given("into", "again_every"), *(["from"] if from_others else [])]
+
+
+def _check_campaigns(spec: Spec) -> None:
+    """Refuse an efficacy by strain wherever those whom it partly protects would have to be dosed again."""
+    all_or_nothing = {name: dose for name, dose in spec.interventions.items() if dose.protects_outright}
+    for name, dose in spec.interventions.items():
+        if isinstance(dose.efficacy, ByStrain) and (other_keys := _beyond_one_dose(dose)):
+            cure = "give `into` a class whose protection differs by strain, and one efficacy"
+            raise KeyProblem(
+                ("interventions", name, "efficacy"), f"cannot differ by strain beside {other_keys[0]}; {cure}"
+            )
+    for scenario in spec.scenarios.values():
+        acting = [name for name in scenario.interventions if name in all_or_nothing]
+        for pair in combinations(acting, 2):
+            first, second = (set(all_or_nothing[name].groups or spec.population.size) for name in pair)
+            differing = [name for name in pair if isinstance(all_or_nothing[name].efficacy, ByStrain)]
+            if differing and first & second:
+                cause = f"differs by strain, so {listed(pair)} cannot dose the same groups"
+                raise KeyProblem(("interventions", differing[0], "efficacy"), f"{cause}; join them, or use `into`")
+
+
+def check_strains(spec: Spec) -> None:
+    with at("strains"):
+        limits.within(len(spec.strains), limits.STRAINS, "strains")
+    with at("initial"):
+        check_names("strains", spec.initial.strains if spec.initial else None, spec.strains)
+    for name, measure in spec.interventions.items():
+        with at("interventions", name):
+            check_names("strain", [] if measure.strain is None else [measure.strain], spec.strains, "strain")
+            if spec.strains and measure.imports is not None and measure.strain is None:
+                raise KeyProblem("strain", f"is missing; say which of {listed(spec.strains)} is imported")
+    if not spec.strains:
+        return
+    if spec.disease.r_effective is not None:
+        raise KeyProblem(("disease", "r_effective"), "does not go with [strains], which each have an R; give r0")
+    for name, outcome in spec.outcomes.items():
+        if outcome.flow_in is not None:
+            raise KeyProblem(("outcomes", name, "flow_in"), "does not go with [strains]; give `enter`")
+    for name, strain in spec.strains.items():
+        with at("strains", name):
+            if not re.fullmatch(r"[^\W_][\w -]{0,31}", name):
+                raise InputError("this name becomes part of the series' names; use up to 32 letters, digits, _ and -")
+            if [other.casefold() for other in spec.strains].count(name.casefold()) > 1:
+                raise InputError("differs from another strain's name only in case; choose another")
+            _check_strain(strain, spec)
+    _check_campaigns(spec)
