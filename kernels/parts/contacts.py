@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from kernels.parts.linear import product
 from kernels.parts.state import Work
+from kernels.parts.strains import Strains, places_of_terms, term_at
 from kernels.vectors.jit import helper, inline
 from kernels.vectors.lanes import splat
 from kernels.vectors.packed import Packed
@@ -12,7 +13,7 @@ from kernels.vectors.packed import Packed
 class Contacts(NamedTuple):
     matrices: Packed  # (channel, padded group, group): C
     factors: Packed  # (step, term, channel, 2): u, but for the measures that a trigger switches
-    transmission_rate: Packed  # b
+    transmission_rate: Packed  # (term): b, of its strain
     susceptibility: Packed  # (group)
     population: Packed  # (group): N, with everyone mixing
 
@@ -28,7 +29,7 @@ def load_factors(contacts: Contacts, work: Work, n: int) -> None:
     for j in range(work.factors.shape[0]):
         for c in range(work.factors.shape[1]):
             for part in range(2):
-                work.factors[j, c, part] = contacts.transmission_rate * contacts.factors[n, j, c, part]
+                work.factors[j, c, part] = contacts.transmission_rate[j] * contacts.factors[n, j, c, part]
 
 
 @helper
@@ -50,20 +51,24 @@ def add_product(matrix: Packed, pair: Packed, total: Packed, fresh: bool) -> Non
 
 
 @inline
-def weigh_terms(factors: Packed, c: int, pressure: Packed, weighted: Packed) -> None:
-    """Set weighted (group, 2) to the sum over terms of channel c's factor times the pressure."""
-    for j in range(pressure.shape[0]):
+def weigh_terms(
+    strains: Strains | None, strain: int, factors: Packed, c: int, pressure: Packed, weighted: Packed
+) -> None:
+    """Set weighted (group, 2) to the sum over a strain's terms of channel c's factor times the pressure."""
+    first, last = places_of_terms(strains, strain, pressure.shape[0])
+    for place in range(first, last):
+        j = term_at(strains, place)
         u0, u1 = factors[j, c, 0], factors[j, c, 1]
         for h in range(weighted.shape[0]):
             p0, p1 = product(pressure[j, h, 0], pressure[j, h, 1], u0, u1)
-            if j > 0:
+            if place > first:
                 p0, p1 = weighted[h, 0] + p0, weighted[h, 1] + p1
             weighted[h, 0], weighted[h, 1] = p0, p1
 
 
 @inline
-def mix(contacts: Contacts, work: Work) -> None:
-    """Set H to the sum over channels of C times b u F / N."""
+def mix(contacts: Contacts, strains: Strains | None, strain: int, work: Work) -> None:
+    """Set one strain's H to the sum over channels of C times b u F / N."""
     for c in range(contacts.matrices.shape[0]):
-        weigh_terms(work.factors, c, work.pressure, work.weighted)
+        weigh_terms(strains, strain, work.factors, c, work.pressure, work.weighted)
         add_product(contacts.matrices[c], work.weighted, work.hazard, c == 0)

@@ -120,7 +120,8 @@ def open_demography(demography: Demography | None, population: Packed, state: St
         alive_on_day_0 += population[g]
     inverse = reciprocal(alive.mean)
     dilution = scaled(alive_on_day_0 * inverse, Line(splat(1.0, inverse), -alive.slope * inverse))
-    store(work.imports, times(line_in(work.imports), dilution))
+    for strain in range(work.imports.shape[0]):
+        store(work.imports[strain], times(line_in(work.imports[strain]), dilution))
 
 
 @inline

@@ -20,6 +20,7 @@ from kernels.parts.linear import reciprocal
 from kernels.parts.noise import Noise, begin_noise
 from kernels.parts.start import Start, begin, susceptible
 from kernels.parts.state import INFECTIONS, TAKEN, State, Work
+from kernels.parts.strains import Strains, count_of
 from kernels.parts.timed import Timed, share_out
 from kernels.parts.triggers import Triggers, apply_switched, look, switch
 from kernels.vectors.jit import inline
@@ -41,13 +42,14 @@ class Problem(NamedTuple):
     start: Start
     infectiousness: Infectiousness
     contacts: Contacts
-    imports: Packed  # (step, 2), as a force of infection
+    imports: Packed  # (step, strain, 2), as a force of infection
     doses: Doses | None
     absence: Absence | None
     given_r: GivenR | None
     triggers: Triggers | None
     immunity: AnyImmunity | None
     demography: Demography | None
+    strains: Strains | None
     timed: Timed | None
     noise: Noise | None
     diverged: Packed  # (1): filled in, with 1 where a step failed
@@ -69,7 +71,9 @@ def apply_measures(problem: Problem, work: Work, n: int) -> None:
     """Set the factors and the imports of step n, once the triggers have looked at their series."""
     step = problem.clock.step
     load_factors(problem.contacts, work, n)
-    work.imports[0], work.imports[1] = step * problem.imports[n, 0], step * problem.imports[n, 1]
+    for strain in range(count_of(problem.strains)):
+        for part in range(2):
+            work.imports[strain, part] = step * problem.imports[n, strain, part]
     switch(problem.triggers, n)
     apply_switched(problem.triggers, work, n, step)
 

@@ -11,8 +11,8 @@ from kernels.vectors.packed import Indices, Packed
 class Start(NamedTuple):
     susceptible: Packed  # (group)
     stocks: Packed  # (layer, group): the first row of `State.stocks`
-    shape: Packed  # (group, past, 2): the cohorts before time 0, oldest first, up to a factor
-    size: Packed  # (layer, group): that factor
+    shape: Packed  # (lineage, group, past, 2): each strain's cohorts before time 0, oldest first, up to a factor
+    size: Packed  # (lineage, layer, group): that factor
     feeding: int  # how many of those layers, from the first, act on the step that infects into them
     impulses: Indices  # the layers of the cases of day 0, which no step infects into
 
@@ -25,12 +25,16 @@ def begin(start: Start, state: State) -> None:
             state.stocks[layer, 0, g] = start.stocks[layer, g]
         for layer in range(state.cohorts.shape[0]):
             row = state.cohorts[layer, g]
-            shape, size = start.shape[g], start.size[layer, g]
+            shape, size = start.shape[0, g], start.size[0, layer, g]
             for n in range(shape.shape[0]):
                 row[n, 0], row[n, 1] = size * shape[n, 0], size * shape[n, 1]
+            for lineage in range(1, start.size.shape[0]):
+                shape, size = start.shape[lineage, g], start.size[lineage, layer, g]
+                for n in range(shape.shape[0]):
+                    row[n, 0], row[n, 1] = row[n, 0] + size * shape[n, 0], row[n, 1] + size * shape[n, 1]
         for layer in start.impulses:
             row = state.cohorts[layer, g]
-            for n in range(start.shape.shape[1], row.shape[0]):
+            for n in range(start.shape.shape[2], row.shape[0]):
                 row[n, 0], row[n, 1] = 0.0, 0.0
 
 

@@ -29,13 +29,13 @@ class Work(NamedTuple):
     """The quantities of the current step, in the symbols of docs/method.md."""
 
     factors: Packed  # (term, channel, 2): b times u, the line of the measures and the modulation
-    imports: Packed  # (2): their force of infection, times the step
+    imports: Packed  # (strain, 2): their force of infection, times the step
     older: Packed  # (term, group, 2): F, from lag 1 on
     distant: Packed  # (term, group, AHEAD, 2): the part of that which is summed for several steps at once
     per_head: Packed  # (group, 2): 1 / N
     pressure: Packed  # (term, group, 2): F / N
     weighted: Packed  # (group, 2): the sum over terms of u F / N, for one channel
-    hazard: Packed  # (padded group, 2): H, before susceptibility and imports
+    hazard: Packed  # (padded group, 2): one strain's H, before susceptibility and imports
     cohort: Packed  # (group, 2): J, were nobody vaccinated during the step
 
 

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from kernels.parts.contacts import Contacts, add_product, weigh_terms
 from kernels.parts.linear import THIRD, Pair, line_in, product, reciprocal, store
 from kernels.parts.state import Work
+from kernels.parts.strains import Strains
 from kernels.parts.triggers import Triggers, faded
 from kernels.vectors.jit import helper, inline
 from kernels.vectors.lanes import splat, where
@@ -138,14 +139,17 @@ def receive_infectious(travel: Travel, work: Work, region: int) -> None:
 
 
 @inline
-def mix_with_visitors(travel: Travel, contacts: Contacts, work: Work, region: int, rate: Pair) -> None:
-    """Work out a region's hazard, times `rate`. Send what its visitors meet, and leave the rest in `work.hazard`."""
+def mix_with_visitors(
+    travel: Travel, contacts: Contacts, strains: Strains | None, strain: int, work: Work, region: int, rate: Pair
+) -> None:
+    """Work out a strain's hazard in a region, times `rate`. Send what visitors meet, and keep the rest in `work`."""
     shared, local = travel.hazard, work.hazard
     for g in range(shared.shape[0]):
         shared[g, 0], shared[g, 1] = 0.0, 0.0
         local[g, 0], local[g, 1] = 0.0, 0.0
     for c in range(len(travel.channels)):
-        weigh_terms(work.factors, c, travel.pressure[region] if travel.channels[c] else work.pressure, work.weighted)
+        pressure = travel.pressure[region] if travel.channels[c] else work.pressure
+        weigh_terms(strains, strain, work.factors, c, pressure, work.weighted)
         add_product(contacts.matrices[c], work.weighted, shared if travel.channels[c] else local, False)
     for i in range(len(travel.groups)):
         g = travel.groups[i]

@@ -45,6 +45,7 @@ class Triggers(NamedTuple):
     ramp: Packed  # (measure), in steps
     owners: Indices  # (effect): its measure
     is_import: NDArray[np.bool_]  # (effect)
+    strains: Indices  # (effect): the one that it imports
     applies: NDArray[np.bool_]  # (effect, term, channel)
     effect: Packed  # (step, effect, 2): the factor, or the imported force, when fully on
     value: Packed  # (measure): scratch for the series today
@@ -151,8 +152,8 @@ def apply_switched(triggers: Triggers | None, work: Work, n: int, step: float) -
         effect = line_in(triggers.effect[n, i])
         if triggers.is_import[i]:
             imported = times(fade, effect)
-            work.imports[MEAN] += step * imported.mean
-            work.imports[SLOPE] += step * imported.slope
+            work.imports[triggers.strains[i], MEAN] += step * imported.mean
+            work.imports[triggers.strains[i], SLOPE] += step * imported.slope
         factor = faded(effect, fade)
         for j in range(work.factors.shape[0]):
             for c in range(work.factors.shape[1]):

@@ -47,7 +47,7 @@ def force(problem: Problem, state: State, work: Work, n: int, x: float, active: 
             work.weighted[g, 0], work.weighted[g, 1] = total * work.per_head[g, 0], 0.0
         add_product(contacts.matrices[c], work.weighted, work.hazard, c == 0)
     rate = _transmission_rate(problem.given_r, problem, work, n, x, active)
-    imports = (work.imports[0] + work.imports[1] * x) / problem.clock.step
+    imports = (work.imports[0, 0] + work.imports[0, 1] * x) / problem.clock.step
     for g in range(groups):
         work.hazard[g, 0] = rate * contacts.susceptibility[g] * work.hazard[g, 0] + imports
 
