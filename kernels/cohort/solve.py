@@ -2,6 +2,7 @@
 
 from kernels.cohort.step import (
     close_step,
+    expose_classes,
     infect,
     needs_turn,
     open_step,
@@ -12,6 +13,7 @@ from kernels.cohort.transmission import rate_across, scale_hazard
 from kernels.parts.contacts import mix
 from kernels.parts.problem import ROUNDS, Problem, begin_run, begin_step, end_run, mark_diverged
 from kernels.parts.state import State, Work
+from kernels.parts.strains import count_of
 from kernels.vectors.jit import inline, kernel
 from kernels.vectors.lanes import any_lane, every_lane, splat
 from kernels.vectors.records import block
@@ -31,10 +33,12 @@ def _take_step(problem: Problem, state: State, work: Work, n: int) -> None:
             active = active & needs_turn(problem, unsettled, cohort_moved)
             if not any_lane(active):
                 break
-        mix(problem.contacts, work)  # the sum in (3)
         rate = rate_across(problem.given_r, problem, state, work, n, active)  # b, under a given R(t)
-        scale_hazard(problem.given_r, work, rate)
-        cohort_moved = infect(problem, state, work, n, turn, active)  # (3), (4), (5)
+        for strain in range(count_of(problem.strains)):
+            mix(problem.contacts, problem.strains, strain, work)  # the sum in (3)
+            scale_hazard(problem.given_r, work, rate)
+            expose_classes(problem.immunity, problem, work, strain, active)
+        cohort_moved = infect(problem.immunity, problem, state, work, n, turn, active)  # (3), (4), (5)
     mark_diverged(problem, active)
 
 

@@ -100,58 +100,50 @@ def update_pressure(problem: Problem, state: State, work: Work, n: int) -> Mask:
 
 
 @inline
-def _infect_group(
-    immunity: AnyImmunity | None,
-    problem: Problem,
-    state: State,
-    work: Work,
-    g: int,
-    h: Line,
-    n: int,
-    turn: int,
-    active: Mask,
-) -> None:
-    """Take (4) and (5) for one group. With classes, only store H for `_infect_classes`."""
-    now = problem.clock.past + n
-    if immunity is None:
-        s = susceptible(problem.start, state, n, g)
-        j0 = s * infected_share(h.mean)  # (4)
-        j1 = realisable(j0, (s - 0.5 * j0) * (h.slope - 0.5 * h.mean * h.mean))  # (5)
-        expected = Line(where(active, j0, work.cohort[g, 0]), where(active, j1, work.cohort[g, 1]))
-        cohort = draw_generation(problem.noise, g, s, expected, n, turn, active)
-        record(problem, state, work, n, g, cohort.mean, cohort.slope)
-        record_infectiousness(problem.noise, state, g, now)
-    else:
-        store_where(active, immunity.scratch.hazard[g], h)
+def _hazard_of(problem: Problem, work: Work, strain: int, g: int) -> Line:
+    """Return H in (3), once `work.hazard` has the strain's sum over the contacts."""
+    susceptibility = problem.contacts.susceptibility[g]
+    mean = at_least(work.imports[strain, 0] + susceptibility * work.hazard[g, 0], 0.0)
+    return Line(mean, work.imports[strain, 1] + susceptibility * work.hazard[g, 1])
 
 
 @inline
-def _infect_classes(
+def expose_classes(immunity: AnyImmunity | None, problem: Problem, work: Work, strain: int, active: Mask) -> None:
+    """Hand the classes a strain's H, as they are infected by all strains at once."""
+    if immunity is not None:
+        for g in range(work.cohort.shape[0]):
+            store_where(active, immunity.scratch.hazard[strain, g], _hazard_of(problem, work, strain, g))
+
+
+@inline
+def _infect_group(problem: Problem, state: State, work: Work, g: int, n: int, turn: int, active: Mask) -> None:
+    """Take (4) and (5) for one group."""
+    h = _hazard_of(problem, work, 0, g)  # (3)
+    s = susceptible(problem.start, state, n, g)
+    j0 = s * infected_share(h.mean)  # (4)
+    j1 = realisable(j0, (s - 0.5 * j0) * (h.slope - 0.5 * h.mean * h.mean))  # (5)
+    expected = Line(where(active, j0, work.cohort[g, 0]), where(active, j1, work.cohort[g, 1]))
+    cohort = draw_generation(problem.noise, g, s, expected, n, turn, active)
+    record(problem, state, work, n, g, cohort.mean, cohort.slope)
+    record_infectiousness(problem.noise, state, g, problem.clock.past + n)
+
+
+@inline
+def infect(
     immunity: AnyImmunity | None, problem: Problem, state: State, work: Work, n: int, turn: int, active: Mask
 ) -> Lanes:
-    """Take (6) to (11) in place of (4) and (5). Return how far the cohort moved, as a share of the people."""
-    moved = splat(0.0, work.hazard)
-    if immunity is not None:
-        now = problem.clock.past + n
-        infect_classes(immunity, problem.noise, problem.demography, state, n, now, turn, active)
-        for g in range(work.cohort.shape[0]):
-            moved += abs(state.cohorts[INFECTIONS, g, now, 0] - work.cohort[g, 0]) * work.per_head[g, 0]
-            work.cohort[g, 0] = state.cohorts[INFECTIONS, g, now, 0]
-    return moved
-
-
-@inline
-def infect(problem: Problem, state: State, work: Work, n: int, turn: int, active: Mask) -> Lanes:
-    """Take the rest of (3), and then (4) and (5). Return how far the cohort moved, as a share of the people."""
+    """Take (4) and (5) or, with classes, (6) to (11). Return how far the cohort moved, as a share of the people."""
+    now = problem.clock.past + n
+    infect_classes(immunity, problem.noise, problem.demography, state, n, now, turn, active)
     moved = splat(0.0, work.hazard)
     for g in range(work.cohort.shape[0]):
         before = work.cohort[g, 0]
-        susceptibility = problem.contacts.susceptibility[g]
-        h0 = at_least(work.imports[0] + susceptibility * work.hazard[g, 0], 0.0)  # (3)
-        h1 = work.imports[1] + susceptibility * work.hazard[g, 1]
-        _infect_group(problem.immunity, problem, state, work, g, Line(h0, h1), n, turn, active)
+        if immunity is None:
+            _infect_group(problem, state, work, g, n, turn, active)
+        else:
+            work.cohort[g, 0] = state.cohorts[INFECTIONS, g, now, 0]
         moved += abs(work.cohort[g, 0] - before) * work.per_head[g, 0]
-    return moved + _infect_classes(problem.immunity, problem, state, work, n, turn, active)
+    return moved
 
 
 @inline

@@ -1,12 +1,13 @@
 """The cohort scheme for regions that depend on each other. They take each part of each step side by side."""
 
-from kernels.cohort.step import close_step, infect, needs_turn, open_step, update_pressure
+from kernels.cohort.step import close_step, expose_classes, infect, needs_turn, open_step, update_pressure
 from kernels.cohort.transmission import rate_across, scale_hazard
 from kernels.parts import travel as moves
 from kernels.parts.contacts import mix
 from kernels.parts.immunity.paths import count_at_risk
 from kernels.parts.problem import ROUNDS, Problem, apply_measures, begin_run, mark_diverged
 from kernels.parts.state import State, Work
+from kernels.parts.strains import count_of
 from kernels.parts.travel import Travel
 from kernels.parts.triggers import Triggers, look, switch
 from kernels.vectors.jit import helper, inline, kernel
@@ -59,13 +60,15 @@ def _meet(travel: Travel | None, works: Work, first: int, regions: int, is_first
 
 
 @inline
-def _mix(travel: Travel | None, problem: Problem, state: State, work: Work, r: int, n: int, active: Mask) -> None:
+def _mix(
+    travel: Travel | None, problem: Problem, state: State, work: Work, r: int, strain: int, n: int, active: Mask
+) -> None:
     rate = rate_across(problem.given_r, problem, state, work, n, active)
     if travel is None:
-        mix(problem.contacts, work)
+        mix(problem.contacts, problem.strains, strain, work)
         scale_hazard(problem.given_r, work, rate)
     else:
-        moves.mix_with_visitors(travel, problem.contacts, work, r, rate)
+        moves.mix_with_visitors(travel, problem.contacts, problem.strains, strain, work, r, rate)
 
 
 @inline
@@ -98,12 +101,17 @@ def _take_step(
             if not any_lane(active):
                 break
         _meet(travel, works, first, regions, n + turn == 0)
-        for b in blocks:
-            _mix(travel, block(problems, b), block(states, b % held), block(works, b), b - first, n, active)
+        for strain in range(count_of(problems.strains)):
+            for b in blocks:
+                _mix(travel, block(problems, b), block(states, b % held), block(works, b), b - first, strain, n, active)
+            for b in blocks:
+                problem, work = block(problems, b), block(works, b)
+                _bring_home(travel, work, b - first)
+                expose_classes(problem.immunity, problem, work, strain, active)
         moved = splat(0.0, moved)
         for b in blocks:
-            _bring_home(travel, block(works, b), b - first)
-            moved += infect(block(problems, b), block(states, b % held), block(works, b), n, turn, active)
+            problem = block(problems, b)
+            moved += infect(problem.immunity, problem, block(states, b % held), block(works, b), n, turn, active)
     for b in blocks:
         close_step(block(problems, b), block(states, b % held), n)
         mark_diverged(block(problems, b), active)

@@ -10,11 +10,12 @@ from kernels.parts.linear import MEAN, SLOPE, Line, line_in, reciprocal, store
 from kernels.parts.state import INFECTIONS, State, Work
 from kernels.vectors.jit import helper, inline
 from kernels.vectors.lanes import Lanes, Mask, any_lane, at_least, at_most, floor, splat, where
-from kernels.vectors.packed import Packed
+from kernels.vectors.packed import Indices, Packed
 from kernels.vectors.sampling import COUNTERS, binomial, gamma, uniform
 
 _ROUNDING = 1e-6  # how far rounding may leave a number of people below a whole one
 _TURN_BITS, _GROUP_BITS, _STRATUM_BITS = 8, 8, 11  # of the counter that picks a random number
+MOST_STRATA = 2**_STRATUM_BITS  # with one more for each strain
 
 
 class Noise(NamedTuple):
@@ -59,7 +60,7 @@ def is_dormant(noise: Noise | None, work: Work, n: int) -> bool:
     """Say whether nobody in the block is infectious, and nobody is imported."""
     if noise is None:
         return False
-    return not any_lane((noise.last_step[0] + noise.reach > n) | (work.imports[MEAN] > 0.0))
+    return not any_lane((noise.last_step[0] + noise.reach > n) | (work.imports[0, MEAN] > 0.0))
 
 
 @inline
@@ -123,13 +124,18 @@ def draw_generation(noise: Noise | None, g: int, people: Lanes, cohort: Line, n:
 
 
 @inline
-def expect(noise: Noise, stratum: int, g: int, people: Lanes, cohort: Line, active: Mask) -> None:
-    """Note a stratum's expected cohort among some people, as the chance that this turn adds for each who is left."""
+def expect(
+    noise: Noise, stratum: int, g: int, people: Lanes, expected_people: Lanes, cohort: Line, active: Mask
+) -> None:
+    """Note a stratum's expected cohort, as the chance that this turn adds for each of its people who is left.
+
+    They are `expected_people` if all other strains infect as many as they expect.
+    """
     expected = noise.expected[stratum, g]
     added = where(active, at_least(cohort.mean - expected[MEAN], 0.0), 0.0)
     noise.people[stratum, g] = people
     noise.tilt[stratum, g] = _tilt(expected, cohort.slope, added)
-    noise.chance[stratum, g] = at_most(added * reciprocal(people - expected[MEAN]), 1.0)
+    noise.chance[stratum, g] = at_most(added * reciprocal(expected_people - expected[MEAN]), 1.0)
     _add_expected(expected, cohort.slope, added)
 
 
@@ -143,8 +149,8 @@ def _whole_and_part(noise: Noise, stratum: int, g: int) -> tuple[Lanes, Lanes]:
 
 
 @helper
-def draw_among_strata(noise: Noise, g: int, n: int, turn: int) -> None:
-    """Draw a turn's infections in a group whose people are in several strata, after `expect` for each.
+def draw_among_strata(noise: Noise, strains: Indices, strain: int, g: int, n: int, turn: int) -> None:
+    """Draw a turn's infections by one strain, in a group whose people are in several strata, after `expect` for each.
 
     Moves between classes are expected values, which cut people into parts. The parts that the strata have left over are
     put together into whole people, and one of those who is infected is taken from the strata in proportion.
@@ -152,17 +158,20 @@ def draw_among_strata(noise: Noise, g: int, n: int, turn: int) -> None:
     strata = noise.drawn.shape[0]
     parts = expected = splat(0.0, noise.drawn)
     for stratum in range(strata):
-        _, part = _whole_and_part(noise, stratum, g)
-        parts += part
-        expected += part * noise.chance[stratum, g]
+        if strains[stratum] == strain:
+            _, part = _whole_and_part(noise, stratum, g)
+            parts += part
+            expected += part * noise.chance[stratum, g]
     mixed = floor(parts + _ROUNDING)
-    counter = _counter(n, turn, g, strata)
+    counter = _counter(n, turn, g, strata + strain)
     mixed_count = binomial(mixed, at_most(expected * reciprocal(mixed), 1.0), uniform(noise.key, counter))
     mixed_infectiousness = mixed_count
     if any_lane(mixed_count > 0.0):
         mixed_infectiousness = _infectiousness(noise, mixed_count, counter)
 
     for stratum in range(strata):
+        if strains[stratum] != strain:
+            continue
         counter = _counter(n, turn, g, stratum)
         whole, part = _whole_and_part(noise, stratum, g)
         made_up = where(mixed > 0.0, 1.0, 1.0 + part * reciprocal(whole))  # where the parts make no whole person

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from kernels.parts.immunity.residence import Residence
 from kernels.parts.recoveries import Recoveries
+from kernels.parts.strains import Strains
 from kernels.vectors.packed import Indices, Packed
 
 
@@ -20,15 +21,16 @@ class Classes(NamedTuple):
     first_exit: Indices  # (class + 1)
     first_dose: Indices  # (class + 1): among the doses, which are sorted by the class that they take people from
     births: Indices  # (birth): the transitions by which the newborn join their classes
-    protection_rows: Indices  # (class, group): its row of `open` and `fading`
+    protection_rows: Indices  # (class, strain, group): its row of `open` and `fading`
     open: Packed  # (row, step + 1, 3), with its value as the step starts
     fading: Packed  # (row, step + 1, 3), likewise
 
 
 class Strata(NamedTuple):
-    """The strata of the infected. Those in one were infected from the same class, and have the same risks."""
+    """The strata of the infected. Those in one were infected from one class by one strain, and have the same risks."""
 
     sums: Indices  # (stratum): the weighted sum that counts the people who would join it if infected
+    strains: Indices  # (stratum). A class's are in order, and those of any one strain share out all its people.
     layers: Indices  # (stratum): its layer of the cohorts
     courses: Indices  # (stratum): its course of infection
     infectiousness: Packed  # (stratum, group): relative to that of the wholly susceptible
@@ -37,6 +39,8 @@ class Strata(NamedTuple):
 class Courses(NamedTuple):
     """The courses of infection. The strata that follow one are added up, so its past is summed only once."""
 
+    first_stratum: Indices  # (course + 1): where each one's strata start in `strata`
+    strata: Indices  # sorted by course
     infected_layers: Indices  # (course): its layer of the cohorts
     infectious_layers: Indices  # (course): the same, with each stratum weighted by its infectiousness
     at_risk_layers: Indices  # (course): where the state counts the people open to infection, likewise weighted
@@ -67,7 +71,6 @@ class ClassLines(NamedTuple):
     people: Packed  # those who are not yet infected, as if none were dosed
     uninfected: Packed  # U(open), from (8), where protection does not fade
     staying: Packed  # U(open) D, likewise
-    at_risk: Packed  # open U(open) D, likewise
 
 
 class StratumLines(NamedTuple):
@@ -80,7 +83,7 @@ class StratumLines(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    hazard: Packed  # (group, 2): H
+    hazard: Packed  # (strain, group, 2): H
     flows: Packed  # (transition, group, 2)
     rise: Packed  # (class, group, 2): E' / E
     kept: Packed  # (class, group): the share neither infected nor dosed in the step, where protection does not fade
@@ -103,4 +106,5 @@ class Immunity(NamedTuple):
     exits: Exits
     recoveries: Recoveries
     doses: Doses
+    strains: Strains | None
     scratch: Scratch

@@ -5,6 +5,7 @@ from kernels.parts.immunity.residence import NODES
 from kernels.parts.linear import EDGE, MEAN, line_in, reciprocal, store
 from kernels.parts.noise import Noise, draw_among_strata, expect
 from kernels.parts.state import State
+from kernels.parts.strains import count_of
 from kernels.vectors.jit import helper, inline
 from kernels.vectors.lanes import Lanes, Mask, at_least, splat, where
 from kernels.vectors.packed import Packed
@@ -22,7 +23,8 @@ def match_sizes(noise: Noise | None, immunity: Immunity, state: State, n: int) -
         for g in range(residence.nodes.shape[0]):
             in_nodes = splat(0.0, residence.nodes)
             for stratum in range(classes.first_stratum[k], classes.first_stratum[k + 1]):
-                in_nodes += residence.sums[immunity.strata.sums[stratum], g, 0, EDGE]
+                if immunity.strata.strains[stratum] == 0:
+                    in_nodes += residence.sums[immunity.strata.sums[stratum], g, 0, EDGE]
             size = at_least(state.stocks[classes.stock_layers[k], n, g], 0.0)
             ratio = where(in_nodes > _NOBODY, size / in_nodes, 1.0)
             for cell in range(residence.first_cell[k], residence.first_cell[k + 1]):
@@ -48,6 +50,26 @@ def _size_without_infections(immunity: Immunity, stocks: Packed, row: int, k: in
     return size
 
 
+@inline
+def _expect_in_class(noise: Noise, immunity: Immunity, size: Lanes, k: int, strain: int, g: int, active: Mask) -> None:
+    """Note what one strain expects of a class. It is drawn among those whom the other strains have left."""
+    strains, lines = immunity.strata.strains, immunity.scratch.of_strata
+    strata = range(immunity.classes.first_stratum[k], immunity.classes.first_stratum[k + 1])
+    in_strata = splat(0.0, size)
+    left = expected_left = size
+    for stratum in strata:
+        if strains[stratum] == strain:
+            in_strata += lines.people[stratum, g]
+        else:
+            left -= noise.drawn[stratum, g, MEAN]
+            expected_left -= noise.expected[stratum, g, MEAN]
+    for stratum in strata:
+        if strains[stratum] == strain:
+            people = left * lines.people[stratum, g] * reciprocal(in_strata)
+            expected_people = expected_left * lines.people[stratum, g] * reciprocal(in_strata)
+            expect(noise, stratum, g, people, expected_people, line_in(lines.infectious[stratum, g]), active)
+
+
 @helper
 def draw_strata(
     noise: Noise | None, immunity: Immunity, stocks: Packed, row: int, n: int, turn: int, active: Mask
@@ -57,15 +79,12 @@ def draw_strata(
         return
     classes, strata, lines = immunity.classes, immunity.strata, immunity.scratch.of_strata
     for g in range(lines.people.shape[1]):
-        for k in range(len(classes.stock_layers)):
-            size = _size_without_infections(immunity, stocks, row, k, g)
-            in_strata = splat(0.0, size)
-            for stratum in range(classes.first_stratum[k], classes.first_stratum[k + 1]):
-                in_strata += lines.people[stratum, g]
-            for stratum in range(classes.first_stratum[k], classes.first_stratum[k + 1]):
-                people = size * lines.people[stratum, g] * reciprocal(in_strata)
-                expect(noise, stratum, g, people, line_in(lines.infectious[stratum, g]), active)
-        draw_among_strata(noise, g, n, turn)
+        for strain in range(count_of(immunity.strains)):
+            for k in range(len(classes.stock_layers)):
+                _expect_in_class(
+                    noise, immunity, _size_without_infections(immunity, stocks, row, k, g), k, strain, g, active
+                )
+            draw_among_strata(noise, strata.strains, strain, g, n, turn)
         for stratum in range(len(strata.layers)):
             store(lines.infected[stratum, g], line_in(noise.drawn[stratum, g]))
             store(lines.infectious[stratum, g], line_in(noise.infectious[stratum, g]))

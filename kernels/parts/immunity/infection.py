@@ -1,24 +1,25 @@
 """Who is infected from each class in a step: equations (6) to (9) of docs/method.md."""
 
-from typing import NamedTuple
-
 from kernels.parts.immunity.arrays import Immunity
 from kernels.parts.immunity.entries import add_up_entries
-from kernels.parts.immunity.residence import fades, sum_with_entries
+from kernels.parts.immunity.residence import fades, first_moment, second_moment, sum_with_entries
 from kernels.parts.linear import (
     EDGE,
     THIRD,
     Line,
     line_in,
     mean_uninfected,
+    no_line,
     plus,
     realisable,
     reciprocal,
+    scaled,
     store,
     store_where,
     times,
 )
 from kernels.parts.state import INFECTIONS
+from kernels.parts.strains import count_of, strain_at
 from kernels.vectors.jit import inline
 from kernels.vectors.lanes import Lanes, Mask, at_least, at_most, splat
 from kernels.vectors.packed import Packed
@@ -27,25 +28,34 @@ from kernels.vectors.packed import Packed
 _MOST_HAZARD, _LEAST_UNDOSED, _LEAST_BEND = 1.0, 0.2, -0.5
 
 
-class Depleted(NamedTuple):
-    """A weighted sum of a class's people across a step, as if nobody were dosed."""
+@inline
+def _open_to(immunity: Immunity, k: int, strain: int, g: int, n: int) -> Line:
+    return line_in(immunity.classes.open[immunity.classes.protection_rows[k, strain, g], n])
 
-    whole: Line  # W
-    uninfected: Line  # W U
-    at_risk: Line  # Q U
+
+@inline
+def _fading_for(immunity: Immunity, k: int, strain: int, g: int, n: int) -> Line:
+    return line_in(immunity.classes.fading[immunity.classes.protection_rows[k, strain, g], n])
 
 
 @inline
 def _hazard_on_entry(immunity: Immunity, k: int, g: int, n: int) -> Line:
     """Return the hazard that those who have just entered class k meet."""
-    classes, residence = immunity.classes, immunity.residence
-    row = classes.protection_rows[k, g]
-    openness = line_in(classes.open[row, n])
-    if fades(residence, k):
-        fading = line_in(classes.fading[row, n])
-        protection = residence.protection[g, residence.first_cell[k], 0]
-        openness = Line(openness.mean - fading.mean * protection, openness.slope - fading.slope * protection)
-    return times(openness, line_in(immunity.scratch.hazard[g]))
+    residence = immunity.residence
+    total = no_line(residence.nodes)
+    for strain in range(count_of(immunity.strains)):
+        openness = _open_to(immunity, k, strain, g, n)
+        if fades(residence, k):
+            protection = residence.protection[strain, g, residence.first_cell[k], 0]
+            openness = plus(openness, scaled(-1.0 * protection, _fading_for(immunity, k, strain, g, n)))
+        total = _summed(total, times(openness, line_in(immunity.scratch.hazard[strain, g])), strain)
+    return total
+
+
+@inline
+def _summed(so_far: Line, term: Line, strain: int) -> Line:
+    """Return a sum over the strains with one more term. With one strain, that takes no addition."""
+    return plus(so_far, term) if strain > 0 else term
 
 
 @inline
@@ -63,11 +73,11 @@ def _rise(hazard: Line, undosed: Line) -> Line:
 
 
 @inline
-def _uninfected(openness: Lanes, hazard: Line) -> Line:
-    """Return U in (8): the share not yet infected, of those who meet a share of the hazard from the step's start."""
-    met = at_least(openness * hazard.mean, 0.0)
-    mean = mean_uninfected(met)
-    return Line(mean * (1.0 + openness * hazard.slope * (1 / 6)), -0.5 * met * mean)
+def _uninfected(met: Line) -> Line:
+    """Return U in (8): the share not yet infected, of those who meet a hazard from the step's start."""
+    total = at_least(met.mean, 0.0)
+    mean = mean_uninfected(total)
+    return Line(mean * (1.0 + met.slope * (1 / 6)), -0.5 * total * mean)
 
 
 @inline
@@ -78,18 +88,19 @@ def _share(part: Lanes, whole: Lanes) -> Lanes:
 @inline
 def _work_out_shares(immunity: Immunity, k: int, n: int) -> None:
     """Where protection does not fade, all of a class's people meet one hazard, so its sums share their factors."""
-    classes, lines = immunity.classes, immunity.scratch.of_class
-    kept = immunity.scratch.kept[k]
+    lines, kept = immunity.scratch.of_class, immunity.scratch.kept[k]
     for g in range(kept.shape[0]):
-        open_ = line_in(classes.open[classes.protection_rows[k, g], n])
-        hazard = line_in(immunity.scratch.hazard[g])
-        uninfected = _uninfected(open_.mean, hazard)
-        staying = times(uninfected, line_in(lines.undosed[g]))
+        met = no_line(kept)
+        by_slopes = splat(0.0, kept)
+        for strain in range(count_of(immunity.strains)):
+            open_, hazard = _open_to(immunity, k, strain, g, n), line_in(immunity.scratch.hazard[strain, g])
+            met = _summed(met, scaled(open_.mean, hazard), strain)
+            by_slopes += open_.slope * hazard.slope
+        uninfected = _uninfected(met)
         store(lines.uninfected[g], uninfected)
-        store(lines.staying[g], staying)
-        store(lines.at_risk[g], times(staying, open_))
+        store(lines.staying[g], times(uninfected, line_in(lines.undosed[g])))
         escaping = 1.0 + 2.0 * uninfected.slope  # exp(-open0 H0), by (8)
-        kept[g] = at_least(lines.undosed[g, EDGE] * escaping * (1.0 - open_.slope * hazard.slope * THIRD), 0.0)
+        kept[g] = at_least(lines.undosed[g, EDGE] * escaping * (1.0 - by_slopes * THIRD), 0.0)
 
 
 @inline
@@ -117,46 +128,71 @@ def begin_class(immunity: Immunity, k: int, n: int) -> None:
 
 
 @inline
-def depleted(immunity: Immunity, k: int, number: int, g: int, n: int) -> Depleted:
-    """Return a weighted sum of a class whose protection fades, by (7), less those who have been infected by (8)."""
-    residence, classes = immunity.residence, immunity.classes
-    row = classes.protection_rows[k, g]
-    open_, fading = line_in(classes.open[row, n]), line_in(classes.fading[row, n])
-    entries = line_in(immunity.scratch.of_class.entries[g])
-    whole = sum_with_entries(residence, number, g, 0, entries)
-    times_p = sum_with_entries(residence, number, g, 1, entries)
-    times_p_squared = sum_with_entries(residence, number, g, 2, entries)
-    unshielded, shielded = times(whole, open_), times(times_p, fading)
-    at_risk = Line(unshielded.mean - shielded.mean, unshielded.slope - shielded.slope)
-    # Those who are the most open are infected first, so Q falls at the mean of the squares of the openness.
-    at_risk_times_p = open_.mean * times_p.mean - fading.mean * times_p_squared.mean
-    squares = open_.mean * at_risk.mean - fading.mean * at_risk_times_p
-    hazard = line_in(immunity.scratch.hazard[g])
-    of_whole = _uninfected(_share(at_risk.mean, whole.mean), hazard)
-    of_at_risk = _uninfected(_share(squares, at_risk.mean), hazard)
-    return Depleted(whole, times(whole, of_whole), times(at_risk, of_at_risk))
+def _moment(immunity: Immunity, number: int, g: int, moment: int) -> Line:
+    return sum_with_entries(immunity.residence, number, g, moment, line_in(immunity.scratch.of_class.entries[g]))
+
+
+@inline
+def _at_risk(immunity: Immunity, k: int, number: int, strain: int, g: int, n: int) -> Line:
+    """Return Q in (7): a weighted sum of a class whose protection fades, times its people's openness to a strain."""
+    unshielded = times(_moment(immunity, number, g, 0), _open_to(immunity, k, strain, g, n))
+    shielded = times(_moment(immunity, number, g, first_moment(strain)), _fading_for(immunity, k, strain, g, n))
+    return Line(unshielded.mean - shielded.mean, unshielded.slope - shielded.slope)
+
+
+@inline
+def uninfected_sum(immunity: Immunity, k: int, number: int, g: int, n: int) -> Line:
+    """Return W U: a weighted sum of a class whose protection fades, by (7), less those infected by (8)."""
+    whole = _moment(immunity, number, g, 0)
+    met = no_line(immunity.scratch.hazard)
+    for strain in range(count_of(immunity.strains)):
+        openness = _share(_at_risk(immunity, k, number, strain, g, n).mean, whole.mean)
+        met = _summed(met, scaled(openness, line_in(immunity.scratch.hazard[strain, g])), strain)
+    return times(whole, _uninfected(met))
+
+
+@inline
+def _still_at_risk(immunity: Immunity, k: int, number: int, strain: int, g: int, n: int) -> Line:
+    """Return Q U. Those who are the most open are infected first, so Q falls at a mean of products of openness."""
+    strains = count_of(immunity.strains)
+    open_, fading = _open_to(immunity, k, strain, g, n).mean, _fading_for(immunity, k, strain, g, n).mean
+    at_risk = _at_risk(immunity, k, number, strain, g, n)
+    met = no_line(immunity.scratch.hazard)
+    for rival in range(strains):
+        times_p = _moment(immunity, number, g, first_moment(rival)).mean
+        times_both = _moment(immunity, number, g, second_moment(strains, strain, rival)).mean
+        at_risk_times_p = open_ * times_p - fading * times_both
+        products = _open_to(immunity, k, rival, g, n).mean * at_risk.mean
+        products -= _fading_for(immunity, k, rival, g, n).mean * at_risk_times_p
+        met = _summed(met, scaled(_share(products, at_risk.mean), line_in(immunity.scratch.hazard[rival, g])), rival)
+    return times(at_risk, _uninfected(met))
 
 
 @inline
 def infect_stratum(immunity: Immunity, k: int, stratum: int, n: int, active: Mask) -> None:
-    """Work out a stratum's J, by (9)."""
+    """Work out a stratum's J, by (9). Those of the first strain also add up the class's people."""
     of_class, of_strata = immunity.scratch.of_class, immunity.scratch.of_strata
     number = immunity.strata.sums[stratum]
+    strain = strain_at(immunity.strains, immunity.strata.strains, stratum)
     people, at_risk = of_strata.people[stratum], of_strata.at_risk[stratum]
     if fades(immunity.residence, k):
         for g in range(people.shape[0]):
-            left = depleted(immunity, k, number, g, n)
-            people[g] = left.whole.mean
-            store(at_risk[g], times(left.at_risk, line_in(of_class.undosed[g])))
-            store(of_class.people[g], plus(line_in(of_class.people[g]), left.uninfected))
+            open_to_it = _still_at_risk(immunity, k, number, strain, g, n)
+            whole = _moment(immunity, number, g, 0)
+            if strain == 0:
+                store(of_class.people[g], plus(line_in(of_class.people[g]), uninfected_sum(immunity, k, number, g, n)))
+            people[g] = whole.mean
+            store(at_risk[g], times(open_to_it, line_in(of_class.undosed[g])))
     else:
         for g in range(people.shape[0]):
-            whole = sum_with_entries(immunity.residence, number, g, 0, line_in(of_class.entries[g]))
+            whole = _moment(immunity, number, g, 0)
             people[g] = whole.mean
-            store(at_risk[g], times(whole, line_in(of_class.at_risk[g])))
-            store(of_class.people[g], plus(line_in(of_class.people[g]), times(whole, line_in(of_class.uninfected[g]))))
+            store(at_risk[g], times(whole, times(line_in(of_class.staying[g]), _open_to(immunity, k, strain, g, n))))
+            if strain == 0:
+                uninfected = times(whole, line_in(of_class.uninfected[g]))
+                store(of_class.people[g], plus(line_in(of_class.people[g]), uninfected))
     for g in range(people.shape[0]):
-        unclipped = times(line_in(at_risk[g]), line_in(immunity.scratch.hazard[g]))
+        unclipped = times(line_in(at_risk[g]), line_in(immunity.scratch.hazard[strain, g]))
         count = at_least(unclipped.mean, 0.0)
         infected = Line(count, realisable(count, unclipped.slope))
         store_where(active, of_strata.infected[stratum, g], infected)
@@ -178,12 +214,12 @@ def add_up_strata(immunity: Immunity, cohorts: Packed, now: int, active: Mask) -
         everyone = nobody
         for course in range(len(courses.infected_layers)):
             infected = infectious = at_risk = nobody
-            for stratum in range(len(strata.layers)):
-                if strata.courses[stratum] == course:
-                    infectiousness = strata.infectiousness[stratum, g]
-                    infected = plus(infected, line_in(of_strata.infected[stratum, g]))
-                    infectious = _plus_scaled(infectious, infectiousness, of_strata.infectious[stratum, g])
-                    at_risk = _plus_scaled(at_risk, infectiousness, of_strata.at_risk[stratum, g])
+            for place in range(courses.first_stratum[course], courses.first_stratum[course + 1]):
+                stratum = courses.strata[place]
+                infectiousness = strata.infectiousness[stratum, g]
+                infected = plus(infected, line_in(of_strata.infected[stratum, g]))
+                infectious = _plus_scaled(infectious, infectiousness, of_strata.infectious[stratum, g])
+                at_risk = _plus_scaled(at_risk, infectiousness, of_strata.at_risk[stratum, g])
             store_where(active, cohorts[courses.infected_layers[course], g, now], infected)
             store_where(active, cohorts[courses.infectious_layers[course], g, now], infectious)
             store_where(active, immunity.scratch.at_risk[course, g], at_risk)

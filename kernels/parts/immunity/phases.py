@@ -31,6 +31,7 @@ from kernels.parts.linear import (
 from kernels.parts.noise import Noise
 from kernels.parts.recoveries import Recoveries, recover, sum_older_recoveries
 from kernels.parts.state import INFECTIONS, State, record_if_read
+from kernels.parts.strains import Strains, count_of, strain_at
 from kernels.vectors.jit import helper, inline
 from kernels.vectors.lanes import Lanes, Mask, at_least, at_most, every_lane, where
 from kernels.vectors.packed import Indices, Packed
@@ -51,7 +52,7 @@ class Chains(NamedTuple):
 
 
 class PhaseScratch(NamedTuple):
-    hazard: Packed  # (group, 2): H
+    hazard: Packed  # (strain, group, 2): H
     flows: Packed  # (transition, group, 2)
     at_risk: Packed  # (course, group, 2): the people open to infection, weighted by infectiousness, for a given R(t)
     doses: Packed  # (2): at GIVEN the doses of this turn, and at CHANGED how far they differ from the last turn's
@@ -62,7 +63,7 @@ class PhaseScratch(NamedTuple):
     exposed: Packed  # (group, 2): the sum of X over the classes, where they age
     infected: Packed  # (stratum, group, 2): J
     entries: Packed  # (group, 2): E, for the class that is being taken, as are the rest
-    loss: Packed  # (group, 2): the hazard that its people meet
+    loss: Packed  # (group, 2): the hazard that its people meet, of all strains
     people: Packed  # (group, 2): the sum of X
     dosed: Packed  # (group, 2): the flow of all its doses
 
@@ -76,13 +77,14 @@ class PhasedImmunity(NamedTuple):
     doses: Doses
     is_dosed: NDArray[np.bool_]  # (class, step): whether any member's people are. Skipping the others changes no bit.
     has_given_r: bool
+    strains: Strains | None
     scratch: PhaseScratch
 
 
 @helper
 def begin_classes(immunity: PhasedImmunity) -> None:
     scratch = immunity.scratch
-    for g in range(scratch.hazard.shape[0]):
+    for g in range(scratch.hazard.shape[1]):
         for phase in range(scratch.at_start.shape[0]):
             scratch.at_start[phase, g] = immunity.chains.start[phase, g]
         for transition in range(scratch.flows.shape[0]):
@@ -101,7 +103,8 @@ def count_at_risk(immunity: PhasedImmunity, noise: Noise | None, state: State, n
         sizes = state.stocks[classes.stock_layers[k], n]
         for stratum in range(classes.first_stratum[k], classes.first_stratum[k + 1]):
             total = state.stocks[immunity.courses.at_risk_layers[strata.courses[stratum]], n]
-            rows, open_, infectiousness = classes.protection_rows[k], classes.open, strata.infectiousness[stratum]
+            rows = classes.protection_rows[k, strain_at(immunity.strains, strata.strains, stratum)]
+            open_, infectiousness = classes.open, strata.infectiousness[stratum]
             for g in range(total.shape[0]):
                 total[g] += infectiousness[g] * open_[rows[g], n, EDGE] * at_least(sizes[g], 0.0)
 
@@ -124,14 +127,24 @@ def open_classes(
 
 
 @inline
+def _met(immunity: PhasedImmunity, k: int, strain: int, g: int, n: int) -> Line:
+    """Return the part of a strain's hazard that the people of class k meet."""
+    open_ = line_in(immunity.classes.open[immunity.classes.protection_rows[k, strain, g], n])
+    return times(open_, line_in(immunity.scratch.hazard[strain, g]))
+
+
+@inline
 def _begin_class(immunity: PhasedImmunity, k: int, n: int, active: Mask) -> None:
     """Fill in the scratch for class k, from this turn's hazard and the flows into it."""
     classes, scratch = immunity.classes, immunity.scratch
     add_up_entries(classes, scratch.flows, k, scratch.entries)
-    rows, placed = classes.protection_rows[k], scratch.placed[k]
+    placed = scratch.placed[k]
     for g in range(placed.shape[0]):
         placed[g] = where(active, scratch.entries[g, MEAN], placed[g])
-        store(scratch.loss[g], times(line_in(classes.open[rows[g], n]), line_in(scratch.hazard[g])))
+        loss = _met(immunity, k, 0, g, n)
+        for strain in range(1, count_of(immunity.strains)):
+            loss = plus(loss, _met(immunity, k, strain, g, n))
+        store(scratch.loss[g], loss)
         store(scratch.people[g], no_line(placed))
 
 
@@ -212,18 +225,21 @@ def _share_doses(immunity: PhasedImmunity, k: int, n: int, active: Mask) -> None
 
 
 @inline
-def _infect_stratum(immunity: PhasedImmunity, k: int, stratum: int, n: int, active: Mask) -> None:
+def _infect_stratum(
+    immunity: PhasedImmunity, strains: Strains | None, k: int, stratum: int, n: int, active: Mask
+) -> None:
     """Work out a stratum's J, by (16)."""
     scratch = immunity.scratch
     infected = scratch.infected[stratum]
     for g in range(infected.shape[0]):
-        unclipped = times(line_in(scratch.people[g]), line_in(scratch.loss[g]))
+        met = line_in(scratch.loss[g]) if strains is None else _met(immunity, k, immunity.strata.strains[stratum], g, n)
+        unclipped = times(line_in(scratch.people[g]), met)
         count = at_least(unclipped.mean, 0.0)
         store_where(active, infected[g], Line(count, realisable(count, unclipped.slope)))
     if immunity.has_given_r:
         at_risk = scratch.at_risk[immunity.strata.courses[stratum]]
         for g in range(infected.shape[0]):
-            open_ = line_in(immunity.classes.open[immunity.classes.protection_rows[k, g], n])
+            open_ = line_in(immunity.classes.open[immunity.classes.protection_rows[k, 0, g], n])
             added = scaled(immunity.strata.infectiousness[stratum, g], times(line_in(scratch.people[g]), open_))
             store_where(active, at_risk[g], plus(line_in(at_risk[g]), added))
 
@@ -253,11 +269,11 @@ def _add_up_strata(immunity: PhasedImmunity, cohorts: Packed, now: int) -> None:
             continue
         for g in range(cohorts.shape[1]):
             infected = infectious = no_line(cohorts)
-            for stratum in range(len(strata.layers)):
-                if strata.courses[stratum] == course:
-                    cohort = line_in(by_stratum[stratum, g])
-                    infected = plus(infected, cohort)
-                    infectious = plus(infectious, scaled(strata.infectiousness[stratum, g], cohort))
+            for place in range(courses.first_stratum[course], courses.first_stratum[course + 1]):
+                stratum = courses.strata[place]
+                cohort = line_in(by_stratum[stratum, g])
+                infected = plus(infected, cohort)
+                infectious = plus(infectious, scaled(strata.infectiousness[stratum, g], cohort))
             store(cohorts[courses.infected_layers[course], g, now], infected)
             store(cohorts[courses.infectious_layers[course], g, now], infectious)
 
@@ -292,7 +308,7 @@ def infect_classes(
         if immunity.is_dosed[k, n] or immunity.is_dosed[k, max(n - 1, 0)]:
             _share_doses(immunity, k, n, active)
         for stratum in range(classes.first_stratum[k], classes.first_stratum[k + 1]):
-            _infect_stratum(immunity, k, stratum, n, active)  # (16)
+            _infect_stratum(immunity, immunity.strains, k, stratum, n, active)  # (16)
         _add_to_exposed(demography, scratch, k == 0, active)
     _add_up_strata(immunity, state.cohorts, now)
 

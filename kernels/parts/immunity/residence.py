@@ -26,7 +26,7 @@ Nodes = tuple[Lanes, Lanes, Lanes, Lanes]
 class Residence(NamedTuple):
     first_cell: Indices  # (class + 1): where each one's cells start
     first_sum: Indices  # (class + 1): where its weighted sums start
-    powers: Indices  # (class): 3 if its protection fades, as each sum is then also taken times p and p^2; or else 1
+    powers: Indices  # (class): how many `moment`s of each sum are taken, which is 1 unless its protection fades
     stay: NDArray[np.floating]  # (cell, 4, 4): what a step adds to a cell's nodes, from those same nodes
     move: NDArray[np.floating]  # (cell, 4, 4): what it adds to the next cell's nodes
     enter: NDArray[np.floating]  # (class, 3, 4): what entries add to the first cell's nodes
@@ -34,9 +34,10 @@ class Residence(NamedTuple):
     phases: Packed  # (group, cell, 4, 4): the rows of `enter`, and then MOVED_ON
     weights: Packed  # (group, row, 3, 4): of a cell's nodes, with a row for each class, sum, power and cell in turn
     entry_weights: Packed  # (sum, group, power, 2, 2): of the mean and the slope of the step's entries
-    protection: Packed  # (group, cell, 4): p, as its mean over the times that a node's people pass in a step
+    protection: Packed  # (strain, group, cell, 4): p, as its mean over the times that a node's people pass in a step
     start: Packed  # (group, cell, 4): the nodes at time 0
     nodes: Packed  # (group, cell, 4): scratch
+    spared: Packed  # (strain): scratch for fading times H, in the class and group that are being moved
     sums: Packed  # (sum, group, power, 3): scratch for the sums' lines, and their values as the step starts
 
 
@@ -52,6 +53,19 @@ def begin_residence(residence: Residence) -> None:
 def fades(residence: Residence, k: int) -> bool:
     """Say whether the protection of class k changes with the time in it."""
     return residence.powers[k] > 1
+
+
+@inline
+def first_moment(strain: int) -> int:
+    """Return the place among a sum's moments of the sum times one strain's p. The sum itself is at 0."""
+    return 1 + strain
+
+
+@inline
+def second_moment(strains: int, one: int, other: int) -> int:
+    """Return the place of the sum times the p of two of so many strains."""
+    later = max(one, other)
+    return 1 + strains + later * (later + 1) // 2 + min(one, other)
 
 
 @inline
@@ -101,6 +115,13 @@ def _kept(hazard: Lanes, undosed: Lanes) -> Lanes:
 
 
 @inline
+def _met_at(residence: Residence, strains: int, hazard: Lanes, g: int, cell: int, node: int) -> Lanes:
+    for strain in range(strains):
+        hazard = hazard - residence.spared[strain] * residence.protection[strain, g, cell, node]
+    return hazard
+
+
+@inline
 def _entering(enter: NDArray[np.floating], k: int, i: int, entries: Line, unplaced: Lanes) -> Lanes:
     return enter[k, MEAN, i] * entries.mean + enter[k, SLOPE, i] * entries.slope + enter[k, AT_STEP_END, i] * unplaced
 
@@ -114,12 +135,12 @@ def _row(matrix: NDArray[np.floating], cell: int, i: int, nodes: Nodes) -> Lanes
 
 @inline
 def pass_cells(
-    residence: Residence, k: int, g: int, hazard: Lanes, spared: Lanes, undosed: Lanes, entries: Line, unplaced: Lanes
+    residence: Residence, strains: int, k: int, g: int, hazard: Lanes, undosed: Lanes, entries: Line, unplaced: Lanes
 ) -> None:
-    """Take the nodes of class k through (13), at the hazard `hazard - spared * P`."""
+    """Take the nodes of class k through (13), at `hazard` less each strain's `spared` times P."""
     first_cell = residence.first_cell[k]
-    protection, enter, stay, move = residence.protection[g], residence.enter, residence.stay, residence.move
-    kept = _kept(hazard - spared * protection[first_cell, 0], undosed)
+    enter, stay, move = residence.enter, residence.stay, residence.move
+    kept = _kept(_met_at(residence, strains, hazard, g, first_cell, 0), undosed)
     entries = Line(kept * entries.mean, kept * entries.slope)
     arriving = (
         _entering(enter, k, 0, entries, unplaced),
@@ -133,7 +154,7 @@ def pass_cells(
         if fades(residence, k):
             scale = splat(1.0, held)
             for i in range(NODES):
-                held[i] *= _kept(hazard - spared * protection[cell, i], undosed)
+                held[i] *= _kept(_met_at(residence, strains, hazard, g, cell, i), undosed)
         nodes = held[0] * scale, held[1] * scale, held[2] * scale, held[3] * scale
         held[0] = nodes[0] + (arriving[0] + _row(stay, cell, 0, nodes))
         held[1] = nodes[1] + (arriving[1] + _row(stay, cell, 1, nodes))

@@ -8,12 +8,13 @@ from kernels.parts.immunity.ageing import FIRST_HALF, SECOND_HALF, age_classes, 
 from kernels.parts.immunity.arrays import CHANGED, GIVEN, Immunity
 from kernels.parts.immunity.chance import draw_strata, match_sizes, share_overdrafts
 from kernels.parts.immunity.infection import add_up_strata, begin_class, infect_stratum
-from kernels.parts.immunity.residence import begin_residence, fades, pass_cells, pass_phases, take_sums
+from kernels.parts.immunity.residence import begin_residence, fades, first_moment, pass_cells, pass_phases, take_sums
 from kernels.parts.immunity.transitions import count_class, give_doses, wane
 from kernels.parts.linear import EDGE, MEAN, SLOPE, Line, line_in, store, times
 from kernels.parts.noise import Noise
 from kernels.parts.recoveries import recover, sum_older_recoveries
 from kernels.parts.state import State
+from kernels.parts.strains import count_of, strain_at
 from kernels.vectors.jit import helper, inline
 from kernels.vectors.lanes import Mask, at_least, every_lane, splat
 
@@ -23,8 +24,9 @@ def begin_classes(immunity: Immunity) -> None:
     flows, hazard = immunity.scratch.flows, immunity.scratch.hazard
     nobody = Line(splat(0.0, flows), splat(0.0, flows))
     begin_residence(immunity.residence)
-    for g in range(hazard.shape[0]):
-        store(hazard[g], nobody)
+    for g in range(hazard.shape[1]):
+        for strain in range(hazard.shape[0]):
+            store(hazard[strain, g], nobody)
         for transition in range(flows.shape[0]):
             store(flows[transition, g], nobody)
 
@@ -42,11 +44,12 @@ def count_at_risk(immunity: Immunity, noise: Noise | None, state: State, n: int)
         for stratum in range(classes.first_stratum[k], classes.first_stratum[k + 1]):
             total = state.stocks[immunity.courses.at_risk_layers[strata.courses[stratum]], n]
             sums = residence.sums[strata.sums[stratum]]
+            strain = strain_at(immunity.strains, strata.strains, stratum)
             for g in range(total.shape[0]):
-                row = classes.protection_rows[k, g]
+                row = classes.protection_rows[k, strain, g]
                 at_risk = classes.open[row, n, EDGE] * sums[g, 0, EDGE]
                 if fades(residence, k):
-                    at_risk -= classes.fading[row, n, EDGE] * sums[g, 1, EDGE]
+                    at_risk -= classes.fading[row, n, EDGE] * sums[g, first_moment(strain), EDGE]
                 total[g] += strata.infectiousness[stratum, g] * at_least(at_risk, 0.0)
 
 
@@ -119,12 +122,15 @@ def _pass_time(immunity: Immunity, k: int, n: int) -> None:
         for g in range(entries.shape[0]):
             pass_phases(residence, k, g, scratch.kept[k, g], line_in(entries[g]), unplaced[g])
         return
+    strains = count_of(immunity.strains)
     for g in range(entries.shape[0]):
-        row, hazard = classes.protection_rows[k, g], line_in(scratch.hazard[g])
-        unprotected = times(line_in(classes.open[row, n]), hazard).mean
-        spared = times(line_in(classes.fading[row, n]), hazard).mean
+        unprotected = splat(0.0, entries)
+        for strain in range(strains):
+            row, hazard = classes.protection_rows[k, strain, g], line_in(scratch.hazard[strain, g])
+            unprotected += times(line_in(classes.open[row, n]), hazard).mean
+            residence.spared[strain] = times(line_in(classes.fading[row, n]), hazard).mean
         undosed = doses.undosed[doses.undosed_rows[k, g], n, EDGE]
-        pass_cells(residence, k, g, unprotected, spared, undosed, line_in(entries[g]), unplaced[g])
+        pass_cells(residence, strains, k, g, unprotected, undosed, line_in(entries[g]), unplaced[g])
 
 
 @helper

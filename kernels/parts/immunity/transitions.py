@@ -2,10 +2,11 @@
 
 from kernels.parts.immunity.arrays import CHANGED, GIVEN, Immunity
 from kernels.parts.immunity.entries import add_up_entries
-from kernels.parts.immunity.infection import depleted
+from kernels.parts.immunity.infection import uninfected_sum
 from kernels.parts.immunity.residence import fades, sum_with_entries
 from kernels.parts.linear import EDGE, MEAN, Line, line_in, store_where, times
 from kernels.parts.state import State, record_if_read
+from kernels.parts.strains import strain_at
 from kernels.vectors.jit import inline
 from kernels.vectors.lanes import Mask
 from kernels.vectors.packed import Packed
@@ -19,7 +20,7 @@ def wane(immunity: Immunity, k: int, exit_: int, n: int, active: Mask) -> None:
     lines = immunity.scratch.of_class
     if fades(immunity.residence, k):
         for g in range(flow.shape[0]):
-            uninfected = depleted(immunity, k, number, g, n).uninfected
+            uninfected = uninfected_sum(immunity, k, number, g, n)
             store_where(active, flow[g], times(uninfected, line_in(lines.undosed[g])))
     else:
         for g in range(flow.shape[0]):
@@ -68,9 +69,10 @@ def count_class(immunity: Immunity, state: State, k: int, row: int, n: int, now:
         infected = scratch.of_strata.infected[stratum]
         record_if_read(state, immunity.strata.layers[stratum], now, infected)
         people = immunity.residence.sums[immunity.strata.sums[stratum]]
-        for g in range(gain.shape[0]):
-            gain[g] -= infected[g, MEAN]
-            unplaced[g] -= people[g, 0, EDGE]
+        _take_away(gain, infected)
+        if strain_at(immunity.strains, immunity.strata.strains, stratum) == 0:
+            for g in range(gain.shape[0]):
+                unplaced[g] -= people[g, 0, EDGE]
     for exit_ in range(classes.first_exit[k], classes.first_exit[k + 1]):
         _take_away(gain, scratch.flows[immunity.exits.transitions[exit_]])
     for dose in range(classes.first_dose[k], classes.first_dose[k + 1]):
