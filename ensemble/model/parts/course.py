@@ -7,6 +7,7 @@ import numpy as np
 
 from ensemble.model.batch import PROBABILITY, Array, Batch
 from ensemble.model.parts.passages import EVERYONE, Compartment, Passage, merged
+from ensemble.model.parts.strains import REFERENCE, Variant
 from ensemble.model.weights import delays, surfaces
 from ensemble.model.weights.curves import ONE, Function, from_curve, window
 from ensemble.model.weights.profiles import Profile
@@ -41,7 +42,10 @@ class Course:
 
     def __add__(self, other: "Course") -> "Course":
         stages = {name: stage + other.stages[name] for name, stage in self.stages.items()}
-        recoveries = {name: passages + other.recoveries[name] for name, passages in self.recoveries.items()}
+        recoveries = {
+            name: self.recoveries.get(name, []) + other.recoveries.get(name, [])
+            for name in self.recoveries | other.recoveries
+        }
         return Course(self.infected + other.infected, stages, self.terms + other.terms, recoveries)
 
     @property
@@ -65,9 +69,13 @@ class Course:
         return Profile.sum([term.at_start() for term in self.terms])
 
 
-def course_of(batch: Batch, risks: dict[str, Array] | None = None, source: str = "") -> Course:
-    """Return the course of those infected from the class `source`, whose `risks` act on entering some stages."""
-    return _in_stages(batch, risks or {}, source) if batch.spec.stages else _without_stages(batch)
+def course_of(
+    batch: Batch, strain: Variant = REFERENCE, risks: dict[str, Array] | None = None, source: str = ""
+) -> Course:
+    """Return the course of a strain in those infected from the class `source`, whose `risks` act on some stages."""
+    if not batch.spec.stages:
+        return _without_stages(batch, strain)
+    return _in_stages(batch, strain, strain.times_risks(risks or {}), f"immunity.{source}" if source else strain.key)
 
 
 def absent_stages(batch: Batch, course: Course) -> list[Compartment]:
@@ -85,26 +93,29 @@ def _delay(batch: Batch, delay: AnyDelay, key: str, infectiousness: Curve | list
     return delays.density(batch, delay, key, batch.grid.disease_cut, surfaces.envelope(batch, infectiousness, key))
 
 
-def _without_stages(batch: Batch) -> Course:
+def _without_stages(batch: Batch, strain: Variant) -> Course:
     disease, key = batch.spec.disease, "disease.infectiousness"
-    if disease.generation_interval is not None:
-        interval = _delay(batch, disease.generation_interval, "disease.generation_interval")
-        removal = interval if disease.removal is None else _delay(batch, disease.removal, "disease.removal")
+    written_interval, interval_key = strain.delay("generation_interval", disease)
+    written_removal, removal_key = strain.delay("removal", disease)
+    if written_interval is not None:
+        interval = _delay(batch, written_interval, interval_key)
+        removal = interval if written_removal is None else _delay(batch, written_removal, removal_key)
         terms = _split_by_age(batch, interval, frozenset())
     else:
-        assert disease.infectiousness is not None and disease.removal is not None
-        removal = _delay(batch, disease.removal, "disease.removal", disease.infectiousness)
+        assert disease.infectiousness is not None and written_removal is not None
+        removal = _delay(batch, written_removal, removal_key, disease.infectiousness)
         terms = [
             replace(term, measures=measures)
             for ages, measures in _age_ranges(batch, frozenset())
             for term in surfaces.terms(batch, disease.infectiousness, key, removal.survival, ages)
         ]
     leaving = [Passage(EVERYONE, removal)]
-    recoveries = {disease.recovery: leaving} if disease.recovery else {}
+    recovery = strain.written.recovery or disease.recovery
+    recoveries = {recovery: leaving} if recovery else {}
     return Course(Compartment([Passage(EVERYONE, None)], leaving), {}, terms, recoveries)
 
 
-def _in_stages(batch: Batch, risks: dict[str, Array], source: str) -> Course:
+def _in_stages(batch: Batch, strain: Variant, risks: dict[str, Array], owner: str) -> Course:
     """Chain the stays along every path through the stages, taking each stage after all that lead to it."""
     order = stage_order(batch.spec)
     cut = batch.grid.disease_cut
@@ -121,14 +132,15 @@ def _in_stages(batch: Batch, risks: dict[str, Array], source: str) -> Course:
         arrival = merged(compartment.entering)
         probabilities = exit_probabilities(batch, stage.to, f"stages.{name}.to")
         stays = []
-        for target, probability in _at_risk(batch, name, probabilities, risks, source).items():
-            stay = _delay(batch, stage.to[target].after, f"stages.{name}.to.{target}.after", stage.infectiousness)
+        for target, probability in _at_risk(batch, name, probabilities, risks, owner).items():
+            written, key = strain.paced(stage.to[target].after, f"stages.{name}.to.{target}.after")
+            stay = _delay(batch, written, key, stage.infectiousness)
             passage = Passage(arrival.share * probability, delays.chained(batch, arrival.delay, stay, cut))
             compartment.leaving.append(passage)
             if target in stages:
                 stages[target].entering.append(passage)
             else:
-                recoveries.setdefault(target, []).append(passage)
+                recoveries.setdefault(strain.written.recovery or target, []).append(passage)
                 infected.leaving.append(passage)
             stays.append((passage.share, stay))
         if stage.infectiousness != 0:
@@ -142,9 +154,9 @@ def _in_stages(batch: Batch, risks: dict[str, Array], source: str) -> Course:
 
 
 def _at_risk(
-    batch: Batch, stage: str, probabilities: dict[str, Array], risks: dict[str, Array], source: str
+    batch: Batch, stage: str, probabilities: dict[str, Array], risks: dict[str, Array], owner: str
 ) -> dict[str, Array]:
-    """Multiply a stage's exits by a class's risks. The exit that has no probability makes up the difference."""
+    """Multiply a stage's exits by some risks. The exit that has no probability makes up the difference."""
     changed = {target: risks[target] * probabilities[target] for target in probabilities if target in risks}
     if not changed:
         return probabilities
@@ -152,7 +164,7 @@ def _at_risk(
     rest = next(target for target, exit_ in batch.spec.stages[stage].to.items() if exit_.probability is None)
     total = sum((probabilities[target] for target in probabilities if target != rest), np.zeros((1, 1)))
     cure = f"takes the probabilities of stages.{stage}.to to {{}}, above 1; lower it"
-    batch.require(total < 1 + 1e-12, Status.BAD_PROBABILITY, f"immunity.{source}.risk", cure, total)
+    batch.require(total < 1 + 1e-12, Status.BAD_PROBABILITY, f"{owner}.risk", cure, total)
     return probabilities | {rest: np.maximum(1 - total, 0)}
 
 

@@ -8,7 +8,7 @@ from functools import reduce
 import numpy as np
 from numpy.typing import NDArray
 
-from ensemble.model.batch import FINITE, NON_NEGATIVE, Array, Batch, join
+from ensemble.model.batch import FINITE, NON_NEGATIVE, Array, Batch, join, stack
 from ensemble.model.grid import Grid
 from ensemble.model.parts.people import People
 from ensemble.model.weights.curves import SMOOTH, Function, by_group, from_curve, window
@@ -139,10 +139,19 @@ def _lower(a: Function, b: Function) -> Function:
     return Function(lambda x: np.minimum(a.at(x), b.at(x)), degree, join([a.breaks, b.breaks]))
 
 
-def imported_force(grid: Grid, measures: dict[str, Measure]) -> Array:
-    """Return the force (member, step, 2) of the imports that no trigger switches."""
-    timed = [measure for measure in measures.values() if measure.is_import and not measure.is_triggered]
-    return sum((over_steps(measure.effects[0].curve, grid) for measure in timed), np.zeros((1, 1, 2)))
+def strain_of(batch: Batch, measure: Measure) -> int:
+    """Return the number of the strain that a measure imports."""
+    return list(batch.spec.strains).index(measure.written.strain) if measure.written.strain else 0
+
+
+def imported_force(batch: Batch, measures: dict[str, Measure]) -> Array:
+    """Return the force (member, step, strain, 2) of the imports that no trigger switches."""
+    forces = [np.zeros((1, 1, 2))] * (len(batch.spec.strains) or 1)
+    for measure in measures.values():
+        if measure.is_import and not measure.is_triggered:
+            strain = strain_of(batch, measure)
+            forces[strain] = forces[strain] + over_steps(measure.effects[0].curve, batch.grid)
+    return stack(forces, axis=2)
 
 
 def importing(grid: Grid, measures: dict[str, Measure]) -> NDArray[np.bool_]:

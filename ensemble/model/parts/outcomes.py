@@ -1,5 +1,6 @@
 """The `[outcomes]` that are given by delays. Those given by flows are in flows.py."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 
 from ensemble.model.batch import ANYTHING, PROBABILITY, Array, Batch, stack
@@ -39,11 +40,11 @@ class OutcomePaths:
     # The layers of the cohorts that hold another layer times some curves. Each is added when it is first needed.
     timed: dict[tuple[int, Curves], int] = field(default_factory=dict)
 
-    def compartment(self, name: str, source: str | None = None) -> Compartment:
-        """Return an outcome's passages, for everyone or for those who were infected from one class."""
+    def compartment(self, name: str, sources: Collection[str] | None = None, strain: int | None = None) -> Compartment:
+        """Return an outcome's passages, for those infected from some classes and by one strain, or for everyone."""
         path = self.by_outcome[name]
         compartment = Compartment()
-        for stratum, layer, is_impulse in self._layers_for(path, source):
+        for stratum, layer, is_impulse in self._layers_for(path, sources, strain):
             if path.curves:
                 layer = self.timed.setdefault((layer, path.curves), self.stratification.layers + len(self.timed))
             share = self._share(path, stratum)
@@ -52,22 +53,25 @@ class OutcomePaths:
                 compartment.leaving.append(Passage(share, path.leave).of_layer(layer, is_impulse))
         return compartment
 
-    def _layers_for(self, path: _Path, source: str | None) -> list[StratumLayer]:
+    def _layers_for(self, path: _Path, sources: Collection[str] | None, strain: int | None) -> list[StratumLayer]:
         """Return the strata's layers or, if all strata take the path alike, the fewer layers of the courses."""
         strata = self.stratification.strata
-        if source is not None or path.curves or any(path.through.keys() & stratum.risks.keys() for stratum in strata):
-            return self.stratification.layers_of(source)
-        layer_sets = self.stratification.layer_sets
-        return [
-            StratumLayer(strata[0], layer, layers.is_impulse) for layers in layer_sets for layer in layers.by_course
-        ]
+        if sources is not None or path.curves or any(path.through.keys() & stratum.risks.keys() for stratum in strata):
+            return self.stratification.layers_of(sources, strain)
+        return self.stratification.course_layers(strain)
+
+    def _key_of_risk(self, stratum: Stratum, outcome: str) -> str:
+        spec = self.batch.spec
+        if stratum.source in spec.immunity and outcome in spec.immunity[stratum.source].risk:
+            return f"immunity.{stratum.source}.risk.{outcome}"
+        return f"strains.{list(spec.strains)[stratum.strain]}.risk.{outcome}"
 
     def _share(self, path: _Path, stratum: Stratum) -> Array:
         share = path.share
         for name, probability in path.through.items():
             if name in stratum.risks:
                 raised = probability * stratum.risks[name]
-                key = f"immunity.{stratum.source}.risk.{name}"
+                key = self._key_of_risk(stratum, name)
                 cure = "takes its probability to {}; lower it"
                 self.batch.require(raised < 1 + 1e-12, Status.BAD_PROBABILITY, key, cure, raised)
                 share = share * stratum.risks[name]

@@ -30,6 +30,7 @@ class Term:
     measures: frozenset[str] = frozenset()  # the interventions on stages or ages that act on it
     layer: int = 0  # of the cohorts that it weighs
     course: int | None = 0  # of the infected whose infectiousness it is; None for the cases of day 0
+    strain: int = 0
 
     @property
     def varying(self) -> bool:
