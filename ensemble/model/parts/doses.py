@@ -11,6 +11,7 @@ from ensemble.model.batch import PROBABILITY, Array, Batch, join, reciprocal, st
 from ensemble.model.weights.curves import ONE, Function, from_curve, from_first_point
 from ensemble.model.weights.mesh import over_steps
 from ensemble.status import Status
+from ensemble.study.values.by_strain import of_each_strain
 from ensemble.study.values.context import Points
 from ensemble.study.values.fields import Curve
 
@@ -52,16 +53,20 @@ def _for_each_group(batch: Batch, written: Any) -> list[Any]:
 
 
 def unreached(batch: Batch, name: str) -> list[Function]:
-    """Return 1 - efficacy * coverage(t) of one campaign, for each group. Groups that are alike share one function."""
+    """Return 1 - efficacy * coverage(t) of one campaign, for each group. Groups that are alike share one function.
+
+    Of efficacies that differ by strain it takes the greatest.
+    """
     campaign, key = batch.interventions[name], f"interventions.{name}"
     coverages = _for_each_group(batch, campaign.coverage)
-    efficacies = _for_each_group(batch, 1.0 if campaign.efficacy is None else campaign.efficacy)
+    by_strain = of_each_strain(1.0 if campaign.efficacy is None else campaign.efficacy)
+    efficacies = zip(*(_for_each_group(batch, efficacy) for efficacy in by_strain), strict=True)
     made: dict[str, Function] = {}
     by_group = []
     for coverage, efficacy, is_chosen in zip(coverages, efficacies, batch.in_groups(campaign.groups), strict=True):
         text = repr((coverage, efficacy))
         if text not in made:
-            share = batch.numbers(efficacy, f"{key}.efficacy", PROBABILITY)
+            share = batch.numbers(list(efficacy), f"{key}.efficacy", PROBABILITY).max(axis=1, keepdims=True)
             share = share * batch.in_regions(campaign.regions)[:, None]
             made[text] = ONE if coverage == 0 else _unreached(batch, key, coverage, share, campaign.again_every)
         by_group.append(made[text] if is_chosen else ONE)

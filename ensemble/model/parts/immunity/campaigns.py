@@ -8,6 +8,8 @@ import numpy as np
 from ensemble.model.batch import Array, Batch, reciprocal, stack
 from ensemble.model.parts.doses import unreached
 from ensemble.model.parts.immunity.classes import PROTECTED
+from ensemble.model.parts.immunity.partial import partly_protected, portion_of_doses
+from ensemble.model.parts.passages import EVERYONE
 from ensemble.model.weights.curves import ONE, Function
 from ensemble.study.sections import names
 from ensemble.study.sections.interventions import Intervention
@@ -15,11 +17,12 @@ from ensemble.study.sections.interventions import Intervention
 
 @dataclass(frozen=True)
 class Dose:
-    """One campaign, as it acts on one class."""
+    """One campaign, as it takes people from one class to another."""
 
     source: str
     target: str
     unreached: list[Function]  # by group: the share of people whom it has not reached
+    portion: Array  # (member, group): the share of the campaign's doses that lead to this target
 
 
 def _cumulative_hazard(unreached_share: Function, times: Array) -> Array:
@@ -38,6 +41,12 @@ class Campaigns:
             return [names.SUSCEPTIBLE]
         return [names.SUSCEPTIBLE, *(name for name in self.batch.spec.immunity if name != campaign.into)]
 
+    def _targets(self, name: str) -> dict[str, Array]:
+        """Return the classes that a campaign leads to, each with its portion of the doses."""
+        partly = [target for target, (campaign, _) in partly_protected(self.batch.spec).items() if campaign == name]
+        portions = {target: portion_of_doses(self.batch, target) for target in partly}
+        return portions or {self.batch.interventions[name].into or PROTECTED: EVERYONE}
+
     @cached_property
     def doses(self) -> list[Dose]:
         """Every dose, in the order of the classes that they take people from."""
@@ -45,11 +54,16 @@ class Campaigns:
         for name, campaign in self.batch.interventions.items():
             if campaign.coverage is not None:
                 by_group = unreached(self.batch, name)
-                doses += [Dose(source, campaign.into or PROTECTED, by_group) for source in self._sources(campaign)]
+                for target, portion in self._targets(name).items():
+                    doses += [Dose(source, target, by_group, portion) for source in self._sources(campaign)]
         return sorted(doses, key=lambda dose: self.classes.index(dose.source))
 
     def out_of(self, name: str) -> list[Dose]:
         return [dose for dose in self.doses if dose.source == name]
+
+    def unreached_in(self, name: str) -> list[list[Function]]:
+        """Return the unreached share, by group, of each campaign that doses a class."""
+        return list({id(dose.unreached): dose.unreached for dose in self.out_of(name)}.values())
 
     def on_day_0(self, people: dict[str, Array]) -> tuple[dict[str, Array], dict[str, Array]]:
         """Return the people of each class whom no dose has reached by day 0, and those whom a dose brings into it."""
@@ -58,7 +72,7 @@ class Campaigns:
         for name in filter(self.out_of, people):
             doses = self.out_of(name)
             hazards = [
-                stack([_cumulative_hazard(share, np.zeros(1))[:, 0] for share in dose.unreached], axis=1)
+                stack([_cumulative_hazard(share, np.zeros(1))[:, 0] for share in dose.unreached], axis=1) * dose.portion
                 for dose in doses
             ]
             total = sum(hazards, np.zeros((1, 1)))
@@ -70,7 +84,7 @@ class Campaigns:
 
     def acting_on(self, name: str, group: int) -> tuple[Function, ...]:
         """Return the unreached share of each campaign that doses one group of a class."""
-        return tuple(dose.unreached[group] for dose in self.out_of(name) if dose.unreached[group] is not ONE)
+        return tuple(by_group[group] for by_group in self.unreached_in(name) if by_group[group] is not ONE)
 
     def share_of(self, campaign: Function, acting: tuple[Function, ...]) -> Array:
         """Return (member, step): one campaign's share of the doses that several give to the same people."""

@@ -6,15 +6,16 @@ Such a function is an array (member, group, cell, 4) of its values at the nodes 
 import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
-from itertools import product
-from typing import NamedTuple, TypeVar
+from functools import cached_property, lru_cache, partial
+from itertools import product, starmap
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from ensemble.model.batch import ANYTHING, NON_NEGATIVE, POSITIVE, PROBABILITY, Array, Batch, Range, reciprocal, stack
 from ensemble.model.parts.course import exit_probabilities
 from ensemble.model.parts.immunity.cells import Cells
+from ensemble.model.parts.immunity.partial import is_immune, partly_protected
 from ensemble.model.parts.immunity.phases import Chain, phases_of
 from ensemble.model.weights.curves import ONE, Function, by_group, constant, distinct, from_curve, from_expression
 from ensemble.status import Status
@@ -22,11 +23,12 @@ from ensemble.study.sections import names
 from ensemble.study.sections.disease import Immunity
 from ensemble.study.sections.reading import names_in, plain
 from ensemble.study.sections.spec import Spec
+from ensemble.study.values.by_strain import for_strain
 from ensemble.study.values.context import Points
 from ensemble.study.values.delays import Distribution
 from ensemble.study.values.expressions import parse
 from ensemble.study.values.fields import Curve, varies_in
-from ensemble.study.values.group_curves import curves_in
+from ensemble.study.values.group_curves import GroupCurve, curves_in
 
 T = TypeVar("T")
 PROTECTED = "protected"
@@ -43,16 +45,20 @@ _PEOPLE_MISFIT, _FLOW_MISFIT = 0.005, 0.015
 
 def class_names(spec: Spec) -> list[str]:
     """Return the classes, or none if the study needs none. With noise, all-or-nothing doses do, to keep cases whole."""
-    protects = any(dose.coverage is not None and dose.into is None for dose in spec.interventions.values())
-    if not (names.has_immunity(spec) or spec.demography or (protects and spec.noise)):
+    protects = any(dose.protects_outright for dose in spec.interventions.values())
+    if not (names.needs_classes(spec) or (protects and spec.noise)):
         return []
-    return [*names.class_order(spec), PROTECTED] if protects else list(names.class_order(spec))
+    return [*names.class_order(spec), *partly_protected(spec), PROTECTED] if protects else list(names.class_order(spec))
 
 
 @lru_cache(maxsize=256)
 def _words_in(spec: Spec, name: str) -> list[str]:
     """Return every word in a class's keys, among which are the parameters that it depends on."""
-    return sorted(set(names_in(plain(spec.immunity[name])))) if name in spec.immunity else []
+    keys: object = spec.immunity.get(name)
+    if name in partly_protected(spec):
+        campaign, _ = partly_protected(spec)[name]
+        keys = spec.interventions[campaign].efficacy
+    return sorted(set(names_in(plain(keys)))) if keys else []
 
 
 @dataclass(frozen=True)
@@ -105,7 +111,7 @@ class ImmuneClass:
 
     @property
     def written(self) -> Immunity:
-        return self.batch.spec.immunity.get(self.name) or _BUILT_IN[self.name]
+        return self.batch.spec.immunity.get(self.name) or _BUILT_IN.get(self.name, _BUILT_IN[PROTECTED])
 
     @property
     def key(self) -> str:
@@ -117,13 +123,24 @@ class ImmuneClass:
         inputs = [values[name] for name in _words_in(self.batch.spec, self.name) if name in values]
         return self.batch.once_for_all_batches((self.key, purpose), inputs, make)
 
+    def _by_strain(self, written_for: Callable[[str], Any], make: Callable[[Any], T]) -> list[T]:
+        """Return what `make` gives for what is written for each strain. Strains with the same share one result."""
+        written = [written_for(strain) for strain in self.batch.spec.strains or [""]]
+        if len(written) == 1:
+            return [make(written[0])]
+        texts = [repr(value) for value in written]
+        made = {text: make(value) for text, value in dict(zip(texts, written, strict=True)).items()}
+        return [made[text] for text in texts]
+
     @cached_property
     def since(self) -> Array:
         return self.batch.numbers(self.written.since, f"{self.key}.since")
 
     @cached_property
-    def infectiousness(self) -> Array:
-        return self.batch.numbers(self.written.infectiousness, f"{self.key}.infectiousness")
+    def infectiousness(self) -> list[Array]:
+        """By strain."""
+        numbers = partial(self.batch.numbers, key=f"{self.key}.infectiousness")
+        return self._by_strain(lambda strain: for_strain(self.written.infectiousness, strain), numbers)
 
     @cached_property
     def probabilities(self) -> dict[str, Array]:
@@ -158,9 +175,16 @@ class ImmuneClass:
         self.batch.check(np.where(is_a_share, 0, reached), key, allowed)
 
     @cached_property
-    def protection(self) -> list[Protection]:
-        """Each group's protection. Groups with the same curve share one."""
-        curves = curves_in(self.written.protection)
+    def protection(self) -> list[list[Protection]]:
+        """The protection against each strain in each group. Those with the same curve share one."""
+        if self.name in self.batch.spec.immunity or self.name in _BUILT_IN:
+            return self._by_strain(lambda strain: for_strain(self.written.protection, strain), self._by_group)
+        by_strain = is_immune(self.batch, self.name).T
+        made = {immune.tobytes(): Protection(constant(1 - immune)) for groups in by_strain for immune in groups}
+        return [[made[immune.tobytes()] for immune in groups] for groups in by_strain]
+
+    def _by_group(self, written: GroupCurve) -> list[Protection]:
+        curves = curves_in(written)
         by_text = {repr(curve): curve for curve in curves}
         made = {text: _protection(self.batch, curve, f"{self.key}.protection") for text, curve in by_text.items()}
         return [made[repr(curve)] for curve in curves] * (self.batch.groups // len(curves))
@@ -168,7 +192,7 @@ class ImmuneClass:
     @property
     def fades(self) -> bool:
         """Whether its protection changes with the time spent in it."""
-        return any(protection.shape is not _ZERO for protection in self.protection)
+        return any(protection.shape is not _ZERO for of_strain in self.protection for protection in of_strain)
 
     def _check_protection(self, protection: Protection) -> None:
         shape = protection.shape.at(self.cells.ages.reshape(1, -1)).reshape(-1, 1, *self.cells.ages.shape)
@@ -179,17 +203,17 @@ class ImmuneClass:
             self._check(1 - open_ + fading * shape, f"{self.key}.protection", PROBABILITY)
 
     @cached_property
-    def shape(self) -> Array:
-        """p, the part of protection that changes with the time spent in the class."""
+    def shapes(self) -> list[Array]:
+        """By strain: p, the part of protection that changes with the time spent in the class."""
         if self.fades:
-            for protection in distinct(self.protection)[0]:
+            for protection in distinct([protection for of_strain in self.protection for protection in of_strain])[0]:
                 self._check_protection(protection)
-        shapes = [protection.shape for protection in self.protection]
-        return np.nan_to_num(self.cells.of_functions(shapes), posinf=0, neginf=0)
+        functions = [[protection.shape for protection in of_strain] for of_strain in self.protection]
+        return [np.nan_to_num(self.cells.of_functions(shapes), posinf=0, neginf=0) for shapes in functions]
 
-    def _values_of_risk(self, target: str) -> list[_Risk]:
+    def _values_of_risk(self, target: str, risk: GroupCurve) -> list[_Risk]:
         """Return a risk that is a number as it is, and one that is a curve as a mix of its greatest value and of 0."""
-        risk, key = self.written.risk[target], f"{self.key}.risk.{target}"
+        key = f"{self.key}.risk.{target}"
         if not any(varies_in("tau", curve) for curve in curves_in(risk)):
             return [_Risk(target, self.batch.numbers(risk, key), 1.0)]  # type: ignore[arg-type]
         functions = by_group(self.batch, risk, "tau", key, ANYTHING)
@@ -202,14 +226,28 @@ class ImmuneClass:
         return [_Risk(target, greatest, share), _Risk(target, 0 * greatest, 1 - share)]
 
     @cached_property
-    def risk_profiles(self) -> list[RiskProfile]:
-        """Every combination of its risks' values. Each is a stratum of the infected."""
+    def risk_profiles(self) -> list[list[RiskProfile]]:
+        """By strain: every combination of its risks' values. Each is a stratum of the infected."""
         everyone = np.ones((1, 1, *self.cells.ages.shape))
-        profiles = []
-        for risks in product(*map(self._values_of_risk, self.written.risk)):
-            share = math.prod((risk.share for risk in risks), start=everyone)
-            profiles.append(RiskProfile({risk.target: risk.value for risk in risks}, np.asarray(share)))
-        return profiles
+
+        def written_for(strain: str) -> dict[str, GroupCurve]:
+            return {target: for_strain(risk, strain) for target, risk in self.written.risk.items()}
+
+        def combinations(written: dict[str, GroupCurve]) -> list[RiskProfile]:
+            profiles = []
+            for risks in product(*starmap(self._values_of_risk, written.items())):
+                share = math.prod((risk.share for risk in risks if np.ndim(risk.share)), start=everyone)
+                profiles.append(RiskProfile({risk.target: risk.value for risk in risks}, np.asarray(share)))
+            return profiles
+
+        return self._by_strain(written_for, combinations)
+
+    @cached_property
+    def shares_of_strata(self) -> tuple[list[Array], list[int]]:
+        """The distinct shares of its risk profiles, and the number of each stratum's among them."""
+        shares = [profile.share for profiles in self.risk_profiles for profile in profiles]
+        by_identity = {id(share): share for share in shares}
+        return list(by_identity.values()), [list(by_identity).index(id(share)) for share in shares]
 
     @cached_property
     def chains(self) -> list[Chain]:
@@ -247,17 +285,20 @@ class ImmuneClass:
         self.batch.require(is_possible, Status.BAD_START, f"{self.key}.since", cure)
         return masses * reciprocal(still_there)[..., None, None]
 
-    def exposures_at_start(self) -> list[Array]:
-        """Return for each risk profile the share (member, group) of the hazard that the class meets at time 0."""
-        return self.once("exposures", lambda: [self._exposure_at_start(profile) for profile in self.risk_profiles])
+    def exposures_at_start(self, strain: int) -> list[Array]:
+        """Return for each risk profile the share (member, group) of a strain's hazard that it meets at time 0."""
+        return self.once(
+            ("exposures", strain),
+            lambda: [self._exposure_at_start(strain, profile) for profile in self.risk_profiles[strain]],
+        )
 
-    def _exposure_at_start(self, profile: RiskProfile) -> Array:
+    def _exposure_at_start(self, strain: int, profile: RiskProfile) -> Array:
         time_0 = np.zeros((1, 1))
-        open_ = stack([protection.open.at(time_0) for protection in self.protection], axis=1)
+        open_ = stack([protection.open.at(time_0) for protection in self.protection[strain]], axis=1)
         if self.chains:
             return open_[..., 0]
-        fading = stack([protection.fading.at(time_0) for protection in self.protection], axis=1)
-        openness = open_[..., None] - fading[..., None] * self.shape
+        fading = stack([protection.fading.at(time_0) for protection in self.protection[strain]], axis=1)
+        openness = open_[..., None] - fading[..., None] * self.shapes[strain]
         return np.maximum(_total(self.one_at_start * self.survival * profile.share * openness), 0)
 
 
@@ -283,7 +324,7 @@ def curves_to_follow(batch: Batch, name: str) -> list[tuple[Array, float]]:
     if immune_class.since.any():  # people who start inside a cell are blurred across its edges at once
         tolerance /= 8
     waiting = list(immune_class.exits.values())
-    factors = [immune_class.shape, *(profile.share for profile in immune_class.risk_profiles)]
+    factors = [*immune_class.shapes, *immune_class.shares_of_strata[0]]
     people = [*waiting, *(immune_class.survival * factor for factor in factors)]
     curves = [(curve[:, :, :-1], _PEOPLE_MISFIT * tolerance) for curve in people]
     for curve in waiting:

@@ -1,13 +1,13 @@
 """The strata of the infected, and the layers of the cohorts that hold them.
 
-A study without classes has one stratum. With them, there is one for each risk profile of each class. Strata with the
-same course of infection are added up, so that their past is summed only once.
+A study without classes has one stratum. With them, there is one for each risk profile of each class and strain. Strata
+with the same course of infection are added up, so that their past is summed only once.
 """
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from itertools import count
+from itertools import count, product
 from operator import add
 from typing import NamedTuple
 
@@ -18,6 +18,7 @@ from ensemble.model.parts.course import Course, course_of
 from ensemble.model.parts.immunity.classes import ImmuneClass
 from ensemble.model.parts.noise import has_superspreading
 from ensemble.model.parts.passages import EVERYONE
+from ensemble.model.parts.strains import variants_of
 from ensemble.study.sections import names
 from kernels.parts.state import INFECTIONS
 
@@ -28,6 +29,7 @@ class Stratum:
     risks: dict[str, Array]  # (member, group), by outcome or stage
     infectiousness: Array
     course: int
+    strain: int = 0
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,8 @@ class StratumLayer(NamedTuple):
 @dataclass(frozen=True)
 class Stratification:
     strata: list[Stratum]
-    courses: list[Course]  # the first is that of the wholly susceptible
+    courses: list[Course]  # the first are those of the wholly susceptible, one for each strain
+    strains: list[int]  # by course
     layer_sets: list[LayerSet]
     ongoing_layers: int  # how many the steps infect into. The rest hold the cases of day 0.
     layers: int
@@ -67,40 +70,55 @@ class Stratification:
         for layers in self.layer_sets:
             for number, course in enumerate(self.courses):
                 label = None if layers.is_impulse else number
-                terms = [replace(term, layer=layers.infectious[number], course=label) for term in course.terms]
+                layer, strain = layers.infectious[number], self.strains[number]
+                terms = [replace(term, layer=layer, course=label, strain=strain) for term in course.terms]
                 parts.append(replace(course.of_layer(layers.by_course[number], layers.is_impulse), terms=terms))
         return reduce(add, parts)
 
-    def layers_of(self, source: str | None) -> list[StratumLayer]:
-        """Return the layers of those who were infected from one class, or from any."""
+    def layers_of(self, sources: Collection[str] | None, strain: int | None = None) -> list[StratumLayer]:
+        """Return the layers of the strata of some classes, and of one strain. None stands for any."""
         return [
             StratumLayer(stratum, layer, layers.is_impulse)
             for layers in self.layer_sets
             for stratum, layer in zip(self.strata, layers.by_stratum, strict=True)
-            if source in (None, stratum.source)
+            if (sources is None or stratum.source in sources) and strain in (None, stratum.strain)
         ]
 
-    def course_from(self, source: str) -> Course:
-        """Return the course of all those who were infected from one class."""
-        layers = self.layers_of(source)
+    def course_layers(self, strain: int | None = None) -> list[StratumLayer]:
+        """Return the layers of the courses of one strain or of all, each with one of its strata."""
+        a_stratum = {stratum.course: stratum for stratum in self.strata}
+        return [
+            StratumLayer(a_stratum[course], layer, layers.is_impulse)
+            for layers in self.layer_sets
+            for course, layer in enumerate(layers.by_course)
+            if strain in (None, self.strains[course])
+        ]
+
+    def course_from(self, sources: Collection[str] | None, strain: int | None = None) -> Course:
+        """Return the course of all who were infected from some classes, and by one strain. None stands for any."""
+        if sources is None and strain is None:
+            return self.combined_course
+        layers = self.course_layers(strain) if sources is None else self.layers_of(sources, strain)
         return reduce(
             add, (self.courses[stratum.course].of_layer(layer, impulse) for stratum, layer, impulse in layers)
         )
 
 
 def _strata_and_courses(batch: Batch, classes: list[ImmuneClass]) -> tuple[list[Stratum], list[Course]]:
-    """Give a stratum a course to itself if any of its risks is of a stage."""
-    courses = [course_of(batch)]
+    """Give a stratum a course to itself if its class has a risk of any stage."""
+    variants = variants_of(batch)
+    courses = [course_of(batch, variant) for variant in variants]
     if not classes:
         return [Stratum(names.SUSCEPTIBLE, {}, np.ones_like(EVERYONE), 0)], courses
     strata = []
-    for source in classes:
-        for profile in source.risk_profiles:
-            course = 0
+    for source, (strain, variant) in product(classes, enumerate(variants)):
+        for profile in source.risk_profiles[strain]:
+            course = strain
             if profile.risks.keys() & batch.spec.stages.keys():
                 course = len(courses)
-                courses.append(course_of(batch, profile.risks, source.name))
-            strata.append(Stratum(source.name, profile.risks, source.infectiousness, course))
+                courses.append(course_of(batch, variant, profile.risks, source.name))
+            risks = variant.times_risks(profile.risks)
+            strata.append(Stratum(source.name, risks, source.infectiousness[strain], course, strain))
     return strata, courses
 
 
@@ -121,4 +139,6 @@ def stratification_of(batch: Batch, classes: list[ImmuneClass]) -> Stratificatio
     if batch.spec.initial and batch.spec.initial.cases is not None:
         layer_sets.append(layer_set(ongoing_layers, is_impulse=True))
         layers = next(unused)
-    return Stratification(strata, courses, layer_sets, ongoing_layers, layers)
+    strain_of_course = {stratum.course: stratum.strain for stratum in strata}
+    strains = [strain_of_course[course] for course in range(len(courses))]
+    return Stratification(strata, courses, strains, layer_sets, ongoing_layers, layers)
