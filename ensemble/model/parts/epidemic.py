@@ -1,13 +1,12 @@
 """All the parts of a batch's epidemic. Putting them together checks their numbers, and takes no step."""
 
+import weakref
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
-
 from ensemble.model.batch import Array, Batch, reciprocal
 from ensemble.model.parts.contacts import Contacts, contacts_of
-from ensemble.model.parts.course import Course, absent_stages
+from ensemble.model.parts.course import Course, absent_stages, course_of
 from ensemble.model.parts.demography import Demography, demography_of
 from ensemble.model.parts.doses import Doses, doses_of
 from ensemble.model.parts.flows import Flows, flows_of
@@ -15,12 +14,14 @@ from ensemble.model.parts.immunity.campaigns import Campaigns
 from ensemble.model.parts.immunity.classes import PROTECTED, ImmuneClass, classes_of
 from ensemble.model.parts.immunity.strata import Stratification, stratification_of
 from ensemble.model.parts.measures import Measure, measures_of
+from ensemble.model.parts.onset import Onset
 from ensemble.model.parts.outcomes import OutcomePaths, paths_of
 from ensemble.model.parts.passages import Compartment, Passage
 from ensemble.model.parts.people import People, people_of
 from ensemble.model.parts.transmission import Generations, transmission_rate_of
 from ensemble.model.weights.profiles import Profile
-from ensemble.study.sections.names import SUSCEPTIBLE, final_stages
+from ensemble.status import Status
+from ensemble.study.sections.names import final_stages
 
 # Stocks that are no class. A class's name cannot start with a dot.
 TAKEN = ".taken"  # those who have stopped being susceptible, in a study without classes
@@ -49,10 +50,14 @@ class Epidemic:
         """The course of all the infected together."""
         return self.stratification.combined_course
 
-    @property
+    @cached_property
     def plain_course(self) -> Course:
-        """The course of one person who was wholly susceptible."""
-        return self.stratification.courses[0]
+        """The course of the reference infection in one person who was wholly susceptible."""
+        return course_of(self.batch) if self.batch.spec.strains else self.stratification.courses[0]
+
+    @property
+    def strains(self) -> int:
+        return len(self.batch.spec.strains) or 1
 
     @property
     def class_names(self) -> list[str]:
@@ -122,72 +127,37 @@ class Epidemic:
             profiles += [passage.delay for _, passage in compartment.balance() if passage.delay]
         return max(grid.cells(grid.plan.period), *(profile.cells for profile in profiles))
 
-    @cached_property
-    def _at_risk_by_stratum(self) -> list[Array]:
-        if not self.classes:
-            return [self.people.in_classes[SUSCEPTIBLE]]
-        at_risk = []
-        for source in self.classes:
-            people = self.people.in_classes.get(source.name, np.zeros((1, 1)))
-            at_risk += [people * exposure for exposure in source.exposures_at_start()]
-        return at_risk
+    def onset(self, strain: int = 0) -> Onset:
+        return self._onsets[strain]
 
     @cached_property
-    def at_risk(self) -> Array:
-        """The people (member, group) at time 0, each weighted by 1 - protection."""
-        return sum(self._at_risk_by_stratum[1:], self._at_risk_by_stratum[0])
+    def _onsets(self) -> list[Onset]:
+        return [Onset(weakref.proxy(self), strain) for strain in range(self.strains)]  # no cycle keeps a batch alive
 
-    @cached_property
-    def shares(self) -> list[Array]:
-        """Each stratum's share of the infections up to time 0."""
-        if not self.classes:
-            return [np.ones((1, 1))]
-        return [
-            np.where(self.at_risk > 0, at_risk * reciprocal(self.at_risk), stratum.source == SUSCEPTIBLE)
-            for stratum, at_risk in zip(self.stratification.strata, self._at_risk_by_stratum, strict=True)
-        ]
-
-    @cached_property
-    def removal(self) -> Profile:
-        """The density of the age at removal, of those who were infected up to time 0."""
-        strata, courses = self.stratification.strata, self.stratification.courses
-        if len(courses) == 1:
-            return courses[0].removal
-        return Profile.sum(
-            [(share, courses[stratum.course].removal) for stratum, share in zip(strata, self.shares, strict=True)]
-        )
-
-    def generations(self, susceptible: Array) -> Generations:
-        return Generations.among(self.batch, susceptible, self.people, self.contacts, self.plain_course.infectiousness)
-
-    @cached_property
-    def at_start(self) -> Generations:
-        """What a generation leads to at time 0, with the study's immunity."""
-        if not self.classes:
-            return self.generations(self.at_risk)
-        strata, courses = self.stratification.strata, self.stratification.courses
-        parts = [
-            (share * stratum.infectiousness, courses[stratum.course].infectiousness)
-            for stratum, share in zip(strata, self.shares, strict=True)
-        ]
-        return Generations.among(self.batch, self.at_risk, self.people, self.contacts, Profile.sum(parts))
+    def generations(self, susceptible: Array, infectiousness: Profile | None = None) -> Generations:
+        """Return what a generation leads to among some people, by default of the reference infection."""
+        infectiousness = infectiousness or self.plain_course.infectiousness
+        return Generations.among(self.batch, susceptible, self.people, self.contacts, infectiousness)
 
     @cached_property
     def transmission_rate(self) -> Array:
-        """b, for each member."""
+        """The reference infection's b, for each member."""
         return transmission_rate_of(self.batch, self.generations(self.people.size))
 
     @cached_property
-    def transmission_rate_at_start(self) -> Array:
-        """b, times the modulation of day 0."""
-        rate = self.transmission_rate * self.contacts.modulation.at(np.zeros((1, 1)))[:, 0]
-        return rate if self.batch.spec.disease.r_effective is None else rate * reciprocal(self.at_start.radius())
-
-    def growing_mode(self, lowest: float = 0.0) -> tuple[Array, Array]:
-        """Return the growth rate (member), no lower than `lowest`, and each group's share of its infections."""
-        growth_rate, shares = self.at_start.mode(self.transmission_rate_at_start, lowest)
-        shares = shares * (self.at_risk > 0)
-        return growth_rate, shares * reciprocal(shares.sum(axis=1, keepdims=True))
+    def transmission_rates(self) -> list[Array]:
+        """Each strain's b, which makes its R0 `r0_ratio` times the reference's."""
+        if not self.batch.spec.strains:
+            return [self.transmission_rate]
+        r0 = self.transmission_rate * self.generations(self.people.size).radius()
+        rates = []
+        for (name, strain), course in zip(self.batch.spec.strains.items(), self.stratification.courses, strict=False):
+            wanted = r0 * self.batch.number(strain.r0_ratio, f"strains.{name}.r0_ratio")
+            radius = self.generations(self.people.size, course.infectiousness).radius()
+            cure = "cannot be reached, as no infection by this strain leads to another; check its risks"
+            self.batch.require((radius > 0) | (wanted == 0), Status.BAD_NUMBER, f"strains.{name}.r0_ratio", cure)
+            rates.append(wanted * reciprocal(radius))
+        return rates
 
 
 def epidemic_of(batch: Batch) -> Epidemic:

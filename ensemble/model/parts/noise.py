@@ -29,9 +29,10 @@ def _keys(batch: Batch) -> Array:
     return np.ascontiguousarray(batch.values[KEY]).view(np.uint64)
 
 
-def _gamma_variates(batch: Batch, shapes: Array) -> Array:
+def _gamma_variates(batch: Batch, shapes: Array, first_column: int = 0) -> Array:
     """Draw (member, n) variates of scale 1, each from its member's key and its column."""
-    return special.gammaincinv(shapes, hashed_uniform(_keys(batch)[:, None], np.arange(shapes.shape[1]), _VARIATES))
+    columns = first_column + np.arange(shapes.shape[1])
+    return special.gammaincinv(shapes, hashed_uniform(_keys(batch)[:, None], columns, _VARIATES))
 
 
 def whole_cases(batch: Batch, expected: list[Array]) -> tuple[list[Array], list[Array]]:
@@ -54,10 +55,10 @@ def whole_cases(batch: Batch, expected: list[Array]) -> tuple[list[Array], list[
     return by_stratum(whole), by_stratum(infectious)
 
 
-def mean_variate(batch: Batch, infected: Array) -> Array:
-    """Return (member, group): the mean gamma variate of those who are infected on day 0, or 1 without any."""
+def mean_variate(batch: Batch, infected: Array, strain: int) -> Array:
+    """Return (member, group): the mean gamma variate of those who have a strain on day 0, or 1 without any."""
     dispersion = dispersion_of(batch)
     if dispersion is None:
         return np.ones((1, 1))
     shapes = infected * dispersion[:, None]
-    return np.where(shapes > 0, _gamma_variates(batch, shapes) * reciprocal(shapes), 1.0)
+    return np.where(shapes > 0, _gamma_variates(batch, shapes, strain * batch.groups) * reciprocal(shapes), 1.0)

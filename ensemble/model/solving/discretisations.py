@@ -12,7 +12,7 @@ from numpy.polynomial.legendre import leggauss, legvander
 
 from ensemble.model.batch import Array, Batch
 from ensemble.model.grid import tau_step
-from ensemble.model.parts.start import Past
+from ensemble.model.parts.past import Past
 from ensemble.model.weights.profiles import Profile
 from ensemble.model.weights.tails import left_from
 from kernels.vectors.packed import Packed, empty, unpack

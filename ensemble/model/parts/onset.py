@@ -1,0 +1,95 @@
+"""One strain at time 0: whom it can infect, and how it grows."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ensemble.model.batch import Array, reciprocal
+from ensemble.model.parts.course import Course
+from ensemble.model.parts.immunity.strata import Stratum
+from ensemble.model.parts.transmission import Generations
+from ensemble.model.weights.profiles import Profile
+from ensemble.study.sections.names import SUSCEPTIBLE
+
+if TYPE_CHECKING:
+    from ensemble.model.parts.epidemic import Epidemic
+
+_NOBODY = np.zeros((1, 1))
+
+
+@dataclass(frozen=True)
+class Onset:
+    epidemic: "Epidemic"
+    strain: int
+
+    @cached_property
+    def _strata(self) -> dict[int, Stratum]:
+        """The strain's strata, by their numbers among all."""
+        strata = self.epidemic.stratification.strata
+        return {number: stratum for number, stratum in enumerate(strata) if stratum.strain == self.strain}
+
+    def _course_of(self, stratum: Stratum) -> Course:
+        return self.epidemic.stratification.courses[stratum.course]
+
+    @cached_property
+    def _at_risk_by_stratum(self) -> list[Array]:
+        people = self.epidemic.people.in_classes
+        if not self.epidemic.classes:
+            return [people[SUSCEPTIBLE]]
+        return [
+            people.get(source.name, _NOBODY) * exposure
+            for source in self.epidemic.classes
+            for exposure in source.exposures_at_start(self.strain)
+        ]
+
+    @cached_property
+    def at_risk(self) -> Array:
+        """The people (member, group), each weighted by 1 - protection."""
+        return sum(self._at_risk_by_stratum[1:], self._at_risk_by_stratum[0])
+
+    @cached_property
+    def shares(self) -> dict[int, Array]:
+        """The share of the strain's infections up to time 0 that is in each of its strata."""
+        if not self.epidemic.classes:
+            return {0: np.ones((1, 1))}
+        return {
+            number: np.where(self.at_risk > 0, at_risk * reciprocal(self.at_risk), stratum.source == SUSCEPTIBLE)
+            for (number, stratum), at_risk in zip(self._strata.items(), self._at_risk_by_stratum, strict=True)
+        }
+
+    @cached_property
+    def removal(self) -> Profile:
+        """The density of the age at removal, of those who were infected up to time 0."""
+        if len({stratum.course for stratum in self._strata.values()}) == 1:
+            return self._course_of(next(iter(self._strata.values()))).removal
+        return Profile.sum([(self.shares[i], self._course_of(stratum).removal) for i, stratum in self._strata.items()])
+
+    @cached_property
+    def generations(self) -> Generations:
+        """What a generation leads to, with the study's immunity."""
+        if not self.epidemic.classes:
+            return self.epidemic.generations(self.at_risk)
+        parts = [
+            (self.shares[number] * stratum.infectiousness, self._course_of(stratum).infectiousness)
+            for number, stratum in self._strata.items()
+        ]
+        return self.epidemic.generations(self.at_risk, Profile.sum(parts))
+
+    @cached_property
+    def transmission_rate(self) -> Array:
+        """The strain's b, times the modulation of day 0."""
+        epidemic = self.epidemic
+        rate = epidemic.transmission_rates[self.strain] * epidemic.contacts.modulation.at(np.zeros((1, 1)))[:, 0]
+        return rate if epidemic.batch.spec.disease.r_effective is None else rate * reciprocal(self.generations.radius())
+
+    @property
+    def reproduction_number(self) -> Array:
+        return self.transmission_rate * self.generations.radius()
+
+    def growing_mode(self, lowest: float = 0.0) -> tuple[Array, Array]:
+        """Return the growth rate (member), no lower than `lowest`, and each group's share of its infections."""
+        growth_rate, shares = self.generations.mode(self.transmission_rate, lowest)
+        shares = shares * (self.at_risk > 0)
+        return growth_rate, shares * reciprocal(shares.sum(axis=1, keepdims=True))
