@@ -16,10 +16,11 @@ def for_kernel(epidemic: Epidemic) -> kernel.Contacts:
         stack([over_steps(term.time * factor, batch.grid) for factor in by_channel], axis=2)
         for term, by_channel in zip(epidemic.course.terms, contacts.timed, strict=True)
     ]
+    rates = [epidemic.transmission_rates[term.strain] for term in epidemic.course.terms]
     return kernel.Contacts(
         matrices=batch.pack(padded),
         factors=batch.pack(stack(factors, axis=2)),
-        transmission_rate=batch.pack(epidemic.transmission_rate),
+        transmission_rate=batch.pack(stack(rates, axis=1)),
         susceptibility=batch.pack(epidemic.people.susceptibility, batch.groups),
         population=batch.pack(epidemic.people.size),
     )

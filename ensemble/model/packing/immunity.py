@@ -1,12 +1,13 @@
 """The classes of immunity, for the kernels. kernels/parts/immunity/arrays.py says what each array holds."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ensemble.model.batch import Batch, stack
-from ensemble.model.packing import phases, residence
+from ensemble.model.batch import Array, Batch, stack
+from ensemble.model.packing import phases, residence, strains
 from ensemble.model.packing.recoveries import Recovery, recoveries_for_kernel, recoveries_into
 from ensemble.model.parts.doses import Doses, combined
 from ensemble.model.parts.epidemic import Epidemic
@@ -63,16 +64,16 @@ def _lines(batch: Batch, functions: list[Function]) -> Packed:
 
 def _classes(epidemic: Epidemic, transitions: _Transitions) -> kernel.Classes:
     batch, classes, names = epidemic.batch, epidemic.classes, epidemic.class_names
-    protections, rows = distinct([protection for held in classes for protection in held.protection])
+    protections, rows = distinct([each for held in classes for by_group in held.protection for each in by_group])
     return kernel.Classes(
         stock_layers=_indices(map(epidemic.stocks.index, names)),
         entry_layers=_indices(map(epidemic.entries_layer, names)),
-        first_stratum=_starts(len(held.risk_profiles) for held in classes),
+        first_stratum=_starts(sum(map(len, held.risk_profiles)) for held in classes),
         first_inflow=transitions.first_inflow,
         first_exit=_starts(len(held.probabilities) for held in classes),
         first_dose=_starts(len(epidemic.campaigns.out_of(name)) for name in names),
         births=transitions.births,
-        protection_rows=rows.reshape(-1, batch.groups),
+        protection_rows=rows.reshape(len(classes), -1, batch.groups),
         open=_lines(batch, [protection.open for protection in protections]),
         fading=_lines(batch, [protection.fading for protection in protections]),
     )
@@ -80,10 +81,15 @@ def _classes(epidemic: Epidemic, transitions: _Transitions) -> kernel.Classes:
 
 def _sums(epidemic: Epidemic) -> tuple[Indices, Indices]:
     """Return the number of each stratum's weighted sum, and of each exit's. A class's strata come before its exits."""
-    is_of_stratum = []
+    of_strata: list[int] = []
+    of_exits: list[int] = []
+    first = 0
     for held in epidemic.classes:
-        is_of_stratum += [True] * len(held.risk_profiles) + [False] * len(held.probabilities)
-    return np.flatnonzero(is_of_stratum), np.flatnonzero(np.logical_not(is_of_stratum))
+        shares, numbers = held.shares_of_strata
+        of_strata += [first + number for number in numbers]
+        of_exits += range(first + len(shares), first + len(shares) + len(held.probabilities))
+        first += len(shares) + len(held.probabilities)
+    return _indices(of_strata), _indices(of_exits)
 
 
 def _strata(epidemic: Epidemic, sums: Indices) -> kernel.Strata:
@@ -91,6 +97,7 @@ def _strata(epidemic: Epidemic, sums: Indices) -> kernel.Strata:
     infectiousness = stack([stratum.infectiousness for stratum in strata], axis=1)
     return kernel.Strata(
         sums=sums,
+        strains=_indices(stratum.strain for stratum in strata),
         layers=_indices(epidemic.stratification.ongoing.by_stratum),
         courses=_indices(stratum.course for stratum in strata),
         infectiousness=batch.pack(infectiousness, len(strata), batch.groups),
@@ -98,8 +105,13 @@ def _strata(epidemic: Epidemic, sums: Indices) -> kernel.Strata:
 
 
 def _courses(epidemic: Epidemic) -> kernel.Courses:
-    layers = epidemic.stratification.ongoing
-    return kernel.Courses(_indices(layers.by_course), _indices(layers.infectious), _indices(epidemic.at_risk_layers))
+    stratification = epidemic.stratification
+    return kernel.Courses(
+        *strains.sorted_by([stratum.course for stratum in stratification.strata], len(stratification.courses)),
+        infected_layers=_indices(stratification.ongoing.by_course),
+        infectious_layers=_indices(stratification.ongoing.infectious),
+        at_risk_layers=_indices(epidemic.at_risk_layers),
+    )
 
 
 def _undosed(epidemic: Epidemic) -> Doses:
@@ -107,7 +119,7 @@ def _undosed(epidemic: Epidemic) -> Doses:
     by_campaigns: dict[tuple[int, ...], Doses] = {}  # classes with the same campaigns share their schedules
     schedules = []
     for name in epidemic.class_names:
-        campaigns = [dose.unreached for dose in epidemic.campaigns.out_of(name)]
+        campaigns = epidemic.campaigns.unreached_in(name)
         key = tuple(map(id, campaigns))
         if key not in by_campaigns:
             by_campaigns[key] = combined(epidemic.batch, campaigns)
@@ -118,19 +130,21 @@ def _undosed(epidemic: Epidemic) -> Doses:
 def _doses(epidemic: Epidemic, transitions: Indices) -> kernel.Doses:
     batch, campaigns = epidemic.batch, epidemic.campaigns
     undosed = _undosed(epidemic)
-    rivalries = [
-        (dose.unreached[g], campaigns.acting_on(dose.source, g))
-        for dose in campaigns.doses
-        for g in range(batch.groups)
-    ]
-    different = list(dict.fromkeys(rivalries))
-    shares = [campaigns.share_of(*rivalry) for rivalry in different] or [np.zeros((1, 1))]
+    shares: dict[Hashable, Array] = {}
+    keys = []
+    for dose, g in product(campaigns.doses, range(batch.groups)):
+        rivalry = dose.unreached[g], campaigns.acting_on(dose.source, g)
+        portion = dose.portion[:, [g if dose.portion.shape[1] > 1 else 0]]
+        keys.append((rivalry, portion.tobytes()))
+        if keys[-1] not in shares:
+            shares[keys[-1]] = campaigns.share_of(*rivalry) * portion
+    rows = list(shares.values()) or [np.zeros((1, 1))]
     return kernel.Doses(
         undosed_rows=undosed.schedule.reshape(-1, batch.groups),
         undosed=batch.pack(undosed.across_steps(batch)),
         transitions=transitions,
-        share_rows=_indices(map(different.index, rivalries)).reshape(-1, batch.groups),
-        shares=batch.pack(stack(shares, axis=1), len(shares), batch.grid.steps),
+        share_rows=_indices(map(list(shares).index, keys)).reshape(-1, batch.groups),
+        shares=batch.pack(stack(rows, axis=1), len(rows), batch.grid.steps),
     )
 
 
@@ -138,7 +152,7 @@ def _scratch(epidemic: Epidemic, transitions: int) -> kernel.Scratch:
     scratch, groups = epidemic.batch.step_scratch, epidemic.batch.groups
     strata = len(epidemic.stratification.strata)
     return kernel.Scratch(
-        hazard=scratch(groups, 2),
+        hazard=scratch(epidemic.strains, groups, 2),
         flows=scratch(max(transitions, 1), groups, 2),
         rise=scratch(len(epidemic.classes), groups, 2),
         kept=scratch(len(epidemic.classes), groups),
@@ -148,7 +162,6 @@ def _scratch(epidemic: Epidemic, transitions: int) -> kernel.Scratch:
             people=scratch(groups, 2),
             uninfected=scratch(groups, 2),
             staying=scratch(groups, 2),
-            at_risk=scratch(groups, 2),
         ),
         of_strata=kernel.StratumLines(
             people=scratch(strata, groups),
@@ -173,6 +186,7 @@ def for_kernel(epidemic: Epidemic, start: Start) -> AnyImmunity:
         "courses": _courses(epidemic),
         "recoveries": recoveries_for_kernel(epidemic.batch, recoveries, transitions.recoveries),
         "doses": _doses(epidemic, transitions.doses),
+        "strains": strains.for_kernel(epidemic),
     }
     if epidemic.batch.grid.plan.short_path:
         return PhasedImmunity(

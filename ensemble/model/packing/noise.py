@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ensemble.errors import InputError
 from ensemble.model.parts.epidemic import Epidemic
 from ensemble.model.parts.noise import dispersion_of
 from ensemble.study.draws.designs import KEY
@@ -13,6 +14,11 @@ def for_kernel(epidemic: Epidemic) -> kernel.Noise:
     batch = epidemic.batch
     dispersion = dispersion_of(batch)
     shape = len(epidemic.stratification.strata), batch.groups
+    if shape[0] + epidemic.strains > kernel.MOST_STRATA:
+        cause = (
+            f"the classes, their risks in tau and the strains make {shape[0]:,} kinds of infection, too many to draw"
+        )
+        raise InputError(f"noise: {cause}; give fewer of the risks as curves")
     # Classes go on waning when nobody is infected, so with them no step is slept through.
     reach = batch.grid.steps + 1 if epidemic.classes else epidemic.cells + 3 * AHEAD
     return kernel.Noise(

@@ -47,7 +47,7 @@ def scratch(epidemic: Epidemic, transitions: int) -> kernel.PhaseScratch:
     new, groups = epidemic.batch.step_scratch, epidemic.batch.groups
     phases = sum(chain.phases for held in epidemic.classes for chain in held.chains)
     return kernel.PhaseScratch(
-        hazard=new(groups, 2),
+        hazard=new(epidemic.strains, groups, 2),
         flows=new(max(transitions, 1), groups, 2),
         at_risk=new(len(epidemic.stratification.courses), groups, 2),
         doses=new(2),

@@ -17,12 +17,12 @@ _TIME_0 = np.zeros((1, 1))
 class _Holding(NamedTuple):
     """How one class's people are held. The fields are those of `Residence`, for its cells alone."""
 
-    sums: list[list[SumWeights]]  # for each of its strata and then each of its exits, by power of P
+    sums: list[list[SumWeights]]  # for each distinct share of its strata and then each of its exits, by moment
     stay: Array
     move: Array
     enter: Array
     phases: Array
-    protection: Array
+    protection: list[Array]  # by strain
     one_at_start: Array  # the nodes of one person who is there at time 0
     one_entering: Array  # the nodes of one who enters then
 
@@ -33,19 +33,24 @@ def _end_to_end(arrays: list[Array]) -> Array:
     return np.concatenate([np.broadcast_to(array, (*leading, *array.shape[2:])) for array in arrays], axis=2)
 
 
+def _moments(shapes: list[Array]) -> list[Array]:
+    """Return each strain's p, and then their products, in the order of `first_moment` and `second_moment`."""
+    return [*shapes, *(shape * earlier for i, shape in enumerate(shapes) for earlier in shapes[: i + 1])]
+
+
 def _in_cells(held: ImmuneClass) -> _Holding:
     cells = held.cells
-    higher_powers = (1, 2) if held.fades else ()
-    protection = cells.across_step(held.shape)
+    protection = [cells.across_step(shape) for shape in held.shapes]
+    at_nodes, across_steps = (_moments(held.shapes), _moments(protection)) if held.fades else ([], [])
     sums = []
-    for profile in held.risk_profiles:
-        people = held.survival * profile.share
-        sums.append([cells.sum_of(people), *(cells.sum_of(people * held.shape**power) for power in higher_powers)])
+    for share in held.shares_of_strata[0]:
+        people = held.survival * share
+        sums.append([cells.sum_of(people), *(cells.sum_of(people * moment) for moment in at_nodes)])
     for target, waiting in held.exits.items():
         outflow = cells.outflow(waiting, held.probabilities[target])
-        of_nodes, of_entries = protection[..., None, :], protection[:, :, :1, :1]
         weighted = [
-            SumWeights(outflow.nodes * of_nodes**power, outflow.entries * of_entries**power) for power in higher_powers
+            SumWeights(outflow.nodes * moment[..., None, :], outflow.entries * moment[:, :, :1, :1])
+            for moment in across_steps
         ]
         sums.append([outflow, *weighted])
     step = cells.whole_step
@@ -77,7 +82,7 @@ def _in_phases(held: ImmuneClass) -> _Holding:
         move=np.zeros((len(chains), NODES, NODES)),
         enter=np.zeros((3, NODES)),
         phases=_end_to_end([chain.step for chain in chains]),
-        protection=np.zeros((1, 1, len(chains), NODES)),
+        protection=[np.zeros((1, 1, len(chains), NODES))] * len(held.protection),
         one_at_start=held.phases_at(held.since),
         one_entering=held.phases_at(_TIME_0),
     )
@@ -89,6 +94,9 @@ def for_kernel(batch: Batch, classes: list[ImmuneClass], start: Start) -> Reside
     sums = [by_power for holding in holdings for by_power in holding.sums]
     powers = max(map(len, sums))
     entry_weights = [stack([by_power[p % len(by_power)].entries for p in range(powers)], axis=2) for by_power in sums]
+    protection = [
+        _end_to_end(list(by_class)) for by_class in zip(*(holding.protection for holding in holdings), strict=True)
+    ]
     at_start = []
     for held, holding in zip(classes, holdings, strict=True):
         staying, dosed = start.staying[held.name][..., None, None], start.dosed[held.name][..., None, None]
@@ -104,8 +112,9 @@ def for_kernel(batch: Batch, classes: list[ImmuneClass], start: Start) -> Reside
         phases=batch.pack(_end_to_end([holding.phases for holding in holdings]), batch.groups),
         weights=batch.pack(_end_to_end([weights.nodes for by_power in sums for weights in by_power]), batch.groups),
         entry_weights=batch.pack(stack(entry_weights, axis=1), len(sums), batch.groups),
-        protection=batch.pack(_end_to_end([holding.protection for holding in holdings]), batch.groups),
+        protection=batch.pack(stack(protection, axis=1), len(protection), batch.groups),
         start=batch.pack(_end_to_end(at_start), batch.groups),
         nodes=batch.step_scratch(batch.groups, first_cell[-1], NODES),
+        spared=batch.step_scratch(len(protection)),
         sums=batch.step_scratch(len(sums), batch.groups, powers, 3),
     )

@@ -6,6 +6,7 @@ import numpy as np
 
 from ensemble.model.batch import FINITE, Array, Batch, stack
 from ensemble.model.parts.epidemic import Epidemic
+from ensemble.model.parts.measures import strain_of
 from ensemble.model.parts.series import Flow, Series, Stock, Waiting, series_of
 from ensemble.model.parts.start import Start
 from ensemble.model.weights.curves import ONE
@@ -142,6 +143,7 @@ def for_kernel(epidemic: Epidemic, start: Start) -> kernel.Triggers:
         ramp=batch.pack(stack([measure.ramp for measure in measures], axis=1) / grid.step),
         owners=np.array(owners, np.int64),
         is_import=np.array([measures[owner].is_import for owner in owners]),
+        strains=np.array([strain_of(batch, measures[owner]) for owner in owners], np.int64),
         applies=np.concatenate([epidemic.contacts.applies[name] for name in whens]),
         effect=batch.pack(stack(effects, axis=2)),
         value=batch.zeros(len(measures)),

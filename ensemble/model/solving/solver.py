@@ -100,7 +100,7 @@ def _start(epidemic: Epidemic, discretisation: AgeDiscretisation | None) -> Star
     """Return the state at time 0. A scheme with a discretisation counts its infected by that, and starts from it."""
     if discretisation is None:
         return start_of(epidemic, None)
-    initial = start_of(epidemic, lambda past: discretisation.at_start(past, epidemic.removal))
+    initial = start_of(epidemic, lambda past: discretisation.at_start(past, epidemic.onset().removal))
     discretisation.begin(initial.past)
     return initial
 
@@ -108,7 +108,7 @@ def _start(epidemic: Epidemic, discretisation: AgeDiscretisation | None) -> Star
 def _state(batch: Batch, problem: Problem, whole_batch: bool) -> tuple[State, int]:
     """Return an empty state, and the number of its blocks that fit in the processor's cache."""
     clock = problem.clock
-    cohorts_shape = problem.start.size.shape[1], batch.groups, clock.past + clock.steps, 2
+    cohorts_shape = problem.start.size.shape[2], batch.groups, clock.past + clock.steps, 2
     stocks_shape = problem.start.stocks.shape[1], clock.steps + 1, batch.groups
     block_bytes = VECTOR_BYTES * int(np.prod(cohorts_shape) + np.prod(stocks_shape))
     blocks_in_cache = min(max(_STATE_BYTES // block_bytes, 1), blocks_for(batch.size, batch.dtype))
@@ -134,7 +134,7 @@ def _scratch(batch: Batch, problem: Problem) -> Work:
     terms, channels = problem.contacts.factors.shape[2:4]
     return Work(
         factors=batch.step_scratch(terms, channels, 2),
-        imports=batch.step_scratch(2),
+        imports=batch.step_scratch(problem.imports.shape[2], 2),
         older=batch.step_scratch(terms, groups, 2),
         distant=batch.step_scratch(terms, groups, AHEAD, 2),
         per_head=batch.step_scratch(groups, 2),
