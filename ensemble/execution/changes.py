@@ -122,7 +122,11 @@ def _replay_error(store: Store, task: Task) -> float:
     members = slice(task.start, min(task.start + _REPLAYED, task.stop))
     size = members.stop - members.start
     values = study.sampler.complete(study.sampler.draws(members.start, members.stop), scenario)
-    series = [name for name in names.kept_series(spec) if name in [*names.group_series(spec), "r_effective"]]
+    series = [
+        name
+        for name in names.kept_series(spec)
+        if name in [*names.group_series(spec), *names.reproduction_numbers(spec)]
+    ]
     again = simulate(grid_for(spec, store.layout.plan), scenario, values, size, series)
     with intact():
         stored = {name: store.read(name, task.scenario, members) for name in [*series, "summary", "status"]}

@@ -84,7 +84,7 @@ def fan_of_table(table: pd.DataFrame, results: xr.Dataset, ax: Axes | None) -> A
     for scenario, rows in table.groupby("scenario", sort=False):
         style = scenario_style(results, scenario)
         lines[scenario] = _draw_fan(ax, rows, is_flow, style)
-    if series == "r_effective":
+    if series in names.reproduction_numbers(spec):
         ax.axhline(1, color="0.4", linewidth=0.8, linestyle=":")
     ax.set_ylabel(_axis_label(series, spec))
     ax.margins(x=0)
@@ -107,8 +107,8 @@ def _draw_fan(ax: Axes, rows: pd.DataFrame, is_flow: bool, style: dict[str, Any]
 
 
 def _axis_label(series: str, spec: Spec) -> str:
-    if series == "r_effective":
-        return "R(t)"
+    if series in names.reproduction_numbers(spec):
+        return plain_text(series.replace("r_effective", "R(t)", 1))
     if names.is_flow(series, spec):
         return f"{plain_text(series)} (people per day)"
     if series in names.ungrouped(spec):

@@ -7,6 +7,7 @@ from ensemble.model.batch import Array
 from ensemble.model.parts.course import Course
 from ensemble.model.parts.epidemic import ABSENT, BIRTHS, HEADCOUNT, OTHER_DEATHS, TAKEN, Epidemic
 from ensemble.model.parts.immunity.classes import PROTECTED
+from ensemble.model.parts.immunity.partial import partly_protected
 from ensemble.model.parts.passages import EVERYONE, Compartment, Passage
 from ensemble.model.parts.start import Start
 from ensemble.study.sections import names
@@ -58,19 +59,18 @@ class Series:
 def series_of(epidemic: Epidemic, start: Start, name: str) -> Series:
     """Define any series that counts people, but for an outcome with `flow_in`."""
     spec, stocks = epidemic.batch.spec, epidemic.stocks
+    if name == PROTECTED:  # whom a scenario without a campaign may have no stock for
+        return Series([(1, Stock(stocks.index(held))) for held in (*partly_protected(spec), name) if held in stocks])
     if name in stocks:
         return Series([(1, Stock(stocks.index(name)))])
     if epidemic.demography and name in ("removed", *names.OF_DEMOGRAPHY):
         return _of_demography(epidemic, name)
-    if name == PROTECTED:  # in a scenario without a campaign
-        return Series([])
     if name == names.SUSCEPTIBLE:
         return Series([(-1, Stock(stocks.index(TAKEN)))], offset=start.stock(name))
     if name.removesuffix("_new") in spec.immunity:
         entries = Passage(EVERYONE, None, epidemic.entries_layer(name.removesuffix("_new")))
         return Series([(1, Flow(entries))])
-    name, source = names.by_class(spec).get(name, (name, None))
-    return _of_the_infected(epidemic, name, source)
+    return _of_the_infected(epidemic, names.part_of(name, spec))
 
 
 def _of_demography(epidemic: Epidemic, name: str) -> Series:
@@ -85,24 +85,31 @@ def _of_demography(epidemic: Epidemic, name: str) -> Series:
     return Series([(1, Flow(Passage(EVERYONE, None, layer)))])
 
 
-def _of_the_infected(epidemic: Epidemic, name: str, source: str | None) -> Series:
-    """Define a series of those who were infected from one class, or from any."""
-    stratification = epidemic.stratification
-    course = epidemic.course if source is None else stratification.course_from(source)
+def _of_the_infected(epidemic: Epidemic, part: names.Part) -> Series:
+    """Define a series of all the infected, or of those infected from one class or by one strain."""
+    spec, stratification, name = epidemic.batch.spec, epidemic.stratification, part.whole
+    strain = None if part.strain is None else list(spec.strains).index(part.strain)
+    sources = None if part.source is None else [part.source]
+    if part.source == names.SUSCEPTIBLE:  # as those whom a dose has failed against a strain are to it
+        sources = [part.source, *partly_protected(spec)]
+    course = stratification.course_from(sources, strain)
     if name == "infections":
         ongoing = [passage for passage in course.infected.entering if passage.layer < stratification.ongoing_layers]
         return Series([(1, Flow(passage)) for passage in ongoing])
     if name == "removed":
-        return _removed(course, epidemic.people.immune)
-    is_flow = names.is_flow(name, epidemic.batch.spec)
+        return _removed(course, epidemic.people.immune if strain is None else None)
+    is_flow = names.is_flow(name, spec)
     base = name.removesuffix("_new") if is_flow else name
+    if base in spec.immunity:
+        return _of_compartment(Compartment(course.recoveries.get(base, [])), is_flow, of_disease=True)
     if base not in epidemic.outcomes:
         return _of_compartment(course.stages.get(base, course.infected), is_flow, of_disease=True)
-    outcome = epidemic.outcomes[base] if source is None else epidemic.outcome_paths.compartment(base, source)
+    is_whole = sources is None and strain is None
+    outcome = epidemic.outcomes[base] if is_whole else epidemic.outcome_paths.compartment(base, sources, strain)
     return _of_compartment(outcome, is_flow, of_disease=False)
 
 
-def _removed(course: Course, immune: Array) -> Series:
+def _removed(course: Course, immune: Array | None) -> Series:
     """Define those who are removed for good, which leaves out anyone who recovers into a class."""
     for_good = course.for_good
     setting_out: Terms = [

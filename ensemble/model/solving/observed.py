@@ -18,7 +18,7 @@ def expectation(solver: Solver, counts: Counts) -> tuple[list[Pass], Callable[[]
     epidemic = solver.epidemic
     batch = epidemic.batch
     name = counts.written.series
-    compartment = names.by_class(batch.spec).get(name, [name])[0].removesuffix("_new")
+    compartment = names.part_of(name, batch.spec).whole.removesuffix("_new")
     # An outcome with flows is known only at the outputs.
     times = batch.grid.times if compartment in epidemic.flows else counts.edges
     edges = np.rint(times / batch.grid.step).astype(np.int64)

@@ -45,9 +45,10 @@ def solve_into(results: Results, batch: Batch, members: Members) -> None:
     user_passes, behind_user_metrics = user_metrics.readers(solver, totals)
     needed = results.arrays.keys() | user_metrics.other_series(batch)
     passes += user_passes
-    if "r_effective" in needed:
-        read_people, people = reproduction.people_reader(solver)
-        passes.append(read_people)
+    needs_r = not needed.isdisjoint(names.reproduction_numbers(spec))
+    if needs_r:
+        reproduction_passes, reproduction_numbers = reproduction.readers(solver)
+        passes += reproduction_passes
     expectations = {}
     for name in spec.observations:
         if name in needed and KEY in batch.values:  # a pilot has no keys to draw counts with
@@ -55,9 +56,9 @@ def solve_into(results: Results, batch: Batch, members: Members) -> None:
             passes += observation_passes
     solver.run(passes)
 
-    others = {}  # the series that are not by group, as (member, time, region, band)
-    if "r_effective" in needed:
-        others["r_effective"] = _by_time(batch, reproduction.r_effective(solver, people))
+    others: dict[str, Array] = {}  # the series that are not by group, as (member, time, region, band)
+    if needs_r:
+        others |= {name: _by_time(batch, values) for name, values in reproduction_numbers().items()}
     for name, expected in expectations.items():
         counts = of_outputs(spec, name)
         reported = counts.draw(batch, expected())
@@ -154,7 +155,7 @@ def _cube_passes(solver: Solver, results: Results, members: Members) -> list[Pas
         return []
     density = results.arrays["density"]
     if solver.discretisation:
-        by_patch = solver.discretisation.cube(solver.epidemic.removal)
+        by_patch = solver.discretisation.cube(solver.epidemic.onset().removal)
         by_region = solver.epidemic.batch.patches.by_region(by_patch)[wanted]
         density[rows[wanted]] = by_region.swapaxes(1, 2).reshape(-1, *density.shape[1:])
         return []

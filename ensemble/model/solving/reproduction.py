@@ -1,22 +1,39 @@
-"""The series `r_effective`."""
+"""The series `r_effective`, and that of each strain."""
+
+from collections.abc import Callable
+from itertools import compress
 
 import numpy as np
 
 from ensemble.model.batch import Array, reciprocal, stack
-from ensemble.model.parts.series import at_risk, mixing
+from ensemble.model.parts.series import at_risk, mixing, series_of
 from ensemble.model.solving.readout import reader
 from ensemble.model.solving.solver import Pass, Solver
+from ensemble.study.sections import names
 from kernels.readout.reproduction import Reproduction, radius_over_time
 from kernels.vectors.packed import Packed, unpack
 from kernels.weights.spectrum import perron_for
 
 
-def people_reader(solver: Solver) -> tuple[Pass, Packed]:
-    """Return a pass that reads what R(t) needs, and the array that it fills: those who mix, and the susceptible."""
+def readers(solver: Solver) -> tuple[list[Pass], Callable[[], dict[str, Array]]]:
+    """Return passes for the solver to run, and a function that then gives each R(t) as (member, time), by name."""
     epidemic = solver.epidemic
-    batch = epidemic.batch
+    batch, spec = epidemic.batch, epidemic.batch.spec
     series = [mixing(epidemic), *at_risk(epidemic, solver.start)]
-    return reader(solver, series, [[g] for g in range(batch.groups)], batch.grid.edges, keep=True)
+    read_people, people = reader(solver, series, [[g] for g in range(batch.groups)], batch.grid.edges, keep=True)
+    if not spec.strains:
+        return [read_people], lambda: {"r_effective": _by_strain(solver, people)[0]}
+    series = [series_of(epidemic, solver.start, f"infected_of_{strain}") for strain in spec.strains]
+    read_infected, infected = reader(solver, series, [range(batch.groups)], batch.grid.edges, keep=True)
+
+    def by_name() -> dict[str, Array]:
+        by_strain = _by_strain(solver, people)
+        weights = np.maximum(unpack(infected, batch.size), 0).astype(float)
+        weights = np.where(weights.any(axis=1, keepdims=True), weights, 1)  # with nobody infected, all count alike
+        mean = (weights * stack(by_strain, axis=1)).sum(axis=1) / weights.sum(axis=1)
+        return dict(zip(names.reproduction_numbers(spec), [mean, *by_strain], strict=True))
+
+    return [read_people, read_infected], by_name
 
 
 def _factors(solver: Solver) -> Array:
@@ -36,13 +53,19 @@ def _factors(solver: Solver) -> Array:
     return factors
 
 
-def r_effective(solver: Solver, people: Packed) -> Array:
-    """Return R(t) as (member, time), from the `people` that `people_reader` has filled."""
+def _by_strain(solver: Solver, people: Packed) -> list[Array]:
+    factors = _factors(solver)
+    return [_of_strain(solver, people, factors, strain) for strain in range(solver.epidemic.strains)]
+
+
+def _of_strain(solver: Solver, people: Packed, factors_by_term: Array, strain: int) -> Array:
+    """Return one strain's R(t) as (member, time). `people` holds those who mix, and those at risk of each course."""
     epidemic = solver.epidemic
     batch = epidemic.batch
     times = batch.grid.times
-    terms = [term for term in epidemic.course.terms if term.course is not None]
-    factors = _factors(solver)[:, :, : len(terms)]
+    is_its = [term.course is not None and term.strain == strain for term in epidemic.course.terms]
+    terms = list(compress(epidemic.course.terms, is_its))
+    factors = factors_by_term[:, :, is_its]
     steady = all(term.time.degree == 0 and not term.varying for term in terms)
     mass = stack([term.masses(times[:1] if steady else times) for term in terms], axis=2)
     packed_mass = batch.pack(mass, len(times), len(terms), batch.groups)
@@ -57,7 +80,7 @@ def r_effective(solver: Solver, people: Packed) -> Array:
         return unpack(radii, batch.size)
 
     if batch.spec.disease.r_effective is None:
-        return epidemic.transmission_rate[:, None] * radius(factors)
+        return epidemic.transmission_rates[strain][:, None] * radius(factors)
     # A given R(t) is among the factors, and the transmission rate is that which makes R equal 1 without them.
     no_factors = np.ones((1, 1, *factors.shape[2:]))
     return radius(factors) * reciprocal(radius(no_factors))

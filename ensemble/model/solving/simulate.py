@@ -26,11 +26,15 @@ FLOAT_BYTES = 8
 _MODES_ALLOWED_FOR = 64  # in the estimate of a Galerkin state's size
 
 
+def _strains(spec: Spec) -> int:
+    return len(spec.strains) or 1
+
+
 def _state_bytes(grid: Grid) -> int:
     """Estimate the size of one member's cohorts, stocks and series by group."""
     spec = grid.spec
     times = len(grid.times)
-    per_group = 3 * grid.steps + 2 * grid.plan.cells + 2 * len(names.group_series(spec)) * times
+    per_group = _strains(spec) * (3 * grid.steps + 2 * grid.plan.cells) + 2 * len(names.group_series(spec)) * times
     if grid.plan.period and spec.solver.method != "hybrid":
         is_sikr = spec.solver.method == "sikr"
         stages_or_modes = round(grid.plan.period / grid.plan.step) if is_sikr else _MODES_ALLOWED_FOR
@@ -50,7 +54,11 @@ def _unshared_compartments(spec: Spec) -> int:
         return 1 + len(names.compartments(spec))
     count = sum(_uses_parameters(outcome.enter, outcome.stay, outcome.leave) for outcome in outcomes)
     disease = spec.disease
-    if spec.immunity or _uses_parameters(disease.generation_interval, disease.removal, disease.infectiousness):
+    if (
+        spec.immunity
+        or spec.strains
+        or _uses_parameters(disease.generation_interval, disease.removal, disease.infectiousness)
+    ):
         count += 1
     return count
 
@@ -69,6 +77,7 @@ def _weight_bytes(grid: Grid) -> int:
     floats += 30 * (pieces - 1) * (grid.steps + 4 * math.ceil(cells * grid.step))  # nodes of finer quadrature
     floats += 60 * groups * sum(len(widths) + 1 for widths in grid.plan.ages)  # classes of immunity
     floats += (8 + 4 * len(spec.interventions)) * grid.steps  # curves in time
+    floats *= _strains(spec)
     floats += 2 * (1 + len(names.compartments(spec))) * len(grid.times)  # the series behind the metrics
     return FLOAT_BYTES * floats
 
@@ -93,7 +102,7 @@ def batch_size(grid: Grid, with_r: bool = False) -> int:
     else:
         patch_bytes = _weight_bytes(grid)
         if with_r:
-            patch_bytes += FLOAT_BYTES * len(grid.times) * len(spec.population.size)
+            patch_bytes += FLOAT_BYTES * len(grid.times) * len(spec.population.size) * _strains(spec)
     patches = min(_BATCH_BYTES // patch_bytes, _LARGEST_BATCH)
     members = patches // (len(spec.regions) or 1)
     block = members_in_a_block(grid)
@@ -127,7 +136,8 @@ def simulate_into(
     results: Results, rows: range, grid: Grid, scenario: str, values: Values, between: Callable[[], None] = lambda: None
 ) -> None:
     """Fill some rows of the results, whose members have these values. `between` is called before each batch."""
-    for part in batches_of(grid, len(rows), "r_effective" in results.arrays):
+    with_r = not results.arrays.keys().isdisjoint(names.reproduction_numbers(grid.spec))
+    for part in batches_of(grid, len(rows), with_r):
         between()
         members = np.arange(rows.start + part.start, rows.start + part.stop)
         attempt(grid, scenario, select(values, part), members, partial(solve_into, results), results)
