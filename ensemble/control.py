@@ -295,6 +295,7 @@ def _check(
     """Refuse a study that `optimize` cannot do, and arguments that are unknown or out of range."""
     spec = study.spec
     unsupported = {
+        "[strains]": spec.strains,
         "regions": spec.regions,
         "[noise]": spec.noise,
         "[demography]": spec.demography,

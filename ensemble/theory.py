@@ -1,6 +1,7 @@
 """What can be said of a study without solving it, and the simpler models that the papers compare it with.
 
 Each function works at the parameters' medians, or at the `parameters` given, in the first scenario or the one named.
+With strains, `r0` is that of the reference infection, and early growth is that of the first strain.
 """
 
 import warnings
@@ -71,8 +72,9 @@ def _warn_if_any(function: str, ignored: list[str]) -> None:
 
 
 def _acting_at_once(model: Epidemic) -> list[str]:
-    """Return the keys of the interventions that may already act as the epidemic starts to grow."""
-    return [f"interventions.{name}" for name in model.batch.interventions if _acts_at_once(model, name)]
+    """Return the keys of every strain but the first, and of the interventions that may act as it starts to grow."""
+    rivals = [f"strains.{name}" for name in list(model.batch.spec.strains)[1:]]
+    return rivals + [f"interventions.{name}" for name in model.batch.interventions if _acts_at_once(model, name)]
 
 
 def _acts_at_once(model: Epidemic, name: str) -> bool:
@@ -157,7 +159,7 @@ def r0(study: Study | PathLike, parameters: Parameters = None, *, scenario: str 
     definition = definition_of(study)
     with _model(definition, parameters, scenario) as model:
         transmission = (
-            model.transmission_rate if definition.spec.disease.r_effective is None else model.transmission_rate_at_start
+            model.transmission_rate if definition.spec.disease.r_effective is None else model.onset().transmission_rate
         )
         return float((transmission * model.generations(model.people.size).radius())[0])
 
@@ -190,10 +192,10 @@ def growth_rate(study: Study | PathLike, parameters: Parameters = None, *, scena
     for depth in _TAIL_DEPTHS:
         previous = rate
         with _model(definition, parameters, scenario, depth) as model:
-            if not model.transmission_rate_at_start[0] * model.at_start.radius()[0] > _NO_TRANSMISSION:
+            if not model.onset().reproduction_number[0] > _NO_TRANSMISSION:
                 return -np.inf
-            lowest = -_LARGEST_EXPONENT / (model.plain_course.infectiousness.cells * model.batch.grid.step)
-            rate = float(model.growing_mode(lowest)[0][0])
+            lowest = -_LARGEST_EXPONENT / (model.stratification.courses[0].infectiousness.cells * model.batch.grid.step)
+            rate = float(model.onset().growing_mode(lowest)[0][0])
             ignored = _acting_at_once(model)
         if rate >= 0 or np.isclose(rate, previous, rtol=1e-3):
             break
@@ -231,7 +233,7 @@ def growing_mode(
     definition = definition_of(study)
     with _model(definition, parameters, scenario) as model:
         _warn_if_any("growing_mode", _acting_at_once(model))
-        return _by_group(definition, model.growing_mode()[1][0], "share")
+        return _by_group(definition, model.onset().growing_mode()[1][0], "share")
 
 
 @checked
@@ -264,12 +266,14 @@ def final_size(study: Study | PathLike, parameters: Parameters = None, *, scenar
         raise definition.error("disease.r_effective: a given R(t) has no final-size relation; solve the study instead")
     if definition.spec.demography:
         raise definition.error("demography: with births an epidemic has no final size; solve the study instead")
+    if definition.spec.strains:
+        raise definition.error("strains: competing strains have no final-size relation; solve the study instead")
     if has_immunity(definition.spec):
         raise definition.error("theory.final_size cannot do [immunity] or disease.recovery; solve the study instead")
     with _model(definition, parameters, scenario) as model:
-        susceptible = model.at_risk[0]
+        susceptible = model.onset().at_risk[0]
         per_person = model.generations(np.ones((1, len(definition.groups)))).matrix
-        hazard = (model.transmission_rate_at_start * per_person * model.plain_course.infectiousness.total)[0]
+        hazard = (model.onset().transmission_rate * per_person * model.plain_course.infectiousness.total)[0]
     infected = _final_size_root(susceptible, hazard)
     with _model(definition, parameters, scenario) as model:
         ignored = _beyond_final_size(model, infected.sum())

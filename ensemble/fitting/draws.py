@@ -19,7 +19,18 @@ from ensemble.study.definition import Definition
 from ensemble.study.sections.reading import plain
 from ensemble.study.sections.spec import Spec
 
-_MODEL = ("population", "contacts", "disease", "stages", "initial", "immunity", "mobility", "by_region", "demography")
+_MODEL = (
+    "population",
+    "contacts",
+    "disease",
+    "stages",
+    "initial",
+    "immunity",
+    "mobility",
+    "by_region",
+    "demography",
+    "strains",
+)
 # The attributes of a prior that decide what its draws mean, each with the key that sets it.
 _PRIOR_SHAPE = {"is_walk": "dist", "each": "each", "every": "every", "start": "start", "revert": "revert"}
 

@@ -70,7 +70,7 @@ def _cut_down(spec: Spec, rows: Rows) -> Spec:
     observed = [spec.observations[name].series for name in rows]
     observed += filter(None, (spec.observations[name].among for name in rows))
     watched = [str(measure.when.series) for measure in measures.values() if measure.when]
-    needed = {names.by_class(spec).get(name, [name])[0] for name in observed + watched}
+    needed = {names.part_of(name, spec).whole for name in observed + watched}
     for name in reversed(names.outcome_order(spec)):
         if {name, f"{name}_new"} & needed:
             needed |= {name, spec.outcomes[name].follows or name}
@@ -146,6 +146,7 @@ class Target:
             spec.interventions,
             spec.immunity,
             spec.demography,
+            spec.strains,
             spec.mobility and spec.mobility.scale,
         ]
         without = {"dispersion": None, "sd": None}

@@ -15,7 +15,9 @@ from ensemble.model.batch import Array
 from ensemble.model.patches import patches_for
 from ensemble.study.draws.parameters import Values, evaluate
 from ensemble.study.sections import names
+from ensemble.study.sections.disease import Disease
 from ensemble.study.sections.spec import Spec
+from ensemble.study.sections.strains import Strain
 from ensemble.study.values.context import Points, Value
 from ensemble.study.values.delays import AnyDelay, Distribution
 from ensemble.study.values.fields import Curve
@@ -158,8 +160,10 @@ def _chained(first: list[SharpAge], second: list[SharpAge]) -> list[SharpAge]:
 def _sharp_ages(spec: Spec, values: Values) -> Iterator[SharpAge]:
     """Yield the ages at which a chain of sharp delays ends, in the disease, its outcomes and its stages."""
     at_infection = SharpAge(np.zeros(1), np.zeros(1))
-    yield from _ages_of(spec.disease.generation_interval, values)
-    yield from _ages_of(spec.disease.removal, values)
+    timings: list[Disease | Strain] = [spec.disease, *spec.strains.values()]
+    for timing in timings:
+        yield from _ages_of(timing.generation_interval, values)
+        yield from _ages_of(timing.removal, values)
 
     entries: dict[str | None, list[SharpAge]] = {None: [at_infection]}
     for name in names.outcome_order(spec):
@@ -170,9 +174,11 @@ def _sharp_ages(spec: Spec, values: Values) -> Iterator[SharpAge]:
         yield from _chained(entries[name], _ages_of(outcome.stay, values))
 
     stages = names.stage_order(spec)
+    paces = [evaluate(strain.pace, values) for strain in spec.strains.values() if strain.pace is not None]
     arrivals = {name: [at_infection] if name == stages[0] else [] for name in stages}
     for name in stages:
         for target, transition in spec.stages[name].to.items():
             leaving = _chained(arrivals[name], _ages_of(transition.after, values))
             yield from leaving
+            yield from (SharpAge(age.mean / pace, age.sd / pace) for age in leaving for pace in paces)
             arrivals.setdefault(target, []).extend(leaving)

@@ -54,7 +54,7 @@ def settle(trial: Trial, plan: Plan) -> Cuts:
 def _has_expressions(spec: Spec) -> bool:
     """Return whether any curve of the model is an expression in t or tau."""
     sections: list[object] = [spec.disease, spec.stages, spec.outcomes, spec.initial, spec.interventions, spec.immunity]
-    sections.append(spec.demography)
+    sections += [spec.demography, spec.strains]
     return bool({"t", "tau"} & set(names_in(plain([section for section in sections if section]))))
 
 
@@ -79,7 +79,7 @@ def _pieces(trial: Trial, plan: Plan) -> tuple[Plan, float]:
 
 def _r_may_rise(spec: Spec) -> bool:
     changes_transmission = spec.interventions or spec.disease.r_effective or spec.disease.modulation != 1
-    return bool(names.has_immunity(spec) or spec.demography or changes_transmission or _has_expressions(spec))
+    return bool(names.needs_classes(spec) or changes_transmission or _has_expressions(spec))
 
 
 def _may_come_back(trial: Trial, plan: Plan) -> tuple[bool, bool]:

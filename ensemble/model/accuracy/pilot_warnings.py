@@ -105,7 +105,7 @@ def scheme_advice(model: Epidemic) -> Iterator[str]:
     if method in ("predictor-corrector", "hybrid"):
         mass = model.plain_course.infectiousness.array()[..., 0].sum(axis=1)
         mean_interval = (mass * (np.arange(mass.shape[1]) + 0.5)).sum(axis=1) / mass.sum(axis=1) * grid.step
-        r = model.transmission_rate_at_start * model.at_start.radius()
+        r = model.onset().reproduction_number
         if np.any(grid.step * (r - 1) >= mean_interval):
             limit = np.min(mean_interval / np.maximum(r - 1, 1e-9))
             yield f"solver.step: the predictor-corrector is stable only below a step of about {limit:.2g}"

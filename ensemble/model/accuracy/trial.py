@@ -68,7 +68,7 @@ class Trial:
         return self._solved[key]
 
     def _simulate(self, plan: Plan, series: tuple[str, ...] | None) -> list[Results]:
-        switches = [name for name in names.ungrouped(self.spec) if name != "r_effective"]
+        switches = [name for name in names.ungrouped(self.spec) if name not in names.reproduction_numbers(self.spec)]
         wanted = series or [*names.group_series(self.spec), *switches]
         pooled = is_large(self.spec)
         dtype = "float32" if pooled else "float64"

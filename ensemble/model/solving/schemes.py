@@ -59,9 +59,10 @@ def _needing_cohort_scheme(spec: Spec) -> list[str]:
         if any(varies_in("t", curve) for curve in curves_in(outcome.probability))
     ]
     features = {
+        "[strains]": spec.strains,
+        "[demography]": spec.demography,
         "classes of immunity, or reinfection ([immunity], disease.recovery)": names.has_immunity(spec),
         "[noise]": spec.noise,
-        "[demography]": spec.demography,
         "output.start": spec.output.start and SCHEMES[spec.solver.method].extra_arrays,
         "regions that are joined ([mobility], when.together)": spec.joins_regions,
         "initial.cases": spec.initial and spec.initial.cases is not None,
