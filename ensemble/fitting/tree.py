@@ -16,14 +16,15 @@ from ensemble.model.grid import Plan, dates_of, output_times
 from ensemble.model.parts.observations import Counts
 from ensemble.model.solving.schemes import grid_for
 from ensemble.model.solving.simulate import simulate
+from ensemble.model.solving.strain_shares import QUANTILES, quantiles_of_shares
 from ensemble.store.attributes import in_memory
 from ensemble.study.definition import Definition
 from ensemble.study.draws.designs import KEY, Sampler, select
 from ensemble.study.draws.parameters import Values, chance_of
 from ensemble.study.draws.sequences import hashed_uniform
+from ensemble.study.sections.names import reproduction_numbers
 
 _WEEKDAYS = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
-_BANDS = [0.05, 0.25, 0.5, 0.75, 0.95]
 _DRAWS_FOR_R = 200
 Shape = tuple[int, int]  # chains, and the draws of each
 
@@ -104,17 +105,25 @@ def _data_groups(study: Definition, whole: Target, solved: Solved, shape: Shape)
         yield from ((group, dataset) for group, dataset in groups.items() if dataset)
 
 
-def _fitted_r(whole: Target, plan: Plan, values: Values, size: int) -> xr.Dataset:
-    """Return quantiles of R(t)."""
+def _fitted_curves(whole: Target, plan: Plan, values: Values, size: int) -> xr.Dataset:
+    """Return quantiles of R(t), and of each strain's R(t) and share of new infections."""
     spec, chosen = whole.spec, np.arange(0, size, max(size // _DRAWS_FOR_R, 1))
-    results = simulate(grid_for(spec, plan), whole.scenario, select(values, chosen), len(chosen), ["r_effective"])
-    curves = results.arrays["r_effective"]
-    is_solved = np.isfinite(curves.reshape(len(curves), -1)).all(axis=1)
-    coords: dict[str, Any] = {"quantile": _BANDS, "time": output_times(spec)}
+    by_strain = [f"infections_of_{strain}" for strain in spec.strains]
+    wanted = [*reproduction_numbers(spec), *by_strain]
+    results = simulate(grid_for(spec, plan), whole.scenario, select(values, chosen), len(chosen), wanted, pooled=True)
+    is_solved = np.isfinite(results.arrays["r_effective"].reshape(len(chosen), -1)).all(axis=1)
+    kept = is_solved if is_solved.any() else ~is_solved
+    coords: dict[str, Any] = {"quantile": QUANTILES, "time": output_times(spec)}
     if spec.regions:
         coords["region"] = np.array(spec.regions, object)
-    quantiles = np.quantile(curves[is_solved] if is_solved.any() else curves, _BANDS, axis=0)
-    return xr.Dataset({"r_effective": xr.DataArray(quantiles, coords)})
+    curves = xr.Dataset()
+    for name in reproduction_numbers(spec):
+        curves[name] = xr.DataArray(np.quantile(results.arrays[name][kept], QUANTILES, axis=0), coords)
+    if spec.strains:
+        infections = np.stack([results.arrays[name][kept].sum(axis=-1) for name in by_strain], axis=-1)
+        coords["strain"] = np.array(list(spec.strains), object)
+        curves["strain_share"] = xr.DataArray(quantiles_of_shares(infections), coords)
+    return curves
 
 
 def _fitted_knots(sampler: Sampler, fits: list[Fitted]) -> dict[str, int]:
@@ -147,7 +156,7 @@ def tree_of(study: Definition, fits: list[Fitted], attrs: dict[str, Any]) -> xr.
     groups = dict(_data_groups(study, whole, solved, shape))
     groups["posterior"] = posterior
     groups["sample_stats"] = _sample_stats(fits, groups["log_likelihood"], shape)
-    groups["fitted"] = _fitted_r(whole, plan, values, size)
+    groups["fitted"] = _fitted_curves(whole, plan, values, size)
     groups["prior"] = _parameters(whole, all_scores(sampler, size, [], seed), (1, size))[0]
     states = [fit.state for fit in fits]
     errors = [state.errors.series for state in states if state.errors and np.isfinite(state.errors.series)]

@@ -14,6 +14,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ensemble.analysis.blocks import Array
 from ensemble.analysis.plots.drawing import COLOURS, abbreviate_counts, add_legend, axes, plain_text, time_axis
+from ensemble.analysis.plots.strains import draw_shares
 from ensemble.analysis.reports.pages import (
     MOST_REGIONS,
     Image,
@@ -157,24 +158,33 @@ class FitPage:
     def region_panels(self) -> list[RegionPanel]:
         name_of = self.spec.population.name_of
         return [
-            RegionPanel(name_of(region), [*self.data_plots(region), self.reproduction_number(region)])
+            RegionPanel(name_of(region), [*self.data_plots(region), *self.curves(region)])
             for region in self.drawn_regions
         ]
 
-    def reproduction_number(self, region: str | None = None) -> Image:
-        def draw(quantiles: xr.DataArray, ax: Axes) -> None:
-            coordinates = {"time": quantiles["time"].values}
-            if self.spec.time.start:
-                coordinates["date"] = dates_of(self.spec.time.start, coordinates["time"])
-            _draw_bands(axes(ax), time_axis(ax, coordinates), quantiles.values)
+    def curves(self, region: str | None = None) -> list[Image]:
+        """Return the plots of R(t), and of the strains' shares."""
+        fitted = self.fit["fitted"].to_dataset()
+        if region is not None:
+            fitted = fitted.sel(region=region)
+        coordinates = {"time": fitted["time"].values}
+        if self.spec.time.start:
+            coordinates["date"] = dates_of(self.spec.time.start, coordinates["time"])
+
+        def draw_r(ax: Axes) -> None:
+            _draw_bands(axes(ax), time_axis(ax, coordinates), fitted["r_effective"].values)
             ax.axhline(1, color="0.4", linewidth=0.8, linestyle=":")
             ax.set(ylabel="R(t)", ylim=(0, None))
 
-        r_effective = self.fit["fitted"]["r_effective"]
+        def draw_strains(ax: Axes) -> None:
+            positions = time_axis(ax, coordinates, True)
+            draw_shares(axes(ax), positions, fitted["strain_share"].values, list(self.spec.strains))
+
+        drawings = {"R(t)": draw_r} | ({"Strains": draw_strains} if self.spec.strains else {})
         if region is None:
-            return plot_image("R(t)", partial(draw, r_effective))  # type: ignore[arg-type]
-        caption = f"R(t), {self.spec.population.name_of(region)}"
-        return regional_image(caption, partial(draw, r_effective.sel(region=region)))  # type: ignore[arg-type]
+            return [plot_image(caption, draw) for caption, draw in drawings.items()]
+        name = self.spec.population.name_of(region)
+        return [regional_image(f"{caption}, {name}", draw) for caption, draw in drawings.items()]
 
     def _scalar_draws(self, group: str, regions: list[str]) -> dict[str, Array]:
         """Return the draws of each fitted number that is no part of a walk or of a weekday pattern, by its label."""

@@ -191,6 +191,12 @@ class RunPage:
             shown.append("r_effective")
         return [plot_image(name, partial(plots.fan, self.results, name, allow_incomplete=True)) for name in shown]
 
+    def strain_shares(self) -> list[Image]:
+        if not {f"infections_of_{strain}" for strain in self.spec.strains} <= set(stored_series(self.results)):
+            return []
+        draw = partial(plots.strains, self.results)
+        return [plot_image(f"strains in {name}", partial(draw, name)) for name in self.scenarios[:_MAX_PLOTS]]
+
     @cached_property
     def region_ranking(self) -> tuple[str, list[tuple[str, list[Estimate]]]]:
         """A metric, and each region's rate of it in each scenario. The highest in the first scenario comes first."""
