@@ -44,6 +44,16 @@ FEATURES = {
     "flows": {"outcomes.tested": {"flow_in": "0.1 * exp(-tau / 2)"}},
 }
 
+# These go with every feature but a given R and flows.
+RIVALS = {
+    "strains": {"first": {}, "second": {"r0_ratio": 1.2, "pace": "1 + share", "risk": {"dead": 2}}},
+    "initial.strains": {"second": 0.3},
+    "interventions.visitors.strain": "second",
+    "interventions.shield.efficacy": {"strains": {"second": "share"}, "others": 0.8},
+    "immunity.partly.protection": {"strains": {"second": "0.4 * exp(-tau / 20)"}, "others": 0.6},
+    "demography": {"births": 300, "widths": [2000], "deaths": 1e-4},
+}
+
 
 def study_with(*features, **sections):
     study = simple(
@@ -66,13 +76,9 @@ def all_but(*left_out):
     return [name for name in FEATURES if name not in left_out]
 
 
-@pytest.mark.parametrize(
-    "features",
-    [all_but("flows"), all_but("flows", "noise"), all_but("immunity", "cases", "noise")],
-    ids=["noise", "immunity", "flows"],
-)
-def test_features_work_together(features, monkeypatch):
-    """Fresh memory is filled with NaN, so that nothing can be read before it is written."""
+@pytest.fixture
+def poisoned_memory(monkeypatch):
+    """Fill fresh memory with NaN, so that nothing can be read before it is written."""
     allocated = packed._allocated
 
     def poisoned(allocate, *rest):
@@ -81,6 +87,24 @@ def test_features_work_together(features, monkeypatch):
         )
 
     monkeypatch.setattr(packed, "_allocated", poisoned)
+
+
+def test_strains_and_demography_work_with_the_rest(poisoned_memory):
+    runs = ensemble.run(study_with(*all_but("flows", "given R")).update(RIVALS))
+    people = sum(runs[name] for name in ("susceptible", "infected", "removed", "protected", "partly"))
+    assert error(people - runs["dead"], runs["population"]) < 1e-9
+    assert error(runs["infections_of_first"] + runs["infections_of_second"], runs["infections"]) < 1e-12
+    assert error(runs["density"].sum("tau"), runs["infected"]) < 1e-9
+    assert runs.attrs["error_estimate"] < 1e-3 and np.isfinite(runs["r_effective"]).all()
+    assert ensemble.replay(runs, 2)["seen"].equals(runs["seen"][:, [2]])
+
+
+@pytest.mark.parametrize(
+    "features",
+    [all_but("flows"), all_but("flows", "noise"), all_but("immunity", "cases", "noise")],
+    ids=["noise", "immunity", "flows"],
+)
+def test_features_work_together(features, poisoned_memory):
     runs = ensemble.run(study_with(*features))
     people = sum(runs[name] for name in ("susceptible", "infected", "removed", "protected", "partly") if name in runs)
     assert np.allclose(people, [list(by_group.values()) for by_group in SIZES.values()], rtol=1e-10)
