@@ -343,3 +343,22 @@ def test_the_shared_files(folder, options, rows, first, total, monkeypatch):
     sections["observations"]["seen"]["data"] |= options
     data = Study(**sections).to_dict()["observations"]["seen"]["data"]
     assert (len(data["x"]), (data["x"][0], data["y"][0])) == (rows, first) and total in (None, sum(data["y"]))
+
+
+@pytest.mark.parametrize(("epoch", "first"), [(datetime.date(1970, 1, 1), 19724), (datetime.date(1899, 12, 30), 45293)])
+def test_dates_as_days_from_an_epoch(file, epoch, first):
+    source = file(f"stop,count\n{first}.0,3\n{first + 1},4\n{first + 2},5", x="stop", epoch=epoch)
+    assert data_of(source) == data_of(file(daily(3, 4, 5, first=1)))
+    assert curve(file("stop,r\n18332,2\n18362,1", x="stop", epoch=datetime.date(1970, 1, 1))) == [[0, 2], [30, 1]]
+
+
+@pytest.mark.parametrize(("cell", "message"), [("19724.5", "row 2: .* is not a date"), ("1e12", "is not a date")])
+def test_days_from_an_epoch_must_be_dates(file, cell, message):
+    with pytest.raises(InputError, match=message):
+        data_of(file(f"stop,count\n{cell},3\n19726,4", x="stop", epoch=datetime.date(1970, 1, 1)))
+
+
+def test_trials_as_a_sum_of_columns(file):
+    source = file(daily("1,9", "2,NA", "4,6.5", heading="date,yes,no"), y="yes", trials=["yes", "no"])
+    data = data_of(source, noise="binomial", series="infected")
+    assert (data["x"], data["y"], data["trials"]) == ([0, 2], [1, 4], [10, 10.5])

@@ -1,6 +1,7 @@
 """Which column of a table of counts holds what."""
 
 from dataclasses import dataclass
+from itertools import chain
 
 from ensemble.errors import InputError
 from ensemble.readers.shapes.times import time_columns
@@ -14,7 +15,7 @@ class CountColumns:
 
     time: list[int]
     values: dict[str | None, int | None]  # by group, if each has a column. A line list has no column of values.
-    trials: dict[str | None, int]
+    trials: dict[str | None, list[int]]  # by group: the columns to add up
     group: int | None
     region: int | None
 
@@ -27,8 +28,12 @@ class CountColumns:
         return [column for column in self.values.values() if column is not None]
 
     @property
+    def trial_columns(self) -> list[int]:
+        return list(chain.from_iterable(self.trials.values()))
+
+    @property
     def used(self) -> list[int]:
-        return [*self.time, *self.counts, *self.trials.values(), *self.labels]
+        return [*self.time, *self.counts, *self.trial_columns, *self.labels]
 
 
 def _value_columns(table: Table, source: ObservedSource, free: list[int]) -> dict[str | None, int | None]:
@@ -56,11 +61,7 @@ def find_columns(table: Table, source: ObservedSource) -> CountColumns:
     free = [i for i in table.free_columns if i not in named]
     time = time_columns(table, source, free)
     values = _value_columns(table, source, [i for i in free if i not in time])
-    trials = {}
-    for label in values:
-        column = source.trials.get(str(label)) if isinstance(source.trials, dict) else source.trials
-        if column is not None:
-            trials[label] = table.find(column)
+    trials = {label: list(map(table.find, source.trial_columns(label))) for label in values}
     group = None if source.group is None else table.find(source.group)
     region = None if source.region is None else table.find(source.region)
     return CountColumns(time, values, trials, group, region)

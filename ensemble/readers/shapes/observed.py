@@ -78,27 +78,27 @@ def _leave_out_undated_events(table: Table, columns: CountColumns) -> None:
 
 
 def _count_and_trials(
-    table: Table, row: Row, column: int | None, trials: int | None
+    table: Table, row: Row, column: int | None, trials: list[int]
 ) -> tuple[float | None, float | None]:
     """Return a row's count and its trials. Without a column of counts, the row is one event."""
     if column is None:
         return table.source.scale, None
-    cells = [row.cells[i] for i in (column, trials) if i is not None]
+    cells = [row.cells[i] for i in (column, *trials)]
     if any(map(numbers.is_missing, cells)):
         count = HIDDEN if MARKED in cells else None
-        return count, None if trials is None else 0.0
+        return count, 0.0 if trials else None
     if not numbers.is_number(cells[0]):
         cure = f'put a number there, or give missing = ["{cells[0][:20]}"] if it marks a missing value'
         raise InputError(f"row {row.line}, column {table.name(column)}: {cells[0][:40]!r} is not a number; {cure}")
     count = table.value(row, column, signed=True, counts="," in cells[0])
-    return count, None if trials is None else table.number(row, trials, counts=True)
+    return count, sum(table.number(row, i, counts=True) for i in trials) if trials else None
 
 
 def _rows_as_data(table: Table, columns: CountColumns, when: times.Times) -> Iterator[Datum]:
     lengths: Sequence[int | None] = when.lengths or [None] * len(when.days)
     for label, column in columns.values.items():
         for row, day, length in zip(table.rows, when.days, lengths, strict=True):
-            count, trials = _count_and_trials(table, row, column, columns.trials.get(label))
+            count, trials = _count_and_trials(table, row, column, columns.trials[label])
             group = label if columns.group is None else row.cells[columns.group]
             region = None if columns.region is None else row.cells[columns.region]
             yield Datum(f"row {row.line}", day, count, trials, group, region, length)

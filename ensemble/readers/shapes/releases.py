@@ -56,7 +56,7 @@ def _identifying_columns(table: Table, columns: CountColumns, column: int) -> li
 def changes_in(table: Table, columns: CountColumns, column: int, releases: Times) -> list[Change]:
     """Return the rows that say something new, in order of release. `column` holds the `releases`."""
     identifying = _identifying_columns(table, columns, column)
-    values_of = itemgetter(*columns.counts, *columns.trials.values())
+    values_of = itemgetter(*columns.counts, *columns.trial_columns)
     latest: dict[Identity, tuple[float, object]] = {}
     changes = []
     for release, row in sorted(zip(releases.days, table.rows, strict=True), key=itemgetter(0)):

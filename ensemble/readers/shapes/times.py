@@ -54,6 +54,18 @@ def days_in(table: Table, column: int, origin: datetime.date | None, day_first: 
     return Times(table.numbers(column), False)
 
 
+def _days_since(epoch: datetime.date, table: Table, column: int, origin: datetime.date | None) -> Times:
+    """Read dates that are written as whole days from an epoch, as R and Excel hold them."""
+    if table.column_type(column) != "number":
+        raise InputError(f"epoch: column {table.name(column)} does not hold numbers of days; remove `epoch`")
+    first = day_of(epoch, origin)
+    numbers = table.numbers(column)
+    for row, number in zip(table.rows, numbers, strict=True):
+        if number % 1 or not 1 <= epoch.toordinal() + number <= datetime.date.max.toordinal():
+            raise InputError(f"row {row.line}: {number:g} days from {epoch} is not a date; check `x` and `epoch`")
+    return Times([first + number for number in numbers], True)
+
+
 def time_columns(table: Table, source: CurveSource, free: list[int]) -> list[int]:
     """Return the columns that give the time: those named, the only one of `free` that can, or none beside `start`."""
     if source.x is not None:
@@ -93,6 +105,8 @@ def are_spans(table: Table, columns: list[int], source: CurveSource) -> bool:
 
 def times_in(table: Table, columns: list[int], source: CurveSource, origin: datetime.date | None) -> Times:
     """Read each row's time from its columns, in whichever notation they have."""
+    if source.epoch:
+        return _days_since(source.epoch, table, columns[0], origin)
     if not are_spans(table, columns, source):
         check_in_days(table, columns[0])
         return days_in(table, columns[0], origin, source.day_first)

@@ -85,6 +85,7 @@ class CurveSource(Source):
     start: Finite | datetime.date | None = None
     hold: StrictBool = False
     day_first: StrictBool | None = None
+    epoch: datetime.date | None = None  # from which the numbers in `x` count days
     gaps: StrictBool = False
     extend: StrictBool = False
     weeks: Literal["mmwr", "iso"] | None = None
@@ -105,6 +106,8 @@ class CurveSource(Source):
             raise KeyProblem(
                 "per", "needs one row for each year or month, so no weeks, cumulative, sum, count or start"
             )
+        if self.epoch and (self.weeks or len(self.time_columns()) != 1):
+            raise KeyProblem("epoch", "goes with one column of days; name it as `x`")
         if self.weeks and len(self.time_columns()) == DATE_PARTS:
             raise KeyProblem("weeks", "does not go with a date in three columns; remove it")
         return self
@@ -117,7 +120,7 @@ class CurveSource(Source):
     def reshapes_counts(self) -> bool:
         """Whether an option says that the rows are not simply points."""
         options = self.weeks, self.dated, self.cumulative, self.negative, self.absent == 0, self.sum, self.count
-        return any(options) or isinstance(self.x, list)
+        return any(options) or bool(self.epoch) or isinstance(self.x, list)
 
     def time_columns(self) -> list[Column]:
         if self.x is None:
@@ -144,7 +147,7 @@ class GroupCurveSource(CurveSource):
 
 
 class ObservedSource(GroupCurveSource):
-    trials: Column | dict[str, Column] | None = None
+    trials: Column | Annotated[list[Column], Field(min_length=1)] | dict[str, Column] | None = None
     region: Column | None = None
     merge: dict[str, list[str]] = {}  # bands of the study, each from some of the file's
     as_of: Column | None = None
@@ -161,8 +164,15 @@ class ObservedSource(GroupCurveSource):
         return self
 
     def value_columns(self) -> list[Column | None]:
-        trials = self.trials.values() if isinstance(self.trials, dict) else [self.trials]
+        trials = [*self.trials.values()] if isinstance(self.trials, dict) else self.trial_columns(None)
         return [*super().value_columns(), *trials]
+
+    def trial_columns(self, group: str | None) -> list[Column]:
+        """Return the columns that add up to a group's trials."""
+        written = self.trials.get(str(group)) if isinstance(self.trials, dict) else self.trials
+        if written is None:
+            return []
+        return written if isinstance(written, list) else [written]
 
     def label_columns(self) -> list[Column | None]:
         return [*super().label_columns(), self.region, self.as_of]
