@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import seasons
 from scipy import stats
+from seasons import date, releases, study_of
 from support import ROOT, simple
 
 import ensemble
@@ -67,3 +68,11 @@ def test_the_approximate_fit_says_so_and_is_near_the_exact_one(fit):
     assert (abs(near["mean"] - exact["mean"]) / exact["sd"]).max() < 0.35
     assert (near["sd"] / exact["sd"]).between(0.7, 1.3).all()
     assert quick.attrs["solves"] < fit.attrs["solves"] / 3
+
+
+def test_counts_before_fit_since_are_left_out(tmp_path):
+    table = releases()
+    table.loc[table["date"] < date(20), "count"] = 10**6
+    fit = ensemble.fit(study_of(table, tmp_path).update({"fit.since": date(20)}), workers=1)
+    assert fit["observed_data"]["admissions_day"].min() == 20
+    assert fit["posterior"]["r0"].mean(("chain", "draw")).values == pytest.approx([1.2, 1.25], abs=0.005)

@@ -48,12 +48,14 @@ def scenario_of(spec: Spec) -> str:
 
 def rows_of(spec: Spec, held_out: bool | None) -> Rows:
     """Return the rows within the study that are held out, or those that are fitted, or both if given None."""
-    until = settings_of(spec).until
+    since, until = settings_of(spec).since, settings_of(spec).until
     chosen = {}
     for name, observation in spec.observations.items():
         if observation.data is None:
             continue
         rows = observation.inside(names.is_flow(observation.series, spec), spec.time.days)
+        if since is not None:
+            rows &= np.array(observation.data.x) >= since
         if held_out is not None:
             is_later = np.array(observation.data.x) > (math.inf if until is None else until)
             rows &= is_later == held_out
@@ -121,6 +123,8 @@ class Target:
         self.rows = rows_of(study.spec, None if with_held_out else False)
         if not self.rows:
             cure = "make fit.until later" if rows_of(study.spec, None) else "give an [observations.NAME] its `data`"
+            if settings_of(study.spec).since is not None:
+                cure += ", or make fit.since earlier"
             if any(seen.published and not seen.data for seen in study.spec.observations.values()):
                 cure = "make fit.as_of later"
             raise study.error(f"there are no data to fit; {cure}")

@@ -171,6 +171,7 @@ class Fit(Section):
     draws: Annotated[StrictInt, Field(ge=100, le=100_000)] = 2000
     chains: Annotated[StrictInt, Field(ge=2, le=64)] = 4
     seed: Annotated[StrictInt, Field(ge=0)] = 0
+    since: CertainDay | None = None
     until: CertainDay | None = None
     budget: Count | None = None
     as_of: CertainDay | None = None
