@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import zipfile
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ from distributed import Client
 from hypothesis import given
 from hypothesis import strategies as st
 from seasons import date, releases, study_of
-from support import SHARED, command, needs_shared, simple
+from support import ROOT, SHARED, command, needs_shared, simple
 
 import ensemble
 from ensemble import InputError, StudyWarning
@@ -353,3 +354,12 @@ def test_flusights_own_tasks(tmp_path):
         ensemble.hubverse(tested, tmp_path / "out", hub=hub, change_limits={0: (0.3, 1.7)}, model="a-b.parquet")
     rows = pd.read_parquet(tmp_path / "out/2024-11-30-a-b.parquet")
     assert rows["target"].nunique() == 4 and set(rows["output_type"]) == {"quantile", "sample", "pmf"}
+
+
+@pytest.mark.parametrize(
+    "fixture", sorted((ROOT / "tests/fixtures").glob("backtest-*.zip")), ids=lambda path: path.stem
+)
+def test_a_backtest_of_each_format_opens_whole(fixture, tmp_path):
+    zipfile.ZipFile(fixture).extractall(tmp_path)
+    ours = ensemble.scores(ensemble.open(tmp_path / "backtest.zarr")).iloc[0]
+    assert ours["forecasts"] == 8 and ours["relative_wis"] == pytest.approx(0.01931, rel=1e-3)
