@@ -1,8 +1,10 @@
 """`tsi example`, and the published data that some examples need."""
 
 import csv
+import io
 import tempfile
 import tomllib
+import zlib
 from importlib.resources import files
 from importlib.resources.abc import Traversable
 from pathlib import Path, PurePosixPath
@@ -14,6 +16,8 @@ from ensemble.cli.tables import print_table
 from ensemble.errors import InputError, RunError, listed, unknown
 
 _PUBLISHER = "https://raw.githubusercontent.com"
+_PARQUET = b"PAR1"
+_R_DATA = (b"X\n\0", b"\x1f\x8b", b"BZh", b"\xfd7zXZ")  # as saveRDS writes it, with each of its compressions
 
 
 def _toml(file: Traversable) -> dict[str, Any]:
@@ -21,7 +25,22 @@ def _toml(file: Traversable) -> dict[str, Any]:
 
 
 def _name(source: dict[str, str]) -> str:
-    return PurePosixPath(source["path"]).name
+    """Return the name under which a published file is kept."""
+    return source.get("saved_as") or PurePosixPath(source["path"]).name
+
+
+def _as_named(source: dict[str, str], data: bytes) -> bytes:
+    """Return a table in Parquet or in R's format as CSV, if that is what its name will say. Others stay as they are."""
+    if not _name(source).endswith(".csv") or not data.startswith((_PARQUET, *_R_DATA)):
+        return data
+    import pandas as pd
+    import rdata
+
+    try:
+        table = pd.read_parquet(io.BytesIO(data)) if data.startswith(_PARQUET) else rdata.read_rds(io.BytesIO(data))
+        return table.to_csv(index=False, lineterminator="\n").encode()
+    except (OSError, EOFError, ValueError, AttributeError, NotImplementedError, zlib.error):
+        raise InputError(f"{source['path']}: is not a readable table; get it again, or save it as CSV") from None
 
 
 def downloaded(sources: dict[str, Any], address: str) -> dict[str, bytes]:
@@ -35,10 +54,11 @@ def downloaded(sources: dict[str, Any], address: str) -> dict[str, bytes]:
             url = "/".join([address.rstrip("/"), sources["repository"], sources["commit"], source["path"]])
             click.echo(f"Downloading {url}", err=True)
             try:
-                contents[_name(source)] = Path(pooch.retrieve(url, source.get("sha256"), path=scratch)).read_bytes()
+                data = Path(pooch.retrieve(url, source.get("sha256"), path=scratch)).read_bytes()
             except (OSError, ValueError) as error:
                 cause = "is not the published file" if "SHA256" in str(error) else f"failed ({type(error).__name__})"
                 raise RunError(f"the download of {url} {cause}; try again, or give your copies as --data DIR") from None
+            contents[_name(source)] = _as_named(source, data)
             if lacking := _lacking_columns(source, contents[_name(source)]):
                 cause = f"is not the published file, as it has no column {listed(lacking)}"
                 raise RunError(f"the download of {url} {cause}; try again, or give your copies as --data DIR")
@@ -55,7 +75,7 @@ def _copied(sources: dict[str, Any], folder: Path) -> dict[str, bytes]:
     """Read the published files from anywhere under a folder of the user's copies."""
     contents = {}
     for source in sources["files"]:
-        names = [_name(source), source["also_named"]]
+        names = list(dict.fromkeys([_name(source), PurePosixPath(source["path"]).name, source["also_named"]]))
         paths = [path for name in names for path in sorted(folder.rglob(name)) if path.is_file()]
         if not paths:
             raise InputError(
@@ -63,7 +83,7 @@ def _copied(sources: dict[str, Any], folder: Path) -> dict[str, bytes]:
             )
         if len({path.read_bytes() for path in paths}) > 1:
             raise InputError(f"{folder}: has {listed(map(str, paths), 3)}, which differ; give the folder of one")
-        contents[_name(source)] = paths[0].read_bytes()
+        contents[_name(source)] = _as_named(source, paths[0].read_bytes())
     return contents
 
 
