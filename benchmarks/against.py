@@ -53,6 +53,8 @@ with tempfile.TemporaryDirectory() as folder:
     measures = [
         ("sobol, whole process", "s", whole_run, inputs.sobol(), 4),
         ("scenarios, whole process", "s", whole_run, inputs.scenarios(), 3),
+        ("no classes, metrics only", "ms a member", per_member, inputs.two_years() | many, 4),
+        ("three classes, metrics only", "ms a member", per_member, inputs.with_classes(inputs.two_years()) | many, 4),
         ("SECIR, metrics only", "ms a member", per_member, inputs.secir() | many, 1),
         ("SECIR, all series", "ms a member", per_member, inputs.secir() | {"output": {"cube": False}}, 1),
         ("SECIR in one group, all series", "ms a member", per_member, inputs.secir_in_one_group(), 3),

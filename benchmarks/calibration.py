@@ -1,4 +1,7 @@
-"""How much of the true posterior the fits' intervals hold: python benchmarks/calibration.py [DATA SETS] [KIND...]"""
+"""How much of the true posterior the fits' intervals hold.
+
+python benchmarks/calibration.py [DATA SETS] [approximate] [KIND...]
+"""
 
 import sys
 import warnings
@@ -11,9 +14,11 @@ import ensemble
 
 warnings.simplefilter("ignore", ensemble.StudyWarning)
 count = int(sys.argv[1]) if sys.argv[1:] else 4
+method = "approximate" if "approximate" in sys.argv else "exact"
+kinds = [kind for kind in KINDS if kind.__name__ in sys.argv] or KINDS
 show("Kind", "Converged", "Solves", *(f"{level:.0%}: mean, least" for level in LEVELS), "Gap in errors: rms, worst")
-for kind in (kind for kind in KINDS if kind.__name__ in sys.argv[2:] or not sys.argv[2:]):
-    fits, tables = zip(*(coverage(kind, seed) for seed in range(count)), strict=True)
+for kind in kinds:
+    fits, tables = zip(*(coverage(kind, seed, method=method) for seed in range(count)), strict=True)
     level, mass, error = np.concatenate(tables).T
     gaps = (mass - level) / error
     show(

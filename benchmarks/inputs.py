@@ -329,3 +329,30 @@ def with_stages():
         "recovered": {},
     }
     return study
+
+
+def with_demography(study):
+    """Births that keep the population nearly level, with ageing through its groups of five years."""
+    return study | {"demography": {"births": PEOPLE[0] / 5 / 365.25}}
+
+
+def with_fading(study):
+    """The three classes, with a vaccine whose protection fades. That takes the general path through the classes."""
+    study = with_classes(study)
+    study["immunity"]["vaccinated"]["protection"] = "0.6 * exp(-tau / 300)"
+    return study
+
+
+def with_strains(study, count):
+    """So many strains, which differ in their R0, their interval and, where there are classes, their escape."""
+    study, names = copy.deepcopy(study), [f"s{number}" for number in range(count)]
+    study["strains"] = {
+        name: {"r0_ratio": 1 + 0.01 * number, "generation_interval": gamma(f"interval + {0.05 * number}", 4)}
+        for number, name in enumerate(names)
+    }
+    study["initial"]["strains"] = dict.fromkeys(names[1:], 1 / count)
+    study["interventions"]["visitors"]["strain"] = names[-1]
+    for held in study.get("immunity", {}).values():
+        escaping = {name: f"{1 - 0.01 * number} * {held['protection']}" for number, name in enumerate(names)}
+        held["protection"] = {"strains": escaping}
+    return study

@@ -209,10 +209,10 @@ KINDS = [product_ridge, lockdown, light_mode, arrival, walk, funnel, pooled]
 LEVELS = 0.9, 0.98
 
 
-def coverage(kind, seed, draws=200_000):
+def coverage(kind, seed, draws=200_000, method="exact"):
     """Fit one simulated data set. Returns the fit, and rows of (level, true mass in that interval, its error)."""
     study, truths = kind(np.random.default_rng(seed), draws)
-    fit = ensemble.fit(study.update({"fit.seed": seed}))
+    fit = ensemble.fit(study.update({"fit.seed": seed, "fit.method": method}))
     sizes = ensemble.summary(fit).drop_duplicates("parameter").set_index("parameter")["ess_tail"].clip(upper=2000)
     rows = []
     for label, truth in truths.items():
