@@ -28,7 +28,7 @@ from kernels.vectors.jit import helper, inline
 from kernels.vectors.lanes import Lanes, every_lane, splat
 from kernels.vectors.packed import Indices, Packed
 
-KEPT, PASSED_ON = range(2)  # in `Demography.half_step`
+LOST, PASSED_ON = range(2)  # in `Demography.half_step`
 
 
 class Removed(NamedTuple):
@@ -58,7 +58,7 @@ class Demography(NamedTuple):
     last_exposed: Packed  # (group): the exposed as the step before started
     headcount: Packed  # (group, 2): as it is foreseen when the step starts
     lines: Packed  # (group, 2): the step's births, and then its deaths
-    half_step: Packed  # (group, 2): KEPT and PASSED_ON, the factors of (18)
+    half_step: Packed  # (group, 2): LOST and PASSED_ON, the factors of (18)
 
 
 @inline
@@ -168,15 +168,16 @@ def prepare_half_step(demography: Demography, side: float) -> None:
     """Set the factors of (18), for the first half of the step if `side` is -1 and for the second if it is 1."""
     for g in range(demography.ageing.shape[0]):
         loss = demography.loss[g, MEAN] + (0.5 * side) * demography.loss[g, SLOPE]
-        demography.half_step[g, KEPT] = 1.0 / (1.0 + 0.25 * loss)
+        demography.half_step[g, LOST] = loss / (4.0 + loss)  # the share kept is too near 1 for float32
         demography.half_step[g, PASSED_ON] = 0.25 * demography.ageing[g]
 
 
 @inline
 def through_half_step(demography: Demography, g: int, people: Lanes, arriving: Lanes) -> tuple[Lanes, Lanes, Lanes]:
     """Return by (18) some people's mean over half a step, their number at its end, and half of those who move up."""
-    mean = (people + arriving) * demography.half_step[g, KEPT]
-    return mean, (mean + mean) - people, mean * demography.half_step[g, PASSED_ON]
+    half_gain = arriving - (people + arriving) * demography.half_step[g, LOST]
+    mean = people + half_gain
+    return mean, people + 2.0 * half_gain, mean * demography.half_step[g, PASSED_ON]
 
 
 @inline
