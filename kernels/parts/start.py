@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from kernels.parts.state import TAKEN, State
 from kernels.vectors.jit import helper, inline
-from kernels.vectors.lanes import Lanes, at_least
+from kernels.vectors.lanes import Lanes, any_lane, at_least
 from kernels.vectors.packed import Indices, Packed
 
 
@@ -30,6 +30,8 @@ def begin(start: Start, state: State) -> None:
                 row[n, 0], row[n, 1] = size * shape[n, 0], size * shape[n, 1]
             for lineage in range(1, start.size.shape[0]):
                 shape, size = start.shape[lineage, g], start.size[lineage, layer, g]
+                if not any_lane(size > 0.0):
+                    continue
                 for n in range(shape.shape[0]):
                     row[n, 0], row[n, 1] = row[n, 0] + size * shape[n, 0], row[n, 1] + size * shape[n, 1]
         for layer in start.impulses:

@@ -1,5 +1,6 @@
 """The infections before time 0, in each of the forms of `[initial]`."""
 
+from collections import defaultdict
 from dataclasses import dataclass
 from functools import reduce
 
@@ -40,6 +41,8 @@ class Lineage:
 
     def count(self, profile: Profile, layer: int) -> Array:
         """Return (member, group): the convolution of a profile with a layer of the cohorts, at time 0."""
+        if not self.size[:, layer].any():  # as in the layers of other strains
+            return self.size[:, layer]
         members = max(self.members, profile.members)
         counts = empty(members, max(self.shape.shape[1], profile.rows))
         profiles.weigh_past(profile.edge_weights().spread(*counts.shape), self.shape.spread(*counts.shape), counts)
@@ -140,7 +143,7 @@ def _from_cases(epidemic: Epidemic, written: Value, by_group: Array, steps: int)
 def _in_layers(epidemic: Epidemic, people: dict[int, Array], infectious: dict[int, Array]) -> Array:
     """Return (member, layer, group), from each stratum's people, and the same weighted by their variates."""
     layer_set = epidemic.stratification.layer_sets[-1]
-    sizes = [_NOBODY] * epidemic.layers
+    sizes: dict[int, Array] = defaultdict(lambda: _NOBODY)
     for number in people:
         stratum = epidemic.stratification.strata[number]
         counted_in = {layer_set.by_stratum[number], layer_set.by_course[stratum.course]}
@@ -151,7 +154,10 @@ def _in_layers(epidemic: Epidemic, people: dict[int, Array], infectious: dict[in
         weighted_in = layer_set.infectious[stratum.course]
         if weighted_in not in counted_in:
             sizes[weighted_in] = sizes[weighted_in] + infectious[number] * stratum.infectiousness
-    return stack(sizes, axis=1)
+    filled = stack(list(sizes.values()), axis=1)
+    by_layer = np.zeros((len(filled), epidemic.layers, filled.shape[2]))
+    by_layer[:, list(sizes)] = filled
+    return by_layer
 
 
 def _from_history(batch: Batch, curve: Curve, steps: int) -> Array:

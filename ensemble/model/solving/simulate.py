@@ -76,8 +76,8 @@ def _weight_bytes(grid: Grid) -> int:
         floats += 40 * grid.steps * cells * min(pieces, VARYING_PIECES)
     floats += 30 * (pieces - 1) * (grid.steps + 4 * math.ceil(cells * grid.step))  # nodes of finer quadrature
     floats += 60 * groups * sum(len(widths) + 1 for widths in grid.plan.ages)  # classes of immunity
-    floats += (8 + 4 * len(spec.interventions)) * grid.steps  # curves in time
     floats *= _strains(spec)
+    floats += (4 + 4 * len(spec.interventions) + 4 * _strains(spec)) * grid.steps  # curves in time
     floats += 2 * (1 + len(names.compartments(spec))) * len(grid.times)  # the series behind the metrics
     return FLOAT_BYTES * floats
 
