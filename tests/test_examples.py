@@ -1,5 +1,6 @@
-"""The bundled studies, and the data that two of them fetch."""
+"""The bundled studies, and the data that some of them fetch."""
 
+import datetime
 import hashlib
 import runpy
 import threading
@@ -11,6 +12,7 @@ from http.server import HTTPServer, SimpleHTTPRequestHandler
 import numpy as np
 import pandas as pd
 import pytest
+import rdata
 from support import ROOT, SHARED, command, needs_shared
 
 import ensemble
@@ -76,6 +78,19 @@ def test_a_download_without_a_checksum_is_held_to_its_columns(server, tmp_path):
         downloaded(sources, server)
 
 
+@pytest.mark.parametrize("published", ["counts.rds", "counts.parquet"])
+def test_a_download_in_another_format_is_saved_as_csv(server, tmp_path, published):
+    table = pd.DataFrame({"area": pd.Series(["Kent, east", "Devon"], dtype=object), "cases": [3.5, 4.0]})
+    (rdata.write_rds if published.endswith(".rds") else lambda path, rows: rows.to_parquet(path))(tmp_path / "x", table)
+    source = {"path": published, "saved_as": "counts.csv", "columns": ["area", "cases"]}
+    sources = {"repository": "team/model", "commit": "abc", "files": [source]}
+    publish(tmp_path, sources, source, (tmp_path / "x").read_bytes())
+    assert downloaded(sources, server) == {"counts.csv": b'area,cases\n"Kent, east",3.5\nDevon,4.0\n'}
+    publish(tmp_path, sources, source, (tmp_path / "x").read_bytes()[:40])
+    with pytest.raises(InputError, match="not a readable table"):
+        downloaded(sources, server)
+
+
 def test_nothing_is_downloaded_unasked(tmp_path, monkeypatch):
     monkeypatch.setattr("ensemble.cli.examples.downloaded", None)
     assert "add --download" in command("example", "flu-season", tmp_path).stderr
@@ -113,3 +128,37 @@ def test_england_in_one_region(tmp_path, monkeypatch):
     actual, earlier, later = runs["summary"].sel(metric="hospital_deaths_total").median("member").values
     rows = pd.read_csv("data_rtm.csv").query("region == 'london' and date < '2020-08-01'")
     assert earlier < actual < later and actual == pytest.approx(rows.filter(regex=r"^death_\d").sum().sum(), rel=0.05)
+
+
+def in_some_regions(name, data, folder, monkeypatch, regions):
+    """Return an example's sections, cut down to some regions."""
+    warnings.filterwarnings("ignore", "the fit is approximate")
+    command("example", name, folder, "--data", SHARED / "data" / data)
+    monkeypatch.chdir(folder)
+    sections = tomllib.loads((folder / "study.toml").read_text())
+    sections["population"]["regions"] = regions
+    return sections
+
+
+@needs_shared
+def test_alpha_in_three_areas(tmp_path, monkeypatch):
+    warnings.filterwarnings("ignore", ".*far outside the fitted bands")  # the shares level off in January
+    sections = in_some_regions("alpha", "observed", tmp_path, monkeypatch, ["Devon", "Dorset", "Lincolnshire"])
+    assert 1.49 < ensemble.fit(Study(**sections), workers=1)["posterior"]["advantage"].mean() < 1.87
+
+
+@needs_shared
+def test_flu_forecast_on_one_day(tmp_path, monkeypatch):
+    sections = in_some_regions("flu-forecast", "forecasts", tmp_path, monkeypatch, ["06", "36", "48"])
+    study = Study(**sections, backtest={"dates": [datetime.date(2024, 12, 11)]})
+    assert ensemble.scores(ensemble.backtest(study, workers=1))["relative_wis"].iloc[0] < 1
+
+
+@needs_shared
+def test_rsv_season_gives_the_hubs_doses(tmp_path, monkeypatch):
+    sections = in_some_regions("rsv-season", "hub", tmp_path, monkeypatch, ["06", "27", "US"])
+    metrics = ensemble.solve(Study(**sections))["summary_by_region"].sel(region="US").isel(member=0)
+    doses = pd.read_csv("infant-doses.csv").query("abbreviation == 'US'").groupby("Scenario")["Weekly_doses"].sum()
+    assert metrics.sel(metric="immunised", scenario=["A", "C"]).values == pytest.approx(doses.values, rel=0.1)
+    a, b, c, d, e = metrics.sel(metric="hospital_total").values
+    assert a < min(b, c) and max(b, c) < d < e
