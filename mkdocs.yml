@@ -21,10 +21,13 @@ nav:
       - modelling.md
       - data-files.md
       - immunity.md
+      - demography.md
+      - strains.md
       - regions.md
       - noise.md
   - Work:
       - fitting.md
+      - backtests.md
       - analysis.md
       - decisions.md
       - hubs.md
