@@ -231,6 +231,15 @@ def test_with_births_the_higher_r0_excludes_the_faster_strain():
     assert run["r_effective_of_fast"][-1] == pytest.approx(0.8, rel=1e-4)
 
 
+def test_a_strain_that_comes_back_from_below_one_person_is_warned_of():
+    """The other strain's imports keep the infected of both together far above one."""
+    lockdown = {"factor": 0.1, "start": 5, "end": 45}
+    arrivals = {"strain": "b", "imports": 10}
+    study = simple(strains={"a": {}, "b": {}}, interventions={"lockdown": lockdown, "arrivals": arrivals})
+    with pytest.warns(StudyWarning, match="fall below one person"):
+        assert one(study)["infected"].min() > 20
+
+
 def test_a_trigger_watches_one_strain_and_imports_another():
     second = {"strain": "b", "imports": 10, "when": {"series": "infections_of_a", "above": 1000}}
     run = one(simple(strains={"a": {}, "b": {}}, interventions={"second": second})).squeeze()

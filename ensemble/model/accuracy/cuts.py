@@ -10,6 +10,7 @@ import numpy as np
 
 from ensemble.errors import InputError
 from ensemble.model.accuracy.trial import MOST_WORK, Trial, difference, is_large
+from ensemble.model.batch import Array
 from ensemble.model.grid import Plan
 from ensemble.model.solving.results import Results
 from ensemble.status import Status
@@ -83,14 +84,19 @@ def _r_may_rise(spec: Spec) -> bool:
 
 
 def _may_come_back(trial: Trial, plan: Plan) -> tuple[bool, bool]:
-    """Return whether any member's infections are very low while R is above 1, and whether any such end at 0."""
+    """Return whether any strain's infections are very low while its R is above 1, and whether any such end at 0."""
     if trial.spec.noise or not _r_may_rise(trial.spec):  # with noise, so low an epidemic would have died out
         return False, False
-    infections = np.concatenate([results.by_patch("infections").sum(axis=2) for results in trial.solve(plan)])
+    endings = [f"_of_{strain}" for strain in trial.spec.strains] or [""]
+
+    def by_strain(solutions: list[Results], series: str) -> Array:
+        return np.concatenate([results.by_patch(series + ending) for results in solutions for ending in endings])
+
+    infections = by_strain(trial.solve(plan), "infections").sum(axis=2)
     has_fallen = infections < _FALLEN * np.maximum.accumulate(infections, axis=1)
     if not has_fallen.any():
         return False, False
-    r = np.concatenate([results.by_patch("r_effective") for results in trial.solve(plan, ("r_effective",))])
+    r = by_strain(trial.solve(plan, tuple(names.reproduction_numbers(trial.spec))), "r_effective")
     may_come_back = (has_fallen & (r > 1)).any(axis=1)
     stays_dead = may_come_back & (infections[:, -1] == 0)
     return bool(may_come_back.any()), bool(stays_dead.any())

@@ -18,8 +18,8 @@ from ensemble.study.sections import names
 from ensemble.study.study_warnings import never_acting
 
 REGROWN = (
-    "the infected fall below one person and then grow again; a real epidemic would most likely have ended there, so "
-    "the later wave is an artefact, unless imports are added to restart it"
+    "the infected fall below one person and then grow again; a real epidemic or strain would most likely have ended "
+    "there, so the later wave is an artefact, unless imports are added to restart it"
 )
 STAYS_DEAD = (
     "the infected fall below one person, and to nothing, though R is later above 1; whether the epidemic comes back "

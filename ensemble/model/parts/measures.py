@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ensemble.model.batch import FINITE, NON_NEGATIVE, Array, Batch, join, stack
-from ensemble.model.grid import Grid
 from ensemble.model.parts.people import People
 from ensemble.model.weights.curves import SMOOTH, Function, by_group, from_curve, window
 from ensemble.model.weights.mesh import over_steps
@@ -154,9 +153,11 @@ def imported_force(batch: Batch, measures: dict[str, Measure]) -> Array:
     return stack(forces, axis=2)
 
 
-def importing(grid: Grid, measures: dict[str, Measure]) -> NDArray[np.bool_]:
-    """Return (member, time): whether infections may have been imported since the previous output time."""
-    curves = [measure.effects[0].curve for measure in measures.values() if measure.is_import]
+def importing(batch: Batch, measures: dict[str, Measure], strain: int) -> NDArray[np.bool_]:
+    """Return (member, time): whether a strain may have been imported since the previous output time."""
+    grid = batch.grid
+    imports = [measure for measure in measures.values() if measure.is_import and strain_of(batch, measure) == strain]
+    curves = [measure.effects[0].curve for measure in imports]
     forces = (over_steps(curve, grid)[..., 0] for curve in curves)
     total = sum(forces, np.zeros((1, grid.steps)))
     return np.pad(np.add.reduceat(total, grid.edges[:-1], axis=1) > 0, [(0, 0), (1, 0)])

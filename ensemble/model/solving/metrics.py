@@ -48,18 +48,25 @@ def metrics_of(batch: Batch, statistics: Array, days_in_force: list[Array]) -> A
 
 
 def regrown(solver: Solver, totals: Packed, statistics: Array) -> NDArray[np.intp]:
-    """Return the members whose infected fall below one and rise past it again, with no import to explain the rise.
+    """Return the members in whom any strain's infected fall below one and rise past it again, with no import of it.
 
     `totals` are by member if the regions are joined, and otherwise by patch.
     """
+    strains = solver.epidemic.batch.spec.strains
+    watched = [f"infected_of_{name}" for name in strains] or ["infected"]
+    by_strain = [_regrown(solver, totals, statistics, strain, name) for strain, name in enumerate(watched)]
+    return np.unique(np.concatenate(by_strain))
+
+
+def _regrown(solver: Solver, totals: Packed, statistics: Array, strain: int, name: str) -> NDArray[np.intp]:
     batch = solver.epidemic.batch
-    series = names.metric_series(batch.spec).index("infected")
+    series = names.metric_series(batch.spec).index(name)
     rising = np.flatnonzero(statistics[:, series, kernel.RISES_PAST_ONE])
     if batch.spec.noise or not len(rising):
         return np.empty(0, np.intp)
 
     infected = unpack(Packed(totals.array[:, series]), len(statistics))[rising]
-    imports = importing(batch.grid, solver.epidemic.measures)
+    imports = importing(batch, solver.epidemic.measures, strain)
     if batch.spec.joins_regions:
         imports = batch.patches.by_region(imports).max(axis=1)
     imports = np.broadcast_to(imports, (len(statistics), infected.shape[1]))[rising]
@@ -68,7 +75,7 @@ def regrown(solver: Solver, totals: Packed, statistics: Array) -> NDArray[np.int
     falls = np.diff(is_low, axis=1, prepend=False) & is_low
     is_unexplained = (infected >= 1) & (_latest(falls) > _latest(imports))
     rows = rising[is_unexplained.any(axis=1)]
-    return rows if batch.spec.joins_regions else np.unique(batch.patches.member[rows])
+    return rows if batch.spec.joins_regions else batch.patches.member[rows]
 
 
 def _latest(events: Array) -> Array:

@@ -210,8 +210,8 @@ def is_flow(series: str, spec: Spec) -> bool:
 
 
 def metric_series(spec: Spec) -> list[str]:
-    """Return the series whose totals and peaks are the metrics."""
-    return ["infections", "infected", *_compartment_series(spec)]
+    """Return the series whose totals and peaks are the metrics, and those that show whether a strain died out."""
+    return ["infections", "infected", *_compartment_series(spec), *(f"infected_of_{name}" for name in spec.strains)]
 
 
 def is_final(name: str, spec: Spec) -> bool:
