@@ -172,9 +172,8 @@ def drive(
     """Bring a backtest to its end, and return it. Without an address it is kept in memory."""
     place = None if address is None else place_at(address)
     rounds, cautions = _rounds_of(study)
-    tasks_of(
-        rounds[max(rounds, key=lambda label: rounds[label].day)]
-    )  # so that a study is refused before any is touched
+    latest = max(rounds.values(), key=lambda round_: round_.day)
+    tasks_of(latest)  # so that a faulty study is refused before the store is touched
     attrs = {
         "kind": "backtest",
         "format_version": FORMAT_VERSION,
