@@ -16,7 +16,7 @@ from ensemble.model.batch import Array
 from ensemble.study.definition import Definition
 from ensemble.study.values.priors import Prior
 
-APPROXIMATE = "the fit is approximate, as fit.method says: nothing has checked that its draws are of the posterior"
+APPROXIMATE = "the fit is approximate, as fit.method says: its draws are unchecked, and their spread is often too small"
 _PRESSED = 0.1  # the share of draws within a quarter of an sd of a bound
 _MOVED = 0.8  # the median score from which a posterior has moved towards a bound
 _FAR_OUT = 0.001  # the chance under the fitted band below which a count is far out
