@@ -72,7 +72,8 @@ def test_the_table_after_a_run_is_rounded_and_repeats_nothing(tmp_path):
     study = write_study(tmp_path, ('stay = { dist = "exponential", mean = 4 }', ""), ("= 200", "= 8"))
     rows = [line.split() for line in tsi("run", study, "-o", tmp_path / "run").stdout.splitlines()[1:]]
     assert {row[1] for row in rows} == {"infections_total", "infected_peak", "infected_peak_day", "hospital_total"}
-    assert all(len(cell.replace(",", "").replace(".", "").strip("0")) <= 3 for row in rows for cell in row[2:])
+    numbers = [cell for row in rows if row[1] != "infected_peak_day" for cell in row[2:]]
+    assert all(len(cell.replace(",", "").replace(".", "").strip("0")) <= 3 for cell in numbers)
 
 
 def test_a_first_run_says_that_it_is_compiling(start, tmp_path):

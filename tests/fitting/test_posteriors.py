@@ -112,7 +112,7 @@ def test_calibration_by_simulation():
 )
 def test_each_noise_is_scipys(noise, density):
     seen, priors = np.arange(150, 350, 20), {"r0": uniform(1, 1.3)}
-    fit = ensemble.fit(study := study_of(priors, seen, 100, observation=noise))
+    fit = ensemble.fit(study := study_of(priors, seen, 100, observation=noise, solver={"step": 1}))
     runs = ensemble.solve(study, {"r0": fit["posterior"]["r0"].values[0]}, series="cases_new")
     assert np.allclose(
         fit["log_likelihood"]["seen"][0], density(seen, runs["cases_new"].values[0, :, 1:, 0]), 1e-4, 1e-3

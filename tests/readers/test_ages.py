@@ -71,7 +71,7 @@ def test_the_wording_of_statistical_offices(labels):
     assert lower_limits(labels.split("|")) == [0, 5, 10]
 
 
-@pytest.mark.parametrize("label", ["District 5", "0-5 months", "open", "Zone A", "Q1", "1.5", "2020", "999", ".5"])
+@pytest.mark.parametrize("label", ["District 5", "0-5 miles", "open", "Zone A", "Q1", "1.5", "2020", "999", ".5"])
 def test_other_labels_are_not_ages(label):
     assert parse_band(label) is None
 
