@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ensemble.analysis.statistics.quantiles import QUANTILES
+from ensemble.analysis.statistics.strain_shares import quantiles_of_shares
 from ensemble.fitting import fit_warnings
 from ensemble.fitting.likelihood import accuracy, impossible
 from ensemble.fitting.likelihood.target import Solved, Target, rows_of, settings_of
@@ -16,7 +18,6 @@ from ensemble.model.grid import Plan, dates_of, output_times
 from ensemble.model.parts.observations import Counts
 from ensemble.model.solving.schemes import grid_for
 from ensemble.model.solving.simulate import simulate
-from ensemble.model.solving.strain_shares import QUANTILES, quantiles_of_shares
 from ensemble.store.attributes import in_memory
 from ensemble.study.definition import Definition
 from ensemble.study.draws.designs import KEY, Sampler, select
@@ -113,7 +114,7 @@ def _fitted_curves(whole: Target, plan: Plan, values: Values, size: int) -> xr.D
     results = simulate(grid_for(spec, plan), whole.scenario, select(values, chosen), len(chosen), wanted, pooled=True)
     is_solved = np.isfinite(results.arrays["r_effective"].reshape(len(chosen), -1)).all(axis=1)
     kept = is_solved if is_solved.any() else ~is_solved
-    coords: dict[str, Any] = {"quantile": QUANTILES, "time": output_times(spec)}
+    coords: dict[str, Any] = {"quantile": list(QUANTILES), "time": output_times(spec)}
     if spec.regions:
         coords["region"] = np.array(spec.regions, object)
     curves = xr.Dataset()

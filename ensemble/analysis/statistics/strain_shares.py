@@ -4,9 +4,8 @@ import warnings
 
 import numpy as np
 
-from ensemble.model.batch import Array
-
-QUANTILES = [0.05, 0.25, 0.5, 0.75, 0.95]
+from ensemble.analysis.blocks import Array
+from ensemble.analysis.statistics.quantiles import QUANTILES
 
 
 def quantiles_of_shares(infections: Array) -> Array:
