@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 from matplotlib import dates
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.ticker import EngFormatter
 
 from ensemble import limits
@@ -90,6 +91,12 @@ def add_legend(ax: Axes, handles: list[Any], labels: Any) -> None:
     )
 
 
+def tick_by_dates(axis: Axis) -> None:
+    locator = dates.AutoDateLocator(minticks=3, maxticks=7)
+    axis.set_major_locator(locator)
+    axis.set_major_formatter(dates.ConciseDateFormatter(locator))
+
+
 def time_axis(ax: Axes, table: Any, of_events: bool = False) -> np.ndarray:
     """Label the x axis with dates or days, and return the table's positions on it.
 
@@ -98,9 +105,7 @@ def time_axis(ax: Axes, table: Any, of_events: bool = False) -> np.ndarray:
     if "date" not in table:
         ax.set_xlabel("day")
         return np.asarray(table["time"])
-    locator = dates.AutoDateLocator(minticks=3, maxticks=7)
-    ax.xaxis.set_major_locator(locator)
-    ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    tick_by_dates(ax.xaxis)
     positions = dates.date2num(np.asarray(table["date"]))
     return event_days(positions) if of_events else positions
 

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import EngFormatter, PercentFormatter
 
-from ensemble.analysis.plots.drawing import abbreviate_counts, add_legend, axes, line_style, plain_text
+from ensemble.analysis.plots.drawing import abbreviate_counts, add_legend, axes, line_style, plain_text, tick_by_dates
 from ensemble.analysis.selection import Names, scoped, study_of
 from ensemble.analysis.statistics.uncertainty import exceedance, summary
 from ensemble.arguments import checked
@@ -108,9 +108,7 @@ def _positions(axis: Axis, settings: np.ndarray, name: str, spec: Spec) -> np.nd
     axis.set_label_text(plain_text(name))
     if isinstance(spec.sweep[name][0], float):
         return settings
-    locator = dates.AutoDateLocator(minticks=3, maxticks=7)
-    axis.set_major_locator(locator)
-    axis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    tick_by_dates(axis)
     return dates.date2num(spec.time.start) + settings
 
 
