@@ -102,8 +102,8 @@ class RunPage:
         return bool((highest - lowest > rounding(self.results) * abs(highest)).any())
 
     def main_plot(self) -> list[Image]:
-        if self.spec.sweep and (plots_of_sweep := self._sweep_plots(self.answer.criterion)):
-            return plots_of_sweep[:1]
+        if self.spec.sweep and self._sweep_images:
+            return self._sweep_images[:1]
         series = self._main_series(*(name for name in self.outcome_names if not names.is_final(name, self.spec)))
         return [plot_image(series, partial(plots.fan, self.results, series, allow_incomplete=True))] if series else []
 
@@ -118,10 +118,13 @@ class RunPage:
         draw = partial(plots.sweep, self.answer.results, metric, allow_incomplete=True)
         return [plot_image(metric, partial(draw, scenario)) for scenario in panels[:_MAX_PLOTS]]
 
-    def sweeps(self) -> list[Image]:
+    @cached_property
+    def _sweep_images(self) -> list[Image]:
         metrics = dict.fromkeys([self.answer.criterion, self.main_metric, *self.metrics[-1:], *self.spec.metrics])
-        images = [image for metric in list(metrics)[: 2 * _MAX_PLOTS] for image in self._sweep_plots(metric)]
-        return images[1:]  # the first is the main plot
+        return [image for metric in list(metrics)[: 2 * _MAX_PLOTS] for image in self._sweep_plots(metric)]
+
+    def sweeps(self) -> list[Image]:
+        return self._sweep_images[1:]  # the first is the main plot
 
     def _kept_metrics(self, wanted: list[str]) -> list[str]:
         return [name for name in wanted if name in self.results["metric"].values]
