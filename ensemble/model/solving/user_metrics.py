@@ -7,13 +7,13 @@ import numpy as np
 from ensemble.model.batch import FINITE, Array, Batch, Range
 from ensemble.model.solving.readout import definitions, reader
 from ensemble.model.solving.solver import Pass, Solver
+from ensemble.readers.notation.infants import DAYS_IN_YEAR
 from ensemble.study.draws.parameters import regional_names
 from ensemble.study.sections import names
 from ensemble.study.sections.metrics import Metric
 from ensemble.study.values.expressions import parse
 from kernels.vectors.packed import Packed, unpack
 
-DAYS_IN_YEAR = 365.25
 _ABOVE_MINUS_ONE = Range(lambda rate: (rate > -1) & (rate < np.inf), "above -1")
 _SAME_TIME = 1e-5  # days
 
