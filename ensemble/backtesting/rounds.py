@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ensemble.errors import InputError
-from ensemble.fitting.likelihood.target import rows_of, scenario_of, settings_of
+from ensemble.fitting.likelihood.target import rows_of, settings_of
 from ensemble.model.batch import Array
 from ensemble.model.grid import common_divisor
 from ensemble.store.layout import digest
@@ -99,7 +99,7 @@ class Round:
         known = {name: observation.known_on(day) for name, observation in spec.observations.items()}
         observations = {name: seen.with_data(seen.data) for name, seen in known.items() if seen.data}
         self.last_known = max((max(seen.data.x) for seen in observations.values() if seen.data), default=-math.inf)
-        scenario = scenario_of(spec)
+        scenario = spec.fitted_scenario
         self._spec = replace(
             spec,
             time=spec.time.model_copy(update={"days": max(spec.time.days, self.last_known + self.ahead + 1)}),

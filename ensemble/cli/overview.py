@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from ensemble import theory
 from ensemble.errors import InputError, StudyWarning, in_bytes, listed
-from ensemble.fitting.likelihood.target import rows_of, scenario_of
+from ensemble.fitting.likelihood.target import rows_of
 from ensemble.fitting.parts import description, parts_of
 from ensemble.model.accuracy.pilot import pilot_of
 from ensemble.model.grid import Plan
@@ -137,7 +137,7 @@ def _fit_rows(study: Definition) -> Iterator[Row]:
     with_data = {region for part in parts for region in part.study.spec.regions}
     if without_data := [region for region in spec.regions if region not in with_data]:
         _warn(f"{listed(without_data, 6)} has no data to fit within the study")
-    yield "fit", f"{description(parts)}, in the scenario {scenario_of(spec)}"
+    yield "fit", f"{description(parts)}, in the scenario {spec.fitted_scenario}"
 
 
 def _run_rows(study: Definition, plan: Plan) -> Iterator[Row]:

@@ -13,7 +13,7 @@ import xarray as xr
 from ensemble.analysis.statistics.posterior import checked_fit, columns_of
 from ensemble.errors import StudyWarning, listed
 from ensemble.execution.changes import differences
-from ensemble.fitting.likelihood.target import Target, rows_of, scenario_of
+from ensemble.fitting.likelihood.target import Target, rows_of
 from ensemble.store.metadata import study_from
 from ensemble.study.definition import Definition
 from ensemble.study.sections.reading import plain
@@ -66,7 +66,7 @@ def _model(study: Definition, fitted: Definition) -> dict[str, Any]:
     used = {
         "outcomes": list(spec.outcomes),
         "parameters": [name for name in spec.parameters if name not in fitted.sampler.priors],
-        "interventions": spec.scenario(scenario_of(spec)).interventions,
+        "interventions": spec.scenario(spec.fitted_scenario).interventions,
     }
     model: dict[str, Any] = {
         key: {name: sections.get(key, {}).get(name) for name in names} for key, names in used.items()
@@ -78,7 +78,7 @@ def _model(study: Definition, fitted: Definition) -> dict[str, Any]:
 
 def _scenario_changes(study: Definition, fitted: Definition) -> Iterator[str]:
     """Name the changes to the fitted scenario, if it is still there. It may gain what starts after the last datum."""
-    name = scenario_of(fitted.spec)
+    name = fitted.spec.fitted_scenario
     old, new = fitted.spec.scenario(name), study.spec.scenarios.get(name)
     if new is None:
         return

@@ -67,15 +67,10 @@ def as_run(backtest: xr.DataTree, round_: xr.DataTree) -> xr.Dataset:
     run = xr.Dataset({name: array.reindex(time=np.arange(days + 1)) for name, array in series.items()})
     fails = [_fails(array) for array in series.values()]
     status = np.where(np.any(fails, axis=0), Status.NO_CONVERGENCE, Status.SOLVED).astype(np.int8)
-    run = run.assign(status=("member", status)).expand_dims(scenario=[_fitted_scenario(backtest)])
+    run = run.assign(status=("member", status)).expand_dims(scenario=[spec.fitted_scenario])
     run = run.assign_coords(member=np.arange(len(status)), date=("time", dates_of(spec.time.start, run["time"].values)))
     attrs = {key: backtest.attrs[key] for key in ("format_version", "versions")}
     return run.assign_attrs(attrs, study=_study_of_round(backtest, round_, days), is_forecast=True)
-
-
-def _fitted_scenario(backtest: xr.DataTree) -> str:
-    spec = spec_of(backtest)
-    return (spec.fit and spec.fit.scenario) or next(iter(spec.scenarios))
 
 
 def _fails(trajectories: xr.DataArray) -> np.ndarray:

@@ -42,10 +42,6 @@ def settings_of(spec: Spec) -> Fit:
     return spec.fit or Fit.model_construct()
 
 
-def scenario_of(spec: Spec) -> str:
-    return settings_of(spec).scenario or next(iter(spec.scenarios))
-
-
 def rows_of(spec: Spec, held_out: bool | None) -> Rows:
     """Return the rows within the study that are held out, or those that are fitted, or both if given None."""
     since, until = settings_of(spec).since, settings_of(spec).until
@@ -66,7 +62,7 @@ def rows_of(spec: Spec, held_out: bool | None) -> Rows:
 
 def _cut_down(spec: Spec, rows: Rows) -> Spec:
     """Keep the fitted scenario, the days up to the last datum, and the outcomes that are observed or watched."""
-    scenario = scenario_of(spec)
+    scenario = spec.fitted_scenario
     acting = spec.scenario(scenario).interventions
     measures = {name: spec.measures[name] for name in spec.interventions if name in acting}
     observed = [spec.observations[name].series for name in rows]
@@ -119,7 +115,7 @@ class Target:
 
     def __init__(self, study: Definition, with_held_out: bool = False) -> None:
         self.sampler = study.sampler
-        self.scenario = scenario_of(study.spec)
+        self.scenario = study.spec.fitted_scenario
         self.rows = rows_of(study.spec, None if with_held_out else False)
         if not self.rows:
             cure = "make fit.until later" if rows_of(study.spec, None) else "give an [observations.NAME] its `data`"

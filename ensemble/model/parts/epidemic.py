@@ -57,7 +57,7 @@ class Epidemic:
 
     @property
     def strains(self) -> int:
-        return len(self.batch.spec.strains) or 1
+        return self.batch.spec.strain_count
 
     @property
     def class_names(self) -> list[str]:

@@ -145,7 +145,7 @@ def strain_of(batch: Batch, measure: Measure) -> int:
 
 def imported_force(batch: Batch, measures: dict[str, Measure]) -> Array:
     """Return the force (member, step, strain, 2) of the imports that no trigger switches."""
-    forces = [np.zeros((1, 1, 2))] * (len(batch.spec.strains) or 1)
+    forces = [np.zeros((1, 1, 2))] * batch.spec.strain_count
     for measure in measures.values():
         if measure.is_import and not measure.is_triggered:
             strain = strain_of(batch, measure)

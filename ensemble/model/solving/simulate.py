@@ -26,15 +26,11 @@ FLOAT_BYTES = 8
 _MODES_ALLOWED_FOR = 64  # in the estimate of a Galerkin state's size
 
 
-def _strains(spec: Spec) -> int:
-    return len(spec.strains) or 1
-
-
 def _state_bytes(grid: Grid) -> int:
     """Estimate the size of one member's cohorts, stocks and series by group."""
     spec = grid.spec
     times = len(grid.times)
-    per_group = _strains(spec) * (3 * grid.steps + 2 * grid.plan.cells) + 2 * len(names.group_series(spec)) * times
+    per_group = spec.strain_count * (3 * grid.steps + 2 * grid.plan.cells) + 2 * len(names.group_series(spec)) * times
     if grid.plan.period and spec.solver.method != "hybrid":
         is_sikr = spec.solver.method == "sikr"
         stages_or_modes = round(grid.plan.period / grid.plan.step) if is_sikr else _MODES_ALLOWED_FOR
@@ -76,8 +72,8 @@ def _weight_bytes(grid: Grid) -> int:
         floats += 40 * grid.steps * cells * min(pieces, VARYING_PIECES)
     floats += 30 * (pieces - 1) * (grid.steps + 4 * math.ceil(cells * grid.step))  # nodes of finer quadrature
     floats += 60 * groups * sum(len(widths) + 1 for widths in grid.plan.ages)  # classes of immunity
-    floats *= _strains(spec)
-    floats += (4 + 4 * len(spec.interventions) + 4 * _strains(spec)) * grid.steps  # curves in time
+    floats *= spec.strain_count
+    floats += (4 + 4 * len(spec.interventions) + 4 * spec.strain_count) * grid.steps  # curves in time
     floats += 2 * (1 + len(names.compartments(spec))) * len(grid.times)  # the series behind the metrics
     return FLOAT_BYTES * floats
 
@@ -102,7 +98,7 @@ def batch_size(grid: Grid, with_r: bool = False) -> int:
     else:
         patch_bytes = _weight_bytes(grid)
         if with_r:
-            patch_bytes += FLOAT_BYTES * len(grid.times) * len(spec.population.size) * _strains(spec)
+            patch_bytes += FLOAT_BYTES * len(grid.times) * len(spec.population.size) * spec.strain_count
     patches = min(_BATCH_BYTES // patch_bytes, _LARGEST_BATCH)
     members = patches // (len(spec.regions) or 1)
     block = members_in_a_block(grid)

@@ -91,6 +91,16 @@ class Spec:
         """The interventions as they act: one that is `with` another has that one's switch and dates."""
         return following(self.interventions)
 
+    @property
+    def strain_count(self) -> int:
+        """The number of strains, which is 1 in a study without them."""
+        return len(self.strains) or 1
+
+    @property
+    def fitted_scenario(self) -> str:
+        """The scenario that produced the data."""
+        return (self.fit and self.fit.scenario) or next(iter(self.scenarios))
+
     @cached_property
     def joins_regions(self) -> bool:
         """Whether no region can take a step without the others."""
