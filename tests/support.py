@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import time
+import warnings
 from itertools import pairwise
 from pathlib import Path
 
@@ -57,7 +58,7 @@ def one(study, **options):
 
 def error(solved, exact):
     """The largest difference over the largest value."""
-    return float(abs(np.asarray(solved) - np.asarray(exact)).max() / abs(np.asarray(exact)).max())
+    return float(abs(np.asarray(solved) - np.asarray(exact)).max() / (abs(np.asarray(exact)).max() or 1))
 
 
 def order(steps, errors):
@@ -110,6 +111,13 @@ def until(condition, seconds=120):
 def command(*arguments):
     """`tsi` in this process, which spares the imports. Errors are raised, and warnings are Python's."""
     return CliRunner().invoke(ensemble.cli.tsi, list(map(str, arguments)), catch_exceptions=False)
+
+
+def said(function, *arguments, **options):
+    """Return what a call gives, and its warnings about the study."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ensemble.StudyWarning)
+        return function(*arguments, **options), [str(warning.message) for warning in caught]
 
 
 def assert_same_results(first, second):
