@@ -10,6 +10,13 @@ hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, 
 hypothesis.settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    def seeds(text):
+        return range(*map(int, text.split(":")))
+
+    parser.addoption("--seeds", type=seeds, metavar="FIRST:STOP", help="The seeds of the tests in tests/generated.")
+
+
 @pytest.fixture(scope="session")
 def store(tmp_path_factory):
     """An undisturbed run of `support.STUDY`. Tests must not change it."""

@@ -41,6 +41,8 @@ class Model:
     ageing: object = 0.0
     deaths: object = lambda t: 0.0
     doses: list = field(default_factory=list)  # from, into, and the hazard as a function of t
+    contacts_at: object = None  # a function of t, where measures change them
+    susceptibility: object = 1.0
 
     def __post_init__(self):
         immune = sum(held.initial for held in self.classes.values())
@@ -49,7 +51,7 @@ class Model:
         for number, strain in enumerate(self.strains):
             self.shapes |= {("ill", number): strain.shape, ("infectious", number): strain.shape, ("total", number): 1}
         self.shapes["other_deaths"] = 1
-        self.b = self.r0 / abs(np.linalg.eigvals(self.contacts)).max()
+        self.b = self.r0 / abs(np.linalg.eigvals(np.reshape(self.susceptibility, (-1, 1)) * self.contacts)).max()
 
     def unpacked(self, y):
         ends = np.cumsum([0, *self.shapes.values()])
@@ -70,10 +72,13 @@ class Model:
             return flow[-1]
 
         alive = self.alive(x)
+        contacts = self.contacts_at(t) if self.contacts_at else self.contacts
         for number, strain in enumerate(self.strains):
             entering[strain.recovery] += advance(("ill", number), strain.mean)
             pressure = advance(("infectious", number), strain.mean) / alive
-            force = self.b * strain.ratio * self.contacts @ pressure + strain.imports(t) / alive.sum()
+            force = (
+                self.b * strain.ratio * self.susceptibility * (contacts @ pressure) + strain.imports(t) / alive.sum()
+            )
             for name, held in self.classes.items():
                 infected = x[name] * force * (1 - np.broadcast_to(held.protection, len(self.strains))[number])
                 dx[name] -= infected
@@ -113,3 +118,37 @@ class Model:
         series |= {f"infections_of_{number}": infections for number, infections in enumerate(by_strain)}
         series |= {"infections": sum(by_strain), "population": self.alive(x).T}
         return series | {"other_deaths": np.diff(x["other_deaths"][0].T, axis=0, prepend=0)}
+
+
+def model_of(sections, values):
+    """Return the equations of a generated study that starts from imports, and the days on which they change."""
+    measures, interval = sections["interventions"], sections["disease"]["generation_interval"]
+
+    def day(date):
+        return (date - sections["time"]["start"]).days
+
+    def by_group(table):
+        return np.array([by_group(row) if isinstance(row, dict) else row for row in table.values()])
+
+    home, away = (by_group(sections["contacts"][layer]["matrix"]) for layer in ("HOME", "AWAY"))
+    holidays = [tuple(map(day, spell)) for spell in measures.get("HOLIDAYS", {}).get("periods", [])]
+    curb = day(measures["CURB"]["start"])
+
+    def contacts_at(t):
+        kept = measures["HOLIDAYS"]["layers"]["AWAY"] if any(start < t < end for start, end in holidays) else 1
+        return (home + kept * away) * (1 - values["CUT"] * (t > curb))
+
+    classes = {}
+    for name, held in sections.get("immunity", {}).items():
+        after = held["to"]["susceptible"]["after"]
+        classes[name] = Class(held["initial"], values["GUARD"], wanes=("susceptible", after["mean"], after["shape"]))
+    ratios = [strain.get("r0_ratio", 1) for strain in sections.get("strains", {"only": {}}).values()]
+    strains = [Strain(ratio, interval["mean"], interval["shape"]) for ratio in ratios]
+    strains[-1].imports = lambda t: 500 * values["INFLOW"]
+    sizes, susceptibility = (by_group(sections["population"][key]) for key in ("size", "susceptibility"))
+    model = Model(sizes, home + away, values["RNOUGHT"], classes, strains, susceptibility=susceptibility)
+    model.contacts_at = contacts_at
+    if vital := sections.get("demography"):
+        model.births, model.deaths = lambda t: {"susceptible": vital["births"]}, lambda t: vital["deaths"]
+        model.ageing = np.array([1 / vital["widths"][0], 0])
+    return model, sorted({curb, *(end for spell in holidays for end in spell)})
