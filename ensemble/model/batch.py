@@ -15,7 +15,7 @@ from ensemble.study.draws.parameters import Values, evaluate
 from ensemble.study.sections.interventions import Intervention
 from ensemble.study.sections.spec import Spec
 from ensemble.study.values.context import Value
-from kernels.vectors.packed import Packed, blocks_for, pack, width, zeros
+from kernels.vectors.packed import Packed, bundles_for, pack, width, zeros
 from kernels.vectors.rows import in_precision
 
 Array = NDArray[Any]  # of float64
@@ -167,8 +167,8 @@ class Batch:
         return zeros(self.size, *shape, dtype=self.dtype)
 
     def scratch(self, *shape: int) -> Packed:
-        """Return scratch that every block of the batch shares, since one block after another works in it."""
-        return zeros(1, *shape, dtype=self.dtype).spread(blocks_for(self.size, self.dtype))
+        """Return scratch that every bundle of the batch shares, since one bundle after another works in it."""
+        return zeros(1, *shape, dtype=self.dtype).spread(bundles_for(self.size, self.dtype))
 
     def step_scratch(self, *shape: int) -> Packed:
         """Return scratch for the steps. Joined regions take their steps side by side, so they cannot share it."""

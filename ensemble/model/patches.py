@@ -44,10 +44,10 @@ class Patches:
 
 @lru_cache(maxsize=16)
 def patches_for(members: int, regions: int, lanes: int) -> Patches:
-    """Lay out the patches so that each block holds one region of `lanes` members. The last member fills spare lanes."""
-    blocks_per_region = -(-members // lanes)
-    patches = np.arange(blocks_per_region * regions * lanes).reshape(blocks_per_region, regions, lanes)
-    block, region, lane = np.unravel_index(patches.ravel(), patches.shape)
-    member = np.minimum(block * lanes + lane, members - 1)
+    """Lay out the patches so that each bundle holds one region of `lanes` members. The last member fills spare lanes."""
+    bundles_per_region = -(-members // lanes)
+    patches = np.arange(bundles_per_region * regions * lanes).reshape(bundles_per_region, regions, lanes)
+    bundle, region, lane = np.unravel_index(patches.ravel(), patches.shape)
+    member = np.minimum(bundle * lanes + lane, members - 1)
     index = patches.swapaxes(1, 2).reshape(-1, regions)[:members]
     return Patches(member, region, index)

@@ -67,7 +67,7 @@ def close_step(problem: Problem, state: State, n: int) -> None:
 
 @inline
 def slept_through(noise: Noise | None, problem: Problem, state: State, work: Work, n: int) -> bool:
-    """Record that nobody was infected in step n, and return True, if every chain in the block has died out."""
+    """Record that nobody was infected in step n, and return True, if every chain in the bundle has died out."""
     if noise is None:
         return False
     if not is_dormant(noise, work, n):

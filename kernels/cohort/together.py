@@ -12,7 +12,7 @@ from kernels.parts.travel import Travel
 from kernels.parts.triggers import Triggers, look, switch
 from kernels.vectors.jit import helper, inline, kernel
 from kernels.vectors.lanes import Mask, any_lane, every_lane, splat
-from kernels.vectors.records import block
+from kernels.vectors.records import bundle
 from kernels.vectors.subnormals import flush_subnormals, restore
 
 
@@ -22,7 +22,7 @@ def _look(triggers: Triggers | None, states: State, first: int, regions: int, n:
     if triggers is None:
         return
     for r in range(regions):
-        look(block(triggers, first + r), block(states, (first + r) % states.cohorts.shape[0]), n, now)
+        look(bundle(triggers, first + r), bundle(states, (first + r) % states.cohorts.shape[0]), n, now)
     if n % triggers.steps_per_day:
         return
     for i in range(len(triggers.together)):
@@ -40,7 +40,7 @@ def _set_links(travel: Travel | None, problems: Problem, first: int, regions: in
     if travel is not None:
         if n == 0 or len(travel.switches):
             for r in range(regions):
-                moves.set_factors(travel, block(problems, first + r).triggers, first + r, r, n)
+                moves.set_factors(travel, bundle(problems, first + r).triggers, first + r, r, n)
             moves.set_shares(travel, first)
 
 
@@ -50,13 +50,13 @@ def _meet(travel: Travel | None, works: Work, first: int, regions: int, is_first
     if travel is not None:
         if is_first or not travel.is_steady:
             for r in range(regions):
-                moves.send_people(travel, block(works, first + r), r)
+                moves.send_people(travel, bundle(works, first + r), r)
             for r in range(regions):
                 moves.receive_people(travel, r)
         for r in range(regions):
-            moves.send_infectious(travel, block(works, first + r), r)
+            moves.send_infectious(travel, bundle(works, first + r), r)
         for r in range(regions):
-            moves.receive_infectious(travel, block(works, first + r), r)
+            moves.receive_infectious(travel, bundle(works, first + r), r)
 
 
 @inline
@@ -81,15 +81,15 @@ def _bring_home(travel: Travel | None, work: Work, r: int) -> None:
 def _take_step(
     problems: Problem, states: State, works: Work, travel: Travel | None, first: int, regions: int, n: int
 ) -> None:
-    held = states.cohorts.shape[0]  # the state has this many blocks, and later members use them again
-    blocks = range(first, first + regions)
+    held = states.cohorts.shape[0]  # the state has this many bundles, and later members use them again
+    bundles = range(first, first + regions)
     active = every_lane(works.hazard)
     moved = splat(0.0, works.hazard)
     _look(problems.triggers, states, first, regions, n, problems.clock.past + n)
     for turn in range(ROUNDS):
         unsettled = ~every_lane(moved)
-        for b in blocks:
-            problem, state, work = block(problems, b), block(states, b % held), block(works, b)
+        for b in bundles:
+            problem, state, work = bundle(problems, b), bundle(states, b % held), bundle(works, b)
             if turn == 0:
                 apply_measures(problem, work, n)
                 open_step(problem, state, work, n)
@@ -102,33 +102,42 @@ def _take_step(
                 break
         _meet(travel, works, first, regions, n + turn == 0)
         for strain in range(count_of(problems.strains)):
-            for b in blocks:
-                _mix(travel, block(problems, b), block(states, b % held), block(works, b), b - first, strain, n, active)
-            for b in blocks:
-                problem, work = block(problems, b), block(works, b)
+            for b in bundles:
+                _mix(
+                    travel,
+                    bundle(problems, b),
+                    bundle(states, b % held),
+                    bundle(works, b),
+                    b - first,
+                    strain,
+                    n,
+                    active,
+                )
+            for b in bundles:
+                problem, work = bundle(problems, b), bundle(works, b)
                 _bring_home(travel, work, b - first)
                 expose_classes(problem.immunity, problem, work, strain, active)
         moved = splat(0.0, moved)
-        for b in blocks:
-            problem = block(problems, b)
-            moved += infect(problem.immunity, problem, block(states, b % held), block(works, b), n, turn, active)
-    for b in blocks:
-        close_step(block(problems, b), block(states, b % held), n)
-        mark_diverged(block(problems, b), active)
+        for b in bundles:
+            problem = bundle(problems, b)
+            moved += infect(problem.immunity, problem, bundle(states, b % held), bundle(works, b), n, turn, active)
+    for b in bundles:
+        close_step(bundle(problems, b), bundle(states, b % held), n)
+        mark_diverged(bundle(problems, b), active)
 
 
 @kernel
 def solve(problems: Problem, states: State, works: Work, travel: Travel | None, first: int, regions: int) -> None:
-    """Solve the blocks from `first` on, which are the regions of the same members."""
+    """Solve the bundles from `first` on, which are the regions of the same members."""
     setting = flush_subnormals()
     clock = problems.clock
     held = states.cohorts.shape[0]
     for b in range(first, first + regions):
-        begin_run(block(problems, b), block(states, b % held), block(works, b))
+        begin_run(bundle(problems, b), bundle(states, b % held), bundle(works, b))
     for n in range(clock.steps):
         _take_step(problems, states, works, travel, first, regions, n)
     _look(problems.triggers, states, first, regions, clock.steps, clock.past + clock.steps)
     for b in range(first, first + regions):
-        switch(block(problems, b).triggers, clock.steps)
-        count_at_risk(block(problems, b).immunity, block(problems, b).noise, block(states, b % held), clock.steps)
+        switch(bundle(problems, b).triggers, clock.steps)
+        count_at_risk(bundle(problems, b).immunity, bundle(problems, b).noise, bundle(states, b % held), clock.steps)
     restore(setting)

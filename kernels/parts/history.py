@@ -63,7 +63,7 @@ def sum_older(
 
 @inline
 def lags_in_use(weights: Packed, lags: int) -> int:
-    """Return the lags that one block needs. Its batch has as many as any of its members does."""
+    """Return the lags that one bundle needs. Its batch has as many as any of its members does."""
     while lags > AHEAD:
         for g in range(weights.shape[0]):
             if any_lane(weights[g, lags - 1, 0] != 0.0):

@@ -57,7 +57,7 @@ def forget_draws(noise: Noise | None) -> None:
 
 @inline
 def is_dormant(noise: Noise | None, work: Work, n: int) -> bool:
-    """Say whether nobody in the block is infectious, and nobody is imported."""
+    """Say whether nobody in the bundle is infectious, and nobody is imported."""
     if noise is None:
         return False
     return not any_lane((noise.last_step[0] + noise.reach > n) | (work.imports[0, MEAN] > 0.0))

@@ -1,4 +1,4 @@
-"""What every scheme is given. Shapes leave out the leading block axis.
+"""What every scheme is given. Shapes leave out the leading bundle axis.
 
 Transmission is a sum over terms j (parts of the infectiousness) and channels c (parts of the contact matrix):
 

@@ -1,6 +1,6 @@
-"""What a scheme fills in, and its scratch. Shapes leave out the leading block axis.
+"""What a scheme fills in, and its scratch. Shapes leave out the leading bundle axis.
 
-Both are only a few blocks long, and are used again for the next few, so that they stay in the processor's cache.
+Both are only a few bundles long, and are used again for the next few, so that they stay in the processor's cache.
 A last axis of length 2 holds a mean and a slope across a step.
 """
 

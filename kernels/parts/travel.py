@@ -1,4 +1,4 @@
-"""Travel between regions. Here a block is one region of several members, and arrays keep their block axis.
+"""Travel between regions. Here a bundle is one region of several members, and arrays keep their bundle axis.
 
 Each region has a link to itself, last among its links, for those who stay at home.
 """
@@ -28,10 +28,10 @@ class Travel(NamedTuple):
     outward: Links  # by home
     inward: Links  # by the place of the visit
     travellers: NDArray[np.float64]  # (link): T
-    per_resident: Packed  # (block): what turns T into p
+    per_resident: Packed  # (bundle): what turns T into p
     groups: Indices  # those who travel
     channels: NDArray[np.bool_]  # (channel): whether they meet in it
-    effects: Packed  # (block, step, measure, 2): the factors on travel, when fully on
+    effects: Packed  # (bundle, step, measure, 2): the factors on travel, when fully on
     switches: Indices  # (measure): its trigger, or -1
     is_steady: bool  # whether N* is the same at all times
     factors: Packed  # (region, measure, 2): scratch, as are the rest
@@ -44,10 +44,10 @@ class Travel(NamedTuple):
 
 
 @inline
-def set_factors(travel: Travel, triggers: Triggers | None, block: int, region: int, n: int) -> None:
+def set_factors(travel: Travel, triggers: Triggers | None, bundle: int, region: int, n: int) -> None:
     """Set the factor of each measure on travel in one region, for step n."""
     for i in range(len(travel.switches)):
-        factor = line_in(travel.effects[block, n, i])
+        factor = line_in(travel.effects[bundle, n, i])
         if triggers is not None:
             if travel.switches[i] >= 0:
                 factor = faded(factor, line_in(triggers.fade[travel.switches[i]]))

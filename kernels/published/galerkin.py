@@ -18,7 +18,7 @@ from kernels.published.pointwise import copy, force, set_susceptible
 from kernels.vectors.jit import helper, kernel
 from kernels.vectors.lanes import Mask, any_lane, every_lane, splat, where
 from kernels.vectors.packed import Packed
-from kernels.vectors.records import block
+from kernels.vectors.records import bundle
 from kernels.vectors.subnormals import flush_subnormals, restore
 
 Array = NDArray[Any]
@@ -148,11 +148,11 @@ def advance(problem: Problem, state: State, work: Work, expansion: Modes, n: int
 
 
 @kernel
-def solve(problems: Problem, states: State, works: Work, expansions: Modes, first: int, blocks: int) -> None:
+def solve(problems: Problem, states: State, works: Work, expansions: Modes, first: int, bundles: int) -> None:
     setting = flush_subnormals()
-    for i in range(blocks):
-        problem, state, work = block(problems, first + i), block(states, i), block(works, i)
-        expansion = block(expansions, i)
+    for i in range(bundles):
+        problem, state, work = bundle(problems, first + i), bundle(states, i), bundle(works, i)
+        expansion = bundle(expansions, i)
         begin_run(problem, state, work)
         copy(expansion.at_outputs[0], expansion.modes)
         for time in range(1, len(expansion.edges)):

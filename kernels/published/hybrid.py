@@ -13,7 +13,7 @@ from kernels.published.pointwise import copy
 from kernels.vectors.jit import helper, kernel
 from kernels.vectors.lanes import Mask, any_lane, splat, where
 from kernels.vectors.packed import Packed
-from kernels.vectors.records import block
+from kernels.vectors.records import bundle
 from kernels.vectors.subnormals import flush_subnormals, restore
 
 
@@ -58,13 +58,13 @@ def _advance(problem: Problem, state: State, work: Work, handover: Handover, n: 
 
 
 @kernel
-def solve(problems: Problem, states: State, works: Work, handovers: Handover, first: int, blocks: int) -> None:
+def solve(problems: Problem, states: State, works: Work, handovers: Handover, first: int, bundles: int) -> None:
     setting = flush_subnormals()
-    for i in range(blocks):
-        problem, state, work = block(problems, first + i), block(states, i), block(works, i)
+    for i in range(bundles):
+        problem, state, work = bundle(problems, first + i), bundle(states, i), bundle(works, i)
         begin_run(problem, state, work)
         for n in range(problem.clock.steps):
             begin_step(problem, state, work, n)
-            _advance(problem, state, work, block(handovers, i), n)
+            _advance(problem, state, work, bundle(handovers, i), n)
         end_run(problem, state)
     restore(setting)

@@ -7,7 +7,7 @@ from kernels.parts.state import State, Work
 from kernels.published.pointwise import force_from_history
 from kernels.vectors.jit import helper, kernel
 from kernels.vectors.lanes import at_least, every_lane, splat
-from kernels.vectors.records import block
+from kernels.vectors.records import bundle
 from kernels.vectors.subnormals import flush_subnormals, restore
 
 
@@ -21,10 +21,10 @@ def _advance(problem: Problem, state: State, work: Work, n: int) -> None:
 
 
 @kernel
-def solve(problems: Problem, states: State, works: Work, first: int, blocks: int) -> None:
+def solve(problems: Problem, states: State, works: Work, first: int, bundles: int) -> None:
     setting = flush_subnormals()
-    for i in range(blocks):
-        problem, state, work = block(problems, first + i), block(states, i), block(works, i)
+    for i in range(bundles):
+        problem, state, work = bundle(problems, first + i), bundle(states, i), bundle(works, i)
         begin_run(problem, state, work)
         for n in range(problem.clock.steps):
             begin_step(problem, state, work, n)

@@ -13,7 +13,7 @@ from kernels.published.pointwise import copy, force, set_susceptible
 from kernels.vectors.jit import helper, kernel
 from kernels.vectors.lanes import Mask, every_lane, splat
 from kernels.vectors.packed import Packed
-from kernels.vectors.records import block
+from kernels.vectors.records import bundle
 from kernels.vectors.subnormals import flush_subnormals, restore
 
 _NODES = (0.0, 0.5, 0.5, 1.0, 0.0)  # the fifth is padding, so that the last slope needs no special case
@@ -68,11 +68,11 @@ def advance(problem: Problem, state: State, work: Work, chain: Chain, n: int, ac
 
 
 @kernel
-def solve(problems: Problem, states: State, works: Work, chains: Chain, first: int, blocks: int) -> None:
+def solve(problems: Problem, states: State, works: Work, chains: Chain, first: int, bundles: int) -> None:
     setting = flush_subnormals()
-    for i in range(blocks):
-        problem, state, work = block(problems, first + i), block(states, i), block(works, i)
-        chain = block(chains, i)
+    for i in range(bundles):
+        problem, state, work = bundle(problems, first + i), bundle(states, i), bundle(works, i)
+        chain = bundle(chains, i)
         begin_run(problem, state, work)
         copy(chain.at_outputs[0], chain.people[_CURRENT])
         for time in range(1, len(chain.edges)):

@@ -10,7 +10,7 @@ from kernels.parts.state import State
 from kernels.vectors.jit import inline, kernel
 from kernels.vectors.lanes import at_least, width_of
 from kernels.vectors.packed import Packed
-from kernels.vectors.records import block
+from kernels.vectors.records import bundle
 from kernels.vectors.rows import Rows, store_rows
 from kernels.vectors.subnormals import flush_subnormals, restore
 
@@ -45,12 +45,12 @@ def _add_source(survival: Packed, ages: int, cohorts: Packed, edge: int, cube: C
 
 
 @kernel
-def fill(cubes: Cube, states: State, rows: Rows, density: NDArray[np.floating], first: int, blocks: int) -> None:
+def fill(cubes: Cube, states: State, rows: Rows, density: NDArray[np.floating], first: int, bundles: int) -> None:
     """Fill `density` (row, time * group * bin), for the members that have a row."""
     setting = flush_subnormals()
-    for i in range(blocks):
-        cube = block(cubes, first + i)
-        state = block(states, (first + i) % states.cohorts.shape[0])
+    for i in range(bundles):
+        cube = bundle(cubes, first + i)
+        state = bundle(states, (first + i) % states.cohorts.shape[0])
         wanted = False
         for member in range((first + i) * width_of(cube.people), (first + i + 1) * width_of(cube.people)):
             wanted |= rows[member] >= 0

@@ -9,7 +9,7 @@ from kernels.parts.linear import reciprocal
 from kernels.vectors.jit import kernel
 from kernels.vectors.lanes import by_precision, every_lane, splat
 from kernels.vectors.packed import Packed
-from kernels.vectors.records import block
+from kernels.vectors.records import bundle
 from kernels.weights.spectrum import Perron, radius
 
 
@@ -32,7 +32,7 @@ def radius_over_time(problems: Reproduction, radii: Packed) -> None:
     """
     groups = problems.matrices.shape[2]
     for b in range(radii.shape[0]):
-        problem = block(problems, b)
+        problem = bundle(problems, b)
         matrix, column = problem.perron.matrix, problem.perron.image
         for t in range(radii.shape[1]):
             for c in range(problem.matrices.shape[0]):

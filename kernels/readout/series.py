@@ -14,7 +14,7 @@ from kernels.parts.state import State
 from kernels.vectors.jit import helper, inline, kernel
 from kernels.vectors.lanes import Lanes, any_lane, at_least, splat
 from kernels.vectors.packed import Indices, Packed
-from kernels.vectors.records import block
+from kernels.vectors.records import bundle
 from kernels.vectors.rows import Rows, store_rows
 from kernels.vectors.subnormals import flush_subnormals, restore
 
@@ -189,13 +189,13 @@ def _sum_signals(readout: Readout, s: int, total: Packed) -> Packed:
 
 
 @kernel
-def read(readouts: Readout, states: State, series_by_block: Packed, first: int, blocks: int) -> None:
-    """Fill `series_by_block` (series, time * cell). If it has fewer blocks than the batch, they are used in turn."""
+def read(readouts: Readout, states: State, series_by_bundle: Packed, first: int, bundles: int) -> None:
+    """Fill `series_by_bundle` (series, time * cell). If it has fewer bundles than the batch, they are used in turn."""
     setting = flush_subnormals()
-    for i in range(blocks):
-        readout = block(readouts, first + i)
-        state = block(states, (first + i) % states.cohorts.shape[0])
-        series = series_by_block[(first + i) % series_by_block.shape[0]]
+    for i in range(bundles):
+        readout = bundle(readouts, first + i)
+        state = bundle(states, (first + i) % states.cohorts.shape[0])
+        series = series_by_bundle[(first + i) % series_by_bundle.shape[0]]
         cells = len(readout.cells) - 1
         total = readout.values[len(readout.signals.table)]
         for cell in range(cells):
@@ -213,9 +213,9 @@ def read(readouts: Readout, states: State, series_by_block: Packed, first: int, 
 
 
 @kernel
-def to_rows(series: Packed, rows: Rows, table: NDArray[np.floating], first: int, blocks: int) -> None:
+def to_rows(series: Packed, rows: Rows, table: NDArray[np.floating], first: int, bundles: int) -> None:
     """Copy `series` (series, n), as `read` has just filled it, to the members' rows of `table` (series, row, n)."""
-    for i in range(blocks):
+    for i in range(bundles):
         for s in range(series.shape[1]):
             store_rows(series[(first + i) % series.shape[0], s], rows, first + i, table[s], 0)
 

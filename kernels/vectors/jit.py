@@ -56,8 +56,8 @@ def kernel(function: F) -> F:
     return cast(F, Kernel(function))
 
 
-def over_blocks(function: Callable[..., Any], *arguments: Any) -> Callable[[int, int], None]:
-    """Fill in all of a kernel's arguments but the last two, which are a first block and a number of blocks."""
+def over_bundles(function: Callable[..., Any], *arguments: Any) -> Callable[[int, int], None]:
+    """Fill in all of a kernel's arguments but the last two, which are a first bundle and a number of bundles."""
     passed = _passed(arguments)
     return partial(cast(Kernel, function).compiled_for(*passed, 0, 0), *passed)
 

@@ -1,4 +1,4 @@
-"""Arrays laid out for the kernels: blocks of as many members as a register holds, with the members innermost."""
+"""Arrays laid out for the kernels: bundles of as many members as a register holds, with the members innermost."""
 
 import math
 from collections.abc import Callable
@@ -11,12 +11,12 @@ from kernels.vectors.indexing import PackedType
 from kernels.vectors.processor import VECTOR_BYTES
 
 Indices = NDArray[np.int64]  # whole numbers, which all members share
-WIDTH = VECTOR_BYTES // 8  # members in a block of float64. One of float32 has twice as many.
+WIDTH = VECTOR_BYTES // 8  # members in a bundle of float64. One of float32 has twice as many.
 _CACHE_LINE = 64  # bytes
 
 
 class Packed:
-    """An array (block, ..., lane). In a kernel, indexing every axis but the last gives `Lanes`; fewer, a view.
+    """An array (bundle, ..., lane). In a kernel, indexing every axis but the last gives `Lanes`; fewer, a view.
 
     Kernels see only an address and strides, so they count no references: the Python caller keeps the array alive.
     """
@@ -53,13 +53,13 @@ def width(dtype: DTypeLike) -> int:
     return VECTOR_BYTES // np.dtype(dtype).itemsize
 
 
-def blocks_for(members: int, dtype: DTypeLike = np.float64) -> int:
+def bundles_for(members: int, dtype: DTypeLike = np.float64) -> int:
     return -(-members // width(dtype))
 
 
 def _allocated(allocate: Callable[..., NDArray[Any]], members: int, shape: tuple[int, ...], dtype: DTypeLike) -> Packed:
     """Return an array that starts on a cache line, since a load that straddles two lines costs double."""
-    shape = (blocks_for(members, dtype), *shape, width(dtype))
+    shape = (bundles_for(members, dtype), *shape, width(dtype))
     size = math.prod(shape)
     memory = allocate(size + _CACHE_LINE // 4, dtype)  # enough to spare in float32 too
     address = memory.__array_interface__["data"][0]
@@ -92,11 +92,11 @@ def pack(array: NDArray[Any], members: int, *shape: int, dtype: DTypeLike = np.f
         if rest:
             by_member[whole, :rest] = array[-rest:]
             by_member[whole, rest:] = array[-1]
-    return packed.spread(blocks_for(members, dtype), *shape)
+    return packed.spread(bundles_for(members, dtype), *shape)
 
 
 def unpack(packed: Packed, members: int) -> NDArray[np.float64]:
     """Undo `pack`, and return (member, ...) in float64."""
-    array = packed.array[: blocks_for(members, packed.array.dtype)]
+    array = packed.array[: bundles_for(members, packed.array.dtype)]
     by_member = np.array(array.transpose(0, array.ndim - 1, *range(1, array.ndim - 1)), np.float64, order="C")
     return by_member.reshape(len(array) * array.shape[-1], *packed.shape[1:])[:members]

@@ -24,13 +24,13 @@ _NUMBERS = {bool: types.boolean, int: types.int64, float: types.float64}
 
 
 class RecordType(types.Type):
-    """A named tuple's fields, each with its type and its place in the table. `in_block` once a block is chosen."""
+    """A named tuple's fields, each with its type and its place in the table. `in_bundle` once a bundle is chosen."""
 
-    def __init__(self, instance_class: Any, field_types: tuple[Any, ...], in_block: bool = False) -> None:
+    def __init__(self, instance_class: Any, field_types: tuple[Any, ...], in_bundle: bool = False) -> None:
         self.instance_class = instance_class
         self.field_types = field_types
-        self.in_block = in_block
-        described = f"{instance_class.__module__} {instance_class._fields} {field_types} {in_block}"
+        self.in_bundle = in_bundle
+        described = f"{instance_class.__module__} {instance_class._fields} {field_types} {in_bundle}"
         super().__init__(f"{instance_class.__name__}_{hashlib.sha256(described.encode()).hexdigest()[:16]}")
 
     def field(self, name: str) -> tuple[Any, int]:
@@ -40,9 +40,9 @@ class RecordType(types.Type):
 
     def seen_as(self, stored: Any) -> Any:
         """Return the type that a kernel sees a field as."""
-        if self.in_block and isinstance(stored, RecordType):
-            return RecordType(stored.instance_class, stored.field_types, in_block=True)
-        return stored.indexed(types.intp) if self.in_block and isinstance(stored, PackedType) else stored
+        if self.in_bundle and isinstance(stored, RecordType):
+            return RecordType(stored.instance_class, stored.field_types, in_bundle=True)
+        return stored.indexed(types.intp) if self.in_bundle and isinstance(stored, PackedType) else stored
 
 
 def _words_in(stored: Any) -> int:
@@ -99,7 +99,7 @@ class Record:
 @register_model(RecordType)
 class _RecordModel(models.StructModel):
     def __init__(self, manager: Any, numba_type: RecordType) -> None:
-        super().__init__(manager, numba_type, [("table", types.CPointer(types.int64)), ("block", types.intp)])
+        super().__init__(manager, numba_type, [("table", types.CPointer(types.int64)), ("bundle", types.intp)])
 
 
 def _record(context: Any, builder: Any, numba_type: RecordType, table: Any, number: Any) -> Any:
@@ -156,15 +156,15 @@ def _field(context: Any, builder: Any, record: RecordType, value: Any, name: str
     if isinstance(stored, types.Array):
         return _array(context, builder, stored, data, shape, strides)
     view = view_of(context, builder, stored.bits, data, shape, strides)
-    return item_of(context, builder, stored, view, types.intp, number) if record.in_block else view
+    return item_of(context, builder, stored, view, types.intp, number) if record.in_bundle else view
 
 
 @intrinsic
-def block(_: Any, record: Any, number: Any) -> Any:
-    """Return the same record, with each packed array in it and in its parts cut down to one block."""
-    one_block = RecordType(record.instance_class, record.field_types, in_block=True)
+def bundle(_: Any, record: Any, number: Any) -> Any:
+    """Return the same record, with each packed array in it and in its parts cut down to one bundle."""
+    one_bundle = RecordType(record.instance_class, record.field_types, in_bundle=True)
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
         return builder.insert_value(args[0], context.cast(builder, args[1], number, types.intp), 1)
 
-    return one_block(record, number), emit
+    return one_bundle(record, number), emit

@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike, NDArray
 from kernels.vectors.indexing import locate
 from kernels.vectors.jit import inline, kernel
 from kernels.vectors.lanes import LanesType, lane, width_of
-from kernels.vectors.packed import WIDTH, Packed, blocks_for, empty
+from kernels.vectors.packed import WIDTH, Packed, bundles_for, empty
 
 Rows = NDArray[np.int64]  # (member): its row in the output, or -1 for none
 
@@ -55,20 +55,20 @@ def _store_square(_: Any, values: Any, first: Any, rows: Any, member: Any, out: 
 
 
 @inline
-def store_rows(values: Packed, rows: Rows, block: int, out: NDArray[Any], column: int) -> None:
-    """Set out[row, column:] = values (n), for each member of a block."""
+def store_rows(values: Packed, rows: Rows, bundle: int, out: NDArray[Any], column: int) -> None:
+    """Set out[row, column:] = values (n), for each member of a bundle."""
     lanes, count = width_of(values), values.shape[0]
     for first in range(0, count - lanes + 1, lanes):
-        _store_square(values, first, rows, block * lanes, out, column + first)
+        _store_square(values, first, rows, bundle * lanes, out, column + first)
     for k in range(count - count % lanes, count):
         for i in range(lanes):
-            if rows[block * lanes + i] >= 0:
-                out[rows[block * lanes + i], column + k] = lane(values[k], i)
+            if rows[bundle * lanes + i] >= 0:
+                out[rows[bundle * lanes + i], column + k] = lane(values[k], i)
 
 
 @intrinsic
 def _narrowed(_: Any, low: Any, high: Any) -> Any:
-    """Return the lanes of two blocks of float64 as one of float32."""
+    """Return the lanes of two bundles of float64 as one of float32."""
     narrow = LanesType(32)
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
@@ -80,7 +80,7 @@ def _narrowed(_: Any, low: Any, high: Any) -> Any:
 
 @intrinsic
 def _widened(_: Any, narrow: Any) -> Any:
-    """Return the lanes of a block of float32 as two of float64."""
+    """Return the lanes of a bundle of float32 as two of float64."""
     wide = LanesType(64)
     pair = types.UniTuple(wide, 2)
 
@@ -110,7 +110,7 @@ def _widen(narrow: Packed, wide: Packed) -> None:
         low, high, source = wide[2 * b], wide[min(2 * b + 1, last)], narrow[b]
         for n in range(source.shape[0]):
             halves = _widened(source[n])
-            high[n] = halves[1]  # first, as with an odd number of blocks the last `high` is its `low`
+            high[n] = halves[1]  # first, as with an odd number of bundles the last `high` is its `low`
             low[n] = halves[0]
 
 
@@ -119,12 +119,12 @@ def _flat(packed: Packed) -> Packed:
 
 
 def in_precision(packed: Packed, members: int, dtype: DTypeLike) -> Packed:
-    """Convert an array of float64, whose one block may stand for all, to a batch's precision."""
+    """Convert an array of float64, whose one bundle may stand for all, to a batch's precision."""
     if dtype != np.float64:
         wide = packed
         packed = empty(wide.shape[0] * WIDTH, *wide.shape[1:], dtype=dtype)
         _narrow(_flat(wide), _flat(packed))
-    return packed.spread(blocks_for(members, dtype))
+    return packed.spread(bundles_for(members, dtype))
 
 
 def in_float64(packed: Packed, members: int) -> Packed:

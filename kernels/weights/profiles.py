@@ -35,15 +35,15 @@ _SUM = _sum_of_two()
 
 
 @kernel
-def convolve(first: Packed, second: Packed, blocks: Packed, out: Packed) -> None:
+def convolve(first: Packed, second: Packed, bundles: Packed, out: Packed) -> None:
     """Set out (group, cell, 4) to the convolution of two profiles.
 
-    `blocks` is scratch of (cells of `second` + 1, 4, 4).
+    `bundles` is scratch of (cells of `second` + 1, 4, 4).
     """
     n1, n2 = first.shape[2], second.shape[2]
     for b in range(out.shape[0]):
         for g in range(out.shape[1]):
-            f, s, w = first[b, g], second[b, g], blocks[0]
+            f, s, w = first[b, g], second[b, g], bundles[0]
             for k in range(n2 + 1):
                 for p in range(4):
                     for q in range(4):

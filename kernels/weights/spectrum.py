@@ -10,7 +10,7 @@ from kernels.vectors.functions import exp, log
 from kernels.vectors.jit import helper, kernel
 from kernels.vectors.lanes import Lanes, Mask, any_lane, at_least, at_most, by_precision, every_lane, splat, where
 from kernels.vectors.packed import Packed, zeros
-from kernels.vectors.records import block
+from kernels.vectors.records import bundle
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _LEGENDRE = np.polynomial.legendre.legvander(_NODES, 3) * np.outer(_WEIGHTS / 2, [1, 3, 5, 7])
@@ -120,16 +120,16 @@ def _discounted(mixing: Packed, profile: Packed, decay: Lanes, perron: Perron, a
 
 @kernel
 def leading(perrons: Perron, out: Packed) -> None:
-    """Set `out` to the radius of each block's matrix. Its vector is left in `perrons.vector`."""
+    """Set `out` to the radius of each bundle's matrix. Its vector is left in `perrons.vector`."""
     for b in range(out.shape[0]):
-        out[b] = radius(block(perrons, b), 1e-13, every_lane(out))
+        out[b] = radius(bundle(perrons, b), 1e-13, every_lane(out))
 
 
 @kernel
 def discounted_radius(mixing: Packed, profile: Packed, decay: Packed, perrons: Perron, out: Packed) -> None:
-    """Take `_discounted` for every block. `profile` is (group, cell, 4): the Legendre moments of A."""
+    """Take `_discounted` for every bundle. `profile` is (group, cell, 4): the Legendre moments of A."""
     for b in range(out.shape[0]):
-        out[b] = _discounted(mixing[b], profile[b], decay[b], block(perrons, b), every_lane(out))
+        out[b] = _discounted(mixing[b], profile[b], decay[b], bundle(perrons, b), every_lane(out))
 
 
 @kernel
@@ -141,7 +141,7 @@ def growth(mixing: Packed, profile: Packed, lowest: float, perrons: Perron, out:
     The logarithm of the radius is convex and falling, so the secant method is safe.
     """
     for b in range(out.shape[0]):
-        perron, active = block(perrons, b), every_lane(out)
+        perron, active = bundle(perrons, b), every_lane(out)
         decay = previous = previous_gap = splat(0.0, out)
         for turn in range(61):
             gap = log(_discounted(mixing[b], profile[b], decay, perron, active))

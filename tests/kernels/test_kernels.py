@@ -18,7 +18,7 @@ from kernels.vectors.functions import exp, log
 from kernels.vectors.jit import kernel
 from kernels.vectors.packed import Packed, empty, pack, unpack, zeros
 from kernels.vectors.processor import VECTOR_BYTES
-from kernels.vectors.records import block
+from kernels.vectors.records import bundle
 from kernels.vectors.rows import in_float64, in_precision
 from kernels.weights import lognormal, spectrum
 
@@ -81,7 +81,7 @@ def test_a_record_brings_each_kind_of_field_to_a_kernel():
     @kernel
     def reorder(records, out):
         for b in range(out.shape[0]):
-            record = block(records, b)
+            record = bundle(records, b)
             for i in range(len(record.inner.order)):
                 out[b, i] = record.scale * (1 + record.is_doubled) * record.inner.values[record.inner.order[i]]
 
@@ -91,7 +91,7 @@ def test_a_record_brings_each_kind_of_field_to_a_kernel():
 
 
 @given(st.integers(1, 40))
-def test_widening_undoes_narrowing_for_any_number_of_blocks(members):
+def test_widening_undoes_narrowing_for_any_number_of_bundles(members):
     values = np.random.default_rng(members).random((members, 2, 3)).astype(np.float32).astype(float)
     narrow = in_precision(pack(values, members), members, np.float32)
     assert np.array_equal(unpack(narrow, members), values)

@@ -38,8 +38,8 @@ def chains(epidemic: Epidemic, start: Start, exits: Indices) -> kernel.Chains:
 def is_dosed(doses: Doses) -> NDArray[np.bool_]:
     """Return (class, step): whether anyone in the batch is dosed."""
     undosed = doses.undosed.array
-    blocks = undosed if undosed.strides[0] else undosed[:1]  # one block may stand for all
-    by_row = ((blocks[:, :, :, EDGE] != 1) | (blocks[:, :, :, MEAN] != 1)).any(axis=(0, 3))
+    bundles = undosed if undosed.strides[0] else undosed[:1]  # one bundle may stand for all
+    by_row = ((bundles[:, :, :, EDGE] != 1) | (bundles[:, :, :, MEAN] != 1)).any(axis=(0, 3))
     return by_row[doses.undosed_rows].any(axis=1)
 
 

@@ -69,8 +69,8 @@ def for_kernel(epidemic: Epidemic) -> kernel.Travel:
     regions, terms = len(batch.spec.regions), len(epidemic.course.terms)
     rows = padded(2 * terms * len(groups))
 
-    def scratch(blocks: int, *shape: int) -> Packed:
-        return zeros(blocks * width(batch.dtype), *shape, dtype=batch.dtype)
+    def scratch(bundles: int, *shape: int) -> Packed:
+        return zeros(bundles * width(batch.dtype), *shape, dtype=batch.dtype)
 
     return kernel.Travel(
         outward=network.outward,

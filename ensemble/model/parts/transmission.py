@@ -10,7 +10,7 @@ from ensemble.model.parts.contacts import Contacts
 from ensemble.model.parts.people import People
 from ensemble.model.weights.profiles import Profile
 from ensemble.status import Status
-from kernels.vectors.packed import Packed, blocks_for, empty, pack, unpack
+from kernels.vectors.packed import Packed, bundles_for, empty, pack, unpack
 from kernels.weights import spectrum
 
 _UNREACHED = 1e-11  # the share that power iteration may leave to a group that no infection reaches
@@ -43,7 +43,7 @@ class Generations:
         return self.batch.once_for_all_batches("leading", [self.matrix], lambda: _leading(self.matrix))
 
     def _arguments(self, matrix: Array, members: int) -> tuple[Packed, Packed]:
-        return pack(matrix, members), self.infectiousness.moments.spread(blocks_for(members), matrix.shape[1])
+        return pack(matrix, members), self.infectiousness.moments.spread(bundles_for(members), matrix.shape[1])
 
     def radius(self, rate: Array | None = None) -> Array:
         """Return each member's spectral radius, with A discounted at a growth rate."""

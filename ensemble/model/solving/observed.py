@@ -10,7 +10,7 @@ from ensemble.model.solving.readout import blank_rows, definitions, reader
 from ensemble.model.solving.solver import Pass, Solver
 from ensemble.study.sections import names
 from kernels.readout.series import to_rows
-from kernels.vectors.jit import over_blocks
+from kernels.vectors.jit import over_bundles
 
 
 def expectation(solver: Solver, counts: Counts) -> tuple[list[Pass], Callable[[], Array]]:
@@ -29,5 +29,5 @@ def expectation(solver: Solver, counts: Counts) -> tuple[list[Pass], Callable[[]
     rows = blank_rows(batch)
     rows[: batch.size] = np.arange(batch.size)
     values = np.empty((len(wanted), batch.size, packed.shape[2]))
-    copy = over_blocks(to_rows, packed, rows, values)
+    copy = over_bundles(to_rows, packed, rows, values)
     return [read, copy], lambda: counts.expected(batch, values, times, epidemic.people.size)

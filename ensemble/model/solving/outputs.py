@@ -24,7 +24,7 @@ from ensemble.study.draws.designs import KEY
 from ensemble.study.sections import names
 from kernels.readout import cube
 from kernels.readout.series import to_regions, to_rows
-from kernels.vectors.jit import over_blocks
+from kernels.vectors.jit import over_bundles
 from kernels.vectors.packed import Packed, width
 
 
@@ -133,8 +133,8 @@ def _passes_into(
     buffer = np.empty((series, buffered_patches, times, values_per_time), target.dtype)
     buffer_rows = np.where(row_of_patch >= 0, np.arange(len(row_of_patch)) % buffered_patches, -1)
 
-    def place_regions(first: int, blocks: int) -> None:
-        to_regions(buffer, row_of_patch, batch.patches.region, by_region, first * lanes, (first + blocks) * lanes)
+    def place_regions(first: int, bundles: int) -> None:
+        to_regions(buffer, row_of_patch, batch.patches.region, by_region, first * lanes, (first + bundles) * lanes)
 
     return [writer(buffer_rows, buffer.reshape(series, buffered_patches, -1)), place_regions]
 
@@ -144,7 +144,7 @@ def _count_passes(solver: Solver, series: list[Series], results: Results, member
     batch = solver.epidemic.batch
     cells = [range(batch.groups)] if results.pooled else [range(g, g + 1) for g in range(batch.groups)]
     read, counts = reader(solver, series, cells, batch.grid.edges, keep=False)
-    return [read, *_passes_into(solver, results.counts, members, partial(over_blocks, to_rows, counts))]
+    return [read, *_passes_into(solver, results.counts, members, partial(over_bundles, to_rows, counts))]
 
 
 def _cube_passes(solver: Solver, results: Results, members: Members) -> list[Pass]:
@@ -162,7 +162,7 @@ def _cube_passes(solver: Solver, results: Results, members: Members) -> list[Pas
     weights = _cube_for_kernel(solver)
 
     def writer(patch_rows: Members, target: NDArray[Any]) -> Pass:
-        return over_blocks(cube.fill, weights, solver.state, patch_rows, target[0])
+        return over_bundles(cube.fill, weights, solver.state, patch_rows, target[0])
 
     return _passes_into(solver, density[None], rows, writer)
 

@@ -15,8 +15,8 @@ from ensemble.model.solving.solver import Pass, Solver
 from ensemble.model.weights.profiles import Profile
 from kernels.parts.state import INFECTIONS
 from kernels.readout import series as kernel
-from kernels.vectors.jit import over_blocks
-from kernels.vectors.packed import Packed, blocks_for, empty, width
+from kernels.vectors.jit import over_bundles
+from kernels.vectors.packed import Packed, bundles_for, empty, width
 
 Cells = Sequence[Sequence[int]]  # the groups that each cell counts together
 _SignalRow = tuple[int, int, int, int]  # a row of `kernel.Signals.table`
@@ -162,7 +162,7 @@ def reader(
 ) -> tuple[Pass, Packed]:
     """Return a pass that reads some series, and the array (series, time * cell) that it fills.
 
-    With `keep` the array holds the whole batch. Otherwise it holds only the few blocks that were read last.
+    With `keep` the array holds the whole batch. Otherwise it holds only the few bundles that were read last.
     Each person counts for their group's `weights` (member, group).
     """
     batch = solver.epidemic.batch
@@ -188,9 +188,9 @@ def reader(
     solver.state.is_read_stock[[place for of_type, place, *_ in tables.signals if of_type == kernel.STOCK]] = True
     members = batch.size if keep else solver.at_a_time * width(batch.dtype)
     values = empty(members, len(series), len(edges) * len(cells), dtype=batch.dtype)
-    return over_blocks(kernel.read, readout, solver.state, values), values
+    return over_bundles(kernel.read, readout, solver.state, values), values
 
 
 def blank_rows(batch: Batch) -> NDArray[np.int64]:
-    """Return a row of -1, which a kernel does not write to, for every lane of every block of a batch."""
-    return np.full(blocks_for(batch.size, batch.dtype) * width(batch.dtype), -1)
+    """Return a row of -1, which a kernel does not write to, for every lane of every bundle of a batch."""
+    return np.full(bundles_for(batch.size, batch.dtype) * width(batch.dtype), -1)

@@ -83,14 +83,14 @@ def member_bytes(grid: Grid) -> int:
     return _state_bytes(grid) + _weight_bytes(grid)
 
 
-def members_in_a_block(grid: Grid) -> int:
-    """Return how many members fill a block. Regions that are not joined take up lanes as members do."""
+def members_in_a_bundle(grid: Grid) -> int:
+    """Return how many members fill a bundle. Regions that are not joined take up lanes as members do."""
     regions = 1 if grid.spec.joins_regions else len(grid.spec.regions) or 1
     return max(width(grid.plan.precision) // regions, 1)
 
 
 def batch_size(grid: Grid, with_r: bool = False) -> int:
-    """Return how many members to solve together, in whole blocks. `with_r` allows for the series `r_effective`."""
+    """Return how many members to solve together, in whole bundles. `with_r` allows for the series `r_effective`."""
     spec = grid.spec
     holds_whole_state = grid.plan.period or any(outcome.flow_in is not None for outcome in spec.outcomes.values())
     if holds_whole_state:
@@ -101,15 +101,15 @@ def batch_size(grid: Grid, with_r: bool = False) -> int:
             patch_bytes += FLOAT_BYTES * len(grid.times) * len(spec.population.size) * spec.strain_count
     patches = min(_BATCH_BYTES // patch_bytes, _LARGEST_BATCH)
     members = patches // (len(spec.regions) or 1)
-    block = members_in_a_block(grid)
-    return max(members // block, 1) * block
+    bundle = members_in_a_bundle(grid)
+    return max(members // bundle, 1) * bundle
 
 
 def batches_of(grid: Grid, members: int, with_r: bool = False) -> list[slice]:
-    """Cut some members into batches of about the same size, in whole blocks."""
+    """Cut some members into batches of about the same size, in whole bundles."""
     batches = -(-members // batch_size(grid, with_r))
-    block = members_in_a_block(grid)
-    size = -(-members // (batches * block)) * block
+    bundle = members_in_a_bundle(grid)
+    size = -(-members // (batches * bundle)) * bundle
     return [slice(first, min(first + size, members)) for first in range(0, members, size)]
 
 

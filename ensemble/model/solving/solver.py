@@ -1,4 +1,4 @@
-"""Hand an epidemic to its scheme, a few blocks of members at a time."""
+"""Hand an epidemic to its scheme, a few bundles of members at a time."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -18,11 +18,11 @@ from kernels.parts.contacts import padded
 from kernels.parts.history import AHEAD
 from kernels.parts.problem import Problem
 from kernels.parts.state import State, Work
-from kernels.vectors.jit import over_blocks
-from kernels.vectors.packed import blocks_for, empty, unpack, width
+from kernels.vectors.jit import over_bundles
+from kernels.vectors.packed import bundles_for, empty, unpack, width
 from kernels.vectors.processor import VECTOR_BYTES
 
-Pass = Callable[[int, int], None]  # a kernel with its arrays bound, which takes a first block and a number of blocks
+Pass = Callable[[int, int], None]  # a kernel with its arrays bound, which takes a first bundle and a number of bundles
 _STATE_BYTES = 2**20  # measured: a smaller state pays more for calls, and a larger one for leaving the cache
 
 
@@ -36,14 +36,14 @@ class Solver:
     state: State
     discretisation: AgeDiscretisation | None
     take_steps: Pass | None  # None once the state holds the whole batch, solved
-    at_a_time: int  # the most blocks that a reader is given
+    at_a_time: int  # the most bundles that a reader is given
 
     def run(self, readers: Sequence[Pass]) -> None:
-        """Solve, and let each reader see every block while it is in the state."""
-        blocks = self.problem.diverged.shape[0]
+        """Solve, and let each reader see every bundle while it is in the state."""
+        bundles = self.problem.diverged.shape[0]
         held = self.state.cohorts.shape[0]
-        for first in range(0, blocks, held):
-            end = min(first + held, blocks)
+        for first in range(0, bundles, held):
+            end = min(first + held, bundles)
             if self.take_steps:
                 self.take_steps(first, end - first)
             for first_read in range(first, end, self.at_a_time):
@@ -72,24 +72,24 @@ def solver_for(epidemic: Epidemic) -> Solver:
     initial = _start(epidemic, discretisation)
     problem = problem_of(epidemic, initial)
     whole_batch = bool(scheme.extra_arrays or epidemic.flows)
-    state, blocks_in_cache = _state(batch, problem, whole_batch)
+    state, bundles_in_cache = _state(batch, problem, whole_batch)
     work = _scratch(batch, problem)
 
     if batch.spec.joins_regions:
         links = travel.for_kernel(epidemic) if batch.spec.mobility else None
-        take_steps = over_blocks(together.solve, problem, state, work, links)
+        take_steps = over_bundles(together.solve, problem, state, work, links)
     elif scheme.extra_arrays:
-        take_steps = over_blocks(scheme.kernel, problem, state, work, scheme.extra_arrays(epidemic, discretisation))
+        take_steps = over_bundles(scheme.kernel, problem, state, work, scheme.extra_arrays(epidemic, discretisation))
     else:
-        take_steps = over_blocks(scheme.kernel, problem, state, work)
+        take_steps = over_bundles(scheme.kernel, problem, state, work)
     if not whole_batch:
-        return Solver(epidemic, initial, problem, state, discretisation, take_steps, blocks_in_cache)
+        return Solver(epidemic, initial, problem, state, discretisation, take_steps, bundles_in_cache)
 
-    blocks = state.cohorts.shape[0]
-    blocks_in_a_call = len(batch.spec.regions) if batch.spec.joins_regions else blocks
-    for first in range(0, blocks, blocks_in_a_call):
-        take_steps(first, blocks_in_a_call)
-    solved = Solver(epidemic, initial, problem, state, discretisation, None, blocks_in_cache)
+    bundles = state.cohorts.shape[0]
+    bundles_in_a_call = len(batch.spec.regions) if batch.spec.joins_regions else bundles
+    for first in range(0, bundles, bundles_in_a_call):
+        take_steps(first, bundles_in_a_call)
+    solved = Solver(epidemic, initial, problem, state, discretisation, None, bundles_in_cache)
     failure = next(solved.failures(), None)
     if failure:
         raise failure
@@ -106,18 +106,18 @@ def _start(epidemic: Epidemic, discretisation: AgeDiscretisation | None) -> Star
 
 
 def _state(batch: Batch, problem: Problem, whole_batch: bool) -> tuple[State, int]:
-    """Return an empty state, and the number of its blocks that fit in the processor's cache."""
+    """Return an empty state, and the number of its bundles that fit in the processor's cache."""
     clock = problem.clock
     cohorts_shape = problem.start.size.shape[2], batch.groups, clock.past + clock.steps, 2
     stocks_shape = problem.start.stocks.shape[1], clock.steps + 1, batch.groups
-    block_bytes = VECTOR_BYTES * int(np.prod(cohorts_shape) + np.prod(stocks_shape))
-    blocks_in_cache = min(max(_STATE_BYTES // block_bytes, 1), blocks_for(batch.size, batch.dtype))
+    bundle_bytes = VECTOR_BYTES * int(np.prod(cohorts_shape) + np.prod(stocks_shape))
+    bundles_in_cache = min(max(_STATE_BYTES // bundle_bytes, 1), bundles_for(batch.size, batch.dtype))
     if whole_batch:
         members = batch.size
     elif batch.spec.joins_regions:
         members = len(batch.spec.regions) * width(batch.dtype)
     else:
-        members = blocks_in_cache * width(batch.dtype)
+        members = bundles_in_cache * width(batch.dtype)
     cohorts = empty(members, *cohorts_shape, dtype=batch.dtype)
     stocks = empty(members, *stocks_shape, dtype=batch.dtype)
     is_read = np.full(cohorts_shape[0], whole_batch)  # each reader adds its layers before the steps are taken
@@ -126,7 +126,7 @@ def _state(batch: Batch, problem: Problem, whole_batch: bool) -> tuple[State, in
     if problem.timed:
         is_read[problem.timed.sources] = True
     is_read_stock = np.full(stocks_shape[0], whole_batch or bool(problem.given_r))
-    return State(cohorts, stocks, is_read, is_read_stock), blocks_in_cache
+    return State(cohorts, stocks, is_read, is_read_stock), bundles_in_cache
 
 
 def _scratch(batch: Batch, problem: Problem) -> Work:

@@ -7,7 +7,7 @@ from functools import cache
 
 from ensemble.model.grid import Grid
 from ensemble.model.solving.results import Results
-from ensemble.model.solving.simulate import batch_size, members_in_a_block, simulate_into
+from ensemble.model.solving.simulate import batch_size, members_in_a_bundle, simulate_into
 from ensemble.study.draws.designs import select
 from ensemble.study.draws.parameters import Values
 
@@ -33,7 +33,7 @@ def simulate_on_threads(
     workers = workers or cores()
     scenarios = list(values)
     runs = size * len(scenarios)
-    shortest_task = max(int(_WORTH_A_THREAD / grid.work), members_in_a_block(grid))
+    shortest_task = max(int(_WORTH_A_THREAD / grid.work), members_in_a_bundle(grid))
     tasks_per_worker = -(-runs // (workers * batch_size(grid)))
     task_length = max(-(-runs // (tasks_per_worker * workers)), shortest_task)
     tasks = [(index, first) for index in range(len(scenarios)) for first in range(0, size, task_length)]

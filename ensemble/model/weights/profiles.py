@@ -21,7 +21,7 @@ _PIECES_IN_A_DAY = 4  # of age, in which a smooth curve is integrated, unless th
 
 @dataclass(frozen=True, eq=False)
 class Profile:
-    """A function of age, as four Legendre moments in each cell: (block, group, cell, 4). Groups may share a row."""
+    """A function of age, as four Legendre moments in each cell: (bundle, group, cell, 4). Groups may share a row."""
 
     moments: Packed
     grid: Grid
