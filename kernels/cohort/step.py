@@ -19,24 +19,24 @@ _MOST_GROWTH, _MOST_BEND = 3.0, 0.02  # in a step, beyond which a guess is not w
 
 
 @inline
-def _infect_nobody(state: State, layers: int, now: int) -> None:
-    for layer in range(layers):
+def _infect_nobody(state: State, planes: int, now: int) -> None:
+    for plane in range(planes):
         for g in range(state.cohorts.shape[1]):
-            state.cohorts[layer, g, now, 0], state.cohorts[layer, g, now, 1] = 0.0, 0.0
+            state.cohorts[plane, g, now, 0], state.cohorts[plane, g, now, 1] = 0.0, 0.0
 
 
 @inline
 def _guess(noise: Noise | None, state: State, feeding: int, now: int) -> None:
     """Start from the last cohort, with its growth and its tilt carried on as they were changing.
 
-    With noise, start from nobody. The layers that do not feed back into the step are filled in as it closes.
+    With noise, start from nobody. The planes that do not feed back into the step are filled in as it closes.
     """
     if noise is not None:
         _infect_nobody(state, feeding, now)
         return
-    for layer in range(feeding):
+    for plane in range(feeding):
         for g in range(state.cohorts.shape[1]):
-            j = state.cohorts[layer, g]
+            j = state.cohorts[plane, g]
             last = j[now - 1, 0]
             per_earlier = reciprocal(j[now - 2, 0])
             tilt = j[now - 1, 1] * reciprocal(last)
@@ -73,9 +73,9 @@ def slept_through(noise: Noise | None, problem: Problem, state: State, work: Wor
     if not is_dormant(noise, work, n):
         return False
     _infect_nobody(state, problem.start.feeding, problem.clock.past + n)
-    for layer in range(state.stocks.shape[0]):
+    for plane in range(state.stocks.shape[0]):
         for g in range(state.stocks.shape[2]):
-            state.stocks[layer, n + 1, g] = state.stocks[layer, n, g]
+            state.stocks[plane, n + 1, g] = state.stocks[plane, n, g]
     return True
 
 
@@ -88,7 +88,7 @@ def update_pressure(problem: Problem, state: State, work: Work, n: int) -> Mask:
     moved = size = splat(0.0, work.pressure)
     for j in range(work.pressure.shape[0]):
         weights = infectiousness.weights[n, j]
-        cohorts = state.cohorts[infectiousness.layers[j]]
+        cohorts = state.cohorts[infectiousness.planes[j]]
         older, pressure = work.older[j], work.pressure[j]
         for g in range(pressure.shape[0]):
             f0, f1 = convolve(weights[g], 0, 1, cohorts[g], now, older[g, 0], older[g, 1])

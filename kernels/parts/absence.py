@@ -13,8 +13,8 @@ from kernels.vectors.packed import Indices, Packed
 
 class Absence(NamedTuple):
     weights: Packed  # (source, group, lag, 3): the net flow into those stages, by infection age
-    sources: Indices  # the layer of the cohorts that each weighs
-    layer: int  # of `State.stocks`, for the absent
+    sources: Indices  # the plane of the cohorts that each weighs
+    plane: int  # of `State.stocks`, for the absent
     older: Packed  # (source, group, 2): scratch for the convolution from lag 1 on
     distant: Packed  # (source, group, AHEAD, 2): scratch for the part of that which is summed ahead
 
@@ -46,8 +46,8 @@ def count_mixing(
         for i in range(len(absence.sources)):
             e0, e1 = e0 + absence.older[i, g, 0], e1 + absence.older[i, g, 1]
             e0, e1 = convolve(absence.weights[i, g], 0, 1, state.cohorts[absence.sources[i], g], now, e0, e1)
-        absent = state.stocks[absence.layer, n, g]
-        state.stocks[absence.layer, n + 1, g] = absent + e0
+        absent = state.stocks[absence.plane, n, g]
+        state.stocks[absence.plane, n + 1, g] = absent + e0
         everyone = headcount_across(demography, population, g)
         inverse = reciprocal(everyone.mean - absent - 0.5 * e0 + e1 * (1 / 6))
         tilt = (0.5 * e0 - everyone.slope) * inverse
@@ -70,7 +70,7 @@ def absent_at(absence: Absence | None, state: State, n: int, g: int, x: float) -
     """Return the absent at x in step n, carried on from the step before. The published schemes need it."""
     if absence is None:
         return splat(0.0, state.stocks)
-    absent = state.stocks[absence.layer]
+    absent = state.stocks[absence.plane]
     return absent[n, g] + (absent[n, g] - absent[max(n - 1, 0), g]) * ((1 + x) / 2)
 
 
@@ -79,7 +79,7 @@ def count_absent(absence: Absence | None, state: State, n: int, now: int) -> Non
     """Add the net flow of step n, once a published scheme has taken it."""
     if absence is None:
         return
-    absent = state.stocks[absence.layer]
+    absent = state.stocks[absence.plane]
     cohorts = state.cohorts[absence.sources[0]]
     for g in range(cohorts.shape[0]):
         weights = absence.weights[0, g]

@@ -34,7 +34,7 @@ LOST, PASSED_ON = range(2)  # in `Demography.half_step`
 class Removed(NamedTuple):
     """Those who are removed for good: a stock for each final stage, and one for all others."""
 
-    layers: Indices  # (stock): of `State.stocks`
+    planes: Indices  # (stock): of `State.stocks`
     is_alive: NDArray[np.bool_]  # (stock): whether its people age and die, as all do who mix
     recoveries: Recoveries
     targets: Indices  # (recovery): the stock that it leads to
@@ -49,10 +49,10 @@ class Demography(NamedTuple):
     death_rows: Indices  # (group): its row of `deaths`
     deaths: Packed  # (step, row, 2): mu
     removed: Removed
-    class_layers: Indices  # of `State.stocks`
-    headcount_layer: int  # of `State.stocks`, for all who have not died of other causes
-    births_layer: int  # of `State.cohorts`
-    deaths_layer: int  # likewise
+    class_planes: Indices  # of `State.stocks`
+    headcount_plane: int  # of `State.stocks`, for all who have not died of other causes
+    births_plane: int  # of `State.cohorts`
+    deaths_plane: int  # likewise
     loss: Packed  # (group, 2): alpha + mu
     exposed: Packed  # (group, 2): the sum over all stocks of the line that alpha and mu have acted on
     last_exposed: Packed  # (group): the exposed as the step before started
@@ -73,20 +73,20 @@ def _newborn(demography: Demography, n: int) -> Line:
 def _exposed_at(demography: Demography, stocks: Packed, n: int, g: int) -> Lanes:
     removed = demography.removed
     total = splat(0.0, stocks)
-    for layer in demography.class_layers:
-        total += stocks[layer, n, g]
-    for i in range(len(removed.layers)):
+    for plane in demography.class_planes:
+        total += stocks[plane, n, g]
+    for i in range(len(removed.planes)):
         if removed.is_alive[i]:
-            total += stocks[removed.layers[i], n, g]
+            total += stocks[removed.planes[i], n, g]
     return total
 
 
 @inline
 def _dead_at(removed: Removed, stocks: Packed, n: int, g: int) -> Lanes:
     total = splat(0.0, stocks)
-    for i in range(len(removed.layers)):
+    for i in range(len(removed.planes)):
         if not removed.is_alive[i]:
-            total += stocks[removed.layers[i], n, g]
+            total += stocks[removed.planes[i], n, g]
     return total
 
 
@@ -110,7 +110,7 @@ def open_demography(demography: Demography | None, population: Packed, state: St
         exposed = Line(at_start + half_rise, half_rise)
         leaving = times(loss, exposed)
         half_gain = 0.5 * (arriving.mean - leaving.mean)
-        mean = state.stocks[demography.headcount_layer, n, g] + half_gain - (arriving.slope - leaving.slope) * (1 / 6)
+        mean = state.stocks[demography.headcount_plane, n, g] + half_gain - (arriving.slope - leaving.slope) * (1 / 6)
         store(demography.headcount[g], Line(mean, half_gain))
         arriving = scaled(demography.ageing[g], exposed)
 
@@ -184,7 +184,7 @@ def through_half_step(demography: Demography, g: int, people: Lanes, arriving: L
 def _pass_removed(demography: Demography, state: State, stock: int, n: int) -> None:
     """Take one stock of the removed through the step, by (14) and (17)."""
     removed = demography.removed
-    sizes = state.stocks[removed.layers[stock]]
+    sizes = state.stocks[removed.planes[stock]]
     arriving = no_line(sizes)
     for g in range(sizes.shape[1]):
         inflow = arriving
@@ -208,14 +208,14 @@ def close_demography(demography: Demography | None, state: State, n: int, now: i
     removed, lines = demography.removed, demography.lines
     sum_older_recoveries(removed.recoveries, state.cohorts, n, now)
     recover(removed.recoveries, state.cohorts, removed.flows, now, every_lane(lines))
-    for stock in range(len(removed.layers)):
+    for stock in range(len(removed.planes)):
         _pass_removed(demography, state, stock, n)
 
     newborn = _newborn(demography, n)
     for g in range(lines.shape[0]):
         store(lines[g], newborn if g == 0 else no_line(lines))
-    record_if_read(state, demography.births_layer, now, lines)
-    headcount = state.stocks[demography.headcount_layer]
+    record_if_read(state, demography.births_plane, now, lines)
+    headcount = state.stocks[demography.headcount_plane]
     arriving = newborn.mean
     for g in range(lines.shape[0]):
         exposed = line_in(demography.exposed[g])
@@ -223,4 +223,4 @@ def close_demography(demography: Demography | None, state: State, n: int, now: i
         moving_up = demography.ageing[g] * exposed.mean
         headcount[n + 1, g] = headcount[n, g] + ((arriving - moving_up) - lines[g, MEAN])
         arriving = moving_up
-    record_if_read(state, demography.deaths_layer, now, lines)
+    record_if_read(state, demography.deaths_plane, now, lines)

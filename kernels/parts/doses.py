@@ -12,7 +12,7 @@ from kernels.vectors.packed import Packed
 class Doses(NamedTuple):
     # (group, step, 3): of those unprotected as a step starts, the share still so, with its value as the step ends
     unprotected: Packed
-    layer: int  # of `State.stocks`, for the protected
+    plane: int  # of `State.stocks`, for the protected
 
 
 @inline
@@ -33,5 +33,5 @@ def protect(doses: Doses | None, state: State, n: int, g: int, susceptible: Lane
     infected = at_least(mean, 0.0)
     reached = (susceptible - j0) * (1.0 - share[EDGE])
     state.stocks[TAKEN, n + 1, g] += reached
-    state.stocks[doses.layer, n + 1, g] = state.stocks[doses.layer, n, g] + ((j0 - infected) + reached)
+    state.stocks[doses.plane, n + 1, g] = state.stocks[doses.plane, n, g] + ((j0 - infected) + reached)
     return infected, slope

@@ -12,7 +12,7 @@ from kernels.vectors.packed import Indices, Packed
 class Infectiousness(NamedTuple):
     weights: Packed  # (step, term, group, lag, ...), in the form that the scheme takes
     lags: Indices  # (term): how many are in use
-    layers: Indices  # (term): the cohorts that it weighs
+    planes: Indices  # (term): the cohorts that it weighs
     varying: bool  # whether the weights differ from step to step
 
 
@@ -21,7 +21,7 @@ def sum_history(infectiousness: Infectiousness, state: State, work: Work, n: int
     """Set `work.older` for step n, whose cohort will be number `now`."""
     for j in range(len(infectiousness.lags)):
         weights, lags = infectiousness.weights[n, j], infectiousness.lags[j]
-        cohorts = state.cohorts[infectiousness.layers[j]]
+        cohorts = state.cohorts[infectiousness.planes[j]]
         older = work.older[j]
         if infectiousness.varying:
             zero = splat(0.0, older)

@@ -24,7 +24,7 @@ class Noise(NamedTuple):
     key: Packed
     dispersion: Packed  # k
     is_dispersed: bool
-    layer: int  # of the cohorts, for their infectiousness, in a study without classes
+    plane: int  # of the cohorts, for their infectiousness, in a study without classes
     reach: int  # the steps for which a cohort can infect
     expected: Packed  # (stratum, group, 2): the step's infections, as the turns so far have expected them
     drawn: Packed  # (stratum, group, 2): as they were drawn
@@ -184,10 +184,10 @@ def draw_among_strata(noise: Noise, strains: Indices, strain: int, g: int, n: in
 
 @inline
 def record_infectiousness(noise: Noise | None, state: State, g: int, now: int) -> None:
-    """With superspreading and no classes, enter the sum of a group's variates in its layer of the cohorts."""
+    """With superspreading and no classes, enter the sum of a group's variates in its plane of the cohorts."""
     if noise is not None:
-        if noise.layer != INFECTIONS:
-            store(state.cohorts[noise.layer, g, now], line_in(noise.infectious[0, g]))
+        if noise.plane != INFECTIONS:
+            store(state.cohorts[noise.plane, g, now], line_in(noise.infectious[0, g]))
 
 
 @inline

@@ -10,9 +10,9 @@ from kernels.vectors.packed import Indices, Packed
 
 
 class Recoveries(NamedTuple):
-    """The transitions by which the infected of one layer leave for one class, or one stock of the removed."""
+    """The transitions by which the infected of one plane leave for one class, or one stock of the removed."""
 
-    layers: Indices  # (recovery): of the cohorts
+    planes: Indices  # (recovery): of the cohorts
     transitions: Indices  # (recovery)
     lags: Indices  # (recovery): how many of its weights are in use
     weights: Packed  # (recovery, group, lag, 3)
@@ -23,8 +23,8 @@ class Recoveries(NamedTuple):
 @inline
 def sum_older_recoveries(recoveries: Recoveries, cohorts: Packed, n: int, now: int) -> None:
     """Sum the recoveries in step n of those who were infected in earlier steps."""
-    for i in range(len(recoveries.layers)):
-        infected = cohorts[recoveries.layers[i]]
+    for i in range(len(recoveries.planes)):
+        infected = cohorts[recoveries.planes[i]]
         weights, lags = recoveries.weights[i], recoveries.lags[i]
         sum_older(weights, lags, infected, now, n % AHEAD, recoveries.distant[i], recoveries.older[i])
 
@@ -32,8 +32,8 @@ def sum_older_recoveries(recoveries: Recoveries, cohorts: Packed, n: int, now: i
 @helper
 def recover(recoveries: Recoveries, cohorts: Packed, flows: Packed, now: int, active: Mask) -> None:
     """Set the flow of each recovery, by adding those of the step's cohort to the older ones."""
-    for i in range(len(recoveries.layers)):
-        infected = cohorts[recoveries.layers[i]]
+    for i in range(len(recoveries.planes)):
+        infected = cohorts[recoveries.planes[i]]
         flow = flows[recoveries.transitions[i]]
         weights, older = recoveries.weights[i], recoveries.older[i]
         for g in range(flow.shape[0]):

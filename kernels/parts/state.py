@@ -14,15 +14,15 @@ from kernels.vectors.indexing import prefetch
 from kernels.vectors.jit import inline
 from kernels.vectors.packed import Packed
 
-INFECTIONS = 0  # the layer of `State.cohorts` that holds everyone who is infected
-TAKEN = 0  # the layer of `State.stocks` that holds how many have stopped being susceptible
+INFECTIONS = 0  # the plane of `State.cohorts` that holds everyone who is infected
+TAKEN = 0  # the plane of `State.stocks` that holds how many have stopped being susceptible
 
 
 class State(NamedTuple):
-    cohorts: Packed  # (layer, group, past + step, 2): flows of people in each step
-    stocks: Packed  # (layer, step + 1, group): numbers of people at the start of each step
-    is_read: NDArray[np.bool_]  # (layer): whether anything reads that layer of the cohorts
-    is_read_stock: NDArray[np.bool_]  # (layer): likewise, of the stocks
+    cohorts: Packed  # (plane, group, past + step, 2): flows of people in each step
+    stocks: Packed  # (plane, step + 1, group): numbers of people at the start of each step
+    is_read: NDArray[np.bool_]  # (plane): whether anything reads that plane of the cohorts
+    is_read_stock: NDArray[np.bool_]  # (plane): likewise, of the stocks
 
 
 class Work(NamedTuple):
@@ -40,10 +40,10 @@ class Work(NamedTuple):
 
 
 @inline
-def record_if_read(state: State, layer: int, now: int, lines: Packed) -> None:
-    """Enter lines (group, 2) in a layer that the steps themselves do not need, unless nothing else does either."""
-    if state.is_read[layer]:
-        cohorts = state.cohorts[layer]
+def record_if_read(state: State, plane: int, now: int, lines: Packed) -> None:
+    """Enter lines (group, 2) in a plane that the steps themselves do not need, unless nothing else does either."""
+    if state.is_read[plane]:
+        cohorts = state.cohorts[plane]
         for g in range(lines.shape[0]):
             store(cohorts[g, now], line_in(lines[g]))
             prefetch(cohorts[g], now + 1)  # there are too many rows for the processor to see the pattern

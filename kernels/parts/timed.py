@@ -1,4 +1,4 @@
-"""Outcomes whose probability changes with the day of infection. Each has layers of the cohorts to itself."""
+"""Outcomes whose probability changes with the day of infection. Each has planes of the cohorts to itself."""
 
 from typing import NamedTuple
 
@@ -9,21 +9,21 @@ from kernels.vectors.packed import Indices, Packed
 
 
 class Timed(NamedTuple):
-    layers: Indices  # (timed layer): its place among the cohorts
-    sources: Indices  # (timed layer): the layer that it is a share of
-    share_rows: Indices  # (timed layer, group): its row of `shares`
+    planes: Indices  # (timed plane): its place among the cohorts
+    sources: Indices  # (timed plane): the plane that it is a share of
+    share_rows: Indices  # (timed plane, group): its row of `shares`
     shares: Packed  # (row, past + step, 2)
 
 
 @helper
 def share_out(timed: Timed | None, state: State, first: int, last: int) -> None:
-    """Fill in the timed layers of the cohorts from `first` to before `last`."""
+    """Fill in the timed planes of the cohorts from `first` to before `last`."""
     if timed is None:
         return
-    for i in range(len(timed.layers)):
+    for i in range(len(timed.planes)):
         for g in range(timed.share_rows.shape[1]):
             whole = state.cohorts[timed.sources[i], g]
-            part = state.cohorts[timed.layers[i], g]
+            part = state.cohorts[timed.planes[i], g]
             share = timed.shares[timed.share_rows[i, g]]
             for n in range(first, last):
                 store(part[n], times(line_in(whole[n]), line_in(share[n])))

@@ -16,18 +16,18 @@ from kernels.vectors.packed import Indices, Packed
 class Watch(NamedTuple):
     """Each measure's series, as an offset plus filters of the cohorts, running totals of them, and stocks.
 
-    A source is one layer of the cohorts, as one measure sees it.
+    A source is one plane of the cohorts, as one measure sees it.
     """
 
     offset: Packed  # (measure)
     measures: Indices  # (source)
-    layers: Indices  # (source)
+    planes: Indices  # (source)
     cells: Indices  # (source): the length of its filter
     weights: Packed  # (source, group, cell, 2): that filter
     accrual: Packed  # (source, group): what each person in a cohort since time 0 adds for good
-    stock_signs: Packed  # (measure, layer, group): 1, -1 or 0
+    stock_signs: Packed  # (measure, plane, group): 1, -1 or 0
     from_zero: NDArray[np.bool_]  # (measure): whether the filters' value at time 0 is taken off
-    head_signs: Packed  # (measure, layer, group): likewise, for the people to whom its levels are in proportion
+    head_signs: Packed  # (measure, plane, group): likewise, for the people to whom its levels are in proportion
     running: Packed  # (measure): scratch for all that does not have to be summed again each day
 
 
@@ -60,10 +60,10 @@ class Triggers(NamedTuple):
 
 @inline
 def _with_stocks(total: Lanes, signs: Packed, state: State, n: int) -> Lanes:
-    for layer in range(signs.shape[0]):
+    for plane in range(signs.shape[0]):
         for g in range(signs.shape[1]):
-            sign = signs[layer, g]  # a stock that is not watched may not have been written yet
-            total += sign * where(sign != 0.0, state.stocks[layer, n, g], 0.0)
+            sign = signs[plane, g]  # a stock that is not watched may not have been written yet
+            total += sign * where(sign != 0.0, state.stocks[plane, n, g], 0.0)
     return total
 
 
@@ -78,7 +78,7 @@ def look(triggers: Triggers | None, state: State, n: int, now: int) -> None:
         value[i] = 0.0
     for source in range(len(watch.measures)):
         i = watch.measures[source]
-        cohorts = state.cohorts[watch.layers[source]]
+        cohorts = state.cohorts[watch.planes[source]]
         for g in range(cohorts.shape[0]):
             if n > 0:
                 watch.running[i] += watch.accrual[source, g] * cohorts[g, now - 1, MEAN]

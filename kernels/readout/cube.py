@@ -20,14 +20,14 @@ class Cube(NamedTuple):
 
     edges: NDArray[np.int64]  # (time): the number of cohorts before each output
     survival: Packed  # (source, group, cell, 2), over the width of a bin
-    layers: NDArray[np.int64]  # (source): of the cohorts
+    planes: NDArray[np.int64]  # (source): of the cohorts
     cells: int  # in a bin. The last bin takes all the older.
     people: Packed  # (group * bin): scratch for one output time
 
 
 @inline
 def _add_source(survival: Packed, ages: int, cohorts: Packed, edge: int, cube: Cube, is_first: bool) -> None:
-    """Add to `cube.people` those of one layer of cohorts who are still infected. The first source overwrites it."""
+    """Add to `cube.people` those of one plane of cohorts who are still infected. The first source overwrites it."""
     cells = cube.cells
     people = cube.people
     bins = people.shape[0] // cohorts.shape[0]
@@ -57,9 +57,9 @@ def fill(cubes: Cube, states: State, rows: Rows, density: NDArray[np.floating], 
         if not wanted:
             continue
         for t in range(len(cube.edges)):
-            for source in range(len(cube.layers)):
+            for source in range(len(cube.planes)):
                 survival = cube.survival[source]
                 ages = lags_in_use(survival, survival.shape[1])
-                _add_source(survival, ages, state.cohorts[cube.layers[source]], cube.edges[t], cube, source == 0)
+                _add_source(survival, ages, state.cohorts[cube.planes[source]], cube.edges[t], cube, source == 0)
             store_rows(cube.people, rows, first + i, density, t * cube.people.shape[0])
     restore(setting)

@@ -19,7 +19,7 @@ from kernels.vectors.rows import Rows, store_rows
 from kernels.vectors.subnormals import flush_subnormals, restore
 
 FLOW, FILTER, FILTER_BY_GROUP, STOCK, GIVEN = range(5)  # the types of signal
-# The columns of `Signals.table`. A signal's place is its pool, its layer of the stocks, or its index in `given`.
+# The columns of `Signals.table`. A signal's place is its pool, its plane of the stocks, or its index in `given`.
 _TYPE, _PLACE, _FIRST_WEIGHT, _WEIGHT_CELLS = range(4)
 _SIGN, _SIGNAL = range(2)  # the columns of a term in `Sums`
 
@@ -29,7 +29,7 @@ class Signals(NamedTuple):
 
     table: Indices  # (signal, 4)
     pools: Indices  # (pool + 1): where each one's sources start
-    layers: Indices  # (source): of the cohorts
+    planes: Indices  # (source): of the cohorts
     shares: Packed  # (source, group)
     weights: Packed  # (age cell, 2): those of every filter end to end, and within a filter of each group
     given: Packed  # (place, time, group): signals that are worked out elsewhere
@@ -70,13 +70,13 @@ def _pool(readout: Readout, state: State, pool: int, first: int, last: int) -> t
     start, stop = signals.pools[pool], signals.pools[pool + 1]
     if stop - start == 1 and last - first == 1:
         g = readout.groups[first]
-        return state.cohorts[signals.layers[start], g], signals.shares[start, g] * readout.weights[g]
+        return state.cohorts[signals.planes[start], g], signals.shares[start, g] * readout.weights[g]
     for n in range(pooled.shape[0]):
         pooled[n, 0], pooled[n, 1] = 0.0, 0.0
     for source in range(start, stop):
         for i in range(first, last):
             g = readout.groups[i]
-            cohorts = state.cohorts[signals.layers[source], g]
+            cohorts = state.cohorts[signals.planes[source], g]
             share = signals.shares[source, g] * readout.weights[g]
             for n in range(pooled.shape[0]):
                 pooled[n, 0] += share * cohorts[n, 0]

@@ -17,7 +17,7 @@ def _removed(epidemic: Epidemic) -> kernel.Removed:
     recoveries = recoveries_into(epidemic.removals)
     targets = np.array([stocks.index(recovery.target) for recovery in recoveries], np.int64)
     return kernel.Removed(
-        layers=np.array([epidemic.stocks.index(name) for name in stocks], np.int64),
+        planes=np.array([epidemic.stocks.index(name) for name in stocks], np.int64),
         is_alive=np.array([name not in epidemic.dead_stocks for name in stocks], bool),
         recoveries=recoveries_for_kernel(batch, recoveries, np.arange(len(recoveries))),
         targets=targets,
@@ -41,10 +41,10 @@ def for_kernel(epidemic: Epidemic) -> kernel.Demography:
         death_rows=rows,
         deaths=batch.pack(deaths, grid.steps),
         removed=_removed(epidemic),
-        class_layers=np.array([epidemic.stocks.index(name) for name in epidemic.class_names], np.int64),
-        headcount_layer=epidemic.stocks.index(HEADCOUNT),
-        births_layer=epidemic.entries_layer(BIRTHS),
-        deaths_layer=epidemic.entries_layer(OTHER_DEATHS),
+        class_planes=np.array([epidemic.stocks.index(name) for name in epidemic.class_names], np.int64),
+        headcount_plane=epidemic.stocks.index(HEADCOUNT),
+        births_plane=epidemic.entries_plane(BIRTHS),
+        deaths_plane=epidemic.entries_plane(OTHER_DEATHS),
         loss=batch.step_scratch(batch.groups, 2),
         exposed=batch.step_scratch(batch.groups, 2),
         last_exposed=batch.step_scratch(batch.groups),

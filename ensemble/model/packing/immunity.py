@@ -66,8 +66,8 @@ def _classes(epidemic: Epidemic, transitions: _Transitions) -> kernel.Classes:
     batch, classes, names = epidemic.batch, epidemic.classes, epidemic.class_names
     protections, rows = distinct([each for held in classes for by_group in held.protection for each in by_group])
     return kernel.Classes(
-        stock_layers=_indices(map(epidemic.stocks.index, names)),
-        entry_layers=_indices(map(epidemic.entries_layer, names)),
+        stock_planes=_indices(map(epidemic.stocks.index, names)),
+        entry_planes=_indices(map(epidemic.entries_plane, names)),
         first_stratum=_starts(sum(map(len, held.risk_profiles)) for held in classes),
         first_inflow=transitions.first_inflow,
         first_exit=_starts(len(held.probabilities) for held in classes),
@@ -98,7 +98,7 @@ def _strata(epidemic: Epidemic, sums: Indices) -> kernel.Strata:
     return kernel.Strata(
         sums=sums,
         strains=_indices(stratum.strain for stratum in strata),
-        layers=_indices(epidemic.stratification.ongoing.by_stratum),
+        planes=_indices(epidemic.stratification.ongoing.by_stratum),
         courses=_indices(stratum.course for stratum in strata),
         infectiousness=batch.pack(infectiousness, len(strata), batch.groups),
     )
@@ -108,9 +108,9 @@ def _courses(epidemic: Epidemic) -> kernel.Courses:
     stratification = epidemic.stratification
     return kernel.Courses(
         *strains.sorted_by([stratum.course for stratum in stratification.strata], len(stratification.courses)),
-        infected_layers=_indices(stratification.ongoing.by_course),
-        infectious_layers=_indices(stratification.ongoing.infectious),
-        at_risk_layers=_indices(epidemic.at_risk_layers),
+        infected_planes=_indices(stratification.ongoing.by_course),
+        infectious_planes=_indices(stratification.ongoing.infectious),
+        at_risk_planes=_indices(epidemic.at_risk_planes),
     )
 
 

@@ -18,6 +18,6 @@ def for_kernel(epidemic: Epidemic) -> kernel.Infectiousness:
     return kernel.Infectiousness(
         weights=Packed(by_term.swapaxes(1, 2)).spread(len(weights), batch.grid.steps, len(terms), batch.groups),
         lags=np.array([term.profile.lags if by_lag else term.profile.cells for term in terms], np.int64),
-        layers=np.array([term.layer for term in terms], np.int64),
+        planes=np.array([term.plane for term in terms], np.int64),
         varying=varying,
     )

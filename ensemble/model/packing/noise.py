@@ -25,7 +25,7 @@ def for_kernel(epidemic: Epidemic) -> kernel.Noise:
         key=batch.pack(batch.values[KEY]),
         dispersion=batch.pack(np.ones(1) if dispersion is None else dispersion),
         is_dispersed=dispersion is not None,
-        layer=epidemic.stratification.ongoing.infectious[0],
+        plane=epidemic.stratification.ongoing.infectious[0],
         reach=reach,
         expected=batch.step_scratch(*shape, 2),
         drawn=batch.step_scratch(*shape, 2),

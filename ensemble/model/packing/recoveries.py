@@ -13,10 +13,10 @@ from kernels.vectors.packed import Indices
 
 
 class Recovery(NamedTuple):
-    """The infected of one layer who leave for one class or stock."""
+    """The infected of one plane who leave for one class or stock."""
 
     target: str
-    layer: int
+    plane: int
     density: Profile  # of the infection age at which they do, times their share
 
 
@@ -25,8 +25,8 @@ def recoveries_into(passages_by_target: dict[str, list[Passage]]) -> list[Recove
     for target, passages in passages_by_target.items():
         for passage in passages:
             assert passage.delay is not None
-            parts.setdefault((target, passage.layer), []).append((passage.share, passage.delay))
-    return [Recovery(target, layer, Profile.sum(terms)) for (target, layer), terms in parts.items()]
+            parts.setdefault((target, passage.plane), []).append((passage.share, passage.delay))
+    return [Recovery(target, plane, Profile.sum(terms)) for (target, plane), terms in parts.items()]
 
 
 def recoveries_for_kernel(batch: Batch, recoveries: list[Recovery], transitions: Indices) -> Recoveries:
@@ -37,7 +37,7 @@ def recoveries_for_kernel(batch: Batch, recoveries: list[Recovery], transitions:
     else:
         weights = batch.scratch(1, 1, 1, 3)
     return Recoveries(
-        layers=np.array([recovery.layer for recovery in recoveries], np.int64),
+        planes=np.array([recovery.plane for recovery in recoveries], np.int64),
         transitions=transitions,
         lags=np.array([density.lags for density in densities], np.int64),
         weights=weights,

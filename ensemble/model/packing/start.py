@@ -26,8 +26,8 @@ def for_kernel(epidemic: Epidemic, start: Start) -> kernel.Start:
         stocks=batch.pack(stack(stocks, axis=1), len(stocks), batch.groups),
         shape=_shapes(batch, lineages),
         size=batch.pack(
-            stack([lineage.size for lineage in lineages], axis=1), len(lineages), epidemic.layers, batch.groups
+            stack([lineage.size for lineage in lineages], axis=1), len(lineages), epidemic.planes, batch.groups
         ),
         feeding=1 + max(epidemic.stratification.ongoing.infectious),
-        impulses=np.arange(epidemic.stratification.ongoing_layers, epidemic.stratification.layers),
+        impulses=np.arange(epidemic.stratification.ongoing_planes, epidemic.stratification.planes),
     )

@@ -12,7 +12,7 @@ from kernels.parts import timed as kernel
 def _by_cohort(epidemic: Epidemic, probability: Function, past_steps: int) -> Array:
     """Return its lines (member, past + step, 2). Before day 0 it is kept in range, or is day 0's for its cases."""
     grid = epidemic.batch.grid
-    earliest = 0.0 if epidemic.stratification.layer_sets[-1].is_impulse else -np.inf
+    earliest = 0.0 if epidemic.stratification.plane_sets[-1].is_impulse else -np.inf
 
     def at_age(age: Array) -> Array:
         return np.clip(np.nan_to_num(probability.at(np.maximum(-age, earliest))), 0, 1)
@@ -26,7 +26,7 @@ def for_kernel(epidemic: Epidemic, past_steps: int) -> kernel.Timed:
     probabilities, rows = distinct([curve for _, curves in timed for curve in curves])
     shares = [_by_cohort(epidemic, probability, past_steps) for probability in probabilities]
     return kernel.Timed(
-        layers=np.array(list(timed.values()), np.int64),
+        planes=np.array(list(timed.values()), np.int64),
         sources=np.array([source for source, _ in timed], np.int64),
         share_rows=rows.reshape(-1, batch.groups),
         shares=batch.pack(stack(shares, axis=1)),

@@ -25,10 +25,10 @@ _ROUNDING = 1e-9  # of a day
 
 @dataclass(frozen=True)
 class _Source:
-    """One layer of the cohorts, as one measure sees it."""
+    """One plane of the cohorts, as one measure sees it."""
 
     measure: int
-    layer: int
+    plane: int
     filter: Profile
     accrual: Array  # (member, group): what each person in a cohort since time 0 adds for good
 
@@ -45,17 +45,17 @@ def _sources(batch: Batch, measure: int, series: Series, when: When) -> list[_So
                 continue
             passage = signal.passage
             share = sign * (passage.share * batch.in_groups(when.groups) if when.groups else passage.share)
-            parts = filters.setdefault(passage.layer, [(_NOBODY, within_window)])
+            parts = filters.setdefault(passage.plane, [(_NOBODY, within_window)])
             if isinstance(signal, Waiting) and passage.delay:
                 parts.append((share, passage.delay.survival))
                 if is_change and not series.running:
                     parts.append((-share, passage.delay.survival.delayed(window)))
             elif series.running:
-                accruals[passage.layer] = accruals.get(passage.layer, 0) + share
+                accruals[passage.plane] = accruals.get(passage.plane, 0) + share
             else:
                 parts.append((share, within_window))
     return [
-        _Source(measure, layer, Profile.sum(parts), accruals.get(layer, _NOBODY)) for layer, parts in filters.items()
+        _Source(measure, plane, Profile.sum(parts), accruals.get(plane, _NOBODY)) for plane, parts in filters.items()
     ]
 
 
@@ -75,14 +75,14 @@ def _watch(epidemic: Epidemic, start: Start, whens: list[When]) -> kernel.Watch:
         for signs, terms in ((stock_signs, series.now), (head_signs, alive)):
             for sign, signal in terms:
                 if isinstance(signal, Stock):
-                    signs[0, measure, signal.layer] += sign * is_watched
+                    signs[0, measure, signal.plane] += sign * is_watched
     if not sources:  # no packed array is empty
         sources = [_Source(0, 0, Profile.sum([(0.0, from_function(batch.grid, ONE, 1))]), _NOBODY)]
     weights = side_by_side([source.filter for source in sources], by_lag=False)
     return kernel.Watch(
         offset=batch.pack(stack(offsets, axis=1)),
         measures=np.array([source.measure for source in sources], np.int64),
-        layers=np.array([source.layer for source in sources], np.int64),
+        planes=np.array([source.plane for source in sources], np.int64),
         cells=np.array([source.filter.cells for source in sources], np.int64),
         weights=batch.adopt(weights, len(sources), batch.groups),
         accrual=batch.pack(stack([source.accrual for source in sources], axis=1), len(sources), batch.groups),

@@ -28,12 +28,12 @@ class Course:
     terms: list[Term]  # of the infectiousness
     recoveries: dict[str, list[Passage]] = field(default_factory=dict)  # those who leave for each class of immunity
 
-    def of_layer(self, layer: int, is_impulse: bool) -> "Course":
-        """Return the same passages for the cohorts of another layer, without the infectiousness."""
+    def of_plane(self, plane: int, is_impulse: bool) -> "Course":
+        """Return the same passages for the cohorts of another plane, without the infectiousness."""
         moved: dict[Passage, Passage] = {}  # a passage that two compartments share stays shared
 
         def move(passages: list[Passage]) -> list[Passage]:
-            return [moved.setdefault(passage, passage.of_layer(layer, is_impulse)) for passage in passages]
+            return [moved.setdefault(passage, passage.of_plane(plane, is_impulse)) for passage in passages]
 
         infected = Compartment(move(self.infected.entering), move(self.infected.leaving))
         stages = {name: Compartment(move(stage.entering), move(stage.leaving)) for name, stage in self.stages.items()}

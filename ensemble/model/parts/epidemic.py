@@ -28,7 +28,7 @@ TAKEN = ".taken"  # those who have stopped being susceptible, in a study without
 ABSENT = ".absent"  # those in a stage that does not mix
 HEADCOUNT = ".headcount"  # with demography: everyone who has not died of other causes
 REMOVED = ".removed"  # with demography: those removed for good who are in no stage
-BIRTHS, OTHER_DEATHS = _VITAL_EVENTS = (".births", ".other_deaths")  # layers of the cohorts, with demography
+BIRTHS, OTHER_DEATHS = _VITAL_EVENTS = (".births", ".other_deaths")  # planes of the cohorts, with demography
 
 
 @dataclass(frozen=True)
@@ -72,17 +72,17 @@ class Epidemic:
         return {name: measure for name, measure in self.measures.items() if measure.is_triggered}
 
     @property
-    def at_risk_layers(self) -> range:
-        """With classes, the layers of the stocks that count those open to infection, for each course."""
+    def at_risk_planes(self) -> range:
+        """With classes, the planes of the stocks that count those open to infection, for each course."""
         if not self.classes:
             return range(0)
         return range(len(self.classes), len(self.classes) + len(self.stratification.courses))
 
     @cached_property
     def stocks(self) -> list[str]:
-        """The name of each layer of the state's stocks."""
+        """The name of each plane of the state's stocks."""
         stocks = self.class_names or [TAKEN]
-        stocks += [f".at_risk {course}" for course in range(len(self.at_risk_layers))]
+        stocks += [f".at_risk {course}" for course in range(len(self.at_risk_planes))]
         if self.doses:
             stocks.append(PROTECTED)
         if absent_stages(self.batch, self.course):
@@ -108,14 +108,14 @@ class Epidemic:
     def _entered(self) -> list[str]:
         return [*self.class_names, *_VITAL_EVENTS] if self.demography else self.class_names
 
-    def entries_layer(self, name: str) -> int:
-        """Return the layer of the cohorts that counts those who enter a class, or are born or die."""
-        return self.stratification.layers + len(self.outcome_paths.timed) + self._entered.index(name)
+    def entries_plane(self, name: str) -> int:
+        """Return the plane of the cohorts that counts those who enter a class, or are born or die."""
+        return self.stratification.planes + len(self.outcome_paths.timed) + self._entered.index(name)
 
     @property
-    def layers(self) -> int:
-        """The number of layers of the cohorts: those of the infected, of timed outcomes, and of entries to classes."""
-        return self.stratification.layers + len(self.outcome_paths.timed) + len(self._entered)
+    def planes(self) -> int:
+        """The number of planes of the cohorts: those of the infected, of timed outcomes, and of entries to classes."""
+        return self.stratification.planes + len(self.outcome_paths.timed) + len(self._entered)
 
     @cached_property
     def cells(self) -> int:

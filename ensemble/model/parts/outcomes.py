@@ -37,28 +37,28 @@ class OutcomePaths:
     batch: Batch
     stratification: Stratification
     by_outcome: dict[str, _Path]
-    # The layers of the cohorts that hold another layer times some curves. Each is added when it is first needed.
+    # The planes of the cohorts that hold another plane times some curves. Each is added when it is first needed.
     timed: dict[tuple[int, Curves], int] = field(default_factory=dict)
 
     def compartment(self, name: str, sources: Collection[str] | None = None, strain: int | None = None) -> Compartment:
         """Return an outcome's passages, for those infected from some classes and by one strain, or for everyone."""
         path = self.by_outcome[name]
         compartment = Compartment()
-        for stratum, layer, is_impulse in self._layers_for(path, sources, strain):
+        for stratum, plane, is_impulse in self._planes_for(path, sources, strain):
             if path.curves:
-                layer = self.timed.setdefault((layer, path.curves), self.stratification.layers + len(self.timed))
+                plane = self.timed.setdefault((plane, path.curves), self.stratification.planes + len(self.timed))
             share = self._share(path, stratum)
-            compartment.entering.append(Passage(share, path.enter).of_layer(layer, is_impulse))
+            compartment.entering.append(Passage(share, path.enter).of_plane(plane, is_impulse))
             if path.leave:
-                compartment.leaving.append(Passage(share, path.leave).of_layer(layer, is_impulse))
+                compartment.leaving.append(Passage(share, path.leave).of_plane(plane, is_impulse))
         return compartment
 
-    def _layers_for(self, path: _Path, sources: Collection[str] | None, strain: int | None) -> list[StratumLayer]:
-        """Return the strata's layers or, if all strata take the path alike, the fewer layers of the courses."""
+    def _planes_for(self, path: _Path, sources: Collection[str] | None, strain: int | None) -> list[StratumLayer]:
+        """Return the strata's planes or, if all strata take the path alike, the fewer planes of the courses."""
         strata = self.stratification.strata
         if sources is not None or path.curves or any(path.through.keys() & stratum.risks.keys() for stratum in strata):
-            return self.stratification.layers_of(sources, strain)
-        return self.stratification.course_layers(strain)
+            return self.stratification.planes_of(sources, strain)
+        return self.stratification.course_planes(strain)
 
     def _key_of_risk(self, stratum: Stratum, outcome: str) -> str:
         spec = self.batch.spec

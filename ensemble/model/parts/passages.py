@@ -13,15 +13,15 @@ EVERYONE = np.ones((1, 1))
 
 @dataclass(frozen=True, eq=False)
 class Passage:
-    """A move from one compartment to the next, which some of a layer's cohorts make."""
+    """A move from one compartment to the next, which some of a plane's cohorts make."""
 
     share: Array  # (member, group)
     delay: Profile | None  # the density of the infection age at which they make it; None is at once
-    layer: int = INFECTIONS
+    plane: int = INFECTIONS
 
-    def of_layer(self, layer: int, is_impulse: bool) -> "Passage":
-        """Return the same passage for another layer. An impulse is those who are infected exactly at time 0."""
-        return Passage(self.share, self.delay.at_cell_ends if is_impulse and self.delay else self.delay, layer)
+    def of_plane(self, plane: int, is_impulse: bool) -> "Passage":
+        """Return the same passage for another plane. An impulse is those who are infected exactly at time 0."""
+        return Passage(self.share, self.delay.at_cell_ends if is_impulse and self.delay else self.delay, plane)
 
 
 @dataclass
@@ -44,9 +44,9 @@ class Compartment:
 
 
 def merged(passages: list[Passage]) -> Passage:
-    """Return several passages of one layer as one."""
+    """Return several passages of one plane as one."""
     if len(passages) == 1:
         return passages[0]
     total = sum((passage.share for passage in passages), np.zeros((1, 1)))
     parts = [(passage.share * reciprocal(total), passage.delay) for passage in passages if passage.delay]
-    return Passage(total, Profile.sum(parts), passages[0].layer)
+    return Passage(total, Profile.sum(parts), passages[0].plane)

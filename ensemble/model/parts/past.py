@@ -36,17 +36,17 @@ class Lineage:
 
     shape: Packed  # (group, step, 2), oldest first
     members: int  # of the shape
-    size: Array  # (member, layer, group)
+    size: Array  # (member, plane, group)
     strain: int = 0
 
-    def count(self, profile: Profile, layer: int) -> Array:
-        """Return (member, group): the convolution of a profile with a layer of the cohorts, at time 0."""
-        if not self.size[:, layer].any():  # as in the layers of other strains
-            return self.size[:, layer]
+    def count(self, profile: Profile, plane: int) -> Array:
+        """Return (member, group): the convolution of a profile with a plane of the cohorts, at time 0."""
+        if not self.size[:, plane].any():  # as in the planes of other strains
+            return self.size[:, plane]
         members = max(self.members, profile.members)
         counts = empty(members, max(self.shape.shape[1], profile.rows))
         profiles.weigh_past(profile.edge_weights().spread(*counts.shape), self.shape.spread(*counts.shape), counts)
-        return self.size[:, layer] * unpack(counts, members)
+        return self.size[:, plane] * unpack(counts, members)
 
 
 @dataclass(frozen=True)
@@ -57,16 +57,16 @@ class Past:
     def steps(self) -> int:
         return self.lineages[0].shape.shape[2]
 
-    def count(self, profile: Profile, layer: int) -> Array:
-        """Return (member, group): the convolution of a profile with a layer of the cohorts, at time 0."""
-        return reduce(np.add, (lineage.count(profile, layer) for lineage in self.lineages))
+    def count(self, profile: Profile, plane: int) -> Array:
+        """Return (member, group): the convolution of a profile with a plane of the cohorts, at time 0."""
+        return reduce(np.add, (lineage.count(profile, plane) for lineage in self.lineages))
 
     def waiting(self, passages: list[Passage]) -> Array:
         """Return (member, group): those who will make one of these passages, and have not by time 0."""
         total = _NOBODY
         for passage in passages:
             if passage.delay:
-                total = total + passage.share * self.count(passage.delay.survival, passage.layer)
+                total = total + passage.share * self.count(passage.delay.survival, passage.plane)
         return total
 
     def by_age(self, cells: int) -> Array:
@@ -89,7 +89,7 @@ def past_of(epidemic: Epidemic) -> Past:
     batch, initial = epidemic.batch, epidemic.batch.spec.initial
     steps = _steps_remembered(epidemic)
     if initial is None:
-        return Past([Lineage(zeros(1, 1, steps, 2), 1, np.zeros((1, epidemic.layers, batch.groups)))])
+        return Past([Lineage(zeros(1, 1, steps, 2), 1, np.zeros((1, epidemic.planes, batch.groups)))])
     people = epidemic.people.size * batch.in_groups(initial.groups)
     batch.require(people.sum(axis=1) > 0, Status.BAD_START, "initial.groups", "have no people")
     by_group = people / people.sum(axis=1, keepdims=True)
@@ -117,7 +117,7 @@ def _lineage(epidemic: Epidemic, initial: Initial, strain: int, share: Array, by
         shape = empty(members, 1, steps, 2)
         profiles.exponential_past(pack(growth_rate * batch.grid.step, members), shape)
     by_stratum = {stratum: by_group * share * part for stratum, part in onset.shares.items()}
-    return Lineage(shape, members, _in_layers(epidemic, by_stratum, by_stratum), strain)
+    return Lineage(shape, members, _in_planes(epidemic, by_stratum, by_stratum), strain)
 
 
 def _oldest_first(by_age: Array) -> tuple[Packed, int]:
@@ -137,27 +137,27 @@ def _from_cases(epidemic: Epidemic, written: Value, by_group: Array, steps: int)
     if has_noise(epidemic.batch):
         whole, variates = whole_cases(epidemic.batch, list(cases.values()))
         cases, infectious = dict(zip(cases, whole, strict=True)), dict(zip(cases, variates, strict=True))
-    return Lineage(shape, 1, _in_layers(epidemic, cases, infectious))
+    return Lineage(shape, 1, _in_planes(epidemic, cases, infectious))
 
 
-def _in_layers(epidemic: Epidemic, people: dict[int, Array], infectious: dict[int, Array]) -> Array:
-    """Return (member, layer, group), from each stratum's people, and the same weighted by their variates."""
-    layer_set = epidemic.stratification.layer_sets[-1]
+def _in_planes(epidemic: Epidemic, people: dict[int, Array], infectious: dict[int, Array]) -> Array:
+    """Return (member, plane, group), from each stratum's people, and the same weighted by their variates."""
+    plane_set = epidemic.stratification.plane_sets[-1]
     sizes: dict[int, Array] = defaultdict(lambda: _NOBODY)
     for number in people:
         stratum = epidemic.stratification.strata[number]
-        counted_in = {layer_set.by_stratum[number], layer_set.by_course[stratum.course]}
-        if not layer_set.is_impulse:
+        counted_in = {plane_set.by_stratum[number], plane_set.by_course[stratum.course]}
+        if not plane_set.is_impulse:
             counted_in.add(INFECTIONS)
-        for layer in counted_in:
-            sizes[layer] = sizes[layer] + people[number]
-        weighted_in = layer_set.infectious[stratum.course]
+        for plane in counted_in:
+            sizes[plane] = sizes[plane] + people[number]
+        weighted_in = plane_set.infectious[stratum.course]
         if weighted_in not in counted_in:
             sizes[weighted_in] = sizes[weighted_in] + infectious[number] * stratum.infectiousness
     filled = stack(list(sizes.values()), axis=1)
-    by_layer = np.zeros((len(filled), epidemic.layers, filled.shape[2]))
-    by_layer[:, list(sizes)] = filled
-    return by_layer
+    by_plane = np.zeros((len(filled), epidemic.planes, filled.shape[2]))
+    by_plane[:, list(sizes)] = filled
+    return by_plane
 
 
 def _from_history(batch: Batch, curve: Curve, steps: int) -> Array:

@@ -30,9 +30,9 @@ class Waiting:
 
 @dataclass(frozen=True)
 class Stock:
-    """One layer of the state's stocks."""
+    """One plane of the state's stocks."""
 
-    layer: int
+    plane: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +68,7 @@ def series_of(epidemic: Epidemic, start: Start, name: str) -> Series:
     if name == names.SUSCEPTIBLE:
         return Series([(-1, Stock(stocks.index(TAKEN)))], offset=start.stock(name))
     if name.removesuffix("_new") in spec.immunity:
-        entries = Passage(EVERYONE, None, epidemic.entries_layer(name.removesuffix("_new")))
+        entries = Passage(EVERYONE, None, epidemic.entries_plane(name.removesuffix("_new")))
         return Series([(1, Flow(entries))])
     return _of_the_infected(epidemic, names.part_of(name, spec))
 
@@ -81,8 +81,8 @@ def _of_demography(epidemic: Epidemic, name: str) -> Series:
         return Series(stocks(1, epidemic.removals))
     if name == names.POPULATION:
         return Series(stocks(1, [HEADCOUNT]) + stocks(-1, epidemic.dead_stocks))
-    layer = epidemic.entries_layer(BIRTHS if name == names.BIRTHS else OTHER_DEATHS)
-    return Series([(1, Flow(Passage(EVERYONE, None, layer)))])
+    plane = epidemic.entries_plane(BIRTHS if name == names.BIRTHS else OTHER_DEATHS)
+    return Series([(1, Flow(Passage(EVERYONE, None, plane)))])
 
 
 def _of_the_infected(epidemic: Epidemic, part: names.Part) -> Series:
@@ -94,7 +94,7 @@ def _of_the_infected(epidemic: Epidemic, part: names.Part) -> Series:
         sources = [part.source, *partly_protected(spec)]
     course = stratification.course_from(sources, strain)
     if name == "infections":
-        ongoing = [passage for passage in course.infected.entering if passage.layer < stratification.ongoing_layers]
+        ongoing = [passage for passage in course.infected.entering if passage.plane < stratification.ongoing_planes]
         return Series([(1, Flow(passage)) for passage in ongoing])
     if name == "removed":
         return _removed(course, epidemic.people.immune if strain is None else None)
@@ -142,4 +142,4 @@ def at_risk(epidemic: Epidemic, start: Start) -> list[Series]:
     """Define for each course the people who are open to infection, times their infectiousness if infected."""
     if not epidemic.classes:
         return [series_of(epidemic, start, names.SUSCEPTIBLE)]
-    return [Series([(1, Stock(layer))]) for layer in epidemic.at_risk_layers]
+    return [Series([(1, Stock(plane))]) for plane in epidemic.at_risk_planes]

@@ -28,7 +28,7 @@ class Start:
     others: dict[str, Array]  # the stocks that are no class, and do not start empty
 
     def stock(self, name: str) -> Array:
-        """Return a layer of the state's stocks at time 0."""
+        """Return a plane of the state's stocks at time 0."""
         if name in self.others:
             return self.others[name]
         return self.staying.get(name, _NOBODY) + self.dosed.get(name, _NOBODY)
@@ -84,8 +84,8 @@ def _with_superspreading(epidemic: Epidemic, lineage: Lineage, infected: Array) 
     """Scale the infectiousness of each group's past by the mean variate of its infected."""
     variate = mean_variate(epidemic.batch, infected, lineage.strain)
     infectious = epidemic.stratification.ongoing.infectious
-    layers = [lineage.size[:, layer] * (variate if layer in infectious else 1) for layer in range(epidemic.layers)]
-    return replace(lineage, size=stack(layers, axis=1))
+    planes = [lineage.size[:, plane] * (variate if plane in infectious else 1) for plane in range(epidemic.planes)]
+    return replace(lineage, size=stack(planes, axis=1))
 
 
 def _uninfected(epidemic: Epidemic, past: Past, infected: Array) -> dict[str, Array]:

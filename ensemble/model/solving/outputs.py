@@ -171,17 +171,17 @@ def _cube_for_kernel(solver: Solver) -> cube.Cube:
     batch = solver.epidemic.batch
     stratification = solver.epidemic.stratification
     bin_width = tau_step(batch.spec)
-    removal_by_layer = {
-        layer: course.removal.at_cell_ends if layers.is_impulse else course.removal
-        for layers in stratification.layer_sets
-        for layer, course in zip(layers.by_course, stratification.courses, strict=True)
+    removal_by_plane = {
+        plane: course.removal.at_cell_ends if planes.is_impulse else course.removal
+        for planes in stratification.plane_sets
+        for plane, course in zip(planes.by_course, stratification.courses, strict=True)
     }
-    survival = side_by_side([removal.survival for removal in removal_by_layer.values()], by_lag=False)
+    survival = side_by_side([removal.survival for removal in removal_by_plane.values()], by_lag=False)
     survival.array /= bin_width
     return cube.Cube(
         edges=batch.grid.edges + solver.problem.clock.past,
-        survival=batch.adopt(survival, len(removal_by_layer), batch.groups),
-        layers=np.array(list(removal_by_layer), np.int64),
+        survival=batch.adopt(survival, len(removal_by_plane), batch.groups),
+        planes=np.array(list(removal_by_plane), np.int64),
         cells=batch.grid.cells(bin_width),
         people=batch.scratch(batch.groups * batch.grid.plan.bins),
     )

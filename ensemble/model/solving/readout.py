@@ -81,7 +81,7 @@ class _Tables:
                 delay = signal.passage.delay if isinstance(signal, Waiting) else None
                 pooled.setdefault((sign, delay), []).append(signal.passage)
             elif isinstance(signal, Stock):
-                signed_rows.append((sign, (kernel.STOCK, signal.layer, 0, 0)))
+                signed_rows.append((sign, (kernel.STOCK, signal.plane, 0, 0)))
             else:
                 signed_rows.append((sign, self._row_of_given(signal)))
         signed_rows += [(sign, self._row_of_pool(passages, delay)) for (sign, delay), passages in pooled.items()]
@@ -92,7 +92,7 @@ class _Tables:
 
     def _row_of_pool(self, passages: list[Passage], delay: Profile | None) -> _SignalRow:
         """Return the signal of those who wait in a delay, or with no delay that of the pool's flow."""
-        key = tuple((passage.layer, id(passage.share)) for passage in passages)
+        key = tuple((passage.plane, id(passage.share)) for passage in passages)
         self.pools.setdefault(key, passages)
         pool = list(self.pools).index(key)
         if delay is None:
@@ -121,7 +121,7 @@ class _Tables:
         return kernel.Signals(
             table=np.array(list(self.signals), np.int64).reshape(-1, 4),
             pools=np.array([0, *accumulate(map(len, self.pools.values()))], np.int64),
-            layers=np.array([passage.layer for passage in sources], np.int64),
+            planes=np.array([passage.plane for passage in sources], np.int64),
             shares=batch.pack(stack(shares, axis=1), len(shares), batch.groups),
             weights=batch.once(("weights", *self.filters), lambda: batch.adopt(self._weights())),
             given=batch.pack(stack(given, axis=1), len(given), times, batch.groups),
@@ -184,7 +184,7 @@ def reader(
         pooled=batch.scratch(clock.past + clock.steps, 2),
         values=batch.scratch(len(tables.signals) + 1, unkept + len(edges)),
     )
-    solver.state.is_read[readout.signals.layers] = True
+    solver.state.is_read[readout.signals.planes] = True
     solver.state.is_read_stock[[place for of_type, place, *_ in tables.signals if of_type == kernel.STOCK]] = True
     members = batch.size if keep else solver.at_a_time * width(batch.dtype)
     values = empty(members, len(series), len(edges) * len(cells), dtype=batch.dtype)

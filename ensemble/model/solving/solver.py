@@ -120,9 +120,9 @@ def _state(batch: Batch, problem: Problem, whole_batch: bool) -> tuple[State, in
         members = bundles_in_cache * width(batch.dtype)
     cohorts = empty(members, *cohorts_shape, dtype=batch.dtype)
     stocks = empty(members, *stocks_shape, dtype=batch.dtype)
-    is_read = np.full(cohorts_shape[0], whole_batch)  # each reader adds its layers before the steps are taken
+    is_read = np.full(cohorts_shape[0], whole_batch)  # each reader adds its planes before the steps are taken
     if problem.triggers:
-        is_read[problem.triggers.watch.layers] = True
+        is_read[problem.triggers.watch.planes] = True
     if problem.timed:
         is_read[problem.timed.sources] = True
     is_read_stock = np.full(stocks_shape[0], whole_batch or bool(problem.given_r))

@@ -28,7 +28,7 @@ class Term:
     profile: Profile
     at: Callable[[Array], Profile] | None = None  # for a varying term, its profile at given times, rows likewise
     measures: frozenset[str] = frozenset()  # the interventions on stages or ages that act on it
-    layer: int = 0  # of the cohorts that it weighs
+    plane: int = 0  # of the cohorts that it weighs
     course: int | None = 0  # of the infected whose infectiousness it is; None for the cases of day 0
     strain: int = 0
 

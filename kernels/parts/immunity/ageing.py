@@ -37,8 +37,8 @@ def age_classes(demography: Demography | None, immunity: Immunity, state: State,
     if demography is None:
         return
     prepare_half_step(demography, half)
-    for layer in immunity.classes.stock_layers:
-        before, after = state.stocks[layer, n if half == FIRST_HALF else n + 1], state.stocks[layer, n + 1]
+    for plane in immunity.classes.stock_planes:
+        before, after = state.stocks[plane, n if half == FIRST_HALF else n + 1], state.stocks[plane, n + 1]
         arriving = splat(0.0, before)
         for g in range(before.shape[0]):
             mean, after[g], arriving = through_half_step(demography, g, before[g], arriving)

@@ -14,8 +14,8 @@ from kernels.vectors.packed import Indices, Packed
 class Classes(NamedTuple):
     """The classes, each after those that wane into it. People meet `open - fading * p(time in it)` of the hazard."""
 
-    stock_layers: Indices  # (class): where the state counts its people
-    entry_layers: Indices  # (class): the layer of the cohorts that counts those who enter it
+    stock_planes: Indices  # (class): where the state counts its people
+    entry_planes: Indices  # (class): the plane of the cohorts that counts those who enter it
     first_stratum: Indices  # (class + 1)
     first_inflow: Indices  # (class + 1): among the transitions, which are sorted by the class that they lead to
     first_exit: Indices  # (class + 1)
@@ -31,7 +31,7 @@ class Strata(NamedTuple):
 
     sums: Indices  # (stratum): the weighted sum that counts the people who would join it if infected
     strains: Indices  # (stratum). A class's are in order, and those of any one strain share out all its people.
-    layers: Indices  # (stratum): its layer of the cohorts
+    planes: Indices  # (stratum): its plane of the cohorts
     courses: Indices  # (stratum): its course of infection
     infectiousness: Packed  # (stratum, group): relative to that of the wholly susceptible
 
@@ -41,9 +41,9 @@ class Courses(NamedTuple):
 
     first_stratum: Indices  # (course + 1): where each one's strata start in `strata`
     strata: Indices  # sorted by course
-    infected_layers: Indices  # (course): its layer of the cohorts
-    infectious_layers: Indices  # (course): the same, with each stratum weighted by its infectiousness
-    at_risk_layers: Indices  # (course): where the state counts the people open to infection, likewise weighted
+    infected_planes: Indices  # (course): its plane of the cohorts
+    infectious_planes: Indices  # (course): the same, with each stratum weighted by its infectiousness
+    at_risk_planes: Indices  # (course): where the state counts the people open to infection, likewise weighted
 
 
 class Exits(NamedTuple):

@@ -19,13 +19,13 @@ def match_sizes(noise: Noise | None, immunity: Immunity, state: State, n: int) -
     if noise is None:
         return
     residence, classes = immunity.residence, immunity.classes
-    for k in range(len(classes.stock_layers)):
+    for k in range(len(classes.stock_planes)):
         for g in range(residence.nodes.shape[0]):
             in_nodes = splat(0.0, residence.nodes)
             for stratum in range(classes.first_stratum[k], classes.first_stratum[k + 1]):
                 if immunity.strata.strains[stratum] == 0:
                     in_nodes += residence.sums[immunity.strata.sums[stratum], g, 0, EDGE]
-            size = at_least(state.stocks[classes.stock_layers[k], n, g], 0.0)
+            size = at_least(state.stocks[classes.stock_planes[k], n, g], 0.0)
             ratio = where(in_nodes > _NOBODY, size / in_nodes, 1.0)
             for cell in range(residence.first_cell[k], residence.first_cell[k + 1]):
                 for i in range(NODES):
@@ -40,7 +40,7 @@ def match_sizes(noise: Noise | None, immunity: Immunity, state: State, n: int) -
 def _size_without_infections(immunity: Immunity, stocks: Packed, row: int, k: int, g: int) -> Lanes:
     """Return the size that class k would have at the end of the step, were nobody infected in it."""
     classes, flows = immunity.classes, immunity.scratch.flows
-    size = stocks[classes.stock_layers[k], row, g]
+    size = stocks[classes.stock_planes[k], row, g]
     for transition in range(classes.first_inflow[k], classes.first_inflow[k + 1]):
         size += flows[transition, g, MEAN]
     for exit_ in range(classes.first_exit[k], classes.first_exit[k + 1]):
@@ -80,12 +80,12 @@ def draw_strata(
     classes, strata, lines = immunity.classes, immunity.strata, immunity.scratch.of_strata
     for g in range(lines.people.shape[1]):
         for strain in range(count_of(immunity.strains)):
-            for k in range(len(classes.stock_layers)):
+            for k in range(len(classes.stock_planes)):
                 _expect_in_class(
                     noise, immunity, _size_without_infections(immunity, stocks, row, k, g), k, strain, g, active
                 )
             draw_among_strata(noise, strata.strains, strain, g, n, turn)
-        for stratum in range(len(strata.layers)):
+        for stratum in range(len(strata.planes)):
             store(lines.infected[stratum, g], line_in(noise.drawn[stratum, g]))
             store(lines.infectious[stratum, g], line_in(noise.infectious[stratum, g]))
 
@@ -100,9 +100,9 @@ def share_overdrafts(noise: Noise | None, classes: Classes, stocks: Packed, n: i
         return
     for g in range(stocks.shape[2]):
         total = positive = splat(0.0, stocks)
-        for layer in classes.stock_layers:
-            total += stocks[layer, n, g]
-            positive += at_least(stocks[layer, n, g], 0.0)
+        for plane in classes.stock_planes:
+            total += stocks[plane, n, g]
+            positive += at_least(stocks[plane, n, g], 0.0)
         kept = where(positive > total, at_least(total, 0.0) * reciprocal(positive), 1.0)
-        for layer in classes.stock_layers:
-            stocks[layer, n, g] = at_least(stocks[layer, n, g], 0.0) * kept
+        for plane in classes.stock_planes:
+            stocks[plane, n, g] = at_least(stocks[plane, n, g], 0.0) * kept

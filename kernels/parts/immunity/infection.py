@@ -212,7 +212,7 @@ def add_up_strata(immunity: Immunity, cohorts: Packed, now: int, active: Mask) -
     nobody = Line(splat(0.0, cohorts), splat(0.0, cohorts))
     for g in range(cohorts.shape[1]):
         everyone = nobody
-        for course in range(len(courses.infected_layers)):
+        for course in range(len(courses.infected_planes)):
             infected = infectious = at_risk = nobody
             for place in range(courses.first_stratum[course], courses.first_stratum[course + 1]):
                 stratum = courses.strata[place]
@@ -220,8 +220,8 @@ def add_up_strata(immunity: Immunity, cohorts: Packed, now: int, active: Mask) -
                 infected = plus(infected, line_in(of_strata.infected[stratum, g]))
                 infectious = _plus_scaled(infectious, infectiousness, of_strata.infectious[stratum, g])
                 at_risk = _plus_scaled(at_risk, infectiousness, of_strata.at_risk[stratum, g])
-            store_where(active, cohorts[courses.infected_layers[course], g, now], infected)
-            store_where(active, cohorts[courses.infectious_layers[course], g, now], infectious)
+            store_where(active, cohorts[courses.infected_planes[course], g, now], infected)
+            store_where(active, cohorts[courses.infectious_planes[course], g, now], infectious)
             store_where(active, immunity.scratch.at_risk[course, g], at_risk)
             everyone = plus(everyone, infected)
         store_where(active, cohorts[INFECTIONS, g, now], everyone)

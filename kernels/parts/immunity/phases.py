@@ -95,14 +95,14 @@ def begin_classes(immunity: PhasedImmunity) -> None:
 def count_at_risk(immunity: PhasedImmunity, noise: Noise | None, state: State, n: int) -> None:
     """Record for R(t) how many people are open to infection as step n starts."""
     classes, strata = immunity.classes, immunity.strata
-    for layer in immunity.courses.at_risk_layers:
-        total = state.stocks[layer, n]
+    for plane in immunity.courses.at_risk_planes:
+        total = state.stocks[plane, n]
         for g in range(total.shape[0]):
             total[g] = 0.0
-    for k in range(len(classes.stock_layers)):
-        sizes = state.stocks[classes.stock_layers[k], n]
+    for k in range(len(classes.stock_planes)):
+        sizes = state.stocks[classes.stock_planes[k], n]
         for stratum in range(classes.first_stratum[k], classes.first_stratum[k + 1]):
-            total = state.stocks[immunity.courses.at_risk_layers[strata.courses[stratum]], n]
+            total = state.stocks[immunity.courses.at_risk_planes[strata.courses[stratum]], n]
             rows = classes.protection_rows[k, strain_at(immunity.strains, strata.strains, stratum)]
             open_, infectiousness = classes.open, strata.infectiousness[stratum]
             for g in range(total.shape[0]):
@@ -115,14 +115,14 @@ def open_classes(
 ) -> None:
     """Work out all that depends only on earlier steps."""
     set_births(demography, immunity.classes.births, immunity.scratch.flows, n)
-    if state.is_read_stock[immunity.courses.at_risk_layers[0]]:
+    if state.is_read_stock[immunity.courses.at_risk_planes[0]]:
         count_at_risk(immunity, noise, state, n)
     sum_older_recoveries(immunity.recoveries, state.cohorts, n, now)
     if immunity.has_given_r:
         at_risk = immunity.scratch.at_risk
         for course in range(at_risk.shape[0]):
             for g in range(at_risk.shape[1]):
-                at_risk[course, g, MEAN] = state.stocks[immunity.courses.at_risk_layers[course], n, g]
+                at_risk[course, g, MEAN] = state.stocks[immunity.courses.at_risk_planes[course], n, g]
                 at_risk[course, g, SLOPE] = 0.0
 
 
@@ -262,10 +262,10 @@ def _add_to(cohorts: Packed, now: int, lines: Packed, is_first: bool) -> None:
 def _add_up_strata(immunity: PhasedImmunity, cohorts: Packed, now: int) -> None:
     """Set the cohort of everyone from those of the strata, and then those of the courses where they differ from it."""
     strata, courses, by_stratum = immunity.strata, immunity.courses, immunity.scratch.infected
-    for stratum in range(len(strata.layers)):
+    for stratum in range(len(strata.planes)):
         _add_to(cohorts[INFECTIONS], now, by_stratum[stratum], stratum == 0)
-    for course in range(len(courses.infected_layers)):
-        if courses.infectious_layers[course] == INFECTIONS:
+    for course in range(len(courses.infected_planes)):
+        if courses.infectious_planes[course] == INFECTIONS:
             continue
         for g in range(cohorts.shape[1]):
             infected = infectious = no_line(cohorts)
@@ -274,8 +274,8 @@ def _add_up_strata(immunity: PhasedImmunity, cohorts: Packed, now: int) -> None:
                 cohort = line_in(by_stratum[stratum, g])
                 infected = plus(infected, cohort)
                 infectious = plus(infectious, scaled(strata.infectiousness[stratum, g], cohort))
-            store(cohorts[courses.infected_layers[course], g, now], infected)
-            store(cohorts[courses.infectious_layers[course], g, now], infectious)
+            store(cohorts[courses.infected_planes[course], g, now], infected)
+            store(cohorts[courses.infectious_planes[course], g, now], infectious)
 
 
 @helper
@@ -298,7 +298,7 @@ def infect_classes(
         for course in range(scratch.at_risk.shape[0]):
             for g in range(scratch.at_risk.shape[1]):
                 store_where(active, scratch.at_risk[course, g], no_line(scratch.at_risk))
-    for k in range(len(classes.stock_layers)):
+    for k in range(len(classes.stock_planes)):
         _begin_class(immunity, k, n, active)
         if immunity.is_dosed[k, n]:
             _take_chains_dosed(immunity, demography, k, n, active)  # (15)
@@ -317,9 +317,9 @@ def infect_classes(
 def _close_class(immunity: PhasedImmunity, state: State, k: int, n: int, now: int) -> None:
     """Record the entries of class k and its new size. Entries that its last turn had not seen join its first phases."""
     classes, chains, scratch = immunity.classes, immunity.chains, immunity.scratch
-    sizes = state.stocks[classes.stock_layers[k], n + 1]
+    sizes = state.stocks[classes.stock_planes[k], n + 1]
     add_up_entries(classes, scratch.flows, k, scratch.entries)
-    record_if_read(state, classes.entry_layers[k], now, scratch.entries)
+    record_if_read(state, classes.entry_planes[k], now, scratch.entries)
     placed = scratch.placed[k]
     for chain in range(chains.first_chain[k], chains.first_chain[k + 1]):
         first, shares = chains.first_phase[chain], chains.shares[chain]
@@ -342,8 +342,8 @@ def close_classes(
 ) -> None:
     """Move the people, now that the step's cohorts and flows have settled."""
     recover(immunity.recoveries, state.cohorts, immunity.scratch.flows, now, every_lane(state.stocks))
-    for k in range(len(immunity.classes.stock_layers)):
+    for k in range(len(immunity.classes.stock_planes)):
         _close_class(immunity, state, k, n, now)
     note_exposed(demography, immunity.scratch.exposed)
-    for stratum in range(len(immunity.strata.layers)):
-        record_if_read(state, immunity.strata.layers[stratum], now, immunity.scratch.infected[stratum])
+    for stratum in range(len(immunity.strata.planes)):
+        record_if_read(state, immunity.strata.planes[stratum], now, immunity.scratch.infected[stratum])

@@ -37,12 +37,12 @@ def count_at_risk(immunity: Immunity, noise: Noise | None, state: State, n: int)
     residence, classes, strata = immunity.residence, immunity.classes, immunity.strata
     take_sums(residence)
     match_sizes(noise, immunity, state, n)
-    for layer in immunity.courses.at_risk_layers:
+    for plane in immunity.courses.at_risk_planes:
         for g in range(state.stocks.shape[2]):
-            state.stocks[layer, n, g] = 0.0
-    for k in range(len(classes.stock_layers)):
+            state.stocks[plane, n, g] = 0.0
+    for k in range(len(classes.stock_planes)):
         for stratum in range(classes.first_stratum[k], classes.first_stratum[k + 1]):
-            total = state.stocks[immunity.courses.at_risk_layers[strata.courses[stratum]], n]
+            total = state.stocks[immunity.courses.at_risk_planes[strata.courses[stratum]], n]
             sums = residence.sums[strata.sums[stratum]]
             strain = strain_at(immunity.strains, strata.strains, stratum)
             for g in range(total.shape[0]):
@@ -59,7 +59,7 @@ def _age_and_sum(demography: Demography | None, immunity: Immunity, noise: Noise
     if demography is None:
         count_at_risk(immunity, noise, state, n)
         return
-    if noise is not None or state.is_read_stock[immunity.courses.at_risk_layers[0]]:
+    if noise is not None or state.is_read_stock[immunity.courses.at_risk_planes[0]]:
         count_at_risk(immunity, noise, state, n)
     age_classes(demography, immunity, state, n, FIRST_HALF)
     take_sums(immunity.residence)
@@ -76,7 +76,7 @@ def open_classes(
     at_risk = immunity.scratch.at_risk
     for course in range(at_risk.shape[0]):
         for g in range(at_risk.shape[1]):
-            at_risk[course, g, MEAN] = state.stocks[immunity.courses.at_risk_layers[course], n, g]
+            at_risk[course, g, MEAN] = state.stocks[immunity.courses.at_risk_planes[course], n, g]
             at_risk[course, g, SLOPE] = 0.0
 
 
@@ -99,7 +99,7 @@ def infect_classes(
     recover(immunity.recoveries, state.cohorts, scratch.flows, now, active)
     scratch.doses[CHANGED] = 0.0
     scratch.doses[GIVEN] = 0.0
-    for k in range(len(classes.stock_layers)):
+    for k in range(len(classes.stock_planes)):
         begin_class(immunity, k, n)  # (6)
         for stratum in range(classes.first_stratum[k], classes.first_stratum[k + 1]):
             infect_stratum(immunity, k, stratum, n, active)  # (7), (8), (9)
@@ -139,7 +139,7 @@ def close_classes(
 ) -> None:
     """Move the people, now that the step's cohorts and flows have settled."""
     recover(immunity.recoveries, state.cohorts, immunity.scratch.flows, now, every_lane(state.stocks))
-    for k in range(len(immunity.classes.stock_layers)):
+    for k in range(len(immunity.classes.stock_planes)):
         count_class(immunity, state, k, row_of_sizes(demography, n), n, now)  # (12)
         _pass_time(immunity, k, n)  # (13)
     share_overdrafts(noise, immunity.classes, state.stocks, n + 1)

@@ -58,16 +58,16 @@ def count_class(immunity: Immunity, state: State, k: int, row: int, n: int, now:
     Its size so far is in `row` of the stocks.
     """
     classes, scratch = immunity.classes, immunity.scratch
-    sizes = state.stocks[classes.stock_layers[k]]
+    sizes = state.stocks[classes.stock_planes[k]]
     gain, unplaced = scratch.gain, scratch.unplaced
     add_up_entries(classes, scratch.flows, k, scratch.of_class.entries)
-    record_if_read(state, classes.entry_layers[k], now, scratch.of_class.entries)
+    record_if_read(state, classes.entry_planes[k], now, scratch.of_class.entries)
     for g in range(gain.shape[0]):
         gain[g] = scratch.of_class.entries[g, MEAN]
         unplaced[g] = sizes[row, g]
     for stratum in range(classes.first_stratum[k], classes.first_stratum[k + 1]):
         infected = scratch.of_strata.infected[stratum]
-        record_if_read(state, immunity.strata.layers[stratum], now, infected)
+        record_if_read(state, immunity.strata.planes[stratum], now, infected)
         people = immunity.residence.sums[immunity.strata.sums[stratum]]
         _take_away(gain, infected)
         if strain_at(immunity.strains, immunity.strata.strains, stratum) == 0:

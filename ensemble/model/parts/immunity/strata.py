@@ -1,4 +1,4 @@
-"""The strata of the infected, and the layers of the cohorts that hold them.
+"""The strata of the infected, and the planes of the cohorts that hold them.
 
 A study without classes has one stratum. With them, there is one for each risk profile of each class and strain. Strata
 with the same course of infection are added up, so that their past is summed only once.
@@ -33,8 +33,8 @@ class Stratum:
 
 
 @dataclass(frozen=True)
-class LayerSet:
-    """The layers of those who are infected as time passes or, if `is_impulse`, of the cases of day 0."""
+class PlaneSet:
+    """The planes of those who are infected as time passes or, if `is_impulse`, of the cases of day 0."""
 
     by_stratum: list[int]
     by_course: list[int]
@@ -44,7 +44,7 @@ class LayerSet:
 
 class StratumLayer(NamedTuple):
     stratum: Stratum
-    layer: int
+    plane: int
     is_impulse: bool
 
 
@@ -53,44 +53,44 @@ class Stratification:
     strata: list[Stratum]
     courses: list[Course]  # the first are those of the wholly susceptible, one for each strain
     strains: list[int]  # by course
-    layer_sets: list[LayerSet]
-    ongoing_layers: int  # how many the steps infect into. The rest hold the cases of day 0.
-    layers: int
+    plane_sets: list[PlaneSet]
+    ongoing_planes: int  # how many the steps infect into. The rest hold the cases of day 0.
+    planes: int
 
     @property
-    def ongoing(self) -> LayerSet:
-        return self.layer_sets[0]
+    def ongoing(self) -> PlaneSet:
+        return self.plane_sets[0]
 
     @cached_property
     def combined_course(self) -> Course:
         """The course of all the infected together."""
-        if self.layers == 1:
+        if self.planes == 1:
             return self.courses[0]
         parts = []
-        for layers in self.layer_sets:
+        for planes in self.plane_sets:
             for number, course in enumerate(self.courses):
-                label = None if layers.is_impulse else number
-                layer, strain = layers.infectious[number], self.strains[number]
-                terms = [replace(term, layer=layer, course=label, strain=strain) for term in course.terms]
-                parts.append(replace(course.of_layer(layers.by_course[number], layers.is_impulse), terms=terms))
+                label = None if planes.is_impulse else number
+                plane, strain = planes.infectious[number], self.strains[number]
+                terms = [replace(term, plane=plane, course=label, strain=strain) for term in course.terms]
+                parts.append(replace(course.of_plane(planes.by_course[number], planes.is_impulse), terms=terms))
         return reduce(add, parts)
 
-    def layers_of(self, sources: Collection[str] | None, strain: int | None = None) -> list[StratumLayer]:
-        """Return the layers of the strata of some classes, and of one strain. None stands for any."""
+    def planes_of(self, sources: Collection[str] | None, strain: int | None = None) -> list[StratumLayer]:
+        """Return the planes of the strata of some classes, and of one strain. None stands for any."""
         return [
-            StratumLayer(stratum, layer, layers.is_impulse)
-            for layers in self.layer_sets
-            for stratum, layer in zip(self.strata, layers.by_stratum, strict=True)
+            StratumLayer(stratum, plane, planes.is_impulse)
+            for planes in self.plane_sets
+            for stratum, plane in zip(self.strata, planes.by_stratum, strict=True)
             if (sources is None or stratum.source in sources) and strain in (None, stratum.strain)
         ]
 
-    def course_layers(self, strain: int | None = None) -> list[StratumLayer]:
-        """Return the layers of the courses of one strain or of all, each with one of its strata."""
+    def course_planes(self, strain: int | None = None) -> list[StratumLayer]:
+        """Return the planes of the courses of one strain or of all, each with one of its strata."""
         a_stratum = {stratum.course: stratum for stratum in self.strata}
         return [
-            StratumLayer(a_stratum[course], layer, layers.is_impulse)
-            for layers in self.layer_sets
-            for course, layer in enumerate(layers.by_course)
+            StratumLayer(a_stratum[course], plane, planes.is_impulse)
+            for planes in self.plane_sets
+            for course, plane in enumerate(planes.by_course)
             if strain in (None, self.strains[course])
         ]
 
@@ -98,9 +98,9 @@ class Stratification:
         """Return the course of all who were infected from some classes, and by one strain. None stands for any."""
         if sources is None and strain is None:
             return self.combined_course
-        layers = self.course_layers(strain) if sources is None else self.layers_of(sources, strain)
+        planes = self.course_planes(strain) if sources is None else self.planes_of(sources, strain)
         return reduce(
-            add, (self.courses[stratum.course].of_layer(layer, impulse) for stratum, layer, impulse in layers)
+            add, (self.courses[stratum.course].of_plane(plane, impulse) for stratum, plane, impulse in planes)
         )
 
 
@@ -127,18 +127,18 @@ def stratification_of(batch: Batch, classes: list[ImmuneClass]) -> Stratificatio
     differ_in_infectiousness = has_superspreading(batch) or any(held.written.infectiousness != 1 for held in classes)
     unused: Iterator[int] = count(INFECTIONS + 1)
 
-    def layer_set(of_everyone: int, is_impulse: bool) -> LayerSet:
-        """Number the layers. One that would only repeat another is that other."""
+    def plane_set(of_everyone: int, is_impulse: bool) -> PlaneSet:
+        """Number the planes. One that would only repeat another is that other."""
         by_course = [next(unused) for _ in courses] if len(courses) > 1 else [of_everyone]
         infectious = [next(unused) for _ in courses] if differ_in_infectiousness else by_course
         by_stratum = [next(unused) for _ in strata] if classes else [of_everyone]
-        return LayerSet(by_stratum, by_course, infectious, is_impulse)
+        return PlaneSet(by_stratum, by_course, infectious, is_impulse)
 
-    layer_sets = [layer_set(INFECTIONS, is_impulse=False)]
-    ongoing_layers = layers = next(unused)
+    plane_sets = [plane_set(INFECTIONS, is_impulse=False)]
+    ongoing_planes = planes = next(unused)
     if batch.spec.initial and batch.spec.initial.cases is not None:
-        layer_sets.append(layer_set(ongoing_layers, is_impulse=True))
-        layers = next(unused)
+        plane_sets.append(plane_set(ongoing_planes, is_impulse=True))
+        planes = next(unused)
     strain_of_course = {stratum.course: stratum.strain for stratum in strata}
     strains = [strain_of_course[course] for course in range(len(courses))]
-    return Stratification(strata, courses, strains, layer_sets, ongoing_layers, layers)
+    return Stratification(strata, courses, strains, plane_sets, ongoing_planes, planes)
