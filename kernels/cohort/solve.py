@@ -11,7 +11,7 @@ from kernels.cohort.step import (
 )
 from kernels.cohort.transmission import rate_across, scale_hazard
 from kernels.parts.contacts import mix
-from kernels.parts.problem import ROUNDS, Problem, begin_run, begin_step, end_run, mark_diverged
+from kernels.parts.problem import MOST_TURNS, Problem, begin_run, begin_step, end_run, mark_diverged
 from kernels.parts.state import State, Work
 from kernels.parts.strains import count_of
 from kernels.vectors.jit import inline, kernel
@@ -27,7 +27,7 @@ def _take_step(problem: Problem, state: State, work: Work, n: int) -> None:
     # Lag 0 makes the step implicit. A member stops when its pressure settles, whatever its neighbours do.
     active = every_lane(work.hazard)
     cohort_moved = splat(0.0, work.hazard)
-    for turn in range(ROUNDS):
+    for turn in range(MOST_TURNS):
         unsettled = update_pressure(problem, state, work, n)  # (1), (2)
         if turn:
             active = active & needs_turn(problem, unsettled, cohort_moved)

@@ -5,7 +5,7 @@ from kernels.cohort.transmission import rate_across, scale_hazard
 from kernels.parts import travel as moves
 from kernels.parts.contacts import mix
 from kernels.parts.immunity.paths import count_at_risk
-from kernels.parts.problem import ROUNDS, Problem, apply_measures, begin_run, mark_diverged
+from kernels.parts.problem import MOST_TURNS, Problem, apply_measures, begin_run, mark_diverged
 from kernels.parts.state import State, Work
 from kernels.parts.strains import count_of
 from kernels.parts.travel import Travel
@@ -86,7 +86,7 @@ def _take_step(
     active = every_lane(works.hazard)
     moved = splat(0.0, works.hazard)
     _look(problems.triggers, states, first, regions, n, problems.clock.past + n)
-    for turn in range(ROUNDS):
+    for turn in range(MOST_TURNS):
         unsettled = ~every_lane(moved)
         for b in bundles:
             problem, state, work = bundle(problems, b), bundle(states, b % held), bundle(works, b)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from kernels.parts.linear import product
 from kernels.parts.state import Work
-from kernels.parts.strains import Strains, places_of_terms, term_at
+from kernels.parts.strains import Strains, positions_of_terms, term_at
 from kernels.vectors.jit import helper, inline
 from kernels.vectors.lanes import splat
 from kernels.vectors.packed import Packed
@@ -55,13 +55,13 @@ def weigh_terms(
     strains: Strains | None, strain: int, factors: Packed, c: int, pressure: Packed, weighted: Packed
 ) -> None:
     """Set weighted (group, 2) to the sum over a strain's terms of channel c's factor times the pressure."""
-    first, last = places_of_terms(strains, strain, pressure.shape[0])
-    for place in range(first, last):
-        j = term_at(strains, place)
+    first, last = positions_of_terms(strains, strain, pressure.shape[0])
+    for position in range(first, last):
+        j = term_at(strains, position)
         u0, u1 = factors[j, c, 0], factors[j, c, 1]
         for h in range(weighted.shape[0]):
             p0, p1 = product(pressure[j, h, 0], pressure[j, h, 1], u0, u1)
-            if place > first:
+            if position > first:
                 p0, p1 = weighted[h, 0] + p0, weighted[h, 1] + p1
             weighted[h, 0], weighted[h, 1] = p0, p1
 

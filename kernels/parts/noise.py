@@ -13,7 +13,7 @@ from kernels.vectors.lanes import Lanes, Mask, any_lane, at_least, at_most, floo
 from kernels.vectors.packed import Indices, Packed
 from kernels.vectors.sampling import COUNTERS, binomial, gamma, uniform
 
-_ROUNDING = 1e-6  # how far rounding may leave a number of people below a whole one
+_SHORT_OF_WHOLE = 1e-6  # how far rounding may leave a number of people below a whole one
 _TURN_BITS, _GROUP_BITS, _STRATUM_BITS = 8, 8, 11  # of the counter that picks a random number
 MOST_STRATA = 2**_STRATUM_BITS  # with one more for each strain
 
@@ -112,7 +112,9 @@ def draw_generation(noise: Noise | None, g: int, people: Lanes, cohort: Line, n:
     added = where(active, at_least(cohort.mean - expected[MEAN], 0.0), 0.0)
     if any_lane(added > 0.0):
         left = people - noise.drawn[0, g, MEAN]
-        trials = at_least(floor(left + _ROUNDING), 0.0)  # a part of a person cannot be drawn, so the rest make it up
+        trials = at_least(
+            floor(left + _SHORT_OF_WHOLE), 0.0
+        )  # a part of a person cannot be drawn, so the rest make it up
         chance = at_most(added * left * reciprocal((people - expected[MEAN]) * trials), 1.0)
         counter = _counter(n, turn, g, 0)
         count = binomial(trials, chance, uniform(noise.key, counter))
@@ -144,7 +146,7 @@ def _whole_and_part(noise: Noise, stratum: int, g: int) -> tuple[Lanes, Lanes]:
     """Return a stratum's whole people who can still be infected, and the part of one that is left over."""
     uninfected = at_least(noise.people[stratum, g] - noise.drawn[stratum, g, MEAN], 0.0)
     left = where(noise.chance[stratum, g] > 0.0, uninfected, 0.0)
-    whole = floor(left + _ROUNDING)
+    whole = floor(left + _SHORT_OF_WHOLE)
     return whole, at_least(left - whole, 0.0)
 
 
@@ -162,7 +164,7 @@ def draw_among_strata(noise: Noise, strains: Indices, strain: int, g: int, n: in
             _, part = _whole_and_part(noise, stratum, g)
             parts += part
             expected += part * noise.chance[stratum, g]
-    mixed = floor(parts + _ROUNDING)
+    mixed = floor(parts + _SHORT_OF_WHOLE)
     counter = _counter(n, turn, g, strata + strain)
     mixed_count = binomial(mixed, at_most(expected * reciprocal(mixed), 1.0), uniform(noise.key, counter))
     mixed_infectiousness = mixed_count

@@ -27,7 +27,7 @@ from kernels.vectors.jit import inline
 from kernels.vectors.lanes import Lanes, Mask, where
 from kernels.vectors.packed import Packed
 
-ROUNDS = 200  # the most iterations of an implicit step
+MOST_TURNS = 200  # the most iterations of an implicit step
 
 
 class Clock(NamedTuple):

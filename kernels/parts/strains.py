@@ -19,7 +19,7 @@ def count_of(strains: Strains | None) -> int:
 
 
 @inline
-def places_of_terms(strains: Strains | None, strain: int, terms: int) -> tuple[int, int]:
+def positions_of_terms(strains: Strains | None, strain: int, terms: int) -> tuple[int, int]:
     """Return where a strain's terms start and stop, among all `terms` in the order of `term_at`."""
     if strains is None:
         return 0, terms
@@ -27,10 +27,10 @@ def places_of_terms(strains: Strains | None, strain: int, terms: int) -> tuple[i
 
 
 @inline
-def term_at(strains: Strains | None, place: int) -> int:
+def term_at(strains: Strains | None, position: int) -> int:
     if strains is None:
-        return place
-    return strains.terms[place]
+        return position
+    return strains.terms[position]
 
 
 @inline

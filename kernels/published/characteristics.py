@@ -2,7 +2,7 @@
 
 from kernels.parts.absence import count_absent
 from kernels.parts.linear import infected_share
-from kernels.parts.problem import ROUNDS, Problem, begin_run, begin_step, end_run, mark_diverged, record
+from kernels.parts.problem import MOST_TURNS, Problem, begin_run, begin_step, end_run, mark_diverged, record
 from kernels.parts.start import susceptible
 from kernels.parts.state import State, Work
 from kernels.published.pointwise import force_from_history
@@ -24,7 +24,7 @@ def _advance(problem: Problem, state: State, work: Work, n: int) -> None:
     force_from_history(problem, state, work, n, False, -1.0, active)
     for g in range(groups):
         forces[g, 0], forces[g, 1] = work.hazard[g, 0], work.hazard[g, 0]
-    for _ in range(ROUNDS):
+    for _ in range(MOST_TURNS):
         for g in range(groups):
             before = susceptible(problem.start, state, n, g)
             start, end = forces[g, 0], forces[g, 1]

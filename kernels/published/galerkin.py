@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kernels.parts.doses import unprotected_at
-from kernels.parts.problem import ROUNDS, Problem, begin_run, begin_step, mark_diverged, record
+from kernels.parts.problem import MOST_TURNS, Problem, begin_run, begin_step, mark_diverged, record
 from kernels.parts.start import susceptible
 from kernels.parts.state import INFECTIONS, State, Work
 from kernels.published.pointwise import copy, force, set_susceptible
@@ -25,7 +25,7 @@ Array = NDArray[Any]
 _OFFSET = 3**0.5 / 6  # of the two Gauss points from the middle of a step
 _TOLERANCE = 1e-11  # of the iteration for j, which must not hide the spectral convergence
 # With very few modes the highest feeds back so strongly that j overshoots, so a slow iteration is damped.
-_UNDAMPED_ROUNDS = 20
+_UNDAMPED_TURNS = 20
 _DAMPING = 0.3
 # Each tableau ends with the end of the step, as one more stage.
 TABLEAUX = {
@@ -123,9 +123,9 @@ def advance(problem: Problem, state: State, work: Work, expansion: Modes, n: int
                 for other in range(modes):
                     total += expansion.carry[i, k, other] * expansion.modes[g, other]
                 expansion.carried[i, g, k] = total
-    for turn in range(ROUNDS):
+    for turn in range(MOST_TURNS):
         moved = size = zero
-        pace = 1.0 if turn < _UNDAMPED_ROUNDS else _DAMPING
+        pace = 1.0 if turn < _UNDAMPED_TURNS else _DAMPING
         for i in range(stages):
             _load_stage(problem, state, work, expansion, n, i)
             force(problem, state, work, n, _position(expansion.tableau, i), active)

@@ -20,7 +20,7 @@ from kernels.vectors.subnormals import flush_subnormals, restore
 
 FLOW, FILTER, FILTER_BY_GROUP, STOCK, GIVEN = range(5)  # the types of signal
 # The columns of `Signals.table`. A signal's place is its pool, its plane of the stocks, or its index in `given`.
-_TYPE, _PLACE, _FIRST_WEIGHT, _WEIGHT_CELLS = range(4)
+_TYPE, _POSITION, _FIRST_WEIGHT, _WEIGHT_CELLS = range(4)
 _SIGN, _SIGNAL = range(2)  # the columns of a term in `Sums`
 
 
@@ -32,7 +32,7 @@ class Signals(NamedTuple):
     planes: Indices  # (source): of the cohorts
     shares: Packed  # (source, group)
     weights: Packed  # (age cell, 2): those of every filter end to end, and within a filter of each group
-    given: Packed  # (place, time, group): signals that are worked out elsewhere
+    given: Packed  # (position, time, group): signals that are worked out elsewhere
 
 
 class Sums(NamedTuple):
@@ -117,7 +117,7 @@ def _fill_signals(readout: Readout, state: State, first: int, last: int) -> None
     held_pool = -1  # the pool that `cohorts` holds for the whole cell, if any
     for i in range(len(signals.table)):
         signal_type = signals.table[i, _TYPE]
-        place = signals.table[i, _PLACE]
+        position = signals.table[i, _POSITION]
         signal = readout.values[i]
         for t in range(1 if signal_type == FLOW else len(edges)):
             signal[t] = 0.0
@@ -126,15 +126,15 @@ def _fill_signals(readout: Readout, state: State, first: int, last: int) -> None
                 g = readout.groups[k]
                 for t in range(len(edges)):
                     signal[t] += readout.weights[g] * (
-                        state.stocks[place, edges[t], g] if signal_type == STOCK else signals.given[place, t, g]
+                        state.stocks[position, edges[t], g] if signal_type == STOCK else signals.given[position, t, g]
                     )
             continue
         # Groups with different delays cannot be pooled, so they are taken one by one.
         size = 1 if signal_type == FILTER_BY_GROUP else last - first
         for start in range(first, last, size):
-            if place != held_pool or size < last - first:
-                cohorts, scale = _pool(readout, state, place, start, start + size)
-                held_pool = place if size == last - first else -1
+            if position != held_pool or size < last - first:
+                cohorts, scale = _pool(readout, state, position, start, start + size)
+                held_pool = position if size == last - first else -1
             if signal_type == FLOW:
                 for t in range(1, len(edges)):
                     total = cohorts[past + edges[t] - 1, 0]

@@ -11,5 +11,5 @@
 | transitions.py | Who moves between classes: (10) to (12) |
 | residence.py | A class's people by their time in it: the sums of (7), and (13) |
 | ageing.py | What changes when people age: (18) |
-| chance.py | What changes when infections are drawn |
+| drawn.py | What changes when infections are drawn |
 """

@@ -214,8 +214,8 @@ def add_up_strata(immunity: Immunity, cohorts: Packed, now: int, active: Mask) -
         everyone = nobody
         for course in range(len(courses.infected_planes)):
             infected = infectious = at_risk = nobody
-            for place in range(courses.first_stratum[course], courses.first_stratum[course + 1]):
-                stratum = courses.strata[place]
+            for position in range(courses.first_stratum[course], courses.first_stratum[course + 1]):
+                stratum = courses.strata[position]
                 infectiousness = strata.infectiousness[stratum, g]
                 infected = plus(infected, line_in(of_strata.infected[stratum, g]))
                 infectious = _plus_scaled(infectious, infectiousness, of_strata.infectious[stratum, g])

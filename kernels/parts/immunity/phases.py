@@ -269,8 +269,8 @@ def _add_up_strata(immunity: PhasedImmunity, cohorts: Packed, now: int) -> None:
             continue
         for g in range(cohorts.shape[1]):
             infected = infectious = no_line(cohorts)
-            for place in range(courses.first_stratum[course], courses.first_stratum[course + 1]):
-                stratum = courses.strata[place]
+            for position in range(courses.first_stratum[course], courses.first_stratum[course + 1]):
+                stratum = courses.strata[position]
                 cohort = line_in(by_stratum[stratum, g])
                 infected = plus(infected, cohort)
                 infectious = plus(infectious, scaled(strata.infectiousness[stratum, g], cohort))

@@ -6,7 +6,7 @@ The numbers are those of the equations in docs/method.md. Step n infects into th
 from kernels.parts.demography import Demography, set_births
 from kernels.parts.immunity.ageing import FIRST_HALF, SECOND_HALF, age_classes, row_of_sizes
 from kernels.parts.immunity.arrays import CHANGED, GIVEN, Immunity
-from kernels.parts.immunity.chance import draw_strata, match_sizes, share_overdrafts
+from kernels.parts.immunity.drawn import draw_strata, match_sizes, share_overdrafts
 from kernels.parts.immunity.infection import add_up_strata, begin_class, infect_stratum
 from kernels.parts.immunity.residence import begin_residence, fades, first_moment, pass_cells, pass_phases, take_sums
 from kernels.parts.immunity.transitions import count_class, give_doses, wane
