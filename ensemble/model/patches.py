@@ -44,7 +44,7 @@ class Patches:
 
 @lru_cache(maxsize=16)
 def patches_for(members: int, regions: int, lanes: int) -> Patches:
-    """Lay out the patches so that each bundle holds one region of `lanes` members. The last member fills spare lanes."""
+    """Lay out the patches so that a bundle holds one region of `lanes` members. The last member fills spare lanes."""
     bundles_per_region = -(-members // lanes)
     patches = np.arange(bundles_per_region * regions * lanes).reshape(bundles_per_region, regions, lanes)
     bundle, region, lane = np.unravel_index(patches.ravel(), patches.shape)

@@ -16,8 +16,8 @@ from kernels.parts.state import State, Work
 from kernels.parts.strains import count_of
 from kernels.vectors.jit import inline, kernel
 from kernels.vectors.lanes import any_lane, every_lane, splat
+from kernels.vectors.processor import flush_subnormals, restore
 from kernels.vectors.records import bundle
-from kernels.vectors.subnormals import flush_subnormals, restore
 
 
 @inline

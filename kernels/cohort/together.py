@@ -12,8 +12,8 @@ from kernels.parts.travel import Travel
 from kernels.parts.triggers import Triggers, look, switch
 from kernels.vectors.jit import helper, inline, kernel
 from kernels.vectors.lanes import Mask, any_lane, every_lane, splat
+from kernels.vectors.processor import flush_subnormals, restore
 from kernels.vectors.records import bundle
-from kernels.vectors.subnormals import flush_subnormals, restore
 
 
 @helper

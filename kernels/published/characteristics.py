@@ -8,8 +8,8 @@ from kernels.parts.state import State, Work
 from kernels.published.pointwise import force_from_history
 from kernels.vectors.jit import helper, kernel
 from kernels.vectors.lanes import any_lane, at_least, every_lane, splat, where
+from kernels.vectors.processor import flush_subnormals, restore
 from kernels.vectors.records import bundle
-from kernels.vectors.subnormals import flush_subnormals, restore
 
 _LEAST_TOLERANCE = 1e-10  # a scheme of second order gains nothing from iterating further
 

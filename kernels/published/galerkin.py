@@ -18,8 +18,8 @@ from kernels.published.pointwise import copy, force, set_susceptible
 from kernels.vectors.jit import helper, kernel
 from kernels.vectors.lanes import Mask, any_lane, every_lane, splat, where
 from kernels.vectors.packed import Packed
+from kernels.vectors.processor import flush_subnormals, restore
 from kernels.vectors.records import bundle
-from kernels.vectors.subnormals import flush_subnormals, restore
 
 Array = NDArray[Any]
 _OFFSET = 3**0.5 / 6  # of the two Gauss points from the middle of a step

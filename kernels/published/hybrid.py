@@ -13,8 +13,8 @@ from kernels.published.pointwise import copy
 from kernels.vectors.jit import helper, kernel
 from kernels.vectors.lanes import Mask, any_lane, splat, where
 from kernels.vectors.packed import Packed
+from kernels.vectors.processor import flush_subnormals, restore
 from kernels.vectors.records import bundle
-from kernels.vectors.subnormals import flush_subnormals, restore
 
 
 class Handover(NamedTuple):

@@ -7,8 +7,8 @@ from kernels.parts.state import State, Work
 from kernels.published.pointwise import force_from_history
 from kernels.vectors.jit import helper, kernel
 from kernels.vectors.lanes import Mask, every_lane, splat
+from kernels.vectors.processor import flush_subnormals, restore
 from kernels.vectors.records import bundle
-from kernels.vectors.subnormals import flush_subnormals, restore
 
 
 @helper

@@ -13,8 +13,8 @@ from kernels.published.pointwise import copy, force, set_susceptible
 from kernels.vectors.jit import helper, kernel
 from kernels.vectors.lanes import Mask, every_lane, splat
 from kernels.vectors.packed import Packed
+from kernels.vectors.processor import flush_subnormals, restore
 from kernels.vectors.records import bundle
-from kernels.vectors.subnormals import flush_subnormals, restore
 
 _NODES = (0.0, 0.5, 0.5, 1.0, 0.0)  # the fifth is padding, so that the last slope needs no special case
 _WEIGHTS = (1 / 6, 1 / 3, 1 / 3, 1 / 6)

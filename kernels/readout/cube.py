@@ -10,9 +10,9 @@ from kernels.parts.state import State
 from kernels.vectors.jit import inline, kernel
 from kernels.vectors.lanes import at_least, width_of
 from kernels.vectors.packed import Packed
+from kernels.vectors.processor import flush_subnormals, restore
 from kernels.vectors.records import bundle
 from kernels.vectors.rows import Rows, store_rows
-from kernels.vectors.subnormals import flush_subnormals, restore
 
 
 class Cube(NamedTuple):

@@ -14,9 +14,9 @@ from kernels.parts.state import State
 from kernels.vectors.jit import helper, inline, kernel
 from kernels.vectors.lanes import Lanes, any_lane, at_least, splat
 from kernels.vectors.packed import Indices, Packed
+from kernels.vectors.processor import flush_subnormals, restore
 from kernels.vectors.records import bundle
 from kernels.vectors.rows import Rows, store_rows
-from kernels.vectors.subnormals import flush_subnormals, restore
 
 FLOW, FILTER, FILTER_BY_GROUP, STOCK, GIVEN = range(5)  # the types of signal
 # The columns of `Signals.table`. A signal's place is its pool, its plane of the stocks, or its index in `given`.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ensemble.model.batch import stack
-from ensemble.model.packing.recoveries import recoveries_for_kernel, recoveries_into
+from ensemble.model.packing.people import recoveries_for_kernel, recoveries_into
 from ensemble.model.parts.epidemic import BIRTHS, HEADCOUNT, OTHER_DEATHS, Epidemic
 from ensemble.model.weights.curves import distinct
 from ensemble.model.weights.mesh import over_steps

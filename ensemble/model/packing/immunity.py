@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ensemble.model.batch import Array, Batch, stack
-from ensemble.model.packing import phases, residence, strains
-from ensemble.model.packing.recoveries import Recovery, recoveries_for_kernel, recoveries_into
+from ensemble.model.packing import phases, residence, transmission
+from ensemble.model.packing.people import Recovery, recoveries_for_kernel, recoveries_into
 from ensemble.model.parts.doses import Doses, combined
 from ensemble.model.parts.epidemic import Epidemic
 from ensemble.model.parts.start import Start
@@ -107,7 +107,7 @@ def _strata(epidemic: Epidemic, sums: Indices) -> kernel.Strata:
 def _courses(epidemic: Epidemic) -> kernel.Courses:
     stratification = epidemic.stratification
     return kernel.Courses(
-        *strains.sorted_by([stratum.course for stratum in stratification.strata], len(stratification.courses)),
+        *transmission.sorted_by([stratum.course for stratum in stratification.strata], len(stratification.courses)),
         infected_planes=_indices(stratification.ongoing.by_course),
         infectious_planes=_indices(stratification.ongoing.infectious),
         at_risk_planes=_indices(epidemic.at_risk_planes),
@@ -186,7 +186,7 @@ def for_kernel(epidemic: Epidemic, start: Start) -> AnyImmunity:
         "courses": _courses(epidemic),
         "recoveries": recoveries_for_kernel(epidemic.batch, recoveries, transitions.recoveries),
         "doses": _doses(epidemic, transitions.doses),
-        "strains": strains.for_kernel(epidemic),
+        "strains": transmission.packed_strains(epidemic),
     }
     if epidemic.batch.grid.plan.short_path:
         return PhasedImmunity(

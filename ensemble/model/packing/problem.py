@@ -1,19 +1,6 @@
 """A whole epidemic, as every scheme's kernel takes it."""
 
-from ensemble.model.packing import (
-    absence,
-    contacts,
-    demography,
-    doses,
-    given_r,
-    immunity,
-    infectiousness,
-    noise,
-    start,
-    strains,
-    timed,
-    triggers,
-)
+from ensemble.model.packing import demography, immunity, people, transmission, triggers
 from ensemble.model.parts.epidemic import ABSENT, Epidemic
 from ensemble.model.parts.measures import imported_force
 from ensemble.model.parts.noise import has_noise
@@ -29,18 +16,18 @@ def problem_of(epidemic: Epidemic, begun: Start) -> Problem:
     tolerance = max(_SETTLED * min(grid.step, 1) ** 4, _ROUNDING, grid.plan.settle)
     return Problem(
         clock=Clock(grid.step, grid.steps, begun.past.steps, tolerance),
-        start=start.for_kernel(epidemic, begun),
-        infectiousness=infectiousness.for_kernel(epidemic),
-        contacts=contacts.for_kernel(epidemic),
+        start=people.packed_start(epidemic, begun),
+        infectiousness=transmission.packed_infectiousness(epidemic),
+        contacts=transmission.packed_contacts(epidemic),
         imports=batch.pack(imported_force(batch, epidemic.measures), grid.steps),
-        doses=doses.for_kernel(epidemic) if epidemic.doses else None,
-        absence=absence.for_kernel(epidemic) if ABSENT in epidemic.stocks else None,
-        given_r=given_r.for_kernel(epidemic) if batch.spec.disease.r_effective is not None else None,
+        doses=people.packed_doses(epidemic) if epidemic.doses else None,
+        absence=people.packed_absence(epidemic) if ABSENT in epidemic.stocks else None,
+        given_r=transmission.packed_given_r(epidemic) if batch.spec.disease.r_effective is not None else None,
         triggers=triggers.for_kernel(epidemic, begun) if epidemic.triggered else None,
         immunity=immunity.for_kernel(epidemic, begun) if epidemic.classes else None,
         demography=demography.for_kernel(epidemic) if epidemic.demography else None,
-        strains=strains.for_kernel(epidemic),
-        timed=timed.for_kernel(epidemic, begun.past.steps) if epidemic.outcome_paths.timed else None,
-        noise=noise.for_kernel(epidemic) if has_noise(batch) else None,
+        strains=transmission.packed_strains(epidemic),
+        timed=people.packed_timed(epidemic, begun.past.steps) if epidemic.outcome_paths.timed else None,
+        noise=people.packed_noise(epidemic) if has_noise(batch) else None,
         diverged=batch.zeros(1),
     )

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ensemble.model.batch import Batch, MembersFail
-from ensemble.model.packing import given_r, travel
+from ensemble.model.packing import transmission, travel
 from ensemble.model.packing.problem import problem_of
 from ensemble.model.parts.epidemic import Epidemic
 from ensemble.model.parts.start import Start, start_of
@@ -55,7 +55,7 @@ class Solver:
         batch = self.epidemic.batch
         converged = unpack(self.problem.diverged, batch.size)[:, 0] == 0
         if self.problem.given_r:
-            yield from given_r.exhausted(batch, self.problem.given_r, converged)
+            yield from transmission.exhausted(batch, self.problem.given_r, converged)
         if not converged.all():
             cure = f"the scheme did not converge at a step of {batch.grid.plan.step:g}; make it smaller"
             yield batch.failure(~converged, Status.NO_CONVERGENCE, f"solver.step: {cure}")

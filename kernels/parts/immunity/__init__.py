@@ -2,9 +2,8 @@
 
 | File | Job |
 |---|---|
-| arrays.py | What the kernel is given, and its scratch |
+| arrays.py | What the kernel is given, its scratch, and the sum of a class's entries |
 | paths.py | The choice between the two paths |
-| entries.py | Who enters a class, on either path |
 | phases.py | The short path, whole: (14) to (16). Read this first. |
 | step.py | The general path's step from start to end. The files below are its parts. |
 | infection.py | Who is infected from a class: (6) to (9) |

@@ -6,8 +6,10 @@ A field named `first_...` says where each class's items start in a list, and its
 from typing import NamedTuple
 
 from kernels.parts.immunity.residence import Residence
+from kernels.parts.linear import line_in, no_line, plus, store
 from kernels.parts.recoveries import Recoveries
 from kernels.parts.strains import Strains
+from kernels.vectors.jit import inline
 from kernels.vectors.packed import Indices, Packed
 
 
@@ -108,3 +110,15 @@ class Immunity(NamedTuple):
     doses: Doses
     strains: Strains | None
     scratch: Scratch
+
+
+@inline
+def add_up_entries(classes: Classes, flows: Packed, k: int, entries: Packed) -> None:
+    """Set entries (group, 2) to E in (6): the sum of the flows into class k."""
+    first, last = classes.first_inflow[k], classes.first_inflow[k + 1]
+    for g in range(entries.shape[0]):
+        store(entries[g], line_in(flows[first, g]) if first < last else no_line(entries))
+    for transition in range(first + 1, last):
+        flow = flows[transition]
+        for g in range(entries.shape[0]):
+            store(entries[g], plus(line_in(entries[g]), line_in(flow[g])))

@@ -1,7 +1,6 @@
 """Who is infected from each class in a step: equations (6) to (9) of docs/method.md."""
 
-from kernels.parts.immunity.arrays import Immunity
-from kernels.parts.immunity.entries import add_up_entries
+from kernels.parts.immunity.arrays import Immunity, add_up_entries
 from kernels.parts.immunity.residence import fades, first_moment, second_moment, sum_with_entries
 from kernels.parts.linear import (
     EDGE,

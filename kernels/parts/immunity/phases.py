@@ -10,8 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kernels.parts.demography import Demography, note_exposed, set_births, with_ageing_and_deaths, with_those_who_age_in
-from kernels.parts.immunity.arrays import CHANGED, GIVEN, Classes, Courses, Doses, Strata
-from kernels.parts.immunity.entries import add_up_entries
+from kernels.parts.immunity.arrays import CHANGED, GIVEN, Classes, Courses, Doses, Strata, add_up_entries
 from kernels.parts.linear import (
     EDGE,
     MEAN,

@@ -1,7 +1,6 @@
 """Who moves into and between the classes in a step: equations (10) to (12) of docs/method.md."""
 
-from kernels.parts.immunity.arrays import CHANGED, GIVEN, Immunity
-from kernels.parts.immunity.entries import add_up_entries
+from kernels.parts.immunity.arrays import CHANGED, GIVEN, Immunity, add_up_entries
 from kernels.parts.immunity.infection import uninfected_sum
 from kernels.parts.immunity.residence import fades, sum_with_entries
 from kernels.parts.linear import EDGE, MEAN, Line, line_in, store_where, times
