@@ -8,7 +8,7 @@ import numba
 import numpy as np
 
 from kernels.vectors.cache import Cache
-from kernels.vectors.linking import KernelCompiler, link_by_type, make_callable_from_kernels
+from kernels.vectors.linking import kernel_compiler, link_by_type, make_callable_from_kernels
 from kernels.vectors.records import Record
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -36,7 +36,7 @@ class Kernel:
 
     def __init__(self, function: Callable[..., Any]) -> None:
         update_wrapper(self, function)
-        self._dispatcher = numba.njit(function, pipeline_class=KernelCompiler, **_OPTIONS)
+        self._dispatcher = numba.njit(function, pipeline_class=kernel_compiler, **_OPTIONS)
         # This is what `enable_caching` does, with our kind of cache.
         self._dispatcher._cache = Cache(function)  # noqa: SLF001
         self._compiled: dict[Any, Callable[..., Any]] = {}

@@ -1,67 +1,17 @@
-"""Compile a helper only as far as LLVM's input, and leave the rest to the kernels that it is linked into.
+"""Let kernels call helpers. Both are compiled by the quick compiler if it works, and else by Numba's own."""
 
-Numba would optimise each helper and make machine code for it, and do so again in each of its callers. That is most of
-the time that a first run takes.
-"""
-
+import logging
 from collections.abc import Callable, Mapping
 from functools import cache
+from importlib import import_module
+from types import ModuleType
 from typing import Any
 
-from llvmlite import binding as llvm
+import numba
 from numba import types
-from numba.core import codegen, compiler, config, registry
+from numba.core import compiler
 from numba.core.typing import templates
 from numba.extending import lower_builtin
-
-_IDLE_PASSES = {"InlineClosureLikes", "InlineInlinables", "InlineOverloads", "LiteralUnroll", "NopythonRewrites"}
-
-
-class _Unoptimised(codegen.JITCodeLibrary):
-    def _optimize_functions(self, module: Any) -> None:
-        module.data_layout = str(self.codegen.target_data)
-
-    def _optimize_final_module(self) -> None:
-        pass
-
-    def _finalize_final_module(self) -> None:
-        self._finalized = True
-
-
-class _Optimised(codegen.JITCodeLibrary):
-    """A kernel with its helpers, optimised in one pass.
-
-    Its loops are on lanes already, and are short. To vectorise or unroll them would only cost time, twice over.
-    """
-
-    def _optimize_functions(self, module: Any) -> None:
-        module.data_layout = str(self.codegen.target_data)
-
-    def _optimize_final_module(self) -> None:
-        tuning = llvm.create_pipeline_tuning_options(speed_level=min(int(config.OPT), 2))
-        tuning.loop_vectorization = tuning.slp_vectorization = tuning.loop_unrolling = False
-        builder = llvm.create_pass_builder(self.codegen._tm, tuning)  # noqa: SLF001
-        builder.getModulePassManager().run(self._final_module, builder)
-
-
-class _HelperCompiler(compiler.CompilerBase):
-    """Numba's pipeline, without the passes for closures and whole arrays, which no kernel has."""
-
-    def define_pipelines(self) -> list[Any]:
-        passes = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
-        passes.passes = [entry for entry in passes.passes if entry[0].__name__ not in _IDLE_PASSES]
-        passes.finalize()
-        return [passes]
-
-
-class KernelCompiler(_HelperCompiler):
-    """The same, with `_Optimised` in place of Numba's library."""
-
-    def __init__(self, typing_context: Any, target_context: Any, _: Any, *settings: Any) -> None:
-        library = _Optimised(target_context.codegen(), "kernel")
-        library.enable_object_caching()
-        super().__init__(typing_context, target_context, library, *settings)
-
 
 Compiled = Callable[[tuple[Any, ...]], Any]  # from the types of a helper's arguments to its compiled form, if any
 _HELPERS: dict[Callable[..., Any], Compiled] = {}
@@ -86,16 +36,40 @@ def _link(function: Callable[..., Any], compiled: Compiled) -> None:
         return context.call_internal(builder, callee.fndesc, signature, args)
 
 
+@cache
+def quick_compiler() -> ModuleType | None:
+    """Return the quick compiler, unless it fails on a tiny kernel, as it may once Numba's private methods change."""
+
+    def doubled(x: float) -> float:
+        return 2 * x
+
+    def tiny_kernel(x: float) -> float:
+        return doubled(x) + 1
+
+    try:
+        quick = import_module("kernels.vectors.quick_compiler")
+        _link(doubled, cache(lambda arguments: quick.compile_helper(doubled, arguments, {"_nrt": False})))
+        if numba.njit(tiny_kernel, pipeline_class=quick.KernelCompiler, _nrt=False)(3.0) == 7:
+            return quick
+    except Exception:
+        logging.getLogger("kernels").debug("the quick compiler does not work with this Numba", exc_info=True)
+    return None
+
+
+def kernel_compiler(*arguments: Any) -> Any:
+    """Stand in for a class of Numba's compilers. Which class is settled only once something has to be compiled."""
+    quick = quick_compiler()
+    return (quick.KernelCompiler if quick else compiler.Compiler)(*arguments)
+
+
 def make_callable_from_kernels(function: Callable[..., Any], options: dict[str, Any]) -> None:
     @cache
     def compiled(arguments: tuple[Any, ...]) -> Any:
-        target, flags = registry.cpu_target, compiler.Flags()
-        target.options.parse_as_flags(flags, options | {"nopython": True, "no_cpython_wrapper": True})
-        flags.no_compile = True
-        library = _Unoptimised(target.target_context.codegen(), function.__qualname__)
-        return compiler.compile_extra(
-            target.typing_context, target.target_context, function, arguments, None, flags, {}, library, _HelperCompiler
-        )
+        if quick := quick_compiler():
+            return quick.compile_helper(function, arguments, options)
+        dispatcher = numba.njit(function, no_cpython_wrapper=True, **options)
+        dispatcher.compile(arguments)
+        return dispatcher.overloads[arguments]
 
     _HELPERS[function] = compiled
     _link(function, compiled)

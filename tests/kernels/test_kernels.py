@@ -155,3 +155,26 @@ def test_a_kernel_is_cached_under_every_file_that_it_imports():
     printed = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     loaded = {Path(line) for line in printed.splitlines() if not line.endswith("__init__.py")}
     assert cache.sources_behind(ROOT / "kernels/cohort/together.py") == loaded
+
+
+def test_plain_numba_takes_over_if_its_private_methods_change(tmp_path):
+    program = """
+import numpy as np
+from kernels.vectors import linking, quick_compiler
+from kernels.vectors.functions import exp
+from kernels.vectors.jit import kernel
+from kernels.vectors.packed import empty, pack, unpack
+
+quick_compiler._Optimised._optimize_final_module = lambda self: self.a_method_that_is_gone()
+
+@kernel
+def grown(values, out):
+    out[0] = exp(values[0])
+
+out = empty(1)
+grown(pack(np.ones(1), 1), out)
+print(linking.quick_compiler(), round(unpack(out, 1)[0], 12))
+"""
+    (tmp_path / "program.py").write_text(program)
+    done = subprocess.run([sys.executable, tmp_path / "program.py"], capture_output=True, text=True)
+    assert done.stdout == "None 2.718281828459\n", done.stderr
