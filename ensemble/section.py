@@ -1,8 +1,11 @@
 """The base of every table in a study file."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, Field, StrictInt, StrictStr, model_validator
+from pydantic_core import core_schema
 
 from ensemble.errors import InputError, KeyProblem, brief, listed, unknown
 
@@ -10,6 +13,16 @@ Finite = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 Positive = Annotated[Finite, Field(gt=0)]
 Count = Annotated[StrictInt, Field(ge=1)]
 Names = Annotated[list[StrictStr], Field(min_length=1)]
+
+
+@dataclass(frozen=True, eq=False)
+class OneOf:
+    """An annotation that has a key take only the names in a table of records."""
+
+    table: Mapping[str, Any]
+
+    def __get_pydantic_core_schema__(self, *_: Any) -> core_schema.CoreSchema:
+        return core_schema.literal_schema(list(self.table))
 
 
 class Section(BaseModel):

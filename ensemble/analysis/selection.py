@@ -193,7 +193,7 @@ def _is_summed_over_weeks(name: str, spec: Spec) -> bool:
     observation = spec.observations.get(name)
     if observation is None or not names.is_flow(observation.series, spec) or observation.period == _WEEK:
         return names.is_flow(name, spec)
-    if observation.among and observation.noise != "binomial":
+    if observation.among and not observation.family.has_trials:
         raise InputError(f"{name} is a ratio, which cannot be summed; for weekly figures give it period = 7")
     if (observation.period or 1) != spec.output.every:
         raise InputError(f"weekly figures of {name} need period = 7, or an output.every that is its period")

@@ -102,7 +102,7 @@ def truth_of(spec: Spec) -> pd.DataFrame:
     for name, observation in spec.observations.items():
         latest = observation.with_data(observation.published)
         if data := latest.data:
-            trials = np.broadcast_to(np.array(data.trials or observation.trials or 1, float), len(data.x))
+            trials = latest.trials_by_row()
             table = pd.DataFrame(
                 {"day": np.round(data.x, _DECIMALS), "truth": np.array(data.y) / np.maximum(trials, 1)}
             )

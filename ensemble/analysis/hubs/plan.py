@@ -170,9 +170,9 @@ class Plan:
 
         series = self._series(target.series, at_origin=form == Form.AT_ORIGIN)
         maxima = {output.value.maximum for name, output in output_types.items() if name not in PROBABILITY_TYPES}
-        noise = observation.noise if observation else None
+        family = observation and observation.family
         per_people = None
-        if noise in (None, "poisson", "negative_binomial"):  # any other is a measurement, in the units that it has
+        if not (family and (family.is_measurement or family.has_trials)):  # which are in the units that they have
             per_people = 1.0 if maxima == {1} else metadata.people_in_rate
         if form == Form.CHANGE:
             per_people = per_people or _USUAL_RATE
@@ -188,7 +188,7 @@ class Plan:
             weeks=self._weeks(task, form, end_dates, self._weeks_in(series)),
             has_horizons=has_horizons,
             per_people=per_people,
-            is_of_trials=noise == "binomial" and maxima == {1},
+            is_of_trials=bool(family and family.has_trials) and maxima == {1},
             end_dates=end_dates,
             constants=self._constants(task, metadata),
             output_types=output_types,

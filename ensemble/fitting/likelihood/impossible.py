@@ -15,7 +15,7 @@ _NOBODY = 1e-30  # an expected count that stands for none at all
 
 def is_impossible(batch: Batch, counts: Counts, expected: Array, seen: Array) -> list[Array]:
     """Mark with 1 each (member, row) whose count has no chance."""
-    if counts.written.noise == "normal":
+    if counts.written.family.can_be_negative:
         return [np.zeros_like(expected)]
     impossible = (expected < _NOBODY) & (seen > 0)
     if counts.trials is not None:

@@ -5,7 +5,6 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import special
 
 from ensemble.model.batch import POSITIVE, Array, Batch, reciprocal
 from ensemble.model.grid import output_times
@@ -19,11 +18,11 @@ from ensemble.study.sections import names
 from ensemble.study.sections.observations import Data, Observation
 from ensemble.study.sections.spec import Spec
 from ensemble.study.values.fields import Curve, varies_in
-from kernels.readout import counts as kernel
-from kernels.vectors.packed import WIDTH, Indices, Packed
+from ensemble.study.values.noise_families import Expected
+from kernels.vectors.packed import Indices
 
 _ROUNDING = 1e-5  # by which a part that is the whole may pass it
-_FAMILIES = ["poisson", "negative_binomial", "binomial", "beta-binomial", "normal", "lognormal"]
+_ONE = np.ones((1, 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +95,7 @@ class Counts:
     @property
     def among(self) -> str | None:
         """The series that the counts are a share of. For binomial noise it is the people, if their number changes."""
-        is_of_the_living = self.written.noise == "binomial" and self.spec.demography
+        is_of_the_living = self.written.family.has_trials and self.spec.demography
         return self.written.among or (names.POPULATION if is_of_the_living else None)
 
     def _in_periods(self, batch: Batch, series: Array, edges: Array, are_events: bool) -> Array:
@@ -126,7 +125,7 @@ class Counts:
                 self._in_periods(batch, series[1], edges, names.is_flow(self.among, self.spec))
             )
             return np.where(abs(shares - 1) < _ROUNDING, np.minimum(shares, 1), shares)
-        if self.written.noise != "binomial":
+        if not self.written.family.has_trials:
             return counts
         sizes = np.stack([people[:, groups].sum(axis=1) for groups in self.cells], axis=1)
         return counts * reciprocal(self._of_rows(batch, sizes, self.bands))
@@ -152,77 +151,37 @@ class Counts:
     def _number(self, batch: Batch, key: str) -> Array:
         """Return one of the observation's numbers, as (member, row or 1)."""
         place = f"observations.{self.name}.{key}"
-        written = getattr(self.written, key)
-        values = batch.number(1.0 if written is None else written, place, POSITIVE)
+        values = batch.number(getattr(self.written, key), place, POSITIVE)
         by_region = self._by_region(batch, values, place)
         return by_region[:, :1] if self.regions is None or len(values) == 1 else by_region[:, self.regions]
 
-    def spread(self, batch: Batch) -> Array:
-        """Return the noise's `sd` or `dispersion`, whichever it has."""
-        return self._number(batch, "dispersion" if self.written.sd is None else "sd")
-
-    @property
-    def family(self) -> int:
-        is_beta = self.written.noise == "binomial" and self.written.dispersion is not None
-        return _FAMILIES.index("beta-binomial" if is_beta else self.written.noise)
-
-    def trials_of(self, batch: Batch) -> Array:
-        return self._number(batch, "trials") if self.trials is None else self.trials[None]
+    def _described(self, batch: Batch, expected: Array) -> Expected:
+        """Return the expected counts (member, row) with the numbers of their noise."""
+        spread_key = self.written.family.spread_key
+        spread = self._number(batch, spread_key) if spread_key else _ONE
+        if self.trials is not None:
+            return Expected(expected, spread, self.trials[None])
+        return Expected(expected, spread, _ONE if self.written.trials is None else self._number(batch, "trials"))
 
     def draw(self, batch: Batch, expected: Array) -> Array:
         """Draw the counts (member, row) that would be reported, from each member's key and each row's labels."""
         labels = hashed_uniform(np.rint(self.times * 1e6).astype(np.int64), self.bands, self.name)
         if self.regions is not None:
             labels += np.concatenate([hashed_uniform(label) for label in self.spec.regions])[self.regions]
-        members = len(expected)
-        keys = np.ascontiguousarray(batch.patches.by_region(batch.values[KEY])[:, 0])
-        counts = _in_lanes(expected, members)
-        spread = _in_lanes(self.spread(batch), members)
-        trials = _in_lanes(self.trials_of(batch), members)
-        kernel.draw(self.family, counts, spread, trials, keys, _one_row(labels), counts)
-        return counts.array.reshape(members, -1)[:, : len(self.times)]
+        keys = labels + batch.patches.by_region(batch.values[KEY])[:, :1]
+        return self.written.family.draw(self._described(batch, expected), keys)
 
     def log_likelihood(self, batch: Batch, expected: Array, seen: Array) -> Array:
-        """Return the log-likelihood (member, row), without its `constants`."""
-        members = len(expected)
-        trials = np.ones_like(seen) if self.trials is None else self.trials
-        values = _in_lanes(expected, members)
-        spread = _in_lanes(self.spread(batch), members)
-        kernel.log_likelihood(self.family, values, spread, _one_row(seen), _one_row(trials), values)
-        return values.array.reshape(members, -1)[:, : len(seen)]
+        """Return the log-likelihood (member, row) of the counts (row) that were seen, without its `constants`."""
+        return self.written.family.log_density(self._described(batch, expected), seen)
 
     def constants(self, seen: Array) -> Array:
         """Return each row's terms of the log-likelihood that depend on the data alone."""
-        noise = self.written.noise
-        if noise in ("normal", "lognormal"):
-            return -0.5 * np.log(2 * np.pi) - (np.log(seen) if noise == "lognormal" else 0 * seen)
-        orders = (
-            0 if self.trials is None else special.gammaln(self.trials + 1) - special.gammaln(self.trials - seen + 1)
-        )
-        return orders - special.gammaln(seen + 1)
+        return self.written.family.constants(seen, _ONE[0] if self.trials is None else self.trials)
 
     def variance(self, batch: Batch, expected: Array) -> Array:
-        """Return the variance (member, row) of a count or, for binomial noise, of a share."""
-        noise, k = self.written.noise, self.spread(batch)
-        if self.trials is not None:
-            wider = 1 if self.written.dispersion is None else (k + self.trials) / (k + 1)
-            return expected * (1 - expected) * wider * reciprocal(self.trials)
-        if noise in ("normal", "lognormal"):
-            return (k * (expected if noise == "lognormal" else np.ones_like(expected))) ** 2
-        return expected if noise == "poisson" else expected + expected**2 / k
-
-
-def _in_lanes(values: Array, members: int) -> Packed:
-    """Pack (member, row) with neighbouring rows in the lanes. The last row fills those that are spare."""
-    rows = values.shape[1]
-    padded = np.empty((members, -(-rows // WIDTH) * WIDTH))
-    padded[:, :rows] = values
-    padded[:, rows:] = values[:, -1:]
-    return Packed(padded.reshape(members, -1, WIDTH))
-
-
-def _one_row(values: Array) -> Packed:
-    return Packed(_in_lanes(values[None], 1).array[0])
+        """Return the variance (member, row) of a count or, in a family with trials, of its share of them."""
+        return self.written.family.variance(self._described(batch, expected))
 
 
 def of_data(spec: Spec, name: str, rows: NDArray[np.bool_]) -> Counts:
@@ -233,9 +192,7 @@ def of_data(spec: Spec, name: str, rows: NDArray[np.bool_]) -> Counts:
     bands = np.array([observation.bands.index(band) for band in data.group] if data.group else [0] * len(data.x))
     numbers = {label: number for number, label in enumerate(spec.regions)}
     regions = np.array([numbers[label] for label in data.region])[rows] if data.region else None
-    trials = None
-    if observation.noise == "binomial":
-        trials = np.broadcast_to(np.asarray(data.trials or observation.trials, float), len(data.x))[rows]
+    trials = observation.trials_by_row()[rows] if observation.family.has_trials else None
     are_events = names.is_flow(observation.series, spec)
     periods = observation.periods(are_events)[rows]
     delays = None if observation.complete is None else observation.delays()[rows]
@@ -264,7 +221,7 @@ def of_outputs(spec: Spec, name: str) -> Counts:
     bands = len(observation.bands) or 1
     time, region, band = np.indices((len(times), regions, bands)).reshape(3, -1)
     trials = None
-    if observation.noise == "binomial" and observation.trials is None and observation.data:
+    if observation.family.has_trials and observation.trials is None and observation.data:
         seen = of_data(spec, name, np.ones(len(observation.data.x), bool))
         trials = _nearest_trials(seen, times, regions, bands).ravel()
     periods = np.full(len(time), (observation.period or 1.0) if names.is_flow(observation.series, spec) else 0.0)

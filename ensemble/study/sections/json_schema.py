@@ -13,7 +13,7 @@ from ensemble.readers.shapes.matrices import MatrixSource
 from ensemble.readers.shapes.series import DelaySource, PeriodSource
 from ensemble.readers.shapes.travellers import TravellerSource
 from ensemble.readers.tables.source import CurveSource, GroupCurveSource, ObservedSource
-from ensemble.section import Section
+from ensemble.section import OneOf, Section
 from ensemble.study.sections.backtest import DateRange
 from ensemble.study.sections.design import Design
 from ensemble.study.sections.metrics import Metric
@@ -55,6 +55,8 @@ def _schema_of(hint: Any, *marks: Any) -> Schema:
     )
     if reads := next((mark for mark in marks if isinstance(mark, Reads)), None):
         return _ref(reads.definition)
+    if choices := next((mark for mark in marks if isinstance(mark, OneOf)), None):
+        return {"enum": list(choices.table)}
     if origin is Annotated:
         return _schema_of(inner[0], *inner[1:], *marks)
     if origin in (types.UnionType, typing.Union):

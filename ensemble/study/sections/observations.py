@@ -9,9 +9,10 @@ import numpy as np
 from pydantic import Field, PrivateAttr, StrictBool, StrictInt, StrictStr, model_validator
 
 from ensemble.errors import InputError, KeyProblem, brief
-from ensemble.section import Count, Finite, Names, Positive, Section
+from ensemble.section import Count, Finite, Names, OneOf, Positive, Section
 from ensemble.study.values.context import Reading
 from ensemble.study.values.fields import DAYS_IN_WEEK, AgeCurve, CertainDay, Number, Reads, TimeCurve, number
+from ensemble.study.values.noise_families import NOISE_FAMILIES, NoiseFamily
 
 SINCE_LAST = "since_last"
 _LONGEST_PERIOD = 1e9  # days; the bound is there to refuse infinity and overflow
@@ -79,7 +80,7 @@ def _weekday(raw: Any, reading: Reading) -> Any:
 class Observation(Section):
     series: StrictStr
     among: StrictStr | None = None
-    noise: Literal["poisson", "negative_binomial", "binomial", "normal", "lognormal"] = "poisson"
+    noise: Annotated[str, OneOf(NOISE_FAMILIES)] = "poisson"
     groups: Names | None = None
     split: Names | None = Field(None, alias="bands")
     regions: Names | None = None
@@ -98,14 +99,24 @@ class Observation(Section):
 
     @model_validator(mode="after")
     def _check_noise(self) -> Self:
-        needed = {"negative_binomial": "dispersion", "normal": "sd", "lognormal": "sd"}.get(self.noise)
-        allowed = ("dispersion", "trials") if self.noise == "binomial" else (needed,)
+        family = NOISE_FAMILIES[self.noise]
+        needed, allowed = family.spread_key, family.keys
         for key in self.given("dispersion", "sd", "trials"):
             if key not in allowed:
                 raise KeyProblem(key, f"does not go with {self.noise} noise; remove it, or give another `noise`")
         if needed and not self.given(needed):
             raise KeyProblem(needed, f"is missing; {self.noise} noise needs it")
         return self
+
+    @property
+    def family(self) -> NoiseFamily:
+        family = NOISE_FAMILIES[self.noise]
+        return family.with_dispersion if family.with_dispersion and self.dispersion is not None else family
+
+    def trials_by_row(self) -> np.ndarray:
+        """Return the trials of each row of the data, from their column or else from the observation, or else 1."""
+        assert self.data
+        return np.broadcast_to(np.array(self.data.trials or self.trials or 1, float), len(self.data.x))
 
     def as_written(self) -> dict[str, Any]:
         return super().as_written() | {"data": self.published}

@@ -85,16 +85,16 @@ def _inline_observed(data: list[Datum], are_dated: bool, timing: Timing) -> Obse
 
 def _check_values(observation: Observation, data: list[Datum]) -> None:
     """Refuse a count that the observation's noise could never give."""
-    noise = observation.noise
+    noise, family = observation.noise, observation.family
     for datum in data:
-        if (datum.count < 0 and noise != "normal") or (datum.count == 0 and noise == "lognormal"):
+        if (datum.count < 0 and not family.can_be_negative) or (datum.count == 0 and not family.can_be_zero):
             cure = 'give negative = "missing" or "zero" for corrections' if datum.count else "give missing = [0]"
             raise InputError(f"{datum.place}: {noise} noise cannot give {datum.count:g}; {cure}, or `exclude` the row")
-        if noise != "binomial" and datum.trials is not None:
+        if not family.has_trials and datum.trials is not None:
             raise InputError('`trials` goes with noise = "binomial"')
         trials = observation.trials if datum.trials is None else datum.trials
-        if noise == "binomial" and not isinstance(trials, float):
-            raise InputError("binomial noise needs `trials`: a column of the data, or one number")
+        if family.has_trials and not isinstance(trials, float):
+            raise InputError(f"{noise} noise needs `trials`: a column of the data, or one number")
         if isinstance(trials, float) and datum.count > trials:
             raise InputError(f"{datum.place}: {datum.count:g} is more than its {trials:g} trials; check the columns")
 
@@ -223,8 +223,8 @@ def read_observation(raw: Any, reading: Reading, name: str, flows: set[str]) -> 
     if observation.data is None:
         with at("bands"):
             _check_bands(observation, observation.bands, reading)
-        if observation.noise == "binomial" and observation.trials is None:
-            raise KeyProblem("trials", "is missing; binomial noise needs it")
+        if observation.family.has_trials and observation.trials is None:
+            raise KeyProblem("trials", f"is missing; {observation.noise} noise needs it")
         return observation
 
     timing = Timing(reading.start, reading.days, of_events, observation.period, since_last)
