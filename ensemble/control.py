@@ -20,9 +20,9 @@ from ensemble.model.weights.mesh import Mesh
 from ensemble.study.definition import Definition
 from ensemble.study.draws.parameters import Values, evaluate
 from ensemble.study.sections import names
-from ensemble.study.sections.reading import plain
 from ensemble.study.sections.spec import Spec
 from ensemble.study.study import PathLike, Study, definition_of
+from ensemble.study.values.walking import plain
 
 _NUDGE = 1e-5  # the step of the finite differences
 _MARGIN = 1e-4  # caps are aimed at this much lower, so that rounding the result cannot break them

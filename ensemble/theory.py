@@ -17,7 +17,6 @@ from ensemble.arguments import checked
 from ensemble.errors import InputError, StudyWarning, listed
 from ensemble.model.batch import Batch, MembersFail, reciprocal
 from ensemble.model.grid import Grid, Plan, common_divisor, spans
-from ensemble.model.parts.course import depends_on_age
 from ensemble.model.parts.doses import doses_of
 from ensemble.model.parts.epidemic import Epidemic, epidemic_of
 from ensemble.model.parts.start import start_of
@@ -28,9 +27,10 @@ from ensemble.model.weights.surfaces import has_varying_terms
 from ensemble.study.definition import Definition
 from ensemble.study.draws.tables import one_member
 from ensemble.study.sections.names import has_immunity
-from ensemble.study.sections.reading import names_in, plain
 from ensemble.study.study import PathLike, Study, as_study, definition_of
 from ensemble.study.values.delays import AnyDelay, Distribution
+from ensemble.study.values.fields import varies_in
+from ensemble.study.values.walking import names_in
 
 __all__ = ["exponential_twin", "final_size", "growing_mode", "growth_rate", "r0", "sir_approximation"]
 
@@ -361,7 +361,7 @@ def exponential_twin(study: Study | PathLike) -> Study:
     spec = definition.spec
     stages = definition.sections()["stages"]
     kept = [
-        f"stages.{name}.infectiousness" for name, stage in spec.stages.items() if depends_on_age(stage.infectiousness)
+        f"stages.{name}.infectiousness" for name, stage in spec.stages.items() if varies_in("tau", stage.infectiousness)
     ]
     kept += [f"outcomes.{name}" for name in spec.outcomes] + [f"immunity.{name}" for name in spec.immunity]
     kept += [f"interventions.{name}.tau" for name, intervention in spec.interventions.items() if intervention.tau]
@@ -388,7 +388,7 @@ def _mean(study: Definition, delay: AnyDelay, key: str) -> Any:
         by_group = [part if isinstance(part, list) else [part] * len(study.groups) for part in parts]
         return [form.format(*numbers) for numbers in zip(*by_group, strict=True)]
     with _model(study, None, None) as model:  # a curve's mean has no formula, so it is taken at the medians
-        if (set(names_in(plain(delay))) & set(study.sampler.names)) and study.sampler.uncertain:
+        if names_in(delay) & set(study.sampler.names) and study.sampler.uncertain:
             message = f"theory.exponential_twin fixes the mean of {key} at the parameters' medians"
             warnings.warn(message, StudyWarning, stacklevel=4)
         return float(delays.density(model.batch, delay, key, model.batch.grid.disease_cut).survival.total[0, 0])

@@ -48,9 +48,8 @@ def _parameter(results: xr.Dataset, name: str) -> xr.DataArray:
 def _expression(results: xr.Dataset, text: str) -> xr.DataArray:
     study = study_of(results)
     parameters = [name for name in study.sampler.names if name in results["parameter"].values]
-    with_days = with_dates_as_days(text, Reading(start=study.spec.time.start))
-    check_expression(with_days, study.spec, study.sampler.names)
-    expression = parse(with_days)
+    expression = parse(with_dates_as_days(text, Reading(start=study.spec.time.start)))
+    check_expression(expression, study.spec, study.sampler.names)
     if not expression.names:
         raise InputError(f"{text} is one number; name a metric")
     inputs = {

@@ -16,9 +16,9 @@ from ensemble.study.definition import Definition
 from ensemble.study.sections import names
 from ensemble.study.sections.backtest import settings_of_backtest
 from ensemble.study.sections.observations import Data, Observation
-from ensemble.study.sections.reading import plain
 from ensemble.study.sections.releases import release_days
 from ensemble.study.sections.spec import Spec
+from ensemble.study.values.walking import plain
 
 _ROUNDING = 1e-9  # days
 _FINEST_SPACING = 1.0  # days between forecasts, unless the counts cover less

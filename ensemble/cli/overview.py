@@ -14,10 +14,10 @@ from ensemble.store.layout import Layout
 from ensemble.study.definition import Definition
 from ensemble.study.sections import names
 from ensemble.study.sections.observations import Releases
-from ensemble.study.sections.reading import names_in
 from ensemble.study.sections.releases import revisions_by_delay
 from ensemble.study.sections.spec import Spec
 from ensemble.study.study import Study, as_study, definition_of
+from ensemble.study.values.walking import names_in
 from ensemble.text import error_text
 
 Row = tuple[str, str]  # a heading, and what is said under it
@@ -45,7 +45,7 @@ def _warn(message: str) -> None:
 
 
 def _warn_of_unused_parameters(study: Definition) -> None:
-    used = set(names_in(study.sections()))
+    used = names_in(study.spec)
     if unused := [name for name in study.sampler.uncertain if name in study.spec.parameters and name not in used]:
         _warn(f"parameters: nothing uses {listed(unused)}")
 

@@ -18,7 +18,7 @@ from ensemble.study.definition import Definition
 from ensemble.study.draws.designs import EXTENDABLE
 from ensemble.study.sections import names
 from ensemble.study.sections.design import Design
-from ensemble.study.sections.reading import plain
+from ensemble.study.values.walking import plain
 
 _REPLAYED = 4  # members of each scenario
 _ELSEWHERE = "choose another path, or pass --overwrite to discard it"

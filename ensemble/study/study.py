@@ -15,7 +15,7 @@ from ensemble.study import definition as definitions
 from ensemble.study.definition import Definition, read_toml
 from ensemble.study.merging import merged, nested
 from ensemble.study.overview import facts
-from ensemble.study.sections.reading import plain
+from ensemble.study.values.walking import plain
 
 PathLike = str | os.PathLike[str]
 

@@ -8,13 +8,14 @@ import numpy as np
 
 from ensemble.errors import listed
 from ensemble.study.draws.designs import Sampler
-from ensemble.study.draws.parameters import Parameters, Values, first, uses
+from ensemble.study.draws.parameters import Parameters, Values, first
 from ensemble.study.sections import names
-from ensemble.study.sections.reading import names_in, plain
 from ensemble.study.sections.spec import Spec
-from ensemble.study.values.context import FileCurve, Value
+from ensemble.study.values.context import FileCurve
 from ensemble.study.values.delays import Distribution
+from ensemble.study.values.expressions import Expression, Value
 from ensemble.study.values.fields import DAYS_IN_WEEK, SPARSE_DAYS
+from ensemble.study.values.walking import names_in
 
 _HELD_DAYS = 7  # days for which a curve may be held beyond its points unremarked
 _HISTORY_INTERVALS = 3  # mean delays that a history should reach back, so that it holds most of those still infected
@@ -50,7 +51,11 @@ def _place_of(spec: Spec, label: str) -> str:
 
 def _regional_metrics(spec: Spec, sampler: Sampler) -> Iterator[str]:
     for name, metric in spec.metrics.items():
-        if isinstance(metric, str) and len(spec.regions) > 1 and (regional := sorted(uses(metric) & sampler.regional)):
+        if (
+            isinstance(metric, Expression)
+            and len(spec.regions) > 1
+            and (regional := sorted(names_in(metric) & sampler.regional))
+        ):
             cure = "for one of all regions, give a metric of a series such `weights`"
             yield f"metrics.{name}: {regional[0]} differs by region, so it has a value only by region; {cure}"
 
@@ -139,7 +144,7 @@ def _undone_scenarios(spec: Spec, sampler: Sampler) -> Iterator[str]:
         "susceptibility": spec.population.susceptibility,
         "infectiousness": [stage.infectiousness for stage in spec.stages.values()],
     }
-    calibrated_by = set(names_in(plain(getattr(spec.disease, calibration))))
+    calibrated_by = names_in(getattr(spec.disease, calibration))
     reference = spec.representatives[0]
     reference_values = sampler.typical(reference)
     for scenario in spec.representatives:
@@ -148,7 +153,7 @@ def _undone_scenarios(spec: Spec, sampler: Sampler) -> Iterator[str]:
         if changed & calibrated_by:
             continue
         for subject, section in sections.items():
-            if parameters := sorted(changed & set(names_in(plain(section)))):
+            if parameters := sorted(changed & names_in(section)):
                 yield (
                     f"{_place_of(spec, scenario)}: differs from {reference} in the {subject}, "
                     f"through {listed(parameters)}, but disease.{calibration} then scales transmission back to "

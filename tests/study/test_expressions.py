@@ -30,7 +30,7 @@ def _joined(form, left, right):
 def test_expressions_evaluate_and_separate(case):
     text, value = case
     assert parse(text)(VALUES) == pytest.approx(value, abs=1e-9)
-    if terms := parse(text).separate():
+    if terms := parse(text).products:
         assert sum(u(VALUES) * a(VALUES) for u, a in terms) == pytest.approx(value, abs=1e-9)
         assert all("tau" not in u.names and "t" not in a.names for u, a in terms)
 

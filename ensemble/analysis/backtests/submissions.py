@@ -15,7 +15,7 @@ from ensemble.status import Status
 from ensemble.store.checksums import intact
 from ensemble.store.metadata import study_from
 from ensemble.study.sections import names
-from ensemble.study.sections.reading import plain
+from ensemble.study.values.walking import plain
 
 
 def by_origin(backtest: xr.DataTree, origins: list[datetime.date]) -> Iterator[tuple[datetime.date, xr.DataTree]]:

@@ -18,7 +18,7 @@ def latest_trials(spec: Spec, name: str, region: str | None) -> Array:
     data, bands = observation.data, observation.bands or [None]  # type: ignore[list-item]
     if data is None or data.trials is None:
         regions = 1 if region or observation.is_summed else len(names.observed_regions(name, spec)) or 1
-        return np.full(len(bands), regions * float(observation.trials or np.nan))
+        return np.full(len(bands), regions * (observation.trials if isinstance(observation.trials, float) else np.nan))
     latest = {key[1:]: trials for key, trials in zip(data.keys(), data.trials, strict=True)}
     chosen = {key: trials for key, trials in latest.items() if region in (None, key[1])}
     return np.array([sum(trials for (label, _), trials in chosen.items() if label == band) for band in bands], float)

@@ -12,6 +12,7 @@ from scipy import special
 from ensemble.fitting.approximation.gaussian import Quadratic
 from ensemble.fitting.likelihood.blocks import Blocks
 from ensemble.model.batch import Array
+from ensemble.study.draws.parameters import evaluate
 
 _SCORES = np.linspace(-6, 6, 4097)  # the map is linear between these, and beyond them
 _INFORMED = 10.0  # the data's information on a number over its prior's, above which it may lie on a ridge
@@ -58,7 +59,7 @@ def _table(blocks: Blocks, name: str, logarithmic: bool) -> Array | None:
     prior = sampler.priors[name]
     if name in blocks.hyperparameters or sampler.parts(name) or sampler.needs[name]:
         return None
-    table = prior.quantile(special.ndtr(_SCORES), np.atleast_1d)
+    table = prior.quantile(special.ndtr(_SCORES), lambda value: evaluate(value, {}))
     if logarithmic and table[0] > 0:
         table = np.log(table)
     rises = np.diff(table)

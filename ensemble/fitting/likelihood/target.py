@@ -24,14 +24,14 @@ from ensemble.model.solving.solver import solver_for
 from ensemble.status import Status
 from ensemble.study.definition import Definition
 from ensemble.study.draws.designs import select
-from ensemble.study.draws.parameters import Values, chance_of, uses
+from ensemble.study.draws.parameters import Values, chance_of
 from ensemble.study.sections import names
 from ensemble.study.sections.interventions import Intervention
 from ensemble.study.sections.observations import Fit
-from ensemble.study.sections.reading import names_in, plain
 from ensemble.study.sections.settings import Output
 from ensemble.study.sections.spec import Spec
 from ensemble.study.study_warnings import unstated_windows
+from ensemble.study.values.walking import names_in
 
 Rows = dict[str, NDArray[np.bool_]]  # for each observation, a choice among the rows of its data
 RowStatistics = Callable[[Batch, Counts, Array, Array], list[Array]]  # from expected and seen counts to (member, row)
@@ -153,19 +153,19 @@ class Target:
         sections += [
             observation.with_data(None).model_copy(update=without) for observation in spec.observations.values()
         ]
-        return set(names_in(plain(sections))) | {f"{name}_weekday" for name in spec.observations}
+        return names_in(sections) | {f"{name}_weekday" for name in spec.observations}
 
     def _priors_behind(self, used: set[str]) -> set[str]:
         """Return the priors that some names depend on, in the fitted scenario."""
         fixed = self.spec.scenario(self.scenario).parameters
         needed = self.sampler.dependencies(used, fixed) - set(fixed)
-        return (needed | self.sampler.dependencies(uses(*fixed.values()))) & set(self.sampler.priors)
+        return (needed | self.sampler.dependencies(names_in(*fixed.values()))) & set(self.sampler.priors)
 
     @cached_property
     def noise_priors(self) -> set[str]:
         """The priors that change the counts' variances, and not their means."""
         spreads = [observation.dispersion or observation.sd or 0.0 for observation in self.spec.observations.values()]
-        return self._priors_behind(uses(*spreads)) - self._priors_behind(self._names_in_means)
+        return self._priors_behind(names_in(*spreads)) - self._priors_behind(self._names_in_means)
 
     @cached_property
     def shapes(self) -> dict[str, tuple[int, ...]]:

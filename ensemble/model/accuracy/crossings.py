@@ -18,8 +18,9 @@ from ensemble.study.sections import names
 from ensemble.study.sections.disease import Disease
 from ensemble.study.sections.spec import Spec
 from ensemble.study.sections.strains import Strain
-from ensemble.study.values.context import Points, Value
+from ensemble.study.values.context import Points
 from ensemble.study.values.delays import AnyDelay, Distribution
+from ensemble.study.values.expressions import Value
 from ensemble.study.values.fields import Curve
 
 _NARROW = 0.25  # days: a delay or a ramp that is no wider than this acts as if it were sharp

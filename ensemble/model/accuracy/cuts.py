@@ -15,8 +15,8 @@ from ensemble.model.grid import Plan
 from ensemble.model.solving.results import Results
 from ensemble.status import Status
 from ensemble.study.sections import names
-from ensemble.study.sections.reading import names_in, plain
 from ensemble.study.sections.spec import Spec
+from ensemble.study.values.walking import names_in
 
 _SHARE = 0.1  # of the tolerance, that quadrature and tails may each take
 _PIECES = (1, 4, 16, 64, 256)
@@ -56,7 +56,7 @@ def _has_expressions(spec: Spec) -> bool:
     """Return whether any curve of the model is an expression in t or tau."""
     sections: list[object] = [spec.disease, spec.stages, spec.outcomes, spec.initial, spec.interventions, spec.immunity]
     sections += [spec.demography, spec.strains]
-    return bool({"t", "tau"} & set(names_in(plain([section for section in sections if section]))))
+    return bool({"t", "tau"} & names_in([section for section in sections if section]))
 
 
 def _pieces(trial: Trial, plan: Plan) -> tuple[Plan, float]:

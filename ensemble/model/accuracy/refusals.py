@@ -5,9 +5,10 @@ from ensemble.errors import InputError
 from ensemble.model.grid import Grid, common_divisor, exact
 from ensemble.model.solving import schemes
 from ensemble.model.solving.simulate import FLOAT_BYTES, member_bytes
-from ensemble.study.draws.parameters import regional_names, uses
+from ensemble.study.draws.parameters import regional_names
 from ensemble.study.sections import names
 from ensemble.study.sections.spec import Spec
+from ensemble.study.values.walking import names_in
 
 
 def check_features(spec: Spec) -> None:
@@ -27,11 +28,8 @@ def _check_observed_flows(spec: Spec) -> None:
 
 
 def _check_infectiousness_with_mobility(spec: Spec) -> None:
-    infectiousness = spec.disease.infectiousness
-    if not spec.mobility or not isinstance(infectiousness, str):
-        return
-    used = uses(infectiousness)
-    if "t" in used and used & regional_names(spec):
+    used = names_in(spec.disease.infectiousness)
+    if spec.mobility and "t" in used and used & regional_names(spec):
         cure = "put its change with time into disease.modulation"
         raise InputError(f"disease.infectiousness: with [mobility] it cannot differ by both t and region; {cure}")
 

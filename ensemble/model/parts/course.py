@@ -15,10 +15,10 @@ from ensemble.model.weights.surfaces import Term
 from ensemble.status import Status
 from ensemble.study.sections.disease import Exit
 from ensemble.study.sections.names import stage_order
-from ensemble.study.values.context import Points, Value
+from ensemble.study.values.context import Points
 from ensemble.study.values.delays import AnyDelay
-from ensemble.study.values.expressions import parse
-from ensemble.study.values.fields import Curve
+from ensemble.study.values.expressions import Value
+from ensemble.study.values.fields import Curve, varies_in
 
 
 @dataclass(frozen=True)
@@ -82,13 +82,9 @@ def absent_stages(batch: Batch, course: Course) -> list[Compartment]:
     return [stage for name, stage in course.stages.items() if not batch.spec.stages[name].mixes]
 
 
-def depends_on_age(curve: Curve | list[Value] | None) -> bool:
-    return isinstance(curve, Points) or (isinstance(curve, str) and "tau" in parse(curve).names)
-
-
 def _delay(batch: Batch, delay: AnyDelay, key: str, infectiousness: Curve | list[Value] | None = None) -> Profile:
     """Return a delay's density. An infectiousness that changes with age decides how far its tail is followed."""
-    if infectiousness is None or isinstance(infectiousness, list) or not depends_on_age(infectiousness):
+    if infectiousness is None or isinstance(infectiousness, list) or not varies_in("tau", infectiousness):
         return delays.density(batch, delay, key, batch.grid.disease_cut)
     return delays.density(batch, delay, key, batch.grid.disease_cut, surfaces.envelope(batch, infectiousness, key))
 
@@ -189,7 +185,7 @@ def _infectiousness(
 ) -> list[tuple[Array, Profile]]:
     """Return a stage's part of A, as profiles in the age of infection with their scales."""
     written, key = batch.spec.stages[name].infectiousness, f"stages.{name}.infectiousness"
-    if isinstance(written, list) or not depends_on_age(written):
+    if isinstance(written, list) or not varies_in("tau", written):
         assert not isinstance(written, Points)
         scale = batch.numbers(written, key)
         return [(scale * share, profile) for share, profile in compartment.occupancy()]

@@ -18,7 +18,7 @@ from ensemble.model.weights.mesh import over_steps
 from ensemble.model.weights.profiles import Profile
 from ensemble.status import Status
 from ensemble.study.sections.disease import Initial
-from ensemble.study.values.context import Value
+from ensemble.study.values.expressions import Value
 from ensemble.study.values.fields import Curve
 from kernels.parts.history import AHEAD
 from kernels.parts.linear import MEAN

@@ -14,7 +14,7 @@ from ensemble.model.parts.past import Lineage, Past, past_of
 from ensemble.model.parts.strains import initial_shares
 from ensemble.status import Status
 from ensemble.study.sections.names import SUSCEPTIBLE
-from ensemble.study.values.context import Value
+from ensemble.study.values.expressions import Value
 from kernels.parts.state import INFECTIONS
 
 _NOBODY = np.zeros((1, 1))

@@ -11,8 +11,9 @@ from ensemble.model.batch import POSITIVE, PROBABILITY, Array, Batch
 from ensemble.status import Status
 from ensemble.study.sections.disease import Disease
 from ensemble.study.sections.strains import Strain
-from ensemble.study.values.context import Points, Value
+from ensemble.study.values.context import Points
 from ensemble.study.values.delays import AnyDelay, Distribution, Hazard
+from ensemble.study.values.expressions import Value, parse
 from ensemble.study.values.fields import Curve
 
 _LENGTHS = ("mean", "sd", "max", "low", "high", "value")  # the keys of a distribution that are in days
@@ -52,7 +53,7 @@ REFERENCE = Variant()
 def _combined(value: Any, operator: str, pace: Value) -> Any:
     if isinstance(value, list):
         return [_combined(entry, operator, pace) for entry in value]
-    return f"({value}) {operator} ({pace})"
+    return parse(f"({value}) {operator} ({pace})")
 
 
 def _quickened_curve(curve: Curve, pace: Value) -> Curve:

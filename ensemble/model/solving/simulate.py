@@ -16,7 +16,8 @@ from ensemble.study.draws.designs import select
 from ensemble.study.draws.parameters import Values
 from ensemble.study.sections import names
 from ensemble.study.sections.spec import Spec
-from ensemble.study.values.delays import AnyDelay, delay_names
+from ensemble.study.values.delays import AnyDelay
+from ensemble.study.values.walking import names_in
 from kernels.vectors.packed import width
 
 T = TypeVar("T")
@@ -39,7 +40,7 @@ def _state_bytes(grid: Grid) -> int:
 
 
 def _uses_parameters(*delays: AnyDelay | None) -> bool:
-    return any(set(delay_names(delay)) - {"tau"} for delay in delays if delay is not None)
+    return bool(names_in(delays) - {"tau"})
 
 
 @lru_cache(maxsize=32)

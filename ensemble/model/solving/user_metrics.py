@@ -11,7 +11,7 @@ from ensemble.readers.notation.infants import DAYS_IN_YEAR
 from ensemble.study.draws.parameters import regional_names
 from ensemble.study.sections import names
 from ensemble.study.sections.metrics import Metric
-from ensemble.study.values.expressions import parse
+from ensemble.study.values.expressions import Expression, Value
 from kernels.vectors.packed import Packed, unpack
 
 _ABOVE_MINUS_ONE = Range(lambda rate: (rate > -1) & (rate < np.inf), "above -1")
@@ -35,7 +35,7 @@ def readers(solver: Solver, totals: Packed) -> tuple[list[Pass], dict[str, Packe
     arrays = {}
     by_weighting: dict[str, dict[str, Metric]] = {}
     for name, metric in batch.spec.metrics.items():
-        if isinstance(metric, str) or metric.series in others:
+        if isinstance(metric, Expression) or metric.series in others:
             continue
         if metric.series in built_in and metric.groups is None and metric.weights == 1:
             arrays[name] = Packed(totals.array[:, built_in.index(metric.series)])
@@ -130,14 +130,13 @@ def _of_series(batch: Batch, name: str, metric: Metric, values: Array, window: _
     return overall, np.full((1, 1), np.nan) if is_summed_already else by_region
 
 
-def _is_regional(batch: Batch, value: float | str | None) -> bool:
-    return isinstance(value, str) and bool(parse(value).names & regional_names(batch.spec))
+def _is_regional(batch: Batch, value: Value | None) -> bool:
+    return isinstance(value, Expression) and bool(value.names & regional_names(batch.spec))
 
 
-def _evaluated(batch: Batch, text: str, metrics: dict[str, Array], overall: bool) -> Array:
+def _evaluated(batch: Batch, expression: Expression, metrics: dict[str, Array], overall: bool) -> Array:
     """Return an expression for all regions or for each. One with a parameter by region has no value for all."""
-    expression = parse(text)
-    if overall and len(batch.spec.regions) > 1 and _is_regional(batch, text):
+    if overall and len(batch.spec.regions) > 1 and _is_regional(batch, expression):
         return np.full(1, np.nan)
     parameters = {name: _by_region(batch, batch.values[name]) for name in expression.names - metrics.keys()}
     if overall:
@@ -159,7 +158,7 @@ def appended(
     of_each = dict(zip(built_in, np.moveaxis(by_region, -1, 0), strict=True))
     for name in names.metric_order(spec):
         metric = spec.metrics[name]
-        if isinstance(metric, str):
+        if isinstance(metric, Expression):
             of_all[name] = _evaluated(batch, metric, of_all, overall=True)
             of_each[name] = _evaluated(batch, metric, of_each, overall=False)
             continue

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ensemble.model.batch import FINITE, NON_NEGATIVE, Array, Batch, Range, join
 from ensemble.status import Status
 from ensemble.study.values.context import Points
-from ensemble.study.values.expressions import Expression, parse
+from ensemble.study.values.expressions import Expression
 from ensemble.study.values.fields import Curve
 from ensemble.study.values.priors import Prior
 
@@ -126,8 +126,8 @@ def from_expression(batch: Batch, expression: Expression, variable: str, key: st
 
 def from_curve(batch: Batch, curve: Curve, variable: str, key: str, allowed: Range = NON_NEGATIVE) -> Function:
     """Return a curve as the study gives it (an expression, points or a number) as a function that is checked."""
-    if isinstance(curve, str):
-        return from_expression(batch, parse(curve), variable, key, allowed)
+    if isinstance(curve, Expression):
+        return from_expression(batch, curve, variable, key, allowed)
     if isinstance(curve, Points):
         return _from_points(batch, curve, key, allowed)
     return ONE if curve == 1 else constant(batch.number(curve, key, allowed))

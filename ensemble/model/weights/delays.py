@@ -12,8 +12,9 @@ from ensemble.model.weights.curves import Function, from_curve, until_last_point
 from ensemble.model.weights.distributions import Family, family
 from ensemble.model.weights.profiles import Profile, age_mesh, from_function
 from ensemble.status import Status
-from ensemble.study.values.delays import AnyDelay, Distribution, Hazard, delay_names
+from ensemble.study.values.delays import AnyDelay, Distribution, Hazard
 from ensemble.study.values.fields import Curve
+from ensemble.study.values.walking import names_in
 from kernels.weights.projection import gauss
 
 NODES, WEIGHTS, TO_LEGENDRE, _ = gauss(4)
@@ -34,7 +35,7 @@ def density(batch: Batch, delay: AnyDelay, key: str, cut: Cut, infectiousness: F
     """
     if infectiousness:
         return batch.once((key, cut), lambda: _density(batch, delay, key, cut, infectiousness))
-    inputs = [batch.values[name] for name in delay_names(delay) if name in batch.values]
+    inputs = [batch.values[name] for name in sorted(names_in(delay)) if name in batch.values]
     return batch.once_for_all_batches((key, cut), inputs, lambda: _density(batch, delay, key, cut, None))
 
 

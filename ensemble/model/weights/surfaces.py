@@ -10,7 +10,7 @@ from ensemble.model.weights.curves import ONE, Function, formula, from_curve, fr
 from ensemble.model.weights.mesh import Mesh
 from ensemble.model.weights.profiles import Profile
 from ensemble.study.sections.spec import Spec
-from ensemble.study.values.expressions import Expression, parse
+from ensemble.study.values.expressions import Expression
 from ensemble.study.values.fields import Curve
 
 _GAUSS = 3**-0.5  # the two Gauss points of [-1, 1] are at plus and minus this
@@ -52,7 +52,7 @@ class Term:
 
 def mixes_time_and_age(curve: Curve | None) -> bool:
     """Return whether a curve is an expression that is no sum of products u(t) * A(tau)."""
-    return isinstance(curve, str) and parse(curve).separate() is None
+    return isinstance(curve, Expression) and not curve.products
 
 
 def has_varying_terms(spec: Spec) -> bool:
@@ -62,16 +62,15 @@ def has_varying_terms(spec: Spec) -> bool:
 
 def envelope(batch: Batch, curve: Curve, key: str) -> Function:
     """Return an unchecked curve in age that is above 0 wherever the surface ever is, to find the ages that matter."""
-    if not isinstance(curve, str) or "t" not in parse(curve).names:
+    if not isinstance(curve, Expression) or "t" not in curve.names:
         return from_curve(batch, curve, "tau", key, ANYTHING)
-    expression = parse(curve)
-    if products := expression.separate():
+    if products := curve.products:
         return Function(lambda x: sum((abs(formula(batch, age, key, ANYTHING, tau=x)) for _, age in products), 0 * x))
     times = np.linspace(0, batch.spec.time.days, min(batch.grid.steps, _ENVELOPE_INTERVALS) + 1)[None, :, None]
 
     def summed_over_time(ages: Array) -> Array:
         chunks = np.array_split(ages, -(-ages.shape[1] // _AGES_AT_ONCE), axis=1)
-        surfaces = (formula(batch, expression, key, ANYTHING, t=times, tau=chunk[:, None]) for chunk in chunks)
+        surfaces = (formula(batch, curve, key, ANYTHING, t=times, tau=chunk[:, None]) for chunk in chunks)
         return np.concatenate([abs(surface).sum(axis=1) for surface in surfaces], axis=1)
 
     return Function(summed_over_time)
@@ -79,16 +78,14 @@ def envelope(batch: Batch, curve: Curve, key: str) -> Function:
 
 def terms(batch: Batch, curve: Curve, key: str, base: Profile, ages: Function = ONE) -> list[Term]:
     """Return the terms whose sum is a surface times the profile `base` and the function `ages`."""
-    if not isinstance(curve, str) or "t" not in parse(curve).names:
+    if not isinstance(curve, Expression) or "t" not in curve.names:
         return [Term(ONE, base.times(from_curve(batch, curve, "tau", key) * ages))]
-    expression = parse(curve)
-    products = expression.separate()
-    if not products:
-        return _varying_terms(batch, expression, key, base, ages)
-    _check_on_a_sample(batch, expression, key, base)
+    if not curve.products:
+        return _varying_terms(batch, curve, key, base, ages)
+    _check_on_a_sample(batch, curve, key, base)
     factors = [
         (from_expression(batch, in_time, "t", key, FINITE), from_expression(batch, in_age, "tau", key, FINITE))
-        for in_time, in_age in products
+        for in_time, in_age in curve.products
     ]
     return [Term(in_time, base.times(in_age * ages)) for in_time, in_age in factors]
 

@@ -23,14 +23,19 @@ class DrawSource(Source):
         return [*self.columns.values()]
 
 
+def headed_by(table: Table, names: set[str]) -> list[str]:
+    """Return those of some names that head a column, in order."""
+    headings = {fold(name) for name in table.header or []}
+    return [name for name in sorted(names) if fold(name) in headings]
+
+
 def read_draws(table: Table, columns: dict[str, Column], optional: set[str]) -> dict[str, list[float]]:
     """Return the draws of each parameter in `columns`, and of each in `optional` that heads a column."""
     table.drop_totals()
     for row in table.rows[-_SUMMARY_ROWS:]:
         if _SUMMARY.fullmatch(fold(row.cells[0])):
             raise InputError(f"row {row.line} holds the {row.cells[0]} of the draws; leave it out with `rows`")
-    headings = {fold(name) for name in table.header or []}
-    wanted = {name: name for name in sorted(optional) if fold(name) in headings} | columns
+    wanted = {name: name for name in headed_by(table, optional)} | columns
     if not wanted:
         example = '"its column"' if table.header else "1"
         raise InputError(f"no column is named after a parameter; map them with columns = {{ r0 = {example} }}")

@@ -17,10 +17,11 @@ from scipy import special
 from ensemble import limits
 from ensemble.errors import InputError, KeyProblem, listed
 from ensemble.study.sections.spec import Spec
-from ensemble.study.values.context import Value, at
-from ensemble.study.values.expressions import parse
+from ensemble.study.values.context import at
+from ensemble.study.values.expressions import Expression, Value
 from ensemble.study.values.fields import DAYS_IN_WEEK
 from ensemble.study.values.priors import Array, Prior, weekday_multipliers
+from ensemble.study.values.walking import names_in
 
 Values = dict[str, Array]
 _CHANCE = "chance of "  # with a name, among draws: where that parameter lies in its prior
@@ -28,17 +29,12 @@ _CHANCE = "chance of "  # with a name, among draws: where that parameter lies in
 
 def evaluate(value: Value, values: Mapping[str, Array]) -> Array:
     """Return a number or an expression as an array over the members."""
-    return np.atleast_1d(parse(value)(values) if isinstance(value, str) else np.float64(value))
+    return np.atleast_1d(value(values) if isinstance(value, Expression) else np.float64(value))
 
 
 def first(value: Value, values: Mapping[str, Array]) -> float:
     """Return a number or an expression as it is in the first member and region."""
     return float(evaluate(value, values).flat[0])
-
-
-def uses(*parts: Value) -> set[str]:
-    """Return the names that some values' expressions use."""
-    return {name for part in parts if isinstance(part, str) for name in parse(part).names}
 
 
 def _weekday_priors(spec: Spec) -> dict[str, Prior]:
@@ -66,9 +62,9 @@ class Parameters:
         self.names = list(dict.fromkeys([*spec.parameters, *weekdays, *tabled]))
         self.priors = {name: value for name, value in declared.items() if isinstance(value, Prior)}
         self._formulas = {name: value for name, value in declared.items() if not isinstance(value, Prior)}
-        self.needs = {name: uses(*prior.numbers()) for name, prior in self.priors.items()}
-        self.needs |= {name: uses(formula) for name, formula in self._formulas.items()}
-        self.needs |= {name: uses(*table.values()) for name, table in spec.by_region.items()}
+        self.needs = {name: names_in(prior) for name, prior in self.priors.items()}
+        self.needs |= {name: names_in(formula) for name, formula in self._formulas.items()}
+        self.needs |= {name: names_in(table) for name, table in spec.by_region.items()}
         try:
             self._order = [name for name in TopologicalSorter(self.needs).static_order() if name in self.needs]
         except CycleError as error:
@@ -114,7 +110,7 @@ class Parameters:
         roots = set(self._regional_roots)
         for scenario in self.spec.scenarios.values():
             for name, value in scenario.parameters.items():
-                if self.dependencies(uses(value)) & self._regional_roots:
+                if self.dependencies(names_in(value)) & self._regional_roots:
                     roots.add(name)
         return {name for name in self.names if self.dependencies([name]) & roots}
 
@@ -247,7 +243,7 @@ class Parameters:
         table = self._tables[name]
         if self.needs[name]:
             written = self.spec.by_region[name].values()
-            for expression in {value for value in written if isinstance(value, str)}:
+            for expression in {value for value in written if isinstance(value, Expression)}:
                 in_region = [value == expression for value in written]
                 table = np.where(in_region, self.with_region_axis(evaluate(expression, values)), table)
         return table

@@ -8,7 +8,7 @@ from ensemble.study.sections.checks import check_acyclic, check_names
 from ensemble.study.sections.metrics import Metric
 from ensemble.study.sections.spec import Spec
 from ensemble.study.values.context import at
-from ensemble.study.values.expressions import NAME, RESERVED, parse
+from ensemble.study.values.expressions import NAME, RESERVED, Expression
 from ensemble.study.values.priors import Prior
 
 # The headings of the tables of answers, beside which each swept parameter gets a column.
@@ -21,17 +21,17 @@ def _has_many_numbers(name: str, spec: Spec) -> bool:
     return isinstance(prior, Prior) and prior.is_walk
 
 
-def check_expression(text: str, spec: Spec, parameters: list[str]) -> None:
+def check_expression(expression: Expression, spec: Spec, parameters: list[str]) -> None:
     """Refuse an expression that is not one of metrics and of parameters that are single numbers."""
     metrics = names.metrics(spec)
-    for name in sorted(parse(text).names):
+    for name in sorted(expression.names):
         if name in metrics and name in parameters:
             raise InputError(f"{name} is both a metric and a parameter; rename the parameter")
         if name not in metrics and name in names.known_series(spec):
             raise InputError(f"{name} is a series; take a number from it in [metrics], or use its total or peak")
         if name not in metrics and name not in parameters:
             raise InputError(unknown("metric", name, [*metrics, *parameters]))
-        if _has_many_numbers(name, spec) or name in parse(text).calls:
+        if _has_many_numbers(name, spec) or name in expression.calls:
             raise InputError(f"{name} must stand for one number here, so it can be no walk and no function of t")
 
 
@@ -77,7 +77,7 @@ def check_metrics(spec: Spec, parameters: list[str], regions: list[str]) -> None
                 raise InputError("use letters, digits and _, and not t, tau, pi or a function's name")
             if name in taken:
                 raise InputError("is already the name of a metric, a series or a parameter; choose another")
-            if isinstance(metric, str):
+            if isinstance(metric, Expression):
                 check_expression(metric, spec, parameters)
             else:
                 _check_series(metric, spec, regions)

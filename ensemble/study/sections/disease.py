@@ -6,8 +6,9 @@ from pydantic import StrictBool, StrictStr, model_validator
 
 from ensemble.errors import InputError, KeyProblem
 from ensemble.section import Names, Section
-from ensemble.study.values.context import Reading, Value, as_file
+from ensemble.study.values.context import Reading, as_file
 from ensemble.study.values.delays import Delay
+from ensemble.study.values.expressions import Value
 from ensemble.study.values.fields import (
     AgeCurve,
     Curve,

@@ -8,7 +8,8 @@ from ensemble import limits
 from ensemble.errors import InputError, KeyProblem, brief
 from ensemble.readers.shapes.series import PeriodSource, read_periods
 from ensemble.section import Names, Positive, Section
-from ensemble.study.values.context import Reading, Value, as_file, at, section
+from ensemble.study.values.context import Reading, as_file, at, section
+from ensemble.study.values.expressions import Value
 from ensemble.study.values.fields import Curve, Day, Number, Reads, TimeCurve, curve, day, is_list_of_pairs
 from ensemble.study.values.group_curves import Coverage, PerStrainAndGroup, curves_by_group, curves_in
 from ensemble.study.values.regional import entries_of, is_regional, joined

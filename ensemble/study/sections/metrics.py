@@ -7,7 +7,7 @@ from pydantic import StrictStr, model_validator
 from ensemble.errors import InputError, KeyProblem, brief
 from ensemble.section import Names, Section
 from ensemble.study.values.context import Reading, section
-from ensemble.study.values.expressions import parse
+from ensemble.study.values.expressions import Expression, parse
 from ensemble.study.values.fields import CertainDay, Number, PerGroup, with_dates_as_days
 
 
@@ -36,7 +36,7 @@ class Metric(Section):
         return self
 
 
-def read_metric(raw: Any, reading: Reading) -> Metric | str:
+def read_metric(raw: Any, reading: Reading) -> Metric | Expression:
     """Read a metric of a series, or an expression, whose names the rules check once all metrics are known."""
     if isinstance(raw, dict):
         return section(Metric, raw, reading)
@@ -44,6 +44,4 @@ def read_metric(raw: Any, reading: Reading) -> Metric | str:
         raise InputError(
             f'must be a table like {{ series = "infections" }}, or an expression in quotes, not {brief(raw)}'
         )
-    text = with_dates_as_days(raw, reading)
-    parse(text)
-    return text
+    return parse(with_dates_as_days(raw, reading))

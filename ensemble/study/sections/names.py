@@ -4,8 +4,9 @@ from functools import lru_cache
 from graphlib import TopologicalSorter
 from typing import NamedTuple
 
+from ensemble.study.sections.metrics import Metric
 from ensemble.study.sections.spec import Spec
-from ensemble.study.values.expressions import parse
+from ensemble.study.values.expressions import Expression
 
 COORDINATES = ("scenario", "member", "time", "date", "group", "tau", "parameter", "metric")
 FIXED = ("susceptible", "infected", "removed", "protected", "infections", "r_effective", "density")
@@ -173,12 +174,12 @@ def metrics(spec: Spec) -> list[str]:
 
 def metric_order(spec: Spec) -> list[str]:
     """Return the user's metrics, each after those that it uses."""
-    uses = {name: parse(metric).names if isinstance(metric, str) else () for name, metric in spec.metrics.items()}
+    uses = {name: metric.names if isinstance(metric, Expression) else () for name, metric in spec.metrics.items()}
     return [name for name in TopologicalSorter(uses).static_order() if name in uses]
 
 
 def _taken_as(spec: Spec, *takes: str) -> list[str]:
-    return [name for name, metric in spec.metrics.items() if not isinstance(metric, str) and metric.take in takes]
+    return [name for name, metric in spec.metrics.items() if isinstance(metric, Metric) and metric.take in takes]
 
 
 def additive_metrics(spec: Spec) -> list[str]:

@@ -26,17 +26,25 @@ _FEW_GAPS = 2  # so few gaps between rows show no pattern, unless they are weeks
 
 
 def _inline_datum(row: dict[str, Any], place: str, reading: Reading) -> Datum:
-    numbers = {"x": day(row["x"], reading)}
-    numbers |= {key: number(row[key], reading) for key in ("y", "trials") if key in row}
-    if any(isinstance(value, str) for value in numbers.values()):
+    """Read one row of the data that a study holds itself."""
+    values = {"x": day(row["x"], reading)} | {key: number(row[key], reading) for key in ("y", "trials") if key in row}
+    numbers = {key: value for key, value in values.items() if isinstance(value, float)}
+    if len(numbers) < len(values):
         raise InputError("data are numbers, and not expressions")
-    time = float(numbers["x"]) or 0.0  # never -0.0
-    trials = float(numbers["trials"]) if "trials" in row else None
+    time = numbers["x"] or 0.0  # never -0.0
     group = str(row["group"]) if "group" in row else None
     region = str(row["region"]) if "region" in row else None
-    count = float(numbers["y"]) if "y" in numbers else None
     release = certain_day(row["as_of"], reading) if "as_of" in row else None
-    return Datum(place, time, count, trials, group, region, read_period(row.get("periods"), reading), release)
+    return Datum(
+        place,
+        time,
+        numbers.get("y"),
+        numbers.get("trials"),
+        group,
+        region,
+        read_period(row.get("periods"), reading),
+        release,
+    )
 
 
 def _inline(raw: Any, reading: Reading) -> tuple[list[Datum], bool]:

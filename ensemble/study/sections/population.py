@@ -3,7 +3,7 @@
 from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,7 +18,8 @@ from ensemble.readers.tables.cell_types import fold
 from ensemble.readers.tables.source import RegionSource
 from ensemble.readers.tables.totals import Count, without_totals
 from ensemble.section import Names, Section
-from ensemble.study.values.context import Reading, Value, as_file, at, section
+from ensemble.study.values.context import Reading, as_file, at, section
+from ensemble.study.values.expressions import Expression, Value, parse
 from ensemble.study.values.fields import Number, PerGroup, is_matrix, number, per_group, without_split
 from ensemble.study.values.region_names import read_names
 from ensemble.study.values.regional import by_region, entries_of, in_region, is_regional, joined
@@ -45,7 +46,7 @@ class Layer(Section):
     def entries(self) -> list[Value] | NDArray[np.float64]:
         """The matrix row by row: as an array if it holds no expression, which spares every batch the conversion."""
         entries = [entry for row in self.matrix for entry in row]
-        return entries if any(isinstance(entry, str) for entry in entries) else np.array(entries, float)
+        return entries if any(isinstance(entry, Expression) for entry in entries) else np.array(entries, float)
 
 
 def read_population(raw: Any, reading: Reading) -> Population:
@@ -113,8 +114,9 @@ def _regional_sizes(raw: Any, kept: Any, lows: list[float] | None, reading: Read
 def _with_known_people(groups: Groups, sizes: dict[str, Value], label: str, reading: Reading) -> Groups:
     """Return a region's groups with their sizes. In a stored study, a size is the name of a `by_region` table."""
     people = [reading.regions.tables.get(str(size), {}).get(label, size) for size in sizes.values()]
-    if groups.band_sizes is None and all(isinstance(count, float) for count in people):
-        return replace(groups, band_lows=groups.lows, band_sizes=list(map(float, people)))
+    known = [count for count in people if isinstance(count, float)]
+    if groups.band_sizes is None and len(known) == len(people):
+        return replace(groups, band_lows=groups.lows, band_sizes=known)
     return groups
 
 
@@ -122,7 +124,10 @@ def _drop_total(raw: dict[str, Any], sizes: dict[str, dict[str, Value]], reading
     """Remove any region of the file that is only the total of the others."""
     source = section(RegionSource, {key: raw[key] for key in raw if key in RegionSource.model_fields}, reading)
     with reading.table(source) as table:
-        counts = [Count(label, sum(map(float, by_group.values())), "a region") for label, by_group in sizes.items()]
+        counts = [
+            Count(label, sum(cast(dict[str, float], by_group).values()), "a region")
+            for label, by_group in sizes.items()
+        ]
         for label in sizes.keys() - {count.label for count in without_totals(table, counts)}:
             del sizes[label], reading.regions.groups[label]
     reading.notes.pop()  # the file has been noted already
@@ -162,8 +167,14 @@ def _split_evenly(labels: list[str], sizes: list[Value], lows: list[float]) -> t
     for low, high in pairwise(cuts):
         first, end = max(band for band in bands if band <= low), min(band for band in bands if band >= high)
         size, share = sizes[bands.index(first)], (high - low) / (end - first)
-        parts.append(size * share if isinstance(size, float) else f"({size}) * {share!r}")
+        parts.append(size * share if isinstance(size, float) else parse(f"({size}) * {share!r}"))
     return band_labels(cuts), [*parts, sizes[bands.index(cuts[-1])]]
+
+
+def _sum_of(sizes: list[Value], reading: Reading) -> Value:
+    """Return the sum of some sizes, which is an expression if any of them is."""
+    known = [size for size in sizes if isinstance(size, float)]
+    return sum(known) if len(known) == len(sizes) else number(" + ".join(f"({size})" for size in sizes), reading)
 
 
 def _grouped(
@@ -198,10 +209,7 @@ def _grouped(
     reading.groups = Groups(band_labels(lows), lows, bands, people)
     group_of_band = nest(bands, lows, "the population", can_split=True)
     parts = [[size for size, g in zip(sizes, group_of_band, strict=True) if g == group] for group in range(len(lows))]
-    totals = [
-        number(" + ".join(f"({size})" for size in part), reading) if people is None else sum(map(float, part))
-        for part in parts
-    ]
+    totals = [_sum_of(part, reading) for part in parts]
     return dict(zip(reading.groups.labels, totals, strict=True))
 
 

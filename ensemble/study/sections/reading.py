@@ -1,17 +1,14 @@
 """Read a study's sections in the order that they depend on each other."""
 
 import datetime
-import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable
 from dataclasses import fields, replace
 from functools import partial
 from typing import Any, TypeVar
 
-import numpy as np
-
 from ensemble import limits
 from ensemble.errors import InputError, KeyProblem, brief, unknown
-from ensemble.readers.shapes.draws import DrawSource, read_draws
+from ensemble.readers.shapes.draws import DrawSource, headed_by, read_draws
 from ensemble.section import Section
 from ensemble.study.sections import names
 from ensemble.study.sections.backtest import Backtest
@@ -28,44 +25,15 @@ from ensemble.study.sections.settings import Output, Solver, Time
 from ensemble.study.sections.spec import Spec
 from ensemble.study.sections.strains import Strain
 from ensemble.study.sections.sweep import read_sweep
-from ensemble.study.values.context import Reading, Value, as_date, at, section
-from ensemble.study.values.expressions import NAME, RESERVED
+from ensemble.study.values.context import Reading, as_date, at, section
+from ensemble.study.values.expressions import NAME, RESERVED, Value
 from ensemble.study.values.fields import day, number
 from ensemble.study.values.priors import Prior
 from ensemble.study.values.regional import is_regional
+from ensemble.study.values.walking import contents_of, names_in
 
 T = TypeVar("T")
 S = TypeVar("S", bound=Section)
-_WITHOUT_EXPRESSIONS = {"title", "file", "dist", "design", "solver", "output", "series", "data", "travellers", "fit"}
-_WITHOUT_EXPRESSIONS |= {"take", "names", "backtest", "among", "strain"}
-_LISTS_OF_LABELS = {"layers", "groups", "stages", "regions", "from"}
-_LEFT_OUT_IF_EMPTY = ("immunity", "observations", "by_region", "metrics", "sweep", "strains")
-_DEEPEST = 20  # levels of nesting: more than any study has, and a stop to data that contain themselves
-
-
-def plain(value: Any, depth: int = 0, keep_none: bool = False) -> Any:
-    """Return sections, NumPy and pandas objects, paths and tuples as the tables, lists and numbers of a TOML file."""
-    if type(value) in (float, str, int, bool):
-        return value
-    limits.within(depth, _DEEPEST, "levels of nesting")
-    if isinstance(value, Section):
-        value = value.as_written()
-    elif isinstance(value, Spec):
-        sections = {field.name: getattr(value, field.name) for field in fields(Spec)}
-        value = {key: content for key, content in sections.items() if content or key not in _LEFT_OUT_IF_EMPTY}
-    elif hasattr(value, "to_pandas") and value.ndim:
-        value = value.to_pandas()
-    if hasattr(value, "iloc") and any(axis.dtype.kind not in "iu" for axis in value.axes):  # pandas labels are kept
-        has_row_labels = value.ndim > 1 and value.index.dtype.kind not in "iu"
-        value = dict(value.iterrows() if has_row_labels else value.items())
-    if isinstance(value, Mapping):
-        kept = ((key, entry) for key, entry in value.items() if keep_none or entry is not None)
-        return {str(key): plain(entry, depth + 1, keep_none) for key, entry in kept}
-    if isinstance(value, list | tuple | range):
-        return [entry if type(entry) is float else plain(entry, depth + 1) for entry in value]
-    if hasattr(value, "__array__"):
-        return plain(np.asarray(value).tolist(), depth)
-    return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
 def _table(raw: Any, _: Reading) -> dict[str, Any]:
@@ -73,20 +41,6 @@ def _table(raw: Any, _: Reading) -> dict[str, Any]:
         raise InputError(f"must be a table of names, not {brief(raw)}")
     limits.within(len(raw), limits.NAMES, "entries")
     return raw
-
-
-def names_in(raw: Any) -> Iterator[str]:
-    """Yield every word that the expressions in some plain data might use."""
-    if isinstance(raw, str):
-        yield from NAME.findall(raw)
-    elif isinstance(raw, list):
-        for entry in raw:
-            yield from names_in(entry)
-    elif isinstance(raw, dict):
-        for key, entry in raw.items():
-            holds_labels = key in _LISTS_OF_LABELS and not isinstance(entry, dict)
-            if key not in _WITHOUT_EXPRESSIONS and not holds_labels:
-                yield from names_in(entry)
 
 
 def _time(raw: Any, reading: Reading) -> Time:
@@ -103,18 +57,35 @@ def _time(raw: Any, reading: Reading) -> Time:
     return time
 
 
-def _design(raw: Any, reading: Reading, study: dict[str, Any]) -> Design:
-    """Read the design, with any file of draws. Its columns may be any parameters that the study mentions."""
-    if isinstance(raw, dict):
-        Design.check_keys(raw, *DrawSource.model_fields)
-        if options := {key: raw[key] for key in raw if key in DrawSource.model_fields}:
-            if raw.get("method") != "table":
-                raise KeyProblem(next(iter(options)), 'goes with method = "table"')
-            source = section(DrawSource, options, reading)
-            optional = set(reading.parameters) | (set(names_in(study)) - RESERVED)
-            with at("file"), reading.table(source, optional) as table:
-                draws = read_draws(table, source.columns, optional)
-            raw = {key: raw[key] for key in raw if key not in options} | {"draws": draws}
+def _file_of_draws(raw: Any, reading: Reading) -> DrawSource | None:
+    """Return the file that a design takes its draws from, if it names one."""
+    if not isinstance(raw, dict):
+        return None
+    Design.check_keys(raw, *DrawSource.model_fields)
+    options = {key: raw[key] for key in raw if key in DrawSource.model_fields}
+    if options and raw.get("method") != "table":
+        raise KeyProblem(next(iter(options)), 'goes with method = "table"')
+    return section(DrawSource, options, reading) if options else None
+
+
+def _tabled_names(raw: Any, reading: Reading, study: dict[str, Any]) -> list[str]:
+    """Return the names that a design's table may give values to. Of a file's columns, they are any that a text has."""
+    source = _file_of_draws(raw, reading)
+    if source is None:
+        return [name for name in section(Design, raw, reading).draws or () if "[" not in name]
+    words = {word for _, part in contents_of(study) if isinstance(part, str) for word in NAME.findall(part)} - RESERVED
+    with at("file"), reading.table(source, words | set(reading.parameters)) as table:
+        headed = headed_by(table, words)
+    reading.notes.pop()  # the file is noted when its draws are read
+    return [name for name in (*headed, *source.columns) if "[" not in name]
+
+
+def _design(raw: Any, reading: Reading, wanted: set[str]) -> Design:
+    """Read the design, with those columns of any file of draws that are named after a parameter that is `wanted`."""
+    if source := _file_of_draws(raw, reading):
+        with at("file"), reading.table(source) as table:
+            draws = read_draws(table, source.columns, wanted)
+        raw = {key: raw[key] for key in raw if key not in DrawSource.model_fields} | {"draws": draws}
     return section(Design, raw, reading)
 
 
@@ -150,8 +121,7 @@ def read_spec(raw: dict[str, Any], reading: Reading) -> Spec:
     time = read_section("time", _time, required=True)
     parameters = read_section("parameters", _table)
     reading.parameters = list(parameters)
-    design = read_section("design", partial(_design, study=raw))
-    reading.parameters += [name for name in design.draws or {} if name not in parameters and "[" not in name]
+    reading.parameters = list(dict.fromkeys([*parameters, *read_section("design", partial(_tabled_names, study=raw))]))
     reading.walks = {
         name for name, prior in parameters.items() if isinstance(prior, dict) and prior.get("dist") == "walk"
     }
@@ -175,7 +145,7 @@ def read_spec(raw: dict[str, Any], reading: Reading) -> Spec:
         initial=read_optional("initial", Initial),
         interventions=interventions,
         scenarios=scenarios,
-        design=design,
+        design=Design(),
         solver=read_section("solver", partial(section, Solver)),
         output=read_section("output", partial(section, Output)),
         immunity=read_tables("immunity", Immunity),
@@ -191,7 +161,10 @@ def read_spec(raw: dict[str, Any], reading: Reading) -> Spec:
     flows = {series for series in names.countable(spec) if names.is_flow(series, spec)}
     observations = read_entries("observations", lambda written, name: read_observation(written, reading, name, flows))
     spec = replace(spec, observations=as_known(observations, spec.fit, reading))
-    return replace(spec, by_region=_tables_in_use(spec, reading))
+    spec = replace(spec, by_region=_tables_in_use(spec, reading))
+    design = read_section("design", partial(_design, wanted={*parameters, *(names_in(spec) & set(reading.parameters))}))
+    reading.parameters = [name for name in reading.parameters if name in parameters or name in (design.draws or ())]
+    return replace(spec, design=design)
 
 
 def _parameter(raw: Any, reading: Reading) -> Prior | Value:
@@ -213,7 +186,7 @@ def _tables_in_use(spec: Spec, reading: Reading) -> dict[str, dict[str, Value]]:
     """Return the tables by region that the study still refers to, cut down to its regions."""
     tables = reading.regions.tables
     in_use: dict[str, dict[str, Value]] = {}
-    pending = list(names_in(plain(spec))) if tables else []
+    pending = list(names_in(spec)) if tables else []
     cure = "give the values that differ by region again"
     while pending:
         name = pending.pop()
@@ -225,5 +198,5 @@ def _tables_in_use(spec: Spec, reading: Reading) -> dict[str, dict[str, Value]]:
             if label not in tables[name]:
                 raise KeyProblem(("by_region", name), f"has nothing for the region {label}; {cure}")
         in_use[name] = {label: tables[name][label] for label in spec.regions}
-        pending += names_in(list(in_use[name].values()))
+        pending += names_in(in_use[name])
     return {name: in_use[name] for name in tables if name in in_use}

@@ -13,7 +13,7 @@ from ensemble.study.sections.interventions import Intervention, When
 from ensemble.study.sections.spec import Spec
 from ensemble.study.sections.strain_rules import check_strains
 from ensemble.study.values.context import Points, at
-from ensemble.study.values.expressions import parse
+from ensemble.study.values.expressions import Expression
 from ensemble.study.values.fields import varies_in
 from ensemble.study.values.group_curves import curves_in
 
@@ -112,8 +112,8 @@ def _check_risks(immunity: Immunity, spec: Spec) -> None:
 
 def _check_protection(immunity: Immunity) -> None:
     for curve in curves_in(immunity.protection):
-        if isinstance(curve, str):
-            terms = parse(curve).separate()
+        if isinstance(curve, Expression):
+            terms = curve.products
             if not terms or sum("tau" in age.names for _, age in terms) > 1:
                 raise KeyProblem("protection", "with both t and tau it must have the form a(t) + u(t) * p(tau)")
 

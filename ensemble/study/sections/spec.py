@@ -1,7 +1,8 @@
 """`Spec`: the data of a study's sections, with every file read in."""
 
-from dataclasses import dataclass, field
+from dataclasses import MISSING, dataclass, field, fields
 from functools import cached_property
+from typing import Any
 
 from ensemble.study.sections import sweep as sweeps
 from ensemble.study.sections.backtest import Backtest
@@ -16,7 +17,7 @@ from ensemble.study.sections.population import Layer, Population
 from ensemble.study.sections.settings import Output, Solver, Time
 from ensemble.study.sections.strains import Strain
 from ensemble.study.sections.sweep import Combination, Sweep
-from ensemble.study.values.context import Value
+from ensemble.study.values.expressions import Expression, Value
 from ensemble.study.values.priors import Prior
 
 
@@ -48,11 +49,19 @@ class Spec:
     observations: dict[str, Observation] = field(default_factory=dict)
     fit: Fit | None = None
     by_region: dict[str, dict[str, Value]] = field(default_factory=dict)  # see regional.py
-    metrics: dict[str, Metric | str] = field(default_factory=dict)
+    metrics: dict[str, Metric | Expression] = field(default_factory=dict)
     sweep: Sweep = field(default_factory=dict)
     backtest: Backtest | None = None
     demography: Demography | None = None
     strains: dict[str, Strain] = field(default_factory=dict)
+
+    def as_written(self) -> dict[str, Any]:
+        """Return the sections by name. One that has a default here is left out if it is empty."""
+        return {
+            section.name: getattr(self, section.name)
+            for section in fields(self)
+            if getattr(self, section.name) or section.default_factory is MISSING
+        }
 
     @property
     def swept(self) -> list[str]:

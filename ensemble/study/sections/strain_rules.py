@@ -12,7 +12,7 @@ from ensemble.study.sections.spec import Spec
 from ensemble.study.sections.strains import Strain
 from ensemble.study.values.by_strain import ByStrain
 from ensemble.study.values.context import at
-from ensemble.study.values.expressions import parse
+from ensemble.study.values.expressions import Expression
 
 
 def _check_strain(strain: Strain, spec: Spec) -> None:
@@ -23,7 +23,7 @@ def _check_strain(strain: Strain, spec: Spec) -> None:
         if strain.pace is not None:
             raise KeyProblem("pace", "goes with [stages]; give the strain a generation_interval")
         infectiousness = spec.disease.infectiousness
-        if strain.generation_interval and isinstance(infectiousness, str) and parse(infectiousness).separate() is None:
+        if strain.generation_interval and isinstance(infectiousness, Expression) and not infectiousness.products:
             cause = "does not go with a disease.infectiousness that does not factor in t and tau"
             raise KeyProblem("generation_interval", f"{cause}; write that as a sum of products")
         return

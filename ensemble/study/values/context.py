@@ -17,9 +17,9 @@ from ensemble.readers.shapes.groups import Groups
 from ensemble.readers.tables.source import CurveSource, Source
 from ensemble.readers.tables.table import Table
 from ensemble.section import Section
+from ensemble.study.values.expressions import Value
 
 S = TypeVar("S", bound=Section)
-Value = float | str  # a literal, or the text of an expression
 
 
 class Points(Section):

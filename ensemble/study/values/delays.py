@@ -8,7 +8,6 @@ from ensemble.errors import InputError
 from ensemble.readers.shapes.series import DelaySource, read_delay
 from ensemble.section import Section
 from ensemble.study.values.context import Points, Reading, as_file, section
-from ensemble.study.values.expressions import parse
 from ensemble.study.values.fields import AgeCurve, Curve, PerGroup, Reads, curve
 
 _FORMS = {
@@ -65,19 +64,3 @@ def _delay(raw: Any, reading: Reading) -> Distribution | Hazard | Curve:
 
 AnyDelay = Distribution | Hazard | Curve
 Delay = Annotated[AnyDelay, Reads("delay", _delay)]
-
-
-def delay_names(delay: AnyDelay) -> list[str]:
-    """Return the names that a delay's expressions use."""
-    if isinstance(delay, Hazard):
-        return delay_names(delay.hazard)
-    parts: list[Any] = []
-    if isinstance(delay, Distribution):
-        for key, value in delay:
-            if key != "dist":
-                parts += value if isinstance(value, list) else [value]
-    elif isinstance(delay, Points):
-        parts = [coordinate for point in delay.points for coordinate in point]
-    else:
-        parts = [delay]
-    return sorted({name for part in parts if isinstance(part, str) for name in parse(part).names})

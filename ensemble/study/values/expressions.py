@@ -4,10 +4,11 @@ import ast
 import re
 import warnings
 from collections.abc import Callable, Mapping
-from functools import lru_cache, reduce
+from functools import cached_property, lru_cache, reduce
 from typing import Any
 
 import numpy as np
+from pydantic_core import core_schema
 
 from ensemble import limits
 from ensemble.errors import InputError, brief, unknown
@@ -25,23 +26,46 @@ _MOST_TERMS = 4  # of a separated expression, whose terms multiply in number wit
 
 
 class Expression:
-    """A checked expression. Each name in its tree has the prefix _, so that it can be a Python keyword."""
+    """A checked expression, which equals any other with the same text.
 
-    def __init__(self, tree: ast.expr) -> None:
+    Each name in its tree has the prefix _, so that it can be a Python keyword.
+    """
+
+    def __init__(self, tree: ast.expr, text: str | None = None) -> None:
         self.tree = tree
+        self._text = text
         mentioned = {node.id[1:] for node in ast.walk(tree) if isinstance(node, ast.Name)}
         self.names = frozenset(mentioned - {"pi", *FUNCTIONS})
         called = {getattr(node.func, "id", "")[1:] for node in ast.walk(tree) if isinstance(node, ast.Call)}
         self.calls = self.names & called  # the walks, whose values are functions of t
 
+    def __str__(self) -> str:
+        return self._text or NAME.sub(lambda name: name[0][1:], ast.unparse(self.tree))
+
+    def __repr__(self) -> str:
+        return repr(str(self))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Expression) and str(other) == str(self)
+
+    def __hash__(self) -> int:
+        return hash(str(self))
+
     def __call__(self, values: Mapping[str, Any]) -> Any:
         with np.errstate(all="ignore"):
             return _evaluate(self.tree, values)
 
-    def separate(self) -> list[tuple["Expression", "Expression"]] | None:
-        """Return the terms (u, A) of the form sum of u(t) * A(tau), or None if it has no such form in a few."""
-        terms = _separate(self.tree)
-        return [(Expression(u), Expression(a)) for u, a in terms] if terms else None
+    @cached_property
+    def products(self) -> list[tuple["Expression", "Expression"]]:
+        """The factors (u, A) of each term in the form sum of u(t) * A(tau). It is empty without a short such form."""
+        return [(Expression(u), Expression(a)) for u, a in _separate(self.tree) or ()]
+
+    @classmethod
+    def __get_pydantic_core_schema__(cls, *_: Any) -> core_schema.CoreSchema:
+        return core_schema.is_instance_schema(cls)
+
+
+Value = float | Expression
 
 
 @lru_cache(maxsize=4096)
@@ -59,7 +83,7 @@ def parse(text: str) -> Expression:
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise InputError(f"{brief(text)} is not an expression; check its brackets and operators") from None
     _check(tree, text, 1)
-    return Expression(tree)
+    return Expression(tree, text)
 
 
 def _check(node: ast.expr, text: str, depth: int) -> None:

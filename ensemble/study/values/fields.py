@@ -16,8 +16,8 @@ from ensemble.readers.shapes.groups import GroupSource, read_by_group
 from ensemble.readers.shapes.series import read_curve
 from ensemble.readers.shapes.times import day_of
 from ensemble.readers.tables.source import CurveSource
-from ensemble.study.values.context import FileCurve, Points, Reading, Value, as_date, as_file, at, reading_of, section
-from ensemble.study.values.expressions import FUNCTIONS, LARGEST_NUMBER, NAME, parse
+from ensemble.study.values.context import FileCurve, Points, Reading, as_date, as_file, at, reading_of, section
+from ensemble.study.values.expressions import FUNCTIONS, LARGEST_NUMBER, NAME, Expression, Value, parse
 from ensemble.study.values.regional import by_region
 
 DAYS_IN_WEEK = 7
@@ -47,8 +47,8 @@ def with_dates_as_days(text: str, reading: Reading) -> str:
     return text
 
 
-def _expression(text: str, reading: Reading, variables: tuple[str, ...]) -> str:
-    """Check an expression, and return its text with dates as days and with each walk as a function of t."""
+def _expression(text: str, reading: Reading, variables: tuple[str, ...]) -> Expression:
+    """Check a text, and return its expression with dates as days and with each walk as a function of t."""
     text = with_dates_as_days(text, reading)
     expression = parse(text)
     if unknown_functions := expression.calls - reading.walks:
@@ -63,7 +63,7 @@ def _expression(text: str, reading: Reading, variables: tuple[str, ...]) -> str:
     if walks and "t" not in variables:
         raise InputError(f"{min(walks)} is a walk, so it can stand only in a curve of t")
     with_calls = NAME.sub(lambda word: f"{word[0]}(t)" if word[0] in walks else word[0], text)
-    return with_calls.replace("(t)(t)", "(t)")  # for a walk that was written as a call already
+    return parse(with_calls.replace("(t)(t)", "(t)"))  # for a walk that was written as a call already
 
 
 @by_region
@@ -73,11 +73,11 @@ def number(raw: Any, reading: Reading, variables: tuple[str, ...] = ()) -> Value
         return raw
     if as_date(raw):
         raise InputError(f"must be a number, not the date {raw}")
-    if isinstance(raw, str):
-        text = _expression(raw, reading, variables)
-        if parse(text).names:
-            return text
-        value = float(parse(text)({}))
+    if isinstance(raw, str | Expression):
+        expression = _expression(str(raw), reading, variables)
+        if expression.names:
+            return expression
+        value = float(expression({}))
     elif isinstance(raw, int | float) and not isinstance(raw, bool):
         value = float(raw) if abs(raw) < LARGEST_NUMBER else math.inf
     else:
@@ -97,7 +97,7 @@ def day(raw: Any, reading: Reading) -> Value:
 
 def certain_day(raw: Any, reading: Reading) -> float:
     value = day(raw, reading)
-    if isinstance(value, str):
+    if isinstance(value, Expression):
         raise InputError("must be one day or date, the same in every member and region")
     return value
 
@@ -139,7 +139,7 @@ def per_group(raw: Any, reading: Reading) -> Value | list[Value]:
     shares = groups.merging(labels, split)[1]
     if (np.count_nonzero(shares, axis=1) == 1).all():
         return [checked[i] for i in shares.argmax(axis=1)]
-    if any(isinstance(value, str) for value in checked):
+    if any(isinstance(value, Expression) for value in checked):
         raise InputError("expressions cannot be merged from finer bands; give one for each group")
     return (shares @ np.array(checked)).tolist()
 
@@ -208,4 +208,4 @@ Surface = Annotated[Curve, Reads("curve", partial(curve, variables=("tau", "t"))
 
 def varies_in(variable: str, value: Curve | list[Value] | None) -> bool:
     """Return whether a value may change with t or tau. Points count as changing with either."""
-    return isinstance(value, Points) or (isinstance(value, str) and variable in parse(value).names)
+    return isinstance(value, Points) or (isinstance(value, Expression) and variable in value.names)

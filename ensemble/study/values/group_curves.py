@@ -9,7 +9,8 @@ from ensemble.errors import InputError, listed
 from ensemble.readers.shapes.series import read_curve
 from ensemble.readers.tables.source import CurveSource, GroupCurveSource
 from ensemble.study.values.by_strain import ByStrain, by_strain
-from ensemble.study.values.context import FileCurve, Points, Reading, Value, as_file, at, section
+from ensemble.study.values.context import FileCurve, Points, Reading, as_file, at, section
+from ensemble.study.values.expressions import Value
 from ensemble.study.values.fields import Curve, Reads, curve, number, per_group, without_split
 from ensemble.study.values.regional import by_region, is_regional
 

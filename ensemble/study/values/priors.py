@@ -12,8 +12,8 @@ from scipy import special
 
 from ensemble.errors import InputError
 from ensemble.section import Positive, Section
-from ensemble.study.values.context import Value
 from ensemble.study.values.delays import check_form
+from ensemble.study.values.expressions import Value
 from ensemble.study.values.fields import DAYS_IN_WEEK, CertainDay, Day, Number
 
 Array = NDArray[np.float64]
@@ -57,11 +57,6 @@ class Prior(Section):
             optional |= {"start", "end", "revert"}
         check_form(self.dist, set(self.given(*type(self).model_fields)) - optional, [form])
         return self
-
-    def numbers(self) -> list[Value]:
-        """Return the hyperparameters that are given, as numbers or expressions."""
-        given = self.mean, self.sd, self.low, self.mode, self.high, *(self.values or ())
-        return [value for value in given if value is not None]
 
     @property
     def bounded(self) -> bool:

@@ -15,8 +15,8 @@ from ensemble.errors import InputError, KeyProblem, listed, unknown
 from ensemble.readers.tables.source import RegionSource
 from ensemble.readers.tables.table import Table
 from ensemble.section import Section
-from ensemble.study.values.context import Points, Reading, Value, as_file, at, section
-from ensemble.study.values.expressions import parse
+from ensemble.study.values.context import Points, Reading, as_file, at, section
+from ensemble.study.values.expressions import Expression, Value, parse
 
 F = TypeVar("F", bound=Callable[..., Any])
 Entry = tuple[Any, Table | None]  # a region's value as written, and its rows if that names a file of several regions
@@ -140,7 +140,7 @@ def joined(values: list[Any], reading: Reading, first_curve: int = 0) -> Any:
     return combined
 
 
-def _joined_expressions(values: list[Value], reading: Reading) -> str:
+def _joined_expressions(values: list[Value], reading: Reading) -> Expression:
     """Return the sum of the distinct expressions, each times a table that is 1 in its regions and 0 elsewhere."""
     terms = []
     for expression in dict.fromkeys(values):
@@ -149,22 +149,22 @@ def _joined_expressions(values: list[Value], reading: Reading) -> str:
     text = " + ".join(terms)
     if len(text) > limits.EXPRESSION_LENGTH:
         raise InputError("has too many different expressions; write one, and let its parameters differ by region")
-    return text
+    return parse(text)
 
 
 def _is_curve(value: Value) -> bool:
-    return isinstance(value, str) and bool({"t", "tau"} & parse(value).names)
+    return isinstance(value, Expression) and bool({"t", "tau"} & value.names)
 
 
-def _new_table(values: list[Value], reading: Reading) -> str:
-    """Add a table of each region's value to `by_region`, and return its name."""
+def _new_table(values: list[Value], reading: Reading) -> Expression:
+    """Add a table of each region's value to `by_region`, and return the expression that names it."""
     if any(isinstance(value, bool) for value in values):
         raise InputError("an option that is true or false must be the same in every region")
     tables = reading.regions.tables
     candidates = (f"by_region_{number}" for number in count(len(tables) + 1))
     name = next(name for name in candidates if name not in tables and name not in reading.parameters)
     tables[name] = dict(zip(reading.regions.groups, values, strict=True))
-    return name
+    return parse(name)
 
 
 def _joined_points(curves: list[Points | Value], reading: Reading) -> Points:

@@ -21,14 +21,14 @@ from ensemble.model.weights.curves import ONE, Function, by_group, constant, dis
 from ensemble.status import Status
 from ensemble.study.sections import names
 from ensemble.study.sections.disease import Immunity
-from ensemble.study.sections.reading import names_in, plain
 from ensemble.study.sections.spec import Spec
 from ensemble.study.values.by_strain import for_strain
 from ensemble.study.values.context import Points
 from ensemble.study.values.delays import Distribution
-from ensemble.study.values.expressions import parse
+from ensemble.study.values.expressions import Expression
 from ensemble.study.values.fields import Curve, varies_in
 from ensemble.study.values.group_curves import GroupCurve, curves_in
+from ensemble.study.values.walking import names_in
 
 T = TypeVar("T")
 PROTECTED = "protected"
@@ -52,13 +52,13 @@ def class_names(spec: Spec) -> list[str]:
 
 
 @lru_cache(maxsize=256)
-def _words_in(spec: Spec, name: str) -> list[str]:
-    """Return every word in a class's keys, among which are the parameters that it depends on."""
+def _parameters_of(spec: Spec, name: str) -> list[str]:
+    """Return the names that a class's expressions use."""
     keys: object = spec.immunity.get(name)
     if name in partly_protected(spec):
         campaign, _ = partly_protected(spec)[name]
         keys = spec.interventions[campaign].efficacy
-    return sorted(set(names_in(plain(keys)))) if keys else []
+    return sorted(names_in(keys))
 
 
 @dataclass(frozen=True)
@@ -73,10 +73,10 @@ class Protection:
 def _protection(batch: Batch, curve: Curve, key: str) -> Protection:
     if isinstance(curve, Points):
         return Protection(ONE, ONE, from_curve(batch, curve, "tau", key, PROBABILITY))
-    if not isinstance(curve, str) or not varies_in("tau", curve):
+    if not isinstance(curve, Expression) or not varies_in("tau", curve):
         return Protection(from_curve(batch, curve, "t", key, PROBABILITY).affine(1, -1))
     protection = Protection(ONE)
-    for factor_in_t, factor_in_tau in parse(curve).separate() or ():
+    for factor_in_t, factor_in_tau in curve.products:
         in_time = from_expression(batch, factor_in_t, "t", key, ANYTHING)
         in_age = from_expression(batch, factor_in_tau, "tau", key, ANYTHING)
         if "tau" in factor_in_tau.names:
@@ -120,7 +120,7 @@ class ImmuneClass:
     def once(self, purpose: Hashable, make: Callable[[], T]) -> T:
         """Return what `make` works out from this class. If no draw touches the class, all batches share it."""
         values = self.batch.values
-        inputs = [values[name] for name in _words_in(self.batch.spec, self.name) if name in values]
+        inputs = [values[name] for name in _parameters_of(self.batch.spec, self.name) if name in values]
         return self.batch.once_for_all_batches((self.key, purpose), inputs, make)
 
     def _by_strain(self, written_for: Callable[[str], Any], make: Callable[[Any], T]) -> list[T]:
