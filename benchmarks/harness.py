@@ -57,7 +57,7 @@ def seconds_per_member(sections, members, repeats=3):
     from ensemble.model.solving.schemes import grid_for
     from ensemble.model.solving.simulate import simulate
     from ensemble.process import configure
-    from ensemble.study.sections import names
+    from ensemble.study import names
     from ensemble.study.study import definition_of
 
     configure()

@@ -17,10 +17,10 @@ from ensemble.model.solving.results import Results
 from ensemble.model.solving.schemes import grid_for
 from ensemble.model.solving.threads import simulate_on_threads
 from ensemble.model.weights.mesh import Mesh
+from ensemble.study import names
 from ensemble.study.definition import Definition
 from ensemble.study.draws.parameters import Values, evaluate
-from ensemble.study.sections import names
-from ensemble.study.sections.spec import Spec
+from ensemble.study.spec import Spec
 from ensemble.study.study import PathLike, Study, definition_of
 from ensemble.study.values.walking import plain
 

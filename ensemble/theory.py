@@ -26,7 +26,7 @@ from ensemble.model.weights.curves import ONE
 from ensemble.model.weights.surfaces import has_varying_terms
 from ensemble.study.definition import Definition
 from ensemble.study.draws.tables import one_member
-from ensemble.study.sections.names import has_immunity
+from ensemble.study.names import has_immunity
 from ensemble.study.study import PathLike, Study, as_study, definition_of
 from ensemble.study.values.delays import AnyDelay, Distribution
 from ensemble.study.values.fields import varies_in

@@ -12,8 +12,8 @@ from ensemble.analysis.selection import Names, as_list, check_metric_options, se
 from ensemble.errors import InputError, RunError, StudyWarning, unknown
 from ensemble.status import Status
 from ensemble.store.checksums import intact
-from ensemble.study.sections import names
-from ensemble.study.sections.answer_rules import check_expression
+from ensemble.study import names
+from ensemble.study.rules.answers import check_expression
 from ensemble.study.values.context import Reading
 from ensemble.study.values.expressions import NAME, parse
 from ensemble.study.values.fields import with_dates_as_days

@@ -18,9 +18,9 @@ from ensemble.store.checksums import intact
 from ensemble.store.metadata import MARKER, study_from
 from ensemble.store.place import place_at
 from ensemble.store.view import check_origin
+from ensemble.study import names
 from ensemble.study.definition import Definition
-from ensemble.study.sections import names
-from ensemble.study.sections.spec import Spec
+from ensemble.study.spec import Spec
 
 Names = str | Sequence[str] | None
 _SATURDAY = 5

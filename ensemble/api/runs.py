@@ -24,8 +24,8 @@ from ensemble.store.metadata import is_backtest, is_fit, layout_from
 from ensemble.store.place import place_at
 from ensemble.store.progress import Progress, progress_of
 from ensemble.store.store import Store, root_attributes
+from ensemble.study import names
 from ensemble.study.definition import Definition
-from ensemble.study.sections import names
 from ensemble.study.study import PathLike, Study, definition_of
 
 _READ_BYTES = 2**24  # small chunks are read this much at a time, since dask spends a millisecond on each read

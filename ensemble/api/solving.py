@@ -14,10 +14,10 @@ from ensemble.execution import memory
 from ensemble.model.accuracy.given_parameters import pilot_for_member, pilot_for_table
 from ensemble.status import Status
 from ensemble.store.metadata import plan_from, study_from
+from ensemble.study import names
 from ensemble.study.definition import Definition
 from ensemble.study.draws import tables
 from ensemble.study.draws.parameters import Values
-from ensemble.study.sections import names
 from ensemble.study.study import PathLike, Study, definition_of
 
 

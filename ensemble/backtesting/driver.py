@@ -28,7 +28,7 @@ from ensemble.store.nodes import ROOT
 from ensemble.store.place import Place, place_at
 from ensemble.store.store import root_attributes
 from ensemble.study.definition import Definition
-from ensemble.study.sections.backtest import settings_of_backtest
+from ensemble.study.sections.fitting import settings_of_backtest
 from ensemble.study.sections.releases import as_text
 
 _ELSEWHERE = "choose another path, or pass --overwrite to discard it"

@@ -12,12 +12,12 @@ from ensemble.fitting.likelihood.target import rows_of, settings_of
 from ensemble.model.batch import Array
 from ensemble.model.grid import common_divisor
 from ensemble.store.layout import digest
+from ensemble.study import names
 from ensemble.study.definition import Definition
-from ensemble.study.sections import names
-from ensemble.study.sections.backtest import settings_of_backtest
+from ensemble.study.sections.fitting import settings_of_backtest
 from ensemble.study.sections.observations import Data, Observation
 from ensemble.study.sections.releases import release_days
-from ensemble.study.sections.spec import Spec
+from ensemble.study.spec import Spec
 from ensemble.study.values.walking import plain
 
 _ROUNDING = 1e-9  # days

@@ -72,7 +72,7 @@ def _print(table: "pd.DataFrame", style: str, results: "xr.Dataset | None" = Non
 def _dated_rows(table: "pd.DataFrame", results: "xr.Dataset | None") -> list[str | None]:
     """Return the date that each row's value is, if it is a day of a study that has dates."""
     from ensemble.analysis.selection import study_of
-    from ensemble.study.sections import names
+    from ensemble.study import names
 
     spec = None if results is None else study_of(results).spec
     if spec is None or spec.time.start is None or "measure" in table or "output" not in table:

@@ -11,11 +11,11 @@ from ensemble.fitting.parts import description, parts_of
 from ensemble.model.accuracy.pilot import pilot_of
 from ensemble.model.grid import Plan
 from ensemble.store.layout import Layout
+from ensemble.study import names
 from ensemble.study.definition import Definition
-from ensemble.study.sections import names
 from ensemble.study.sections.observations import Releases
 from ensemble.study.sections.releases import revisions_by_delay
-from ensemble.study.sections.spec import Spec
+from ensemble.study.spec import Spec
 from ensemble.study.study import Study, as_study, definition_of
 from ensemble.study.values.walking import names_in
 from ensemble.text import error_text

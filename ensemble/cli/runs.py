@@ -57,7 +57,7 @@ def _print_metrics(store: "Store", progress: "Progress", style: str) -> None:
     import numpy as np
 
     from ensemble.store.checksums import intact
-    from ensemble.study.sections import names
+    from ensemble.study import names
 
     if caveat := store.layout.study.sampler.caveat:
         click.echo(f"warning: {caveat}", err=True)

@@ -12,7 +12,7 @@ from ensemble.cli.tables import format_option, print_table
 @click.command()
 def schema() -> None:
     """Print a JSON Schema of the study file, with which an editor completes and checks it."""
-    from ensemble.study.sections.json_schema import json_schema
+    from ensemble.study.json_schema import json_schema
 
     click.echo(json.dumps(json_schema(), indent=1))
 

@@ -14,9 +14,9 @@ from ensemble.store.checksums import intact
 from ensemble.store.layout import Layout, Task, first_draws, versions
 from ensemble.store.progress import Progress
 from ensemble.store.store import Store
+from ensemble.study import names
 from ensemble.study.definition import Definition
 from ensemble.study.draws.designs import EXTENDABLE
-from ensemble.study.sections import names
 from ensemble.study.sections.design import Design
 from ensemble.study.values.walking import plain
 

@@ -20,10 +20,10 @@ from ensemble.model.solving.threads import simulate_on_threads
 from ensemble.status import REASONS, Status
 from ensemble.store import layout
 from ensemble.store.attributes import in_memory
+from ensemble.study import names
 from ensemble.study.definition import Definition
 from ensemble.study.draws.parameters import Values
-from ensemble.study.sections import names
-from ensemble.study.sections.spec import Spec
+from ensemble.study.spec import Spec
 
 _SHARE = 0.5  # of the free memory that results may take
 _SMALL = 2**27  # bytes that need no asking

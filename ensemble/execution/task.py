@@ -12,8 +12,8 @@ from ensemble.model.solving.schemes import grid_for
 from ensemble.model.solving.simulate import simulate_into
 from ensemble.store.layout import Task, versions
 from ensemble.store.store import Delivery, Store
+from ensemble.study import names
 from ensemble.study.draws.designs import select
-from ensemble.study.sections import names
 
 
 def solve_task(store: Store, task: Task, between: Callable[[], None] = lambda: None) -> Callable[[], None]:

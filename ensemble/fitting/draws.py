@@ -16,7 +16,7 @@ from ensemble.execution.changes import differences
 from ensemble.fitting.likelihood.target import Target, rows_of
 from ensemble.store.metadata import study_from
 from ensemble.study.definition import Definition
-from ensemble.study.sections.spec import Spec
+from ensemble.study.spec import Spec
 from ensemble.study.values.walking import plain
 
 _MODEL = (

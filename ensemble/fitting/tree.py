@@ -23,7 +23,7 @@ from ensemble.study.definition import Definition
 from ensemble.study.draws.designs import KEY, Sampler, select
 from ensemble.study.draws.parameters import Values, chance_of
 from ensemble.study.draws.sequences import hashed_uniform
-from ensemble.study.sections.names import reproduction_numbers
+from ensemble.study.names import reproduction_numbers
 
 _WEEKDAYS = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
 _DRAWS_FOR_R = 200

@@ -13,7 +13,7 @@ from ensemble.model.patches import Patches, patches_for
 from ensemble.status import Status
 from ensemble.study.draws.parameters import Values, evaluate
 from ensemble.study.sections.interventions import Intervention
-from ensemble.study.sections.spec import Spec
+from ensemble.study.spec import Spec
 from ensemble.study.values.expressions import Value
 from kernels.vectors.packed import Packed, bundles_for, pack, width, zeros
 from kernels.vectors.rows import in_precision

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ensemble.study.sections import names
-from ensemble.study.sections.spec import Spec
+from ensemble.study import names
+from ensemble.study.spec import Spec
 from ensemble.study.values.fields import varies_in
 
 LARGEST_TAIL = 1e-7  # the share of a delay that is cut off at a step of a day or more

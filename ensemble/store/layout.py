@@ -16,9 +16,9 @@ from numpy.typing import NDArray
 from ensemble.model.grid import Grid, Plan, event_days, output_times, tau_step
 from ensemble.status import Status
 from ensemble.store.checksums import CHECKSUM_BYTES
+from ensemble.study import names
 from ensemble.study.definition import Definition
-from ensemble.study.sections import names
-from ensemble.study.sections.spec import Spec
+from ensemble.study.spec import Spec
 
 FORMAT_VERSION = 3
 EVENT_DATE = "event_date"

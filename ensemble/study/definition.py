@@ -17,9 +17,9 @@ from ensemble.errors import InputError, KeyProblem, StudyWarning, unknown
 from ensemble.readers.tables.cells import decode, garbled, read_bytes
 from ensemble.study.draws.designs import Sampler
 from ensemble.study.draws.parameters import evaluate
-from ensemble.study.sections.reading import read_spec
-from ensemble.study.sections.rules import check_rules
-from ensemble.study.sections.spec import Spec
+from ensemble.study.reading import read_spec
+from ensemble.study.rules.model import check_rules
+from ensemble.study.spec import Spec
 from ensemble.study.splitting import RegionSplitter
 from ensemble.study.study_warnings import study_warnings
 from ensemble.study.values.context import Reading

@@ -3,8 +3,8 @@
 from typing import Any
 
 from ensemble.errors import listed
+from ensemble.study import names
 from ensemble.study.definition import Definition
-from ensemble.study.sections import names
 from ensemble.study.sections.sweep import settings_in
 from ensemble.study.values.walking import plain
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from ensemble.study.draws.designs import Sampler
 from ensemble.study.sections.releases import day_of_knowledge
-from ensemble.study.sections.spec import Spec
+from ensemble.study.spec import Spec
 from ensemble.study.values.walking import plain
 
 Sections = dict[str, Any]

@@ -13,9 +13,9 @@ from ensemble.errors import InputError, StudyWarning
 from ensemble.files import replacing
 from ensemble.study import definition as definitions
 from ensemble.study.definition import Definition, read_toml
-from ensemble.study.merging import merged, nested
 from ensemble.study.overview import facts
 from ensemble.study.values.walking import plain
+from ensemble.study.writing import merged, nested, to_toml
 
 PathLike = str | os.PathLike[str]
 
@@ -186,8 +186,6 @@ class Study:
         >>> ensemble.Study.load("copy.toml").to_dict() == study.to_dict()
         True
         """
-        from ensemble.study.writing import to_toml
-
         text = to_toml(self._definition.sections()).encode()
         if len(text) > limits.STUDY_BYTES:
             raise InputError(f"{path}: would be too large to load; keep the table of draws in a file of its own")

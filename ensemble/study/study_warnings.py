@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from ensemble.errors import listed
+from ensemble.study import names
 from ensemble.study.draws.designs import Sampler
 from ensemble.study.draws.parameters import Parameters, Values, first
-from ensemble.study.sections import names
-from ensemble.study.sections.spec import Spec
+from ensemble.study.spec import Spec
 from ensemble.study.values.context import FileCurve
 from ensemble.study.values.delays import Distribution
 from ensemble.study.values.expressions import Expression, Value

@@ -9,7 +9,7 @@ from scipy.stats import qmc
 from support import simple, uniform
 
 from ensemble.study.draws import sequences
-from ensemble.study.draws.replicates import Replicates
+from ensemble.study.draws.designs import Replicates
 from ensemble.study.sections.design import Noise
 from ensemble.study.study import definition_of
 from ensemble.study.values.context import Reading, section

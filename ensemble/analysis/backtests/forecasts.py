@@ -17,9 +17,9 @@ from ensemble.model.grid import dates_of
 from ensemble.store.attributes import in_memory
 from ensemble.store.checksums import intact
 from ensemble.store.metadata import is_backtest, study_from
-from ensemble.study.sections import names
+from ensemble.study import names
 from ensemble.study.sections.releases import as_text
-from ensemble.study.sections.spec import Spec
+from ensemble.study.spec import Spec
 
 OURS, BASELINE = "this study", "flat baseline"
 SERIES = ["observation", "region", "group"]  # the columns that tell one series of counts from another

@@ -19,7 +19,7 @@ from ensemble.analysis.hubs.bands import groups_in
 from ensemble.analysis.hubs.tasks import END_DATES, ORIGIN_COLUMNS
 from ensemble.analysis.validation.submission import read_table
 from ensemble.errors import InputError, StudyWarning, listed, unknown
-from ensemble.study.sections.spec import Spec
+from ensemble.study.spec import Spec
 
 PathLike = str | os.PathLike[str]
 ROUND_DAYS = 7  # the most by which a hub's round may follow the day of a forecast that is taken for it

@@ -14,7 +14,7 @@ from ensemble.model.grid import dates_of
 from ensemble.status import Status
 from ensemble.store.checksums import intact
 from ensemble.store.metadata import study_from
-from ensemble.study.sections import names
+from ensemble.study import names
 from ensemble.study.values.walking import plain
 
 

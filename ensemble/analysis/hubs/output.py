@@ -22,7 +22,7 @@ from ensemble.analysis.selection import Names, as_list, scoped, solved, stored_s
 from ensemble.analysis.validation.checks import faults_of
 from ensemble.arguments import checked
 from ensemble.errors import InputError, StudyWarning, listed
-from ensemble.study.sections import names
+from ensemble.study import names
 
 _MAX_DECIMALS = 15  # a double holds no more
 _FORMATS = (".csv", ".parquet")

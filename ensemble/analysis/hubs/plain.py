@@ -17,7 +17,7 @@ from ensemble.analysis.hubs.targets import Form, Target
 from ensemble.analysis.selection import series_of, study_of
 from ensemble.analysis.statistics.quantiles import member_quantiles
 from ensemble.errors import InputError, StudyWarning
-from ensemble.study.sections import names
+from ensemble.study import names
 
 _COLUMNS = "origin_date scenario_id target horizon location age_group output_type output_type_id value"
 

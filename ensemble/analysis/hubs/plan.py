@@ -16,7 +16,7 @@ from ensemble.analysis.hubs.targets import Form, Target, targets_of
 from ensemble.analysis.hubs.tasks import END_DATES, Label, OutputType, Round, TargetMetadata, Task, as_horizons
 from ensemble.analysis.selection import series_of, study_of
 from ensemble.errors import InputError, StudyWarning, listed, unknown
-from ensemble.study.sections import names
+from ensemble.study import names
 
 EndDates = dict[str, dict[datetime.date, Label]]  # by column: the hub's label for each last day of a week
 PROBABILITY_TYPES = ("cdf", "pmf")  # the output types whose values are probabilities

@@ -6,8 +6,8 @@ from ensemble.analysis.blocks import Array
 from ensemble.analysis.hubs.calendar import Calendar
 from ensemble.model.grid import dates_of
 from ensemble.readers.notation.weeks import WEEK
-from ensemble.study.sections import names
-from ensemble.study.sections.spec import Spec
+from ensemble.study import names
+from ensemble.study.spec import Spec
 
 _NEWEST_WEEK = -1  # the horizon whose count is still coming in, and is left to the model
 

@@ -19,7 +19,7 @@ from ensemble.analysis.plots.drawing import (
 from ensemble.analysis.selection import Names, people_of, scoped, series_of, solved, study_of
 from ensemble.arguments import checked
 from ensemble.errors import InputError
-from ensemble.study.sections import names
+from ensemble.study import names
 
 _MARKERS = "osD^v"
 _MAX_TICKS = 20

@@ -24,8 +24,8 @@ from ensemble.analysis.selection import Names, scenario_or_first, scoped, series
 from ensemble.analysis.statistics.uncertainty import summary
 from ensemble.arguments import checked
 from ensemble.errors import InputError
-from ensemble.study.sections import names
-from ensemble.study.sections.spec import Spec
+from ensemble.study import names
+from ensemble.study.spec import Spec
 
 
 @checked

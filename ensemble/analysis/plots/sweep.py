@@ -13,7 +13,7 @@ from ensemble.analysis.selection import Names, scoped, study_of
 from ensemble.analysis.statistics.uncertainty import exceedance, summary
 from ensemble.arguments import checked
 from ensemble.errors import InputError, unknown
-from ensemble.study.sections.spec import Spec
+from ensemble.study.spec import Spec
 from ensemble.text import figure
 
 

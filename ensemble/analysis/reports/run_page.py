@@ -30,8 +30,8 @@ from ensemble.analysis.statistics.uncertainty import contrast, exceedance, summa
 from ensemble.errors import InputError
 from ensemble.status import REASONS, Status
 from ensemble.store.checksums import intact
+from ensemble.study import names
 from ensemble.study.overview import facts
-from ensemble.study.sections import names
 from ensemble.text import as_date, rounded
 
 Estimate = tuple[str, str]  # a cell of a table: a value, and the interval or error below it

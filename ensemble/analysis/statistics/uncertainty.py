@@ -28,7 +28,7 @@ from ensemble.analysis.statistics.scores import scores
 from ensemble.arguments import checked
 from ensemble.errors import InputError
 from ensemble.store.metadata import is_backtest, study_from
-from ensemble.study.sections import names
+from ensemble.study import names
 from ensemble.study.values.expressions import NAME
 
 

@@ -22,14 +22,14 @@ from ensemble.model.solving.schemes import grid_for
 from ensemble.model.solving.simulate import attempt, batches_of
 from ensemble.model.solving.solver import solver_for
 from ensemble.status import Status
+from ensemble.study import names
 from ensemble.study.definition import Definition
 from ensemble.study.draws.designs import select
 from ensemble.study.draws.parameters import Values, chance_of
-from ensemble.study.sections import names
+from ensemble.study.sections.fitting import Fit
 from ensemble.study.sections.interventions import Intervention
-from ensemble.study.sections.observations import Fit
 from ensemble.study.sections.settings import Output
-from ensemble.study.sections.spec import Spec
+from ensemble.study.spec import Spec
 from ensemble.study.study_warnings import unstated_windows
 from ensemble.study.values.walking import names_in
 

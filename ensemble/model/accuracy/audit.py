@@ -10,9 +10,9 @@ from ensemble.model.batch import Array
 from ensemble.model.grid import Plan
 from ensemble.model.solving import schemes
 from ensemble.model.solving.simulate import simulate
+from ensemble.study import names
 from ensemble.study.draws.designs import Sampler, without_chance
-from ensemble.study.sections import names
-from ensemble.study.sections.spec import Spec
+from ensemble.study.spec import Spec
 
 _BUDGET = 0.03  # of the run's cost
 # Of auditing a member, in solves: itself again, and twice the steps with over twice the lags and no short cuts.

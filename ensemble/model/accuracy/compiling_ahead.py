@@ -16,8 +16,8 @@ from ensemble.model.accuracy.trial import Trial
 from ensemble.model.solving.results import Results
 from ensemble.model.solving.simulate import simulate_into
 from ensemble.model.solving.threads import cores
+from ensemble.study import names
 from ensemble.study.draws.designs import select
-from ensemble.study.sections import names
 from kernels.vectors import cache
 
 _LONGEST_WAIT = 60  # seconds

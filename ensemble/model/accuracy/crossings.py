@@ -13,11 +13,10 @@ import numpy as np
 
 from ensemble.model.batch import Array
 from ensemble.model.patches import patches_for
+from ensemble.study import names
 from ensemble.study.draws.parameters import Values, evaluate
-from ensemble.study.sections import names
-from ensemble.study.sections.disease import Disease
-from ensemble.study.sections.spec import Spec
-from ensemble.study.sections.strains import Strain
+from ensemble.study.sections.disease import Disease, Strain
+from ensemble.study.spec import Spec
 from ensemble.study.values.context import Points
 from ensemble.study.values.delays import AnyDelay, Distribution
 from ensemble.study.values.expressions import Value

@@ -14,8 +14,8 @@ from ensemble.model.batch import Array
 from ensemble.model.grid import Plan
 from ensemble.model.solving.results import Results
 from ensemble.status import Status
-from ensemble.study.sections import names
-from ensemble.study.sections.spec import Spec
+from ensemble.study import names
+from ensemble.study.spec import Spec
 from ensemble.study.values.walking import names_in
 
 _SHARE = 0.1  # of the tolerance, that quadrature and tails may each take

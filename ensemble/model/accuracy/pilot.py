@@ -18,7 +18,7 @@ from ensemble.model.grid import Grid, Plan, tau_step
 from ensemble.model.solving import schemes
 from ensemble.study.definition import Definition
 from ensemble.study.draws.parameters import Values
-from ensemble.study.sections.spec import Spec
+from ensemble.study.spec import Spec
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ import numpy as np
 from ensemble.model.accuracy.crossings import Crossings
 from ensemble.study.draws.designs import Sampler
 from ensemble.study.draws.parameters import Values
-from ensemble.study.sections.spec import Spec
+from ensemble.study.spec import Spec
 
 _MOST_SEARCHED = 4096  # members times regions, among which the extremes are sought
 _FEWEST_SEARCHED = 256  # members, however many regions they have

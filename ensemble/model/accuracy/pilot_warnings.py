@@ -13,8 +13,8 @@ from ensemble.model.parts.epidemic import Epidemic
 from ensemble.model.solving.published import abrupt_changes
 from ensemble.model.solving.results import Results
 from ensemble.model.weights.mesh import over_steps
+from ensemble.study import names
 from ensemble.study.draws.parameters import Values, evaluate
-from ensemble.study.sections import names
 from ensemble.study.study_warnings import never_acting
 
 REGROWN = (

@@ -5,9 +5,9 @@ from ensemble.errors import InputError
 from ensemble.model.grid import Grid, common_divisor, exact
 from ensemble.model.solving import schemes
 from ensemble.model.solving.simulate import FLOAT_BYTES, member_bytes
+from ensemble.study import names
 from ensemble.study.draws.parameters import regional_names
-from ensemble.study.sections import names
-from ensemble.study.sections.spec import Spec
+from ensemble.study.spec import Spec
 from ensemble.study.values.walking import names_in
 
 

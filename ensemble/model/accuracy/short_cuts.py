@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from ensemble.model.accuracy.trial import Trial, difference
 from ensemble.model.grid import Plan
-from ensemble.study.sections.spec import Spec
+from ensemble.study.spec import Spec
 
 _SHARE = 0.05  # of the tolerance. The members that the pilot has not seen may take as much again.
 _FLOAT32_ERROR = 1e-6  # rounding alone takes about this much, so with less to spare no short cut is tried

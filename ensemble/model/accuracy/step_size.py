@@ -12,7 +12,7 @@ from ensemble.model.grid import Plan, common_divisor, exact, spans
 from ensemble.model.solving.discretisations import DEFAULT_MODES
 from ensemble.model.solving.results import Results
 from ensemble.model.solving.schemes import WITH_MODES
-from ensemble.study.sections.spec import Spec
+from ensemble.study.spec import Spec
 
 _MOST_HALVINGS = 12
 _FINEST_ALIGNED = 1 / 50  # the shortest step that is worth taking to make fixed delays whole numbers of steps

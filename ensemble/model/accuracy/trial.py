@@ -19,9 +19,9 @@ from ensemble.model.solving import schemes
 from ensemble.model.solving.results import Members, Results, Statuses
 from ensemble.model.solving.simulate import attempt, member_bytes, simulate
 from ensemble.status import Status
+from ensemble.study import names
 from ensemble.study.draws.parameters import Values
-from ensemble.study.sections import names
-from ensemble.study.sections.spec import Spec
+from ensemble.study.spec import Spec
 
 T = TypeVar("T")
 MOST_WORK = 2e10  # steps times lags times groups times members, that one comparison may take

@@ -9,7 +9,7 @@ from ensemble.model.batch import Array, reciprocal, stack
 from ensemble.model.parts.epidemic import ABSENT, Epidemic
 from ensemble.model.weights.mesh import over_steps
 from ensemble.status import Status
-from ensemble.study.sections.spec import Spec
+from ensemble.study.spec import Spec
 from kernels.parts import travel as kernel
 from kernels.parts.contacts import padded
 from kernels.parts.linear import MEAN

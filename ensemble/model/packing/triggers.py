@@ -13,8 +13,8 @@ from ensemble.model.weights.curves import ONE
 from ensemble.model.weights.mesh import over_steps
 from ensemble.model.weights.profiles import Profile, from_function, side_by_side
 from ensemble.status import Status
+from ensemble.study.names import POPULATION
 from ensemble.study.sections.interventions import When
-from ensemble.study.sections.names import POPULATION
 from kernels.parts import triggers as kernel
 from kernels.parts.linear import MEAN
 from kernels.vectors.packed import unpack

@@ -13,8 +13,8 @@ from ensemble.model.weights.curves import ONE, Function, from_curve, window
 from ensemble.model.weights.profiles import Profile
 from ensemble.model.weights.surfaces import Term
 from ensemble.status import Status
+from ensemble.study.names import stage_order
 from ensemble.study.sections.disease import Exit
-from ensemble.study.sections.names import stage_order
 from ensemble.study.values.context import Points
 from ensemble.study.values.delays import AnyDelay
 from ensemble.study.values.expressions import Value

@@ -11,9 +11,9 @@ from ensemble.model.batch import PROBABILITY, Array, Batch, join, reciprocal, st
 from ensemble.model.weights.curves import ONE, Function, from_curve, from_first_point
 from ensemble.model.weights.mesh import over_steps
 from ensemble.status import Status
-from ensemble.study.values.by_strain import of_each_strain
 from ensemble.study.values.context import Points
 from ensemble.study.values.fields import Curve
+from ensemble.study.values.group_curves import of_each_strain
 
 _FEWEST_MISSED = 1e-7  # the share that a campaign which comes again must leave, so that the next has a share to reach
 _LEAST_SHARE = 1e-290  # that a double holds with all its digits

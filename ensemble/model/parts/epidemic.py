@@ -21,7 +21,7 @@ from ensemble.model.parts.people import People, people_of
 from ensemble.model.parts.transmission import Generations, transmission_rate_of
 from ensemble.model.weights.profiles import Profile
 from ensemble.status import Status
-from ensemble.study.sections.names import final_stages
+from ensemble.study.names import final_stages
 
 # Stocks that are no class. A class's name cannot start with a dot.
 TAKEN = ".taken"  # those who have stopped being susceptible, in a study without classes

@@ -12,11 +12,11 @@ from ensemble.model.weights.curves import from_curve
 from ensemble.readers.notation.ages import lower_limits
 from ensemble.readers.shapes.groups import Groups
 from ensemble.status import Status
+from ensemble.study import names
 from ensemble.study.draws.designs import KEY
 from ensemble.study.draws.sequences import hashed_uniform
-from ensemble.study.sections import names
 from ensemble.study.sections.observations import Data, Observation
-from ensemble.study.sections.spec import Spec
+from ensemble.study.spec import Spec
 from ensemble.study.values.fields import Curve, varies_in
 from ensemble.study.values.noise_families import Expected
 from kernels.vectors.packed import Indices

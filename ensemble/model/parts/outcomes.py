@@ -10,7 +10,7 @@ from ensemble.model.weights import delays
 from ensemble.model.weights.curves import ONE, Function, by_group
 from ensemble.model.weights.profiles import Profile
 from ensemble.status import Status
-from ensemble.study.sections import names
+from ensemble.study import names
 from ensemble.study.values.fields import varies_in
 from ensemble.study.values.group_curves import curves_in
 

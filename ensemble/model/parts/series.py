@@ -10,7 +10,7 @@ from ensemble.model.parts.immunity.classes import PROTECTED
 from ensemble.model.parts.immunity.partial import partly_protected
 from ensemble.model.parts.passages import EVERYONE, Compartment, Passage
 from ensemble.model.parts.start import Start
-from ensemble.study.sections import names
+from ensemble.study import names
 
 
 @dataclass(frozen=True)

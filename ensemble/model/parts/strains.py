@@ -9,8 +9,7 @@ import numpy as np
 
 from ensemble.model.batch import POSITIVE, PROBABILITY, Array, Batch
 from ensemble.status import Status
-from ensemble.study.sections.disease import Disease
-from ensemble.study.sections.strains import Strain
+from ensemble.study.sections.disease import Disease, Strain
 from ensemble.study.values.context import Points
 from ensemble.study.values.delays import AnyDelay, Distribution, Hazard
 from ensemble.study.values.expressions import Value, parse

@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from ensemble.model.batch import Array, Batch
 from ensemble.model.parts.measures import importing
 from ensemble.model.solving.solver import Solver
-from ensemble.study.sections import names
+from ensemble.study import names
 from kernels.readout import metrics as kernel
 from kernels.vectors.packed import Packed, pack, unpack, zeros
 

@@ -8,7 +8,7 @@ from ensemble.model.batch import Array
 from ensemble.model.parts.observations import Counts
 from ensemble.model.solving.readout import blank_rows, definitions, reader
 from ensemble.model.solving.solver import Pass, Solver
-from ensemble.study.sections import names
+from ensemble.study import names
 from kernels.readout.series import to_rows
 from kernels.vectors.jit import over_bundles
 

@@ -20,8 +20,8 @@ from ensemble.model.solving.results import Members, Results
 from ensemble.model.solving.solver import Pass, Solver, solver_for
 from ensemble.model.weights.profiles import side_by_side
 from ensemble.status import Status
+from ensemble.study import names
 from ensemble.study.draws.designs import KEY
-from ensemble.study.sections import names
 from kernels.readout import cube
 from kernels.readout.series import to_regions, to_rows
 from kernels.vectors.jit import over_bundles

@@ -9,7 +9,7 @@ from ensemble.model.batch import Array, reciprocal, stack
 from ensemble.model.parts.series import at_risk, mixing, series_of
 from ensemble.model.solving.readout import reader
 from ensemble.model.solving.solver import Pass, Solver
-from ensemble.study.sections import names
+from ensemble.study import names
 from kernels.readout.reproduction import Reproduction, radius_over_time
 from kernels.vectors.packed import Packed, unpack
 from kernels.weights.spectrum import perron_for

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from ensemble.model.batch import MembersFail
 from ensemble.model.grid import Grid
 from ensemble.status import Status
-from ensemble.study.sections import names
-from ensemble.study.sections.spec import Spec
+from ensemble.study import names
+from ensemble.study.spec import Spec
 
 Members = NDArray[np.int64]
 

@@ -13,8 +13,8 @@ from ensemble.model.parts.epidemic import Epidemic
 from ensemble.model.solving import published
 from ensemble.model.solving.discretisations import DEFAULT_MODES, AgeDiscretisation, Legendre, StageChain
 from ensemble.model.weights.surfaces import mixes_time_and_age
-from ensemble.study.sections import names
-from ensemble.study.sections.spec import Spec
+from ensemble.study import names
+from ensemble.study.spec import Spec
 from ensemble.study.values.fields import varies_in
 from ensemble.study.values.group_curves import curves_in
 

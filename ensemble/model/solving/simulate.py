@@ -12,10 +12,10 @@ from ensemble.model.grid import Grid
 from ensemble.model.solving.outputs import solve_into
 from ensemble.model.solving.results import Members, Results, Statuses
 from ensemble.model.weights.surfaces import VARYING_PIECES, has_varying_terms
+from ensemble.study import names
 from ensemble.study.draws.designs import select
 from ensemble.study.draws.parameters import Values
-from ensemble.study.sections import names
-from ensemble.study.sections.spec import Spec
+from ensemble.study.spec import Spec
 from ensemble.study.values.delays import AnyDelay
 from ensemble.study.values.walking import names_in
 from kernels.vectors.packed import width

@@ -8,9 +8,9 @@ from ensemble.model.batch import FINITE, Array, Batch, Range
 from ensemble.model.solving.readout import definitions, reader
 from ensemble.model.solving.solver import Pass, Solver
 from ensemble.readers.notation.infants import DAYS_IN_YEAR
+from ensemble.study import names
 from ensemble.study.draws.parameters import regional_names
-from ensemble.study.sections import names
-from ensemble.study.sections.metrics import Metric
+from ensemble.study.sections.settings import Metric
 from ensemble.study.values.expressions import Expression, Value
 from kernels.vectors.packed import Packed, unpack
 

@@ -9,7 +9,7 @@ from ensemble.model.batch import ANYTHING, FINITE, NON_NEGATIVE, Array, Batch
 from ensemble.model.weights.curves import ONE, Function, formula, from_curve, from_expression
 from ensemble.model.weights.mesh import Mesh
 from ensemble.model.weights.profiles import Profile
-from ensemble.study.sections.spec import Spec
+from ensemble.study.spec import Spec
 from ensemble.study.values.expressions import Expression
 from ensemble.study.values.fields import Curve
 

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Mapping
 from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -11,15 +13,54 @@ from ensemble import limits
 from ensemble.errors import KeyProblem, unknown
 from ensemble.study.draws import sequences
 from ensemble.study.draws.parameters import Parameters, Values
-from ensemble.study.draws.replicates import Replicates
 from ensemble.study.draws.sequences import Members
-from ensemble.study.sections.spec import Spec
+from ensemble.study.sections.design import Noise
+from ensemble.study.spec import Spec
 from ensemble.study.values.context import at
 from ensemble.study.values.priors import Array
 
 EXTENDABLE = ("sobol", "random", "saltelli", "morris")
 KEY = "random key"  # the name of the value that seeds a member's chance events. Without it there are none.
 _DEFAULT_MEMBERS = 1024  # a power of 2, at which a Sobol sequence is balanced
+
+
+class _Rectangle(NamedTuple):
+    """A rectangle of draws by replicates, whose members are numbered draw by draw."""
+
+    first_draw: int
+    first_replicate: int
+    draws: int
+    replicates: int
+
+
+class Replicates:
+    """Which draw and which replicate each member is.
+
+    A new store has each draw's replicates side by side. An extension appends more replicates of the old draws, and then
+    the new draws, so that no member changes its number.
+    """
+
+    def __init__(self, noise: Noise | None, draws: int) -> None:
+        self.count = noise.replicates if noise else 1
+        self.members = draws * self.count
+        self._rectangles: list[_Rectangle] = []
+        earlier_sizes = noise.earlier if noise and noise.earlier else []
+        for old, new in pairwise([[0, 0], *earlier_sizes, [draws, self.count]]):
+            if len(new) != 2 or new[0] < old[0] or new[1] < old[1]:
+                raise KeyProblem(("noise", "earlier"), "is a store's record of its smaller sizes; remove it")
+            old_draws, old_replicates = old
+            new_draws, new_replicates = new
+            more_replicates = _Rectangle(0, old_replicates, old_draws, new_replicates - old_replicates)
+            more_draws = _Rectangle(old_draws, 0, new_draws - old_draws, new_replicates)
+            self._rectangles += [added for added in (more_replicates, more_draws) if added.draws and added.replicates]
+
+    def of(self, members: Members) -> tuple[Members, Members]:
+        """Return the draw and the replicate that each member is."""
+        first_draw, first_replicate, draws, replicates = np.array(self._rectangles).T
+        starts = np.cumsum(draws * replicates) - draws * replicates
+        rectangle = np.searchsorted(starts, members, "right") - 1
+        draw, replicate = np.divmod(members - starts[rectangle], replicates[rectangle])
+        return first_draw[rectangle] + draw, first_replicate[rectangle] + replicate
 
 
 def select(values: Values, members: Members | slice) -> Values:

@@ -16,7 +16,7 @@ from scipy import special
 
 from ensemble import limits
 from ensemble.errors import InputError, KeyProblem, listed
-from ensemble.study.sections.spec import Spec
+from ensemble.study.spec import Spec
 from ensemble.study.values.context import at
 from ensemble.study.values.expressions import Expression, Value
 from ensemble.study.values.fields import DAYS_IN_WEEK

@@ -1,4 +1,4 @@
-"""The sections on the infection: `[disease]`, `[stages]`, `[outcomes]`, `[initial]`, `[immunity]`."""
+"""The sections on the infection: `[disease]`, `[stages]`, `[outcomes]`, `[initial]`, `[immunity]` and `[strains]`."""
 
 from typing import Annotated, Any, Self
 
@@ -127,3 +127,12 @@ class Immunity(Section):
         """Whether its protection or a risk changes with the time spent in it."""
         values = [self.protection, *self.risk.values()]
         return any(varies_in("tau", curve) for value in values for curve in curves_in(value))
+
+
+class Strain(Section):
+    r0_ratio: Number = 1.0
+    generation_interval: Delay | None = None
+    removal: Delay | None = None
+    recovery: StrictStr | None = None
+    pace: Number | None = None
+    risk: dict[str, PerGroup] = {}

@@ -1,17 +1,17 @@
-"""The `[observations]` and `[fit]` sections: how a series is observed, and how the model is fitted to it."""
+"""The `[observations]` section: how a series is observed, and what was seen of it."""
 
 import math
 from collections.abc import Iterable
 from functools import cached_property
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import Field, PrivateAttr, StrictBool, StrictInt, StrictStr, model_validator
+from pydantic import Field, PrivateAttr, StrictBool, StrictStr, model_validator
 
 from ensemble.errors import InputError, KeyProblem, brief
-from ensemble.section import Count, Finite, Names, OneOf, Positive, Section
+from ensemble.section import Finite, Names, OneOf, Positive, Section
 from ensemble.study.values.context import Reading
-from ensemble.study.values.fields import DAYS_IN_WEEK, AgeCurve, CertainDay, Number, Reads, TimeCurve, number
+from ensemble.study.values.fields import DAYS_IN_WEEK, AgeCurve, Number, Reads, TimeCurve, number
 from ensemble.study.values.noise_families import NOISE_FAMILIES, NoiseFamily
 
 SINCE_LAST = "since_last"
@@ -175,19 +175,3 @@ class Observation(Section):
         assert self.data
         times = self.data.times(of_events)
         return (times - self.periods(of_events) > -_ROUNDING) & (times < days + _ROUNDING)
-
-
-class Fit(Section):
-    scenario: StrictStr | None = None
-    draws: Annotated[StrictInt, Field(ge=100, le=100_000)] = 2000
-    chains: Annotated[StrictInt, Field(ge=2, le=64)] = 4
-    seed: Annotated[StrictInt, Field(ge=0)] = 0
-    since: CertainDay | None = None
-    until: CertainDay | None = None
-    budget: Count | None = None
-    as_of: CertainDay | None = None
-    method: Literal["exact", "approximate"] | None = None
-
-    @property
-    def is_approximate(self) -> bool:
-        return self.method == "approximate"

@@ -16,7 +16,8 @@ from ensemble.readers.shapes.counts import Datum, by_series
 from ensemble.readers.shapes.observed import Observed, Timing, as_events, read_observed
 from ensemble.readers.shapes.releases import revisions_between
 from ensemble.readers.tables.source import ObservedSource
-from ensemble.study.sections.observations import SINCE_LAST, Data, Fit, Observation, Releases, read_period
+from ensemble.study.sections.fitting import Fit
+from ensemble.study.sections.observations import SINCE_LAST, Data, Observation, Releases, read_period
 from ensemble.study.sections.releases import as_text, day_of_knowledge
 from ensemble.study.values.context import Reading, as_date, as_file, at, section
 from ensemble.study.values.fields import DAYS_IN_WEEK, SPARSE_DAYS, certain_day, day, number

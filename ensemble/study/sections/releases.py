@@ -5,7 +5,8 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
-from ensemble.study.sections.observations import Fit, Observation, Releases
+from ensemble.study.sections.fitting import Fit
+from ensemble.study.sections.observations import Observation, Releases
 
 _MUCH = 0.03  # the share by which the newest counts must be off to be worth a `complete`
 _FEWEST_COUNTED = 200  # events, below which that share says little

@@ -1,4 +1,4 @@
-"""The sections that say how long to run, how to solve and what to keep: `[time]`, `[solver]` and `[output]`."""
+"""The sections on how long to run, how to solve and what to keep: `[time]`, `[solver]`, `[output]`, `[metrics]`."""
 
 import datetime
 from typing import Annotated, Any, Literal, Self
@@ -7,11 +7,15 @@ from pydantic import Field, StrictInt, StrictStr, model_validator
 
 from ensemble import limits
 from ensemble.errors import InputError, KeyProblem, brief
-from ensemble.section import Finite, Positive, Section
-from ensemble.study.values.context import Reading, as_date
+from ensemble.section import Finite, Names, Positive, Section
+from ensemble.study.values.context import Reading, as_date, section
+from ensemble.study.values.expressions import Expression, parse
 from ensemble.study.values.fields import (
     CertainDay,
+    Number,
+    PerGroup,
     Reads,
+    with_dates_as_days,
 )
 
 
@@ -59,3 +63,39 @@ class Output(Section):
     tau_step: Positive | None = None
     tau_max: Annotated[Positive, Field(le=limits.AGE)] | None = None
     precision: Literal["float32", "float64"] = "float32"
+
+
+class Metric(Section):
+    """A number that is taken from a series."""
+
+    series: StrictStr
+    groups: Names | None = None
+    regions: Names | None = None
+    weights: PerGroup = 1.0
+    start: CertainDay | None = None
+    end: CertainDay | None = None
+    take: Literal["total", "peak", "peak_day", "last", "days_above", "first_above"] = "total"
+    above: Number | None = None
+    discount: Number | None = None
+
+    @model_validator(mode="after")
+    def _check_take(self) -> Self:
+        needs_level = self.take in ("days_above", "first_above")
+        if needs_level and self.above is None:
+            raise KeyProblem("above", f"is missing; {self.take} needs it")
+        if self.above is not None and not needs_level:
+            raise KeyProblem("above", f'does not go with {self.take}; give take = "days_above" or "first_above"')
+        if self.discount is not None and self.take != "total":
+            raise KeyProblem("discount", f"does not go with {self.take}, as only a total is discounted; remove it")
+        return self
+
+
+def read_metric(raw: Any, reading: Reading) -> Metric | Expression:
+    """Read a metric of a series, or an expression, whose names the rules check once all metrics are known."""
+    if isinstance(raw, dict):
+        return section(Metric, raw, reading)
+    if not isinstance(raw, str):
+        raise InputError(
+            f'must be a table like {{ series = "infections" }}, or an expression in quotes, not {brief(raw)}'
+        )
+    return parse(with_dates_as_days(raw, reading))

@@ -1,20 +1,59 @@
-"""A curve that may differ by group: in a list, in a table by label, or from one file."""
+"""Values that may differ by strain, and curves that may differ by group: in a list, a table by label, or one file."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Annotated, Any, cast
 
 import numpy as np
 
-from ensemble.errors import InputError, listed
+from ensemble.errors import InputError, KeyProblem, listed, unknown
 from ensemble.readers.shapes.series import read_curve
 from ensemble.readers.tables.source import CurveSource, GroupCurveSource
-from ensemble.study.values.by_strain import ByStrain, by_strain
+from ensemble.section import Section
 from ensemble.study.values.context import FileCurve, Points, Reading, as_file, at, section
 from ensemble.study.values.expressions import Value
 from ensemble.study.values.fields import Curve, Reads, curve, number, per_group, without_split
 from ensemble.study.values.regional import by_region, is_regional
 
 GroupCurve = Curve | list[Curve]
+
+
+class ByStrain(Section):
+    strains: dict[str, Any]  # with a value for every strain of the study
+
+
+def by_strain(read: Callable[[Any, Reading], Any]) -> Callable[[Any, Reading], Any]:
+    """Let a reader of one kind of value take `{ strains = { NAME = ... }, others = ... }` too."""
+
+    def reader(raw: Any, reading: Reading) -> Any:
+        is_table = isinstance(raw, dict) and isinstance(raw.get("strains"), dict)
+        if not is_table or (not reading.strains and "strains" in reading.groups.labels):
+            return read(raw, reading)
+        if not reading.strains:
+            raise InputError("differs by strain, but the study has none; add a [strains.NAME] for each")
+        ByStrain.check_keys(raw, "others")
+        named = raw["strains"]
+        for name in named:
+            if name not in reading.strains:
+                raise KeyProblem(("strains", name), unknown("strain", name, reading.strains))
+        if (missing := [name for name in reading.strains if name not in named]) and "others" not in raw:
+            raise InputError(f"has nothing for {listed(missing)}; give every strain, or `others`")
+        values = {}
+        for name in reading.strains:
+            with at(*(("strains", name) if name in named else ("others",))):
+                values[name] = read(named.get(name, raw.get("others")), reading)
+        return ByStrain.model_construct(strains=values)
+
+    return reader
+
+
+def for_strain(value: Any, strain: str) -> Any:
+    return value.strains[strain] if isinstance(value, ByStrain) else value
+
+
+def of_each_strain(value: Any) -> list[Any]:
+    """Return each strain's value, or the one that they share."""
+    return list(value.strains.values()) if isinstance(value, ByStrain) else [value]
 
 
 def _has_groups(options: dict[str, Any]) -> bool:

@@ -11,7 +11,7 @@ from ensemble.model.parts.immunity.classes import PROTECTED
 from ensemble.model.parts.immunity.partial import partly_protected, portion_of_doses
 from ensemble.model.parts.passages import EVERYONE
 from ensemble.model.weights.curves import ONE, Function
-from ensemble.study.sections import names
+from ensemble.study import names
 from ensemble.study.sections.interventions import Intervention
 
 

@@ -19,15 +19,14 @@ from ensemble.model.parts.immunity.partial import is_immune, partly_protected
 from ensemble.model.parts.immunity.phases import Chain, phases_of
 from ensemble.model.weights.curves import ONE, Function, by_group, constant, distinct, from_curve, from_expression
 from ensemble.status import Status
-from ensemble.study.sections import names
+from ensemble.study import names
 from ensemble.study.sections.disease import Immunity
-from ensemble.study.sections.spec import Spec
-from ensemble.study.values.by_strain import for_strain
+from ensemble.study.spec import Spec
 from ensemble.study.values.context import Points
 from ensemble.study.values.delays import Distribution
 from ensemble.study.values.expressions import Expression
 from ensemble.study.values.fields import Curve, varies_in
-from ensemble.study.values.group_curves import GroupCurve, curves_in
+from ensemble.study.values.group_curves import GroupCurve, curves_in, for_strain
 from ensemble.study.values.walking import names_in
 
 T = TypeVar("T")

@@ -7,8 +7,8 @@ class for each number of strains, from 1 to all, whose people are immune to that
 import numpy as np
 
 from ensemble.model.batch import PROBABILITY, Array, Batch, reciprocal, stack
-from ensemble.study.sections.spec import Spec
-from ensemble.study.values.by_strain import ByStrain, of_each_strain
+from ensemble.study.spec import Spec
+from ensemble.study.values.group_curves import ByStrain, of_each_strain
 
 
 def partly_protected(spec: Spec) -> dict[str, tuple[str, int]]:

@@ -19,7 +19,7 @@ from ensemble.model.parts.immunity.classes import ImmuneClass
 from ensemble.model.parts.noise import has_superspreading
 from ensemble.model.parts.passages import EVERYONE
 from ensemble.model.parts.strains import variants_of
-from ensemble.study.sections import names
+from ensemble.study import names
 from kernels.parts.state import INFECTIONS
 
 

@@ -4,8 +4,8 @@ from functools import lru_cache
 from graphlib import TopologicalSorter
 from typing import NamedTuple
 
-from ensemble.study.sections.metrics import Metric
-from ensemble.study.sections.spec import Spec
+from ensemble.study.sections.settings import Metric
+from ensemble.study.spec import Spec
 from ensemble.study.values.expressions import Expression
 
 COORDINATES = ("scenario", "member", "time", "date", "group", "tau", "parameter", "metric")

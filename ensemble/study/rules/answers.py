@@ -3,10 +3,10 @@
 import math
 
 from ensemble.errors import InputError, KeyProblem, unknown
-from ensemble.study.sections import names
-from ensemble.study.sections.checks import check_acyclic, check_names
-from ensemble.study.sections.metrics import Metric
-from ensemble.study.sections.spec import Spec
+from ensemble.study import names
+from ensemble.study.rules.checks import check_acyclic, check_names
+from ensemble.study.sections.settings import Metric
+from ensemble.study.spec import Spec
 from ensemble.study.values.context import at
 from ensemble.study.values.expressions import NAME, RESERVED, Expression
 from ensemble.study.values.priors import Prior

@@ -14,13 +14,13 @@ from ensemble.readers.shapes.series import DelaySource, PeriodSource
 from ensemble.readers.shapes.travellers import TravellerSource
 from ensemble.readers.tables.source import CurveSource, GroupCurveSource, ObservedSource
 from ensemble.section import OneOf, Section
-from ensemble.study.sections.backtest import DateRange
 from ensemble.study.sections.design import Design
-from ensemble.study.sections.metrics import Metric
+from ensemble.study.sections.fitting import DateRange
 from ensemble.study.sections.observations import Data
 from ensemble.study.sections.population import Layer, Population
-from ensemble.study.sections.spec import Spec
+from ensemble.study.sections.settings import Metric
 from ensemble.study.sections.sweep import Range
+from ensemble.study.spec import Spec
 from ensemble.study.values.delays import Distribution, Hazard
 from ensemble.study.values.fields import Reads
 from ensemble.study.values.priors import Prior

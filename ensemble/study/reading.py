@@ -10,21 +10,18 @@ from ensemble import limits
 from ensemble.errors import InputError, KeyProblem, brief, unknown
 from ensemble.readers.shapes.draws import DrawSource, headed_by, read_draws
 from ensemble.section import Section
-from ensemble.study.sections import names
-from ensemble.study.sections.backtest import Backtest
+from ensemble.study import names
 from ensemble.study.sections.demography import read_demography
 from ensemble.study.sections.design import Design, Noise, Scenario
-from ensemble.study.sections.disease import Disease, Immunity, Initial, Outcome, Stage
+from ensemble.study.sections.disease import Disease, Immunity, Initial, Outcome, Stage, Strain
+from ensemble.study.sections.fitting import Backtest, Fit
 from ensemble.study.sections.interventions import Intervention
-from ensemble.study.sections.metrics import read_metric
 from ensemble.study.sections.mobility import Mobility
-from ensemble.study.sections.observations import Fit
 from ensemble.study.sections.observed_data import as_known, read_observation
 from ensemble.study.sections.population import read_layer, read_population
-from ensemble.study.sections.settings import Output, Solver, Time
-from ensemble.study.sections.spec import Spec
-from ensemble.study.sections.strains import Strain
+from ensemble.study.sections.settings import Output, Solver, Time, read_metric
 from ensemble.study.sections.sweep import read_sweep
+from ensemble.study.spec import Spec
 from ensemble.study.values.context import Reading, as_date, at, section
 from ensemble.study.values.expressions import NAME, RESERVED, Value
 from ensemble.study.values.fields import day, number

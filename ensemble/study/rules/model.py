@@ -4,14 +4,13 @@ import re
 
 from ensemble import limits
 from ensemble.errors import InputError, KeyProblem, listed, unknown
-from ensemble.study.sections import names
-from ensemble.study.sections.answer_rules import check_metrics, check_sweep
-from ensemble.study.sections.checks import check_acyclic, check_names, check_risk_targets
-from ensemble.study.sections.demography_rules import check_demography
+from ensemble.study import names
+from ensemble.study.rules.answers import check_metrics, check_sweep
+from ensemble.study.rules.checks import check_acyclic, check_names, check_risk_targets
+from ensemble.study.rules.extensions import check_demography, check_strains
 from ensemble.study.sections.disease import Exit, Immunity
 from ensemble.study.sections.interventions import Intervention, When
-from ensemble.study.sections.spec import Spec
-from ensemble.study.sections.strain_rules import check_strains
+from ensemble.study.spec import Spec
 from ensemble.study.values.context import Points, at
 from ensemble.study.values.expressions import Expression
 from ensemble.study.values.fields import varies_in

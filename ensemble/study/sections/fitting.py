@@ -1,17 +1,33 @@
-"""The `[backtest]` section: on which days to forecast, and how far."""
+"""The `[fit]` and `[backtest]` sections: how the model is fitted to its data, and on which days it forecasts."""
 
 import math
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import Field, StrictInt, StrictStr
 
 from ensemble import limits
 from ensemble.errors import InputError, KeyProblem, brief
-from ensemble.section import Positive, Section
+from ensemble.section import Count, Positive, Section
 from ensemble.study.values.context import Reading, at, section
 from ensemble.study.values.fields import DAYS_IN_WEEK, CertainDay, Reads, certain_day
 
 _ROUNDING = 1e-9  # of a step, by which the last date may miss the end of a range
+
+
+class Fit(Section):
+    scenario: StrictStr | None = None
+    draws: Annotated[StrictInt, Field(ge=100, le=100_000)] = 2000
+    chains: Annotated[StrictInt, Field(ge=2, le=64)] = 4
+    seed: Annotated[StrictInt, Field(ge=0)] = 0
+    since: CertainDay | None = None
+    until: CertainDay | None = None
+    budget: Count | None = None
+    as_of: CertainDay | None = None
+    method: Literal["exact", "approximate"] | None = None
+
+    @property
+    def is_approximate(self) -> bool:
+        return self.method == "approximate"
 
 
 class DateRange(Section):

@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection, Iterable
 from graphlib import CycleError
 
 from ensemble.errors import KeyProblem, unknown
-from ensemble.study.sections.spec import Spec
+from ensemble.study.spec import Spec
 
 
 def check_names(key: str, given: Iterable[str] | None, known: Collection[str], noun: str = "") -> None:

@@ -5,17 +5,15 @@ from functools import cached_property
 from typing import Any
 
 from ensemble.study.sections import sweep as sweeps
-from ensemble.study.sections.backtest import Backtest
 from ensemble.study.sections.demography import Demography
 from ensemble.study.sections.design import Design, Noise, Scenario
-from ensemble.study.sections.disease import Disease, Immunity, Initial, Outcome, Stage
+from ensemble.study.sections.disease import Disease, Immunity, Initial, Outcome, Stage, Strain
+from ensemble.study.sections.fitting import Backtest, Fit
 from ensemble.study.sections.interventions import Intervention, following
-from ensemble.study.sections.metrics import Metric
 from ensemble.study.sections.mobility import Mobility
-from ensemble.study.sections.observations import Fit, Observation
+from ensemble.study.sections.observations import Observation
 from ensemble.study.sections.population import Layer, Population
-from ensemble.study.sections.settings import Output, Solver, Time
-from ensemble.study.sections.strains import Strain
+from ensemble.study.sections.settings import Metric, Output, Solver, Time
 from ensemble.study.sections.sweep import Combination, Sweep
 from ensemble.study.values.expressions import Expression, Value
 from ensemble.study.values.priors import Prior

@@ -1,0 +1,1 @@
+"""The rules that tie a study's sections together. Start at model.py."""
