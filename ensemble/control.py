@@ -20,6 +20,7 @@ from ensemble.model.weights.mesh import Mesh
 from ensemble.study import names
 from ensemble.study.definition import Definition
 from ensemble.study.draws.parameters import Values, evaluate
+from ensemble.study.roles import Role
 from ensemble.study.spec import Spec
 from ensemble.study.study import PathLike, Study, definition_of
 from ensemble.study.values.walking import plain
@@ -55,19 +56,15 @@ def _controlled(
     study: Definition, scenario: str, control: dict[str, Any], knot_names: list[str], every: float
 ) -> Definition:
     """Return one scenario of a study with the control added, and a parameter for its factor at each knot."""
-    sections = plain(study.spec)
-    written = plain(study.spec.scenario(scenario))
-    interventions = {name: plain(study.spec.measures[name]) for name in written["interventions"]}
-    return study.replace(
-        parameters=sections["parameters"] | dict.fromkeys(knot_names, 1.0),
-        observations=None,
-        fit=None,
-        metrics=None,
-        sweep=None,
-        interventions=interventions | {"_control": control},
-        scenarios={scenario: written | {"interventions": [*written["interventions"], "_control"]}},
-        output=sections["output"] | {"series": [], "every": every},
-    )
+    spec = study.spec
+    written = plain(spec.scenario(scenario))
+    interventions = {name: plain(spec.measures[name]) for name in written["interventions"]}
+    sections = plain(spec.without(Role.DATA, Role.BACKTEST, Role.RESULTS))
+    sections["parameters"] |= dict.fromkeys(knot_names, 1.0)
+    sections["interventions"] = interventions | {"_control": plain(control)}
+    sections["scenarios"] = {scenario: written | {"interventions": [*written["interventions"], "_control"]}}
+    sections["output"] = plain(spec.output) | {"series": [], "every": every}
+    return Definition.read(sections | {"sweep": {}})
 
 
 def _output_spacing(spec: Spec, step: float, capped: Iterable[str]) -> float:
@@ -294,17 +291,9 @@ def _check(
 ) -> None:
     """Refuse a study that `optimize` cannot do, and arguments that are unknown or out of range."""
     spec = study.spec
-    unsupported = {
-        "[strains]": spec.strains,
-        "regions": spec.regions,
-        "[noise]": spec.noise,
-        "[demography]": spec.demography,
-        "output.start": spec.output.start,
-        "[immunity] or disease.recovery": names.has_immunity(spec),
-    }
-    for feature, is_used in unsupported.items():
-        if is_used:
-            raise study.error(f"optimize cannot do {feature}; remove that, or compare scenarios instead")
+    others = {"regions": spec.regions, "output.start": spec.output.start}
+    for feature in [*(feature for feature, is_used in others.items() if is_used), *spec.extensions()]:
+        raise study.error(f"optimize cannot do {feature}; remove that, or compare scenarios instead")
     for noun, given, choices in (
         ("outcome", [outcome], ["infections", *names.compartments(spec)]),
         ("layer", layers, list(spec.contacts)),

@@ -26,7 +26,6 @@ from ensemble.model.weights.curves import ONE
 from ensemble.model.weights.surfaces import has_varying_terms
 from ensemble.study.definition import Definition
 from ensemble.study.draws.tables import one_member
-from ensemble.study.names import has_immunity
 from ensemble.study.study import PathLike, Study, as_study, definition_of
 from ensemble.study.values.delays import AnyDelay, Distribution
 from ensemble.study.values.fields import varies_in
@@ -268,7 +267,7 @@ def final_size(study: Study | PathLike, parameters: Parameters = None, *, scenar
         raise definition.error("demography: with births an epidemic has no final size; solve the study instead")
     if definition.spec.strains:
         raise definition.error("strains: competing strains have no final-size relation; solve the study instead")
-    if has_immunity(definition.spec):
+    if definition.spec.has_immunity:
         raise definition.error("theory.final_size cannot do [immunity] or disease.recovery; solve the study instead")
     with _model(definition, parameters, scenario) as model:
         susceptible = model.onset().at_risk[0]

@@ -18,7 +18,6 @@ from ensemble.execution.workers import WAIT, Watcher
 from ensemble.fitting.dispatch import Dispatch, workplace
 from ensemble.fitting.fit_warnings import APPROXIMATE
 from ensemble.fitting.forecasts import Forecast, forecast
-from ensemble.fitting.likelihood.target import settings_of
 from ensemble.fitting.saving import from_bytes, to_bytes
 from ensemble.store import backtests
 from ensemble.store.attributes import in_memory
@@ -28,7 +27,6 @@ from ensemble.store.nodes import ROOT
 from ensemble.store.place import Place, place_at
 from ensemble.store.store import root_attributes
 from ensemble.study.definition import Definition
-from ensemble.study.sections.fitting import settings_of_backtest
 from ensemble.study.sections.releases import as_text
 
 _ELSEWHERE = "choose another path, or pass --overwrite to discard it"
@@ -44,8 +42,8 @@ def _essence(study: Definition) -> dict[str, Any]:
     sections["population"].pop("names", None)
     for observation in sections.get("observations", {}).values():
         observation.pop("data", None)
-    sections["backtest"] = {"ahead": settings_of_backtest(study.spec.backtest).ahead}
-    return sections | {"fit": settings_of(study.spec).model_dump(exclude={"as_of", "until"})}
+    sections["backtest"] = {"ahead": study.spec.backtest_settings.ahead}
+    return sections | {"fit": study.spec.fit_settings.model_dump(exclude={"as_of", "until"})}
 
 
 def _cautions(study: Definition, empty: list[Round]) -> Iterator[str]:
@@ -59,7 +57,7 @@ def _cautions(study: Definition, empty: list[Round]) -> Iterator[str]:
         yield f"backtest.dates: no count within the study was known on {dates}, so there is no forecast from then"
     if spec.noise:
         yield "noise: a fit follows the expected epidemic, so the forecasts have only the noise of the counts"
-    if settings_of(spec).is_approximate:
+    if spec.fit_settings.is_approximate:
         yield APPROXIMATE
 
 

@@ -8,13 +8,12 @@ from functools import cached_property
 import numpy as np
 
 from ensemble.errors import InputError
-from ensemble.fitting.likelihood.target import rows_of, settings_of
+from ensemble.fitting.likelihood.target import rows_of
 from ensemble.model.batch import Array
 from ensemble.model.grid import common_divisor
 from ensemble.store.layout import digest
 from ensemble.study import names
 from ensemble.study.definition import Definition
-from ensemble.study.sections.fitting import settings_of_backtest
 from ensemble.study.sections.observations import Data, Observation
 from ensemble.study.sections.releases import release_days
 from ensemble.study.spec import Spec
@@ -94,22 +93,16 @@ class Round:
     def __init__(self, study: Definition, day: float) -> None:
         spec = study.spec
         self.day = day
-        self.ahead = settings_of_backtest(spec.backtest).ahead
+        self.ahead = spec.backtest_settings.ahead
         self._origin = study.origin
         known = {name: observation.known_on(day) for name, observation in spec.observations.items()}
         observations = {name: seen.with_data(seen.data) for name, seen in known.items() if seen.data}
         self.last_known = max((max(seen.data.x) for seen in observations.values() if seen.data), default=-math.inf)
-        scenario = spec.fitted_scenario
         self._spec = replace(
-            spec,
+            spec.as_fitted(),
             time=spec.time.model_copy(update={"days": max(spec.time.days, self.last_known + self.ahead + 1)}),
             observations=observations,
-            fit=settings_of(spec).model_copy(update={"as_of": day, "until": None, "scenario": scenario}),
-            scenarios={scenario: spec.scenario(scenario)},
-            backtest=None,
-            noise=None,
-            metrics={},
-            sweep={},
+            fit=spec.fit_settings.model_copy(update={"as_of": day, "until": None, "scenario": spec.fitted_scenario}),
         )
         self._rows = rows_of(self._spec, held_out=None)
 
@@ -143,10 +136,8 @@ class Round:
         return self._read(observations, as_of=None)
 
     def _read(self, observations: dict[str, Observation], **settings: None) -> Definition:
-        fit = settings_of(self._spec).model_copy(update=settings)
+        fit = self._spec.fit_settings.model_copy(update=settings)
         sections = plain(replace(self._spec, observations=observations, fit=fit))
-        sections["output"] = {"every": self._spec.output.every}
-        sections["design"] = {}
         try:
             return replace(Definition.read(sections), origin=self._origin)
         except InputError as error:

@@ -8,7 +8,6 @@ from typing import Any
 
 from ensemble.errors import InputError, StudyWarning, listed
 from ensemble.execution.changes import differences
-from ensemble.fitting.likelihood.target import settings_of
 from ensemble.fitting.sampling.state import State
 from ensemble.fitting.saving import from_bytes, to_bytes
 from ensemble.store import fits
@@ -28,7 +27,7 @@ def _essence(study: Definition) -> dict[str, Any]:
     sections = json.loads(study.json)
     for key in ("title", "design", "output", "noise", "metrics", "sweep", "backtest"):
         sections.pop(key, None)
-    return sections | {"fit": settings_of(study.spec).model_dump(exclude={"budget"})}
+    return sections | {"fit": study.spec.fit_settings.model_dump(exclude={"budget"})}
 
 
 def earlier_fit(study: Definition, place: Place, overwrite: bool) -> dict[str, Any] | None:

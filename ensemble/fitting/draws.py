@@ -16,21 +16,10 @@ from ensemble.execution.changes import differences
 from ensemble.fitting.likelihood.target import Target, rows_of
 from ensemble.store.metadata import study_from
 from ensemble.study.definition import Definition
+from ensemble.study.roles import OF_THE_EPIDEMIC
 from ensemble.study.spec import Spec
 from ensemble.study.values.walking import plain
 
-_MODEL = (
-    "population",
-    "contacts",
-    "disease",
-    "stages",
-    "initial",
-    "immunity",
-    "mobility",
-    "by_region",
-    "demography",
-    "strains",
-)
 # The attributes of a prior that decide what its draws mean, each with the key that sets it.
 _PRIOR_SHAPE = {"is_walk": "dist", "each": "each", "every": "every", "start": "start", "revert": "revert"}
 
@@ -71,7 +60,8 @@ def _model(study: Definition, fitted: Definition) -> dict[str, Any]:
     model: dict[str, Any] = {
         key: {name: sections.get(key, {}).get(name) for name in names} for key, names in used.items()
     }
-    model |= {key: sections.get(key) for key in _MODEL}
+    whole = [*spec.sections_of(*OF_THE_EPIDEMIC), "by_region"]
+    model |= {key: sections.get(key) for key in whole if key not in (*used, "time")}  # a run may go on for longer
     model["solver"] = {"method": study.spec.solver.method, "max_age": study.spec.solver.max_age}
     return model
 

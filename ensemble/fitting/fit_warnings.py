@@ -9,7 +9,7 @@ import xarray as xr
 from ensemble.analysis.statistics.posterior import predictions_table
 from ensemble.errors import listed
 from ensemble.fitting.likelihood import impossible
-from ensemble.fitting.likelihood.target import Solved, Target, rows_of, settings_of
+from ensemble.fitting.likelihood.target import Solved, Target, rows_of
 from ensemble.fitting.sampling import stages
 from ensemble.fitting.sampling.state import Fitted
 from ensemble.model.batch import Array
@@ -43,7 +43,7 @@ def impossible_counts(study: Definition, whole: Target, solved: Solved) -> Itera
 
 
 def of_fit(tree: xr.DataTree, study: Definition, fits: list[Fitted], predictions: Solved) -> Iterator[str]:
-    if settings_of(study.spec).is_approximate:
+    if study.spec.fit_settings.is_approximate:
         yield APPROXIMATE
     yield from of_the_step(fits)
     yield from _outside_the_bands(tree)

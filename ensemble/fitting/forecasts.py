@@ -6,7 +6,7 @@ from ensemble.errors import InputError
 from ensemble.fitting import fit_warnings
 from ensemble.fitting.likelihood import accuracy
 from ensemble.fitting.likelihood.blocks import Blocks
-from ensemble.fitting.likelihood.target import Target, settings_of
+from ensemble.fitting.likelihood.target import Target
 from ensemble.fitting.sampling import stages
 from ensemble.fitting.sampling.state import Fitted, State, in_turn
 from ensemble.fitting.tree import all_scores
@@ -30,7 +30,7 @@ def _predicted(batch: Batch, counts: Counts, expected: Array, _: Array) -> list[
 def _draws_of(asked: Definition, fit: Fitted, key: int) -> Forecast:
     """Draw the rows that a study's data ask for. What the fit has not seen, such as a walk's future, is drawn anew."""
     target, sampler, size = Target(asked), asked.sampler, len(fit.scores)
-    seed = int(np.random.SeedSequence([settings_of(asked.spec).seed, key]).generate_state(1)[0])
+    seed = int(np.random.SeedSequence([asked.spec.fit_settings.seed, key]).generate_state(1)[0])
     scores = all_scores(sampler, size, [fit], seed)
     drawn = sampler.from_chances({name: chance_of(sampler.priors[name], scores[name]) for name in scores}, {})
     values = sampler.complete(drawn, target.scenario)

@@ -10,7 +10,7 @@ from ensemble.analysis.statistics.quantiles import QUANTILES
 from ensemble.analysis.statistics.strain_shares import quantiles_of_shares
 from ensemble.fitting import fit_warnings
 from ensemble.fitting.likelihood import accuracy, impossible
-from ensemble.fitting.likelihood.target import Solved, Target, rows_of, settings_of
+from ensemble.fitting.likelihood.target import Solved, Target, rows_of
 from ensemble.fitting.sampling.state import Fitted
 from ensemble.model.accuracy.pilot import run_pilot
 from ensemble.model.batch import Array, Batch
@@ -145,7 +145,7 @@ def _sample_stats(fits: list[Fitted], log_likelihood: xr.Dataset, shape: Shape) 
 
 def tree_of(study: Definition, fits: list[Fitted], attrs: dict[str, Any]) -> xr.DataTree:
     """Gather the draws of a whole study's fit, or of each region's."""
-    sampler, seed, whole = study.sampler, settings_of(study.spec).seed, Target(study, with_held_out=True)
+    sampler, seed, whole = study.sampler, study.spec.fit_settings.seed, Target(study, with_held_out=True)
     shape, size, plan = fits[0].acceptance_rates.shape, len(fits[0].scores), fits[0].state.plan
     posterior, values = _parameters(whole, all_scores(sampler, size, fits, seed), shape)
     if len(fits) > 1 or rows_of(study.spec, held_out=True):  # no fit's plan has seen all of these regions and days

@@ -103,7 +103,7 @@ class Definition:
 
     def of_regions(self, labels: list[str]) -> list["Definition"]:
         """Return some regions, each by itself, at a cost in proportion to their number."""
-        splitter = RegionSplitter(self.spec, self.sections(), self.sampler)
+        splitter = RegionSplitter(self.spec, self.sampler)
         return [
             dataclasses.replace(Definition.read(splitter.sections_of(label)), origin=self.origin) for label in labels
         ]

@@ -14,11 +14,12 @@ from ensemble.readers.shapes.series import DelaySource, PeriodSource
 from ensemble.readers.shapes.travellers import TravellerSource
 from ensemble.readers.tables.source import CurveSource, GroupCurveSource, ObservedSource
 from ensemble.section import OneOf, Section
+from ensemble.study.reading import REQUIRED
 from ensemble.study.sections.design import Design
 from ensemble.study.sections.fitting import DateRange
 from ensemble.study.sections.observations import Data
 from ensemble.study.sections.population import Layer, Population
-from ensemble.study.sections.settings import Metric
+from ensemble.study.sections.settings import Metric, Time
 from ensemble.study.sections.sweep import Range
 from ensemble.study.spec import Spec
 from ensemble.study.values.delays import Distribution, Hazard
@@ -146,7 +147,7 @@ def json_schema() -> Schema:
     ages = _list_of({"type": ["number", "string"]})
     hints = typing.get_type_hints(Spec, include_extras=True)
     written = {
-        "time": _table(hints["time"], days=_ref("day")),
+        "time": _table(Time, days=_ref("day")),
         "population": _table(
             Population,
             size=_ref("per_group"),
@@ -165,7 +166,7 @@ def json_schema() -> Schema:
         "title": "A tsi-ensemble study",
         "type": "object",
         "properties": {name: written.get(name) or _schema_of(hint) for name, hint in hints.items()},
-        "required": ["time", "population", "disease"],
+        "required": list(REQUIRED),
         "additionalProperties": False,
         "definitions": _definitions(),
     }

@@ -5,13 +5,12 @@ from graphlib import TopologicalSorter
 from typing import NamedTuple
 
 from ensemble.study.sections.settings import Metric
-from ensemble.study.spec import Spec
+from ensemble.study.spec import SUSCEPTIBLE, Spec
 from ensemble.study.values.expressions import Expression
 
 COORDINATES = ("scenario", "member", "time", "date", "group", "tau", "parameter", "metric")
 FIXED = ("susceptible", "infected", "removed", "protected", "infections", "r_effective", "density")
 BOOKKEEPING = ("parameters", "summary", "status")
-SUSCEPTIBLE = "susceptible"
 POPULATION, BIRTHS, OTHER_DEATHS = OF_DEMOGRAPHY = ("population", "births", "other_deaths")
 DAY_TAKES = ("peak_day", "first_above")  # the values of a metric's `take` that give a day
 _HEADLINE_OUTCOMES = 4  # the most that a summary leads with
@@ -49,16 +48,9 @@ def class_order(spec: Spec) -> list[str]:
     return list(TopologicalSorter(sources).static_order())
 
 
-def has_immunity(spec: Spec) -> bool:
-    """Return whether the study has classes of immunity, or anyone can be infected twice."""
-    return bool(
-        spec.immunity or spec.disease.recovery or any(SUSCEPTIBLE in stage.to for stage in spec.stages.values())
-    )
-
-
 def needs_classes(spec: Spec) -> bool:
     """Return whether the people who are not infected must be held in classes, if only in that of the susceptible."""
-    return has_immunity(spec) or bool(spec.demography or spec.strains)
+    return spec.has_immunity or bool(spec.demography or spec.strains)
 
 
 def final_stages(spec: Spec) -> list[str]:

@@ -2,26 +2,21 @@
 
 import datetime
 from collections.abc import Callable
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 from ensemble import limits
 from ensemble.errors import InputError, KeyProblem, brief, unknown
 from ensemble.readers.shapes.draws import DrawSource, headed_by, read_draws
-from ensemble.section import Section
 from ensemble.study import names
 from ensemble.study.sections.demography import read_demography
-from ensemble.study.sections.design import Design, Noise, Scenario
-from ensemble.study.sections.disease import Disease, Immunity, Initial, Outcome, Stage, Strain
-from ensemble.study.sections.fitting import Backtest, Fit
-from ensemble.study.sections.interventions import Intervention
-from ensemble.study.sections.mobility import Mobility
+from ensemble.study.sections.design import Design, Scenario
 from ensemble.study.sections.observed_data import as_known, read_observation
 from ensemble.study.sections.population import read_layer, read_population
-from ensemble.study.sections.settings import Output, Solver, Time, read_metric
+from ensemble.study.sections.settings import Time, read_metric
 from ensemble.study.sections.sweep import read_sweep
-from ensemble.study.spec import Spec
+from ensemble.study.spec import SECTIONS, Spec
 from ensemble.study.values.context import Reading, as_date, at, section
 from ensemble.study.values.expressions import NAME, RESERVED, Value
 from ensemble.study.values.fields import day, number
@@ -29,11 +24,13 @@ from ensemble.study.values.priors import Prior
 from ensemble.study.values.regional import is_regional
 from ensemble.study.values.walking import contents_of, names_in
 
-T = TypeVar("T")
-S = TypeVar("S", bound=Section)
+REQUIRED = ("time", "population", "disease")
+# The order of reading numbers the tables in `by_region`, which a store must find unchanged to be resumed.
+_FIRST = ("population", "interventions", "scenarios")
+_FROM_THE_OTHERS = ("sweep", "observations", "by_region", "design")  # which are read once the rest are known
 
 
-def _table(raw: Any, _: Reading) -> dict[str, Any]:
+def _table(raw: Any) -> dict[str, Any]:
     if not isinstance(raw, dict):
         raise InputError(f"must be a table of names, not {brief(raw)}")
     limits.within(len(raw), limits.NAMES, "entries")
@@ -86,87 +83,91 @@ def _design(raw: Any, reading: Reading, wanted: set[str]) -> Design:
     return section(Design, raw, reading)
 
 
-def read_spec(raw: dict[str, Any], reading: Reading) -> Spec:
-    """Read every section. The dates, parameters, regions and groups come first, because the rest refer to them."""
-    known = [field.name for field in fields(Spec)]
-    for key in raw:
-        if key not in known:
-            raise KeyProblem(key, unknown("section", key, known))
-
-    def read_section(key: str, read: Callable[[Any, Reading], T], required: bool = False) -> T:
-        with at(key):
-            if required and key not in raw:
-                raise InputError(f"is missing; add a [{key}] section")
-            return read(raw.get(key, {}), reading)
-
-    def read_optional(key: str, model: type[S]) -> S | None:
-        return read_section(key, partial(section, model)) if raw.get(key) else None
-
-    def read_entries(key: str, read: Callable[[Any, str], T]) -> dict[str, T]:
-        entries = {}
-        for name, written in read_section(key, _table).items():
-            with at(key, name):
-                entries[name] = read(written, name)
-        return entries
-
-    def read_tables(key: str, model: type[S]) -> dict[str, S]:
-        return read_entries(key, lambda written, _: section(model, written, reading))
-
-    title = raw.get("title", "")
-    if not isinstance(title, str):
-        raise KeyProblem("title", f"must be text in quotes, not {brief(title)}")
-    time = read_section("time", _time, required=True)
-    parameters = read_section("parameters", _table)
-    reading.parameters = list(parameters)
-    reading.parameters = list(dict.fromkeys([*parameters, *read_section("design", partial(_tabled_names, study=raw))]))
-    reading.walks = {
-        name for name, prior in parameters.items() if isinstance(prior, dict) and prior.get("dist") == "walk"
-    }
-    reading.regions.tables = read_section("by_region", _by_region)
-    for name in reading.parameters:
-        if name in RESERVED or not NAME.fullmatch(name):
-            raise KeyProblem(("parameters", name), "use letters, digits and _, and not t, tau, pi or a function's name")
-    reading.strains = list(read_section("strains", _table))
-    population = read_section("population", read_population, required=True)
-    interventions = read_tables("interventions", Intervention)
-    scenarios = read_tables("scenarios", Scenario) or {"baseline": Scenario(interventions=list(interventions))}
-    spec = Spec(
-        title=title,
-        time=time,
-        population=population,
-        contacts=read_entries("contacts", lambda written, name: read_layer(written, reading, name)),
-        parameters=read_entries("parameters", lambda written, _: _parameter(written, reading)),
-        disease=read_section("disease", partial(section, Disease), required=True),
-        stages=read_tables("stages", Stage),
-        outcomes=read_tables("outcomes", Outcome),
-        initial=read_optional("initial", Initial),
-        interventions=interventions,
-        scenarios=scenarios,
-        design=Design(),
-        solver=read_section("solver", partial(section, Solver)),
-        output=read_section("output", partial(section, Output)),
-        immunity=read_tables("immunity", Immunity),
-        mobility=read_optional("mobility", Mobility),
-        noise=read_section("noise", partial(section, Noise)) if "noise" in raw else None,  # even if it is empty
-        demography=read_section("demography", read_demography) if raw.get("demography") else None,
-        strains=read_tables("strains", Strain),
-        fit=read_optional("fit", Fit),
-        backtest=read_optional("backtest", Backtest),
-        metrics=read_entries("metrics", lambda written, _: read_metric(written, reading)),
-        sweep=read_section("sweep", partial(read_sweep, scenarios=list(scenarios))),
-    )
-    flows = {series for series in names.countable(spec) if names.is_flow(series, spec)}
-    observations = read_entries("observations", lambda written, name: read_observation(written, reading, name, flows))
-    spec = replace(spec, observations=as_known(observations, spec.fit, reading))
-    spec = replace(spec, by_region=_tables_in_use(spec, reading))
-    design = read_section("design", partial(_design, wanted={*parameters, *(names_in(spec) & set(reading.parameters))}))
-    reading.parameters = [name for name in reading.parameters if name in parameters or name in (design.draws or ())]
-    return replace(spec, design=design)
-
-
 def _parameter(raw: Any, reading: Reading) -> Prior | Value:
     is_prior = isinstance(raw, dict) and not is_regional(raw)
     return section(Prior, raw, reading) if is_prior else day(raw, reading)
+
+
+def _title(raw: Any, _: Reading) -> str:
+    if not isinstance(raw, str):
+        raise InputError(f"must be text in quotes, not {brief(raw)}")
+    return raw
+
+
+# The sections that take more than their class to read. For a table of names, this reads one entry.
+_READERS: dict[str, Callable[..., Any]] = {
+    "title": _title,
+    "time": _time,
+    "population": read_population,
+    "contacts": read_layer,
+    "parameters": _parameter,
+    "demography": read_demography,
+    "metrics": read_metric,
+}
+
+
+def _read_section(name: str, study: dict[str, Any], reading: Reading, read: Callable[..., Any] | None = None) -> Any:
+    """Read one section of a study, as its declaration says."""
+    declared = SECTIONS[name]
+    read = read or _READERS.get(name) or partial(section, declared.content)
+    with at(name):
+        if name in REQUIRED and name not in study:
+            raise InputError(f"is missing; add a [{name}] section")
+        is_unset = declared.is_optional and not study.get(name) and name != "noise"  # an empty [noise] turns chance on
+        if name not in study or is_unset:
+            return declared.empty()
+        if not declared.is_named:
+            return read(study[name], reading)
+        entries = {}
+        for reading.entry, written in _table(study[name]).items():
+            with at(reading.entry):
+                entries[reading.entry] = read(written, reading)
+        return entries
+
+
+def _settle_names(study: dict[str, Any], reading: Reading) -> None:
+    """Record the names that expressions and values may use: of parameters, walks, tables by region and strains."""
+    with at("parameters"):
+        parameters = _table(study.get("parameters", {}))
+    reading.parameters = list(parameters)
+    with at("design"):
+        reading.parameters = list(dict.fromkeys([*parameters, *_tabled_names(study.get("design", {}), reading, study)]))
+    reading.walks = {
+        name for name, prior in parameters.items() if isinstance(prior, dict) and prior.get("dist") == "walk"
+    }
+    with at("by_region"):
+        reading.regions.tables = _by_region(study.get("by_region", {}), reading)
+    for name in reading.parameters:
+        if name in RESERVED or not NAME.fullmatch(name):
+            raise KeyProblem(("parameters", name), "use letters, digits and _, and not t, tau, pi or a function's name")
+    with at("strains"):
+        reading.strains = list(_table(study.get("strains", {})))
+
+
+def read_spec(study: dict[str, Any], reading: Reading) -> Spec:
+    """Read every section. The dates, parameters, regions and groups come first, because the rest refer to them."""
+    for name in study:
+        if name not in SECTIONS:
+            raise KeyProblem(name, unknown("section", name, SECTIONS))
+    read = {"time": _read_section("time", study, reading)}
+    _settle_names(study, reading)
+    read |= {name: SECTIONS[name].empty() for name in _FROM_THE_OTHERS}
+    for name in (*_FIRST, *(name for name in SECTIONS if name != "metrics"), "metrics"):
+        if name not in read:
+            read[name] = _read_section(name, study, reading)
+    read["scenarios"] = read["scenarios"] or {"baseline": Scenario(interventions=list(read["interventions"]))}
+    with at("sweep"):
+        read["sweep"] = read_sweep(study.get("sweep", {}), reading, list(read["scenarios"]))
+    spec = Spec(**read)
+
+    flows = {series for series in names.countable(spec) if names.is_flow(series, spec)}
+    observations = _read_section("observations", study, reading, partial(read_observation, flows=flows))
+    spec = replace(spec, observations=as_known(observations, spec.fit, reading))
+    spec = replace(spec, by_region=_tables_in_use(spec, reading))
+    wanted = {*spec.parameters, *(names_in(spec) & set(reading.parameters))}
+    design = _read_section("design", study, reading, partial(_design, wanted=wanted))
+    reading.parameters = [name for name in reading.parameters if name in wanted or name in (design.draws or ())]
+    return replace(spec, design=design)
 
 
 def _by_region(raw: Any, reading: Reading) -> dict[str, dict[str, Value]]:

@@ -4,6 +4,7 @@ from collections import defaultdict
 from typing import Any
 
 from ensemble.study.draws.designs import Sampler
+from ensemble.study.roles import Role
 from ensemble.study.sections.releases import day_of_knowledge
 from ensemble.study.spec import Spec
 from ensemble.study.values.walking import plain
@@ -14,9 +15,10 @@ Sections = dict[str, Any]
 class RegionSplitter:
     """An index of a study by region, from which one region's sections are made without a pass over the others."""
 
-    def __init__(self, spec: Spec, sections: Sections, sampler: Sampler) -> None:
+    def __init__(self, spec: Spec, sampler: Sampler) -> None:
         self._spec = spec
-        self._sections = {key: value for key, value in sections.items() if key not in ("mobility", "design", "metrics")}
+        sections = plain(spec.without(Role.RESULTS))
+        self._sections = sections | {"mobility": {}, "design": {}}  # both of which name other regions
         tabled = {name: float(sampler.medians[name].flat[0]) for name in sampler.columns if name in sampler.medians}
         self._sections["parameters"] = sections["parameters"] | tabled
         if (as_of := day_of_knowledge(spec.observations, spec.fit)) is not None:  # a region's data may end earlier

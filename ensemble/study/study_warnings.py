@@ -84,9 +84,8 @@ def _scenarios_lost_in_tables(spec: Spec, sampler: Sampler) -> Iterator[str]:
     if not sampler.columns:
         return
     written = Parameters(spec)
-    fitted = (spec.fit and spec.fit.scenario) or next(iter(spec.scenarios))
     for scenario in spec.representatives:
-        if spec.scenario(scenario).parameters == spec.scenario(fitted).parameters:
+        if spec.scenario(scenario).parameters == spec.scenario(spec.fitted_scenario).parameters:
             continue
         for name in written.priors_changed_by(scenario):
             given = [label in sampler.columns for label in written.element_labels(name)]

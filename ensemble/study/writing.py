@@ -5,16 +5,9 @@ from typing import Any
 
 import tomli_w
 
-_TABLES_OF_NAMES = (
-    "contacts",
-    "stages",
-    "outcomes",
-    "interventions",
-    "scenarios",
-    "immunity",
-    "observations",
-    "strains",
-)
+from ensemble.section import Section
+from ensemble.study.spec import SECTIONS
+
 _LARGEST_WHOLE = 1e15  # a whole number below this is written without a point, and reads back exactly
 _MATRIX_WIDTH = 90  # characters, beyond which a matrix gets a line for each row
 _FORM_KEYS = ("file", "points", "hazard", "others")  # a table with one of these is a whole value, and is not merged
@@ -48,15 +41,19 @@ def _assignments(table: dict[str, Any]) -> list[str]:
     return [f"{_key(key)} = {_inline(value)}" for key, value in table.items()]
 
 
+def _is_section(content: Any) -> bool:
+    return isinstance(content, type) and issubclass(content, Section)
+
+
 def to_toml(sections: dict[str, Any]) -> str:
     tables = {"": {key: value for key, value in sections.items() if value and not isinstance(value, dict)}}
     for name, section in sections.items():
-        if name in _TABLES_OF_NAMES:
+        if SECTIONS[name].is_named and _is_section(SECTIONS[name].content):
             tables |= {f"[{name}.{_key(key)}]\n": table for key, table in section.items()}
-        elif isinstance(section, dict) and (section or name == "noise"):  # an empty [noise] still turns chance on
+        elif isinstance(section, dict) and section:
             tables[f"[{name}]\n"] = section
-    blocks = (heading + "".join(f"{line}\n" for line in _assignments(table)) for heading, table in tables.items())
-    return "\n".join(filter(None, blocks))
+    paragraphs = (heading + "".join(f"{line}\n" for line in _assignments(table)) for heading, table in tables.items())
+    return "\n".join(filter(None, paragraphs))
 
 
 def _replaces(change: dict[str, Any], old: dict[str, Any]) -> bool:

@@ -3,6 +3,7 @@
 import datetime
 import json
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -13,7 +14,6 @@ from ensemble.errors import InputError
 from ensemble.model.grid import dates_of
 from ensemble.status import Status
 from ensemble.store.checksums import intact
-from ensemble.store.metadata import study_from
 from ensemble.study import names
 from ensemble.study.values.walking import plain
 
@@ -30,16 +30,12 @@ def by_origin(backtest: xr.DataTree, origins: list[datetime.date]) -> Iterator[t
 
 
 def _study_of_round(backtest: xr.DataTree, round_: xr.DataTree, days: float) -> str:
-    """Return the JSON of a study with only what the round knew, whose binomial counts are shares of one trial."""
-    study = study_from(backtest.attrs, "the backtest")
-    sections = plain(study.spec) | {"output": {}, "design": {}, "metrics": {}, "sweep": {}, "backtest": {}}
+    """Return the JSON of a backtest's study with only what one of its dates knew, and lasting so many days."""
+    spec = spec_of(backtest).as_fitted()
+    known = {name: seen.known_on(float(round_.attrs["as_of"])) for name, seen in spec.observations.items()}
+    observations = {name: seen.with_data(seen.data) for name, seen in known.items() if seen.data}
+    sections = plain(replace(spec, observations=observations)) | {"output": {}}
     sections["time"]["days"] = days
-    sections.pop("noise", None)
-    for name, observation in study.spec.observations.items():
-        known = observation.known_on(float(round_.attrs["as_of"]))
-        sections["observations"][name] = plain(known.with_data(known.data))
-        if known.data is None:
-            del sections["observations"][name]
     sections.get("fit", {}).pop("as_of", None)
     return json.dumps(sections, default=str)
 

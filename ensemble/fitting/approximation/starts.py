@@ -10,7 +10,7 @@ import numpy as np
 
 from ensemble.fitting.approximation.search import climb
 from ensemble.fitting.likelihood.blocks import Blocks
-from ensemble.fitting.likelihood.target import Target, settings_of
+from ensemble.fitting.likelihood.target import Target
 from ensemble.model.batch import Array
 from ensemble.model.grid import Plan
 
@@ -54,7 +54,7 @@ def _likeliest(blocks: Blocks, plan: Plan, random: np.random.Generator, count: i
 
 
 def _up_to(target: Target, day: float) -> Blocks:
-    settings = settings_of(target.spec)
+    settings = target.spec.fit_settings
     until = day if settings.until is None else min(day, settings.until)
     spec = replace(target.spec, fit=settings.model_copy(update={"until": until}))
     return Blocks(Target(replace(target.study, spec=spec)))

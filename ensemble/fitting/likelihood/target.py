@@ -26,7 +26,7 @@ from ensemble.study import names
 from ensemble.study.definition import Definition
 from ensemble.study.draws.designs import select
 from ensemble.study.draws.parameters import Values, chance_of
-from ensemble.study.sections.fitting import Fit
+from ensemble.study.roles import OF_THE_EPIDEMIC
 from ensemble.study.sections.interventions import Intervention
 from ensemble.study.sections.settings import Output
 from ensemble.study.spec import Spec
@@ -38,13 +38,9 @@ RowStatistics = Callable[[Batch, Counts, Array, Array], list[Array]]  # from exp
 _FINEST_SPACING = 1 / 200  # days
 
 
-def settings_of(spec: Spec) -> Fit:
-    return spec.fit or Fit.model_construct()
-
-
 def rows_of(spec: Spec, held_out: bool | None) -> Rows:
     """Return the rows within the study that are held out, or those that are fitted, or both if given None."""
-    since, until = settings_of(spec).since, settings_of(spec).until
+    since, until = spec.fit_settings.since, spec.fit_settings.until
     chosen = {}
     for name, observation in spec.observations.items():
         if observation.data is None:
@@ -62,8 +58,7 @@ def rows_of(spec: Spec, held_out: bool | None) -> Rows:
 
 def _cut_down(spec: Spec, rows: Rows) -> Spec:
     """Keep the fitted scenario, the days up to the last datum, and the outcomes that are observed or watched."""
-    scenario = spec.fitted_scenario
-    acting = spec.scenario(scenario).interventions
+    acting = spec.scenario(spec.fitted_scenario).interventions
     measures = {name: spec.measures[name] for name in spec.interventions if name in acting}
     observed = [spec.observations[name].series for name in rows]
     observed += filter(None, (spec.observations[name].among for name in rows))
@@ -80,16 +75,12 @@ def _cut_down(spec: Spec, rows: Rows) -> Spec:
     if spacing < _FINEST_SPACING:
         raise InputError("observations: the data's times share no step of 1/200 day or more; round them")
     return replace(
-        spec,
+        spec.as_fitted(),
         time=spec.time.model_copy(update={"days": max(float(math.ceil(times[-1])), 1.0)}),
         outcomes={name: outcome for name, outcome in spec.outcomes.items() if name in needed},
         interventions={name: _with_window(measure, spec) for name, measure in measures.items()},
-        scenarios={scenario: spec.scenario(scenario)},
         observations={name: spec.observations[name] for name in rows},
         output=Output.model_construct(every=spacing, series=[], cube=False),
-        noise=None,
-        metrics={},
-        sweep={},
     )
 
 
@@ -119,7 +110,7 @@ class Target:
         self.rows = rows_of(study.spec, None if with_held_out else False)
         if not self.rows:
             cure = "make fit.until later" if rows_of(study.spec, None) else "give an [observations.NAME] its `data`"
-            if settings_of(study.spec).since is not None:
+            if study.spec.fit_settings.since is not None:
                 cure += ", or make fit.since earlier"
             if any(seen.published and not seen.data for seen in study.spec.observations.values()):
                 cure = "make fit.as_of later"
@@ -140,20 +131,11 @@ class Target:
     def _names_in_means(self) -> set[str]:
         """The names in the expressions that give the expected counts."""
         spec = self.spec
-        sections: list[object] = [spec.population, spec.contacts, spec.disease, spec.stages, spec.outcomes]
-        sections += [
-            spec.initial,
-            spec.interventions,
-            spec.immunity,
-            spec.demography,
-            spec.strains,
-            spec.mobility and spec.mobility.scale,
-        ]
-        without = {"dispersion": None, "sd": None}
-        sections += [
-            observation.with_data(None).model_copy(update=without) for observation in spec.observations.values()
-        ]
-        return names_in(sections) | {f"{name}_weekday" for name in spec.observations}
+        no_spread = {"dispersion": None, "sd": None}
+        observations = [seen.with_data(None).model_copy(update=no_spread) for seen in spec.observations.values()]
+        return names_in(spec.sections_of(*OF_THE_EPIDEMIC), observations) | {
+            f"{name}_weekday" for name in spec.observations
+        }
 
     def _priors_behind(self, used: set[str]) -> set[str]:
         """Return the priors that some names depend on, in the fitted scenario."""

@@ -14,7 +14,6 @@ from ensemble.fitting.approximation.modes import Modes, log_mass, modes_among
 from ensemble.fitting.approximation.noise import noise_effect
 from ensemble.fitting.likelihood import accuracy
 from ensemble.fitting.likelihood.blocks import Blocks
-from ensemble.fitting.likelihood.target import settings_of
 from ensemble.fitting.sampling import beginning, proposals
 from ensemble.fitting.sampling.mixture import Mixture
 from ensemble.fitting.sampling.moves import FIRST_STRIDE, Bridge, Move, Mover, Proposal, Walkers
@@ -42,7 +41,7 @@ def begin(blocks: Blocks, state: State, spread: Spread) -> State:
     chart = replace(Chart.about(blocks, modes.best), noise=noise)
     proposal = _gaussian_proposal(blocks, chart, modes)
 
-    size = Population(blocks, settings_of(blocks.target.spec).draws).size
+    size = Population(blocks, blocks.target.spec.fit_settings.draws).size
     coordinates = _drawn(blocks, proposal, size, random)
     plan = accuracy.settled_plan(blocks, beginning.near_modes(blocks, modes, random))
     posterior, at_mode = Bridge(np.ones(blocks.count)), modes.outlines[0, :1]

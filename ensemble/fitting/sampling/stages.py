@@ -12,7 +12,6 @@ import numpy as np
 
 from ensemble.fitting.approximation.chart import Chart
 from ensemble.fitting.likelihood.blocks import Blocks
-from ensemble.fitting.likelihood.target import settings_of
 from ensemble.fitting.sampling import approximate, beginning, judging, proposals, tempering
 from ensemble.fitting.sampling.moves import Walkers
 from ensemble.fitting.sampling.state import Spread, State, population_of, seed_of
@@ -28,7 +27,7 @@ _WARM_SNAPSHOTS = 4  # in each stage of warming up
 
 
 def budget_of(blocks: Blocks) -> int:
-    settings = settings_of(blocks.target.spec)
+    settings = blocks.target.spec.fit_settings
     return settings.budget or 75 * (blocks.size + 20) * max(settings.draws, 2000)
 
 
@@ -39,7 +38,7 @@ def is_over(blocks: Blocks, state: State) -> bool:
 def advance(blocks: Blocks, state: State, spread: Spread) -> State:
     """Take one stage."""
     stages = {"searching": beginning.begin, "tempering": _temper, "warming up": _warm_up, "sampling": _sample}
-    if settings_of(blocks.target.spec).is_approximate:
+    if blocks.target.spec.fit_settings.is_approximate:
         stages = {"searching": approximate.begin, "correcting": approximate.correct}
     with np.errstate(all="ignore"):
         if state.is_stale and state.snapshots:

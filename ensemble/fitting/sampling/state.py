@@ -12,7 +12,7 @@ from ensemble.fitting.approximation.chart import Chart
 from ensemble.fitting.approximation.modes import Modes
 from ensemble.fitting.likelihood.accuracy import Errors
 from ensemble.fitting.likelihood.blocks import Blocks
-from ensemble.fitting.likelihood.target import Target, settings_of
+from ensemble.fitting.likelihood.target import Target
 from ensemble.fitting.sampling.moves import Bridge, Proposal, Walkers
 from ensemble.model.batch import Array
 from ensemble.model.grid import Plan
@@ -64,7 +64,7 @@ class Population:
 
     def __init__(self, blocks: Blocks, walkers: int) -> None:
         self.blocks = blocks
-        self.settings = settings_of(blocks.target.spec)
+        self.settings = blocks.target.spec.fit_settings
         self.in_a_chain = math.ceil(walkers / self.settings.chains)
         self.size = self.in_a_chain * self.settings.chains
 
@@ -132,4 +132,4 @@ class Fitted:
 def seed_of(blocks: Blocks, state: State, *purpose: int) -> list[int]:
     """Return a stage's seed. A region that is fitted alone has its own."""
     spec = blocks.target.spec
-    return [settings_of(spec).seed, state.stage, len(purpose), *purpose, *"".join(spec.regions[:1]).encode()]
+    return [spec.fit_settings.seed, state.stage, len(purpose), *purpose, *"".join(spec.regions[:1]).encode()]

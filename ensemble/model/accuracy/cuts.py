@@ -15,6 +15,7 @@ from ensemble.model.grid import Plan
 from ensemble.model.solving.results import Results
 from ensemble.status import Status
 from ensemble.study import names
+from ensemble.study.roles import OF_THE_EPIDEMIC
 from ensemble.study.spec import Spec
 from ensemble.study.values.walking import names_in
 
@@ -54,9 +55,7 @@ def settle(trial: Trial, plan: Plan) -> Cuts:
 
 def _has_expressions(spec: Spec) -> bool:
     """Return whether any curve of the model is an expression in t or tau."""
-    sections: list[object] = [spec.disease, spec.stages, spec.outcomes, spec.initial, spec.interventions, spec.immunity]
-    sections += [spec.demography, spec.strains]
-    return bool({"t", "tau"} & names_in([section for section in sections if section]))
+    return not names_in(spec.sections_of(*OF_THE_EPIDEMIC)).isdisjoint(("t", "tau"))
 
 
 def _pieces(trial: Trial, plan: Plan) -> tuple[Plan, float]:

@@ -17,7 +17,7 @@ from ensemble.model.weights.curves import Function, distinct
 from ensemble.model.weights.mesh import over_steps
 from ensemble.model.weights.profiles import Profile, instant, side_by_side
 from ensemble.study.draws.designs import KEY
-from ensemble.study.names import SUSCEPTIBLE
+from ensemble.study.spec import SUSCEPTIBLE
 from kernels.parts import absence as absence_kernel
 from kernels.parts import doses as doses_kernel
 from kernels.parts import noise as noise_kernel

@@ -10,8 +10,8 @@ from ensemble.model.parts.people import People
 from ensemble.model.weights.curves import ONE, Function, by_group, constant, from_curve
 from ensemble.readers.notation.ages import lower_limits
 from ensemble.status import Status
-from ensemble.study.names import SUSCEPTIBLE
 from ensemble.study.sections.demography import widths_of
+from ensemble.study.spec import SUSCEPTIBLE
 
 _NOBODY = constant(np.zeros(1))
 _ROUNDING = 1e-9

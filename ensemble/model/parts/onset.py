@@ -11,7 +11,7 @@ from ensemble.model.parts.course import Course
 from ensemble.model.parts.immunity.strata import Stratum
 from ensemble.model.parts.transmission import Generations
 from ensemble.model.weights.profiles import Profile
-from ensemble.study.names import SUSCEPTIBLE
+from ensemble.study.spec import SUSCEPTIBLE
 
 if TYPE_CHECKING:
     from ensemble.model.parts.epidemic import Epidemic

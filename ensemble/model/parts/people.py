@@ -6,7 +6,7 @@ import numpy as np
 
 from ensemble.model.batch import PROBABILITY, Array, Batch
 from ensemble.status import Status
-from ensemble.study.names import SUSCEPTIBLE
+from ensemble.study.spec import SUSCEPTIBLE
 
 
 @dataclass(frozen=True)

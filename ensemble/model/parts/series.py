@@ -11,6 +11,7 @@ from ensemble.model.parts.immunity.partial import partly_protected
 from ensemble.model.parts.passages import EVERYONE, Compartment, Passage
 from ensemble.model.parts.start import Start
 from ensemble.study import names
+from ensemble.study.spec import SUSCEPTIBLE
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ def series_of(epidemic: Epidemic, start: Start, name: str) -> Series:
         return Series([(1, Stock(stocks.index(name)))])
     if epidemic.demography and name in ("removed", *names.OF_DEMOGRAPHY):
         return _of_demography(epidemic, name)
-    if name == names.SUSCEPTIBLE:
+    if name == SUSCEPTIBLE:
         return Series([(-1, Stock(stocks.index(TAKEN)))], offset=start.stock(name))
     if name.removesuffix("_new") in spec.immunity:
         entries = Passage(EVERYONE, None, epidemic.entries_plane(name.removesuffix("_new")))
@@ -90,7 +91,7 @@ def _of_the_infected(epidemic: Epidemic, part: names.Part) -> Series:
     spec, stratification, name = epidemic.batch.spec, epidemic.stratification, part.whole
     strain = None if part.strain is None else list(spec.strains).index(part.strain)
     sources = None if part.source is None else [part.source]
-    if part.source == names.SUSCEPTIBLE:  # as those whom a dose has failed against a strain are to it
+    if part.source == SUSCEPTIBLE:  # as those whom a dose has failed against a strain are to it
         sources = [part.source, *partly_protected(spec)]
     course = stratification.course_from(sources, strain)
     if name == "infections":
@@ -141,5 +142,5 @@ def mixing(epidemic: Epidemic) -> Series:
 def at_risk(epidemic: Epidemic, start: Start) -> list[Series]:
     """Define for each course the people who are open to infection, times their infectiousness if infected."""
     if not epidemic.classes:
-        return [series_of(epidemic, start, names.SUSCEPTIBLE)]
+        return [series_of(epidemic, start, SUSCEPTIBLE)]
     return [Series([(1, Stock(plane))]) for plane in epidemic.at_risk_planes]

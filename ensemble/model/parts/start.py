@@ -13,7 +13,7 @@ from ensemble.model.parts.noise import has_noise, mean_variate
 from ensemble.model.parts.past import Lineage, Past, past_of
 from ensemble.model.parts.strains import initial_shares
 from ensemble.status import Status
-from ensemble.study.names import SUSCEPTIBLE
+from ensemble.study.spec import SUSCEPTIBLE
 from ensemble.study.values.expressions import Value
 from kernels.parts.state import INFECTIONS
 

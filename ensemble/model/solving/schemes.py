@@ -59,17 +59,12 @@ def _needing_cohort_scheme(spec: Spec) -> list[str]:
         if any(varies_in("t", curve) for curve in curves_in(outcome.probability))
     ]
     features = {
-        "[strains]": spec.strains,
-        "[demography]": spec.demography,
-        "classes of immunity, or reinfection ([immunity], disease.recovery)": names.has_immunity(spec),
-        "[noise]": spec.noise,
         "output.start": spec.output.start and SCHEMES[spec.solver.method].extra_arrays,
-        "regions that are joined ([mobility], when.together)": spec.joins_regions,
         "initial.cases": spec.initial and spec.initial.cases is not None,
         f"a probability that changes with time (outcomes.{listed(timed, 1)}.probability)": timed,
         "[observations]": spec.observations and SCHEMES[spec.solver.method].discretisation,
     }
-    return [feature for feature, is_used in features.items() if is_used]
+    return [*spec.extensions(), *(feature for feature, is_used in features.items() if is_used)]
 
 
 def _beyond_fixed_period(spec: Spec) -> list[str]:

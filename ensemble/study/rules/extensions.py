@@ -5,11 +5,10 @@ from itertools import combinations
 
 from ensemble import limits
 from ensemble.errors import InputError, KeyProblem, listed
-from ensemble.study import names
 from ensemble.study.rules.checks import check_names, check_risk_targets
 from ensemble.study.sections.disease import Exit, Immunity, Strain
 from ensemble.study.sections.interventions import Intervention
-from ensemble.study.spec import Spec
+from ensemble.study.spec import SUSCEPTIBLE, Spec
 from ensemble.study.values.context import at
 from ensemble.study.values.delays import Distribution
 from ensemble.study.values.expressions import Expression
@@ -17,7 +16,7 @@ from ensemble.study.values.group_curves import ByStrain
 
 
 def _check_strain(strain: Strain, spec: Spec) -> None:
-    classes = [*spec.immunity, names.SUSCEPTIBLE]
+    classes = [*spec.immunity, SUSCEPTIBLE]
     check_names("recovery", [] if strain.recovery is None else [strain.recovery], classes, "class")
     check_risk_targets(strain.risk, spec)
     if not spec.stages:
@@ -38,7 +37,7 @@ def _check_strain(strain: Strain, spec: Spec) -> None:
 
 def _beyond_one_dose(campaign: Intervention) -> list[str]:
     """Return the keys that make a campaign more than one all-or-nothing dose of the susceptible."""
-    from_others = set(campaign.sources or ()) - {names.SUSCEPTIBLE}
+    from_others = set(campaign.sources or ()) - {SUSCEPTIBLE}
     return [*campaign.given("into", "again_every"), *(["from"] if from_others else [])]
 
 
@@ -107,7 +106,7 @@ def check_demography(spec: Spec) -> None:
                 raise KeyProblem(("interventions", name, "at_birth"), "needs births; add a [demography] section")
         return
     with at("demography"):
-        check_names("born_into", spec.demography.born_into, [*spec.immunity, names.SUSCEPTIBLE], "class")
+        check_names("born_into", spec.demography.born_into, [*spec.immunity, SUSCEPTIBLE], "class")
     for name, immunity in spec.immunity.items():
         for target, exit_ in immunity.to.items():
             if _differs_by_group(exit_) and not _forgets_its_time(immunity):

@@ -10,7 +10,7 @@ from ensemble.study.rules.checks import check_acyclic, check_names, check_risk_t
 from ensemble.study.rules.extensions import check_demography, check_strains
 from ensemble.study.sections.disease import Exit, Immunity
 from ensemble.study.sections.interventions import Intervention, When
-from ensemble.study.spec import Spec
+from ensemble.study.spec import SUSCEPTIBLE, Spec
 from ensemble.study.values.context import Points, at
 from ensemble.study.values.expressions import Expression
 from ensemble.study.values.fields import varies_in
@@ -76,7 +76,7 @@ def _check_stages(spec: Spec) -> None:
         raise KeyProblem(("disease", "recovery"), "does not go with [stages]; lead an exit of a stage to the class")
     for name, stage in spec.stages.items():
         with at("stages", name):
-            _check_exits(stage.to, [*spec.stages, *spec.immunity, names.SUSCEPTIBLE], "stage")
+            _check_exits(stage.to, [*spec.stages, *spec.immunity, SUSCEPTIBLE], "stage")
             if not stage.to and stage.infectiousness != 0:
                 raise KeyProblem("infectiousness", "a stage without exits counts as removed; give it an exit")
     check_acyclic(names.stage_order, spec, "stages", "remove one of these exits")
@@ -118,7 +118,7 @@ def _check_protection(immunity: Immunity) -> None:
 
 
 def _check_classes(spec: Spec) -> None:
-    known = [*spec.immunity, names.SUSCEPTIBLE]
+    known = [*spec.immunity, SUSCEPTIBLE]
     with at("disease"):
         check_names("recovery", [spec.disease.recovery] if spec.disease.recovery is not None else [], known, "class")
     for name, immunity in spec.immunity.items():
@@ -168,7 +168,7 @@ def _check_interventions(spec: Spec, regions: list[str]) -> None:
             check_names("stages", measure.stages, spec.stages)
             check_names("regions", measure.regions, regions)
             check_names("into", [measure.into] if measure.into is not None else [], spec.immunity, "class")
-            check_names("from", measure.sources, [*spec.immunity, names.SUSCEPTIBLE], "class")
+            check_names("from", measure.sources, [*spec.immunity, SUSCEPTIBLE], "class")
             if measure.again_every:
                 _check_repeats(measure, measure.again_every, spec)
             if measure.travel is not None and spec.mobility is None:

@@ -58,7 +58,3 @@ def _dates(raw: Any, reading: Reading) -> list[float]:
 class Backtest(Section):
     dates: Annotated[list[float] | None, Reads("dates", _dates)] = None
     ahead: Annotated[Positive, Field(le=limits.DAYS)] = 28.0
-
-
-def settings_of_backtest(written: Backtest | None) -> Backtest:
-    return written or Backtest.model_construct()

@@ -220,7 +220,7 @@ def _describe_span(observation: Observation, of_events: bool, reading: Reading) 
     return note
 
 
-def read_observation(raw: Any, reading: Reading, name: str, flows: set[str]) -> Observation:
+def read_observation(raw: Any, reading: Reading, flows: set[str]) -> Observation:
     """Read an observation, with any data. `flows` are the study's series that count events."""
     observation = section(Observation, raw, reading)
     of_events = observation.series in flows
@@ -243,7 +243,7 @@ def read_observation(raw: Any, reading: Reading, name: str, flows: set[str]) -> 
         data, are_dated = _inline(raw["data"], reading)
         observed = _inline_observed(data, are_dated, timing)
         observation, warnings = _with_data(observation, observed, timing, reading)
-        reading.warnings += [f"observations.{name}.data: {warning}" for warning in warnings]
+        reading.warnings += [f"observations.{reading.entry}.data: {warning}" for warning in warnings]
         return observation
 
 

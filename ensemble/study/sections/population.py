@@ -213,7 +213,7 @@ def _grouped(
     return dict(zip(reading.groups.labels, totals, strict=True))
 
 
-def _layer_from_file(options: dict[str, Any], reading: Reading, name: str) -> dict[str, Any]:
+def _layer_from_file(options: dict[str, Any], reading: Reading) -> dict[str, Any]:
     """Return a layer's keys with its matrix read in, and warn if the matrix looks transposed."""
     # A layer's scale may be uncertain, so it is kept apart, unless an offset has to follow it.
     layer_keys = ["reciprocal"] if "offset" in options else ["scale", "reciprocal"]
@@ -226,18 +226,18 @@ def _layer_from_file(options: dict[str, Any], reading: Reading, name: str) -> di
     if sizes is not None and not reading.regions.current and looks_transposed(matrix, sizes):
         other = "columns" if source.participants == "rows" else "rows"
         reading.warnings.append(
-            f"contacts.{name}: {source.file} is far more reciprocal the other way round; "
+            f"contacts.{reading.entry}: {source.file} is far more reciprocal the other way round; "
             f'if it is transposed, give participants = "{other}"'
         )
     return layer | {"matrix": matrix.tolist()}
 
 
 @by_region
-def read_layer(raw: Any, reading: Reading, name: str) -> Layer:
+def read_layer(raw: Any, reading: Reading) -> Layer:
     """Read a layer of contacts, from a file, a matrix, a table of rows by label or one number."""
     groups = len(reading.groups.labels)
     if options := as_file(raw):
-        raw = _layer_from_file(options, reading, name)
+        raw = _layer_from_file(options, reading)
     elif not isinstance(raw, dict):
         raw = {"matrix": raw if isinstance(raw, list) else [[raw]]}
     elif raw and "matrix" not in raw and all(isinstance(row, dict) for row in raw.values()):

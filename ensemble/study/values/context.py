@@ -60,6 +60,7 @@ class Reading:
     groups: Groups = field(default_factory=lambda: Groups(["all"]))
     regions: Regions = field(default_factory=Regions)
     parameters: list[str] = field(default_factory=list)
+    entry: str = ""  # the user's name for the layer, observation or other entry that is being read
     strains: list[str] = field(default_factory=list)
     walks: set[str] = field(default_factory=set)
     notes: list[str] = field(default_factory=list)

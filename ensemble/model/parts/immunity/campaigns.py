@@ -11,8 +11,8 @@ from ensemble.model.parts.immunity.classes import PROTECTED
 from ensemble.model.parts.immunity.partial import partly_protected, portion_of_doses
 from ensemble.model.parts.passages import EVERYONE
 from ensemble.model.weights.curves import ONE, Function
-from ensemble.study import names
 from ensemble.study.sections.interventions import Intervention
+from ensemble.study.spec import SUSCEPTIBLE
 
 
 @dataclass(frozen=True)
@@ -38,8 +38,8 @@ class Campaigns:
         if campaign.sources:
             return campaign.sources
         if campaign.into is None:
-            return [names.SUSCEPTIBLE]
-        return [names.SUSCEPTIBLE, *(name for name in self.batch.spec.immunity if name != campaign.into)]
+            return [SUSCEPTIBLE]
+        return [SUSCEPTIBLE, *(name for name in self.batch.spec.immunity if name != campaign.into)]
 
     def _targets(self, name: str) -> dict[str, Array]:
         """Return the classes that a campaign leads to, each with its portion of the doses."""

@@ -21,7 +21,7 @@ from ensemble.model.weights.curves import ONE, Function, by_group, constant, dis
 from ensemble.status import Status
 from ensemble.study import names
 from ensemble.study.sections.disease import Immunity
-from ensemble.study.spec import Spec
+from ensemble.study.spec import SUSCEPTIBLE, Spec
 from ensemble.study.values.context import Points
 from ensemble.study.values.delays import Distribution
 from ensemble.study.values.expressions import Expression
@@ -32,7 +32,7 @@ from ensemble.study.values.walking import names_in
 T = TypeVar("T")
 PROTECTED = "protected"
 _ZERO = constant(np.zeros(1))
-_BUILT_IN = {names.SUSCEPTIBLE: Immunity.model_construct(), PROTECTED: Immunity.model_construct(protection=1.0)}
+_BUILT_IN = {SUSCEPTIBLE: Immunity.model_construct(), PROTECTED: Immunity.model_construct(protection=1.0)}
 _HARDLY_ANYONE = 1e-6  # a share who are still in a class
 _ROUNDING = 1e-9
 _CHECKED_TIMES = 25  # at which a protection in both t and tau is held to its range

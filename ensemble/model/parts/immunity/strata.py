@@ -19,7 +19,7 @@ from ensemble.model.parts.immunity.classes import ImmuneClass
 from ensemble.model.parts.noise import has_superspreading
 from ensemble.model.parts.passages import EVERYONE
 from ensemble.model.parts.strains import variants_of
-from ensemble.study import names
+from ensemble.study.spec import SUSCEPTIBLE
 from kernels.parts.state import INFECTIONS
 
 
@@ -109,7 +109,7 @@ def _strata_and_courses(batch: Batch, classes: list[ImmuneClass]) -> tuple[list[
     variants = variants_of(batch)
     courses = [course_of(batch, variant) for variant in variants]
     if not classes:
-        return [Stratum(names.SUSCEPTIBLE, {}, np.ones_like(EVERYONE), 0)], courses
+        return [Stratum(SUSCEPTIBLE, {}, np.ones_like(EVERYONE), 0)], courses
     strata = []
     for source, (strain, variant) in product(classes, enumerate(variants)):
         for profile in source.risk_profiles[strain]:
