@@ -38,6 +38,8 @@ class RegionSplitter:
         measure = self._spec.measures[name]
         if label in self._acting[name] and measure.travel is None:
             return _without_regions(self._measures[name])
+        if measure.effect == "coverage":  # so that `protected` is still a series there
+            return _without_regions(self._measures[name]) | {"coverage": 0.0}
         if measure.effect == "at_birth":
             return {"at_birth": 0.0, "into": measure.into}
         return {"imports": 0.0, "strain": measure.strain} if measure.effect == "imports" else {"factor": 1.0}
