@@ -8,6 +8,8 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
+from ensemble.study import catalogue
+
 ROOT = Path(__file__).parent.parent
 BIN = Path(sys.executable).parent
 
@@ -57,11 +59,13 @@ def seconds_per_member(sections, members, repeats=3):
     from ensemble.model.solving.schemes import grid_for
     from ensemble.model.solving.simulate import simulate
     from ensemble.process import configure
-    from ensemble.study import names
     from ensemble.study.study import definition_of
 
     configure()
     study = definition_of(Study(**sections))
     grid, scenario = grid_for(study.spec, pilot_of(study).plan), study.scenarios[-1]
-    values, series = study.sampler.complete(study.sampler.draws(0, members), scenario), names.kept_series(study.spec)
+    values, series = (
+        study.sampler.complete(study.sampler.draws(0, members), scenario),
+        catalogue.kept_series(study.spec),
+    )
     return best(lambda: simulate(grid, scenario, values, members, series, "float32"), repeats) / members

@@ -17,7 +17,7 @@ from ensemble.model.solving.results import Results
 from ensemble.model.solving.schemes import grid_for
 from ensemble.model.solving.threads import simulate_on_threads
 from ensemble.model.weights.mesh import Mesh
-from ensemble.study import names
+from ensemble.study import catalogue, names
 from ensemble.study.definition import Definition
 from ensemble.study.draws.parameters import Values, evaluate
 from ensemble.study.roles import Role
@@ -70,7 +70,7 @@ def _controlled(
 def _output_spacing(spec: Spec, step: float, capped: Iterable[str]) -> float:
     """Return a spacing of outputs of about a day or less, unless that would change what a count of events means."""
     triggers = [str(measure.when.series) for measure in spec.interventions.values() if measure.when]
-    if any(names.is_flow(name, spec) for name in [*capped, *triggers]):
+    if any(catalogue.counts_events(name, spec) for name in [*capped, *triggers]):
         return spec.output.every
     return min(spec.output.every, step * max(int(1 / step), 1))
 
@@ -117,7 +117,7 @@ class _Costs:
     def __call__(self, candidates: Array) -> Array:
         """Return a row for each candidate: its mean cost, then log(cap / series) at each time in the worst member."""
         solved, people = self._solve(candidates)
-        burden = solved["summary"][..., names.metrics(self.study.spec).index(f"{self.outcome}_total")]
+        burden = solved["summary"][..., list(catalogue.metrics(self.study.spec)).index(f"{self.outcome}_total")]
         if self.outcome == "infections":
             burden = (
                 burden + solved["infected"][..., 0]
@@ -297,7 +297,7 @@ def _check(
     for noun, given, choices in (
         ("outcome", [outcome], ["infections", *names.compartments(spec)]),
         ("layer", layers, list(spec.contacts)),
-        ("series", list(cap), [*names.group_series(spec), "r_effective"]),
+        ("series", list(cap), [*catalogue.group_series(spec), "r_effective"]),
     ):
         for name in given:
             if name not in choices:

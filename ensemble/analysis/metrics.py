@@ -12,7 +12,7 @@ from ensemble.analysis.selection import Names, as_list, check_metric_options, se
 from ensemble.errors import InputError, RunError, StudyWarning, unknown
 from ensemble.status import Status
 from ensemble.store.checksums import intact
-from ensemble.study import names
+from ensemble.study import catalogue
 from ensemble.study.rules.answers import check_expression
 from ensemble.study.values.context import Reading
 from ensemble.study.values.expressions import NAME, parse
@@ -24,7 +24,7 @@ _MAY_BE_UNDEFINED = "may_be_undefined"  # an attribute of an array in which NaN 
 def _stored(results: xr.Dataset, wanted: list[str]) -> xr.DataArray:
     known = results["metric"].values.tolist()
     for name in wanted:
-        if name not in known and name in names.metrics(study_of(results).spec):
+        if name not in known and name in catalogue.metrics(study_of(results).spec):
             cause = "is known for each region and for all, but not for some together"
             raise InputError(f"{name} {cause}; ask for a series")
         if name not in known:
@@ -79,7 +79,7 @@ def _may_be_undefined(results: xr.Dataset, array: xr.DataArray) -> xr.DataArray:
 def metric_arrays(results: xr.Dataset, wanted: list[str]) -> list[xr.DataArray]:
     """Return arrays (scenario, member, output, ...) in order. A metric that may lack a value has one to itself."""
     spec = study_of(results).spec
-    built_in = names.built_in_metrics(spec)
+    built_in = catalogue.built_in_metrics(spec)
     arrays = []
     for are_built_in, run in groupby(wanted, lambda name: name in built_in):
         if are_built_in:

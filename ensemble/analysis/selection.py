@@ -18,7 +18,7 @@ from ensemble.store.checksums import intact
 from ensemble.store.metadata import MARKER, study_from
 from ensemble.store.place import place_at
 from ensemble.store.view import check_origin
-from ensemble.study import names
+from ensemble.study import catalogue
 from ensemble.study.definition import Definition
 from ensemble.study.spec import Spec
 
@@ -61,7 +61,7 @@ def _restore_regions_and_groups(results: xr.Dataset) -> xr.Dataset:
         return results
     study = study_of(results)
     results = results.drop_vars(list(dropped))
-    for name, (dims, _, _) in layout.variables(study, names.known_series(study.spec), True).items():
+    for name, (dims, _, _) in layout.variables(study, list(catalogue.series(study.spec)), True).items():
         if name in results:
             expanded = results[name].expand_dims({dim: label for dim, label in dropped.items() if dim in dims})
             results = results.assign({name: expanded.transpose(*dims, missing_dims="ignore")})
@@ -107,8 +107,8 @@ def scoped(results: xr.Dataset, region: Names, by_region: bool) -> xr.Dataset:
     if "metric" in results.dims and not (
         by_region or len(chosen) == 1
     ):  # the peak of a sum cannot be had from those of its parts
-        additive = names.additive_metrics(study_of(results).spec)
-        results = results.sel(metric=[name for name in results["metric"].values if name in additive])
+        records = catalogue.metrics(study_of(results).spec)
+        results = results.sel(metric=[name for name in results["metric"].values if records[name].adds_over_regions])
     if "summary_by_region" not in results:  # a backtest's round has no metrics
         return results.assign_attrs(by_region=by_region)
     metrics = results["summary_by_region"]
@@ -159,26 +159,29 @@ def draws_of(results: xr.Dataset) -> np.ndarray:
 
 
 def stored_series(results: xr.Dataset) -> list[str]:
-    return [name for name in names.known_series(study_of(results).spec) if name in results]
+    return [name for name in catalogue.series(study_of(results).spec) if name in results]
 
 
 def series_of(
     results: xr.Dataset, name: str, by_group: bool = False, weekly: bool = False, last_weekday: int = _SATURDAY
 ) -> xr.DataArray:
-    """Return a lazy series, summed within each member over groups and regions unless they are to be kept apart."""
+    """Return a lazy series, summed within each member over groups and regions unless they are to be kept apart.
+
+    One that does not add up, such as a share, always keeps them apart.
+    """
     spec = study_of(results).spec
     if name not in stored_series(results):
         if name in spec.observations and "by_region" in results.attrs and spec.observations[name].is_summed:
             raise InputError(f"{name} is of several regions together; leave out region and by_region")
-        if name in names.known_series(spec):
+        if name in catalogue.series(spec):
             raise InputError(f"the series {name} was not kept; add it to output.series, or use ensemble.replay")
         raise InputError(unknown("series", name, stored_series(results)))
-    series = results[name].astype(float)
+    series, adds_up = results[name].astype(float), catalogue.series(spec)[name].adds_up
     if f"{name}_group" in series.dims:
         series = series.rename({f"{name}_group": "group"})
-    if "region" in series.dims and not results.attrs.get("by_region") and name not in names.ungrouped(spec):
+    if "region" in series.dims and not results.attrs.get("by_region") and adds_up:
         series = series.sum("region", skipna=False)
-    if "group" in series.dims and not by_group:
+    if "group" in series.dims and not by_group and adds_up:
         series = series.sum("group", skipna=False)
     if not weekly:
         return series
@@ -189,18 +192,18 @@ def series_of(
 
 
 def _is_summed_over_weeks(name: str, spec: Spec) -> bool:
-    """Return whether a week's figure is the sum of its outputs, as against the output at its end."""
-    observation = spec.observations.get(name)
-    if observation is None or not names.is_flow(observation.series, spec) or observation.period == _WEEK:
-        return names.is_flow(name, spec)
-    if observation.among and not observation.family.has_trials:
+    """Return whether a week's figure is the sum of a series' outputs, as against the output at the week's end."""
+    record = catalogue.series(spec)[name]
+    if record.observation is None or not record.spans_days or record.observation.period == _WEEK:
+        return record.is_since_previous_output
+    if not record.adds_up:
         raise InputError(f"{name} is a ratio, which cannot be summed; for weekly figures give it period = 7")
-    if (observation.period or 1) != spec.output.every:
+    if (record.observation.period or 1) != spec.output.every:
         raise InputError(f"weekly figures of {name} need period = 7, or an output.every that is its period")
     return True
 
 
-def in_weeks(series: xr.DataArray, is_flow: bool, start: datetime.date | None, last_weekday: int) -> xr.DataArray:
+def in_weeks(series: xr.DataArray, of_events: bool, start: datetime.date | None, last_weekday: int) -> xr.DataArray:
     """Return whole weeks, which end on `last_weekday` if there are dates: a flow's sum, or the value as the week ends.
 
     Each week keeps the `time` at which it ends. Its `date` is its last day.
@@ -213,7 +216,7 @@ def in_weeks(series: xr.DataArray, is_flow: bool, start: datetime.date | None, l
     if len(bounds) < 2 or not np.allclose(times[edges], bounds, rtol=0, atol=SAME_TIME):
         raise InputError("weekly figures need a whole week, and an output at the end of each; use output.every = 1")
     weeks = series.isel(time=edges[1:])
-    if is_flow:
+    if of_events:
         weeks = weeks.copy(data=_sums_between(series, edges))
     return weeks.assign_coords(date=weeks["date"] - np.timedelta64(1, "D")) if "date" in weeks.coords else weeks
 

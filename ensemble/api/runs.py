@@ -24,7 +24,7 @@ from ensemble.store.metadata import is_backtest, is_fit, layout_from
 from ensemble.store.place import place_at
 from ensemble.store.progress import Progress, progress_of
 from ensemble.store.store import Store, root_attributes
-from ensemble.study import names
+from ensemble.study import catalogue
 from ensemble.study.definition import Definition
 from ensemble.study.study import PathLike, Study, definition_of
 
@@ -115,7 +115,12 @@ def _in_memory(study: Definition, workers: int | None) -> xr.Dataset:
     for message in pilot.warnings + pilot.study_warnings:
         warnings.warn(message, StudyWarning, stacklevel=4)
     request = memory.Request(
-        study, pilot.plan, study.scenarios, range(size), names.kept_series(study.spec), memory.cubes_kept(study, size)
+        study,
+        pilot.plan,
+        study.scenarios,
+        range(size),
+        catalogue.kept_series(study.spec),
+        memory.cubes_kept(study, size),
     )
     request.check_fits()
     draws = study.sampler.draws(0, size)

@@ -14,7 +14,7 @@ from ensemble.execution import memory
 from ensemble.model.accuracy.given_parameters import pilot_for_member, pilot_for_table
 from ensemble.status import Status
 from ensemble.store.metadata import plan_from, study_from
-from ensemble.study import names
+from ensemble.study import catalogue
 from ensemble.study.definition import Definition
 from ensemble.study.draws import tables
 from ensemble.study.draws.parameters import Values
@@ -119,7 +119,7 @@ def replay(results: xr.Dataset, member: int, *, scenario: str | None = None) -> 
         raise InputError(f"member must be a whole number from 0 to {study.members - 1}, not {brief(member)}")
     values = {name: _values_of(results, study, name, member) for name in study.chosen_scenarios(scenario)}
     plan = plan_from(results.attrs, "the Dataset")
-    request = memory.Request(study, plan, list(values), range(member, member + 1), names.all_series(study.spec), 1)
+    request = memory.Request(study, plan, list(values), range(member, member + 1), catalogue.all_series(study.spec), 1)
     return _in_memory(request, values, 1, raising=True)
 
 

@@ -12,7 +12,7 @@ from ensemble.fitting.likelihood.target import rows_of
 from ensemble.model.batch import Array
 from ensemble.model.grid import common_divisor
 from ensemble.store.layout import digest
-from ensemble.study import names
+from ensemble.study import catalogue
 from ensemble.study.definition import Definition
 from ensemble.study.sections.observations import Data, Observation
 from ensemble.study.sections.releases import release_days
@@ -74,7 +74,7 @@ def _outlook(observation: Observation, spec: Spec, end: float) -> Outlook:
     """Continue an observation's days at their spacing, back to the study's start and on to a day."""
     known = observation.data
     assert known
-    of_events = names.is_flow(observation.series, spec)
+    of_events = catalogue.counts_events(observation.series, spec)
     period = float(np.median(observation.periods(of_events))) if of_events else None
     days = np.unique(known.x)
     spacing = float(common_divisor(*np.diff(days), period or days[-1] - days[0] or _FINEST_SPACING))

@@ -72,12 +72,12 @@ def _print(table: "pd.DataFrame", style: str, results: "xr.Dataset | None" = Non
 def _dated_rows(table: "pd.DataFrame", results: "xr.Dataset | None") -> list[str | None]:
     """Return the date that each row's value is, if it is a day of a study that has dates."""
     from ensemble.analysis.selection import study_of
-    from ensemble.study import names
+    from ensemble.study import catalogue
 
     spec = None if results is None else study_of(results).spec
     if spec is None or spec.time.start is None or "measure" in table or "output" not in table:
         return [None] * len(table)
-    days = names.day_metrics(spec)
+    days = catalogue.day_metrics(spec)
     rows = zip(table["output"], table["value"], strict=True)
     return [as_date(value, spec.time.start) if output in days else None for output, value in rows]
 

@@ -57,7 +57,7 @@ def _print_metrics(store: "Store", progress: "Progress", style: str) -> None:
     import numpy as np
 
     from ensemble.store.checksums import intact
-    from ensemble.study import names
+    from ensemble.study import catalogue, names
 
     if caveat := store.layout.study.sampler.caveat:
         click.echo(f"warning: {caveat}", err=True)
@@ -67,10 +67,11 @@ def _print_metrics(store: "Store", progress: "Progress", style: str) -> None:
     if style == "table":
         shown = names.headline_metrics(study.spec)
     else:
+        records = catalogue.metrics(study.spec)
         shown = [
             name
             for name in metrics
-            if name in ("infected_peak_day", *study.spec.metrics) or not name.endswith("_peak_day")
+            if name == "infected_peak_day" or not (records[name].is_built_in and records[name].take == "peak_day")
         ]
     if style == "table" and study.spec.sweep and len(study.scenarios) > _MOST_SHOWN:
         click.echo(f"For the {len(study.scenarios):,} scenarios, see tsi decide, tsi summary and tsi report.", err=True)
@@ -85,7 +86,7 @@ def _print_metrics(store: "Store", progress: "Progress", style: str) -> None:
             if np.isnan(values).all():
                 continue
             quantiles = np.nanquantile(values, [0.5, 0.05, 0.95]).tolist()
-            if start and metric in names.day_metrics(study.spec):
+            if start and metric in catalogue.day_metrics(study.spec):
                 quantiles = [as_date(day, start) for day in quantiles]
             if lacking := np.isnan(values).sum():
                 click.echo(f"warning: {metric} has no value in {lacking:,} members of {scenario}", err=True)

@@ -14,7 +14,7 @@ from ensemble.store.checksums import intact
 from ensemble.store.layout import Layout, Task, first_draws, versions
 from ensemble.store.progress import Progress
 from ensemble.store.store import Store
-from ensemble.study import names
+from ensemble.study import catalogue
 from ensemble.study.definition import Definition
 from ensemble.study.draws.designs import EXTENDABLE
 from ensemble.study.sections.design import Design
@@ -124,8 +124,8 @@ def _replay_error(store: Store, task: Task) -> float:
     values = study.sampler.complete(study.sampler.draws(members.start, members.stop), scenario)
     series = [
         name
-        for name in names.kept_series(spec)
-        if name in [*names.group_series(spec), *names.reproduction_numbers(spec)]
+        for name in catalogue.kept_series(spec)
+        if name in [*catalogue.group_series(spec), *catalogue.reproduction_numbers(spec)]
     ]
     again = simulate(grid_for(spec, store.layout.plan), scenario, values, size, series)
     with intact():
@@ -134,7 +134,11 @@ def _replay_error(store: Store, task: Task) -> float:
     if np.any(again.status[solved] != Status.SOLVED):
         return np.inf
     pairs = [(again.arrays[name], stored[name]) for name in series]
-    counts = [i for i, name in enumerate(names.built_in_metrics(spec)) if name.endswith(("_total", "_peak"))]
+    counts = [
+        i
+        for i, record in enumerate(catalogue.metrics(spec).values())
+        if record.is_built_in and record.take in ("total", "peak")
+    ]
     pairs += [(again.arrays["summary"][:, i], stored["summary"][:, i]) for i in counts]
     worst = 0.0
     for new, old in ((new[solved], old[solved]) for new, old in pairs):

@@ -20,7 +20,7 @@ from ensemble.model.solving.threads import simulate_on_threads
 from ensemble.status import REASONS, Status
 from ensemble.store import layout
 from ensemble.store.attributes import in_memory
-from ensemble.study import names
+from ensemble.study import catalogue
 from ensemble.study.definition import Definition
 from ensemble.study.draws.parameters import Values
 from ensemble.study.spec import Spec
@@ -151,8 +151,8 @@ def cubes_kept(study: Definition, members: int) -> int:
 def checked_series(study: Definition, series: str | Sequence[str] | None) -> list[str]:
     """Return the series asked for, in the study's order, or else those that the study keeps."""
     if series is None:
-        return names.kept_series(study.spec)
-    known = names.known_series(study.spec)
+        return catalogue.kept_series(study.spec)
+    known = catalogue.series(study.spec)
     wanted = [series] if isinstance(series, str) else list(series)
     for name in wanted:
         if name not in known:

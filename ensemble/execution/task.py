@@ -12,7 +12,7 @@ from ensemble.model.solving.schemes import grid_for
 from ensemble.model.solving.simulate import simulate_into
 from ensemble.store.layout import Task, versions
 from ensemble.store.store import Delivery, Store
-from ensemble.study import names
+from ensemble.study import catalogue
 from ensemble.study.draws.designs import select
 
 
@@ -33,7 +33,7 @@ def solve_task(store: Store, task: Task, between: Callable[[], None] = lambda: N
     # Only a few chunks of the cube, and usually one, are in memory at a time.
     cubes = int(np.clip(layout.cubes - task.start, 0, size))
     held = layout.cubes_at_once
-    results = Results(grid, size, names.kept_series(spec), min(cubes, held), spec.output.precision)
+    results = Results(grid, size, catalogue.kept_series(spec), min(cubes, held), spec.output.precision)
     results.cube_rows[:cubes] = np.arange(cubes) % held
     for first, last in pairwise([*range(0, cubes or 1, held), size]):
         if first < last:

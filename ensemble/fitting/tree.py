@@ -19,11 +19,11 @@ from ensemble.model.parts.observations import Counts
 from ensemble.model.solving.schemes import grid_for
 from ensemble.model.solving.simulate import simulate
 from ensemble.store.attributes import in_memory
+from ensemble.study.catalogue import reproduction_numbers
 from ensemble.study.definition import Definition
 from ensemble.study.draws.designs import KEY, Sampler, select
 from ensemble.study.draws.parameters import Values, chance_of
 from ensemble.study.draws.sequences import hashed_uniform
-from ensemble.study.names import reproduction_numbers
 
 _WEEKDAYS = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
 _DRAWS_FOR_R = 200

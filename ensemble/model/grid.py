@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ensemble.study import names
+from ensemble.study import catalogue, names
 from ensemble.study.spec import Spec
 from ensemble.study.values.fields import varies_in
 
@@ -70,7 +70,7 @@ def spans(spec: Spec) -> dict[str, float]:
         if measure.when and measure.when.over:
             lengths[f"interventions.{name}.when.over"] = measure.when.over
     for name, observation in spec.observations.items():
-        if names.is_flow(observation.series, spec):
+        if catalogue.counts_events(observation.series, spec):
             lengths[f"observations.{name}.period"] = observation.period or 1.0
         if observation.weekday or varies_in("t", observation.scale):
             lengths[f"the day of observations.{name}"] = 1.0

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from ensemble.model.grid import Grid, Plan, event_days, output_times, tau_step
 from ensemble.status import Status
 from ensemble.store.checksums import CHECKSUM_BYTES
-from ensemble.study import names
+from ensemble.study import catalogue, names
 from ensemble.study.definition import Definition
 from ensemble.study.spec import Spec
 
@@ -32,11 +32,6 @@ _FEWEST_SOLVES = 64  # in a task of a short run, where each separate region is a
 _FEWEST_MEMBERS, _MOST_MEMBERS = 4, 2**16  # in a task, however costly or cheap a member is
 _ENOUGH_MEMBERS = 512  # to outweigh a task's files, however cheap a member is
 _FIRST_FORMAT_WITH_EVENT_DATES = 3
-_MEANINGS = {
-    "infections": "new infections since the previous output time",
-    "r_effective": "instantaneous reproduction number",
-    "density": "infected people per day of infection age",
-}
 
 
 class Variable(NamedTuple):
@@ -55,28 +50,18 @@ class Task(NamedTuple):
     stop: int
 
 
-def _inner_dims(name: str, spec: Spec) -> tuple[str, ...]:
-    """Return the dimensions of a series that come after time."""
-    regions = ("region",) if spec.regions else ()
-    if observation := spec.observations.get(name):
-        bands = (f"{name}_group",) if observation.bands else ()
-        return bands if observation.is_summed else regions + bands
-    return regions if name in names.ungrouped(spec) else (*regions, "group")
-
-
 def variables(study: Definition, series: list[str], cube: bool) -> dict[str, Variable]:
     """Declare every array of a run's results, in the order in which they are written."""
     spec = study.spec
     by_run = ("scenario", "member")
     declared = {}
     for name in series:
-        attrs = {} if name in names.ungrouped(spec) else {"units": "people"}
-        if name in _MEANINGS:
-            attrs["long_name"] = _MEANINGS[name]
-        declared[name] = Variable((*by_run, "time", *_inner_dims(name, spec)), spec.output.precision, attrs)
+        record = catalogue.series(spec)[name]
+        attrs = {key: text for key, text in {"units": record.unit, "long_name": record.meaning}.items() if text}
+        declared[name] = Variable((*by_run, "time", *record.dims), spec.output.precision, attrs)
     if cube:
-        dims = (*by_run, "time", *_inner_dims("infected", spec), "tau")
-        attrs = {"units": "people per day", "long_name": _MEANINGS["density"]}
+        dims = (*by_run, "time", *catalogue.series(spec)["infected"].dims, "tau")
+        attrs = {"units": "people per day", "long_name": "infected people per day of infection age"}
         declared["density"] = Variable(dims, spec.output.precision, attrs)
     by_parameter = ("parameter", "region") if study.sampler.regional else ("parameter",)
     declared["parameters"] = Variable((*by_run, *by_parameter), "float64", {})
@@ -92,7 +77,7 @@ def labels(study: Definition, plan: Plan, cube: bool) -> dict[str, NDArray[Any]]
     """Return every coordinate but the dates and those on `member`."""
     spec = study.spec
     texts = {"scenario": study.scenarios, "group": study.groups, "parameter": study.sampler.labels}
-    texts["metric"] = names.metrics(spec)
+    texts["metric"] = list(catalogue.metrics(spec))
     if spec.regions:
         texts["region"] = spec.regions
     for name, observation in spec.observations.items():
@@ -113,7 +98,7 @@ def dates(spec: Spec) -> dict[str, NDArray[np.float64]]:
     if spec.time.start is None:
         return {}
     times = output_times(spec)
-    return {"date": times} | ({} if EVENT_DATE in names.known_series(spec) else {EVENT_DATE: event_days(times)})
+    return {"date": times} | ({} if EVENT_DATE in catalogue.series(spec) else {EVENT_DATE: event_days(times)})
 
 
 def swept_values(spec: Spec, scenarios: list[str]) -> dict[str, NDArray[np.float64]]:
@@ -218,7 +203,7 @@ class Layout:
             * len(study.groups)
             * (len(spec.regions) or 1)
         )
-        batch = _members_in_a_task(study, plan, series_bytes * len(names.kept_series(spec)))
+        batch = _members_in_a_task(study, plan, series_bytes * len(catalogue.kept_series(spec)))
         wanted = batch if spec.output.cube is True else 2 * spec.output.cube - 1
         cube_batch = _power_of_two(min(batch, wanted, _CUBE_BYTES / (series_bytes * plan.bins)))
         return cls(study, plan, batch, cube_batch, uuid.uuid4().hex[:16], "", [], versions()).with_study(study)
@@ -262,7 +247,7 @@ class Layout:
 
     @cached_property
     def variables(self) -> dict[str, Variable]:
-        return variables(self.study, names.kept_series(self.study.spec), self.cubes > 0)
+        return variables(self.study, catalogue.kept_series(self.study.spec), self.cubes > 0)
 
     @cached_property
     def labels(self) -> dict[str, NDArray[Any]]:

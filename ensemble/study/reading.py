@@ -9,7 +9,7 @@ from typing import Any
 from ensemble import limits
 from ensemble.errors import InputError, KeyProblem, brief, unknown
 from ensemble.readers.shapes.draws import DrawSource, headed_by, read_draws
-from ensemble.study import names
+from ensemble.study import catalogue
 from ensemble.study.sections.demography import read_demography
 from ensemble.study.sections.design import Design, Scenario
 from ensemble.study.sections.observed_data import as_known, read_observation
@@ -160,7 +160,7 @@ def read_spec(study: dict[str, Any], reading: Reading) -> Spec:
         read["sweep"] = read_sweep(study.get("sweep", {}), reading, list(read["scenarios"]))
     spec = Spec(**read)
 
-    flows = {series for series in names.countable(spec) if names.is_flow(series, spec)}
+    flows = {series for series in catalogue.countable(spec) if catalogue.counts_events(series, spec)}
     observations = _read_section("observations", study, reading, partial(read_observation, flows=flows))
     spec = replace(spec, observations=as_known(observations, spec.fit, reading))
     spec = replace(spec, by_region=_tables_in_use(spec, reading))

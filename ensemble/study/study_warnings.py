@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ensemble.errors import listed
-from ensemble.study import names
+from ensemble.study import catalogue
 from ensemble.study.draws.designs import Sampler
 from ensemble.study.draws.parameters import Parameters, Values, first
 from ensemble.study.spec import Spec
@@ -68,7 +68,7 @@ def unstated_windows(spec: Spec) -> list[str]:
     return [
         name
         for name, when in triggers.items()
-        if not (when.over or when.cumulative) and names.is_flow(str(when.series), spec)
+        if not (when.over or when.cumulative) and catalogue.counts_events(str(when.series), spec)
     ]
 
 

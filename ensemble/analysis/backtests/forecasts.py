@@ -17,7 +17,7 @@ from ensemble.model.grid import dates_of
 from ensemble.store.attributes import in_memory
 from ensemble.store.checksums import intact
 from ensemble.store.metadata import is_backtest, study_from
-from ensemble.study import names
+from ensemble.study import catalogue
 from ensemble.study.sections.releases import as_text
 from ensemble.study.spec import Spec
 
@@ -107,7 +107,7 @@ def truth_of(spec: Spec) -> pd.DataFrame:
                 {"day": np.round(data.x, _DECIMALS), "truth": np.array(data.y) / np.maximum(trials, 1)}
             )
             table = table.assign(observation=name, region=data.region or "all", group=data.group or "all")
-            table["period"] = latest.periods(names.is_flow(observation.series, spec)).astype(float)
+            table["period"] = latest.periods(catalogue.counts_events(observation.series, spec)).astype(float)
             tables.append(table[trials > 0])
     return pd.concat(tables, ignore_index=True)
 

@@ -14,7 +14,7 @@ from ensemble.errors import InputError
 from ensemble.model.grid import dates_of
 from ensemble.status import Status
 from ensemble.store.checksums import intact
-from ensemble.study import names
+from ensemble.study import catalogue
 from ensemble.study.values.walking import plain
 
 
@@ -50,7 +50,7 @@ def as_run(backtest: xr.DataTree, round_: xr.DataTree) -> xr.Dataset:
         with intact():
             trajectories = group.to_dataset()["trajectories"].load().drop_vars("date", errors="ignore")
         is_dated = bool(observation.published and observation.published.dated)
-        times = trajectories["day"].values + (is_dated and names.is_flow(observation.series, spec))
+        times = trajectories["day"].values + (is_dated and catalogue.counts_events(observation.series, spec))
         if (times % 1).any():
             raise InputError(f"observations.{name}: its counts do not end with a day, so they make up no hub's weeks")
         trajectories = trajectories.assign_coords(day=times).rename(day="time", group=f"{name}_group")

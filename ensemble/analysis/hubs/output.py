@@ -22,7 +22,7 @@ from ensemble.analysis.selection import Names, as_list, scoped, solved, stored_s
 from ensemble.analysis.validation.checks import faults_of
 from ensemble.arguments import checked
 from ensemble.errors import InputError, StudyWarning, listed
-from ensemble.study import names
+from ensemble.study import catalogue
 
 _MAX_DECIMALS = 15  # a double holds no more
 _FORMATS = (".csv", ".parquet")
@@ -130,7 +130,7 @@ def hubverse(
     if not isinstance(targets, Mapping):
         series = as_list(targets)
         if not series and hub is None:
-            series = [name for name in stored_series(results) if names.is_flow(name, spec)]
+            series = [name for name in stored_series(results) if catalogue.counts_events(name, spec)]
         targets = {name: name for name in series}
     usable = solved(results, allow_incomplete)
     if hub is None:

@@ -17,7 +17,7 @@ from ensemble.analysis.hubs.targets import Form, Target
 from ensemble.analysis.selection import series_of, study_of
 from ensemble.analysis.statistics.quantiles import member_quantiles
 from ensemble.errors import InputError, StudyWarning
-from ensemble.study import names
+from ensemble.study import catalogue
 
 _COLUMNS = "origin_date scenario_id target horizon location age_group output_type output_type_id value"
 
@@ -56,16 +56,17 @@ def _weekly_array(
     """Return a series as (scenario, member, target, horizon, location, age_group), with `all` as the groups' sum."""
     weeks = series_of(results, name, by_group=True, weekly=True)
     spec = study_of(results).spec
+    adds_up = catalogue.series(spec)[name].adds_up
     form = Target(target, name).form
     if form != Form.WEEKLY and target != name:
         message = f"{target} reads as a {form} target, but without --hub it gets the weekly values of {name}"
         warnings.warn(message, StudyWarning, stacklevel=6)
-    if name in names.ungrouped(spec) and "region" in weeks.dims and (location or not results.attrs.get("by_region")):
+    if not adds_up and "region" in weeks.dims and (location or not results.attrs.get("by_region")):
         raise InputError(f"{name} cannot be summed over regions; pass --by-region, and no --location")
     if "group" not in weeks.dims:
         observed_groups = spec.observations[name].groups if name in spec.observations else None
         weeks = weeks.expand_dims(group=[" and ".join(observed_groups or ["all"])], axis=-1)
-    elif "all" not in weeks["group"].values and weeks["group"].values.tolist() == study_of(results).groups:
+    elif adds_up and "all" not in weeks["group"].values and weeks["group"].values.tolist() == study_of(results).groups:
         everyone = weeks.sum("group", skipna=False).expand_dims(group=["all"], axis=-1)
         weeks = xr.concat([weeks, everyone], "group")
     if "region" not in weeks.dims:

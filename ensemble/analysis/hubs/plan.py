@@ -16,7 +16,7 @@ from ensemble.analysis.hubs.targets import Form, Target, targets_of
 from ensemble.analysis.hubs.tasks import END_DATES, Label, OutputType, Round, TargetMetadata, Task, as_horizons
 from ensemble.analysis.selection import series_of, study_of
 from ensemble.errors import InputError, StudyWarning, listed, unknown
-from ensemble.study import names
+from ensemble.study import catalogue, names
 
 EndDates = dict[str, dict[datetime.date, Label]]  # by column: the hub's label for each last day of a week
 PROBABILITY_TYPES = ("cdf", "pmf")  # the output types whose values are probabilities
@@ -155,8 +155,10 @@ class Plan:
                 f"{self.hub.file}: {target.name} is by the {metadata.time_unit}, and only weeks are written"
             )
         observation = self.spec.observations.get(target.series)
-        is_flow = names.is_flow(observation.series if observation else target.series, self.spec)
-        if target.counts_events and not is_flow:
+        of_events = (
+            target.series in catalogue.series(self.spec) and catalogue.series(self.spec)[target.series].spans_days
+        )
+        if target.counts_events and not of_events:
             raise InputError(
                 f"{target.name} counts new events, and {target.series} counts people; name a series of those"
             )
@@ -164,7 +166,7 @@ class Plan:
         has_horizons = bool(task.values("horizon").allowed)
         has_weeks = has_horizons or any(end_dates.values())
         form = target.form if has_weeks or target.form.is_peak else Form.AT_ORIGIN
-        if form == Form.AT_ORIGIN and is_flow:
+        if form == Form.AT_ORIGIN and of_events:
             self._missing.append(f"{target.name}, which has no horizons: name a series of people at a time for it")
             return None
 
@@ -219,7 +221,8 @@ class Plan:
         calendar = self.hub.calendar
         results = self.results.assign_attrs(by_region=True) if any(self.locations.values()) else self.results
         series = series_of(results, name, by_group=True, weekly=not at_origin, last_weekday=calendar.zero.weekday())
-        if name in names.ungrouped(self.spec):
+        record = catalogue.series(self.spec)[name]
+        if not (record.adds_up or record.observation):
             raise InputError(f"{name} counts no people, so it cannot be summed for a hub")
         if at_origin:
             series = series.isel(time=series["date"].values == np.datetime64(self.hub.origin))
@@ -262,6 +265,7 @@ class Plan:
                 observed = series.dropna("region", how="all")["region"].values.tolist()
             regions = [region for region in regions if region in observed]
             has_sum = observed == self.spec.regions
+            has_sum &= len(regions) < 2 or catalogue.series(self.spec)[target.series].adds_up
         codes = [code for code, region in self.locations.items() if region in regions or (region is None and has_sum)]
         return self._labels(task, "location", codes, "add regions, or give --location CODE or CODE=REGION")
 
@@ -269,6 +273,8 @@ class Plan:
         """Return the age bands to write, each with the indices of the groups that sum to it."""
         offered: Sequence[Label | None] = task.values(self.age_column).allowed
         indices = {band: summands(band, series, self.results) for band in offered or [None]}
+        if not catalogue.series(self.spec)[target.series].adds_up:
+            indices = {band: groups if len(groups) == 1 else [] for band, groups in indices.items()}
         if not offered and not indices[None]:
             raise InputError(
                 f"{target.name} is of everyone, and {target.series} is of some groups; name another series"

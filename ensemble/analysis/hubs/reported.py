@@ -6,7 +6,7 @@ from ensemble.analysis.blocks import Array
 from ensemble.analysis.hubs.calendar import Calendar
 from ensemble.model.grid import dates_of
 from ensemble.readers.notation.weeks import WEEK
-from ensemble.study import names
+from ensemble.study import catalogue, names
 from ensemble.study.spec import Spec
 
 _NEWEST_WEEK = -1  # the horizon whose count is still coming in, and is left to the model
@@ -30,7 +30,12 @@ def settled_weeks(spec: Spec, name: str, calendar: Calendar, region: str | None,
     data, bands = observation.data, observation.bands
     counts = np.zeros((len(horizons), len(bands) or 1))
     days_covered = np.zeros_like(counts)
-    if data is None or not data.dated or spec.time.start is None or not names.is_flow(observation.series, spec):
+    if (
+        data is None
+        or not data.dated
+        or spec.time.start is None
+        or not catalogue.counts_events(observation.series, spec)
+    ):
         return counts + np.nan
     days, periods = np.array(data.x), observation.periods(of_events=True)
     weeks = calendar.horizons(dates_of(spec.time.start, days))

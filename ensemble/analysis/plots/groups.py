@@ -19,7 +19,7 @@ from ensemble.analysis.plots.drawing import (
 from ensemble.analysis.selection import Names, people_of, scoped, series_of, solved, study_of
 from ensemble.arguments import checked
 from ensemble.errors import InputError
-from ensemble.study import names
+from ensemble.study import catalogue
 
 _MARKERS = "osD^v"
 _MAX_TICKS = 20
@@ -67,7 +67,7 @@ def by_age(
     ax = axes(ax)
     study = study_of(results)
     events = series_of(results, series, by_group=True)
-    if not names.is_flow(series, study.spec):
+    if not catalogue.counts_events(series, study.spec):
         raise InputError(
             f"{series} counts people at a time, so it has no total; use infections, or a series that ends in _new"
         )

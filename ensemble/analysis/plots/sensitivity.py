@@ -133,13 +133,13 @@ def indices_over_time(
     strengths = rows["value"].abs().groupby(rows["parameter"]).mean()
     parameters = strengths.sort_values(ascending=False).index[: len(COLOURS)]
     series = rows["output"].iloc[0]
-    is_flow = series == "infections" or series.endswith("_new")
+    of_events = series == "infections" or series.endswith("_new")
 
     ax = axes(ax)
     lines = []
     for parameter, colour in zip(parameters, COLOURS, strict=False):
         estimates = rows[rows["parameter"] == parameter]
-        positions = time_axis(ax, estimates, is_flow)
+        positions = time_axis(ax, estimates, of_events)
         ax.fill_between(positions, estimates["low"], estimates["high"], color=colour, alpha=0.15, linewidth=0)
         lines += ax.plot(positions, estimates["value"], color=colour)
     ax.axhline(0, color="0.4", linewidth=0.8)

@@ -1,5 +1,6 @@
 """Plots of a series through time."""
 
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -24,7 +25,8 @@ from ensemble.analysis.selection import Names, scenario_or_first, scoped, series
 from ensemble.analysis.statistics.uncertainty import summary
 from ensemble.arguments import checked
 from ensemble.errors import InputError
-from ensemble.study import names
+from ensemble.study import catalogue
+from ensemble.study.catalogue import Kind, SeriesRecord
 from ensemble.study.spec import Spec
 
 
@@ -73,18 +75,17 @@ def fan(
 def fan_of_table(table: pd.DataFrame, results: xr.Dataset, ax: Axes | None) -> Axes:
     """Draw the `summary` of one series of some results."""
     spec, series = study_of(results).spec, table["output"].iloc[0]
-    if "region" in table and table["region"].nunique() > 1:
-        raise _cannot_be_summed(series)
-    is_flow = names.is_flow(series, spec)
-    if is_flow:
+    _check_single(series, {dim: table[dim].nunique() for dim in ("region", "group") if dim in table})
+    record = catalogue.series(spec)[series]
+    if record.is_since_previous_output:
         table = table[table["time"] > 0]
 
     ax = axes(ax)
     lines = {}
     for scenario, rows in table.groupby("scenario", sort=False):
         style = scenario_style(results, scenario)
-        lines[scenario] = _draw_fan(ax, rows, is_flow, style)
-    if series in names.reproduction_numbers(spec):
+        lines[scenario] = _draw_fan(ax, rows, record, style)
+    if series in catalogue.reproduction_numbers(spec):
         ax.axhline(1, color="0.4", linewidth=0.8, linestyle=":")
     ax.set_ylabel(_axis_label(series, spec))
     ax.margins(x=0)
@@ -95,11 +96,11 @@ def fan_of_table(table: pd.DataFrame, results: xr.Dataset, ax: Axes | None) -> A
     return ax
 
 
-def _draw_fan(ax: Axes, rows: pd.DataFrame, is_flow: bool, style: dict[str, Any]) -> Line2D:
+def _draw_fan(ax: Axes, rows: pd.DataFrame, record: SeriesRecord, style: dict[str, Any]) -> Line2D:
     """Draw one scenario's bands and median, and return the median's line. A flow is drawn per day."""
     medians = rows[rows["statistic"] == "median"]
-    positions = time_axis(ax, medians, is_flow)
-    days = np.diff(medians["time"], prepend=0) if is_flow else 1
+    positions = time_axis(ax, medians, record.spans_days)
+    days = np.diff(medians["time"], prepend=0) if record.is_since_previous_output else 1
     curves = {statistic: values / days for statistic, values in rows.groupby("statistic")["value"]}
     for low, high, alpha in (("5%", "95%", 0.12), ("25%", "75%", 0.2)):
         ax.fill_between(positions, curves[low], curves[high], color=style["color"], alpha=alpha, linewidth=0)
@@ -107,17 +108,21 @@ def _draw_fan(ax: Axes, rows: pd.DataFrame, is_flow: bool, style: dict[str, Any]
 
 
 def _axis_label(series: str, spec: Spec) -> str:
-    if series in names.reproduction_numbers(spec):
+    record = catalogue.series(spec)[series]
+    if record.kind is Kind.LEVEL:
         return plain_text(series.replace("r_effective", "R(t)", 1))
-    if names.is_flow(series, spec):
-        return f"{plain_text(series)} (people per day)"
-    if series in names.ungrouped(spec):
-        return plain_text(series)
-    return f"{plain_text(series)} (people)"
+    if record.kind is not Kind.EVENTS:
+        return plain_text(series) + (f" ({record.unit})" if record.unit else "")
+    period = (record.observation and record.observation.period) or 1
+    return f"{plain_text(series)} (people {'per day' if period == 1 else f'in {period:g} days'})"
 
 
-def _cannot_be_summed(series: str) -> InputError:
-    return InputError(f"{series} cannot be summed over regions; give one as region, or by_region=True")
+def _check_single(series: str, sizes: Mapping[Any, int]) -> None:
+    """Refuse to draw as one curve a series whose regions or bands could not be summed."""
+    if sizes.get("region", 1) > 1:
+        raise InputError(f"{series} cannot be summed over regions; give one as region, or by_region=True")
+    if sizes.get("group", 1) > 1:
+        raise InputError(f"{series} cannot be summed over its bands; select one along {series}_group")
 
 
 @checked
@@ -165,8 +170,7 @@ def trajectories(
     study = study_of(results)
     scenario = scenario_or_first(results, scenario)
     values = series_of(results, series).sel(scenario=scenario)
-    if values.sizes.get("region", 1) > 1:
-        raise _cannot_be_summed(series)
+    _check_single(series, values.sizes)
     is_solved = solved(results.sel(scenario=[scenario]), allow_incomplete=True, quiet=True)[0]
     usable = np.flatnonzero(is_solved)
     evenly_spaced = np.linspace(0, len(usable) - 1, max(count, 1)).astype(int)
@@ -174,7 +178,7 @@ def trajectories(
     curves = values.isel(member=members).values.reshape(len(members), -1)
 
     ax = axes(ax)
-    positions = time_axis(ax, values.coords, names.is_flow(series, study.spec))
+    positions = time_axis(ax, values.coords, catalogue.series(study.spec)[series].spans_days)
     colour = scenario_style(results, scenario)["color"]
     ax.plot(positions, curves.T, color=colour, alpha=0.45, linewidth=0.7)
     ax.set_yscale("symlog", linthresh=1)

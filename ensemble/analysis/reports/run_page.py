@@ -30,7 +30,7 @@ from ensemble.analysis.statistics.uncertainty import contrast, exceedance, summa
 from ensemble.errors import InputError
 from ensemble.status import REASONS, Status
 from ensemble.store.checksums import intact
-from ensemble.study import names
+from ensemble.study import catalogue, names
 from ensemble.study.overview import facts
 from ensemble.text import as_date, rounded
 
@@ -76,7 +76,9 @@ class RunPage:
         self.outcome_flows = [f"{name}_new" for name in self.outcome_names]
         self.metrics = self._kept_metrics(names.headline_counts(self.spec))
         of_outcomes = self.metrics[2:]  # the first two are of infection itself
-        self.main_metric = next(name for name in [*of_outcomes, self.metrics[0]] if name.endswith("_total"))
+        self.main_metric = next(
+            name for name in [*of_outcomes, self.metrics[0]] if catalogue.metrics(self.spec)[name].take == "total"
+        )
         has_solved = (results["status"] == Status.SOLVED).any("member").values
         with_solved = results["scenario"].values[has_solved].tolist()
         reference = against if against in with_solved else with_solved[0]
@@ -134,7 +136,7 @@ class RunPage:
 
     def _main_series(self, *preferred: str) -> str | None:
         """Return the first of the preferred series that was kept, or else the kept one that shows an epidemic best."""
-        kept = self._kept_series([*preferred, *self.outcome_flows, "infections", *names.group_series(self.spec)])
+        kept = self._kept_series([*preferred, *self.outcome_flows, "infections", *catalogue.group_series(self.spec)])
         return kept[0] if kept else None
 
     def facts(self) -> list[tuple[str, str]]:
@@ -158,7 +160,7 @@ class RunPage:
 
     def _in_each_scenario(self, table: pd.DataFrame) -> list[Estimate]:
         start = self.spec.time.start
-        is_date = start and table["output"].iloc[0] in names.day_metrics(self.spec)
+        is_date = start and table["output"].iloc[0] in catalogue.day_metrics(self.spec)
         show = partial(as_date, start=start) if start and is_date else rounded
         return [
             _median_and_interval(table[table["scenario"] == scenario], show, _solved_count(self.results, scenario))
@@ -188,7 +190,7 @@ class RunPage:
         outcomes = [f"{name}_new" if names.is_final(name, self.spec) else name for name in self.outcome_names]
         shown = self._kept_series(["infections", *outcomes, "infected"])[:_MAX_HEADLINE_FANS]
         if not shown:
-            shown = [name for name in self.series if name not in names.ungrouped(self.spec)][:_MAX_STAND_IN_FANS]
+            shown = [name for name in self.series if catalogue.series(self.spec)[name].adds_up][:_MAX_STAND_IN_FANS]
         shown += self._kept_series([*self.spec.immunity, *self.spec.observations])[:_MAX_PLOTS]
         if "r_effective" in self.series and self.results.sizes.get("region", 1) == 1:
             shown.append("r_effective")

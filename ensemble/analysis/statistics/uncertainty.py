@@ -28,7 +28,7 @@ from ensemble.analysis.statistics.scores import scores
 from ensemble.arguments import checked
 from ensemble.errors import InputError
 from ensemble.store.metadata import is_backtest, study_from
-from ensemble.study import names
+from ensemble.study import catalogue
 from ensemble.study.values.expressions import NAME
 
 
@@ -198,7 +198,7 @@ def exceedance(
     needs_series = over_time or by_group or weekly
     if name not in results and not needs_series and f"{name}_peak" in metrics:
         name = f"{name}_peak"  # the series was not kept, but its peak answers the question
-    if name in metrics or not (name in names.known_series(study_of(results).spec) or NAME.fullmatch(name)):
+    if name in metrics or not (name in catalogue.series(study_of(results).spec) or NAME.fullmatch(name)):
         if over_time:
             raise InputError(
                 f"{name} is a metric, with one value for the whole run; name a series to follow it over time"

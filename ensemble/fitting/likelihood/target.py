@@ -16,13 +16,13 @@ from ensemble.model.batch import Array, Batch, MembersFail
 from ensemble.model.grid import Plan, common_divisor
 from ensemble.model.parts.epidemic import epidemic_of
 from ensemble.model.parts.observations import Counts, of_data
-from ensemble.model.solving.observed import expectation
+from ensemble.model.solving.observed import Expectation
 from ensemble.model.solving.results import Members, Statuses
 from ensemble.model.solving.schemes import grid_for
 from ensemble.model.solving.simulate import attempt, batches_of
 from ensemble.model.solving.solver import solver_for
 from ensemble.status import Status
-from ensemble.study import names
+from ensemble.study import catalogue, names
 from ensemble.study.definition import Definition
 from ensemble.study.draws.designs import select
 from ensemble.study.draws.parameters import Values, chance_of
@@ -45,7 +45,7 @@ def rows_of(spec: Spec, held_out: bool | None) -> Rows:
     for name, observation in spec.observations.items():
         if observation.data is None:
             continue
-        rows = observation.inside(names.is_flow(observation.series, spec), spec.time.days)
+        rows = observation.inside(catalogue.counts_events(observation.series, spec), spec.time.days)
         if since is not None:
             rows &= np.array(observation.data.x) >= since
         if held_out is not None:
@@ -63,10 +63,10 @@ def _cut_down(spec: Spec, rows: Rows) -> Spec:
     observed = [spec.observations[name].series for name in rows]
     observed += filter(None, (spec.observations[name].among for name in rows))
     watched = [str(measure.when.series) for measure in measures.values() if measure.when]
-    needed = {names.part_of(name, spec).whole for name in observed + watched}
+    needed = {catalogue.series(spec)[name].counted for name in observed + watched}
     for name in reversed(names.outcome_order(spec)):
-        if {name, f"{name}_new"} & needed:
-            needed |= {name, spec.outcomes[name].follows or name}
+        if name in needed:
+            needed.add(spec.outcomes[name].follows)
     counts = [of_data(spec, name, chosen) for name, chosen in rows.items()]
     times = np.unique(np.concatenate([series.times for series in counts]))
     periods = {period for series in counts for period in series.periods.tolist()}
@@ -87,7 +87,7 @@ def _cut_down(spec: Spec, rows: Rows) -> Spec:
 def _with_window(measure: Intervention, spec: Spec) -> Intervention:
     """Have a trigger count its events over a day, as it does in the whole study."""
     when = measure.when
-    if when is None or when.over or when.cumulative or not names.is_flow(str(when.series), spec):
+    if when is None or when.over or when.cumulative or not catalogue.counts_events(str(when.series), spec):
         return measure
     return measure.model_copy(update={"when": when.model_copy(update={"over": 1.0})})
 
@@ -259,11 +259,10 @@ class Target:
     ) -> list[MembersFail]:
         """Solve a batch into the members' rows of `arrays`, and return the failures that show only afterwards."""
         solver = solver_for(epidemic_of(batch))
-        readers = {name: expectation(solver, counts) for name, counts in self.counts.items()}
-        solver.run([stage for stages, _ in readers.values() for stage in stages])
+        expectations = {name: Expectation.of(solver, counts) for name, counts in self.counts.items()}
+        solver.run([reading for expectation in expectations.values() for reading in expectation.passes])
         for name, rows in self.row_slices():
-            _, expected = readers[name]
-            by_statistic = statistics(batch, self.counts[name], expected(), self.seen[name])
+            by_statistic = statistics(batch, self.counts[name], expectations[name].expected(), self.seen[name])
             for array, statistic in zip(arrays, by_statistic, strict=True):
                 array[members, rows] = statistic
         return list(solver.failures())

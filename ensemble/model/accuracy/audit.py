@@ -10,7 +10,7 @@ from ensemble.model.batch import Array
 from ensemble.model.grid import Plan
 from ensemble.model.solving import schemes
 from ensemble.model.solving.simulate import simulate
-from ensemble.study import names
+from ensemble.study import catalogue, names
 from ensemble.study.draws.designs import Sampler, without_chance
 from ensemble.study.spec import Spec
 
@@ -85,16 +85,16 @@ def audit(spec: Spec, sampler: Sampler, plan: Plan, metrics_of: Callable[[int], 
         return None
 
     # Compare what the store keeps: its series by group, or else every series behind its metrics, over all groups.
-    kept = [name for name in names.kept_series(spec) if name in names.group_series(spec)]
+    kept = [name for name in catalogue.kept_series(spec) if name in catalogue.group_series(spec)]
     switches = [f"{name}_active" for name in names.triggered(spec)]
-    series = list(dict.fromkeys(["infected", *(kept or names.metric_series(spec)), *switches]))
+    series = list(dict.fromkeys(["infected", *(kept or catalogue.metric_series(spec)), *switches]))
     pooled = not kept or is_large(spec)
 
     ratio = error_ratio(spec)
     runs = count * len(scenarios)
     by_scenario = []
     for index, scenario in scenarios.items():
-        members = _chosen_members(metrics_of(index)[:, : len(names.built_in_metrics(spec))], sampler.members, count)
+        members = _chosen_members(metrics_of(index)[:, : len(catalogue.built_in_metrics(spec))], sampler.members, count)
         values = sampler.complete(without_chance(sampler.draws_of(np.array(members))), scenario)
         coarse = simulate(schemes.grid_for(spec, plan), scenario, values, count, series, pooled=pooled)
         fine = simulate(schemes.grid_for(spec, finer), scenario, values, count, series, pooled=pooled)

@@ -16,7 +16,7 @@ from ensemble.model.accuracy.trial import Trial
 from ensemble.model.solving.results import Results
 from ensemble.model.solving.simulate import simulate_into
 from ensemble.model.solving.threads import cores
-from ensemble.study import names
+from ensemble.study import catalogue
 from ensemble.study.draws.designs import select
 from kernels.vectors import cache
 
@@ -68,5 +68,5 @@ def solve_one() -> None:
     trial = Trial(*pickle.load(sys.stdin.buffer))
     grid = trial.grid(replace(first_plan(trial)[0], precision="float32", settle=1e-5))
     for scenario, values in trial.values.items():
-        results = Results(grid, 1, names.kept_series(trial.spec), int(bool(trial.spec.output.cube)), "float32")
+        results = Results(grid, 1, catalogue.kept_series(trial.spec), int(bool(trial.spec.output.cube)), "float32")
         simulate_into(results, range(1), grid, scenario, select(values, slice(1)))

@@ -14,7 +14,7 @@ from ensemble.model.batch import Array
 from ensemble.model.grid import Plan
 from ensemble.model.solving.results import Results
 from ensemble.status import Status
-from ensemble.study import names
+from ensemble.study import catalogue, names
 from ensemble.study.roles import OF_THE_EPIDEMIC
 from ensemble.study.spec import Spec
 from ensemble.study.values.walking import names_in
@@ -95,7 +95,7 @@ def _may_come_back(trial: Trial, plan: Plan) -> tuple[bool, bool]:
     has_fallen = infections < _FALLEN * np.maximum.accumulate(infections, axis=1)
     if not has_fallen.any():
         return False, False
-    r = by_strain(trial.solve(plan, tuple(names.reproduction_numbers(trial.spec))), "r_effective")
+    r = by_strain(trial.solve(plan, tuple(catalogue.reproduction_numbers(trial.spec))), "r_effective")
     may_come_back = (has_fallen & (r > 1)).any(axis=1)
     stays_dead = may_come_back & (infections[:, -1] == 0)
     return bool(may_come_back.any()), bool(stays_dead.any())

@@ -13,7 +13,7 @@ from ensemble.model.parts.epidemic import Epidemic
 from ensemble.model.solving.published import abrupt_changes
 from ensemble.model.solving.results import Results
 from ensemble.model.weights.mesh import over_steps
-from ensemble.study import names
+from ensemble.study import catalogue
 from ensemble.study.draws.parameters import Values, evaluate
 from ensemble.study.study_warnings import never_acting
 
@@ -36,7 +36,7 @@ def idle_measures(trial: Trial, plan: Plan, models: list[Epidemic]) -> Iterator[
         for name, intervention in model.batch.interventions.items():
             acts = _has_an_effect(model, name)
             if intervention.when:
-                days_in_force = results.arrays["summary"][:, names.metrics(spec).index(f"{name}_days")]
+                days_in_force = results.arrays["summary"][:, list(catalogue.metrics(spec)).index(f"{name}_days")]
                 acts &= bool(np.any(days_in_force > 0))
             ever_acts[name] = ever_acts.get(name, False) or acts
     tried = f" in the {trial.size} members tried" if trial.size > 1 else ""

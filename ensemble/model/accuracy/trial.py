@@ -19,7 +19,7 @@ from ensemble.model.solving import schemes
 from ensemble.model.solving.results import Members, Results, Statuses
 from ensemble.model.solving.simulate import attempt, member_bytes, simulate
 from ensemble.status import Status
-from ensemble.study import names
+from ensemble.study import catalogue
 from ensemble.study.draws.parameters import Values
 from ensemble.study.spec import Spec
 
@@ -68,8 +68,7 @@ class Trial:
         return self._solved[key]
 
     def _simulate(self, plan: Plan, series: tuple[str, ...] | None) -> list[Results]:
-        switches = [name for name in names.ungrouped(self.spec) if name not in names.reproduction_numbers(self.spec)]
-        wanted = series or [*names.group_series(self.spec), *switches]
+        wanted = series or [*catalogue.group_series(self.spec), *catalogue.switches(self.spec)]
         pooled = is_large(self.spec)
         dtype = "float32" if pooled else "float64"
         solutions = []
@@ -172,7 +171,7 @@ def _comparable_times(coarse: Results, fine: Results) -> Array:
     """
     spec = fine.spec
     comparable = np.ones(fine.by_patch("infected").shape[:2], bool)
-    for name in names.ungrouped(spec):
+    for name in catalogue.switches(spec):
         if name in fine.arrays:
             agrees = coarse.by_patch(name) == fine.by_patch(name)
             comparable[:, 1:] &= np.logical_and.accumulate(agrees[:, :-1], axis=1)

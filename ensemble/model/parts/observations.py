@@ -12,7 +12,7 @@ from ensemble.model.weights.curves import from_curve
 from ensemble.readers.notation.ages import lower_limits
 from ensemble.readers.shapes.groups import Groups
 from ensemble.status import Status
-from ensemble.study import names
+from ensemble.study import catalogue, names
 from ensemble.study.draws.designs import KEY
 from ensemble.study.draws.sequences import hashed_uniform
 from ensemble.study.sections.observations import Data, Observation
@@ -110,6 +110,10 @@ class Counts:
         at_start = self._of_rows(batch, running, first * bands + self.bands)
         return np.maximum(at_end - at_start, 0)
 
+    def wholes(self, batch: Batch, series: Array, edges: Array) -> Array:
+        """Return what each count (member, row) is a share of. `series` is as for `expected`."""
+        return self._in_periods(batch, series[1], edges, catalogue.counts_events(str(self.among), self.spec))
+
     def expected(self, batch: Batch, series: Array, edges: Array, people: Array) -> Array:
         """Return the expected counts (member, row), or chances for binomial noise.
 
@@ -121,9 +125,7 @@ class Counts:
         if self.delays is not None and self.written.complete is not None:
             counts = counts * self._share_reported(batch, self.written.complete, self.delays)
         if self.among:
-            shares = counts * reciprocal(
-                self._in_periods(batch, series[1], edges, names.is_flow(self.among, self.spec))
-            )
+            shares = counts * reciprocal(self.wholes(batch, series, edges))
             return np.where(abs(shares - 1) < _ROUNDING, np.minimum(shares, 1), shares)
         if not self.written.family.has_trials:
             return counts
@@ -193,7 +195,7 @@ def of_data(spec: Spec, name: str, rows: NDArray[np.bool_]) -> Counts:
     numbers = {label: number for number, label in enumerate(spec.regions)}
     regions = np.array([numbers[label] for label in data.region])[rows] if data.region else None
     trials = observation.trials_by_row()[rows] if observation.family.has_trials else None
-    are_events = names.is_flow(observation.series, spec)
+    are_events = catalogue.counts_events(observation.series, spec)
     periods = observation.periods(are_events)[rows]
     delays = None if observation.complete is None else observation.delays()[rows]
     return Counts(spec, name, data.times(are_events)[rows], bands[rows], regions, periods, trials, delays)
@@ -224,5 +226,7 @@ def of_outputs(spec: Spec, name: str) -> Counts:
     if observation.family.has_trials and observation.trials is None and observation.data:
         seen = of_data(spec, name, np.ones(len(observation.data.x), bool))
         trials = _nearest_trials(seen, times, regions, bands).ravel()
-    periods = np.full(len(time), (observation.period or 1.0) if names.is_flow(observation.series, spec) else 0.0)
+    periods = np.full(
+        len(time), (observation.period or 1.0) if catalogue.counts_events(observation.series, spec) else 0.0
+    )
     return Counts(spec, name, times[time], band, region if by_region else None, periods, trials)

@@ -10,7 +10,8 @@ from ensemble.model.parts.immunity.classes import PROTECTED
 from ensemble.model.parts.immunity.partial import partly_protected
 from ensemble.model.parts.passages import EVERYONE, Compartment, Passage
 from ensemble.model.parts.start import Start
-from ensemble.study import names
+from ensemble.study import catalogue, names
+from ensemble.study.catalogue import Kind, SeriesRecord
 from ensemble.study.spec import SUSCEPTIBLE
 
 
@@ -68,10 +69,10 @@ def series_of(epidemic: Epidemic, start: Start, name: str) -> Series:
         return _of_demography(epidemic, name)
     if name == SUSCEPTIBLE:
         return Series([(-1, Stock(stocks.index(TAKEN)))], offset=start.stock(name))
-    if name.removesuffix("_new") in spec.immunity:
-        entries = Passage(EVERYONE, None, epidemic.entries_plane(name.removesuffix("_new")))
-        return Series([(1, Flow(entries))])
-    return _of_the_infected(epidemic, names.part_of(name, spec))
+    record = catalogue.series(spec)[name]
+    if record.counted in spec.immunity and record.strain is None:
+        return Series([(1, Flow(Passage(EVERYONE, None, epidemic.entries_plane(record.counted))))])
+    return _of_the_infected(epidemic, record)
 
 
 def _of_demography(epidemic: Epidemic, name: str) -> Series:
@@ -86,9 +87,9 @@ def _of_demography(epidemic: Epidemic, name: str) -> Series:
     return Series([(1, Flow(Passage(EVERYONE, None, plane)))])
 
 
-def _of_the_infected(epidemic: Epidemic, part: names.Part) -> Series:
+def _of_the_infected(epidemic: Epidemic, part: SeriesRecord) -> Series:
     """Define a series of all the infected, or of those infected from one class or by one strain."""
-    spec, stratification, name = epidemic.batch.spec, epidemic.stratification, part.whole
+    spec, stratification, name = epidemic.batch.spec, epidemic.stratification, str(part.counted)
     strain = None if part.strain is None else list(spec.strains).index(part.strain)
     sources = None if part.source is None else [part.source]
     if part.source == SUSCEPTIBLE:  # as those whom a dose has failed against a strain are to it
@@ -99,15 +100,14 @@ def _of_the_infected(epidemic: Epidemic, part: names.Part) -> Series:
         return Series([(1, Flow(passage)) for passage in ongoing])
     if name == "removed":
         return _removed(course, epidemic.people.immune if strain is None else None)
-    is_flow = names.is_flow(name, spec)
-    base = name.removesuffix("_new") if is_flow else name
-    if base in spec.immunity:
-        return _of_compartment(Compartment(course.recoveries.get(base, [])), is_flow, of_disease=True)
-    if base not in epidemic.outcomes:
-        return _of_compartment(course.stages.get(base, course.infected), is_flow, of_disease=True)
+    of_events = part.kind is Kind.EVENTS
+    if name in spec.immunity:
+        return _of_compartment(Compartment(course.recoveries.get(name, [])), of_events, of_disease=True)
+    if name not in epidemic.outcomes:
+        return _of_compartment(course.stages.get(name, course.infected), of_events, of_disease=True)
     is_whole = sources is None and strain is None
-    outcome = epidemic.outcomes[base] if is_whole else epidemic.outcome_paths.compartment(base, sources, strain)
-    return _of_compartment(outcome, is_flow, of_disease=False)
+    outcome = epidemic.outcomes[name] if is_whole else epidemic.outcome_paths.compartment(name, sources, strain)
+    return _of_compartment(outcome, of_events, of_disease=False)
 
 
 def _removed(course: Course, immune: Array | None) -> Series:
@@ -120,15 +120,15 @@ def _removed(course: Course, immune: Array | None) -> Series:
     return Series(setting_out, on_their_way, running=True, offset=immune)
 
 
-def _of_compartment(compartment: Compartment, is_flow: bool, of_disease: bool) -> Series:
+def _of_compartment(compartment: Compartment, of_events: bool, of_disease: bool) -> Series:
     """Define a compartment's entries, or its people. Those in one that nobody leaves are all its entries so far."""
-    if compartment.leaving and not is_flow:
+    if compartment.leaving and not of_events:
         balance = compartment.balance()
         return Series([(sign, Waiting(passage, of_disease)) for sign, passage in balance if passage.delay])
     # Entries are those who set out for it, less the growth in the number on their way.
     setting_out: Terms = [(1, Flow(passage)) for passage in compartment.entering]
     on_their_way: Terms = [(-1, Waiting(passage, of_disease)) for passage in compartment.entering if passage.delay]
-    return Series(setting_out, on_their_way, running=not is_flow)
+    return Series(setting_out, on_their_way, running=not of_events)
 
 
 def mixing(epidemic: Epidemic) -> Series:

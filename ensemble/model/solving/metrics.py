@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from ensemble.model.batch import Array, Batch
 from ensemble.model.parts.measures import importing
 from ensemble.model.solving.solver import Solver
-from ensemble.study import names
+from ensemble.study import catalogue, names
 from kernels.readout import metrics as kernel
 from kernels.vectors.packed import Packed, pack, unpack, zeros
 
@@ -31,7 +31,7 @@ def over_regions(batch: Batch, totals: Packed) -> Packed:
 def metrics_of(batch: Batch, statistics: Array, days_in_force: list[Array]) -> Array:
     """Return the metrics (member, metric), in the order of `names.built_in_metrics`."""
     spec = batch.spec
-    of_series = dict(zip(names.metric_series(spec), statistics.swapaxes(0, 1), strict=True))
+    of_series = dict(zip(catalogue.metric_series(spec), statistics.swapaxes(0, 1), strict=True))
 
     def day_of(series: str, statistic: int) -> Array:
         return batch.grid.times[of_series[series][:, statistic].astype(int)]
@@ -60,7 +60,7 @@ def regrown(solver: Solver, totals: Packed, statistics: Array) -> NDArray[np.int
 
 def _regrown(solver: Solver, totals: Packed, statistics: Array, strain: int, name: str) -> NDArray[np.intp]:
     batch = solver.epidemic.batch
-    series = names.metric_series(batch.spec).index(name)
+    series = catalogue.metric_series(batch.spec).index(name)
     rising = np.flatnonzero(statistics[:, series, kernel.RISES_PAST_ONE])
     if batch.spec.noise or not len(rising):
         return np.empty(0, np.intp)

@@ -14,13 +14,14 @@ from ensemble.model.parts.epidemic import epidemic_of
 from ensemble.model.parts.observations import of_outputs
 from ensemble.model.parts.series import Series
 from ensemble.model.solving import metrics, reproduction, user_metrics
-from ensemble.model.solving.observed import expectation
+from ensemble.model.solving.observed import Expectation
 from ensemble.model.solving.readout import blank_rows, definitions, reader
 from ensemble.model.solving.results import Members, Results
 from ensemble.model.solving.solver import Pass, Solver, solver_for
 from ensemble.model.weights.profiles import side_by_side
 from ensemble.status import Status
-from ensemble.study import names
+from ensemble.study import catalogue, names
+from ensemble.study.catalogue import Kind
 from ensemble.study.draws.designs import KEY
 from kernels.readout import cube
 from kernels.readout.series import to_regions, to_rows
@@ -32,7 +33,7 @@ def solve_into(results: Results, batch: Batch, members: Members) -> None:
     """Solve a batch, and fill its rows of the results, which are `members`."""
     solver = solver_for(epidemic_of(batch))
     spec = batch.spec
-    metric_series = names.metric_series(spec)
+    metric_series = catalogue.metric_series(spec)
     series = definitions(solver, list(dict.fromkeys([*metric_series, *results.counted])))
 
     everyone = [range(batch.groups)]
@@ -45,24 +46,26 @@ def solve_into(results: Results, batch: Batch, members: Members) -> None:
     user_passes, behind_user_metrics = user_metrics.readers(solver, totals)
     needed = results.arrays.keys() | user_metrics.other_series(batch)
     passes += user_passes
-    needs_r = not needed.isdisjoint(names.reproduction_numbers(spec))
+    needs_r = not needed.isdisjoint(catalogue.reproduction_numbers(spec))
     if needs_r:
         reproduction_passes, reproduction_numbers = reproduction.readers(solver)
         passes += reproduction_passes
     expectations = {}
     for name in spec.observations:
         if name in needed and KEY in batch.values:  # a pilot has no keys to draw counts with
-            observation_passes, expectations[name] = expectation(solver, of_outputs(spec, name))
-            passes += observation_passes
+            expectations[name] = Expectation.of(solver, of_outputs(spec, name))
+            passes += expectations[name].passes
     solver.run(passes)
 
     others: dict[str, Array] = {}  # the series that are not by group, as (member, time, region, band)
     if needs_r:
         others |= {name: _by_time(batch, values) for name, values in reproduction_numbers().items()}
-    for name, expected in expectations.items():
-        counts = of_outputs(spec, name)
-        reported = counts.draw(batch, expected())
-        others[name] = reported.reshape(len(members), len(batch.grid.times), -1, len(counts.cells))
+    wholes: dict[str, Array] = {}  # of those that are shares, in the same shape
+    for name, expectation in expectations.items():
+        shape = len(members), len(batch.grid.times), -1, len(expectation.counts.cells)
+        others[name] = expectation.counts.draw(batch, expectation.expected()).reshape(shape)
+        if spec.metrics and catalogue.series(spec)[name].kind is Kind.SHARE:
+            wholes[name] = expectation.wholes().reshape(shape)
     days_in_force = []
     for name in names.triggered(spec):
         active, days = in_force(solver.epidemic, solver.problem.triggers, name)
@@ -74,7 +77,7 @@ def solve_into(results: Results, batch: Batch, members: Members) -> None:
     summary, by_region, regrown = _summarised(solver, totals, days_in_force)
     _record_failures(solver, summary, results, members)
     if spec.metrics:
-        summary, by_region = user_metrics.appended(batch, behind_user_metrics, others, summary, by_region)
+        summary, by_region = user_metrics.appended(batch, behind_user_metrics, others, wholes, summary, by_region)
     results.arrays["summary"][members] = summary
     if spec.regions:
         results.arrays["summary_by_region"][members] = by_region.swapaxes(1, 2)

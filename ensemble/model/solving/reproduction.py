@@ -9,7 +9,7 @@ from ensemble.model.batch import Array, reciprocal, stack
 from ensemble.model.parts.series import at_risk, mixing, series_of
 from ensemble.model.solving.readout import reader
 from ensemble.model.solving.solver import Pass, Solver
-from ensemble.study import names
+from ensemble.study import catalogue
 from kernels.readout.reproduction import Reproduction, radius_over_time
 from kernels.vectors.packed import Packed, unpack
 from kernels.weights.spectrum import perron_for
@@ -31,7 +31,7 @@ def readers(solver: Solver) -> tuple[list[Pass], Callable[[], dict[str, Array]]]
         weights = np.maximum(unpack(infected, batch.size), 0).astype(float)
         weights = np.where(weights.any(axis=1, keepdims=True), weights, 1)  # with nobody infected, all count alike
         mean = (weights * stack(by_strain, axis=1)).sum(axis=1) / weights.sum(axis=1)
-        return dict(zip(names.reproduction_numbers(spec), [mean, *by_strain], strict=True))
+        return dict(zip(catalogue.reproduction_numbers(spec), [mean, *by_strain], strict=True))
 
     return [read_people, read_infected], by_name
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from ensemble.model.batch import MembersFail
 from ensemble.model.grid import Grid
 from ensemble.status import Status
-from ensemble.study import names
+from ensemble.study import catalogue
 from ensemble.study.spec import Spec
 
 Members = NDArray[np.int64]
@@ -50,20 +50,20 @@ class Results(Statuses):
         """Allocate the summary, some series (`pooled` over groups, if asked), and the first `cubes` members' cubes."""
         super().__init__(np.zeros(size, np.int8))
         spec = self.spec = grid.spec
-        countable = set(names.countable(spec))
+        countable = set(catalogue.countable(spec))
         self.counted = [name for name in series if name in countable]
         self.pooled = pooled
 
         times = len(grid.times)
         groups = 1 if pooled else len(spec.population.size)
-        count_shape = times, *_region_axis(spec), groups
+        count_shape = times, *_lengths_after_time(spec, "infected", groups)
         self.counts = np.empty((len(self.counted), size, *count_shape), dtype)  # one array, for the kernel to fill
         self.arrays: dict[str, NDArray[Any]] = dict(zip(self.counted, self.counts, strict=True))
         for name in series:
             if name not in countable:
-                self.arrays[name] = np.empty((size, times, *_axes_after_time(spec, name)), dtype)
+                self.arrays[name] = np.empty((size, times, *_lengths_after_time(spec, name, groups)), dtype)
 
-        metrics = len(names.metrics(spec))
+        metrics = len(catalogue.metrics(spec))
         self.arrays["summary"] = np.empty((size, metrics))
         if spec.regions:
             self.arrays["summary_by_region"] = np.empty((size, metrics, len(spec.regions)))
@@ -87,16 +87,10 @@ class Results(Statuses):
             array[rows[rows >= 0]] = np.nan
 
 
-def _region_axis(spec: Spec) -> list[int]:
-    return [len(spec.regions)] if spec.regions else []
-
-
-def _axes_after_time(spec: Spec, name: str) -> list[int]:
-    """Return the lengths of the last axes of a series that is not by group: region and band, where it has them."""
-    observation = spec.observations.get(name)
-    if observation is None:
-        return _region_axis(spec)
-    axes = [] if observation.is_summed else _region_axis(spec)
-    if observation.bands:
-        axes.append(len(observation.bands))
-    return axes
+def _lengths_after_time(spec: Spec, name: str, groups: int) -> list[int]:
+    """Return the lengths of a series' last axes: its regions, and its `groups` or its bands, where it has them."""
+    record = catalogue.series(spec)[name]
+    lengths = {"region": len(spec.regions), "group": groups}
+    if record.observation:
+        lengths[f"{name}_group"] = len(record.observation.bands)
+    return [lengths[dim] for dim in record.dims]

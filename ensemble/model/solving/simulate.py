@@ -12,7 +12,7 @@ from ensemble.model.grid import Grid
 from ensemble.model.solving.outputs import solve_into
 from ensemble.model.solving.results import Members, Results, Statuses
 from ensemble.model.weights.surfaces import VARYING_PIECES, has_varying_terms
-from ensemble.study import names
+from ensemble.study import catalogue, names
 from ensemble.study.draws.designs import select
 from ensemble.study.draws.parameters import Values
 from ensemble.study.spec import Spec
@@ -31,7 +31,9 @@ def _state_bytes(grid: Grid) -> int:
     """Estimate the size of one member's cohorts, stocks and series by group."""
     spec = grid.spec
     times = len(grid.times)
-    per_group = spec.strain_count * (3 * grid.steps + 2 * grid.plan.cells) + 2 * len(names.group_series(spec)) * times
+    per_group = (
+        spec.strain_count * (3 * grid.steps + 2 * grid.plan.cells) + 2 * len(catalogue.group_series(spec)) * times
+    )
     if grid.plan.period and spec.solver.method != "hybrid":
         is_sikr = spec.solver.method == "sikr"
         stages_or_modes = round(grid.plan.period / grid.plan.step) if is_sikr else _MODES_ALLOWED_FOR
@@ -133,7 +135,7 @@ def simulate_into(
     results: Results, rows: range, grid: Grid, scenario: str, values: Values, between: Callable[[], None] = lambda: None
 ) -> None:
     """Fill some rows of the results, whose members have these values. `between` is called before each batch."""
-    with_r = not results.arrays.keys().isdisjoint(names.reproduction_numbers(grid.spec))
+    with_r = not results.arrays.keys().isdisjoint(catalogue.reproduction_numbers(grid.spec))
     for part in batches_of(grid, len(rows), with_r):
         between()
         members = np.arange(rows.start + part.start, rows.start + part.stop)

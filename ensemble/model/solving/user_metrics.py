@@ -4,13 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ensemble.model.batch import FINITE, Array, Batch, Range
+from ensemble.model.batch import FINITE, Array, Batch, Range, reciprocal
 from ensemble.model.solving.readout import definitions, reader
 from ensemble.model.solving.solver import Pass, Solver
 from ensemble.readers.notation.infants import DAYS_IN_YEAR
-from ensemble.study import names
+from ensemble.study import catalogue, names
+from ensemble.study.catalogue import Kind
 from ensemble.study.draws.parameters import regional_names
 from ensemble.study.sections.settings import Metric
+from ensemble.study.spec import Spec
 from ensemble.study.values.expressions import Expression, Value
 from kernels.vectors.packed import Packed, unpack
 
@@ -21,7 +23,7 @@ _SAME_TIME = 1e-5  # days
 def other_series(batch: Batch) -> set[str]:
     """Return the series behind the user's metrics that count no people by group, and are not read here."""
     metrics = [metric for metric in batch.spec.metrics.values() if isinstance(metric, Metric)]
-    return {metric.series for metric in metrics} - set(names.countable(batch.spec)) if metrics else set()
+    return {metric.series for metric in metrics} - set(catalogue.countable(batch.spec)) if metrics else set()
 
 
 def readers(solver: Solver, totals: Packed) -> tuple[list[Pass], dict[str, Packed]]:
@@ -30,7 +32,7 @@ def readers(solver: Solver, totals: Packed) -> tuple[list[Pass], dict[str, Packe
     `totals` holds the series behind the built-in metrics, which are used again.
     """
     batch = solver.epidemic.batch
-    built_in = names.metric_series(batch.spec)
+    built_in = catalogue.metric_series(batch.spec)
     others = other_series(batch)
     arrays = {}
     by_weighting: dict[str, dict[str, Metric]] = {}
@@ -66,8 +68,7 @@ class _Window:
     @classmethod
     def of(cls, batch: Batch, metric: Metric) -> "_Window":
         spec, times = batch.spec, batch.grid.times
-        observation = spec.observations.get(metric.series)
-        are_events = names.is_flow(observation.series if observation else metric.series, spec)
+        are_events = catalogue.series(spec)[metric.series].spans_days
         first = 0 if metric.start is None else int(np.searchsorted(times, metric.start - _SAME_TIME))
         stop = len(times) if metric.end is None else int(np.searchsorted(times, metric.end + _SAME_TIME))
         gaps = np.diff(times[first:stop])
@@ -103,31 +104,57 @@ def _by_region(batch: Batch, values: Array) -> Array:
     return values[None] if len(values) == 1 else batch.patches.by_region(values)
 
 
-def _of_series(batch: Batch, name: str, metric: Metric, values: Array, window: _Window) -> tuple[Array, Array]:
-    """Return a metric of all its regions (member) and of each (member, region), from (member, region, time)."""
+def _of_series(
+    batch: Batch, name: str, metric: Metric, values: Array, wholes: Array | None, window: _Window
+) -> tuple[Array, Array]:
+    """Return a metric of all its regions (member) and of each (member, region), from values (member, region, time).
+
+    Counts are summed over regions. Shares are averaged, with the `wholes` that they are of as their weights.
+    """
     spec = batch.spec
     is_summed_already = values.shape[1] < len(spec.regions)
     is_chosen = np.isin(spec.regions, metric.regions) if metric.regions else np.ones(values.shape[1], bool)
     if not is_chosen.all():
         values = values * is_chosen[:, None]
-    share = 1 / max(is_chosen.sum(), 1) if metric.series in names.ungrouped(spec) else 1.0  # a switch is averaged
+    parts = values if wholes is None else values * _as_fractions(wholes * is_chosen[:, None], axis=1)
+
     if metric.take == "total":
         discount = None
         if metric.discount is not None:
             discount = _by_region(batch, batch.number(metric.discount, f"metrics.{name}.discount", _ABOVE_MINUS_ONE))
-        by_region = (values * window.weights_in_total(discount)).sum(axis=-1)
-        overall = share * by_region.sum(axis=1)
+        weights = window.weights_in_total(discount)
+        by_region = (values * weights).sum(axis=-1)
+        overall = (by_region if wholes is None else (parts * weights).sum(axis=-1)).sum(axis=1)
     else:
         above = _by_region(batch, batch.number(metric.above or 0.0, f"metrics.{name}.above", FINITE))
         by_region = window.taken(metric.take, values, above)
         overall = by_region[:, 0]
         if values.shape[1] > 1:
-            is_regional = _is_regional(batch, metric.above)
-            for_all = share * (above * is_chosen).sum(axis=1) if is_regional else above[:, 0]
-            overall = window.taken(metric.take, share * values.sum(axis=1), for_all)
-        if metric.take in names.DAY_TAKES:
+            for_all = above[:, 0]
+            if _is_regional(batch, metric.above):
+                for_all = (above * is_chosen).sum(axis=1) / (1 if wholes is None else max(is_chosen.sum(), 1))
+            overall = window.taken(metric.take, parts.sum(axis=1), for_all)
+        if catalogue.metrics(spec)[name].kind is Kind.DAY:
             by_region = np.where(is_chosen, by_region, np.nan)
     return overall, np.full((1, 1), np.nan) if is_summed_already else by_region
+
+
+def _as_fractions(wholes: Array, axis: int) -> Array:
+    """Return some sizes over their sum along an axis. Where all are 0, so are the fractions."""
+    return wholes * reciprocal(wholes.sum(axis=axis, keepdims=True))
+
+
+def _over_bands(spec: Spec, metric: Metric, series: Array, wholes: Array | None) -> tuple[Array, Array | None]:
+    """Turn a series (member, time, region, band), and any wholes of its shares, into (member, region, time)."""
+    chosen = np.isin(spec.observations[metric.series].bands, metric.groups) if metric.groups else slice(None)
+    series = series[..., chosen]
+    if wholes is None:
+        values = np.ascontiguousarray(series.sum(axis=-1).swapaxes(1, 2))
+        return values, None if catalogue.series(spec)[metric.series].adds_up else np.ones(values.shape)
+    wholes = wholes[..., chosen]
+    if series.shape[-1] > 1:
+        series = series * _as_fractions(wholes, axis=-1)
+    return series.sum(axis=-1).swapaxes(1, 2), wholes.sum(axis=-1).swapaxes(1, 2)
 
 
 def _is_regional(batch: Batch, value: Value | None) -> bool:
@@ -146,14 +173,19 @@ def _evaluated(batch: Batch, expression: Expression, metrics: dict[str, Array], 
 
 
 def appended(
-    batch: Batch, counted: dict[str, Packed], others: dict[str, Array], overall: Array, by_region: Array
+    batch: Batch,
+    counted: dict[str, Packed],
+    others: dict[str, Array],
+    wholes: dict[str, Array],
+    overall: Array,
+    by_region: Array,
 ) -> tuple[Array, Array]:
     """Return the built-in metrics (member, metric) and (member, region, metric), with the user's after them.
 
-    `others` holds each of `other_series` as (member, time, region, band).
+    `others` holds each of `other_series` as (member, time, region, band), and `wholes` what its shares are of.
     """
     spec = batch.spec
-    built_in = names.built_in_metrics(spec)
+    built_in = catalogue.built_in_metrics(spec)
     of_all = dict(zip(built_in, overall.T, strict=True))
     of_each = dict(zip(built_in, np.moveaxis(by_region, -1, 0), strict=True))
     for name in names.metric_order(spec):
@@ -166,14 +198,13 @@ def appended(
             of_all[name] = of_each[name] = np.full(1, np.nan)
             continue
         window = _Window.of(batch, metric)
+        weights = None
         if name in counted:
             values = batch.patches.by_region(unpack(Packed(counted[name].array[:, window.places]), batch.size))
         else:
-            series = others[metric.series][:, window.places]
-            if metric.groups:
-                series = series[..., np.isin(spec.observations[metric.series].bands, metric.groups)]
-            values = np.ascontiguousarray(series.sum(axis=-1).swapaxes(1, 2))
-        of_all[name], of_each[name] = _of_series(batch, name, metric, values, window)
+            of_shares = wholes[metric.series][:, window.places] if metric.series in wholes else None
+            values, weights = _over_bands(spec, metric, others[metric.series][:, window.places], of_shares)
+        of_all[name], of_each[name] = _of_series(batch, name, metric, values, weights, window)
     added_to_all = [np.broadcast_to(of_all[name], overall.shape[:1]) for name in spec.metrics]
     added_to_each = [np.broadcast_to(of_each[name], by_region.shape[:2]) for name in spec.metrics]
     return np.column_stack([overall, *added_to_all]), np.dstack([by_region, *added_to_each])

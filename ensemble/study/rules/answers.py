@@ -3,7 +3,8 @@
 import math
 
 from ensemble.errors import InputError, KeyProblem, unknown
-from ensemble.study import names
+from ensemble.study import catalogue, names
+from ensemble.study.catalogue import Kind
 from ensemble.study.rules.checks import check_acyclic, check_names
 from ensemble.study.sections.settings import Metric
 from ensemble.study.spec import Spec
@@ -23,11 +24,11 @@ def _has_many_numbers(name: str, spec: Spec) -> bool:
 
 def check_expression(expression: Expression, spec: Spec, parameters: list[str]) -> None:
     """Refuse an expression that is not one of metrics and of parameters that are single numbers."""
-    metrics = names.metrics(spec)
+    metrics = catalogue.metrics(spec)
     for name in sorted(expression.names):
         if name in metrics and name in parameters:
             raise InputError(f"{name} is both a metric and a parameter; rename the parameter")
-        if name not in metrics and name in names.known_series(spec):
+        if name not in metrics and name in catalogue.series(spec):
             raise InputError(f"{name} is a series; take a number from it in [metrics], or use its total or peak")
         if name not in metrics and name not in parameters:
             raise InputError(unknown("metric", name, [*metrics, *parameters]))
@@ -51,26 +52,26 @@ def _check_window(metric: Metric, spec: Spec) -> None:
 
 def _check_series(metric: Metric, spec: Spec, regions: list[str]) -> None:
     series = metric.series
-    check_names("series", [series], names.known_series(spec), "series")
+    check_names("series", [series], catalogue.series(spec), "series")
     check_names("regions", metric.regions, regions)
     observation = spec.observations.get(series)
-    is_by_group = series in names.countable(spec)
+    is_by_group = series in catalogue.countable(spec)
     if metric.weights != 1 and not is_by_group:
         raise KeyProblem("weights", f"needs a series by group, and {series} is none; multiply in an expression")
     groups = observation.bands if observation else spec.population.size if is_by_group else []
     check_names("groups", metric.groups, groups)
     if observation and observation.is_summed and metric.regions:
         raise KeyProblem("regions", f"does not go with {series}, which is of several regions together")
-    if series.startswith("r_effective") and series in names.ungrouped(spec) and len(metric.regions or spec.regions) > 1:
+    if catalogue.series(spec)[series].kind is Kind.LEVEL and len(metric.regions or spec.regions) > 1:
         raise KeyProblem("regions", f"{series} cannot be summed over regions; name one")
-    if observation and names.is_flow(observation.series, spec) and metric.take == "total":
+    if observation and catalogue.counts_events(observation.series, spec) and metric.take == "total":
         period = observation.period or 1
         if period != spec.output.every:
             raise KeyProblem("series", f"a total of {series} needs output.every = {period:g}, which is its period")
 
 
 def check_metrics(spec: Spec, parameters: list[str], regions: list[str]) -> None:
-    taken = {*names.built_in_metrics(spec), *names.known_series(spec), *names.reserved(spec), *parameters}
+    taken = {*catalogue.built_in_metrics(spec), *catalogue.series(spec), *catalogue.reserved(spec), *parameters}
     for name, metric in spec.metrics.items():
         with at("metrics", name):
             if name in RESERVED or not NAME.fullmatch(name):
@@ -86,7 +87,7 @@ def check_metrics(spec: Spec, parameters: list[str], regions: list[str]) -> None
 
 
 def check_sweep(spec: Spec) -> None:
-    taken = {name.casefold() for name in (*names.reserved(spec), *names.known_series(spec), *_HEADINGS, "event_date")}
+    taken = {name.casefold() for name in (*catalogue.reserved(spec), *catalogue.series(spec), *_HEADINGS, "event_date")}
     swept_scenarios = {combination.scenario for combination in spec.combinations.values() if combination.values}
     for name in spec.swept:
         with at("sweep", name):

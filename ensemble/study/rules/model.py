@@ -4,7 +4,7 @@ import re
 
 from ensemble import limits
 from ensemble.errors import InputError, KeyProblem, listed, unknown
-from ensemble.study import names
+from ensemble.study import catalogue, names
 from ensemble.study.rules.answers import check_metrics, check_sweep
 from ensemble.study.rules.checks import check_acyclic, check_names, check_risk_targets
 from ensemble.study.rules.extensions import check_demography, check_strains
@@ -131,7 +131,7 @@ def _check_classes(spec: Spec) -> None:
 
 def _check_outputs(spec: Spec) -> None:
     """Refuse names that would collide in the store, unknown series, and too many steps."""
-    taken = names.reserved(spec)
+    taken, parts = catalogue.reserved(spec), catalogue.parts(spec)
     claims = [("stages", name, [name, f"{name}_new"]) for name in spec.stages]
     claims += [("outcomes", name, [name, f"{name}_new"]) for name in spec.outcomes]
     claims += [("immunity", name, [name, f"{name}_new"]) for name in spec.immunity]
@@ -142,11 +142,11 @@ def _check_outputs(spec: Spec) -> None:
             if not re.fullmatch(r"[^\W_][\w -]{0,63}", name):
                 raise InputError("this name becomes a folder in the store; use up to 64 letters, digits, _ and -")
             for output in outputs:
-                if output.casefold() in taken or output in names.parts(spec):
+                if output.casefold() in taken or output in parts:
                     raise InputError(f"collides with the output {output!r}; choose another name")
                 taken.add(output.casefold())
     with at("output"):
-        check_names("series", spec.output.series, names.known_series(spec), "series")
+        check_names("series", spec.output.series, catalogue.series(spec), "series")
     if spec.output.start is not None:
         if not 0 <= spec.output.start < spec.time.days:
             cause = f"is day {spec.output.start:g}; give one from 0 to before the study's last, {spec.time.days:g}"
@@ -190,12 +190,12 @@ def _check_repeats(campaign: Intervention, period: float, spec: Spec) -> None:
 
 def _check_trigger(when: When, spec: Spec) -> None:
     series = str(when.series)
-    if series in {*names.reproduction_numbers(spec), *names.of_flow_outcomes(spec), *spec.observations}:
+    if series in {*catalogue.reproduction_numbers(spec), *names.of_flow_outcomes(spec), *spec.observations}:
         cure = "use a count of a stage, or of an outcome with `enter`"
         raise KeyProblem("series", f"cannot switch a measure; {cure}")
-    check_names("series", [series], names.countable(spec), "series")
+    check_names("series", [series], catalogue.countable(spec), "series")
     check_names("groups", when.groups, spec.population.size)
-    if (when.over or when.cumulative) and not names.is_flow(series, spec):
+    if (when.over or when.cumulative) and not catalogue.counts_events(series, spec):
         key = "over" if when.over else "cumulative"
         raise KeyProblem(key, f"needs a series of events, and {series} counts people at a time")
     with at("over"):
@@ -205,16 +205,18 @@ def _check_trigger(when: When, spec: Spec) -> None:
 def _check_observations(spec: Spec, regions: list[str]) -> None:
     for name, observation in spec.observations.items():
         with at("observations", name):
-            check_names("series", [observation.series], names.countable(spec), "series")
+            check_names("series", [observation.series], catalogue.countable(spec), "series")
             if observation.among is not None:
-                check_names("among", [observation.among], names.countable(spec), "series")
-                if names.is_flow(observation.among, spec) and not names.is_flow(observation.series, spec):
+                check_names("among", [observation.among], catalogue.countable(spec), "series")
+                if catalogue.counts_events(observation.among, spec) and not catalogue.counts_events(
+                    observation.series, spec
+                ):
                     raise KeyProblem("among", f"counts events, and {observation.series} counts people; name people")
                 if {observation.series, observation.among} & names.of_flow_outcomes(spec):
                     raise KeyProblem("among", "does not go with an outcome that has flow_in; give that outcome `enter`")
             check_names("groups", observation.groups, spec.population.size)
             check_names("regions", observation.regions, regions)
-            if observation.period and not names.is_flow(observation.series, spec):
+            if observation.period and not catalogue.counts_events(observation.series, spec):
                 raise KeyProblem(
                     "period", f"needs a series of events, such as one that ends in _new, not {observation.series}"
                 )
