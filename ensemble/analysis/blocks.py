@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from ensemble.errors import RunError
 from ensemble.store.checksums import intact
+from ensemble.store.layout import EVENT_DATE
 
 Array = NDArray[np.float64]
 BUDGET = 2**27  # bytes of values held at once
@@ -76,7 +77,7 @@ def tidy(array: xr.DataArray, inner: dict[str, list[Any]], columns: dict[str, An
     labels = {str(dim): array[dim].values for dim in array.dims if dim != "member"} | inner
     frame = pd.MultiIndex.from_product(list(labels.values()), names=list(labels)).to_frame(index=False)
     frame.insert(0, "scenario", array["scenario"].item())
-    if "date" in array.coords and "time" in labels:
-        dates = array["date"].sel(time=frame["time"].to_numpy()).values
-        frame.insert(list(frame).index("time") + 1, "date", dates)
+    for name in (EVENT_DATE, "date"):
+        if name in array.coords and "time" in labels:
+            frame.insert(list(frame).index("time") + 1, name, array[name].sel(time=frame["time"].to_numpy()).values)
     return frame.assign(**{name: np.ravel(values) if np.ndim(values) else values for name, values in columns.items()})

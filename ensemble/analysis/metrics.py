@@ -10,8 +10,10 @@ from numpy.typing import NDArray
 from ensemble.analysis.blocks import BUDGET, VALUE_BYTES, Array
 from ensemble.analysis.selection import Names, as_list, check_metric_options, series_of, study_of
 from ensemble.errors import InputError, RunError, StudyWarning, unknown
+from ensemble.model.grid import dates_of, event_days
 from ensemble.status import Status
 from ensemble.store.checksums import intact
+from ensemble.store.layout import EVENT_DATE
 from ensemble.study import catalogue
 from ensemble.study.rules.answers import check_expression
 from ensemble.study.values.context import Reading
@@ -93,6 +95,14 @@ def metric_arrays(results: xr.Dataset, wanted: list[str]) -> list[xr.DataArray]:
     return arrays
 
 
+def _dated(results: xr.Dataset, name: str, by_group: bool, weekly: bool) -> xr.DataArray:
+    """Return a series. If its values are of the days before their `date`, its `event_date` is the last of those."""
+    series, spec = series_of(results, name, by_group, weekly), study_of(results).spec
+    if weekly or spec.time.start is None or not catalogue.series(spec)[name].spans_days:
+        return series
+    return series.assign_coords({EVENT_DATE: ("time", dates_of(spec.time.start, event_days(series["time"].values)))})
+
+
 def quantities(
     results: xr.Dataset, metric: Names, series: Names, by_group: bool = False, weekly: bool = False
 ) -> list[xr.DataArray]:
@@ -100,9 +110,7 @@ def quantities(
     if as_list(series):
         if as_list(metric):
             raise InputError("ask for metrics or for series, not both at once")
-        return [
-            series_of(results, name, by_group, weekly).expand_dims(output=[name], axis=2) for name in as_list(series)
-        ]
+        return [_dated(results, name, by_group, weekly).expand_dims(output=[name], axis=2) for name in as_list(series)]
     check_metric_options(by_group, weekly)
     return metric_arrays(results, as_list(metric) or results["metric"].values.tolist())
 

@@ -62,8 +62,10 @@ def on_store(function: Callable[..., None]) -> click.Command:
 
 
 def _print(table: "pd.DataFrame", style: str, results: "xr.Dataset | None" = None) -> None:
-    if "date" in table:
-        table = table.assign(date=table["date"].astype(str))
+    if style == "table" and "event_date" in table:  # people expect events on the day on which they happened
+        table = table.assign(date=table["event_date"].fillna(table["date"])).drop(columns="event_date")
+    for column in {"date", "event_date"} & set(table):
+        table = table.assign(**{column: table[column].astype(str).where(table[column].notna(), "")})
     if style == "table" and "statistic" in table:
         table = _with_statistics_across(table, _dated_rows(table, results))
     print_frame(table, style)

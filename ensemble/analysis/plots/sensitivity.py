@@ -17,6 +17,7 @@ from ensemble.analysis.plots.drawing import (
 from ensemble.analysis.statistics.sensitivity import CHANCE
 from ensemble.arguments import checked
 from ensemble.errors import InputError
+from ensemble.store.layout import EVENT_DATE
 
 _MAX_BARS = 15
 _INDEX_LABELS = {
@@ -133,13 +134,12 @@ def indices_over_time(
     strengths = rows["value"].abs().groupby(rows["parameter"]).mean()
     parameters = strengths.sort_values(ascending=False).index[: len(COLOURS)]
     series = rows["output"].iloc[0]
-    of_events = series == "infections" or series.endswith("_new")
 
     ax = axes(ax)
     lines = []
     for parameter, colour in zip(parameters, COLOURS, strict=False):
         estimates = rows[rows["parameter"] == parameter]
-        positions = time_axis(ax, estimates, of_events)
+        positions = time_axis(ax, estimates, of_events=EVENT_DATE in rows and rows[EVENT_DATE].notna().all())
         ax.fill_between(positions, estimates["low"], estimates["high"], color=colour, alpha=0.15, linewidth=0)
         lines += ax.plot(positions, estimates["value"], color=colour)
     ax.axhline(0, color="0.4", linewidth=0.8)
