@@ -281,6 +281,8 @@ def contrast(
         raise InputError(f"no other scenario has a solved member to pair with {against}")
     labels = _statistic_labels(probabilities)
 
+    days = catalogue.day_metrics(study_of(results).spec)
+
     def chance_and_statistics(averted: Array, dependence: Dependence) -> Array:
         return np.concatenate([chance(averted > 0, dependence), describe(averted, probabilities, dependence)], axis=1)
 
@@ -291,13 +293,15 @@ def contrast(
         for compared, keep in _by_scenario([both], paired):
             averted, share = _averted(reference, compared, rounding(results))
             among_pairs = dependence.among(keep)
+            statistics = partial(describe, probabilities=probabilities, dependence=among_pairs)
             of_averted = across_members(averted, keep, partial(chance_and_statistics, dependence=among_pairs))
-            of_share = across_members(
-                share, keep, partial(describe, probabilities=probabilities, dependence=among_pairs)
+            by_measure = {"averted": of_averted[:, 1:], "averted_share": across_members(share, keep, statistics)}
+            if compared["output"].isin(days).any():
+                by_measure["days_later"] = across_members(0 - averted, keep, statistics)
+            for measure, estimates in by_measure.items():
+                table = _table(compared, {"measure": [measure], "statistic": labels}, estimates, keep)
+                tables.append(table[table["output"].isin(days) == (measure == "days_later")])
+            tables.append(
+                _table(compared, {"measure": ["chance_lower"], "statistic": ["mean"]}, of_averted[:, :1], keep)
             )
-            tables += [
-                _table(compared, {"measure": ["averted"], "statistic": labels}, of_averted[:, 1:], keep),
-                _table(compared, {"measure": ["averted_share"], "statistic": labels}, of_share, keep),
-                _table(compared, {"measure": ["chance_lower"], "statistic": ["mean"]}, of_averted[:, :1], keep),
-            ]
     return with_swept_columns(pd.concat(tables, ignore_index=True), results)
