@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from ensemble.analysis.blocks import slabs
-from ensemble.analysis.selection import study_of
+from ensemble.analysis.selection import Names, scoped, study_of
 from ensemble.errors import InputError, unknown
 from ensemble.study.draws.designs import Sampler
 
@@ -54,6 +54,12 @@ def grouped(sampler: Sampler, grouping: Grouping) -> dict[str, list[str]]:
     for name in sampler.uncertain:
         factors.setdefault(group_of.get(name, name), []).append(name)
     return factors
+
+
+def with_causes(results: xr.Dataset, region: Names) -> xr.Dataset:
+    """Return the results of the regions whose parameters can matter in some. Where regions are joined, that is all."""
+    results = scoped(results, None, by_region=False)
+    return results if study_of(results).spec.joins_regions else scoped(results, region, by_region=False)
 
 
 def affordable(results: xr.Dataset, draws: int, outputs: int = 1) -> Places:

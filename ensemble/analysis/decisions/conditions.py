@@ -148,6 +148,7 @@ def conditions(
     level = above if below is None else below
     if level is None or (above is not None and below is not None) or not np.isfinite(level):
         raise InputError("give one finite level, as either above or below")
+    causes = attribution.with_causes(results, region)
     results = scoped(results, region, by_region=False)
     attribution.check_independent(study_of(results).sampler, "conditions")
     usable = solved(results, allow_incomplete)
@@ -162,7 +163,7 @@ def conditions(
             raise InputError(f"{scenario} has {len(places)} members to use, and this needs {FEWEST_FOR_REGRESSION}")
         places = places[attribution.affordable(results, len(places))]
         values = np.concatenate(list(slabs(outputs, np.isin(np.arange(len(draws)), places))))[:, 0]
-        factors = attribution.factors_of(results, [scenario], places, None)
+        factors = attribution.factors_of(causes, [scenario], places, None)
         labels = [label for factor in factors for label in factor.labels]
         numbers = np.concatenate([factor.values for factor in factors])
         happens = values > level if below is None else values < level

@@ -84,7 +84,7 @@ def value_of_information(
     >>> table.set_index("parameter").loc["(all)", "value"].item()  # a lockdown is best whatever they are
     0.0
     """
-    everywhere = scoped(results, None, by_region=False)
+    causes = attribution.with_causes(results, region)
     results = scoped(results, region, by_region=False)
     attribution.check_independent(study_of(results).sampler, "the value of information")
     costs = Costs.of(results, cost, allow_incomplete)
@@ -101,8 +101,7 @@ def value_of_information(
     extra_costs = costs.values[can_win][:, used] - costs.values[best, used]
     differing = extra_costs[np.ptp(extra_costs, axis=1) > 0]
     targets = targets_of(differing) if len(differing) else differing
-    source = everywhere if study_of(results).spec.joins_regions else results
-    learnable = attribution.factors_of(source, results["scenario"].values.tolist(), costs.places[used], factors)
+    learnable = attribution.factors_of(causes, results["scenario"].values.tolist(), costs.places[used], factors)
     values = np.clip([_value_of(factor, extra_costs, targets) for factor in learnable], 0, of_all[[0, 0, 2]])
     table = pd.DataFrame(np.maximum([*values, of_all], 0), columns=["value", "low", "high"])
     table.insert(0, "parameter", [*(factor.name for factor in learnable), ALL])

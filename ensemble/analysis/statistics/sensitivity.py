@@ -107,8 +107,7 @@ def sensitivity(
     arrays = quantities(results, metric, series, weekly=weekly)
     if method in ("shares", "prcc"):  # each metric is judged by itself
         arrays = [array.isel(output=[i]) for array in arrays for i in range(array.sizes["output"])]
-    # Where regions are joined, the parameters of one matter in the others.
-    with_parameters = everywhere if method == "shares" and sampler.spec.joins_regions else results
+    with_parameters = attribution.with_causes(everywhere, region) if method == "shares" else results
     tables, reasons = [], []
     for scenarios in _compared(results, against):
         for scenario in [] if drop_failed else scenarios:
@@ -280,6 +279,8 @@ def _prcc(results: xr.Dataset, scenarios: list[str], places: Places) -> _Estimat
     columns = slabs(table, np.isin(np.arange(results.sizes["member"]), places))
     ranks = estimators.Ranks(columns, (len(sampler.uncertain), len(places)))
     reasons = []
+    if sampler.spec.joins_regions and sampler.regional and results.sizes["region"] < len(sampler.regions):
+        reasons.append("it leaves out the parameters of the other regions, which are joined to these")
     first, second, correlation = ranks.closest_pair()
     if abs(correlation) > max(_STRONGLY_CORRELATED, 4 / len(places) ** 0.5):
         reasons.append(f"{sampler.uncertain[first]} and {sampler.uncertain[second]} correlate at {correlation:.2f}")
