@@ -1,4 +1,7 @@
-"""`conditions`: the box of parameters in which a metric passes a level, by Friedman and Fisher's PRIM."""
+"""`conditions`: the box of parameters in which a metric passes a level, by Friedman and Fisher's PRIM.
+
+Here `values` is (number, draw), and `happens` (draw) is the share of each draw's replicates that pass the level.
+"""
 
 import numpy as np
 import pandas as pd
@@ -34,15 +37,15 @@ def _inside(values: Array, box: Box) -> Mask:
     return inside
 
 
-def _peeled(values: Array, happens: Mask) -> list[Box]:
+def _peeled(values: Array, happens: Array) -> list[Box]:
     """Return ever smaller boxes. Each is the last less the slice in which the event is rarest, for its size."""
     boxes: list[Box] = [{}]
-    while len(happens) > _SMALLEST and happens.any() and not happens.all():
+    while len(happens) > _SMALLEST and np.ptp(happens) > 0:
         count = max(int(_PEEL * len(happens)), 1)
         ordered = np.partition(values, (count - 1, len(happens) - count), axis=1)
         low_ends, high_ends = ordered[:, count - 1, None], ordered[:, -count, None]
         kept = np.concatenate([values > low_ends, values < high_ends])
-        sizes, hits = kept.sum(axis=1), (kept & happens).sum(axis=1)
+        sizes, hits = kept.sum(axis=1), kept @ happens
         rises = (hits / np.maximum(sizes, 1) - happens.mean()) * sizes / (len(happens) - sizes)
         best = int(np.where(sizes >= _SMALLEST, rises, -np.inf).argmax())
         if sizes[best] < _SMALLEST:
@@ -65,13 +68,14 @@ def _best_limits(values: Array, worth: Array, least_gain: float) -> tuple[float,
     return low, high
 
 
-def _chance_by_luck(values: Array, happens: Mask, limits: tuple[float, float]) -> float:
+def _chance_by_luck(values: Array, happens: Array, limits: tuple[float, float]) -> float:
     """Return the chance that the event would be so rare outside some limits if they meant nothing, by Fisher's test."""
     outside = (values < limits[0]) | (values > limits[1])
-    return float(stats.hypergeom.cdf(happens[outside].sum(), len(happens), happens.sum(), outside.sum()))
+    seen_outside, seen = np.ceil(happens[outside].sum()), np.floor(happens.sum())  # rounded to make luck likelier
+    return float(stats.hypergeom.cdf(seen_outside, len(happens), seen, outside.sum()))
 
 
-def _box(values: Array, happens: Mask) -> Box:
+def _box(values: Array, happens: Array) -> Box:
     """Return the box in which a member for whom the event happens is worth most, and any other counts against it."""
     some = slice(_MOST_PEELED)
     insides = [(box, happens[_inside(values, box)]) for box in _peeled(values[:, some], happens[some])]
@@ -90,11 +94,11 @@ def _box(values: Array, happens: Mask) -> Box:
     return box
 
 
-def _rows(labels: list[str], values: Array, happens: Mask, is_tested: Mask) -> list[dict[str, object]]:
+def _rows(labels: list[str], values: Array, happens: Array, is_tested: Mask) -> list[dict[str, object]]:
     choosing = np.random.default_rng(0).permutation(np.flatnonzero(~is_tested))
     box = _box(values[:, choosing], happens[choosing]) if labels else {}
     inside, tested = _inside(values[:, is_tested], box), happens[is_tested]
-    hits = (inside & tested).sum()
+    hits = tested[inside].sum()
     scores = {"coverage": hits / (tested.sum() or np.nan), "density": hits / (inside.sum() or np.nan)}
     rows = [
         {"parameter": labels[number], "low": max(low, values[number].min()), "high": min(high, values[number].max())}
@@ -159,13 +163,21 @@ def conditions(
     for number, scenario in enumerate(results["scenario"].values):
         outputs = array.sel(scenario=scenario)
         places = np.flatnonzero(warn_of_undefined(outputs, usable.values[number]))
-        if len(places) < FEWEST_FOR_REGRESSION:
-            raise InputError(f"{scenario} has {len(places)} members to use, and this needs {FEWEST_FOR_REGRESSION}")
-        places = places[attribution.affordable(results, len(places))]
-        values = np.concatenate(list(slabs(outputs, np.isin(np.arange(len(draws)), places))))[:, 0]
-        factors = attribution.factors_of(causes, [scenario], places, None)
+        values = np.concatenate([np.empty((0, 1)), *slabs(outputs, np.isin(np.arange(len(draws)), places))])[:, 0]
+        # A draw's replicates say no more of its parameters than one member does, so each draw counts once.
+        _, firsts, draw_of, replicates = np.unique(
+            draws[places], return_index=True, return_inverse=True, return_counts=True
+        )
+        if len(firsts) < FEWEST_FOR_REGRESSION:
+            cure = "run more, by design.members"
+            raise InputError(
+                f"{scenario} has {len(firsts)} draws to use, and this needs {FEWEST_FOR_REGRESSION}; {cure}"
+            )
+        happens = np.bincount(draw_of, values > level if below is None else values < level) / replicates
+        used = attribution.affordable(results, len(firsts))
+        factors = attribution.factors_of(causes, [scenario], places[firsts[used]], None)
         labels = [label for factor in factors for label in factor.labels]
         numbers = np.concatenate([factor.values for factor in factors])
-        happens = values > level if below is None else values < level
-        rows += [{"scenario": scenario} | row for row in _rows(labels, numbers, happens, is_tested[places])]
+        of_scenario = _rows(labels, numbers, happens[used], is_tested[places[firsts[used]]])
+        rows += [{"scenario": scenario} | row for row in of_scenario]
     return with_swept_columns(pd.DataFrame(rows), results)
