@@ -19,6 +19,7 @@ _DEGREE = 4  # of the polynomials in a variable's rank
 _MOST_NUMBERS = 60  # of a factor, that are each a variable
 _COMPONENTS, _INDICES = 6, 2
 _FOLDS = 8
+_MOST_INPUTS = 2048  # of a regression, whose memory grows as the square of their number
 _RIDGES = 10.0 ** np.arange(-4, 3)
 _TABLE = 1025  # points at which a variable's curves are tabulated
 
@@ -67,17 +68,27 @@ def _shapes() -> tuple[Array, Array]:
 SMOOTH_SHAPES, ALL_SHAPES = _shapes()
 
 
+def _fewer_axes(inputs: Array) -> Array | None:
+    """Return orthonormal axes (input, axis) for inputs (input, draw) that are too many to pair, or else None.
+
+    They span the first draws. If those are all the draws, a regression on the axes is the same as on the inputs.
+    """
+    return np.linalg.qr(inputs[:, :_MOST_INPUTS])[0] if len(inputs) > _MOST_INPUTS else None
+
+
 def _indices(numbers: Array, others: Array, targets: Array) -> Array:
     """Return (target, draw): the part of a ridge regression on all the numbers that `numbers` (number, draw) make.
 
     A draw's index comes from a fit that has not seen it. Otherwise many numbers would explain anything.
     """
     inputs = np.concatenate([numbers, others])
+    ridges = _RIDGES * len(inputs)
+    if (fewer := _fewer_axes(inputs)) is not None:
+        inputs, numbers = fewer.T @ inputs, fewer[: len(numbers)].T @ numbers
     folds = [slice(fold, None, _FOLDS) for fold in range(_FOLDS)]
     grams = [inputs[:, fold] @ inputs[:, fold].T for fold in folds]
     products = [inputs[:, fold] @ targets[:, fold].T for fold in folds]
     whole_gram, whole_product = np.sum(grams, axis=0), np.sum(products, axis=0)
-    ridges = _RIDGES * len(inputs)
     indices = np.empty((len(ridges), *targets.shape))
     errors = np.zeros((len(ridges), len(targets)))
     for fold, gram, product in zip(folds, grams, products, strict=True):
@@ -90,6 +101,9 @@ def _indices(numbers: Array, others: Array, targets: Array) -> Array:
 
 
 def _components(numbers: Array) -> Array:
+    """Return (component, draw): the leading principal components of numbers (number, draw)."""
+    if (fewer := _fewer_axes(numbers)) is not None:
+        numbers = fewer.T @ numbers
     sizes, axes = np.linalg.eigh(numbers @ numbers.T)
     return axes[:, sizes > 1e-9 * sizes[-1]][:, : -_COMPONENTS - 1 : -1].T @ numbers
 
