@@ -378,14 +378,7 @@ def exponential_twin(study: Study | PathLike) -> Study:
 def _mean(study: Definition, delay: AnyDelay, key: str) -> Any:
     """Return a delay's mean, as expressions where the delay is uncertain."""
     if isinstance(delay, Distribution):
-        if delay.mean is not None or delay.value is not None:
-            return delay.value if delay.mean is None else delay.mean
-        if delay.dist == "uniform":
-            form, parts = "(({}) + ({})) / 2", [delay.low, delay.high]
-        else:  # a beta distribution
-            form, parts = "({0}) * ({1}) / (({1}) + ({2}))", [delay.max, delay.a, delay.b]
-        by_group = [part if isinstance(part, list) else [part] * len(study.groups) for part in parts]
-        return [form.format(*numbers) for numbers in zip(*by_group, strict=True)]
+        return delay.worked_out(delay.form.mean)
     with _model(study, None, None) as model:  # a curve's mean has no formula, so it is taken at the medians
         if names_in(delay) & set(study.sampler.names) and study.sampler.uncertain:
             message = f"theory.exponential_twin fixes the mean of {key} at the parameters' medians"

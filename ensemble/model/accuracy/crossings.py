@@ -135,21 +135,10 @@ def _ages_of(delay: AnyDelay | None, values: Values) -> list[SharpAge]:
     """Return a delay's mean and sd in each distinct group, if it is a distribution that is sharp in some member."""
     if not isinstance(delay, Distribution):
         return []
-    given = {key: getattr(delay, key) for key in delay.given("mean", "sd", "shape", "low", "high", "value")}
-    groups = max((len(value) for value in given.values() if isinstance(value, list)), default=1)
-    rows = {tuple(value[g] if isinstance(value, list) else value for value in given.values()) for g in range(groups)}
-    ages = []
-    for row in sorted(rows, key=str):
-        numbers = {key: evaluate(value, values) for key, value in zip(given, row, strict=True)}
-        if "value" in numbers:
-            ages.append(SharpAge(numbers["value"], np.zeros(1)))
-        elif "low" in numbers:
-            low, high = numbers["low"], numbers["high"]
-            ages.append(SharpAge((low + high) / 2, (high - low) / 12**0.5))
-        elif "sd" in numbers:
-            ages.append(SharpAge(numbers["mean"], numbers["sd"]))
-        elif "shape" in numbers:
-            ages.append(SharpAge(numbers["mean"], numbers["mean"] / np.sqrt(numbers["shape"])))
+    moments = delay.worked_out(delay.form.mean), delay.worked_out(delay.form.sd)
+    groups = max((len(moment) for moment in moments if isinstance(moment, list)), default=1)
+    rows = {tuple(moment[g] if isinstance(moment, list) else moment for moment in moments) for g in range(groups)}
+    ages = [SharpAge(evaluate(mean, values), evaluate(sd, values)) for mean, sd in sorted(rows, key=str)]
     return [age for age in ages if np.any(age.sd < _NARROW)]
 
 

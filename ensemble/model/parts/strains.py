@@ -15,8 +15,6 @@ from ensemble.study.values.delays import AnyDelay, Distribution, Hazard
 from ensemble.study.values.expressions import Value, parse
 from ensemble.study.values.fields import Curve
 
-_LENGTHS = ("mean", "sd", "max", "low", "high", "value")  # the keys of a distribution that are in days
-
 
 @dataclass(frozen=True)
 class Variant:
@@ -66,7 +64,7 @@ def _quickened_curve(curve: Curve, pace: Value) -> Curve:
 def _quickened(delay: AnyDelay, pace: Value) -> AnyDelay:
     if isinstance(delay, Distribution):
         return delay.model_copy(
-            update={key: _combined(getattr(delay, key), "/", pace) for key in delay.given(*_LENGTHS)}
+            update={key: _combined(getattr(delay, key), "/", pace) for key in delay.given(*delay.form.in_days.split())}
         )
     if isinstance(delay, Hazard):
         return delay.model_copy(update={"hazard": _quickened_curve(delay.hazard, pace)})

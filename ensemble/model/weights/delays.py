@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from ensemble import limits
-from ensemble.model.batch import ANYTHING, Array, Batch, reciprocal
+from ensemble.model.batch import ANYTHING, NON_NEGATIVE, POSITIVE, Array, Batch, reciprocal
 from ensemble.model.grid import LARGEST_TAIL, Cut
 from ensemble.model.weights import tails
 from ensemble.model.weights.curves import Function, from_curve, until_last_point
-from ensemble.model.weights.distributions import Family, family
 from ensemble.model.weights.profiles import Profile, age_mesh, from_function
 from ensemble.status import Status
+from ensemble.study.values.delay_families import Tails
 from ensemble.study.values.delays import AnyDelay, Distribution, Hazard
 from ensemble.study.values.fields import Curve
 from ensemble.study.values.walking import names_in
@@ -48,9 +48,22 @@ def chained(batch: Batch, first: Profile | None, second: Profile, cut: Cut) -> P
     return batch.once_for_all_batches((first, second, cut), [], lambda: first.then(second).trimmed(cut))
 
 
+def tails_of(batch: Batch, delay: Distribution, key: str) -> Tails:
+    """Return a distribution's tails, and fail the members whose numbers do not describe one."""
+    form = delay.form
+    numbers = []
+    for name in form.keys.split():
+        allowed = replace(NON_NEGATIVE if name in form.may_be_zero.split() else POSITIVE, status=Status.BAD_DELAY)
+        numbers.append(batch.numbers(getattr(delay, name), f"{key}.{name}", allowed)[..., None])
+    if form.rule:
+        margin, message = form.rule
+        batch.require(batch.numbers(delay.worked_out(margin), key, ANYTHING) > 0, Status.BAD_DELAY, key, message)
+    return form.tails(*numbers)
+
+
 def _density(batch: Batch, delay: AnyDelay, key: str, cut: Cut, infectiousness: Function | None) -> Profile:
     if isinstance(delay, Distribution):
-        return _from_family(batch, family(batch, delay, key), key, cut, infectiousness)
+        return _from_distribution(batch, tails_of(batch, delay, key), key, cut, infectiousness)
     if isinstance(delay, Hazard):
         return _from_hazard(batch, delay.hazard, key, cut, infectiousness)
     return _from_density(batch, delay, key, cut, infectiousness)
@@ -94,7 +107,7 @@ def _from_density(batch: Batch, curve: Curve, key: str, cut: Cut, infectiousness
     return replace(scaled if infectiousness else scaled.trimmed(cut), end=end)
 
 
-def _family_end(batch: Batch, delay: Family, cut: Cut, infectiousness: Function | None) -> Array:
+def _distribution_end(batch: Batch, delay: Tails, cut: Cut, infectiousness: Function | None) -> Array:
     """Return the age (member, group, 1) at which a distribution is cut."""
     end = delay.end(max(batch.grid.tail, cut.tail))
     if np.any(end > limits.AGE):  # a short step's longer tail is no reason to refuse a delay
@@ -112,7 +125,7 @@ def _family_end(batch: Batch, delay: Family, cut: Cut, infectiousness: Function 
 
 
 def cell_moments(partial: list[Array], position: Array, width: Array | float) -> list[Array]:
-    """Return the four Legendre moments of some cells, from a family's `tails` at their edges.
+    """Return the four Legendre moments of some cells, from a delay's partial moments at their edges.
 
     Each cell starts `position` of its widths from age 0.
     """
@@ -125,13 +138,13 @@ def cell_moments(partial: list[Array], position: Array, width: Array | float) ->
     return [r0, x1, 1.5 * x2 - 0.5 * r0, 2.5 * x3 - 1.5 * x1]
 
 
-def _from_family(batch: Batch, delay: Family, key: str, cut: Cut, infectiousness: Function | None) -> Profile:
-    end = _family_end(batch, delay, cut, infectiousness)
+def _from_distribution(batch: Batch, delay: Tails, key: str, cut: Cut, infectiousness: Function | None) -> Profile:
+    end = _distribution_end(batch, delay, cut, infectiousness)
     step = batch.grid.step
     cells = tails.cells_until(batch, end, key, cut)
     last_age = np.minimum(end, cells * step).max(axis=(1, 2))
-    if delay.moments:
-        profile = Profile(delay.moments(cells, step), batch.grid, len(cells), last_age)
+    if delay.packed:
+        profile = Profile(delay.packed(cells, step), batch.grid, len(cells), last_age)
     else:
         profile = Profile.of(_moments_from_tails(delay, cells, step), batch.grid, last_age)
     is_finite = np.isfinite(profile.moments.array[..., 3, :].sum(axis=(1, 2))).reshape(-1)[: profile.members]
@@ -139,9 +152,9 @@ def _from_family(batch: Batch, delay: Family, key: str, cut: Cut, infectiousness
     return profile
 
 
-def _moments_from_tails(delay: Family, cells: Array, step: float) -> Array:
+def _moments_from_tails(delay: Tails, cells: Array, step: float) -> Array:
     index = np.arange(int(cells.max()) + 1.0)
-    partial = delay.tails(np.minimum(index, cells) * step)
+    partial = delay.moments(np.minimum(index, cells) * step)
     beyond = (index[1:] == cells) * partial[0][..., -1:]  # moved to the end of the last cell, where every P_p is 1
     return np.stack([moment + beyond for moment in cell_moments(partial, index[:-1], step)], axis=-1)
 

@@ -88,7 +88,7 @@ def check_strains(spec: Spec) -> None:
 
 
 def _differs_by_group(exit_: Exit) -> bool:
-    values = [value for _, value in exit_.after] if isinstance(exit_.after, Distribution) else []
+    values = [*exit_.after.numbers.values()] if isinstance(exit_.after, Distribution) else []
     return any(isinstance(value, list) and len(set(value)) > 1 for value in [*values, exit_.probability])
 
 

@@ -1,24 +1,16 @@
 """How a delay is written."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self
 
 from pydantic import model_validator
 
 from ensemble.errors import InputError
 from ensemble.readers.shapes.series import DelaySource, read_delay
-from ensemble.section import Section
+from ensemble.section import OneOf, Section
 from ensemble.study.values.context import Points, Reading, as_file, section
+from ensemble.study.values.delay_families import DELAY_FAMILIES, Form
+from ensemble.study.values.expressions import NAME, Value, parse
 from ensemble.study.values.fields import AgeCurve, Curve, PerGroup, Reads, curve
-
-_FORMS = {
-    "exponential": [{"mean"}],
-    "gamma": [{"mean", "sd"}, {"mean", "shape"}],
-    "lognormal": [{"mean", "sd"}],
-    "weibull": [{"mean", "sd"}],
-    "beta": [{"max", "a", "b"}, {"max", "mean", "sd"}],
-    "uniform": [{"low", "high"}],
-    "fixed": [{"value"}],
-}
 
 
 def check_form(dist: str, given: set[str], forms: list[set[str]]) -> None:
@@ -29,7 +21,7 @@ def check_form(dist: str, given: set[str], forms: list[set[str]]) -> None:
 
 
 class Distribution(Section):
-    dist: Literal["exponential", "gamma", "lognormal", "weibull", "beta", "uniform", "fixed"]
+    dist: Annotated[str, OneOf(DELAY_FAMILIES)]
     mean: PerGroup | None = None
     sd: PerGroup | None = None
     shape: PerGroup | None = None
@@ -42,8 +34,32 @@ class Distribution(Section):
 
     @model_validator(mode="after")
     def _check_keys(self) -> Self:
-        check_form(self.dist, set(self.given(*type(self).model_fields)) - {"dist"}, _FORMS[self.dist])
+        check_form(self.dist, set(self.numbers), [set(form.keys.split()) for form in DELAY_FAMILIES[self.dist]])
         return self
+
+    @property
+    def numbers(self) -> dict[str, Value | list[Value]]:
+        """The keys that are given, with their values."""
+        return {key: value for key, value in self if key != "dist" and value is not None}
+
+    @property
+    def form(self) -> Form:
+        given = self.numbers.keys()
+        return next(form for form in DELAY_FAMILIES[self.dist] if given == set(form.keys.split()))
+
+    def worked_out(self, formula: str) -> Value | list[Value]:
+        """Return a formula of the delay's keys as a value of the study, which is a list if it differs by group."""
+        used = {key: value for key, value in self.numbers.items() if key in NAME.findall(formula)}
+        groups = max((len(value) for value in used.values() if isinstance(value, list)), default=0)
+
+        def in_group(g: int) -> Value:
+            values = {key: value[g] if isinstance(value, list) else value for key, value in used.items()}
+            if formula in values:
+                return values[formula]
+            expression = parse(NAME.sub(lambda word: f"({values[word[0]]})" if word[0] in values else word[0], formula))
+            return expression if expression.names else float(expression({}))
+
+        return [in_group(g) for g in range(groups)] if groups else in_group(0)
 
 
 class Hazard(Section):

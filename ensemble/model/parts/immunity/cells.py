@@ -15,7 +15,6 @@ from ensemble.model.batch import Array, Batch, stack
 from ensemble.model.grid import Cut
 from ensemble.model.weights import delays
 from ensemble.model.weights.curves import Function, distinct
-from ensemble.model.weights.distributions import family
 from ensemble.model.weights.mesh import Mesh
 from ensemble.study.values.delays import AnyDelay, Distribution, Hazard
 from kernels.weights.projection import gauss
@@ -148,7 +147,7 @@ class Cells:
         """Return the share for whom a delay has not ended. Unless it is `sampled`, a jump in a cell counts exactly."""
         if not isinstance(delay, Distribution):
             return self._survival_of_curve(batch, delay, key)
-        tails = family(batch, delay, key).tails
+        tails = delays.tails_of(batch, delay, key).moments
         if sampled or not self.widths:
             return _by_cell(tails(self.ages.ravel())[0])
         partial_moments = tails(self.edges)

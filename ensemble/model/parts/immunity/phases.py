@@ -18,10 +18,8 @@ _MOST_PHASES = 4
 
 def phases_of(delay: Distribution) -> int | None:
     """Return how many phases a delay has, if it is Erlang in every member and has few enough."""
-    shape = 1 if delay.dist == "exponential" else delay.shape
-    if delay.dist == "gamma" and isinstance(delay.mean, float) and isinstance(delay.sd, float) and delay.sd > 0:
-        shape = (delay.mean / delay.sd) ** 2
-    if isinstance(shape, int | float) and shape in range(1, _MOST_PHASES + 1):
+    shape = delay.form.erlang_shape and delay.worked_out(delay.form.erlang_shape)
+    if isinstance(shape, float) and shape in range(1, _MOST_PHASES + 1):
         return int(shape)
     return None
 

@@ -1,0 +1,159 @@
+"""The families of delays. All that differs between them is in their records here.
+
+A delay is described by its partial moments, which stay exact however sharp or unbounded its density is.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+Array = NDArray[np.float64]
+_NEWTON_STEPS = 20  # for a Weibull's shape: a fixed number, so that a member does not depend on its batch
+
+
+@dataclass(frozen=True)
+class Tails:
+    """A delay with each member's and group's numbers. Its arrays are (member, group, age or 1)."""
+
+    end: Callable[[Array | float], Array]  # the age that a given share survives
+    # For p from 0 to 3, the integral of tau^p times the density from each age on, plus any constant.
+    moments: Callable[[Array], list[Array]]
+    # A faster way to the packed Legendre moments of its cells, from each member's number of cells and their width.
+    packed: Callable[[Array, float], Any] | None = None
+
+
+@dataclass(frozen=True)
+class Form:
+    """One way to write a delay of some family. Its formulas are expressions of its keys."""
+
+    keys: str  # with spaces between them
+    tails: Callable[..., Tails]  # which takes the keys' values in that order
+    mean: str = "mean"
+    sd: str = "sd"
+    erlang_shape: str | None = None  # where the delay is Erlang if this is whole
+    in_days: str = "mean sd"  # the keys that shrink in proportion if the delay is quickened
+    may_be_zero: str = ""  # the keys that need not be above 0
+    rule: tuple[str, str] | None = None  # what else must be above 0, and what to say if it is not
+
+
+def _fixed(value: Array) -> Tails:
+    return Tails(lambda _: value, lambda x: [value**p * (x <= value) for p in range(4)])
+
+
+def _uniform(low: Array, high: Array) -> Tails:
+    def tails(x: Array) -> list[Array]:
+        x = np.clip(x, low, high)
+        survival = (high - x) / (high - low)
+        return [survival * sum(high**i * x ** (p - i) for i in range(p + 1)) / (p + 1) for p in range(4)]
+
+    return Tails(lambda _: high, tails)
+
+
+def _gamma(mean: Array, shape: Array) -> Tails:
+    scale = mean / shape
+
+    def tails(x: Array) -> list[Array]:
+        z = x / scale
+        moments = [special.gammaincc(shape, z)]
+        edge = scale * np.exp(shape * np.log(z) - z - special.gammaln(shape))  # by parts, each moment gives the next
+        for p in range(3):
+            moments.append(scale * (shape + p) * moments[p] + edge)
+            edge = edge * x
+        return moments
+
+    return Tails(lambda share: scale * special.gammainccinv(shape, share), tails)
+
+
+def _lognormal(mean: Array, sd: Array) -> Tails:
+    sigma = np.sqrt(np.log1p((sd / mean) ** 2))
+    mu = np.log(mean) - sigma**2 / 2
+
+    def tails(x: Array) -> list[Array]:
+        z = (np.log(x) - mu) / sigma
+        # The higher moments of a wide lognormal are huge, so for those integrate from 0 instead.
+        side = np.where(sigma > 1, -1.0, 1.0)
+        higher = [
+            side * np.exp(p * mu + (p * sigma) ** 2 / 2) * special.ndtr(side * (p * sigma - z)) for p in (1, 2, 3)
+        ]
+        return [special.ndtr(-z), *higher]
+
+    def packed_moments(cells: Array, step: float) -> Any:
+        from kernels.vectors.packed import pack, zeros
+        from kernels.weights import lognormal
+
+        members, groups = cells.shape[:2]
+        packed = zeros(members, groups, int(cells.max()), 4)
+        in_half_cells = mu - np.log(step / 2), sigma, 2 * cells
+        log_medians, sigmas, ends = (pack(values[..., 0], members, groups) for values in in_half_cells)
+        lognormal.fill_moments(log_medians, sigmas, ends, packed)
+        return packed
+
+    return Tails(lambda share: np.exp(mu - sigma * special.ndtri(share)), tails, packed_moments)
+
+
+def _weibull(mean: Array, sd: Array) -> Tails:
+    target = np.log1p((sd / mean) ** 2)
+    power = np.sqrt(target)  # 1 / shape, by Newton's method
+    for _ in range(_NEWTON_STEPS):
+        gap = special.gammaln(1 + 2 * power) - 2 * special.gammaln(1 + power) - target
+        power = power - gap / (2 * (special.digamma(1 + 2 * power) - special.digamma(1 + power)))
+    scale = mean / special.gamma(1 + power)
+
+    def tails(x: Array) -> list[Array]:
+        z = (x / scale) ** (1 / power)
+        return [scale**p * special.gamma(1 + p * power) * special.gammaincc(1 + p * power, z) for p in range(4)]
+
+    return Tails(lambda share: scale * (-np.log(share)) ** power, tails)
+
+
+def _beta(longest: Array, a: Array, b: Array) -> Tails:
+    def tails(x: Array) -> list[Array]:
+        left = 1 - np.minimum(x / longest, 1)
+        return [
+            longest**p * special.poch(a, p) / special.poch(a + b, p) * special.betainc(b, a + p, left) for p in range(4)
+        ]
+
+    end = longest + 0 * a * b  # in the shape of all three
+    return Tails(lambda _: end, tails)
+
+
+def _beta_by_moments(longest: Array, mean: Array, sd: Array) -> Tails:
+    share = mean / longest
+    concentration = share * (1 - share) / (sd / longest) ** 2 - 1
+    return _beta(longest, share * concentration, (1 - share) * concentration)
+
+
+DELAY_FAMILIES = {
+    "exponential": [Form("mean", lambda mean: _gamma(mean, np.ones((1, 1, 1))), sd="mean", erlang_shape="1")],
+    "gamma": [
+        Form("mean sd", lambda mean, sd: _gamma(mean, (mean / sd) ** 2), erlang_shape="(mean / sd) ** 2"),
+        Form("mean shape", _gamma, sd="mean / sqrt(shape)", erlang_shape="shape"),
+    ],
+    "lognormal": [Form("mean sd", _lognormal)],
+    "weibull": [Form("mean sd", _weibull)],
+    "beta": [
+        Form("max a b", _beta, "max * a / (a + b)", "max * sqrt(a * b / (a + b + 1)) / (a + b)", in_days="max"),
+        Form(
+            "max mean sd",
+            _beta_by_moments,
+            in_days="max mean sd",
+            rule=("mean * (max - mean) - sd**2", "beta needs a mean below max, and sd below sqrt(mean * (max - mean))"),
+        ),
+    ],
+    "uniform": [
+        Form(
+            "low high",
+            _uniform,
+            "(low + high) / 2",
+            "(high - low) / sqrt(12)",
+            in_days="low high",
+            may_be_zero="low",
+            rule=("high - low", "low must be below high"),
+        )
+    ],
+    "fixed": [Form("value", _fixed, "value", "0", in_days="value", may_be_zero="value")],
+}
