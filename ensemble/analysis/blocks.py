@@ -11,8 +11,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from ensemble.errors import RunError
-from ensemble.store.checksums import intact
 from ensemble.store.layout import EVENT_DATE
+from ensemble.store.sealing import intact
 
 Array = NDArray[np.float64]
 BUDGET = 2**27  # bytes of values held at once

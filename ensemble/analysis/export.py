@@ -23,7 +23,7 @@ from ensemble.arguments import checked
 from ensemble.errors import InputError
 from ensemble.files import replacing
 from ensemble.status import Status
-from ensemble.store.checksums import intact
+from ensemble.store.sealing import intact
 from ensemble.text import as_text_cell, csv_quoting
 
 ROWS = 500_000  # written at a time

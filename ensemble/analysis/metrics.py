@@ -12,8 +12,8 @@ from ensemble.analysis.selection import Names, as_list, check_metric_options, se
 from ensemble.errors import InputError, RunError, StudyWarning, unknown
 from ensemble.model.grid import dates_of, event_days
 from ensemble.status import Status
-from ensemble.store.checksums import intact
 from ensemble.store.layout import EVENT_DATE
+from ensemble.store.sealing import intact
 from ensemble.study import catalogue
 from ensemble.study.rules.answers import check_expression
 from ensemble.study.values.context import Reading

@@ -14,9 +14,9 @@ from ensemble.model.grid import output_times
 from ensemble.status import Status
 from ensemble.store import layout
 from ensemble.store.attributes import in_memory
-from ensemble.store.checksums import intact
 from ensemble.store.metadata import MARKER, study_from
 from ensemble.store.place import place_at
+from ensemble.store.sealing import intact
 from ensemble.store.view import check_origin
 from ensemble.study import catalogue
 from ensemble.study.definition import Definition

@@ -19,11 +19,12 @@ from ensemble.model.accuracy.pilot import pilot_of
 from ensemble.model.grid import dates_of
 from ensemble.store import backtests, fits
 from ensemble.store.attributes import in_memory
+from ensemble.store.claims import root_attributes
 from ensemble.store.layout import Layout, dates
 from ensemble.store.metadata import is_backtest, is_fit, layout_from
 from ensemble.store.place import place_at
 from ensemble.store.progress import Progress, progress_of
-from ensemble.store.store import Store, root_attributes
+from ensemble.store.store import Store
 from ensemble.study import catalogue
 from ensemble.study.definition import Definition
 from ensemble.study.study import PathLike, Study, definition_of

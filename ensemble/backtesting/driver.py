@@ -4,6 +4,7 @@ import json
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack
+from itertools import chain
 from typing import Any
 
 import xarray as xr
@@ -12,38 +13,24 @@ from threadpoolctl import threadpool_limits
 from ensemble.backtesting.rounds import Round, dates_of_backtest
 from ensemble.backtesting.tasks import Task, gathered, tasks_of
 from ensemble.errors import InputError, listed
-from ensemble.execution.changes import differences
 from ensemble.execution.driver import Connect, resumable
 from ensemble.execution.workers import WAIT, Watcher
 from ensemble.fitting.dispatch import Dispatch, workplace
-from ensemble.fitting.fit_warnings import APPROXIMATE
+from ensemble.fitting.fit_warnings import APPROXIMATE, OUT_OF_BUDGET
 from ensemble.fitting.forecasts import Forecast, forecast
 from ensemble.fitting.saving import from_bytes, to_bytes
 from ensemble.store import backtests
 from ensemble.store.attributes import in_memory
-from ensemble.store.layout import FORMAT_VERSION, digest, versions
-from ensemble.store.metadata import is_backtest, study_from
+from ensemble.store.claims import BACKTEST, ELSEWHERE, Claim, claimed, root_attributes
+from ensemble.store.layout import identity_of, versions
 from ensemble.store.nodes import ROOT
 from ensemble.store.place import Place, place_at
-from ensemble.store.store import root_attributes
+from ensemble.store.sealing import digest, load_checked, save_checked
+from ensemble.study.comparing import essence_of_backtest
 from ensemble.study.definition import Definition
 from ensemble.study.sections.releases import as_text
 
-_ELSEWHERE = "choose another path, or pass --overwrite to discard it"
 _TASKS_AT_ONCE = 20_000  # whose studies are held in memory
-
-
-def _essence(study: Definition) -> dict[str, Any]:
-    """Return the sections that decide every round. Data, dates and the study's end may grow with each release."""
-    sections = json.loads(study.json)
-    for key in ("title", "design", "output", "noise", "metrics", "sweep"):
-        sections.pop(key, None)
-    del sections["time"]["days"]
-    sections["population"].pop("names", None)
-    for observation in sections.get("observations", {}).values():
-        observation.pop("data", None)
-    sections["backtest"] = {"ahead": study.spec.backtest_settings.ahead}
-    return sections | {"fit": study.spec.fit_settings.model_dump(exclude={"as_of", "until"})}
 
 
 def _cautions(study: Definition, empty: list[Round]) -> Iterator[str]:
@@ -66,37 +53,34 @@ def _rounds_of(study: Definition) -> tuple[dict[str, Round], list[str]]:
     if study.sampler.columns:
         raise study.error("design: a table of draws cannot be fitted; give priors, and remove the section")
     rounds = [Round(study, day) for day in dates_of_backtest(study)]
-    with_data = {
-        f"as_of_{as_text(round_.day, study.spec.time.start).replace(' ', '_')}": round_
-        for round_ in rounds
-        if round_.has_data
-    }
+    with_data = {backtests.label_of(round_.day, study.spec): round_ for round_ in rounds if round_.has_data}
     if not with_data:
         raise study.error("backtest.dates: no count within the study was known on any of them; give later ones")
     return with_data, list(_cautions(study, [round_ for round_ in rounds if not round_.has_data]))
 
 
-def _check_place(study: Definition, place: Place, overwrite: bool) -> None:
-    """Refuse a place that holds anything but a backtest, or one of another study unless `overwrite`."""
-    if place.is_vacant():
-        return
-    if place.read(ROOT) is None or not is_backtest(attrs := root_attributes(place)):
-        raise InputError(f"{place.name}: exists and is not a backtest, so it is never overwritten; choose another path")
-    if not overwrite and (changes := list(differences(_essence(study_from(attrs, place.name)), _essence(study), ""))):
-        raise InputError(
-            f"{place.name}: holds a backtest of another study, which differs in {listed(changes, 6)}; {_ELSEWHERE}"
-        )
+def _rounds_to_do(claim: Claim, rounds: dict[str, Round]) -> dict[str, Round]:
+    """Return the dates that a store lacks, or that ran out of another budget. Refuse one that other data made."""
+    place = claim.place
+    if claim.discards or claim.earlier is None:
+        return rounds
+    stored = {label: attrs for label in rounds if (attrs := backtests.round_attributes(place, label))}
+    if not claim.earlier and any(attrs.get("study_sha256") != _digest_of(claim.study) for attrs in stored.values()):
+        raise InputError(f"{place.name}: its {ROOT} is damaged, and its dates may be of another study; {ELSEWHERE}")
+    if changed := [rounds[label] for label in stored if stored[label]["data_sha256"] != rounds[label].data_digest]:
+        dates = listed((as_text(round_.day, claim.study.spec.time.start) for round_ in changed), 3)
+        raise InputError(f"{place.name}: was made from other data than were known on {dates}; {ELSEWHERE}")
+
+    def is_done(attrs: dict[str, Any]) -> bool:
+        ran_out = any(OUT_OF_BUDGET in message for message in attrs["warnings"])
+        return not ran_out or attrs.get("budget") == (claim.study.spec.fit_settings.budget or 0)
+
+    return {label: round_ for label, round_ in rounds.items() if not (label in stored and is_done(stored[label]))}
 
 
-def _rounds_to_do(place: Place, rounds: dict[str, Round]) -> dict[str, Round]:
-    """Return the rounds that are not whole in a store. Refuse one that was made from other data."""
-    stored = {label: backtests.round_attributes(place, label) for label in rounds}
-    if changed := [
-        label for label, attrs in stored.items() if attrs and attrs["data_sha256"] != rounds[label].data_digest
-    ]:
-        dates = listed((label.removeprefix("as_of_") for label in changed), 3)
-        raise InputError(f"{place.name}: was made from other data than were known on {dates}; {_ELSEWHERE}")
-    return {label: round_ for label, round_ in rounds.items() if stored[label] is None}
+def _digest_of(study: Definition) -> str:
+    """Return the digest of all in a study that every date of its backtest depends on."""
+    return digest(json.dumps(essence_of_backtest(study)))
 
 
 class _Progress:
@@ -104,6 +88,7 @@ class _Progress:
 
     def __init__(self, study: Definition, place: Place | None) -> None:
         self._study, self._place = study, place
+        self._made_with = {"study_sha256": _digest_of(study), "budget": study.spec.fit_settings.budget or 0}
         self._rounds: dict[str, Round] = {}
         self._tasks: dict[str, list[Task]] = {}
         self._forecasts: dict[str, dict[int, Forecast]] = {}
@@ -111,7 +96,7 @@ class _Progress:
     def add(self, label: str, round_: Round) -> None:
         self._rounds[label], self._tasks[label], self._forecasts[label] = round_, tasks_of(round_), {}
         for number, task in enumerate(self._tasks[label]):
-            if self._place and (data := backtests.load_task(self._place, label, _name_of(task))):
+            if self._place and (data := load_checked(self._place, backtests.task_key(label, _name_of(task)))):
                 self._forecasts[label][number] = from_bytes(data)
 
     @property
@@ -131,7 +116,7 @@ class _Progress:
             label, number, task = left[place]
             self._forecasts[label][number] = result
             if self._place and len(self._tasks[label]) > 1:
-                backtests.save_task(self._place, label, _name_of(task), to_bytes(result))
+                save_checked(self._place, backtests.task_key(label, _name_of(task)), to_bytes(result))
             yield from self._whole_among([label])
 
     def _whole_among(self, labels: list[str]) -> Iterator[tuple[str, xr.DataTree]]:
@@ -139,7 +124,9 @@ class _Progress:
             if len(self._forecasts[label]) == len(self._tasks[label]):
                 tasks, forecasts = self._tasks.pop(label), self._forecasts.pop(label)
                 in_order = [forecasts[number] for number in range(len(tasks))]
-                yield label, gathered(self._rounds.pop(label), self._study, tasks, in_order)
+                tree = gathered(self._rounds.pop(label), self._study, tasks, in_order)
+                tree.attrs |= self._made_with
+                yield label, tree
 
 
 def _name_of(task: Task) -> str:
@@ -158,6 +145,26 @@ def _forecasts(
     yield from progress.finish(dispatch)
 
 
+def _from_first_success(
+    forecasts: Iterator[tuple[str, xr.DataTree]], study: Definition
+) -> Iterator[tuple[str, xr.DataTree]]:
+    """Work until some date has a forecast, and return all the dates still. Refuse a study with which none has."""
+    so_far = []
+    for label, tree in forecasts:
+        so_far.append((label, tree))
+        if any(group["trajectories"].notnull().any() for group in tree.children.values()):
+            return chain(so_far, forecasts)
+    raise study.error(so_far[-1][1].attrs["warnings"][0])
+
+
+def _begin(claim: Claim, attrs: dict[str, Any]) -> None:
+    """Make a store that of this backtest, after discarding any other."""
+    if claim.discards:
+        backtests.discard_rounds(claim.place)
+    backtests.write_root(claim.place, attrs)
+    claim.mark_begun()
+
+
 def drive(
     study: Definition,
     address: str | os.PathLike[str] | None,
@@ -172,39 +179,27 @@ def drive(
     rounds, cautions = _rounds_of(study)
     latest = max(rounds.values(), key=lambda round_: round_.day)
     tasks_of(latest)  # so that a faulty study is refused before the store is touched
-    attrs = {
-        "kind": "backtest",
-        "format_version": FORMAT_VERSION,
-        "title": study.spec.title,
-        "study": study.json,
-        "versions": versions(),
-        "rounds": list(rounds),
-        "warnings": cautions,
-    }
-    tree = xr.DataTree(xr.Dataset(attrs=in_memory(attrs)))
+    attrs = {"kind": BACKTEST.name, **identity_of(study), "rounds": list(rounds), "warnings": cautions}
+    finished = {}
     with resumable(), threadpool_limits(1), ExitStack() as stack:
-        to_do = rounds
-        if place:
-            _check_place(study, place, overwrite)
-            place.sweep(stack.enter_context(place.locked()))
-            _check_place(study, place, overwrite)
-            if overwrite:
-                backtests.discard(place, backtests.labels_in(place))
-            to_do = _rounds_to_do(place, rounds)
-            backtests.write_root(place, attrs)
+        claim = place and stack.enter_context(claimed(place, BACKTEST, study, overwrite))
+        to_do = _rounds_to_do(claim, rounds) if claim else rounds
         done = len(rounds) - len(to_do)
         watcher.announce(f"Forecasting from {len(to_do):,} dates" + (f"; {done:,} are done." if done else "."))
-        finished = {}
+        forecasts: Iterator[tuple[str, xr.DataTree]] = iter(())
         if to_do:
-            dispatch = stack.enter_context(workplace(workers, client, watcher, wait))
-            for label, of_round in _forecasts(study, place, to_do, dispatch):
-                if place:
-                    backtests.write_round(place, label, of_round)
-                else:
-                    finished[label] = of_round
-                done += 1
-                watcher.show_progress(f"{done:,} of {len(rounds):,} dates done")
+            forecasts = _forecasts(study, place, to_do, stack.enter_context(workplace(workers, client, watcher, wait)))
+        if claim:
+            if claim.discards:  # what is there stays whole until the new study has shown that it can forecast
+                forecasts = _from_first_success(forecasts, study)
+            _begin(claim, attrs)
+        for count, (label, tree) in enumerate(forecasts, start=done + 1):
+            if place:
+                backtests.write_round(place, label, tree)
+            else:
+                finished[label] = tree
+            watcher.show_progress(f"{count:,} of {len(rounds):,} dates done")
         if place:
-            backtests.discard(place, [])
+            place.remove(backtests.TASKS)
             return backtests.read(place, root_attributes(place), allow_incomplete=False)
-    return tree.assign({label: finished[label] for label in rounds})
+    return xr.DataTree(xr.Dataset(attrs=in_memory(attrs))).assign({label: finished[label] for label in rounds})

@@ -11,7 +11,7 @@ from ensemble.errors import InputError
 from ensemble.fitting.likelihood.target import rows_of
 from ensemble.model.batch import Array
 from ensemble.model.grid import common_divisor
-from ensemble.store.layout import digest
+from ensemble.store.sealing import digest
 from ensemble.study import catalogue
 from ensemble.study.definition import Definition
 from ensemble.study.sections.observations import Data, Observation
@@ -24,18 +24,15 @@ _FINEST_SPACING = 1.0  # days between forecasts, unless the counts cover less
 
 
 def dates_of_backtest(study: Definition) -> list[float]:
-    """Return the days on which a backtest forecasts: those that the study gives, or else each release within it."""
+    """Return the days on which a backtest forecasts, and refuse a study that has none."""
     spec = study.spec
     if not any(observation.published for observation in spec.observations.values()):
         raise study.error("there are no data to forecast; give an [observations.NAME] its `data`")
-    if spec.backtest and spec.backtest.dates:
-        return spec.backtest.dates
-    releases = release_days(spec.observations)
-    if not releases:
-        raise study.error("backtest.dates: is missing, and the data have no releases; give it, or data.as_of")
-    if not (within := [day for day in releases if 0 <= day <= spec.time.days]):
+    if spec.backtest_days:
+        return spec.backtest_days
+    if release_days(spec.observations):
         raise study.error("backtest.dates: no release of the data lies within the study; check time.start")
-    return within
+    raise study.error("backtest.dates: is missing, and the data have no releases; give it, or data.as_of")
 
 
 @dataclass(frozen=True)

@@ -56,7 +56,7 @@ def _accuracy(store: "Store") -> str:
 def _print_metrics(store: "Store", progress: "Progress", style: str) -> None:
     import numpy as np
 
-    from ensemble.store.checksums import intact
+    from ensemble.store.sealing import intact
     from ensemble.study import catalogue, names
 
     if caveat := store.layout.study.sampler.caveat:
@@ -110,10 +110,11 @@ def _report_failures(store: "Store", progress: "Progress") -> int:
 @format_option
 def status(address: str, verify: bool, style: str) -> None:
     """Show the progress of a run, a fit or a backtest. Exits with 1 unless all of it is done, without a failure."""
+    from ensemble.store.claims import root_attributes
     from ensemble.store.metadata import is_backtest, is_fit
     from ensemble.store.place import place_at
     from ensemble.store.progress import progress_of
-    from ensemble.store.store import Store, root_attributes
+    from ensemble.store.store import Store
 
     place = place_at(address)
     attrs = root_attributes(place)

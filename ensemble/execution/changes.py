@@ -1,46 +1,24 @@
-"""Whether a study may go on in a store that another, an earlier form of itself or other software began."""
+"""Whether a study may go on in a store that a smaller form of itself, or other software, began."""
 
-import json
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ensemble.errors import InputError, brief, listed
+from ensemble.errors import InputError, listed
 from ensemble.model.solving.schemes import grid_for
 from ensemble.model.solving.simulate import simulate
 from ensemble.status import Status
-from ensemble.store.checksums import intact
+from ensemble.store.claims import ELSEWHERE
 from ensemble.store.layout import Layout, Task, first_draws, versions
 from ensemble.store.progress import Progress
+from ensemble.store.sealing import intact
 from ensemble.store.store import Store
 from ensemble.study import catalogue
 from ensemble.study.definition import Definition
 from ensemble.study.draws.designs import EXTENDABLE
-from ensemble.study.sections.design import Design
 from ensemble.study.values.walking import plain
 
 _REPLAYED = 4  # members of each scenario
-_ELSEWHERE = "choose another path, or pass --overwrite to discard it"
-
-
-def differences(old: Any, new: Any, key: str) -> Iterator[str]:
-    """Name each key at or below `key` whose value differs, and say how where that is brief."""
-    if isinstance(old, dict) and isinstance(new, dict):
-        if set(old) == set(new) and list(old) != list(new):
-            yield f"{key} (their order)"
-        for name in old | new:
-            yield from differences(old.get(name), new.get(name), f"{key}.{name}".lstrip("."))
-    elif old == new:
-        return
-    elif old is None:
-        yield f"{key} (added)"
-    elif new is None:
-        yield f"{key} (removed)"
-    elif isinstance(old, list | dict) or isinstance(new, list | dict):
-        yield key
-    else:
-        yield f"{key} (from {brief(old)} to {brief(new)})"
 
 
 class _Size(NamedTuple):
@@ -52,32 +30,19 @@ class _Size(NamedTuple):
         return cls(study.sampler.size, study.sampler.replicates.count)
 
 
-def _without_size(study: Definition, design: Design) -> dict[str, Any]:
-    """Return a study's sections without the keys that may grow when a run of this design is extended."""
-    sections = json.loads(study.json)
-    if design.method != "table":
-        sections["design"].pop(str(design.size_key), None)
-    if "noise" in sections:
-        del sections["noise"]["replicates"]
-        sections["noise"].pop("earlier", None)
-    return sections
-
-
 def continued(layout: Layout, study: Definition, name: str) -> Layout:
-    """Return the stored layout, extended if the study has more members. Refuse any other change."""
+    """Return the stored layout, extended if the study has more members. Refuse fewer, or other draws."""
     design = study.spec.design
-    if changes := list(differences(_without_size(layout.study, design), _without_size(study, design), "")):
-        raise InputError(f"{name}: holds another study, which differs in {listed(changes, 6)}; {_ELSEWHERE}")
     stored, wanted = _Size.of(layout.study), _Size.of(study)
     keys = f"design.{design.size_key}"
     if study.spec.noise:
         keys += " with noise.replicates"
     sizes = f"holds {layout.study.members:,} members, and {keys} now gives {study.members:,}"
     if wanted.draws < stored.draws or wanted.replicates < stored.replicates:
-        raise InputError(f"{name}: {sizes}; a store cannot shrink, so {_ELSEWHERE}")
+        raise InputError(f"{name}: {sizes}; a store cannot shrink, so {ELSEWHERE}")
     if wanted.draws > stored.draws and design.method not in EXTENDABLE:
         cause = f"{design.method} cannot be extended ({listed(EXTENDABLE)} can)"
-        raise InputError(f"{name}: {sizes}; {cause}, so {_ELSEWHERE}")
+        raise InputError(f"{name}: {sizes}; {cause}, so {ELSEWHERE}")
     if not np.allclose(first_draws(study), layout.first_draws, rtol=1e-9, atol=0):
         raise InputError(f"{name}: this NumPy or SciPy draws other members than those stored; use the store's versions")
     if wanted == stored:

@@ -10,9 +10,10 @@ from ensemble.execution import findings
 from ensemble.execution.changes import check_upgrade, continued
 from ensemble.execution.workers import WAIT, Cluster, Watcher, on_client, on_threads
 from ensemble.model.accuracy.pilot import pilot_of
+from ensemble.store.claims import RUN, Claim, claimed
 from ensemble.store.layout import FORMAT_VERSION, Layout, Task
-from ensemble.store.nodes import ROOT
-from ensemble.store.place import Place, place_at
+from ensemble.store.metadata import layout_from
+from ensemble.store.place import place_at
 from ensemble.store.progress import Progress, progress_of
 from ensemble.store.store import Store
 from ensemble.study.definition import Definition
@@ -32,20 +33,16 @@ def drive(
 ) -> tuple[Store, Progress]:
     """Bring a store to completion. `client` is opened only if there is work for it."""
     place = place_at(address)
-    with resumable():
-        # Refuse what can be refused before the folder is made, and then again once no other driver can change it.
-        _prepare(study, place, overwrite)
-        with place.locked() as alone:
-            store = _set_up(study, place, overwrite)
-            place.sweep(alone and not client)  # a scheduler may still have writers from an earlier driver
-            progress = progress_of(store)
-            runs = study.members * len(study.scenarios)
-            todo = sum(task.stop - task.start for task in progress.pending)
-            watcher.planned(runs, runs - todo, store.layout.bytes_for(progress.pending))
-            if progress.pending:
-                progress = _fill(store, progress.pending, watcher, workers, client, wait)
-            if todo or (not store.layout.findings and store.layout.format_version > 1):
-                store = store.with_findings(findings.of(store, progress))
+    with resumable(), claimed(place, RUN, study, overwrite, _prepare, has_other_writers=bool(client)) as claim:
+        store = _set_up(claim)
+        progress = progress_of(store)
+        runs = study.members * len(study.scenarios)
+        todo = sum(task.stop - task.start for task in progress.pending)
+        watcher.planned(runs, runs - todo, store.layout.bytes_for(progress.pending))
+        if progress.pending:
+            progress = _fill(store, progress.pending, watcher, workers, client, wait)
+        if todo or (not store.layout.findings and store.layout.format_version > 1):
+            store = store.with_findings(findings.of(store, progress))
     for message in findings.warnings(store.layout, progress):
         warnings.warn(message, StudyWarning, stacklevel=3)
     return store, progress
@@ -66,10 +63,11 @@ def _fill(
     return progress
 
 
-def _set_up(study: Definition, place: Place, overwrite: bool) -> Store:
+def _set_up(claim: Claim) -> Store:
     """Create, replace, extend or mend the store, up to the point where tasks can be written."""
-    store, old = _prepare(study, place, overwrite)
-    if old is None or overwrite:
+    study, place = claim.study, claim.place
+    store, old = _prepare(claim)
+    if old is None or claim.discards:
         pilot = pilot_of(study)
         for message in pilot.warnings + pilot.study_warnings:
             warnings.warn(message, StudyWarning, stacklevel=4)
@@ -83,19 +81,15 @@ def _set_up(study: Definition, place: Place, overwrite: bool) -> Store:
             store = Store(place, continued(old.migrated(), study, place.name))
     has_new_layout = old is None or store.layout is not old.layout
     store.write_metadata(root=has_new_layout)
+    claim.mark_begun()
     return store
 
 
-def _prepare(study: Definition, place: Place, overwrite: bool) -> tuple[Store, Store | None]:
+def _prepare(claim: Claim) -> tuple[Store, Store | None]:
     """Return the store to fill, and the one that is there now. Nothing is written."""
-    old = None
-    if not place.is_vacant():
-        if place.read(ROOT) is None:
-            raise InputError(
-                f"{place.name}: exists and is not a store, so it is never overwritten; choose another path"
-            )
-        old = Store.open(place)
-    if old and not overwrite:
+    study, place = claim.study, claim.place
+    old = None if claim.earlier is None else Store(place, layout_from(claim.earlier, place.name))
+    if old and not claim.discards:
         layout = continued(old.layout, study, place.name)
     else:
         layout = Layout.new(study, pilot_of(study).plan)

@@ -6,9 +6,9 @@ from typing import Any
 
 from ensemble.model.accuracy.audit import Audit, audit
 from ensemble.model.accuracy.pilot_warnings import REGROWN
-from ensemble.store.checksums import intact
 from ensemble.store.layout import Layout
 from ensemble.store.progress import Progress
+from ensemble.store.sealing import intact
 from ensemble.store.store import Store
 
 _SEARCHED = 2**15  # members among whom the audit looks for the extreme results

@@ -6,40 +6,18 @@ import warnings
 from dataclasses import replace
 from typing import Any
 
-from ensemble.errors import InputError, StudyWarning, listed
-from ensemble.execution.changes import differences
+from ensemble.errors import StudyWarning
 from ensemble.fitting.sampling.state import State
 from ensemble.fitting.saving import from_bytes, to_bytes
 from ensemble.store import fits
-from ensemble.store.layout import digest, versions
-from ensemble.store.metadata import is_fit, study_from
-from ensemble.store.nodes import ROOT
+from ensemble.store.layout import versions
 from ensemble.store.place import Place
-from ensemble.store.store import root_attributes
+from ensemble.store.sealing import digest, save_checked
+from ensemble.study.comparing import essence_of_fit
 from ensemble.study.definition import Definition
 
 SAVE_SECONDS = 2
 _SAVE_SHARE = 0.05  # the most of the time that saving may take
-
-
-def _essence(study: Definition) -> dict[str, Any]:
-    """Return the sections that decide a fit."""
-    sections = json.loads(study.json)
-    for key in ("title", "design", "output", "noise", "metrics", "sweep", "backtest"):
-        sections.pop(key, None)
-    return sections | {"fit": study.spec.fit_settings.model_dump(exclude={"budget"})}
-
-
-def earlier_fit(study: Definition, place: Place, overwrite: bool) -> dict[str, Any] | None:
-    """Return the attributes of the fit that is there, if any. One of another study is refused, unless `overwrite`."""
-    if place.is_vacant():
-        return None
-    if place.read(ROOT) is None or not is_fit(attrs := root_attributes(place)):
-        raise InputError(f"{place.name}: exists and is not a fit, so it is never overwritten; choose another path")
-    if not overwrite and (changes := list(differences(_essence(study_from(attrs, place.name)), _essence(study), ""))):
-        cure = "choose another path, or pass --overwrite to discard it"
-        raise InputError(f"{place.name}: holds a fit of another study, which differs in {listed(changes, 6)}; {cure}")
-    return attrs
 
 
 class Checkpoints:
@@ -47,7 +25,7 @@ class Checkpoints:
 
     def __init__(self, study: Definition, place: Place, attrs: dict[str, Any], holds_draws: bool) -> None:
         self._place, self._attrs = place, attrs
-        self._study = digest(json.dumps(_essence(study)))
+        self._study = digest(json.dumps(essence_of_fit(study)))
         self._software = json.dumps(versions())
         self._needs_root = not holds_draws
         self._next_save = time.monotonic() + SAVE_SECONDS
@@ -78,5 +56,5 @@ class Checkpoints:
         if self._needs_root:
             fits.begin(self._place, self._attrs)
             self._needs_root = False
-        fits.save_checkpoint(self._place, to_bytes((self._study, self._software, states)))
+        save_checked(self._place, fits.CHECKPOINT, to_bytes((self._study, self._software, states)))
         self._next_save = began + max(SAVE_SECONDS, (time.monotonic() - began) / _SAVE_SHARE)

@@ -12,9 +12,9 @@ import xarray as xr
 
 from ensemble.analysis.statistics.posterior import checked_fit, columns_of
 from ensemble.errors import StudyWarning, listed
-from ensemble.execution.changes import differences
 from ensemble.fitting.likelihood.target import Target, rows_of
 from ensemble.store.metadata import study_from
+from ensemble.study.comparing import differences
 from ensemble.study.definition import Definition
 from ensemble.study.roles import OF_THE_EPIDEMIC
 from ensemble.study.spec import Spec

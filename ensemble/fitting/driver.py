@@ -12,13 +12,14 @@ from ensemble.execution.driver import Connect, resumable
 from ensemble.execution.workers import WAIT, Watcher
 from ensemble.fitting import jobs
 from ensemble.fitting import tree as trees
-from ensemble.fitting.checkpoints import Checkpoints, earlier_fit
+from ensemble.fitting.checkpoints import Checkpoints
 from ensemble.fitting.dispatch import Dispatch, Job, workplace
 from ensemble.fitting.parts import Part, description, parts_of
 from ensemble.fitting.sampling import stages
 from ensemble.fitting.sampling.state import Fitted, State
 from ensemble.store import fits
-from ensemble.store.layout import FORMAT_VERSION, versions
+from ensemble.store.claims import FIT, claimed
+from ensemble.store.layout import identity_of
 from ensemble.store.place import place_at
 from ensemble.study.definition import Definition
 
@@ -62,22 +63,14 @@ def drive(
 ) -> xr.DataTree:
     """Bring a fit to its end, and return it. Without an address it is kept in memory."""
     place = None if address is None else place_at(address)
-    attrs = {
-        "kind": "fit",
-        "format_version": FORMAT_VERSION,
-        "title": study.spec.title,
-        "study": study.json,
-        "versions": versions(),
-    }
+    attrs = {"kind": FIT.name} | identity_of(study)
     # Each thread has its own small matrices, and sums that are split among threads would round differently.
     with resumable(), threadpool_limits(1), ExitStack() as stack:
         parts = parts_of(study)
         states = [State()] * len(parts)
         checkpoints = None
         if place:
-            earlier_fit(study, place, overwrite)
-            place.sweep(stack.enter_context(place.locked()))
-            earlier = earlier_fit(study, place, overwrite) or {}
+            earlier = stack.enter_context(claimed(place, FIT, study, overwrite)).earlier or {}
             if earlier.get("converged") and not overwrite:
                 watcher.announce("The fit is already done.")
                 return fits.read(place, earlier)

@@ -17,6 +17,7 @@ from ensemble.study.definition import Definition
 from ensemble.study.values.priors import Prior
 
 APPROXIMATE = "the fit is approximate, as fit.method says: its draws are unchecked, and their spread is often too small"
+OUT_OF_BUDGET = "did not converge within its budget"
 _PRESSED = 0.1  # the share of draws within a quarter of an sd of a bound
 _MOVED = 0.8  # the median score from which a posterior has moved towards a bound
 _FAR_OUT = 0.001  # the chance under the fitted band below which a count is far out
@@ -28,7 +29,7 @@ def unconverged(fits: list[Fitted], by_region: bool) -> Iterator[str]:
     for fit in fits:
         state, name = fit.state, fit.target.spec.regions[0] if by_region else "the fit"
         if state.phase != "done":
-            fault = f"{name} did not converge within its budget of {stages.budget_of(fit.blocks):,} solves"
+            fault = f"{name} {OUT_OF_BUDGET} of {stages.budget_of(fit.blocks):,} solves"
             cause = state.objection or f"it was still {state.phase}"
             yield f"{fault}; {cause}. Raise fit.budget and run it again to go on, or narrow the priors"
         elif state.objection:

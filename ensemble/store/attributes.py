@@ -43,7 +43,7 @@ def in_memory(attrs: Mapping[Any, Any]) -> dict[str, Any]:
     attrs = {key: value.item() if isinstance(value, np.generic) else value for key, value in attrs.items()}
     attrs |= {key: _record(attrs[key]) for key in _DICTS if key in attrs}
     attrs |= {key: Flag(bool(attrs[key])) for key in _FLAGS if key in attrs}
-    for key in attrs.keys() & {"warnings", "writers"}:
+    for key in attrs.keys() & {"warnings", "writers", "rounds"}:
         attrs[key] = [attrs[key]] if isinstance(attrs[key], str) else list(attrs[key])  # netCDF unwraps a list of one
     if "writers" in attrs:
         attrs["writers"] = list(map(_record, attrs["writers"]))
@@ -52,8 +52,8 @@ def in_memory(attrs: Mapping[Any, Any]) -> dict[str, Any]:
     return attrs
 
 
-def in_a_fits_root(attrs: Mapping[Any, Any]) -> dict[str, Any]:
-    """Return attributes as a fit stores them, which plain xarray can pass to netCDF. None and NaN are left out."""
+def in_a_trees_root(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    """Return attributes as a tree stores them, which plain xarray can pass to netCDF. None and NaN are left out."""
     stored = {key: value for key, value in attrs.items() if value is not None and value == value}
     stored |= {key: json.dumps(stored[key]) for key in _DICTS if key in stored}
     return stored | {key: int(stored[key]) for key in _FLAGS if key in stored}

@@ -4,59 +4,77 @@ A round's metadata is written last, and holds the checksum of each of its other 
 """
 
 import json
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import xarray as xr
 from zarr.codecs import Crc32cCodec, ZstdCodec
-from zarr.storage import MemoryStore
 
 from ensemble.errors import InputError, listed
-from ensemble.store.attributes import in_a_fits_root, in_memory
-from ensemble.store.checksums import CHECKSUM_BYTES, checked, checksum
-from ensemble.store.layout import digest
-from ensemble.store.metadata import study_from
+from ensemble.store.attributes import in_memory
+from ensemble.store.metadata import check_format, study_from
 from ensemble.store.nodes import ROOT
 from ensemble.store.place import Place
+from ensemble.store.sealing import bare_root, checksum, digest, files_of_tree, publish
 from ensemble.store.view import View
+from ensemble.study.sections.releases import as_text
+from ensemble.study.spec import Spec
 
-_TASKS = "tasks"  # the folder of those that are done, in rounds that are not
+_PREFIX = "as_of_"
+_SEALED = ("kind", "format_version", "title", "study_sha256", "versions", "rounds", "warnings")
+TASKS = "tasks"  # the folder of those that are done, in rounds that are not
+
+
+def _seal_of(attrs: dict[str, Any]) -> str:
+    return digest(json.dumps([attrs.get(key) for key in _SEALED]))
 
 
 def write_root(place: Place, attrs: dict[str, Any]) -> None:
-    """Mark the place as holding a backtest. The attribute `rounds` names those that it is to have."""
-    sealed = in_a_fits_root(attrs) | {"study_sha256": digest(attrs["study"])}
-    place.write(ROOT, json.dumps({"zarr_format": 3, "node_type": "group", "attributes": sealed}).encode())
-    place.sync([ROOT])
+    """Mark the place as holding a backtest. The attribute `rounds` names the dates that it is to have."""
+    root = bare_root(attrs | {"study_sha256": digest(attrs["study"])})
+    root["attributes"]["sha256"] = _seal_of(root["attributes"])
+    publish(place, root)
 
 
-def save_task(place: Place, label: str, name: str, data: bytes) -> None:
-    key = f"{_TASKS}/{label}/{name}"
-    place.write(key, data, checksum(data))
+def vouches_for_study(root: dict[str, Any]) -> bool:
+    return root["attributes"].get("study_sha256") == digest(root["attributes"]["study"])
 
 
-def load_task(place: Place, label: str, name: str) -> bytes | None:
-    """Return what was saved of a task, unless it is missing or damaged."""
-    data = place.read(f"{_TASKS}/{label}/{name}")
-    return data[:-CHECKSUM_BYTES] if data and checked(data) else None
+def _is_sealed(place: Place, attrs: dict[str, Any]) -> bool:
+    """Say whether a root is as it was written. An early one has no digest of its dates, so those on the disk tell."""
+    if "sha256" in attrs:
+        return attrs["sha256"] == _seal_of(attrs) and vouches_for_study({"attributes": attrs})
+    if not (vouches_for_study({"attributes": attrs}) and isinstance(attrs.get("rounds"), list)):
+        return False
+    spec = study_from(attrs, place.name).spec
+    wanted = {label_of(day, spec) for day in spec.backtest_days}
+    return wanted.intersection(labels_in(place)) <= set(attrs["rounds"])
 
 
-def discard(place: Place, labels: list[str]) -> None:
-    """Remove some rounds, and all tasks."""
-    for label in labels:
-        place.remove(f"{label}/{ROOT}")
-    for key in (*labels, _TASKS):
+def label_of(day: float, spec: Spec) -> str:
+    """Return the name of the group that holds the forecast from a day."""
+    return _PREFIX + as_text(day, spec.time.start).replace(" ", "_")
+
+
+def task_key(label: str, name: str) -> str:
+    """Return where a task's result is kept until its date is whole."""
+    return f"{TASKS}/{label}/{name}"
+
+
+def discard_rounds(place: Place) -> None:
+    """Remove every date, each from its metadata on, so that none is ever whole and wrong."""
+    labels = labels_in(place)
+    for key in (*(f"{label}/{ROOT}" for label in labels), *labels):
         place.remove(key)
 
 
 def labels_in(place: Place) -> list[str]:
     """Return the label of each round that has any file."""
-    return sorted({key.partition("/")[0] for key in place.sizes() if key.startswith("as_of_")})
+    return sorted(name for name in place.names() if name.startswith(_PREFIX))
 
 
 def write_round(place: Place, label: str, tree: xr.DataTree) -> None:
-    files: dict[str, Any] = {}
+    """Write one date's forecast, in place of any that is there, and remove its saved tasks."""
     codecs = {"compressors": [ZstdCodec(level=1), Crc32cCodec()]}
     encoding = {
         f"/{name}": {
@@ -64,19 +82,14 @@ def write_round(place: Place, label: str, tree: xr.DataTree) -> None:
         }
         for name, group in tree.children.items()
     }
-    with warnings.catch_warnings(action="ignore"):  # that consolidation is not yet in the v3 specification
-        tree.to_zarr(MemoryStore(files), zarr_format=3, encoding=encoding)
-    contents = {f"{label}/{key}": value.to_bytes() for key, value in files.items()}
-    root = json.loads(contents.pop(f"{label}/{ROOT}"))
+    root, files = files_of_tree(tree, encoding=encoding)
+    contents = {f"{label}/{key}": data for key, data in files.items()}
     root["attributes"]["checksums"] = json.dumps({key: _digest_of(data) for key, data in contents.items()})
     root["attributes"]["sha256"] = digest(json.dumps(root, sort_keys=True))
+    place.remove(f"{label}/{ROOT}")
     place.remove(label)
-    for key, data in contents.items():
-        place.write(key, data)
-    place.sync(contents)
-    place.write(f"{label}/{ROOT}", json.dumps(root).encode())
-    place.sync([f"{label}/{ROOT}"])
-    place.remove(f"{_TASKS}/{label}")
+    publish(place, root, contents, key=f"{label}/{ROOT}")
+    place.remove(f"{TASKS}/{label}")
 
 
 def _digest_of(data: bytes) -> str:
@@ -100,8 +113,8 @@ def round_attributes(place: Place, label: str) -> dict[str, Any] | None:
 
 def unfinished_rounds(place: Place, attrs: dict[str, Any]) -> Iterator[str]:
     """Yield the label of each round that is missing or damaged."""
-    study_from(attrs, place.name)  # which refuses a newer format
-    if attrs.get("study_sha256") != digest(attrs["study"]) or not isinstance(attrs.get("rounds"), list):
+    check_format(attrs, place.name)
+    if not _is_sealed(place, attrs):
         raise InputError(f"{place.name}: its {ROOT} is damaged; run tsi backtest again to mend it")
     return (label for label in attrs["rounds"] if round_attributes(place, label) is None)
 
@@ -114,7 +127,7 @@ def read(place: Place, attrs: dict[str, Any], allow_incomplete: bool) -> xr.Data
         raise InputError(
             f"{place.name}: {cause}; run tsi backtest again, or pass --allow-incomplete (allow_incomplete=True)"
         )
-    tree = xr.DataTree(xr.Dataset(attrs=in_memory(attrs)))
+    tree = xr.DataTree(xr.Dataset(attrs=in_memory({key: attrs[key] for key in attrs if key != "sha256"})))
     for label in (label for label in attrs["rounds"] if label not in lacking):
         marker = f"{label}/{ROOT}"
         seal = json.loads(place.read(marker) or b"")["attributes"]["sha256"]

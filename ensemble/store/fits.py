@@ -2,7 +2,8 @@
 
 import json
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import Any
 
 import xarray as xr
@@ -10,12 +11,18 @@ from zarr.core.buffer import default_buffer_prototype
 from zarr.storage import MemoryStore
 
 from ensemble.errors import InputError, StudyWarning, listed
-from ensemble.store.attributes import in_a_fits_root, in_memory
-from ensemble.store.checksums import CHECKSUM_BYTES, checked, checksum
-from ensemble.store.layout import digest
+from ensemble.store.attributes import in_a_trees_root, in_memory
 from ensemble.store.metadata import study_from
 from ensemble.store.nodes import ROOT, check_node, essence
 from ensemble.store.place import Place
+from ensemble.store.sealing import (
+    bare_root,
+    checksum,
+    digest,
+    files_of_tree,
+    load_checked,
+    publish,
+)
 
 GROUPS = (
     *("posterior", "prior", "observed_data", "posterior_predictive", "log_likelihood", "sample_stats"),
@@ -35,27 +42,20 @@ def is_finished(attrs: dict[str, Any]) -> bool:
     return "converged" in attrs or "checksums" in attrs
 
 
-def _write_root(place: Place, root: dict[str, Any]) -> None:
-    place.write(ROOT, json.dumps(root).encode())
-    place.sync([ROOT])
+def has_traces(place: Place) -> bool:
+    """Say whether a place holds files that only a fit has."""
+    return load_checked(place, CHECKPOINT) is not None or {"posterior", "fitted"} <= set(place.names())
 
 
-def begin(place: Place, attrs: dict[str, Any]) -> None:
+def begin(place: Place, attrs: Mapping[Any, Any]) -> None:
     """Mark the place as holding this fit, unfinished."""
-    _write_root(place, {"zarr_format": 3, "node_type": "group", "attributes": in_a_fits_root(attrs)})
-
-
-def save_checkpoint(place: Place, data: bytes) -> None:
-    place.write(CHECKPOINT, data, checksum(data))
-    place.sync([CHECKPOINT])
+    publish(place, bare_root({key: value for key, value in attrs.items() if key != "converged"}))
 
 
 def load_checkpoint(place: Place) -> tuple[bytes | None, bool]:
     """Return the checkpoint if there is a sound one, and whether there is a damaged one."""
-    data = place.read(CHECKPOINT)
-    if data is None or not checked(data):
-        return None, data is not None
-    return data[:-CHECKSUM_BYTES], False
+    data = load_checked(place, CHECKPOINT)
+    return data, data is None and CHECKPOINT in place.names()
 
 
 def _seal_of(root: dict[str, Any]) -> str:
@@ -64,25 +64,28 @@ def _seal_of(root: dict[str, Any]) -> str:
     return digest(json.dumps([[root["attributes"].get(key) for key in _SEALED], nodes], sort_keys=True))
 
 
+def is_sealed(root: dict[str, Any]) -> bool:
+    """Say whether a fit's root matches its digest. One that is unfinished, or of an early format, has none."""
+    attrs = root["attributes"]
+    if not is_finished(attrs) or attrs["format_version"] < _FIRST_SEALED_FORMAT:
+        return True
+    with suppress(KeyError, TypeError, AttributeError):
+        return attrs[_SEAL] == _seal_of(root)
+    return False
+
+
 def write(place: Place, tree: xr.DataTree) -> None:
     """Replace the fit at a place. The root, with every chunk's checksum, comes last, so a finished fit is whole."""
-    files: dict[str, Any] = {}
     stored = tree.copy()
-    stored.attrs = in_a_fits_root(tree.attrs)
-    with warnings.catch_warnings(action="ignore"):  # that consolidation is not yet in the v3 specification
-        stored.to_zarr(MemoryStore(files), zarr_format=3)
-    contents = {key: value.to_bytes() for key, value in files.items()}
-    root = json.loads(contents.pop(ROOT))
+    stored.attrs = in_a_trees_root(tree.attrs)
+    root, contents = files_of_tree(stored)
     checksums = {key: checksum(data).hex() for key, data in contents.items() if not key.endswith(ROOT)}
     root["attributes"]["checksums"] = json.dumps(checksums)
     root["attributes"][_SEAL] = _seal_of(root)
-    begin(place, {str(key): value for key, value in tree.attrs.items() if key != "converged"})
+    begin(place, tree.attrs)
     for group in GROUPS:
         place.remove(group)
-    for key, data in contents.items():
-        place.write(key, data)
-    place.sync(contents)
-    _write_root(place, root)
+    publish(place, root, contents)
     if tree.attrs["converged"]:
         try:
             place.remove(CHECKPOINT)
@@ -101,7 +104,7 @@ def _damaged(files: dict[str, bytes]) -> Iterator[str]:
         attrs = root["attributes"]
         nodes = root["consolidated_metadata"]["metadata"]
         checksums = dict(in_memory(attrs)["checksums"])
-        if attrs["format_version"] >= _FIRST_SEALED_FORMAT and attrs[_SEAL] != _seal_of(root):
+        if not is_sealed(root):
             raise ValueError
         if {f"{path}/{ROOT}" for path in nodes} < {key for key in files if key.endswith(f"/{ROOT}")}:
             raise ValueError

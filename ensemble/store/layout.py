@@ -1,6 +1,5 @@
 """What a store holds. docs/store.md describes the format."""
 
-import hashlib
 import json
 import math
 import uuid
@@ -15,7 +14,7 @@ from numpy.typing import NDArray
 
 from ensemble.model.grid import Grid, Plan, event_days, output_times, tau_step
 from ensemble.status import Status
-from ensemble.store.checksums import CHECKSUM_BYTES
+from ensemble.store.sealing import CHECKSUM_BYTES, digest
 from ensemble.study import catalogue, names
 from ensemble.study.definition import Definition
 from ensemble.study.spec import Spec
@@ -125,22 +124,19 @@ def versions() -> dict[str, str]:
     return packages | {"tsi-ensemble source": source}
 
 
+def identity_of(study: Definition) -> dict[str, Any]:
+    """Return the attributes that every kind of result has, which say what made it."""
+    return {"format_version": FORMAT_VERSION, "title": study.spec.title, "study": study.json, "versions": versions()}
+
+
 def attributes(study: Definition, plan: Plan) -> dict[str, Any]:
     """Return the attributes that all results have, whether in memory or in a store."""
-    return {
-        "format_version": FORMAT_VERSION,
-        "title": study.spec.title,
-        "study": study.json,
+    return identity_of(study) | {
         "step": plan.step,
         "precision": plan.precision,
         "error_estimate": None if math.isnan(plan.error) else plan.error,
         "tau_step": tau_step(study.spec),
-        "versions": versions(),
     }
-
-
-def digest(text: str) -> str:
-    return hashlib.sha256(text.encode()).hexdigest()
 
 
 def _power_of_two(most: float) -> int:

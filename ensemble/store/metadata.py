@@ -19,13 +19,21 @@ from ensemble.errors import InputError
 from ensemble.model.grid import Plan
 from ensemble.status import Status
 from ensemble.store.attributes import in_memory
-from ensemble.store.layout import FORMAT_VERSION, Layout, digest, member_labels, run_digest, swept_values
+from ensemble.store.layout import FORMAT_VERSION, Layout, member_labels, run_digest, swept_values
 from ensemble.store.nodes import ROOT, essence
 from ensemble.store.place import Place
+from ensemble.store.sealing import digest
 from ensemble.study.definition import Definition, from_json
 
 MARKER = f"status/{ROOT}"  # small, and the first to go when the store is overwritten
 FINDINGS = ("audit", "writers")
+
+
+def check_format(attrs: dict[str, Any], name: str) -> None:
+    """Refuse a store that a later release has written."""
+    if attrs["format_version"] > FORMAT_VERSION:
+        newest = f"this version of tsi-ensemble reads up to {FORMAT_VERSION}"
+        raise InputError(f"{name}: has format version {attrs['format_version']}, and {newest}; upgrade it")
 
 
 def study_from(attrs: Any, name: str) -> Definition:
@@ -34,9 +42,7 @@ def study_from(attrs: Any, name: str) -> Definition:
         attrs = in_memory(attrs) if isinstance(attrs, dict) else {}
     if "study" not in attrs or type(attrs.get("format_version")) is not int:
         raise InputError(f"{name}: is not a tsi-ensemble store")
-    if attrs["format_version"] > FORMAT_VERSION:
-        newest = f"this version of tsi-ensemble reads up to {FORMAT_VERSION}"
-        raise InputError(f"{name}: has format version {attrs['format_version']}, and {newest}; upgrade it")
+    check_format(attrs, name)
     with _undamaged(name):
         if "run" in attrs and digest(attrs["study"]) != attrs["run"]["study_sha256"]:
             raise ValueError

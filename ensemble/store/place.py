@@ -7,6 +7,7 @@ import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from fnmatch import fnmatch
 from functools import cached_property
 from importlib.util import find_spec
 from pathlib import Path
@@ -42,8 +43,12 @@ class Place(ABC):
         """Return the size of every file in a folder of the store, by key."""
 
     @abstractmethod
+    def names(self) -> list[str]:
+        """Return the names of the files and folders at the top of the store."""
+
     def is_vacant(self) -> bool:
         """Say whether nothing is here, except perhaps what a driver left that was killed as it began."""
+        return all(name == LOCK or fnmatch(name, "zarr.*.partial") for name in self.names())
 
     def mentions(self, key: str, text: str) -> bool:
         """Say whether a JSON file is there and has a certain string in it, without parsing it."""
@@ -52,7 +57,7 @@ class Place(ABC):
     def sync(self, keys: Iterable[str]) -> None:  # noqa: B027
         """Wait until these files are on the disk."""
 
-    def sweep(self, alone: bool) -> None:  # noqa: B027
+    def remove_partial_files(self, alone: bool) -> None:  # noqa: B027
         """Remove the temporary files of killed writers. Unless we are `alone`, recent ones may have a writer."""
 
     def free_bytes(self) -> float:
@@ -136,18 +141,18 @@ class Folder(Place):
                     sizes[path[len(self.address) + 1 :].replace(os.sep, "/")] = os.stat(path).st_size
         return sizes
 
-    def sweep(self, alone: bool) -> None:
+    def remove_partial_files(self, alone: bool) -> None:
         for folder, _, files in os.walk(self.address):
             for path in (Path(folder, name) for name in files if name.endswith(".partial")):
                 with suppress(FileNotFoundError):
                     if alone or time.time() - path.stat().st_mtime > _ABANDONED:
                         path.unlink()
 
-    def is_vacant(self) -> bool:
+    def names(self) -> list[str]:
         folder = Path(self.address)
-        if not folder.is_dir():
-            return not folder.exists()
-        return all(path.name == LOCK or path.match("zarr.*.partial") for path in folder.iterdir())
+        if folder.is_dir():
+            return os.listdir(folder)
+        return [folder.name] if folder.exists() else []
 
     def free_bytes(self) -> float:
         folder = Path(self.address)
@@ -254,7 +259,7 @@ class Bucket(Place):
             return {path[len(self._root) + 1 :]: info["size"] for path, info in listing.items()}
         return {}
 
-    def is_vacant(self) -> bool:
+    def names(self) -> list[str]:
         with suppress(FileNotFoundError), self._reachable():
-            return not self._s3.ls(self._root)
-        return True
+            return [path.rstrip("/").rpartition("/")[2] for path in self._s3.ls(self._root)]
+        return []

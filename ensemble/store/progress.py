@@ -9,13 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ensemble.status import Status
-from ensemble.store.checksums import checked
 from ensemble.store.layout import Task
 from ensemble.store.metadata import MARKER, damaged_metadata, files_of
 from ensemble.store.nodes import ROOT
 from ensemble.store.place import Bucket
-from ensemble.store.receipts import Receipt
-from ensemble.store.store import Store
+from ensemble.store.sealing import checked
+from ensemble.store.store import Receipt, Store
 
 _S3_READERS = 8  # threads, which hide the wait for each answer
 

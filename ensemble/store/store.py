@@ -6,7 +6,7 @@ written last, once its other chunks and its receipt are on the disk, so it vouch
 
 import json
 import os
-from dataclasses import replace
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,26 +14,37 @@ import numpy as np
 import zarr
 from numpy.typing import NDArray
 
-from ensemble.errors import InputError, RunError
-from ensemble.store.checksums import checksum
+from ensemble.errors import RunError
+from ensemble.store.claims import root_attributes
 from ensemble.store.layout import FORMAT_VERSION, Layout, Task, versions
 from ensemble.store.metadata import MARKER, damaged_metadata, files_of, fill_value, layout_from
 from ensemble.store.nodes import ROOT
 from ensemble.store.place import Place, place_at
-from ensemble.store.receipts import Receipt
+from ensemble.store.sealing import checksum
 from ensemble.store.view import View
 
 
-def root_attributes(place: Place) -> Any:
-    """Return the attributes of a run's or a fit's root, or None if they cannot be parsed."""
-    root = place.read(ROOT)
-    if root is None:
-        cause = "there is no store here; check the path" if place.is_vacant() else "is not a tsi-ensemble store"
-        raise InputError(f"{place.name}: {cause}")
-    try:
-        return json.loads(root)["attributes"]
-    except (ValueError, KeyError, TypeError):
-        return None
+@dataclass(frozen=True)
+class Receipt:
+    origin: str
+    versions: dict[str, str]
+    checksums: dict[str, str]  # by key. A task that was finished under format 1 has none.
+    regrown: int = 0  # how many members have an epidemic that comes back from below one person
+    first_regrown: int | None = None
+
+    def write(self, place: Place, key: str) -> None:
+        place.write(key, json.dumps(asdict(self)).encode())
+
+    @classmethod
+    def read(cls, place: Place, layout: Layout, task: Task) -> "Receipt | None":
+        """Return a task's receipt, or None unless it has one from this run."""
+        if layout.format_version == 1:
+            return cls(layout.origin, layout.versions, {})
+        try:
+            receipt = cls(**json.loads(place.read(layout.receipt_key(task)) or b""))
+        except (ValueError, TypeError):
+            return None
+        return receipt if receipt.origin == layout.origin else None
 
 
 class Store:

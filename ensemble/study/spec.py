@@ -14,6 +14,7 @@ from ensemble.study.sections.interventions import Intervention, following
 from ensemble.study.sections.mobility import Mobility
 from ensemble.study.sections.observations import Observation
 from ensemble.study.sections.population import Layer, Population
+from ensemble.study.sections.releases import release_days
 from ensemble.study.sections.settings import Metric, Output, Solver, Time
 from ensemble.study.sections.sweep import Combination, Sweep
 from ensemble.study.values.expressions import Expression, Value
@@ -102,6 +103,12 @@ class Spec:
     @property
     def backtest_settings(self) -> Backtest:
         return self.backtest or Backtest.model_construct()
+
+    @property
+    def backtest_days(self) -> list[float]:
+        """The days on which a backtest forecasts: those that the study gives, or else each release within it."""
+        releases = release_days(self.observations)
+        return self.backtest_settings.dates or [day for day in releases if 0 <= day <= self.time.days]
 
     @property
     def swept(self) -> list[str]:

@@ -8,16 +8,17 @@ import pytest
 from support import simple, uniform
 
 from ensemble import InputError
-from ensemble.execution.changes import continued, differences
+from ensemble.execution.changes import continued
 from ensemble.execution.clusters import ClusterFile
 from ensemble.execution.interrupts import Interrupts
 from ensemble.model.accuracy.pilot import pilot_of
-from ensemble.store.checksums import checked, checksum
 from ensemble.store.layout import Layout
 from ensemble.store.metadata import damaged_metadata, files_of, layout_from
 from ensemble.store.place import Folder
 from ensemble.store.progress import progress_of
+from ensemble.store.sealing import checked, checksum
 from ensemble.store.store import Delivery, Store
+from ensemble.study.comparing import differences
 from ensemble.study.study import definition_of
 
 

@@ -15,8 +15,8 @@ from ensemble.analysis.blocks import Array
 from ensemble.errors import InputError, StudyWarning, unknown
 from ensemble.model.grid import dates_of
 from ensemble.store.attributes import in_memory
-from ensemble.store.checksums import intact
 from ensemble.store.metadata import is_backtest, study_from
+from ensemble.store.sealing import intact
 from ensemble.study import catalogue
 from ensemble.study.sections.releases import as_text
 from ensemble.study.spec import Spec
@@ -69,7 +69,7 @@ def spec_of(backtest: xr.DataTree) -> Spec:
 
 def rounds_of(backtest: xr.DataTree) -> list[xr.DataTree]:
     """Return the rounds in order. A tree that plain xarray has opened may hold others, which the study has dropped."""
-    return [backtest.children[label] for label in backtest.attrs["rounds"] if label in backtest.children]
+    return [backtest.children[label] for label in in_memory(backtest.attrs)["rounds"] if label in backtest.children]
 
 
 def cautions_of(backtest: xr.DataTree) -> list[str]:

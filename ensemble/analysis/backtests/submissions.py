@@ -13,7 +13,7 @@ from ensemble.analysis.backtests.rivals import round_of
 from ensemble.errors import InputError
 from ensemble.model.grid import dates_of
 from ensemble.status import Status
-from ensemble.store.checksums import intact
+from ensemble.store.sealing import intact
 from ensemble.study import catalogue
 from ensemble.study.values.walking import plain
 

@@ -29,7 +29,7 @@ from ensemble.analysis.selection import (
 from ensemble.analysis.statistics.uncertainty import contrast, exceedance, summary
 from ensemble.errors import InputError
 from ensemble.status import REASONS, Status
-from ensemble.store.checksums import intact
+from ensemble.store.sealing import intact
 from ensemble.study import catalogue, names
 from ensemble.study.overview import facts
 from ensemble.text import as_date, rounded
