@@ -130,7 +130,7 @@ class Round:
             name: self._spec.observations[name].with_data(outlook.as_data()).model_copy(update={"complete": None})
             for name, outlook in self.outlooks.items()
         }
-        return self._read(observations, as_of=None)
+        return self._read(observations, as_of=None, since=None)
 
     def _read(self, observations: dict[str, Observation], **settings: None) -> Definition:
         fit = self._spec.fit_settings.model_copy(update=settings)
