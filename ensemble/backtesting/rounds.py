@@ -44,6 +44,7 @@ class Outlook:
     bands: list[str]  # likewise
     period: float | None  # the days that each covers, if they are events
     known: Data
+    trials: Array | None  # of each known count, if they have any
 
     @property
     def last_known(self) -> float:
@@ -53,13 +54,13 @@ class Outlook:
         """Return a row for each region, day and band in turn. Trials are those of the series' latest count."""
         regions, bands = self.regions or [None], self.bands or [None]  # type: ignore[list-item]
         rows = [(day, band, region) for region in regions for day in self.days.tolist() for band in bands]
-        latest_trials = {
-            key[1:]: trials for key, trials in zip(self.known.keys(), self.known.trials or (), strict=False) if trials
-        }
+        latest_trials = {}
+        if self.trials is not None:
+            latest_trials = {key[1:]: n for key, n in zip(self.known.keys(), self.trials.tolist(), strict=True) if n}
         return Data.model_construct(
             x=[day for day, _, _ in rows],
-            y=[1.0 if self.known.trials is None else 0.0] * len(rows),
-            trials=self.known.trials and [latest_trials.get(row[1:], 0.0) for row in rows],
+            y=[1.0 if self.trials is None else 0.0] * len(rows),
+            trials=None if self.trials is None else [latest_trials.get(row[1:], 0.0) for row in rows],
             group=[band for _, band, _ in rows] if self.bands else None,  # type: ignore[misc]
             region=[region for _, _, region in rows] if self.regions else None,  # type: ignore[misc]
             dated=self.known.dated,
@@ -81,7 +82,9 @@ def _outlook(observation: Observation, spec: Spec, end: float) -> Outlook:
     later = math.floor((end - days[-1]) / spacing + _ROUNDING)
     with_data = set(known.region or ())
     regions = [label for label in spec.regions if label in with_data]
-    return Outlook(days[-1] + spacing * np.arange(-earlier, later + 1), regions, observation.bands, period, known)
+    trials = observation.trials_by_row() if observation.family.has_trials else None
+    days = days[-1] + spacing * np.arange(-earlier, later + 1)
+    return Outlook(days, regions, observation.bands, period, known, trials)
 
 
 class Round:

@@ -62,7 +62,7 @@ def _place(draws: Array, observation: Observation, outlook: Outlook, trajectorie
 def _baseline(outlook: Outlook, ahead: Array) -> Array:
     """Return the flat baseline's quantiles (level, day ahead, region, band)."""
     known = outlook.known
-    values = np.array(known.y) / np.maximum(known.trials or 1, 1)
+    values = np.array(known.y) / (1 if outlook.trials is None else np.maximum(outlook.trials, 1))
     rows_by_series = defaultdict(list)
     for row, (_, band, region) in enumerate(known.keys()):
         rows_by_series[region, band].append(row)
