@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -17,6 +18,9 @@ from ensemble.study.definition import Definition
 from ensemble.study.sections.observations import Data, Observation
 from ensemble.study.sections.releases import release_days
 from ensemble.study.spec import Spec
+from ensemble.study.values.context import Points
+from ensemble.study.values.expressions import parse
+from ensemble.study.values.fields import Curve, varies_in
 from ensemble.study.values.walking import plain
 
 _ROUNDING = 1e-9  # days
@@ -87,6 +91,30 @@ def _outlook(observation: Observation, spec: Spec, end: float) -> Outlook:
     return Outlook(days, regions, observation.bands, period, known, trials)
 
 
+def _from_later_delay(complete: Curve, lag: float) -> Curve:
+    """Return the curve `complete(tau + lag)`."""
+    if isinstance(complete, Points):
+        points = [
+            (age - lag if isinstance(age, float) else parse(f"({age}) - {lag}"), share)
+            for age, share in complete.points
+        ]
+        return Points(points=points, hold=complete.hold)
+    return parse(re.sub(r"\btau\b", f"(tau + {lag})", str(complete))) if varies_in("tau", complete) else complete
+
+
+def _as_known(observation: Observation, day: float) -> Observation:
+    """Return an observation with only the data that were known on a day.
+
+    Without releases its counts are as they stood later, on the day of the last one, and are more complete by so much.
+    """
+    known = observation.known_on(day)
+    known = known.with_data(known.data)
+    lag, complete = observation.last_written - day, observation.complete
+    if lag <= 0 or complete is None:
+        return known
+    return known.model_copy(update={"complete": _from_later_delay(complete, lag)})
+
+
 class Round:
     """A study on one day. It holds only what had been released by then, so nothing later can reach its forecast."""
 
@@ -95,8 +123,8 @@ class Round:
         self.day = day
         self.ahead = spec.backtest_settings.ahead
         self._origin = study.origin
-        known = {name: observation.known_on(day) for name, observation in spec.observations.items()}
-        observations = {name: seen.with_data(seen.data) for name, seen in known.items() if seen.data}
+        known = {name: _as_known(observation, day) for name, observation in spec.observations.items()}
+        observations = {name: seen for name, seen in known.items() if seen.data}
         self.last_known = max((max(seen.data.x) for seen in observations.values() if seen.data), default=-math.inf)
         self._spec = replace(
             spec.as_fitted(),

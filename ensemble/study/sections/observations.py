@@ -141,7 +141,12 @@ class Observation(Section):
             data = published.known_on(day)
         elif published and max(published.x) > day:
             data = published.selected(row for row, x in enumerate(published.x) if x <= day)
-        return self._copy(data, published, day)
+        return self._copy(data, published, max(day, self.last_written))
+
+    @property
+    def last_written(self) -> float:
+        """The earliest day on which data without releases can have been written down, which is their last."""
+        return max(self.published.x) if self.published and not self.releases else -math.inf
 
     def _copy(self, data: Data | None, published: Data | None, as_of: float | None) -> "Observation":
         copy = self.model_copy(update={"data": data})
