@@ -21,11 +21,11 @@ from ensemble.store.view import check_origin
 from ensemble.study import catalogue
 from ensemble.study.definition import Definition
 from ensemble.study.spec import Spec
+from ensemble.study.values.fields import SAME_TIME
 
 Names = str | Sequence[str] | None
 _SATURDAY = 5
 _WEEK = 7  # days
-SAME_TIME = 1e-9  # days by which two times may differ through rounding alone
 
 
 def study_of(results: xr.Dataset) -> Definition:

@@ -112,7 +112,9 @@ class _Progress:
             if number not in self._forecasts[label]
         ]
         yield from self._whole_among(list(self._tasks))
-        for place, result in dispatch(forecast, [(task.part, (task.asked.json, task.key)) for _, _, task in left]):
+        for place, result in dispatch(
+            forecast, [(task.part, ([asked.json for asked in task.asked], task.key)) for _, _, task in left]
+        ):
             label, number, task = left[place]
             self._forecasts[label][number] = result
             if self._place and len(self._tasks[label]) > 1:
@@ -131,7 +133,7 @@ class _Progress:
 
 def _name_of(task: Task) -> str:
     """Return a name that changes with anything that the task's result depends on."""
-    return digest(json.dumps([task.part.study.json, task.asked.json, task.key, versions()]))[:32]
+    return digest(json.dumps([task.part.study.json, *(asked.json for asked in task.asked), task.key, versions()]))[:32]
 
 
 def _forecasts(

@@ -3,7 +3,7 @@
 import json
 import math
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,15 +15,14 @@ from ensemble.model.grid import common_divisor
 from ensemble.store.sealing import digest
 from ensemble.study import catalogue
 from ensemble.study.definition import Definition
-from ensemble.study.sections.observations import Data, Observation
+from ensemble.study.sections.observations import Data, Observation, RowKey
 from ensemble.study.sections.releases import release_days
 from ensemble.study.spec import Spec
 from ensemble.study.values.context import Points
 from ensemble.study.values.expressions import parse
-from ensemble.study.values.fields import Curve, varies_in
+from ensemble.study.values.fields import SAME_TIME, Curve, varies_in
 from ensemble.study.values.walking import plain
 
-_ROUNDING = 1e-9  # days
 _FINEST_SPACING = 1.0  # days between forecasts, unless the counts cover less
 
 
@@ -49,15 +48,27 @@ class Outlook:
     period: float | None  # the days that each covers, if they are events
     known: Data
     trials: Array | None  # of each known count, if they have any
+    own_periods: dict[RowKey, float] = field(default_factory=dict)  # of the counts that do not cover `period`
 
     @property
     def last_known(self) -> float:
         return max(self.known.x)
 
-    def as_data(self) -> Data:
-        """Return a row for each region, day and band in turn. Trials are those of the series' latest count."""
+    @property
+    def rows(self) -> list[RowKey]:
+        """The counts, for each region, day and band in turn."""
         regions, bands = self.regions or [None], self.bands or [None]  # type: ignore[list-item]
-        rows = [(day, band, region) for region in regions for day in self.days.tolist() for band in bands]
+        return [(day, band, region) for region in regions for day in self.days.tolist() for band in bands]
+
+    @property
+    def periods(self) -> Array:
+        """The days (day, region, band) that each count covers. A count of people covers none."""
+        periods = [self.own_periods.get(row, self.period or 0.0) for row in self.rows]
+        return np.reshape(periods, (len(self.regions) or 1, len(self.days), len(self.bands) or 1)).swapaxes(0, 1)
+
+    def as_data(self) -> Data:
+        """Return a row of data for each count. Trials are those of the series' latest count."""
+        rows = self.rows
         latest_trials = {}
         if self.trials is not None:
             latest_trials = {key[1:]: n for key, n in zip(self.known.keys(), self.trials.tolist(), strict=True) if n}
@@ -68,7 +79,7 @@ class Outlook:
             group=[band for _, band, _ in rows] if self.bands else None,  # type: ignore[misc]
             region=[region for _, _, region in rows] if self.regions else None,  # type: ignore[misc]
             dated=self.known.dated,
-            periods=None if self.period is None else [self.period] * len(rows),
+            periods=None if self.period is None else [self.own_periods.get(row, self.period) for row in rows],
         )
 
 
@@ -82,8 +93,8 @@ def _outlook(observation: Observation, spec: Spec, end: float) -> Outlook:
     spacing = float(common_divisor(*np.diff(days), period or days[-1] - days[0] or _FINEST_SPACING))
     spacing = max(spacing, min(period or _FINEST_SPACING, _FINEST_SPACING))
     first = (period or 0) - (known.dated and of_events)  # whose count lies wholly within the study
-    earlier = math.floor((days[-1] - first) / spacing + _ROUNDING)
-    later = math.floor((end - days[-1]) / spacing + _ROUNDING)
+    earlier = math.floor((days[-1] - first) / spacing + SAME_TIME)
+    later = math.floor((end - days[-1]) / spacing + SAME_TIME)
     with_data = set(known.region or ())
     regions = [label for label in spec.regions if label in with_data]
     trials = observation.trials_by_row() if observation.family.has_trials else None
@@ -116,7 +127,7 @@ def _as_known(observation: Observation, day: float) -> Observation:
 
 
 class Round:
-    """A study on one day. It holds only what had been released by then, so nothing later can reach its forecast."""
+    """A study on one day. It is fitted only to what had been released by then, so no later count reaches it."""
 
     def __init__(self, study: Definition, day: float) -> None:
         spec = study.spec
@@ -132,6 +143,7 @@ class Round:
             observations=observations,
             fit=spec.fit_settings.model_copy(update={"as_of": day, "until": None, "scenario": spec.fitted_scenario}),
         )
+        self._published = {name: seen.published for name, seen in spec.observations.items()}
         self._rows = rows_of(self._spec, held_out=None)
 
     @property
@@ -149,17 +161,36 @@ class Round:
         end = self._spec.time.days - 1
         return {name: _outlook(self._spec.observations[name], self._spec, end) for name in self._rows}
 
+    @cached_property
+    def scored(self) -> dict[str, Outlook]:
+        """The counts of each outlook that are scored. Each covers the same days as the published one, if there is one."""
+        scored = {}
+        for name, outlook in self.outlooks.items():
+            is_ahead = (outlook.days > outlook.last_known) & (outlook.days <= self.last_known + self.ahead + SAME_TIME)
+            ahead, published = replace(outlook, days=outlook.days[is_ahead]), self._published[name]
+            assert published
+            periods = dict(zip(published.keys(), published.periods or (), strict=False))
+            own = {row: periods[row] for row in ahead.rows if periods.get(row, ahead.period) != ahead.period}
+            scored[name] = replace(ahead, own_periods=own)
+        return scored
+
+    @cached_property
+    def asked(self) -> list[dict[str, Outlook]]:
+        """The outlooks that are drawn. The scored counts are drawn again by themselves if any has its own period."""
+        uneven = {name: outlook for name, outlook in self.scored.items() if outlook.own_periods}
+        return [self.outlooks, self.outlooks | uneven] if uneven else [self.outlooks]
+
     def fitted_study(self) -> Definition:
         """Return the study with the data that are fitted."""
         observations = self._spec.observations
         data = {name: self.outlooks[name].known.selected(np.flatnonzero(rows)) for name, rows in self._rows.items()}
         return self._read({name: observations[name].with_data(data[name]) for name in data})
 
-    def asking_study(self) -> Definition:
+    def asking_study(self, outlooks: dict[str, Outlook]) -> Definition:
         """Return the study with a row of data for each count that is to be drawn, as it will be once complete."""
         observations = {
             name: self._spec.observations[name].with_data(outlook.as_data()).model_copy(update={"complete": None})
-            for name, outlook in self.outlooks.items()
+            for name, outlook in outlooks.items()
         }
         return self._read(observations, as_of=None, since=None)
 

@@ -9,29 +9,31 @@ import numpy as np
 import xarray as xr
 
 from ensemble.analysis.backtests.intervals import LEVELS
-from ensemble.backtesting.baseline import flat_quantiles
 from ensemble.backtesting.rounds import Outlook, Round
 from ensemble.fitting.forecasts import Forecast
 from ensemble.fitting.parts import Part, parts_of
 from ensemble.model.batch import Array
 from ensemble.model.grid import dates_of
+from ensemble.study import catalogue
 from ensemble.study.definition import Definition
 from ensemble.study.sections.observations import Observation
+from ensemble.study.spec import Spec
+from ensemble.study.values.fields import SAME_TIME
 
-_ROUNDING = 1e-9  # days
 _KEYS_IN_A_DAY = 2**20  # so that the random numbers of each day and region differ
+_PATHS = 4_000
 
 
 @dataclass(frozen=True)
 class Task:
     part: Part
-    asked: Definition  # the same study, with a row of data for each count to draw
+    asked: list[Definition]  # the same study, each with a row of data for each count to draw
     region: str | None  # where it is one region's
     key: int
 
 
 def tasks_of(round_: Round) -> list[Task]:
-    fitted, asked = round_.fitted_study(), round_.asking_study()
+    fitted, asked = round_.fitted_study(), [round_.asking_study(outlooks) for outlooks in round_.asked]
     parts = parts_of(fitted)
     key = round(round_.day * _KEYS_IN_A_DAY) % 2**62
     if parts[0].study is fitted:
@@ -40,7 +42,7 @@ def tasks_of(round_: Round) -> list[Task]:
     numbers = {label: number for number, label in enumerate(fitted.spec.regions)}
     return [
         Task(part, of_region, label, key + numbers[label])
-        for part, of_region, label in zip(parts, asked.of_regions(regions), regions, strict=True)
+        for part, label, *of_region in zip(parts, regions, *(study.of_regions(regions) for study in asked), strict=True)
     ]
 
 
@@ -53,27 +55,31 @@ def _place(draws: Array, observation: Observation, outlook: Outlook, trajectorie
     rows = observation.data
     assert rows
     regions = {label: number for number, label in enumerate(outlook.regions)}
-    days = np.searchsorted(outlook.days, np.array(rows.x) - _ROUNDING)
+    days = np.searchsorted(outlook.days, np.array(rows.x) - SAME_TIME)
     in_regions = [regions[label] for label in rows.region] if rows.region else 0
     in_bands = [outlook.bands.index(label) for label in rows.group] if rows.group else 0
     trajectories[:, days, in_regions, in_bands] = draws
 
 
-def _baseline(outlook: Outlook, ahead: Array) -> Array:
-    """Return the flat baseline's quantiles (level, day ahead, region, band)."""
-    known = outlook.known
+def _baseline(outlook: Outlook, adds_up: bool) -> Array:
+    """Return the flat baseline's quantiles (level, day, region, band). Counts that add up follow their periods."""
+    known, ahead = outlook.known, outlook.days
     values = np.array(known.y) / (1 if outlook.trials is None else np.maximum(outlook.trials, 1))
+    lengths = np.ones(1)
+    if outlook.period and adds_up and outlook.trials is None:
+        values = values * (outlook.period / np.array(known.periods or outlook.period))
+        lengths = outlook.periods / outlook.period
     rows_by_series = defaultdict(list)
     for row, (_, band, region) in enumerate(known.keys()):
         rows_by_series[region, band].append(row)
-    quantiles = np.full((len(LEVELS), len(ahead), *_shape_of(outlook)[1:]), np.nan, np.float32)
+    quantiles = np.full((len(LEVELS), *_shape_of(outlook)), np.nan, np.float32)
     for r, region in enumerate(outlook.regions or [None]):  # type: ignore[list-item]
         for b, band in enumerate(outlook.bands or [None]):  # type: ignore[list-item]
             if (rows := rows_by_series[region, band]) and len(ahead):
                 days = np.array([known.x[row] for row in rows])
                 spacing = ahead[0] - outlook.last_known
                 quantiles[:, :, r, b] = flat_quantiles(days, values[rows], ahead, spacing, LEVELS)
-    return quantiles
+    return (quantiles * lengths).astype(np.float32)
 
 
 def _quantiles(trajectories: Array) -> Array:
@@ -85,20 +91,24 @@ def _quantiles(trajectories: Array) -> Array:
     return (below + (above - below) * (places % 1)).astype(np.float32)
 
 
-def _dataset(round_: Round, outlook: Outlook, trajectories: Array, study: Definition) -> xr.Dataset:
-    is_ahead = (outlook.days > outlook.last_known) & (outlook.days <= round_.last_known + round_.ahead + _ROUNDING)
-    ahead = outlook.days[is_ahead]
-    coords: dict[str, Any] = {"day": outlook.days, "horizon": ahead - outlook.last_known, "quantile": LEVELS}
-    if study.spec.time.start:
-        coords["date"] = "day", dates_of(study.spec.time.start, outlook.days)
+def _dataset(round_: Round, name: str, drawn: list[dict[str, Array]], spec: Spec) -> xr.Dataset:
+    """Return one observation's forecast, from the trajectories of each of the date's outlooks."""
+    outlook, scored = round_.outlooks[name], round_.scored[name]
+    trajectories = drawn[0][name]
+    ahead = drawn[-1][name] if scored.own_periods else trajectories[:, np.isin(outlook.days, scored.days)]
+    coords: dict[str, Any] = {"day": outlook.days, "horizon": scored.days - outlook.last_known, "quantile": LEVELS}
+    if spec.time.start:
+        coords["date"] = "day", dates_of(spec.time.start, outlook.days)
     coords |= {"region": np.array(outlook.regions or ["all"], object)}
     coords |= {"group": np.array(outlook.bands or ["all"], object)}
     of_quantiles = ("quantile", "horizon", "region", "group")
-    variables = {
+    variables: dict[str, Any] = {
         "trajectories": (("member", "day", "region", "group"), trajectories),
-        "forecast": (of_quantiles, _quantiles(trajectories[:, is_ahead])),
-        "baseline": (of_quantiles, _baseline(outlook, ahead)),
+        "forecast": (of_quantiles, _quantiles(ahead)),
+        "baseline": (of_quantiles, _baseline(scored, catalogue.series(spec)[name].adds_up)),
     }
+    if scored.own_periods:
+        variables["periods"] = of_quantiles[1:], scored.periods
     return xr.Dataset(variables, coords, {"last_known": outlook.last_known, "period": outlook.period or 0.0})
 
 
@@ -110,12 +120,30 @@ def _warnings(tasks: list[Task], forecasts: list[Forecast]) -> Iterator[str]:
 def gathered(round_: Round, study: Definition, tasks: list[Task], forecasts: list[Forecast]) -> xr.DataTree:
     """Return a round's forecast, with a group for each observation. It is NaN where a task gave no draws."""
     members = max((len(draws[0]) for draws, _ in forecasts if draws), default=1)
-    trajectories = {
-        name: np.full((members, *_shape_of(outlook)), np.nan, np.float32) for name, outlook in round_.outlooks.items()
-    }
+    drawn = [
+        {name: np.full((members, *_shape_of(outlook)), np.nan, np.float32) for name, outlook in outlooks.items()}
+        for outlooks in round_.asked
+    ]
     for task, (draws, _) in zip(tasks, forecasts, strict=True):
-        for (name, observation), of_rows in zip(task.asked.spec.observations.items(), draws, strict=False):
-            _place(of_rows, observation, round_.outlooks[name], trajectories[name])
-    groups = {name: _dataset(round_, round_.outlooks[name], array, study) for name, array in trajectories.items()}
+        asked = [(i, *named) for i, of_rows in enumerate(task.asked) for named in of_rows.spec.observations.items()]
+        for (i, name, observation), of_rows in zip(asked, draws, strict=False):
+            _place(of_rows, observation, round_.asked[i][name], drawn[i][name])
+    groups = {name: _dataset(round_, name, drawn, study.spec) for name in round_.outlooks}
     attrs = {"as_of": round_.day, "data_sha256": round_.data_digest, "warnings": list(_warnings(tasks, forecasts))}
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
+
+
+def flat_quantiles(days: Array, counts: Array, ahead: Array, spacing: float, levels: Array) -> Array:
+    """Return quantiles (level, day ahead) of a random walk from a series' last count, cut off at 0.
+
+    That is the flat baseline of the US forecast hubs.
+    Its steps are drawn from the series' changes from one count to the next, upwards and downwards alike.
+    """
+    changes = np.diff(counts) / np.sqrt(np.diff(days) / spacing)
+    changes = np.sort(np.r_[changes, -changes]) if len(changes) else np.zeros(1)
+    steps = np.quantile(changes, (np.arange(_PATHS) + 0.5) / _PATHS)
+    taken = np.maximum(np.rint((ahead - days[-1]) / spacing).astype(int), 1)
+    random = np.random.default_rng(0)
+    paths = np.cumsum([random.permutation(steps) for _ in range(taken.max())], axis=0)[taken - 1]
+    spread = np.quantile(paths, levels, axis=1)
+    return np.maximum(counts[-1] + (spread - spread[::-1]) / 2, min(counts.min(), 0))

@@ -44,8 +44,8 @@ def _draws_of(asked: Definition, fit: Fitted, key: int) -> Forecast:
     return [solved.arrays[0][:, rows].astype(np.float32) for _, rows in target.row_slices()], warnings
 
 
-def forecast(blocks: Blocks, asked: str, key: int) -> Forecast:
-    """Fit, and draw the counts that the study `asked` has rows for. `key` tells this task's random numbers apart.
+def forecast(blocks: Blocks, asked: list[str], key: int) -> Forecast:
+    """Fit, and draw the counts that the studies `asked` have rows for. `key` sets the random numbers apart.
 
     A fit that is refused gives no draws, and says why, so that one day's data do not stop all the other days.
     """
@@ -54,7 +54,8 @@ def forecast(blocks: Blocks, asked: str, key: int) -> Forecast:
         while not stages.is_over(blocks, state):
             state = stages.advance(blocks, state, in_turn(blocks))
         fit = Fitted(blocks, state)
-        draws, warnings = _draws_of(from_json(asked), fit, key)
+        drawn = [_draws_of(from_json(study), fit, key) for study in asked]
     except InputError as error:
         return [], [f"no forecast: {str(error).removeprefix(f'{blocks.target.study.origin}: ')}"]
-    return draws, [*fit_warnings.unconverged([fit], by_region=False), *fit_warnings.of_the_step([fit]), *warnings]
+    draws = [of_rows for of_study, _ in drawn for of_rows in of_study]
+    return draws, [*fit_warnings.unconverged([fit], by_region=False), *fit_warnings.of_the_step([fit]), *drawn[0][1]]

@@ -20,7 +20,7 @@ import ensemble
 from ensemble import InputError, StudyWarning
 from ensemble.analysis.backtests.intervals import LEVELS, interval_score, interval_score_parts
 from ensemble.backtesting import driver
-from ensemble.backtesting.baseline import flat_quantiles
+from ensemble.backtesting.tasks import flat_quantiles
 
 pytestmark = pytest.mark.filterwarnings("ignore:the fit is approximate")
 DAYS = [52, 59, 66]

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -119,6 +120,8 @@ def _tables(backtest: xr.DataTree) -> Iterator[tuple[pd.DataFrame, Array, Array]
             dims = ["region", "group", "horizon"]
             tasks = pd.MultiIndex.from_product([group[dim].values for dim in dims], names=dims).to_frame(index=False)
             tasks = tasks.assign(as_of=float(round_.attrs["as_of"]), observation=name, period=group.attrs["period"])
+            if "periods" in group:
+                tasks["period"] = group["periods"].transpose(*dims).values.ravel()  # type: ignore[union-attr]
             tasks["day"] = np.round(group.attrs["last_known"] + tasks["horizon"], _DECIMALS)
             with intact():
                 ours, baseline = (
@@ -128,11 +131,28 @@ def _tables(backtest: xr.DataTree) -> Iterator[tuple[pd.DataFrame, Array, Array]
             yield tasks, ours, baseline
 
 
+def _warn_of_unmatched(tasks: pd.DataFrame, truth: pd.DataFrame) -> None:
+    """Warn of published counts within a forecast's days that it has no match for, as one covers other days."""
+    spans = tasks.assign(last_known=tasks["day"] - tasks["horizon"]).groupby(["as_of", *SERIES])
+    spans = spans.agg(after=("last_known", "first"), until=("day", "max"), scored=("truth", "count")).reset_index()
+    published = {series: np.sort(days) for series, days in truth.groupby(SERIES)["day"]}
+    unmatched: Counter[str] = Counter()
+    for span in spans.itertuples():
+        days = published.get((span.observation, span.region, span.group), [])
+        first, stop = np.searchsorted(days, np.array([span.after, span.until]) + 10.0**-_DECIMALS)
+        unmatched[span.observation] += stop - first - span.scored
+    for name, count in (+unmatched).items():
+        cause = f"{count:,} forecasts are not scored, as the published counts end on other days or cover other periods"
+        warnings.warn(f"observations.{name}: {cause}; make them again with --overwrite", StudyWarning, stacklevel=5)
+
+
 def forecasts_in(backtest: xr.DataTree) -> Forecasts:
     """Return every task that has a forecast, with the flat baseline's."""
     spec = spec_of(backtest)
     tables, ours, baseline = zip(*_tables(backtest), strict=True)
-    tasks = pd.concat(tables, ignore_index=True).merge(truth_of(spec), "left", [*SERIES, "day", "period"])
+    truth = truth_of(spec)
+    tasks = pd.concat(tables, ignore_index=True).merge(truth, "left", [*SERIES, "day", "period"])
+    _warn_of_unmatched(tasks, truth)
     forecasts = Forecasts(spec, tasks, {OURS: np.concatenate(ours), BASELINE: np.concatenate(baseline)})
     is_made = np.all([np.isfinite(values).all(axis=1) for values in forecasts.quantiles.values()], axis=0)
     if not is_made.any():

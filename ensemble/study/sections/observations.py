@@ -11,12 +11,12 @@ from pydantic import Field, PrivateAttr, StrictBool, StrictStr, model_validator
 from ensemble.errors import InputError, KeyProblem, brief
 from ensemble.section import Finite, Names, OneOf, Positive, Section
 from ensemble.study.values.context import Reading
-from ensemble.study.values.fields import DAYS_IN_WEEK, AgeCurve, Number, Reads, TimeCurve, number
+from ensemble.study.values.fields import DAYS_IN_WEEK, SAME_TIME, AgeCurve, Number, Reads, TimeCurve, number
 from ensemble.study.values.noise_families import NOISE_FAMILIES, NoiseFamily
 
+RowKey = tuple[float, str | None, str | None]  # a row's time, group and region
 SINCE_LAST = "since_last"
 _LONGEST_PERIOD = 1e9  # days; the bound is there to refuse infinity and overflow
-_ROUNDING = 1e-9  # days by which a count may overhang the study
 
 
 class Data(Section):
@@ -34,7 +34,7 @@ class Data(Section):
         """Return the time at which each count ends. A count of events that is dated D includes all of day D."""
         return np.array(self.x) + (self.dated and of_events)
 
-    def keys(self) -> list[tuple[float, str | None, str | None]]:
+    def keys(self) -> list[RowKey]:
         """Return each row's time, group and region, which tell it from the others."""
         absent = [None] * len(self.x)
         return list(zip(self.x, self.group or absent, self.region or absent, strict=True))
@@ -179,4 +179,4 @@ class Observation(Section):
         """Return whether each row of the data lies within the study."""
         assert self.data
         times = self.data.times(of_events)
-        return (times - self.periods(of_events) > -_ROUNDING) & (times < days + _ROUNDING)
+        return (times - self.periods(of_events) > -SAME_TIME) & (times < days + SAME_TIME)

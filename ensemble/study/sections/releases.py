@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 from ensemble.study.sections.fitting import Fit
-from ensemble.study.sections.observations import Observation, Releases
+from ensemble.study.sections.observations import Observation, Releases, RowKey
 
 _MUCH = 0.03  # the share by which the newest counts must be off to be worth a `complete`
 _FEWEST_COUNTED = 200  # events, below which that share says little
@@ -55,7 +55,7 @@ def revisions_by_delay(releases: Releases, most: int = 5) -> Iterator[Revision]:
     rows_by_day = defaultdict(list)
     for row, day in enumerate(releases.as_of):
         rows_by_day[day].append(row)
-    known: dict[float, dict[tuple[float, str | None, str | None], float | None]] = defaultdict(dict)  # by count's day
+    known: dict[float, dict[RowKey, float | None]] = defaultdict(dict)  # by count's day
     revisions: dict[int, Revision] = {}
     for day in sorted(rows_by_day)[:-1]:
         for row in rows_by_day[day]:

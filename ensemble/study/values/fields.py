@@ -21,6 +21,7 @@ from ensemble.study.values.expressions import FUNCTIONS, LARGEST_NUMBER, NAME, E
 from ensemble.study.values.regional import by_region
 
 DAYS_IN_WEEK = 7
+SAME_TIME = 1e-9  # days by which two times may differ through rounding alone
 SPARSE_DAYS = 2  # rows this far apart or more may be totals over several days
 _DATE = re.compile(r"(?<![\w.])(\d{4}([-/])\d\d?\2\d\d?|\d\d?([-/])\d\d?\3(19|20)\d\d)(?![\w.])")
 _ISO_DATE = re.compile(r"\b\d{4}-\d\d-\d\d\b")
