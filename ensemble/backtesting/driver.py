@@ -28,17 +28,43 @@ from ensemble.store.place import Place, place_at
 from ensemble.store.sealing import digest, load_checked, save_checked
 from ensemble.study.comparing import essence_of_backtest
 from ensemble.study.definition import Definition
+from ensemble.study.draws.parameters import evaluate
+from ensemble.study.roles import OF_THE_EPIDEMIC
+from ensemble.study.sections.interventions import Intervention
 from ensemble.study.sections.releases import as_text
+from ensemble.study.values.context import DatedPoints
+from ensemble.study.values.expressions import Value
+from ensemble.study.values.walking import contents_of
 
 _TASKS_AT_ONCE = 20_000  # whose studies are held in memory
 
 
-def _cautions(study: Definition, empty: list[Round]) -> Iterator[str]:
+def _dated_after(study: Definition, day: float) -> Iterator[str]:
+    """Yield the key of each curve and each intervention of the fitted scenario that is given a day after one."""
+    spec = study.spec
+    acting = {name: spec.measures[name] for name in spec.scenario(spec.fitted_scenario).interventions}
+    medians = study.sampler.typical(spec.fitted_scenario)
+    observations = {name: observation.with_data(None) for name, observation in spec.observations.items()}
+    model = spec.sections_of(*OF_THE_EPIDEMIC) | {"interventions": acting, "observations": observations}
+    for key, part in contents_of(model):
+        days: list[Value | None] = []
+        if isinstance(part, DatedPoints):
+            days = [dated for dated, _ in part.points]
+        elif isinstance(part, Intervention):
+            days = [end for spell in part.spells() for end in spell]
+        if any(dated is not None and evaluate(dated, medians).max() > day for dated in days):
+            yield ".".join(key)
+
+
+def _cautions(study: Definition, first_day: float, empty: list[Round]) -> Iterator[str]:
     """Yield what the reader of any of the backtest's scores should know."""
     spec = study.spec
     if unreleased := [name for name, seen in spec.observations.items() if seen.published and not seen.releases]:
         cause = "has no releases, so its rows up to each date are used and revisions are ignored"
         yield f"observations.{listed(unreleased)}: {cause}; give data.as_of if the file has them"
+    if later := list(dict.fromkeys(_dated_after(study, first_day))):
+        cause = f"has days after {as_text(first_day, spec.time.start)}, which the forecasts from before them use too"
+        yield f"{listed(later, 4)}: {cause}; unless that was known in advance, the scores are too good"
     if empty:
         dates = listed((as_text(round_.day, spec.time.start) for round_ in empty), 4)
         yield f"backtest.dates: no count within the study was known on {dates}, so there is no forecast from then"
@@ -56,7 +82,8 @@ def _rounds_of(study: Definition) -> tuple[dict[str, Round], list[str]]:
     with_data = {backtests.label_of(round_.day, study.spec): round_ for round_ in rounds if round_.has_data}
     if not with_data:
         raise study.error("backtest.dates: no count within the study was known on any of them; give later ones")
-    return with_data, list(_cautions(study, [round_ for round_ in rounds if not round_.has_data]))
+    first_day = min(round_.day for round_ in with_data.values())
+    return with_data, list(_cautions(study, first_day, [round_ for round_ in rounds if not round_.has_data]))
 
 
 def _rounds_to_do(claim: Claim, rounds: dict[str, Round]) -> dict[str, Round]:

@@ -29,6 +29,10 @@ class Points(Section):
     hold: StrictBool = False
 
 
+class DatedPoints(Points):
+    """Points whose first coordinate is a day of the study."""
+
+
 @dataclass
 class FileCurve:
     """A curve that came from a file, kept until the whole study is known and it can be judged in its place."""

@@ -16,7 +16,17 @@ from ensemble.readers.shapes.groups import GroupSource, read_by_group
 from ensemble.readers.shapes.series import read_curve
 from ensemble.readers.shapes.times import day_of
 from ensemble.readers.tables.source import CurveSource
-from ensemble.study.values.context import FileCurve, Points, Reading, as_date, as_file, at, reading_of, section
+from ensemble.study.values.context import (
+    DatedPoints,
+    FileCurve,
+    Points,
+    Reading,
+    as_date,
+    as_file,
+    at,
+    reading_of,
+    section,
+)
 from ensemble.study.values.expressions import FUNCTIONS, LARGEST_NUMBER, NAME, Expression, Value, parse
 from ensemble.study.values.regional import by_region
 
@@ -145,6 +155,11 @@ def per_group(raw: Any, reading: Reading) -> Value | list[Value]:
     return (shares @ np.array(checked)).tolist()
 
 
+def points_in(variable: str) -> type[Points]:
+    """Return the class of a curve through points in `t` or in `tau`."""
+    return DatedPoints if variable == "t" else Points
+
+
 def _curve_from_file(options: dict[str, Any], reading: Reading, variable: str, past: bool) -> Points:
     source = section(CurveSource, options, reading)
     with reading.table(source) as table:
@@ -156,7 +171,7 @@ def _curve_from_file(options: dict[str, Any], reading: Reading, variable: str, p
             needed = "before day 0" if past else "in the study"
             raise InputError(f"covers {span}, which are not {needed}; check time.start")
         table.notes.append(f"{len(points)} points, {span}")
-    file_curve = Points(points=list(points), hold=source.is_in_steps)
+    file_curve = points_in(variable)(points=list(points), hold=source.is_in_steps)
     reading.curves.append(FileCurve(file_curve, source, table.heading, placed=file_curve))
     return file_curve
 
@@ -182,7 +197,7 @@ def curve(raw: Any, reading: Reading, variables: tuple[str, ...], past: bool = F
     for before, after in pairwise(x for x, _ in checked if isinstance(x, float)):
         if after < before:
             raise KeyProblem("points", f"{after:g} comes after {before:g}; put the points in order")
-    return section(Points, raw | {"points": checked}, reading)
+    return section(points_in(variables[0]), raw | {"points": checked}, reading)
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from ensemble.readers.tables.source import CurveSource, GroupCurveSource
 from ensemble.section import Section
 from ensemble.study.values.context import FileCurve, Points, Reading, as_file, at, section
 from ensemble.study.values.expressions import Value
-from ensemble.study.values.fields import Curve, Reads, curve, number, per_group, without_split
+from ensemble.study.values.fields import Curve, Reads, curve, number, per_group, points_in, without_split
 from ensemble.study.values.regional import by_region, is_regional
 
 GroupCurve = Curve | list[Curve]
@@ -60,7 +60,7 @@ def _has_groups(options: dict[str, Any]) -> bool:
     return "group" in options or isinstance(options.get("y"), dict)
 
 
-def _from_file(options: dict[str, Any], reading: Reading) -> dict[str, Points]:
+def _from_file(options: dict[str, Any], reading: Reading, variable: str) -> dict[str, Points]:
     """Read a curve for each label, from a file with a column for each or with a column of labels."""
     source = section(GroupCurveSource, options, reading)
     curves = {}
@@ -75,7 +75,7 @@ def _from_file(options: dict[str, Any], reading: Reading) -> dict[str, Points]:
                 **{key: getattr(source, key) for key in CurveSource.model_fields}
             )
             curve_source = curve_source.model_copy(update={"y": column})
-            curves[label] = Points(
+            curves[label] = points_in(variable)(
                 points=list(read_curve(rows, curve_source, reading.start, False)), hold=source.is_in_steps
             )
             reading.curves.append(FileCurve(curves[label], curve_source, rows.heading, curves[label]))
@@ -94,7 +94,7 @@ def _averaged(curves: list[Curve], shares: np.ndarray) -> Curve:
     days = tables[0][:, 0]
     means = shares @ np.array([table[:, 1] for table in tables])
     points = list(zip(days.tolist(), means.tolist(), strict=True))
-    return Points(points=points, hold=getattr(curves[0], "hold", False))
+    return cast(Points, curves[0]).model_copy(update={"points": points})
 
 
 def _by_label(raw: dict[str, Any], reading: Reading, variables: tuple[str, ...]) -> dict[str, Curve]:
@@ -102,7 +102,7 @@ def _by_label(raw: dict[str, Any], reading: Reading, variables: tuple[str, ...])
     written, split = without_split(raw)
     given: dict[str, Curve] = {}
     if "file" in raw:
-        given |= _from_file(raw, reading)
+        given |= _from_file(raw, reading, variables[0])
     else:
         for label, value in written.items():
             with at(label):

@@ -183,4 +183,4 @@ def _joined_points(curves: list[Points | Value], reading: Reading) -> Points:
     for point_by_region in zip(*padded, strict=True):
         xs, ys = zip(*point_by_region, strict=True)
         points.append((joined(list(xs), reading), joined(list(ys), reading)))
-    return Points(points=points, hold=given[0].hold)
+    return type(given[0])(points=points, hold=given[0].hold)
