@@ -13,7 +13,7 @@ import xarray as xr
 
 from ensemble.analysis.backtests.intervals import LEVELS
 from ensemble.analysis.blocks import Array
-from ensemble.errors import InputError, StudyWarning, unknown
+from ensemble.errors import InputError, StudyWarning, listed, unknown
 from ensemble.model.grid import dates_of
 from ensemble.store.attributes import in_memory
 from ensemble.store.metadata import is_backtest, study_from
@@ -24,6 +24,10 @@ from ensemble.study.spec import Spec
 
 OURS, BASELINE = "this study", "flat baseline"
 SERIES = ["observation", "region", "group"]  # the columns that tell one series of counts from another
+ENDS_EARLY = (
+    "the forecast was made while the study ended earlier, and ends there too; "
+    "to lengthen it, remove its folder as_of_DATE and run tsi backtest again"
+)
 _DECIMALS = 6  # to which days are rounded, so that they can be matched
 
 
@@ -73,14 +77,25 @@ def rounds_of(backtest: xr.DataTree) -> list[xr.DataTree]:
     return [backtest.children[label] for label in in_memory(backtest.attrs)["rounds"] if label in backtest.children]
 
 
+def ends_early(round_: xr.DataTree, spec: Spec) -> bool:
+    """Say whether a date's forecast was made while the study ended earlier than it does now."""
+    days = [group["day"].values for group in round_.children.values()]
+    return any(len(drawn) > 1 and 2 * drawn[-1] - drawn[-2] <= spec.time.days - 1 for drawn in days)
+
+
 def cautions_of(backtest: xr.DataTree) -> list[str]:
     """Return the warnings about the whole backtest, and then those about each round."""
-    start = spec_of(backtest).time.start
+    spec = spec_of(backtest)
+    start = spec.time.start
     of_rounds = [
         f"{as_text(float(round_.attrs['as_of']), start)}: {message}"
         for round_ in rounds_of(backtest)
         for message in in_memory(round_.attrs)["warnings"]
     ]
+    if early := [
+        as_text(float(round_.attrs["as_of"]), start) for round_ in rounds_of(backtest) if ends_early(round_, spec)
+    ]:
+        of_rounds.append(f"{listed(early, 3)}: {ENDS_EARLY}")
     return [*in_memory(backtest.attrs)["warnings"], *of_rounds]
 
 

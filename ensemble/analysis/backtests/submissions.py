@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from ensemble.analysis.backtests.forecasts import forecasts_in, rounds_of, spec_of
+from ensemble.analysis.backtests.forecasts import ends_early, forecasts_in, rounds_of, spec_of
 from ensemble.analysis.backtests.rivals import round_of
 from ensemble.errors import InputError
 from ensemble.model.grid import dates_of
@@ -66,7 +66,9 @@ def as_run(backtest: xr.DataTree, round_: xr.DataTree) -> xr.Dataset:
     run = run.assign(status=("member", status)).expand_dims(scenario=[spec.fitted_scenario])
     run = run.assign_coords(member=np.arange(len(status)), date=("time", dates_of(spec.time.start, run["time"].values)))
     attrs = {key: backtest.attrs[key] for key in ("format_version", "versions")}
-    return run.assign_attrs(attrs, study=_study_of_round(backtest, round_, days), is_forecast=True)
+    return run.assign_attrs(
+        attrs, study=_study_of_round(backtest, round_, days), is_forecast=True, ends_early=ends_early(round_, spec)
+    )
 
 
 def _fails(trajectories: xr.DataArray) -> np.ndarray:

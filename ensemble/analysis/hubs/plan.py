@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
+from ensemble.analysis.backtests.forecasts import ENDS_EARLY
 from ensemble.analysis.hubs import matching
 from ensemble.analysis.hubs.bands import summands
 from ensemble.analysis.hubs.calendar import as_date, dates_among
@@ -306,7 +307,8 @@ class Plan:
         if lacking:
             calendar = self.hub.calendar
             span = f"from {calendar.first_day(min(needed))} to {calendar.last_day(max(needed)) + _DAY}"
-            self._missing.append(f"horizon {listed(map(str, lacking), 6)}: the study must run {span}")
+            cure = ENDS_EARLY if self.results.attrs.get("ends_early") else f"the study must run {span}"
+            self._missing.append(f"horizon {listed(map(str, lacking), 6)}: {cure}")
         return weeks
 
     def _weeks_of_change(self, allowed: list[int], weeks: list[int], needed: list[int]) -> tuple[list[int], list[int]]:
