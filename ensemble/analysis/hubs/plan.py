@@ -259,15 +259,27 @@ class Plan:
     def _locations(self, task: Task, target: Target, series: xr.DataArray) -> list[Label | None]:
         """Return the codes to write. An observation has only the regions that it observes, and a sum only of all."""
         regions = series["region"].values.tolist() if "region" in series.dims else []
-        has_sum = True
+        causes: dict[str | None, str] = {}  # for which a region, or the sum of all, cannot be written
         if target.series in self.spec.observations:
             observed = names.observed_regions(target.series, self.spec)
-            if self.results.attrs.get("is_forecast") and regions:  # a region without data has none
-                observed = series.dropna("region", how="all")["region"].values.tolist()
+            if self.results.attrs.get("is_forecast") and regions:
+                with_forecast = series.dropna("region", how="all")["region"].values.tolist()
+                causes = {region: "has no forecast" for region in observed if region not in with_forecast}
+                observed = with_forecast
             regions = [region for region in regions if region in observed]
-            has_sum = observed == self.spec.regions
-            has_sum &= len(regions) < 2 or catalogue.series(self.spec)[target.series].adds_up
-        codes = [code for code, region in self.locations.items() if region in regions or (region is None and has_sum)]
+            if lacking := [region for region in self.spec.regions if region not in observed]:
+                causes[None] = f"would lack {listed(lacking, 4)}"
+            elif len(regions) > 1 and not catalogue.series(self.spec)[target.series].adds_up:
+                causes[None] = "would be a sum of shares"
+        offered = task.values("location").allowed
+        if left_out := [
+            f"{code} {causes[region]}"
+            for code, region in self.locations.items()
+            if region in causes and code in offered
+        ]:
+            message = f"{self.hub.file}: in the round from {self.hub.origin}, {target.name} leaves out some locations"
+            warnings.warn(f"{message}: {listed(left_out, 6)}", StudyWarning, stacklevel=6)
+        codes = [code for code, region in self.locations.items() if region in (*regions, None) and region not in causes]
         return self._labels(task, "location", codes, "add regions, or give --location CODE or CODE=REGION")
 
     def _bands(self, task: Task, target: Target, series: xr.DataArray) -> dict[Label | None, list[int]]:
