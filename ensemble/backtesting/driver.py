@@ -10,13 +10,14 @@ from typing import Any
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
+from ensemble.analysis.statistics.posterior import APPROXIMATE
 from ensemble.backtesting.rounds import Round, dates_of_backtest
 from ensemble.backtesting.tasks import Task, gathered, tasks_of
 from ensemble.errors import InputError, listed
 from ensemble.execution.driver import Connect, resumable
 from ensemble.execution.workers import WAIT, Watcher
 from ensemble.fitting.dispatch import Dispatch, workplace
-from ensemble.fitting.fit_warnings import APPROXIMATE, OUT_OF_BUDGET
+from ensemble.fitting.fit_warnings import OUT_OF_BUDGET
 from ensemble.fitting.forecasts import Forecast, forecast
 from ensemble.fitting.saving import from_bytes, to_bytes
 from ensemble.store import backtests

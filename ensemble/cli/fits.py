@@ -2,6 +2,7 @@
 
 import sys
 import time
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +11,7 @@ import click
 import ensemble
 from ensemble.cli.tables import format_option, print_frame, print_table
 from ensemble.cli.workers import worker_options, working
-from ensemble.errors import listed
+from ensemble.errors import StudyWarning, listed
 from ensemble.text import error_text
 
 if TYPE_CHECKING:
@@ -51,23 +52,23 @@ def compare(fits: tuple[str, ...], style: str) -> None:
 
 def print_fit(tree: "xr.DataTree", style: str, most: int | None = None, **options: Any) -> None:
     """Print a fit's parameters on standard output, and its diagnostics on standard error."""
-    from ensemble.store.metadata import study_from
+    from ensemble.analysis.statistics.posterior import is_approximate
 
     options.setdefault("quantiles", [0.05, 0.5, 0.95])
     attrs = tree.attrs
-    table = ensemble.summary(tree, **options)
+    with warnings.catch_warnings(action="ignore", category=StudyWarning):  # the fit's own are printed below
+        table = ensemble.summary(tree, **options)
+        held_out = ensemble.scores(tree).itertuples() if "predictions" in tree.children else ()
     if style == "table":
         table = table.round({"r_hat": 3, "ess_bulk": 0, "ess_tail": 0}).fillna({"region": "all"})
     print_frame(table[:most], style)
     if most and len(table) > most:
         click.echo(f"... and {len(table) - most:,} more rows, which tsi summary prints.", err=True)
     error = error_text(attrs["error_estimate"])
-    settings = study_from(attrs, "the fit").spec.fit
-    success = "Approximated" if settings and settings.is_approximate else "Converged"
+    success = "Approximated" if is_approximate(tree) else "Converged"
     verdict = f"{success if attrs['converged'] else 'Not converged'} after {attrs['solves']:,} solves."
     click.echo(f"{verdict} The model failed for {attrs['failed']:,} of the last {attrs['proposals']:,}.", err=True)
     click.echo(f"A {attrs['step']:g}-day step, with a relative error of {error} at the posterior.", err=True)
-    held_out = ensemble.scores(tree).itertuples() if "predictions" in tree.children else ()
     for row in held_out:
         inside = f"{row.coverage_50:.0%} in the 50% interval, {row.coverage_90:.0%} in the 90%"
         click.echo(f"Held out of {row.observation}: {row.counts:,} counts, CRPS {row.crps:.4g}, {inside}.", err=True)
@@ -80,7 +81,7 @@ def print_status(place: "Place", attrs: dict[str, Any], style: str) -> bool:
     from ensemble.store import fits
     from ensemble.store.metadata import study_from
 
-    study_from(attrs, place.name)  # which refuses a newer format, or a damaged study
+    settings = study_from(attrs, place.name).spec.fit_settings  # which refuses a newer format, or a damaged study
     is_finished = fits.is_finished(attrs)
     damaged = fits.damaged(place) if is_finished else []
     has_converged = bool(attrs.get("converged")) and not damaged
@@ -88,7 +89,7 @@ def print_status(place: "Place", attrs: dict[str, Any], style: str) -> bool:
     if damaged:
         state = "damaged"
     elif has_converged:
-        state = "converged"
+        state = "approximate" if settings.is_approximate else "converged"
     else:
         state = "not converged" if is_finished else "unfinished"
     print_table(["fit", "state"], [[place.name, state]], style)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ensemble.analysis.statistics.posterior import checked_fit, columns_of
+from ensemble.analysis.statistics.posterior import APPROXIMATE, checked_fit, columns_of
 from ensemble.errors import StudyWarning, listed
 from ensemble.fitting.likelihood.target import Target, rows_of
 from ensemble.store.metadata import study_from
@@ -126,6 +126,8 @@ def _changes(study: Definition, fitted: Definition, knots: dict[str, int]) -> It
 def _warnings(study: Definition, fitted: Definition, fit: xr.DataTree) -> Iterator[str]:
     if not fit.attrs["converged"]:
         yield "the fit has not converged, so these runs may not be of the posterior"
+    if fitted.spec.fit_settings.is_approximate:
+        yield APPROXIMATE
     if changes := dict.fromkeys(_changes(study, fitted, fit.attrs["fitted"])):
         cause = f"the study differs from the fitted one in {listed(changes, 6)}"
         yield f"{cause}, so these draws may not be its posterior; fit it again"

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from ensemble.analysis.statistics.posterior import predictions_table
+from ensemble.analysis.statistics.posterior import APPROXIMATE, predictions_table
 from ensemble.errors import listed
 from ensemble.fitting.likelihood import impossible
 from ensemble.fitting.likelihood.target import Solved, Target, rows_of
@@ -16,7 +16,6 @@ from ensemble.model.batch import Array
 from ensemble.study.definition import Definition
 from ensemble.study.values.priors import Prior
 
-APPROXIMATE = "the fit is approximate, as fit.method says: its draws are unchecked, and their spread is often too small"
 OUT_OF_BUDGET = "did not converge within its budget"
 _PRESSED = 0.1  # the share of draws within a quarter of an sd of a bound
 _MOVED = 0.8  # the median score from which a posterior has moved towards a bound

@@ -12,7 +12,7 @@ import xarray as xr
 from scipy import special
 
 from ensemble.analysis.blocks import Array
-from ensemble.analysis.statistics.posterior import checked_fit
+from ensemble.analysis.statistics.posterior import APPROXIMATE, checked_fit, is_approximate
 from ensemble.errors import InputError
 
 _PRIOR_SHAPE = 0.5  # a Pareto shape is shrunk towards this
@@ -109,6 +109,8 @@ def ranking(fits: Mapping[str, xr.DataTree]) -> tuple[pd.DataFrame, list[str]]:
         rows.append([name, total, _error_of_sum(scores[name]), within_sample - total, unreliable])
         if not fit.attrs["converged"]:
             cautions.append(f"{name}: has not converged, so its score may be wrong")
+        if is_approximate(fit):
+            cautions.append(f"{name}: {APPROXIMATE}")
         if unreliable:
             cause = (
                 f"{unreliable:,} of its {len(shapes):,} counts sway the posterior too much (Pareto k above {limit:.2g})"

@@ -1,5 +1,6 @@
 """Tables from a fit: its parameters with their diagnostics, and its data beside their predictions."""
 
+import warnings
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -10,9 +11,11 @@ from ensemble.analysis.blocks import Array
 from ensemble.analysis.selection import Names, as_list
 from ensemble.analysis.statistics import diagnostics
 from ensemble.analysis.statistics.quantiles import QUANTILE_LABELS, QUANTILES, quantile_label
-from ensemble.errors import InputError, unknown
+from ensemble.errors import InputError, StudyWarning, unknown
 from ensemble.store.attributes import in_memory
-from ensemble.store.metadata import is_fit
+from ensemble.store.metadata import is_fit, study_from
+
+APPROXIMATE = "the fit is approximate, as fit.method says: its draws are unchecked, and their spread is often too small"
 
 
 def checked_fit(fit: xr.DataTree) -> xr.DataTree:
@@ -22,6 +25,15 @@ def checked_fit(fit: xr.DataTree) -> xr.DataTree:
     fit = fit.copy()
     fit.attrs = in_memory({"error_estimate": None} | fit.attrs)  # it may have been opened by plain xarray
     return fit
+
+
+def is_approximate(fit: xr.DataTree) -> bool:
+    return study_from(fit.attrs, "the fit").spec.fit_settings.is_approximate
+
+
+def warn_if_approximate(fit: xr.DataTree) -> None:
+    if is_approximate(fit):
+        warnings.warn(APPROXIMATE, StudyWarning, stacklevel=4)
 
 
 def columns_of(group: xr.DataTree) -> Iterator[tuple[str, str | None, Array]]:
@@ -108,6 +120,7 @@ def predictions_table(fit: xr.DataTree, held_out: bool) -> pd.DataFrame:
 def held_out_scores(fit: xr.DataTree, region: Names, by_region: bool) -> pd.DataFrame:
     """Score how well a fit predicts the data that `fit.until` held out."""
     rows = predictions_table(checked_fit(fit), held_out=True)
+    warn_if_approximate(fit)
     if rows.empty:
         raise InputError("the fit held out no data; set fit.until to a day before the last datum")
     known_regions = list(rows["region"].dropna().unique()) if "region" in rows else []

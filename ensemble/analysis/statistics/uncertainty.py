@@ -22,7 +22,7 @@ from ensemble.analysis.selection import (
     with_swept_columns,
 )
 from ensemble.analysis.statistics.monte_carlo import Dependence, chance, describe
-from ensemble.analysis.statistics.posterior import in_regions, parameter_table
+from ensemble.analysis.statistics.posterior import in_regions, parameter_table, warn_if_approximate
 from ensemble.analysis.statistics.quantiles import QUANTILES, checked_probabilities, quantile_label
 from ensemble.analysis.statistics.scores import scores
 from ensemble.arguments import checked
@@ -132,6 +132,7 @@ def summary(
         if metric or series or by_group or weekly:
             raise InputError("a fit has only parameters; for metrics and series, run the study on its draws")
         table = parameter_table(results, checked_probabilities(quantiles))
+        warn_if_approximate(results)
         return in_regions(table, as_list(region), study_from(results.attrs, "the fit").spec.regions)
     results = scoped(results, region, by_region)
     probabilities = checked_probabilities(quantiles)
