@@ -163,7 +163,7 @@ class Round:
 
     @cached_property
     def scored(self) -> dict[str, Outlook]:
-        """The counts of each outlook that are scored. Each covers the same days as the published one, if there is one."""
+        """The counts of each outlook that are scored. Each covers the same days as any that is published."""
         scored = {}
         for name, outlook in self.outlooks.items():
             is_ahead = (outlook.days > outlook.last_known) & (outlook.days <= self.last_known + self.ahead + SAME_TIME)

@@ -79,7 +79,7 @@ def rounds_of(backtest: xr.DataTree) -> list[xr.DataTree]:
 
 def ends_early(round_: xr.DataTree, spec: Spec) -> bool:
     """Say whether a date's forecast was made while the study ended earlier than it does now."""
-    days = [group["day"].values for group in round_.children.values()]
+    days = [np.asarray(group["day"]) for group in round_.children.values()]
     return any(len(drawn) > 1 and 2 * drawn[-1] - drawn[-2] <= spec.time.days - 1 for drawn in days)
 
 
@@ -153,7 +153,7 @@ def _warn_of_unmatched(tasks: pd.DataFrame, truth: pd.DataFrame) -> None:
     published = {series: np.sort(days) for series, days in truth.groupby(SERIES)["day"]}
     unmatched: Counter[str] = Counter()
     for span in spans.itertuples():
-        days = published.get((span.observation, span.region, span.group), [])
+        days = published.get((span.observation, span.region, span.group), np.empty(0))
         first, stop = np.searchsorted(days, np.array([span.after, span.until]) + 10.0**-_DECIMALS)
         unmatched[span.observation] += stop - first - span.scored
     for name, count in (+unmatched).items():
