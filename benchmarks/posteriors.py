@@ -201,7 +201,7 @@ def funnel(random, draws):
 
 
 def pooled(random, draws):
-    """Thirty regions with few counts share a prior and a reported share. They are fitted block by block."""
+    """Thirty regions with few counts share a prior and a reported share. They are fitted site by site."""
     return _hierarchy(random, 30, random.uniform(0.01, 0.08), np.linspace(0.003, 0.007, 121))
 
 

@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from ensemble.analysis.blocks import BUDGET, VALUE_BYTES, Array
 from ensemble.analysis.selection import Names, as_list, check_metric_options, series_of, study_of
+from ensemble.analysis.slabs import BUDGET, VALUE_BYTES, Array
 from ensemble.errors import InputError, RunError, StudyWarning, unknown
 from ensemble.model.grid import dates_of, event_days
 from ensemble.status import Status

@@ -28,7 +28,7 @@ def _progress(parts: list[Part], states: list[State]) -> str:
     solves = f"{sum(state.solves for state in states):,} solves"
     if len(parts) == 1:
         return f"{states[0].phase}: {solves}"
-    over = sum(stages.is_over(part.blocks, state) for part, state in zip(parts, states, strict=True))
+    over = sum(stages.is_over(part.sites, state) for part, state in zip(parts, states, strict=True))
     return f"{over} of {len(parts)} regions done: {solves}"
 
 
@@ -42,9 +42,9 @@ def _advancing(parts: list[Part], states: list[State], dispatch: Dispatch) -> It
         results = dict(dispatch(job, [(parts[0], arguments) for arguments in argument_lists]))
         return [results[place] for place in range(len(results))]
 
-    while unfinished := [i for i, part in enumerate(parts) if not stages.is_over(part.blocks, states[i])]:
+    while unfinished := [i for i, part in enumerate(parts) if not stages.is_over(part.sites, states[i])]:
         if len(parts) == 1:
-            states[0] = stages.advance(parts[0].blocks, states[0], spread)
+            states[0] = stages.advance(parts[0].sites, states[0], spread)
             yield
             continue
         for place, state in dispatch(jobs.advance_alone, [(parts[i], (states[i],)) for i in unfinished]):
@@ -85,7 +85,7 @@ def drive(
             if checkpoints:
                 checkpoints.save(states)
         tree = trees.tree_of(
-            study, [Fitted(part.blocks, state) for part, state in zip(parts, states, strict=True)], attrs
+            study, [Fitted(part.sites, state) for part, state in zip(parts, states, strict=True)], attrs
         )
         if place:
             fits.write(place, tree)

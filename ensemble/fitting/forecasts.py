@@ -5,7 +5,7 @@ import numpy as np
 from ensemble.errors import InputError
 from ensemble.fitting import fit_warnings
 from ensemble.fitting.likelihood import accuracy
-from ensemble.fitting.likelihood.blocks import Blocks
+from ensemble.fitting.likelihood.sites import Sites
 from ensemble.fitting.likelihood.target import Target
 from ensemble.fitting.sampling import stages
 from ensemble.fitting.sampling.state import Fitted, State, in_turn
@@ -44,18 +44,18 @@ def _draws_of(asked: Definition, fit: Fitted, key: int) -> Forecast:
     return [solved.arrays[0][:, rows].astype(np.float32) for _, rows in target.row_slices()], warnings
 
 
-def forecast(blocks: Blocks, asked: list[str], key: int) -> Forecast:
+def forecast(sites: Sites, asked: list[str], key: int) -> Forecast:
     """Fit, and draw the counts that the studies `asked` have rows for. `key` sets the random numbers apart.
 
     A fit that is refused gives no draws, and says why, so that one day's data do not stop all the other days.
     """
     state = State()
     try:
-        while not stages.is_over(blocks, state):
-            state = stages.advance(blocks, state, in_turn(blocks))
-        fit = Fitted(blocks, state)
+        while not stages.is_over(sites, state):
+            state = stages.advance(sites, state, in_turn(sites))
+        fit = Fitted(sites, state)
         drawn = [_draws_of(from_json(study), fit, key) for study in asked]
     except InputError as error:
-        return [], [f"no forecast: {str(error).removeprefix(f'{blocks.target.study.origin}: ')}"]
+        return [], [f"no forecast: {str(error).removeprefix(f'{sites.target.study.origin}: ')}"]
     draws = [of_rows for of_study, _ in drawn for of_rows in of_study]
     return draws, [*fit_warnings.unconverged([fit], by_region=False), *fit_warnings.of_the_step([fit]), *drawn[0][1]]

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ensemble.fitting.likelihood.blocks import Blocks
+from ensemble.fitting.likelihood.sites import Sites
 from ensemble.fitting.likelihood.target import Target, rows_of
 from ensemble.study.definition import Definition
 
@@ -12,11 +12,11 @@ class Part:
     """A fit that depends on no other: a whole study's, or one region's."""
 
     study: Definition
-    blocks: Blocks
+    sites: Sites
 
     @property
     def target(self) -> Target:
-        return self.blocks.target
+        return self.sites.target
 
 
 def _check_names(study: Definition) -> None:
@@ -44,21 +44,21 @@ def parts_of(study: Definition) -> list[Part]:
     whole = Target(study)
     _check_names(study)
     if len(study.spec.regions) < 2 or whole.couplings or whole.shared:
-        parts = [Part(study, Blocks(whole))]
+        parts = [Part(study, Sites(whole))]
     else:
         regions = study.of_regions(study.spec.regions)
-        parts = [Part(region, Blocks(Target(region))) for region in regions if rows_of(region.spec, held_out=False)]
+        parts = [Part(region, Sites(Target(region))) for region in regions if rows_of(region.spec, held_out=False)]
     for part in parts:
-        part.blocks.check_size()
+        part.sites.check_size()
     return parts
 
 
 def description(parts: list[Part]) -> str:
     """Say how many numbers are fitted, and how."""
-    blocks = parts[0].blocks
-    numbers = f"{blocks.target.size:,} numbers"
+    sites = parts[0].sites
+    numbers = f"{sites.target.size:,} numbers"
     if len(parts) > 1:
         return f"{numbers} in each of {len(parts):,} regions"
-    if blocks.is_pooled:
-        return f"{numbers}, of which {blocks.count:,} regions share {blocks.shared.stop}"
+    if sites.is_pooled:
+        return f"{numbers}, of which {sites.count:,} regions share {sites.shared.stop}"
     return numbers

@@ -35,7 +35,7 @@ def serve() -> None:
             pickle.dump(reply, replies)
             replies.flush()
             job, study, arguments = pickle.load(sys.stdin.buffer)
-            reply = jobs.call(job, jobs.blocks_of(study), arguments)
+            reply = jobs.call(job, jobs.sites_of(study), arguments)
 
 
 def _copied(value: Any) -> Any:
@@ -63,7 +63,7 @@ class Worker:
                 if not self._is_ready.is_set():  # it was stopped
                     raise
                 self.stop()
-        return _copied(jobs.call(job, part.blocks, _copied(arguments)))
+        return _copied(jobs.call(job, part.sites, _copied(arguments)))
 
     def _start(self) -> None:
         command = [sys.executable, "-c", _START, *map(str, sys.path)]

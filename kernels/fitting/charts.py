@@ -1,4 +1,4 @@
-"""The two changes of variables of docs/sampler.md. The lanes hold walkers, and each block has its own matrices."""
+"""The two changes of variables of docs/sampler.md. The lanes hold walkers, and each site has its own matrices."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,11 +13,11 @@ BEND_REACH = 5.0  # standard deviations, beyond which a quadratic is no guide
 
 
 @helper
-def _factorise(information: Matrices, block: int, scale: Packed, factor: Packed) -> None:
+def _factorise(information: Matrices, site: int, scale: Packed, factor: Packed) -> None:
     """Set `factor` to the Cholesky factor of I + scale * information * scale. Its diagonal holds reciprocals."""
     for row in range(scale.shape[0]):
         for column in range(row + 1):
-            entry = scale[row] * scale[column] * information[block, row, column]
+            entry = scale[row] * scale[column] * information[site, row, column]
             for earlier in range(column):
                 entry -= factor[row, earlier] * factor[column, earlier]
             if column < row:
@@ -32,20 +32,20 @@ def standardise(
 ) -> None:
     """Turn standard normal numbers into those of N(A^-1 pull, A^-1) in place, or back again if `is_inverse`.
 
-    A is I + scale * information * scale. `information` is (block, number, number), and the other arrays are (walker,
-    block, number). `pull` is overwritten, `factor` is scratch, and `volume` gets the log Jacobian of the forward map.
+    A is I + scale * information * scale. `information` is (site, number, number), and the other arrays are (walker,
+    site, number). `pull` is overwritten, `factor` is scratch, and `volume` gets the log Jacobian of the forward map.
     """
     size = values.shape[2]
     for walker in range(values.shape[0]):
-        for block in range(values.shape[1]):
-            lower, centre, numbers = factor[0], pull[walker, block], values[walker, block]
-            _factorise(information, block, scale[walker, block], lower)
-            volume[walker, block] = 0.0
+        for site in range(values.shape[1]):
+            lower, centre, numbers = factor[0], pull[walker, site], values[walker, site]
+            _factorise(information, site, scale[walker, site], lower)
+            volume[walker, site] = 0.0
             for row in range(size):
                 for column in range(row):
                     centre[row] -= lower[row, column] * centre[column]
                 centre[row] *= lower[row, row]
-                volume[walker, block] += log(lower[row, row])
+                volume[walker, site] += log(lower[row, row])
             if is_inverse:
                 for row in range(size):
                     total = numbers[row] / lower[row, row] - centre[row]
@@ -64,12 +64,12 @@ def standardise(
 def bend_shifts(coefficients: Matrices, wide: int, is_inverse: bool, along: Packed, shifts: Packed) -> None:
     """Add to `shifts` a quadratic in the first `wide` straight coordinates. Each shifts only those after it.
 
-    `coefficients` is (block, pair, direction), with the pairs of a lower triangle by row. `along` and `shifts` are
-    (walker, block, direction). If `is_inverse`, `along` holds bent coordinates. It is overwritten.
+    `coefficients` is (site, pair, direction), with the pairs of a lower triangle by row. `along` and `shifts` are
+    (walker, site, direction). If `is_inverse`, `along` holds bent coordinates. It is overwritten.
     """
     for walker in range(along.shape[0]):
-        for block in range(along.shape[1]):
-            straight, shift = along[walker, block], shifts[walker, block]
+        for site in range(along.shape[1]):
+            straight, shift = along[walker, site], shifts[walker, site]
             pair = 0
             for second in range(wide):
                 if is_inverse:
@@ -78,5 +78,5 @@ def bend_shifts(coefficients: Matrices, wide: int, is_inverse: bool, along: Pack
                 for first in range(second + 1):
                     product = straight[first] * straight[second]
                     for direction in range(second + 1, shift.shape[0]):
-                        shift[direction] += product * coefficients[block, pair, direction]
+                        shift[direction] += product * coefficients[site, pair, direction]
                     pair += 1

@@ -8,7 +8,7 @@ from support import SHARED, needs_shared, simple, uniform
 
 import ensemble
 from ensemble import InputError
-from ensemble.fitting.likelihood.blocks import Blocks
+from ensemble.fitting.likelihood.sites import Sites
 from ensemble.fitting.likelihood.target import Target
 from ensemble.model.grid import Plan
 from ensemble.study.study import definition_of
@@ -24,8 +24,8 @@ def expected(study):
     """The mean of the first datum, from its normal likelihood with an sd of 1 and a datum of 0."""
     keys = {"noise": "normal", "sd": 1, "scale": "one"}
     observed = study.update(parameters={"one": uniform(0.5, 1.5)}, observations={"seen": keys})
-    blocks = Blocks(Target(definition_of(observed)))
-    return np.sqrt(-2 * blocks.log_likelihood(Plan(1.0, cells=40), np.zeros((1, 1, 1)))[0].item())
+    sites = Sites(Target(definition_of(observed)))
+    return np.sqrt(-2 * sites.log_likelihood(Plan(1.0, cells=40), np.zeros((1, 1, 1)))[0].item())
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ import ensemble
 from ensemble.fitting import jobs
 from ensemble.fitting.approximation.chart import Chart
 from ensemble.fitting.approximation.gaussian import PriorSlopes, Quadratic, step_to_mean, tiers_of
-from ensemble.fitting.likelihood.blocks import Blocks
+from ensemble.fitting.likelihood.sites import Sites
 from ensemble.fitting.likelihood.target import Target
 from ensemble.fitting.sampling import clustering, judging, stages, tempering
 from ensemble.fitting.sampling.mixture import Mixture
@@ -24,7 +24,7 @@ EACH = {"each": "region"}
 REGIONS = 7
 
 
-def pooled_blocks(parameters, scale="share", **observation):
+def pooled_sites(parameters, scale="share", **observation):
     labels = [f"r{r}" for r in range(REGIONS)]
     counts = [round(35 * (2 + r / 5) ** week) for r in range(REGIONS) for week in range(3)]
     data = {"x": [7, 14, 21] * REGIONS, "y": counts, "region": np.repeat(labels, 3).tolist()}
@@ -36,7 +36,7 @@ def pooled_blocks(parameters, scale="share", **observation):
         outcomes={"cases": {"probability": scale, "enter": gamma(2, 4)}},
         observations={"seen": {"series": "cases_new", "period": 7, "data": data} | observation},
     )
-    return Blocks(Target(definition_of(study)))
+    return Sites(Target(definition_of(study)))
 
 
 ALL_TIERS = {
@@ -51,34 +51,34 @@ ALL_TIERS = {
 }
 
 
-def in_turn(blocks):
-    return lambda job, argument_lists: [jobs.call(job, blocks, arguments) for arguments in argument_lists]
+def in_turn(sites):
+    return lambda job, argument_lists: [jobs.call(job, sites, arguments) for arguments in argument_lists]
 
 
 @pytest.fixture(scope="module")
 def searched():
-    blocks = pooled_blocks(ALL_TIERS, noise="negative_binomial", dispersion="k")
-    return blocks, stages.advance(blocks, State(), in_turn(blocks))
+    sites = pooled_sites(ALL_TIERS, noise="negative_binomial", dispersion="k")
+    return sites, stages.advance(sites, State(), in_turn(sites))
 
 
 def test_numbers_are_ordered_in_tiers(searched):
-    blocks, _ = searched
-    assert list(blocks.columns) == ["centre", "spread", "common", "volatility", "k", "r0", "drift", "share"]
-    assert [tier.stop for tier in blocks.tiers] == [2, 4, 6, 10]
-    assert sorted(set(blocks.numbers.ravel())) == list(range(4 + 6 * REGIONS))
+    sites, _ = searched
+    assert list(sites.columns) == ["centre", "spread", "common", "volatility", "k", "r0", "drift", "share"]
+    assert [tier.stop for tier in sites.tiers] == [2, 4, 6, 10]
+    assert sorted(set(sites.numbers.ravel())) == list(range(4 + 6 * REGIONS))
 
 
 def test_every_chart_inverts_and_knows_its_jacobian(searched):
-    blocks, state = searched
+    sites, state = searched
     charts, random = state.approximation.charts, np.random.default_rng(0)
     assert charts[-1].bend and charts[-1].rescaling and charts[-1].noise
     for chart in charts:
-        flat = 0.5 * random.standard_normal(blocks.target.size)
+        flat = 0.5 * random.standard_normal(sites.target.size)
         nudged = flat + 1e-6 * np.eye(len(flat) + 1, len(flat), -1)
-        located = chart.at_coordinates(blocks, nudged[:, blocks.numbers])
-        back = chart.at_scores(blocks, located.scores)
+        located = chart.at_coordinates(sites, nudged[:, sites.numbers])
+        back = chart.at_scores(sites, located.scores)
         assert np.allclose(back.coordinates, located.coordinates, atol=1e-7)
-        scores = blocks.flattened(located.scores)
+        scores = sites.flattened(located.scores)
         exact = np.linalg.slogdet((scores[1:] - scores[0]) / 1e-6)[1] - 0.5 * (scores[0] ** 2).sum()
         for claimed in (located, back):
             assert claimed.local_prior[0].sum() + claimed.shared_prior[0] == pytest.approx(exact, abs=5e-3)
@@ -87,40 +87,40 @@ def test_every_chart_inverts_and_knows_its_jacobian(searched):
 def test_tiers_give_the_dense_gaussian_posterior():
     """With fixed scales and a quadratic likelihood, the chart makes the posterior exactly standard normal."""
     fixed = {"spread": 0.1, "volatility": 0.05}
-    blocks = pooled_blocks({name: prior for name, prior in (ALL_TIERS | fixed).items() if name != "k"})
-    random, size = np.random.default_rng(1), blocks.size
+    sites = pooled_sites({name: prior for name, prior in (ALL_TIERS | fixed).items() if name != "k"})
+    random, size = np.random.default_rng(1), sites.size
     roots, slope = random.standard_normal((REGIONS, size, size)), random.standard_normal((REGIONS, size))
-    point = blocks.centred_from(0.3 * blocks.from_prior(1, random))[0]
-    mode, prior = Quadratic(point, np.zeros(REGIONS), slope, roots @ roots.mT, roots), PriorSlopes.at(blocks, point)
+    point = sites.centred_from(0.3 * sites.from_prior(1, random))[0]
+    mode, prior = Quadratic(point, np.zeros(REGIONS), slope, roots @ roots.mT, roots), PriorSlopes.at(sites, point)
 
     def log_likelihood(scores):
-        offsets = (blocks.centred_from(scores) - point) / prior.scale
+        offsets = (sites.centred_from(scores) - point) / prior.scale
         return np.einsum("wbi,bi->w", offsets, slope) - 0.5 * (np.einsum("wbi,bij->wbj", offsets, roots) ** 2).sum(
             (1, 2)
         )
 
-    coordinates = blocks.from_prior(20, random)
+    coordinates = sites.from_prior(20, random)
     coordinates[0] = 0
-    located = Chart.about(blocks, mode).at_coordinates(blocks, coordinates)
+    located = Chart.about(sites, mode).at_coordinates(sites, coordinates)
     density = log_likelihood(located.scores) + located.local_prior.sum(axis=1) + located.shared_prior
-    assert np.ptp(density + 0.5 * (blocks.flattened(coordinates) ** 2).sum(axis=1)) < 1e-6
-    step = step_to_mean(tiers_of(blocks, prior, slope, mode.information), np.zeros(0))
-    assert np.allclose(point + step * prior.scale, blocks.centred_from(located.scores)[0], atol=1e-8)
+    assert np.ptp(density + 0.5 * (sites.flattened(coordinates) ** 2).sum(axis=1)) < 1e-6
+    step = step_to_mean(tiers_of(sites, prior, slope, mode.information), np.zeros(0))
+    assert np.allclose(point + step * prior.scale, sites.centred_from(located.scores)[0], atol=1e-8)
 
 
 def test_a_region_that_fails_leaves_the_others_as_they_were():
-    blocks = pooled_blocks(ALL_TIERS | {"share": uniform(0, 1.5) | EACH})
-    scores = 0.1 * blocks.from_prior(5, np.random.default_rng(0)) - 0.2
-    sound = blocks.log_likelihood(Plan(1.0, cells=40), scores)[0]
-    scores[[1, 3], [2, 6], blocks.columns["share"]] = 2
+    sites = pooled_sites(ALL_TIERS | {"share": uniform(0, 1.5) | EACH})
+    scores = 0.1 * sites.from_prior(5, np.random.default_rng(0)) - 0.2
+    sound = sites.log_likelihood(Plan(1.0, cells=40), scores)[0]
+    scores[[1, 3], [2, 6], sites.columns["share"]] = 2
     sound[[1, 3], [2, 6]] = -np.inf
-    assert np.array_equal(blocks.log_likelihood(Plan(1.0, cells=40), scores)[0], sound)
+    assert np.array_equal(sites.log_likelihood(Plan(1.0, cells=40), scores)[0], sound)
     assert np.isfinite(sound).sum() == 5 * REGIONS - 2
 
 
 def test_a_state_comes_back_from_its_bytes_and_goes_on_alike(searched):
-    blocks, state = searched
-    first, second = (stages.advance(blocks, start, in_turn(blocks)) for start in (state, from_bytes(to_bytes(state))))
+    sites, state = searched
+    first, second = (stages.advance(sites, start, in_turn(sites)) for start in (state, from_bytes(to_bytes(state))))
     assert np.array_equal(first.snapshots[-1].scores, second.snapshots[-1].scores)
 
 
@@ -176,18 +176,18 @@ def sampled():
     seen = {"series": "infections", "period": 10, "data": {"x": [10, 20], "y": [750, 1700]}}
     priors = {"x": {"dist": "normal", "mean": 0.5, "sd": 1}, "y": {"dist": "normal", "mean": 0, "sd": 1}}
     disease = {"r0": "1 + 0.5 * x**2 + 1e-9 * y", "generation_interval": gamma(5, 4)}
-    blocks = Blocks(Target(definition_of(simple(parameters=priors, disease=disease, observations={"seen": seen}))))
+    sites = Sites(Target(definition_of(simple(parameters=priors, disease=disease, observations={"seen": seen}))))
     state = State()
     while state.phase != "sampling":
-        state = stages.advance(blocks, state, in_turn(blocks))
+        state = stages.advance(sites, state, in_turn(sites))
     random, grid = np.random.default_rng(0), np.linspace(-2, 1, 30_001)
-    logs = blocks.log_likelihood(state.plan, np.c_[grid, 0 * grid][:, None])[0][:, 0] - grid**2 / 2
+    logs = sites.log_likelihood(state.plan, np.c_[grid, 0 * grid][:, None])[0][:, 0] - grid**2 / 2
     draws = np.c_[random.choice(grid, 2000, p=special.softmax(logs)), random.standard_normal(2000)]
 
     def judged(scores):
-        snapshots = [judging.solve(blocks, state.plan, half[:, None]) for half in np.split(scores, 2)]
+        snapshots = [judging.solve(sites, state.plan, half[:, None]) for half in np.split(scores, 2)]
         with np.errstate(all="ignore"):
-            return judging.judged(blocks, replace(state, snapshots=snapshots), in_turn(blocks))
+            return judging.judged(sites, replace(state, snapshots=snapshots), in_turn(sites))
 
     return draws, judged
 

@@ -53,10 +53,10 @@ def test_overwriting_keeps_the_old_fit_until_the_new_one_is_finished(copy, origi
     other = small(parameters={"r0": uniform(1, 3)})
     advance = stages.advance
 
-    def stopping(blocks, state, spread):
+    def stopping(sites, state, spread):
         if state.stage > 1:
             raise KeyboardInterrupt
-        return advance(blocks, state, spread)
+        return advance(sites, state, spread)
 
     with monkeypatch.context() as patch:
         patch.setattr(stages, "advance", stopping)

@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from ensemble.analysis.blocks import slabs
 from ensemble.analysis.selection import Names, scoped, study_of
+from ensemble.analysis.slabs import slabs
 from ensemble.errors import InputError, unknown
 from ensemble.study.draws.designs import Sampler
 

@@ -15,7 +15,7 @@ from scipy import linalg, stats
 from ensemble.analysis.attribution.factors import Places
 from ensemble.analysis.attribution.terms import Basis, Search, Term, targets_of
 from ensemble.analysis.attribution.variables import Variables
-from ensemble.analysis.blocks import Array
+from ensemble.analysis.slabs import Array
 
 PARTS = 20  # into which the draws are dealt, for the jackknife
 _UNSEEN_PARTS = 4  # which neither choose the terms nor fit them, when the unexplained share is measured

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from ensemble.analysis.attribution.factors import Places
 from ensemble.analysis.attribution.variables import ALL_SHAPES, SMOOTH_SHAPES, Variable
-from ensemble.analysis.blocks import Array
+from ensemble.analysis.slabs import Array
 
 Term = tuple[tuple[int, int], ...]  # each curve in the product, as its variable and its shape
 Columns = NDArray[np.float32]  # (term, draw)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy import stats
 
 from ensemble.analysis.attribution.factors import Factor, Places
-from ensemble.analysis.blocks import Array
+from ensemble.analysis.slabs import Array
 
 _KNOT_LEVELS = 5  # hats at 1, 2, 4, 8 and 16 knots, each level between those before
 _DEGREE = 4  # of the polynomials in a variable's rank

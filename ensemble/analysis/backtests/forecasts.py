@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from ensemble.analysis.backtests.intervals import LEVELS
-from ensemble.analysis.blocks import Array
+from ensemble.analysis.slabs import Array
 from ensemble.errors import InputError, StudyWarning, listed, unknown
 from ensemble.model.grid import dates_of
 from ensemble.store.attributes import in_memory

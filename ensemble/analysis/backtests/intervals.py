@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ensemble.analysis.blocks import Array
+from ensemble.analysis.slabs import Array
 
 LEVELS = np.array([0.01, 0.025, *(np.arange(1, 20) / 20), 0.975, 0.99])  # the forecast hubs'
 WIDTHS = (LEVELS[::-1] - LEVELS)[: len(LEVELS) // 2].round(

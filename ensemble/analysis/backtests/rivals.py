@@ -14,9 +14,9 @@ import pyarrow
 from ensemble import limits
 from ensemble.analysis.backtests.forecasts import SERIES, Forecasts
 from ensemble.analysis.backtests.intervals import LEVELS
-from ensemble.analysis.blocks import Array
 from ensemble.analysis.hubs.bands import groups_in
 from ensemble.analysis.hubs.tasks import END_DATES, ORIGIN_COLUMNS
+from ensemble.analysis.slabs import Array
 from ensemble.analysis.validation.submission import read_table
 from ensemble.errors import InputError, StudyWarning, listed, unknown
 from ensemble.study.spec import Spec

@@ -5,7 +5,7 @@ import pandas as pd
 
 from ensemble.analysis.backtests.forecasts import BASELINE, Forecasts, as_dates
 from ensemble.analysis.backtests.intervals import WIDTHS, interval_score, interval_score_parts, is_covered
-from ensemble.analysis.blocks import Array
+from ensemble.analysis.slabs import Array
 from ensemble.errors import InputError
 
 _REPORTED_WIDTHS = (0.5, 0.95)

@@ -7,7 +7,6 @@ import pandas as pd
 import xarray as xr
 
 from ensemble.analysis.attribution.factors import Places
-from ensemble.analysis.blocks import Array, slabs
 from ensemble.analysis.metrics import check_defined, metric_arrays
 from ensemble.analysis.selection import (
     Names,
@@ -19,6 +18,7 @@ from ensemble.analysis.selection import (
     warn_of_design,
     with_swept_columns,
 )
+from ensemble.analysis.slabs import Array, slabs
 from ensemble.arguments import checked
 from ensemble.errors import InputError
 

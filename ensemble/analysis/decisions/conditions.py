@@ -11,9 +11,9 @@ from scipy import stats
 
 from ensemble.analysis.attribution import factors as attribution
 from ensemble.analysis.attribution.factors import FEWEST_FOR_REGRESSION
-from ensemble.analysis.blocks import Array, slabs
 from ensemble.analysis.metrics import metric_arrays, warn_of_undefined
 from ensemble.analysis.selection import Names, draws_of, scoped, solved, study_of, with_swept_columns
+from ensemble.analysis.slabs import Array, slabs
 from ensemble.arguments import checked
 from ensemble.errors import InputError
 

@@ -9,9 +9,9 @@ from ensemble.analysis.attribution.factors import FEWEST_FOR_REGRESSION, Factor,
 from ensemble.analysis.attribution.shares import T_975, Sums, dealt, jackknife_error
 from ensemble.analysis.attribution.terms import VALUE, Basis, Search, Term, targets_of
 from ensemble.analysis.attribution.variables import Variables
-from ensemble.analysis.blocks import Array
 from ensemble.analysis.decisions.choice import Costs
 from ensemble.analysis.selection import Names, scoped, study_of
+from ensemble.analysis.slabs import Array
 from ensemble.arguments import checked
 from ensemble.errors import InputError
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ensemble.analysis.blocks import Array
+from ensemble.analysis.slabs import Array
 from ensemble.errors import InputError
 
 CATEGORIES = ("large_decrease", "decrease", "stable", "increase", "large_increase")

@@ -10,11 +10,11 @@ import pandas as pd
 import xarray as xr
 
 from ensemble.analysis.backtests.intervals import LEVELS
-from ensemble.analysis.blocks import slabs, tidy
 from ensemble.analysis.export import ROWS
 from ensemble.analysis.hubs.calendar import Calendar
 from ensemble.analysis.hubs.targets import Form, Target
 from ensemble.analysis.selection import series_of, study_of
+from ensemble.analysis.slabs import slabs, tidy
 from ensemble.analysis.statistics.quantiles import member_quantiles
 from ensemble.errors import InputError, StudyWarning
 from ensemble.study import catalogue

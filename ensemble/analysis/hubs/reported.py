@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ensemble.analysis.blocks import Array
 from ensemble.analysis.hubs.calendar import Calendar
+from ensemble.analysis.slabs import Array
 from ensemble.model.grid import dates_of
 from ensemble.readers.notation.weeks import WEEK
 from ensemble.study import catalogue, names

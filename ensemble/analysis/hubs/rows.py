@@ -10,7 +10,6 @@ import pandas as pd
 import pyarrow
 import xarray as xr
 
-from ensemble.analysis.blocks import BUDGET, VALUE_BYTES, Array, slabs
 from ensemble.analysis.hubs.bands import groups_in
 from ensemble.analysis.hubs.calendar import as_date
 from ensemble.analysis.hubs.changes import BASELINE_WEEK, CATEGORIES
@@ -19,6 +18,7 @@ from ensemble.analysis.hubs.reported import latest_trials, settled_weeks
 from ensemble.analysis.hubs.targets import Form
 from ensemble.analysis.hubs.tasks import INTEGER_LIMIT, Label, OutputType
 from ensemble.analysis.selection import draws_of, people_of
+from ensemble.analysis.slabs import BUDGET, VALUE_BYTES, Array, slabs
 from ensemble.errors import InputError
 
 _DTYPES = {"character": "string", "double": "Float64", "integer": "Int32", "Date": pd.ArrowDtype(pyarrow.date32())}

@@ -7,7 +7,6 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from ensemble.analysis.blocks import Array, across_members
 from ensemble.analysis.plots.drawing import (
     abbreviate_counts,
     add_legend,
@@ -17,6 +16,7 @@ from ensemble.analysis.plots.drawing import (
     scenario_style,
 )
 from ensemble.analysis.selection import Names, people_of, scoped, series_of, solved, study_of
+from ensemble.analysis.slabs import Array, across_members
 from ensemble.arguments import checked
 from ensemble.errors import InputError
 from ensemble.study import catalogue

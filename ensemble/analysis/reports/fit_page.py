@@ -12,7 +12,6 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from ensemble.analysis.blocks import Array
 from ensemble.analysis.plots.drawing import COLOURS, abbreviate_counts, add_legend, axes, plain_text, time_axis
 from ensemble.analysis.plots.strains import draw_shares
 from ensemble.analysis.reports.pages import (
@@ -25,6 +24,7 @@ from ensemble.analysis.reports.pages import (
     regional_image,
 )
 from ensemble.analysis.selection import Names, as_list
+from ensemble.analysis.slabs import Array
 from ensemble.analysis.statistics.posterior import (
     checked_fit,
     columns_of,

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from ensemble.analysis.blocks import Array
+from ensemble.analysis.slabs import Array
 from ensemble.analysis.statistics.posterior import APPROXIMATE, checked_fit, is_approximate
 from ensemble.errors import InputError
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from ensemble.analysis.blocks import slabs
 from ensemble.analysis.selection import Names, scoped, solved, study_of, with_all_dimensions
+from ensemble.analysis.slabs import slabs
 from ensemble.analysis.statistics.quantiles import checked_probabilities, member_quantiles
 from ensemble.arguments import checked
 from ensemble.errors import InputError

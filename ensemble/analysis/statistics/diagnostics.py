@@ -7,7 +7,7 @@ but importing them takes longer than a small fit does.
 import numpy as np
 from scipy import special
 
-from ensemble.analysis.blocks import Array
+from ensemble.analysis.slabs import Array
 
 MAX_R_HAT = 1.01  # chains count as converged below this
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import stats
 
-from ensemble.analysis.blocks import Array
+from ensemble.analysis.slabs import Array
 
 RESAMPLES = 200
 _ROWS = 8192  # blocks resampled at a time

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from ensemble.analysis.blocks import Array
+from ensemble.analysis.slabs import Array
 from ensemble.analysis.statistics.quantiles import sorted_quantiles
 
 

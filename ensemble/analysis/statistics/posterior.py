@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ensemble.analysis.blocks import Array
 from ensemble.analysis.selection import Names, as_list
+from ensemble.analysis.slabs import Array
 from ensemble.analysis.statistics import diagnostics
 from ensemble.analysis.statistics.quantiles import QUANTILE_LABELS, QUANTILES, quantile_label
 from ensemble.errors import InputError, StudyWarning, unknown

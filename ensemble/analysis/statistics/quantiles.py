@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from ensemble.analysis.blocks import Array, across_members
+from ensemble.analysis.slabs import Array, across_members
 from ensemble.errors import InputError
 
 

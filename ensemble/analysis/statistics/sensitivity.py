@@ -15,9 +15,9 @@ from ensemble.analysis.attribution import factors as attribution
 from ensemble.analysis.attribution.factors import Grouping
 from ensemble.analysis.attribution.shares import shares
 from ensemble.analysis.attribution.variables import Variables
-from ensemble.analysis.blocks import Array, across_members, slabs, tidy
 from ensemble.analysis.metrics import check_defined, defined, quantities
 from ensemble.analysis.selection import Names, check_scenario, draws_of, scoped, solved, study_of, with_swept_columns
+from ensemble.analysis.slabs import Array, across_members, slabs, tidy
 from ensemble.analysis.statistics import estimators
 from ensemble.arguments import checked
 from ensemble.errors import InputError, StudyWarning, unknown

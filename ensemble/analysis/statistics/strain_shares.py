@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 
-from ensemble.analysis.blocks import Array
+from ensemble.analysis.slabs import Array
 from ensemble.analysis.statistics.quantiles import QUANTILES
 
 

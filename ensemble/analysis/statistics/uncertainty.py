@@ -8,7 +8,6 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from ensemble.analysis.blocks import Array, across_members, tidy
 from ensemble.analysis.metrics import defined, may_be_undefined, quantities, warn_of_undefined
 from ensemble.analysis.selection import (
     Names,
@@ -21,6 +20,7 @@ from ensemble.analysis.selection import (
     warn_of_design,
     with_swept_columns,
 )
+from ensemble.analysis.slabs import Array, across_members, tidy
 from ensemble.analysis.statistics.monte_carlo import Dependence, chance, describe
 from ensemble.analysis.statistics.posterior import in_regions, parameter_table, warn_if_approximate
 from ensemble.analysis.statistics.quantiles import QUANTILES, checked_probabilities, quantile_label

@@ -10,7 +10,7 @@ import numpy as np
 
 from ensemble.fitting.approximation.gaussian import PriorSlopes, Quadratic, Tier, row_moments
 from ensemble.fitting.approximation.rescaling import Rescaling
-from ensemble.fitting.likelihood.blocks import Blocks
+from ensemble.fitting.likelihood.sites import Sites
 from ensemble.model.batch import Array
 from ensemble.model.grid import Plan
 from kernels.fitting.charts import bend_shifts
@@ -22,13 +22,13 @@ _REACH = 0.7  # standard deviations, over which the bend is measured
 
 @dataclass(frozen=True)
 class Bend:
-    centre: Array  # (block, number)
-    axes: Array  # (block, direction, number): one posterior sd along each, the earlier tiers' first
-    duals: Array  # (block, number, direction): the inverse of `axes`
-    coefficients: Array  # (block, pair of wide directions, direction)
+    centre: Array  # (site, number)
+    axes: Array  # (site, direction, number): one posterior sd along each, the earlier tiers' first
+    duals: Array  # (site, number, direction): the inverse of `axes`
+    coefficients: Array  # (site, pair of wide directions, direction)
 
     def applied(self, points: Array, is_inverse: bool = False) -> Array:
-        """Bend points (walker, block, number), or straighten them."""
+        """Bend points (walker, site, number), or straighten them."""
         count = len(points)
         along = ((points - self.centre).swapaxes(0, 1) @ self.duals).swapaxes(0, 1)
         shifts = zeros(*points.shape)
@@ -50,21 +50,21 @@ def _axes(tiers: list[Tier], scale: Array) -> Array:
 
 
 def bend_about(
-    blocks: Blocks, plan: Plan, mode: Quadratic, tiers: list[Tier], rescaling: Rescaling | None
+    sites: Sites, plan: Plan, mode: Quadratic, tiers: list[Tier], rescaling: Rescaling | None
 ) -> tuple[Bend, int]:
     """Measure the bend of the last tier by second differences, and return it with the solves that it took."""
-    axes = _axes(tiers, PriorSlopes.at(blocks, mode.point).scale)
+    axes = _axes(tiers, PriorSlopes.at(sites, mode.point).scale)
     steps = _REACH * axes.swapaxes(0, 1)
-    second, first = np.tril_indices(min(blocks.size, _WIDEST))
+    second, first = np.tril_indices(min(sites.size, _WIDEST))
     points = mode.point + np.concatenate([0 * steps[:1], steps, -steps, steps[first] + steps[second]])
     if rescaling:
         rescaling.to_scores(points)
-    _, means, variances, _ = row_moments(blocks, plan, points)
+    _, means, variances, _ = row_moments(sites, plan, points)
     residuals = np.log(means / means[0]) * means[0] / np.sqrt(variances[0])
     residuals = np.nan_to_num(residuals[1:], posinf=0, neginf=0).swapaxes(0, 1)
-    up, down, both = np.split(residuals, [blocks.size, 2 * blocks.size], axis=1)
+    up, down, both = np.split(residuals, [sites.size, 2 * sites.size], axis=1)
     is_square = (first == second)[:, None]
     curvature = np.where(is_square, (up + down)[:, first] / 2, both - up[:, first] - up[:, second]) / _REACH**2
     coefficients = -curvature @ ((up - down) / (2 * _REACH)).mT
-    coefficients[..., : blocks.tiers[-1].start] = 0
+    coefficients[..., : sites.tiers[-1].start] = 0
     return Bend(mode.point, axes, np.linalg.inv(axes), coefficients), len(points)

@@ -13,7 +13,7 @@ from ensemble.fitting.approximation.bend import Bend
 from ensemble.fitting.approximation.gaussian import PriorSlopes, Quadratic, Tier, tiers_of
 from ensemble.fitting.approximation.noise import NoiseEffect
 from ensemble.fitting.approximation.rescaling import Rescaling
-from ensemble.fitting.likelihood.blocks import Blocks
+from ensemble.fitting.likelihood.sites import Sites
 from ensemble.model.batch import Array
 from kernels.fitting.charts import standardise
 from kernels.vectors.packed import empty, pack, unpack
@@ -23,45 +23,45 @@ from kernels.vectors.packed import empty, pack, unpack
 class Located:
     """Points in a chart and as scores, with the log density of the prior in the chart."""
 
-    coordinates: Array  # (walker, block, number)
-    scores: Array  # (walker, block, number)
-    local_prior: Array  # (walker, block)
+    coordinates: Array  # (walker, site, number)
+    scores: Array  # (walker, site, number)
+    local_prior: Array  # (walker, site)
     shared_prior: Array  # (walker)
 
 
 @dataclass(frozen=True)
 class Chart:
-    centre: Array  # (block, number): the mode, in centred coordinates
-    scale: Array  # (block, number): the priors' scales there
+    centre: Array  # (site, number): the mode, in centred coordinates
+    scale: Array  # (site, number): the priors' scales there
     tiers: list[Tier]
     noise: NoiseEffect | None = None
     rescaling: Rescaling | None = None
     bend: Bend | None = None
 
     @classmethod
-    def about(cls, blocks: Blocks, mode: Quadratic, power: float = 1.0) -> "Chart":
+    def about(cls, sites: Sites, mode: Quadratic, power: float = 1.0) -> "Chart":
         """Return the chart for the likelihood raised to a power. At 0 its coordinates are the scores."""
-        prior = PriorSlopes.at(blocks, mode.point)
-        return cls(mode.point, prior.scale, tiers_of(blocks, prior, power * mode.slope, power * mode.information))
+        prior = PriorSlopes.at(sites, mode.point)
+        return cls(mode.point, prior.scale, tiers_of(sites, prior, power * mode.slope, power * mode.information))
 
-    def at_coordinates(self, blocks: Blocks, coordinates: Array) -> Located:
+    def at_coordinates(self, sites: Sites, coordinates: Array) -> Located:
         points = np.zeros_like(coordinates)
         volumes = np.zeros_like(coordinates)
         location, scale = np.zeros_like(points), np.ones_like(points)
         for tier in self.tiers:
             columns = tier.columns
-            if any(blocks.columns[name].start in range(columns.start, columns.stop) for name in blocks.centred):
-                location, scale = blocks.location_and_scale(points)
+            if any(sites.columns[name].start in range(columns.start, columns.stop) for name in sites.centred):
+                location, scale = sites.location_and_scale(points)
             scores, volumes[..., columns.start] = self._standardise(tier, points, location, scale, coordinates, False)
             points[..., columns] = location[..., columns] + scale[..., columns] * scores
         if self.bend:
             points = self.bend.applied(points)
         if self.rescaling:
             volumes[..., self.rescaling.columns] += self.rescaling.to_scores(points)
-        return _located(blocks, coordinates, (points - location) / scale, volumes)
+        return _located(sites, coordinates, (points - location) / scale, volumes)
 
-    def at_scores(self, blocks: Blocks, scores: Array) -> Located:
-        location, scale = blocks.location_and_scale(scores)
+    def at_scores(self, sites: Sites, scores: Array) -> Located:
+        location, scale = sites.location_and_scale(scores)
         points = location + scale * scores
         volumes = np.zeros_like(scores)
         if self.rescaling:
@@ -73,31 +73,31 @@ class Chart:
         for tier in self.tiers:
             coordinates[..., tier.columns], volume = self._standardise(tier, points, location, scale, straight, True)
             volumes[..., tier.columns.start] += volume
-        return _located(blocks, coordinates, scores, volumes)
+        return _located(sites, coordinates, scores, volumes)
 
     def _standardise(
         self, tier: Tier, points: Array, location: Array, scale: Array, values: Array, is_inverse: bool
     ) -> tuple[Array, Array]:
         """Map a tier's coordinates to its scores, or back, given the earlier tiers of `points`.
 
-        Returns them with the log Jacobian (walker, block). For a shared tier both have one block.
+        Returns them with the log Jacobian (walker, site). For a shared tier both have one site.
         """
         count, columns = len(points), tier.columns
-        blocks, size = tier.slope.shape
-        anchors = np.concatenate([points[:, :blocks, : columns.start], location[:, :blocks, columns]], axis=2)
-        offsets = (anchors - self.centre[:blocks, : columns.stop]) / self.scale[:blocks, : columns.stop]
-        ratio = scale[:, :blocks, columns] / self.scale[:blocks, columns]
+        sites, size = tier.slope.shape
+        anchors = np.concatenate([points[:, :sites, : columns.start], location[:, :sites, columns]], axis=2)
+        offsets = (anchors - self.centre[:sites, : columns.stop]) / self.scale[:sites, : columns.stop]
+        ratio = scale[:, :sites, columns] / self.scale[:sites, columns]
         pull = ratio * (tier.slope - (offsets.swapaxes(0, 1) @ tier.information.mT).swapaxes(0, 1))
         if self.noise and tier is self.tiers[-1] and columns.start > self.noise.columns.max():
             factor = self.noise.factor(offsets)[..., None]
             ratio, pull = ratio * np.sqrt(factor), pull * factor
-        mapped, volume = pack(values[:, :blocks, columns], count), empty(count, blocks)
+        mapped, volume = pack(values[:, :sites, columns], count), empty(count, sites)
         information = np.ascontiguousarray(tier.information[..., columns])
         scratch = empty(1, size, size)
         standardise(information, pack(ratio, count), pack(pull, count), is_inverse, scratch, mapped, volume)
         return unpack(mapped, count), unpack(volume, count)
 
 
-def _located(blocks: Blocks, coordinates: Array, scores: Array, volumes: Array) -> Located:
+def _located(sites: Sites, coordinates: Array, scores: Array, volumes: Array) -> Located:
     terms = volumes - 0.5 * scores**2
-    return Located(coordinates, scores, terms[..., blocks.local].sum(axis=2), terms[:, 0, blocks.shared].sum(axis=1))
+    return Located(coordinates, scores, terms[..., sites.local].sum(axis=2), terms[:, 0, sites.shared].sum(axis=1))

@@ -1,14 +1,14 @@
 """The likelihood as a quadratic about a point, and the Gaussian posterior that follows from it.
 
 Displacements are of centred coordinates, in units of each one's prior scale at the point. The numbers are integrated
-out a tier at a time, from the last. That costs the same for each block, however many there are.
+out a tier at a time, from the last. That costs the same for each site, however many there are.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from ensemble.fitting.likelihood.blocks import Blocks
+from ensemble.fitting.likelihood.sites import Sites
 from ensemble.model.batch import Array, Batch
 from ensemble.model.grid import Plan
 from ensemble.model.parts.observations import Counts
@@ -19,7 +19,7 @@ _HUGE = 1e100
 
 @dataclass(frozen=True)
 class Quadratic:
-    """The log-likelihood of each block near a point. Arrays are (block), (block, number) or (block, number, number)."""
+    """The log-likelihood of each site near a point. Arrays are (site), (site, number) or (site, number, number)."""
 
     point: Array  # in centred coordinates
     log_likelihood: Array
@@ -32,15 +32,15 @@ class Quadratic:
 class Tier:
     """What the data say of a tier's numbers, given the earlier tiers and whatever the later ones are.
 
-    A shared tier has one block.
+    A shared tier has one site.
     """
 
     columns: slice
-    information: Array  # (block, number of the tier, number up to the tier's end)
-    slope: Array  # (block, number of the tier)
-    step: Array  # (block, number of the tier): to the posterior's mean, if the earlier tiers stay where they are
-    response: Array  # (block, number of the tier, earlier number): how that mean follows the earlier tiers
-    covariance: Array  # (block, number of the tier, number of the tier)
+    information: Array  # (site, number of the tier, number up to the tier's end)
+    slope: Array  # (site, number of the tier)
+    step: Array  # (site, number of the tier): to the posterior's mean, if the earlier tiers stay where they are
+    response: Array  # (site, number of the tier, earlier number): how that mean follows the earlier tiers
+    covariance: Array  # (site, number of the tier, number of the tier)
 
 
 def _means_and_variances(batch: Batch, counts: Counts, expected: Array, seen: Array) -> list[Array]:
@@ -50,10 +50,10 @@ def _means_and_variances(batch: Batch, counts: Counts, expected: Array, seen: Ar
     return [counts.log_likelihood(batch, expected, seen), expected, counts.variance(batch, expected), data[None]]
 
 
-def row_moments(blocks: Blocks, plan: Plan, points: Array) -> list[Array]:
-    """Solve centred points, and return `_means_and_variances`, each as (point, block, row)."""
-    solved = blocks.solve(plan, blocks.scores_from(points), _means_and_variances, 4)
-    return [blocks.by_block(array) for array in solved.arrays]
+def row_moments(sites: Sites, plan: Plan, points: Array) -> list[Array]:
+    """Solve centred points, and return `_means_and_variances`, each as (point, site, row)."""
+    solved = sites.solve(plan, sites.scores_from(points), _means_and_variances, 4)
+    return [sites.by_site(array) for array in solved.arrays]
 
 
 def _finite(array: Array) -> Array:
@@ -61,21 +61,21 @@ def _finite(array: Array) -> Array:
 
 
 def _nudged(point: Array, scale: Array) -> Array:
-    """Return a point (block, number), and then that point with each number in turn nudged in every block."""
+    """Return a point (site, number), and then that point with each number in turn nudged in every site."""
     size = point.shape[1]
     return point + _NUDGE * scale * np.eye(size + 1, size, -1)[:, None]
 
 
 def _derivatives(values: Array) -> Array:
-    """Turn values (nudge, block, item) at `_nudged` points into derivatives (block, number, item)."""
+    """Turn values (nudge, site, item) at `_nudged` points into derivatives (site, number, item)."""
     return _finite((values[1:] - values[0]) / _NUDGE).swapaxes(0, 1)
 
 
-def quadratics_at(blocks: Blocks, plan: Plan, points: Array) -> list[Quadratic]:
-    """Expand the likelihood about each of some centred points. Each takes a solve more than a block has numbers."""
-    scales = blocks.location_and_scale(points)[1]
+def quadratics_at(sites: Sites, plan: Plan, points: Array) -> list[Quadratic]:
+    """Expand the likelihood about each of some centred points. Each takes a solve more than a site has numbers."""
+    scales = sites.location_and_scale(points)[1]
     nudged = np.concatenate([_nudged(point, scale) for point, scale in zip(points, scales, strict=True)])
-    moments = [np.split(array, len(points)) for array in row_moments(blocks, plan, nudged)]
+    moments = [np.split(array, len(points)) for array in row_moments(sites, plan, nudged)]
     return [_quadratic(*arguments) for arguments in zip(points, *moments, strict=True)]
 
 
@@ -97,7 +97,7 @@ def _quadratic(point: Array, logs: Array, means: Array, variances: Array, data: 
 
 @dataclass(frozen=True)
 class PriorSlopes:
-    """How each number's prior follows the hyperparameters at a point. Matrices are (block, number, hyperparameter)."""
+    """How each number's prior follows the hyperparameters at a point. Matrices are (site, number, hyperparameter)."""
 
     scores: Array
     scale: Array
@@ -105,8 +105,8 @@ class PriorSlopes:
     of_log_scale: Array
 
     @classmethod
-    def at(cls, blocks: Blocks, point: Array) -> "PriorSlopes":
-        locations, scales = blocks.location_and_scale(_nudged(point, np.ones(1)))
+    def at(cls, sites: Sites, point: Array) -> "PriorSlopes":
+        locations, scales = sites.location_and_scale(_nudged(point, np.ones(1)))
         scale = scales[0]
         of_location = _derivatives(locations).mT / scale[..., None]
         return cls((point - locations[0]) / scale, scale, of_location, _derivatives(np.log(scales)).mT)
@@ -118,13 +118,13 @@ def _covariance(precision: Array) -> Array:
     return (vectors / np.maximum(values, 1)[:, None]) @ vectors.mT
 
 
-def tiers_of(blocks: Blocks, prior: PriorSlopes, slope: Array, information: Array, damping: float = 0.0) -> list[Tier]:
+def tiers_of(sites: Sites, prior: PriorSlopes, slope: Array, information: Array, damping: float = 0.0) -> list[Tier]:
     """Integrate the tiers out from the last to the first, and return those that have numbers, from the first."""
     tiers = []
-    for columns in reversed(blocks.tiers):
+    for columns in reversed(sites.tiers):
         if columns.start == columns.stop:
             continue
-        if columns.stop <= blocks.shared.stop:
+        if columns.stop <= sites.shared.stop:
             slope, information = slope.sum(axis=0, keepdims=True), information.sum(axis=0, keepdims=True)
         earlier, count = slice(0, columns.start), len(slope)
         scores = prior.scores[:count, columns]
@@ -154,7 +154,7 @@ def _times(matrices: Array, vectors: Array) -> Array:
 
 
 def step_to_mean(tiers: list[Tier], shared_step: Array) -> Array:
-    """Return the displacement (block, number) to the Gaussian's mean, given that of the first few numbers."""
+    """Return the displacement (site, number) to the Gaussian's mean, given that of the first few numbers."""
     step = np.zeros((len(tiers[-1].step), tiers[-1].columns.stop))
     step[:, : len(shared_step)] = shared_step
     for tier in tiers:

@@ -6,10 +6,10 @@ import numpy as np
 
 from ensemble.fitting.approximation.chart import Chart
 from ensemble.fitting.approximation.gaussian import Quadratic
-from ensemble.fitting.likelihood.blocks import Blocks
+from ensemble.fitting.likelihood.sites import Sites
 from ensemble.model.batch import Array
 
-_MOST = 8  # modes in a block
+_MOST = 8  # modes in a site
 _NEGLIGIBLE = 12.0  # how far the logarithm of a mode's mass may lie below the best one's
 _APART = 9.0  # how far a squared distance in sds must exceed the number of numbers, for a point to be another mode
 OFFSET = 1e-3  # standard deviations, from the centre of an outline to each of its other points
@@ -17,51 +17,51 @@ OFFSET = 1e-3  # standard deviations, from the centre of an outline to each of i
 
 @dataclass(frozen=True)
 class Modes:
-    """The modes of each block, from the heaviest, with the shared numbers held at theirs.
+    """The modes of each site, from the heaviest, with the shared numbers held at theirs.
 
     An *outline* of a Gaussian is its centre, and a point a little way along each of its axes. It is kept as scores, so
     it can be carried into any chart.
     """
 
     best: Quadratic
-    outlines: Array  # (mode, point, block, number)
-    weights: Array  # (block, mode); 0 where a block has fewer modes
+    outlines: Array  # (mode, point, site, number)
+    weights: Array  # (site, mode); 0 where a site has fewer modes
 
 
-def local_log_mass(blocks: Blocks, end: Quadratic) -> Array:
-    """Return Laplace's estimate of the logarithm of each block's evidence near a climb's end."""
-    located = Chart.about(blocks, end).at_scores(blocks, blocks.scores_from(end.point[None]))
+def local_log_mass(sites: Sites, end: Quadratic) -> Array:
+    """Return Laplace's estimate of the logarithm of each site's evidence near a climb's end."""
+    located = Chart.about(sites, end).at_scores(sites, sites.scores_from(end.point[None]))
     return np.nan_to_num(end.log_likelihood + located.local_prior[0], nan=-np.inf, neginf=-np.inf)
 
 
-def log_mass(blocks: Blocks, end: Quadratic) -> float:
-    """Return the same for all blocks and the shared numbers together."""
-    located = Chart.about(blocks, end).at_scores(blocks, blocks.scores_from(end.point[None]))
+def log_mass(sites: Sites, end: Quadratic) -> float:
+    """Return the same for all sites and the shared numbers together."""
+    located = Chart.about(sites, end).at_scores(sites, sites.scores_from(end.point[None]))
     total = (end.log_likelihood + located.local_prior[0]).sum() + located.shared_prior[0]
     return float(np.nan_to_num(total, nan=-np.inf, neginf=-np.inf))
 
 
 def _from_each(ends: list[Quadratic], chosen: Array) -> Quadratic:
-    """Take each block from the end that is chosen for it."""
+    """Take each site from the end that is chosen for it."""
     columns = ([getattr(end, field.name) for end in ends] for field in fields(Quadratic))
     return Quadratic(*(np.array(column)[chosen, np.arange(len(chosen))] for column in columns))
 
 
-def outline_offsets(blocks: Blocks) -> Array:
-    """Return (point, block, number): no offset, and then one along each local number."""
-    offsets = np.zeros((1 + blocks.size - blocks.shared.stop, blocks.count, blocks.size))
-    offsets[1:, :, blocks.local] = OFFSET * np.eye(len(offsets) - 1)[:, None]
+def outline_offsets(sites: Sites) -> Array:
+    """Return (point, site, number): no offset, and then one along each local number."""
+    offsets = np.zeros((1 + sites.size - sites.shared.stop, sites.count, sites.size))
+    offsets[1:, :, sites.local] = OFFSET * np.eye(len(offsets) - 1)[:, None]
     return offsets
 
 
-def modes_among(blocks: Blocks, ends: list[Quadratic]) -> Modes:
+def modes_among(sites: Sites, ends: list[Quadratic]) -> Modes:
     """Keep the ends that may hold some of the posterior, but for those within the reach of a heavier one.
 
     All ends have the same shared numbers.
     """
-    masses = np.array([local_log_mass(blocks, end) for end in ends])  # (end, block)
+    masses = np.array([local_log_mass(sites, end) for end in ends])  # (end, site)
     heaviest = masses.max(axis=0)
-    scores = blocks.scores_from(np.array([end.point for end in ends]))
+    scores = sites.scores_from(np.array([end.point for end in ends]))
     is_left = masses > heaviest - _NEGLIGIBLE
     modes: list[Quadratic] = []
     outlines, weights = [], []
@@ -70,10 +70,10 @@ def modes_among(blocks: Blocks, ends: list[Quadratic]) -> Modes:
         chosen = np.where(is_left.any(axis=0), left.argmax(axis=0), masses.argmax(axis=0))
         modes.append(_from_each(ends, chosen))
         weights.append(np.exp(left.max(axis=0) - heaviest))
-        chart = Chart.about(blocks, modes[-1])
-        coordinates = chart.at_scores(blocks, scores).coordinates
-        centre = coordinates[chosen, np.arange(blocks.count)]
-        outlines.append(chart.at_coordinates(blocks, centre + outline_offsets(blocks)).scores)
-        distances = ((coordinates - centre)[..., blocks.local] ** 2).sum(axis=2)
-        is_left &= distances > _APART + blocks.size - blocks.shared.stop
+        chart = Chart.about(sites, modes[-1])
+        coordinates = chart.at_scores(sites, scores).coordinates
+        centre = coordinates[chosen, np.arange(sites.count)]
+        outlines.append(chart.at_coordinates(sites, centre + outline_offsets(sites)).scores)
+        distances = ((coordinates - centre)[..., sites.local] ** 2).sum(axis=2)
+        is_left &= distances > _APART + sites.size - sites.shared.stop
     return Modes(modes[0], np.array(outlines), np.transpose(weights))

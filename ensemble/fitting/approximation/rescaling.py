@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from ensemble.fitting.approximation.gaussian import Quadratic
-from ensemble.fitting.likelihood.blocks import Blocks
+from ensemble.fitting.likelihood.sites import Sites
 from ensemble.model.batch import Array
 from ensemble.study.draws.parameters import evaluate
 
@@ -24,11 +24,11 @@ class Rescaling:
 
     columns: Array  # (column)
     tables: Array  # (column, knot): the value or its logarithm at each of `_SCORES`
-    intercepts: Array  # (block, column): the tables' tangents at the mode
-    gradients: Array  # (block, column)
+    intercepts: Array  # (site, column): the tables' tangents at the mode
+    gradients: Array  # (site, column)
 
     def to_scores(self, points: Array) -> Array:
-        """Turn those columns into scores in place, and return the log Jacobian of each (walker, block, column)."""
+        """Turn those columns into scores in place, and return the log Jacobian of each (walker, site, column)."""
         volumes = np.empty((*points.shape[:2], len(self.columns)))
         for i, (column, table) in enumerate(zip(self.columns, self.tables, strict=True)):
             values = self.intercepts[:, i] + self.gradients[:, i] * points[..., column]
@@ -53,11 +53,11 @@ def _interpolated(x: Array, knots: Array, heights: Array) -> tuple[Array, Array]
     return heights[piece] + slopes * (x - knots[piece]), slopes
 
 
-def _table(blocks: Blocks, name: str, logarithmic: bool) -> Array | None:
+def _table(sites: Sites, name: str, logarithmic: bool) -> Array | None:
     """Return a prior's values or their logarithms at `_SCORES`, or None if its scores are as good or are needed."""
-    sampler = blocks.target.sampler
+    sampler = sites.target.sampler
     prior = sampler.priors[name]
-    if name in blocks.hyperparameters or sampler.parts(name) or sampler.needs[name]:
+    if name in sites.hyperparameters or sampler.parts(name) or sampler.needs[name]:
         return None
     table = prior.quantile(special.ndtr(_SCORES), lambda value: evaluate(value, {}))
     if logarithmic and table[0] > 0:
@@ -66,13 +66,13 @@ def _table(blocks: Blocks, name: str, logarithmic: bool) -> Array | None:
     return table if rises.min() > 0 and not np.allclose(rises, rises[0], rtol=1e-3, atol=0) else None
 
 
-def rescaling_about(blocks: Blocks, mode: Quadratic, logarithmic: bool) -> Rescaling | None:
+def rescaling_about(sites: Sites, mode: Quadratic, logarithmic: bool) -> Rescaling | None:
     """Return the rescaling of the numbers that the data inform, or None if it would change none."""
     information = np.einsum("bii->bi", mode.information)
-    is_informed = np.r_[information[:, blocks.shared].sum(axis=0), information[:, blocks.local].max(axis=0)] > _INFORMED
+    is_informed = np.r_[information[:, sites.shared].sum(axis=0), information[:, sites.local].max(axis=0)] > _INFORMED
     tables: dict[int, Array] = {}
-    for name, columns in blocks.columns.items():
-        table = _table(blocks, name, logarithmic)
+    for name, columns in sites.columns.items():
+        table = _table(sites, name, logarithmic)
         if table is not None:
             tables |= {column: table for column in range(columns.start, columns.stop) if is_informed[column]}
     if not tables:

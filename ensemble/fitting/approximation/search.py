@@ -7,7 +7,7 @@ approximation of that hyperparameter's marginal density, and the joint density i
 import numpy as np
 
 from ensemble.fitting.approximation.gaussian import PriorSlopes, Quadratic, quadratics_at, step_to_mean, tiers_of
-from ensemble.fitting.likelihood.blocks import Blocks
+from ensemble.fitting.likelihood.sites import Sites
 from ensemble.model.batch import Array
 from ensemble.model.grid import Plan
 
@@ -25,57 +25,57 @@ def _shortened(steps: Array) -> Array:
 class _Iteration:
     """The points that are tried from one point, and the choice among them.
 
-    For each of a few moves of the shared numbers, every block tries its own steps. The first is to stay.
+    For each of a few moves of the shared numbers, every site tries its own steps. The first is to stay.
     """
 
-    def __init__(self, blocks: Blocks, here: Quadratic, hold_shared: bool) -> None:
-        self.blocks = blocks
-        prior = PriorSlopes.at(blocks, here.point)
-        damped = {damping: tiers_of(blocks, prior, here.slope, here.far_information, damping) for damping in _LENGTHS}
+    def __init__(self, sites: Sites, here: Quadratic, hold_shared: bool) -> None:
+        self.sites = sites
+        prior = PriorSlopes.at(sites, here.point)
+        damped = {damping: tiers_of(sites, prior, here.slope, here.far_information, damping) for damping in _LENGTHS}
         self.explained = np.zeros_like(here.point)  # the share of each number's prior variance that the data remove
         for tier in damped[0]:
             self.explained[:, tier.columns] = 1 - np.einsum("bii->bi", tier.covariance)
 
-        held = np.zeros(blocks.shared.stop)
+        held = np.zeros(sites.shared.stop)
         local_steps = [np.zeros_like(here.point)]
         for damping, lengths in _LENGTHS.items():
             step = _shortened(step_to_mean(damped[damping], held))
             local_steps += [length * step for length in lengths]
         shared_steps = [np.zeros_like(here.point)]
-        if blocks.is_pooled and not hold_shared:
-            shared_step = _shortened(step_to_mean(damped[0], held[:0])[0, blocks.shared])
+        if sites.is_pooled and not hold_shared:
+            shared_step = _shortened(step_to_mean(damped[0], held[:0])[0, sites.shared])
             carried = step_to_mean(damped[0], shared_step) - step_to_mean(damped[0], held)
             shared_steps = [length * carried for length in _SHARED_LENGTHS]
         steps = np.array(shared_steps)[:, None] + np.array(local_steps)
-        self.points = here.point + steps * prior.scale  # (shared move, step, block, number)
+        self.points = here.point + steps * prior.scale  # (shared move, step, site, number)
 
     def best(self, log_likelihood: Array) -> tuple[Array, bool]:
         """Return the highest point, and whether it is worth going on from."""
-        blocks = self.blocks
+        sites = self.sites
         flat = self.points.reshape(-1, *self.points.shape[2:])
-        location, scale = blocks.location_and_scale(flat)
+        location, scale = sites.location_and_scale(flat)
         priors = -0.5 * ((flat - location) / scale) ** 2 - self.explained * np.log(scale)
         priors = np.nan_to_num(priors, nan=-np.inf, neginf=-np.inf).reshape(self.points.shape)
-        heights = log_likelihood.reshape(priors.shape[:3]) + priors[..., blocks.local].sum(axis=3)
-        totals = heights.max(axis=1).sum(axis=1) + priors[:, 0, 0, blocks.shared].sum(axis=1)
+        heights = log_likelihood.reshape(priors.shape[:3]) + priors[..., sites.local].sum(axis=3)
+        totals = heights.max(axis=1).sum(axis=1) + priors[:, 0, 0, sites.shared].sum(axis=1)
         move = totals.argmax()
-        point = self.points[move, heights[move].argmax(axis=0), np.arange(blocks.count)]
+        point = self.points[move, heights[move].argmax(axis=0), np.arange(sites.count)]
         gains = np.r_[heights[0].max(axis=0) - heights[0, 0], totals[move] - totals[0]]
         return point, bool((gains > _LEAST_GAIN).any())
 
 
-def climb(blocks: Blocks, plan: Plan, starts: Array, hold_shared: bool = False) -> tuple[list[Quadratic], int]:
-    """Return where each start (start, block, number) ends, and how many solves that took. Starts are centred."""
+def climb(sites: Sites, plan: Plan, starts: Array, hold_shared: bool = False) -> tuple[list[Quadratic], int]:
+    """Return where each start (start, site, number) ends, and how many solves that took. Starts are centred."""
     points = starts.copy()
     ends: dict[int, Quadratic] = {}
     climbing = list(range(len(starts)))
     solves = 0
     for _ in range(_ITERATIONS):
-        ends |= zip(climbing, quadratics_at(blocks, plan, points[climbing]), strict=True)
-        iterations = [_Iteration(blocks, ends[start], hold_shared) for start in climbing]
+        ends |= zip(climbing, quadratics_at(sites, plan, points[climbing]), strict=True)
+        iterations = [_Iteration(sites, ends[start], hold_shared) for start in climbing]
         tried = np.array([iteration.points for iteration in iterations]).reshape(-1, *starts.shape[1:])
-        log_likelihood = blocks.log_likelihood(plan, blocks.scores_from(tried))[0]
-        solves += len(tried) + len(climbing) * (blocks.size + 1)
+        log_likelihood = sites.log_likelihood(plan, sites.scores_from(tried))[0]
+        solves += len(tried) + len(climbing) * (sites.size + 1)
         still_climbing = []
         for start, iteration, logs in zip(climbing, iterations, np.split(log_likelihood, len(climbing)), strict=True):
             points[start], has_gained = iteration.best(logs)

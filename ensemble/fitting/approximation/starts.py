@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ensemble.fitting.approximation.search import climb
-from ensemble.fitting.likelihood.blocks import Blocks
+from ensemble.fitting.likelihood.sites import Sites
 from ensemble.fitting.likelihood.target import Target
 from ensemble.model.batch import Array
 from ensemble.model.grid import Plan
@@ -27,40 +27,40 @@ def _walks(target: Target) -> list[str]:
     return [name for name in target.shapes if target.sampler.priors[name].is_walk]
 
 
-def candidates(blocks: Blocks, random: np.random.Generator) -> Array:
+def candidates(sites: Sites, random: np.random.Generator) -> Array:
     """Draw scores from the priors, but with calm walks."""
-    scores = blocks.from_prior(CANDIDATES, random)
-    walks = _walks(blocks.target)
+    scores = sites.from_prior(CANDIDATES, random)
+    walks = _walks(sites.target)
     for name in walks:
-        scores[..., blocks.columns[name]] *= _CALM
-    for name in blocks.target.sampler.dependencies(walks) & blocks.parents:
-        scores[..., blocks.columns[name]] = _OPEN
+        scores[..., sites.columns[name]] *= _CALM
+    for name in sites.target.sampler.dependencies(walks) & sites.parents:
+        scores[..., sites.columns[name]] = _OPEN
     return scores
 
 
-def _likeliest(blocks: Blocks, plan: Plan, random: np.random.Generator, count: int) -> tuple[Array, str]:
+def _likeliest(sites: Sites, plan: Plan, random: np.random.Generator, count: int) -> tuple[Array, str]:
     """Return up to `count` centred starts, and why some candidates cannot give the data."""
-    scores = candidates(blocks, random)
-    if blocks.is_pooled:  # blocks can then be chosen one by one
-        scores[..., blocks.shared] = _CALM * scores[0, 0, blocks.shared]
-    log_likelihood, solved = blocks.log_likelihood(plan, scores)
+    scores = candidates(sites, random)
+    if sites.is_pooled:  # sites can then be chosen one by one
+        scores[..., sites.shared] = _CALM * scores[0, 0, sites.shared]
+    log_likelihood, solved = sites.log_likelihood(plan, scores)
     densities = log_likelihood - 0.5 * (scores**2).sum(axis=2)
     usable = np.isfinite(densities).sum(axis=0).min()
     # The likeliest lead to the main mode, and a light mode is more often reached from those further down.
     ranks = np.unique(np.geomspace(1, max(usable / 2, 1), min(count, usable)).astype(int)) - 1
-    best = scores[np.argsort(-densities, axis=0, kind="stable")[ranks], np.arange(blocks.count)]
+    best = scores[np.argsort(-densities, axis=0, kind="stable")[ranks], np.arange(sites.count)]
     cause = solved.statuses.messages[0] if solved.statuses.messages else "a binomial chance is above 1"
-    return blocks.centred_from(best) if usable else best, cause
+    return sites.centred_from(best) if usable else best, cause
 
 
-def _up_to(target: Target, day: float) -> Blocks:
+def _up_to(target: Target, day: float) -> Sites:
     settings = target.spec.fit_settings
     until = day if settings.until is None else min(day, settings.until)
     spec = replace(target.spec, fit=settings.model_copy(update={"until": until}))
-    return Blocks(Target(replace(target.study, spec=spec)))
+    return Sites(Target(replace(target.study, spec=spec)))
 
 
-def _extended(points: Array, old: Blocks, new: Blocks) -> Array:
+def _extended(points: Array, old: Sites, new: Sites) -> Array:
     """Carry centred points over to a longer series. Numbers that only the later data inform get a score of 0."""
     old_scores = old.flattened(old.scores_from(points))
     scores = np.zeros((len(points), new.target.size))
@@ -71,13 +71,13 @@ def _extended(points: Array, old: Blocks, new: Blocks) -> Array:
     return new.centred_from(scores[:, new.numbers])
 
 
-def _grown(blocks: Blocks, plan: Plan, random: np.random.Generator) -> tuple[Array, int]:
+def _grown(sites: Sites, plan: Plan, random: np.random.Generator) -> tuple[Array, int]:
     """Return starts that fit one stretch of the data after another, if any do, and the solves that they took."""
-    target = blocks.target
+    target = sites.target
     days = np.concatenate([np.array(counts.data.x)[target.rows[name]] for name, counts in target.counts.items()])
     spans = [_STRETCH * (target.sampler.priors[name].every or 1) for name in _walks(target)]
     stretch = min(spans, default=np.ptp(days) / 4)
-    none = np.empty((0, blocks.count, blocks.size))
+    none = np.empty((0, sites.count, sites.size))
     points, fitted, reached, solves = none, None, days.min(), 0
     while fitted is None or reached < days.max():
         for halving in range(_HALVINGS):
@@ -97,14 +97,14 @@ def _grown(blocks: Blocks, plan: Plan, random: np.random.Generator) -> tuple[Arr
     return points, solves
 
 
-def starts_for(blocks: Blocks, plan: Plan, random: np.random.Generator, count: int) -> tuple[Array, int]:
+def starts_for(sites: Sites, plan: Plan, random: np.random.Generator, count: int) -> tuple[Array, int]:
     """Return about `count` centred starts, and the solves that they took."""
-    points, cause = _likeliest(blocks, plan, random, count)
+    points, cause = _likeliest(sites, plan, random, count)
     solves = CANDIDATES
-    target = blocks.target
+    target = sites.target
     wandering = [name for name in _walks(target) if target.sampler.priors[name].revert is None]
     if not len(points) or any(target.shapes[name][-1] > _LONG_WALK for name in wandering):
-        grown, spent = _grown(blocks, plan, random)
+        grown, spent = _grown(sites, plan, random)
         solves += spent
         if len(grown):
             points = grown

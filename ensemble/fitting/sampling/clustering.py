@@ -1,4 +1,4 @@
-"""Fit a mixture to where walkers have been. Points are (walker, block, number), in a chart."""
+"""Fit a mixture to where walkers have been. Points are (walker, site, number), in a chart."""
 
 import math
 from dataclasses import replace
@@ -37,23 +37,23 @@ def single(points: Array, independent: float) -> Mixture:
 
 
 def _whitened(points: Array, whole: Mixture) -> Array:
-    """Return (block, point, number), in the coordinates where the single component `whole` is standard."""
+    """Return (site, point, number), in the coordinates where the single component `whole` is standard."""
     return (points.swapaxes(0, 1) - whole.means) @ np.linalg.inv(whole.roots[:, 0]).mT
 
 
 def _spread_shares(white: Array, components: int, random: Generator) -> Array:
     """Give each point to the nearest of some centres that lie far apart, as k-means++ does."""
-    blocks, count, _ = white.shape
-    gaps, nearest = [], np.ones((blocks, count))
+    sites, count, _ = white.shape
+    gaps, nearest = [], np.ones((sites, count))
     for _ in range(components):
         chosen = (nearest / random.exponential(size=nearest.shape)).argmax(axis=1)
-        gaps.append(((white - white[np.arange(blocks), chosen][:, None]) ** 2).sum(axis=2))
+        gaps.append(((white - white[np.arange(sites), chosen][:, None]) ** 2).sum(axis=2))
         nearest = np.min(gaps, axis=0)
     return (np.stack(gaps, axis=1) == nearest[:, None]).astype(float)
 
 
 def _clustered(points: Array, whole: Mixture, shares: Array, independent: float) -> Mixture:
-    """Fit by expectation and maximisation, from each (block, component, point)'s first share."""
+    """Fit by expectation and maximisation, from each (site, component, point)'s first share."""
     white, components, worth = _whitened(points, whole), shares.shape[1], independent / len(points)
     for iteration in range(_ITERATIONS):
         counts = shares.sum(axis=2) + 1e-9

@@ -7,7 +7,7 @@ import numpy as np
 from ensemble.analysis.statistics.diagnostics import MAX_R_HAT, effective_size, r_hat
 from ensemble.errors import listed
 from ensemble.fitting.likelihood import accuracy
-from ensemble.fitting.likelihood.blocks import Blocks
+from ensemble.fitting.likelihood.sites import Sites
 from ensemble.fitting.sampling import beginning, scouts
 from ensemble.fitting.sampling.moves import Walkers
 from ensemble.fitting.sampling.state import Spread, State, population_of, seed_of
@@ -21,34 +21,34 @@ _REFINEMENTS = 3  # of the plan
 _RIVAL = "its shared parameters have a second mode, which a pooled fit cannot weigh; narrow their priors to one of them"
 
 
-def solve(blocks: Blocks, plan: Plan, scores: Array) -> Walkers:
-    return Walkers(scores, blocks.log_likelihood(plan, scores)[0])
+def solve(sites: Sites, plan: Plan, scores: Array) -> Walkers:
+    return Walkers(scores, sites.log_likelihood(plan, scores)[0])
 
 
-def solved(blocks: Blocks, state: State, scores: Array, spread: Spread) -> Walkers:
+def solved(sites: Sites, state: State, scores: Array, spread: Spread) -> Walkers:
     """Return walkers at these scores, solved under the state's plan."""
-    pieces = np.array_split(scores, len(population_of(blocks, state).groups(state.plan)))
+    pieces = np.array_split(scores, len(population_of(sites, state).groups(state.plan)))
     return Walkers.joined(spread(solve, [(state.plan, piece) for piece in pieces]))
 
 
-def _labels(blocks: Blocks, is_at_fault: Array) -> str:
-    """Name the priors of some (block, number), each with the first region at fault."""
+def _labels(sites: Sites, is_at_fault: Array) -> str:
+    """Name the priors of some (site, number), each with the first region at fault."""
     labels = []
-    for name, columns in blocks.columns.items():
+    for name, columns in sites.columns.items():
         at_fault = np.flatnonzero(is_at_fault[:, columns].any(axis=1))
         if len(at_fault):
-            is_regional = blocks.is_pooled and name not in blocks.target.shared
-            labels.append(f"{name} in {blocks.target.spec.regions[at_fault[0]]}" if is_regional else name)
+            is_regional = sites.is_pooled and name not in sites.target.shared
+            labels.append(f"{name} in {sites.target.spec.regions[at_fault[0]]}" if is_regional else name)
     return listed(labels, 4)
 
 
-def _disagreement(blocks: Blocks, state: State) -> str:
+def _disagreement(sites: Sites, state: State) -> str:
     """Name the parameters whose R-hat or effective size is not good enough, if any."""
-    population, faults = population_of(blocks, state), []
+    population, faults = population_of(sites, state), []
     scores = population.as_chains([snapshot.scores for snapshot in state.snapshots])
     chains, length = scores.shape[:2]
-    drawn = blocks.target.drawn(blocks.flattened(scores.reshape(chains * length, *scores.shape[2:])))
-    quantities = {name: drawn[name].reshape(chains, length, -1) for name in blocks.target.shapes}
+    drawn = sites.target.drawn(sites.flattened(scores.reshape(chains * length, *scores.shape[2:])))
+    quantities = {name: drawn[name].reshape(chains, length, -1) for name in sites.target.shapes}
     quantities["the likelihood"] = population.as_chains([snapshot.log_likelihood for snapshot in state.snapshots])
     for name, draws in quantities.items():
         worst = np.nan_to_num(r_hat(draws), nan=1).max()
@@ -58,50 +58,50 @@ def _disagreement(blocks: Blocks, state: State) -> str:
     return f"at fault: {listed([fault for _, fault in sorted(faults)], 4)}" if faults else ""
 
 
-def _scouted(blocks: Blocks, state: State, spread: Spread) -> scouts.Findings:
-    population = population_of(blocks, state)
+def _scouted(sites: Sites, state: State, spread: Spread) -> scouts.Findings:
+    population = population_of(sites, state)
     snapshots = state.snapshots[-max(_SCOUTED // population.size, 2) :]
-    limits = scouts.Limits.of(blocks.centred_from(Walkers.joined(snapshots).scores))
-    wide = [scouts.wide_proposal(blocks, proposal, state.approximation.modes) for proposal in state.proposals]
-    count = _POOLED_SCOUTS if blocks.is_pooled else _SCOUTS
+    limits = scouts.Limits.of(sites.centred_from(Walkers.joined(snapshots).scores))
+    wide = [scouts.wide_proposal(sites, proposal, state.approximation.modes) for proposal in state.proposals]
+    count = _POOLED_SCOUTS if sites.is_pooled else _SCOUTS
     jobs = []
     for number, (half, group) in enumerate(population.groups(state.plan)):
         draws = Walkers.joined([snapshot[group] for snapshot in snapshots])
-        jobs.append((state.plan, draws, wide[half], limits, count, seed_of(blocks, state, 1, number)))
+        jobs.append((state.plan, draws, wide[half], limits, count, seed_of(sites, state, 1, number)))
     return scouts.Findings.joined(spread(scouts.scout, jobs))
 
 
-def _with_plan_checked(blocks: Blocks, state: State, spread: Spread) -> State:
+def _with_plan_checked(sites: Sites, state: State, spread: Spread) -> State:
     """Record the plan's errors at the draws. If they are too large, take a finer plan and warm up again."""
-    walkers, tolerance = state.snapshots[-1], blocks.target.spec.solver.tolerance
+    walkers, tolerance = state.snapshots[-1], sites.target.spec.solver.tolerance
     some = walkers.scores[np.linspace(0, len(walkers) - 1, accuracy.MEMBERS).astype(int)]
-    errors = accuracy.errors_at(blocks, state.plan, some)
+    errors = accuracy.errors_at(sites, state.plan, some)
     state = replace(state, errors=errors)
     if (errors.are_small(tolerance, margin=2) and errors.series <= tolerance) or state.refinements >= _REFINEMENTS:
         return state
-    plan = accuracy.settled_plan(blocks, some)
+    plan = accuracy.settled_plan(sites, some)
     if replace(plan, error=0, cells=1) == replace(state.plan, error=0, cells=1):
         return state
     state = replace(state, plan=plan, refinements=state.refinements + 1, phase="warming up", forgotten=0.0)
-    return replace(state, snapshots=[solved(blocks, state, walkers.scores, spread)])
+    return replace(state, snapshots=[solved(sites, state, walkers.scores, spread)])
 
 
-def judged(blocks: Blocks, state: State, spread: Spread) -> State:
+def judged(sites: Sites, state: State, spread: Spread) -> State:
     """Return the state as done, as sent back to an earlier phase, or still sampling with an objection."""
-    state = _with_plan_checked(blocks, state, spread)
+    state = _with_plan_checked(sites, state, spread)
     if state.phase != "sampling":
         return state
-    if objection := _disagreement(blocks, state):
+    if objection := _disagreement(sites, state):
         return replace(state, objection=objection)
-    findings = _scouted(blocks, state, spread)
+    findings = _scouted(sites, state, spread)
     state = replace(state, solves=state.solves + findings.solves)
     if findings.has_lost_mode.any():
-        known = blocks.centred_from(state.approximation.modes.outlines[:, 0])
-        points = np.r_[known, blocks.centred_from(findings.best[None])]
+        known = sites.centred_from(state.approximation.modes.outlines[:, 0])
+        points = np.r_[known, sites.centred_from(findings.best[None])]
         state = replace(state, objection="an importance check finds a mode that the chains have missed")
-        return beginning.begin_about(blocks, state, points, state.approximation.rival, spread)
+        return beginning.begin_about(sites, state, points, state.approximation.rival, spread)
     if findings.thin_tails.any():
-        labels = _labels(blocks, findings.thin_tails)
+        labels = _labels(sites, findings.thin_tails)
         return replace(state, objection=f"an importance check finds more in the tails of {labels} than the chains hold")
     objection = _RIVAL if state.approximation.rival else ""
     return replace(state, phase="done", objection=objection, search=None, proposals=[])

@@ -1,6 +1,6 @@
-"""Mixtures of Student's t distributions, one for each block, and the proposals that leave them invariant.
+"""Mixtures of Student's t distributions, one for each site, and the proposals that leave them invariant.
 
-Points are (walker, block, number).
+Points are (walker, site, number).
 """
 
 from dataclasses import dataclass, replace
@@ -21,15 +21,15 @@ def _log_sum(logs: Array) -> Array:
 
 @dataclass(frozen=True)
 class Mixture:
-    weights: Array  # (block, component)
-    means: Array  # (block, component, number)
-    roots: Array  # (block, component, number, number): each scale matrix is root @ root.T
+    weights: Array  # (site, component)
+    means: Array  # (site, component, number)
+    roots: Array  # (site, component, number, number): each scale matrix is root @ root.T
     freedom: Array  # (component): degrees of freedom
 
     @classmethod
-    def standard(cls, blocks: int, size: int, freedom: float) -> "Mixture":
-        roots = np.tile(np.eye(size), (blocks, 1, 1, 1))
-        return cls(np.ones((blocks, 1)), np.zeros((blocks, 1, size)), roots, np.array([freedom]))
+    def standard(cls, sites: int, size: int, freedom: float) -> "Mixture":
+        roots = np.tile(np.eye(size), (sites, 1, 1, 1))
+        return cls(np.ones((sites, 1)), np.zeros((sites, 1, size)), roots, np.array([freedom]))
 
     @classmethod
     def blend(cls, *parts: tuple[float, "Mixture"]) -> "Mixture":
@@ -50,14 +50,14 @@ class Mixture:
 
     @cached_property
     def _log_heights(self) -> Array:
-        """The weighted density of each (block, component) at its mean."""
+        """The weighted density of each (site, component) at its mean."""
         size, freedom = self.means.shape[2], self.freedom
         constant = special.gammaln((freedom + size) / 2) - special.gammaln(freedom / 2)
         constant -= size / 2 * np.log(np.pi * freedom)
         return np.log(self.weights) + constant - np.linalg.slogdet(self.roots)[1]
 
     def squared_distances(self, points: Array) -> Array:
-        """Return Mahalanobis's distances (block, component, walker), squared."""
+        """Return Mahalanobis's distances (site, component, walker), squared."""
         white = (points.swapaxes(0, 1)[:, None] - self.means[:, :, None]) @ self._whitening
         return np.einsum("bcwi,bcwi->bcw", white, white)
 
@@ -67,11 +67,11 @@ class Mixture:
         return self._log_heights[..., None] - (freedom + self.means.shape[2]) / 2 * np.log1p(distances / freedom)
 
     def log_density(self, points: Array) -> Array:
-        """Return (walker, block)."""
+        """Return (walker, site)."""
         return _log_sum(self.component_logs(self.squared_distances(points))).T
 
     def shares_of(self, points: Array) -> Array:
-        """Return the chance that each point came from each component: (block, component, walker)."""
+        """Return the chance that each point came from each component: (site, component, walker)."""
         logs = self.component_logs(self.squared_distances(points))
         return np.exp(logs - _log_sum(logs)[:, None])
 
@@ -80,29 +80,29 @@ class Mixture:
         return self.propose(anywhere, np.full(anywhere.shape[:2], np.inf), random)[0]
 
     def propose(self, points: Array, strides: Array, random: Generator) -> tuple[Array, Array]:
-        """Return a proposal for each point, and the logarithm of Hastings's correction (walker, block).
+        """Return a proposal for each point, and the logarithm of Hastings's correction (walker, site).
 
         A point picks a component by its chance of belonging there, and makes a Crank-Nicolson step about it, with a
         stride between 0 and 1. An infinite stride is a fresh draw. Either move is reversible for the mixture, so the
         correction is the ratio of its densities.
         """
-        count, blocks, size = points.shape
+        count, sites, size = points.shape
         distances = self.squared_distances(points)
         logs = self.component_logs(distances)
         before = _log_sum(logs)
         is_fresh = np.isinf(strides).T
         chances = np.where(is_fresh[:, None], self.weights[..., None], np.exp(logs - before[:, None]))
         bounds = chances.cumsum(axis=1)
-        component = (bounds < random.random((blocks, 1, count)) * bounds[:, -1:]).sum(axis=1)  # (block, walker)
+        component = (bounds < random.random((sites, 1, count)) * bounds[:, -1:]).sum(axis=1)  # (site, walker)
 
         # A t distribution is a normal whose variance is inverse gamma. Draw that variance, given the point.
         freedom = self.freedom[component]
         distance = np.take_along_axis(distances, component[:, None], axis=1)[:, 0]
         shape, rate = np.where(is_fresh, freedom, freedom + size), np.where(is_fresh, freedom, freedom + distance)
         spread = np.sqrt(rate / random.chisquare(shape))
-        block, walker = np.ogrid[:blocks, :count]
-        noise = (random.standard_normal((blocks, 1, count, size)) @ self.roots.mT)[block, component, walker]
-        stride, means = np.minimum(strides.T, 1), self.means[block, component]
+        site, walker = np.ogrid[:sites, :count]
+        noise = (random.standard_normal((sites, 1, count, size)) @ self.roots.mT)[site, component, walker]
+        stride, means = np.minimum(strides.T, 1), self.means[site, component]
         kept = np.sqrt(1 - stride**2)[..., None] * (points.swapaxes(0, 1) - means)
         proposed = (means + kept + (stride * spread)[..., None] * noise).swapaxes(0, 1)
         return proposed, before.T - self.log_density(proposed)

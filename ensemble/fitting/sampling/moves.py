@@ -1,7 +1,7 @@
 """Metropolis-Hastings moves of a group of walkers. Each leaves the posterior, or a tempered one, invariant.
 
-A sweep makes each of a few moves in turn. One of local numbers is proposed for every block, and each block is accepted
-by itself. In one of shared numbers the blocks keep their place in the chart, so they follow, and all are accepted
+A sweep makes each of a few moves in turn. One of local numbers is proposed for every site, and each site is accepted
+by itself. In one of shared numbers the sites keep their place in the chart, so they follow, and all are accepted
 together.
 """
 
@@ -11,7 +11,7 @@ import numpy as np
 from numpy.random import Generator
 
 from ensemble.fitting.approximation.chart import Chart, Located
-from ensemble.fitting.likelihood.blocks import Blocks
+from ensemble.fitting.likelihood.sites import Sites
 from ensemble.fitting.sampling import interweaving
 from ensemble.fitting.sampling.mixture import Mixture
 from ensemble.model.batch import Array
@@ -28,8 +28,8 @@ _FARTHEST = 40.0  # a score beyond this is not worth solving
 
 @dataclass(frozen=True)
 class Walkers:
-    scores: Array  # (walker, block, number)
-    log_likelihood: Array  # (walker, block)
+    scores: Array  # (walker, site, number)
+    log_likelihood: Array  # (walker, site)
 
     def __len__(self) -> int:
         return len(self.scores)
@@ -44,11 +44,11 @@ class Walkers:
 
 @dataclass(frozen=True)
 class Move:
-    """A proposal for some numbers. If they are shared, the mixture and the strides have one block."""
+    """A proposal for some numbers. If they are shared, the mixture and the strides have one site."""
 
     columns: slice
     mixture: Mixture
-    strides: Array  # (block): the typical ones
+    strides: Array  # (site): the typical ones
 
 
 @dataclass(frozen=True)
@@ -65,20 +65,20 @@ class Proposal:
 class Bridge:
     """A tempered posterior: start^(1 - power) * posterior^power."""
 
-    powers: Array  # (block)
+    powers: Array  # (site)
     start: Mixture | None = None  # in the proposal's chart; None is the prior
 
-    def log_start(self, blocks: Blocks, located: Located) -> Array:
+    def log_start(self, sites: Sites, located: Located) -> Array:
         if self.start is None:
             return located.local_prior
-        return self.start.log_density(located.coordinates[..., blocks.local])
+        return self.start.log_density(located.coordinates[..., sites.local])
 
-    def log_density(self, blocks: Blocks, located: Located, log_likelihood: Array) -> Array:
-        """Return that of each (walker, block) in the chart, up to a constant."""
+    def log_density(self, sites: Sites, located: Located, log_likelihood: Array) -> Array:
+        """Return that of each (walker, site) in the chart, up to a constant."""
         posterior = located.local_prior + log_likelihood
         if (self.powers == 1).all():
             return posterior
-        return self.powers * posterior + (1 - self.powers) * self.log_start(blocks, located)
+        return self.powers * posterior + (1 - self.powers) * self.log_start(sites, located)
 
 
 @dataclass(frozen=True)
@@ -86,8 +86,8 @@ class Position:
     """Walkers in a chart, with what is known of them there."""
 
     located: Located
-    log_likelihood: Array  # (walker, block)
-    log_density: Array  # (walker, block): of the bridge
+    log_likelihood: Array  # (walker, site)
+    log_density: Array  # (walker, site): of the bridge
 
 
 @dataclass(frozen=True)
@@ -96,50 +96,50 @@ class Moved:
     strides: list[Array]  # of each move
     accepted: Array  # (walker): the share of its proposals
     solves: int
-    failed: float  # solves, of which a failed block is its share
+    failed: float  # solves, of which a failed site is its share
 
 
 class Mover:
     """Proposes and solves for a group of walkers, and counts what that takes."""
 
-    def __init__(self, blocks: Blocks, plan: Plan, chart: Chart, bridge: Bridge, random: Generator) -> None:
-        self.blocks, self.plan, self.chart, self.bridge, self.random = blocks, plan, chart, bridge, random
+    def __init__(self, sites: Sites, plan: Plan, chart: Chart, bridge: Bridge, random: Generator) -> None:
+        self.sites, self.plan, self.chart, self.bridge, self.random = sites, plan, chart, bridge, random
         self.solves = 0
         self.failed = 0.0
 
     def position_of(self, walkers: Walkers) -> Position:
-        located = self.chart.at_scores(self.blocks, walkers.scores)
-        density = self.bridge.log_density(self.blocks, located, walkers.log_likelihood)
+        located = self.chart.at_scores(self.sites, walkers.scores)
+        density = self.bridge.log_density(self.sites, located, walkers.log_likelihood)
         return Position(located, walkers.log_likelihood, density)
 
     def solved_at(self, coordinates: Array, stand_ins: Array) -> Position:
         """Solve new coordinates. Those far outside the priors are impossible, and `stand_ins` are solved instead."""
-        located = self.chart.at_coordinates(self.blocks, coordinates)
+        located = self.chart.at_coordinates(self.sites, coordinates)
         is_usable = abs(located.scores).max(axis=2) < _FARTHEST
         scores = np.where(is_usable[..., None], located.scores, stand_ins)
         has_usable = is_usable.any(axis=1)
-        scores[has_usable, :, self.blocks.shared] = located.scores[has_usable, :, self.blocks.shared]
-        log_likelihood, solved = self.blocks.log_likelihood(self.plan, scores)
+        scores[has_usable, :, self.sites.shared] = located.scores[has_usable, :, self.sites.shared]
+        log_likelihood, solved = self.sites.log_likelihood(self.plan, scores)
         log_likelihood[~is_usable] = -np.inf
         self.solves += len(scores)
         self.failed += solved.failed.mean(axis=1).sum()
-        return Position(located, log_likelihood, self.bridge.log_density(self.blocks, located, log_likelihood))
+        return Position(located, log_likelihood, self.bridge.log_density(self.sites, located, log_likelihood))
 
     def propose(self, here: Position, move: Move, strides: Array) -> tuple[Position, Array]:
-        """Return a proposal, and its log acceptance ratio (walker, block). Shared numbers have one block."""
+        """Return a proposal, and its log acceptance ratio (walker, site). Shared numbers have one site."""
         coordinates = here.located.coordinates.copy()
         current = coordinates[:, : len(move.strides), move.columns]
         coordinates[..., move.columns], correction = move.mixture.propose(current, strides, self.random)
         there = self.solved_at(coordinates, here.located.scores)
         gain = there.log_density - here.log_density
-        if move.columns.start < self.blocks.shared.stop:
+        if move.columns.start < self.sites.shared.stop:
             gain = (gain.sum(axis=1) + there.located.shared_prior - here.located.shared_prior)[:, None]
         return there, gain + correction
 
     def interwoven(self, here: Position) -> Position:
         """Move the shared hyperparameters while the other numbers keep their values."""
-        scores = interweaving.proposed_scores(self.blocks, here.located.scores, self.random)
-        log_likelihood, _ = self.blocks.log_likelihood(self.plan, scores)
+        scores = interweaving.proposed_scores(self.sites, here.located.scores, self.random)
+        log_likelihood, _ = self.sites.log_likelihood(self.plan, scores)
         self.solves += len(scores)
         there = self.position_of(Walkers(scores, log_likelihood))
         gain = (log_likelihood - here.log_likelihood).sum(axis=1, keepdims=True)
@@ -147,7 +147,7 @@ class Mover:
 
 
 def _after(here: Position, there: Position, is_taken: Array) -> Position:
-    """Move each (walker, block) that is taken. A single column stands for every block."""
+    """Move each (walker, site) that is taken. A single column stands for every site."""
     old, new = here.located, there.located
     located = Located(
         np.where(is_taken[..., None], new.coordinates, old.coordinates),
@@ -160,13 +160,13 @@ def _after(here: Position, there: Position, is_taken: Array) -> Position:
 
 
 def varied_strides(typical: Array, count: int, fresh: Array | float, random: Generator) -> Array:
-    """Return strides (walker, block) about the typical ones, so that narrow places and wide ones both get a turn."""
+    """Return strides (walker, site) about the typical ones, so that narrow places and wide ones both get a turn."""
     strides = np.minimum(typical * 2 ** random.uniform(*_OCTAVES, (count, len(typical))), 1)
     return np.where(random.random(strides.shape) < fresh, np.inf, strides)
 
 
 def sweep(
-    blocks: Blocks,
+    sites: Sites,
     plan: Plan,
     walkers: Walkers,
     proposal: Proposal,
@@ -177,7 +177,7 @@ def sweep(
 ) -> Moved:
     """Take a snapshot after each number of `sweeps`. If `tune`, the strides follow the share that is accepted."""
     random = np.random.default_rng(seed)
-    mover = Mover(blocks, plan, proposal.chart, bridge, random)
+    mover = Mover(sites, plan, proposal.chart, bridge, random)
     here = mover.position_of(walkers)
     tuned = [move.strides.copy() for move in proposal.moves]
     snapshots, accepted = [], np.zeros(len(walkers))
@@ -191,7 +191,7 @@ def sweep(
             if tune:
                 surplus = ((is_taken - _ACCEPTED) * np.isfinite(strides)).sum(axis=0) / (len(walkers) + _STEADYING)
                 typical[:] = np.clip(typical * np.exp(2 * surplus), 1e-5, _LONGEST)
-            if move.columns == blocks.shared and interweaving.applies_to(blocks):
+            if move.columns == sites.shared and interweaving.applies_to(sites):
                 here = mover.interwoven(here)
         snapshots.append(Walkers(here.located.scores, here.log_likelihood))
     return Moved(snapshots, tuned, accepted / (len(tuned) * sum(sweeps)), mover.solves, mover.failed)

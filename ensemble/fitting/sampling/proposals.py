@@ -8,7 +8,7 @@ from numpy.random import Generator
 
 from ensemble.fitting.approximation.chart import Chart
 from ensemble.fitting.approximation.modes import OFFSET, Modes, outline_offsets
-from ensemble.fitting.likelihood.blocks import Blocks
+from ensemble.fitting.likelihood.sites import Sites
 from ensemble.fitting.sampling import clustering
 from ensemble.fitting.sampling.mixture import Mixture
 from ensemble.fitting.sampling.moves import FIRST_STRIDE, Move, Proposal
@@ -20,43 +20,41 @@ _LEAST_WEIGHT = 0.05  # of a mode, beside the heaviest: Laplace's estimate of it
 _JUDGED = 500  # walkers of each half, by whom charts are compared
 
 
-def _outlined(blocks: Blocks, chart: Chart, outlines: Array, weights: Array) -> Mixture:
+def _outlined(sites: Sites, chart: Chart, outlines: Array, weights: Array) -> Mixture:
     flat = outlines.reshape(-1, *outlines.shape[2:])
-    points = chart.at_scores(blocks, flat).coordinates[..., blocks.local]
-    points = points.reshape(*outlines.shape[:3], -1).transpose(2, 0, 1, 3)  # (block, mode, point, number)
+    points = chart.at_scores(sites, flat).coordinates[..., sites.local]
+    points = points.reshape(*outlines.shape[:3], -1).transpose(2, 0, 1, 3)  # (site, mode, point, number)
     roots = (points[:, :, 1:] - points[:, :, :1]).mT / OFFSET
     return Mixture(weights / weights.sum(axis=1, keepdims=True), points[:, :, 0], roots, np.full(len(outlines), HEAVY))
 
 
-def about_modes(blocks: Blocks, chart: Chart, modes: Modes, least_weight: float = _LEAST_WEIGHT) -> Mixture:
+def about_modes(sites: Sites, chart: Chart, modes: Modes, least_weight: float = _LEAST_WEIGHT) -> Mixture:
     """Return the modes' Laplace approximations in a chart, with heavy tails."""
-    return _outlined(blocks, chart, modes.outlines, np.where(modes.weights > 0, modes.weights + least_weight, 0))
+    return _outlined(sites, chart, modes.outlines, np.where(modes.weights > 0, modes.weights + least_weight, 0))
 
 
-def about_prior(blocks: Blocks, chart: Chart, modes: Modes) -> Mixture:
+def about_prior(sites: Sites, chart: Chart, modes: Modes) -> Mixture:
     """Return roughly the prior of the local numbers in a chart, with heavy tails."""
-    outline = outline_offsets(blocks)
-    outline[..., blocks.shared] = modes.outlines[0, 0, :, blocks.shared]
-    return _outlined(blocks, chart, outline[None], np.ones((blocks.count, 1)))
+    outline = outline_offsets(sites)
+    outline[..., sites.shared] = modes.outlines[0, 0, :, sites.shared]
+    return _outlined(sites, chart, outline[None], np.ones((sites.count, 1)))
 
 
-def best_chart(blocks: Blocks, charts: list[Chart], halves: list[Array], independent: float) -> Chart:
+def best_chart(sites: Sites, charts: list[Chart], halves: list[Array], independent: float) -> Chart:
     """Return the chart in which one component, fitted to the first half's scores, best predicts the second's."""
 
     def prediction(chart: Chart) -> float:
-        fitted, tested = (chart.at_scores(blocks, scores[-_JUDGED:]) for scores in halves)
-        mixture = clustering.single(fitted.coordinates[..., blocks.local], min(independent, _JUDGED))
-        return (mixture.log_density(tested.coordinates[..., blocks.local]) - tested.local_prior).mean()
+        fitted, tested = (chart.at_scores(sites, scores[-_JUDGED:]) for scores in halves)
+        mixture = clustering.single(fitted.coordinates[..., sites.local], min(independent, _JUDGED))
+        return (mixture.log_density(tested.coordinates[..., sites.local]) - tested.local_prior).mean()
 
     return charts[0] if len(charts) == 1 else max(charts, key=prediction)
 
 
-def _moved_together(blocks: Blocks, move_shared: bool) -> list[slice]:
+def _moved_together(sites: Sites, move_shared: bool) -> list[slice]:
     """Return the columns of each move. Hyperparameters are skewed, so they also have a move to themselves."""
     moved = []
-    for whole, hyperparameters in [(blocks.local, blocks.tiers[2]), (blocks.shared, blocks.tiers[0])][
-        : 1 + move_shared
-    ]:
+    for whole, hyperparameters in [(sites.local, sites.tiers[2]), (sites.shared, sites.tiers[0])][: 1 + move_shared]:
         moved.append(whole)
         if whole.start < hyperparameters.stop < whole.stop:
             moved.append(hyperparameters)
@@ -64,7 +62,7 @@ def _moved_together(blocks: Blocks, move_shared: bool) -> list[slice]:
 
 
 def for_halves(
-    blocks: Blocks,
+    sites: Sites,
     chart: Chart,
     modes: Modes,
     halves: list[Array],
@@ -74,12 +72,12 @@ def for_halves(
     random: Generator,
 ) -> list[Proposal]:
     """Return the proposal of each half, from the scores of both. Each half is worth `independent` points."""
-    coordinates = [chart.at_scores(blocks, scores).coordinates for scores in halves]
+    coordinates = [chart.at_scores(sites, scores).coordinates for scores in halves]
     proposals = [Proposal(chart, []), Proposal(chart, [])]
-    for number, columns in enumerate(_moved_together(blocks, move_shared)):
-        count = 1 if columns.start < blocks.shared.stop else blocks.count
-        if columns == blocks.local:
-            defence = about_modes(blocks, chart, modes)
+    for number, columns in enumerate(_moved_together(sites, move_shared)):
+        count = 1 if columns.start < sites.shared.stop else sites.count
+        if columns == sites.local:
+            defence = about_modes(sites, chart, modes)
         else:
             defence = Mixture.standard(count, columns.stop - columns.start, HEAVY)
         strides = earlier.moves[number].strides if number < len(earlier.moves) else np.full(count, FIRST_STRIDE)

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import special
 
 from ensemble.fitting.approximation.modes import Modes
-from ensemble.fitting.likelihood.blocks import Blocks
+from ensemble.fitting.likelihood.sites import Sites
 from ensemble.fitting.sampling.mixture import Mixture
 from ensemble.fitting.sampling.moves import Bridge, Mover, Proposal, Walkers, varied_strides
 from ensemble.fitting.sampling.proposals import HEAVY, about_modes, about_prior
@@ -33,8 +33,8 @@ _LOST = 0.01  # the share of the posterior there that raises an alarm
 class Limits:
     """Of the draws' centred coordinates."""
 
-    tails: Array  # (side, tail, block, number), negated on the lower side
-    outermost: Array  # (side, block, number), likewise, with the margin
+    tails: Array  # (side, tail, site, number), negated on the lower side
+    outermost: Array  # (side, site, number), likewise, with the margin
 
     @classmethod
     def of(cls, centred: Array) -> "Limits":
@@ -43,21 +43,21 @@ class Limits:
         return cls(tails, sides.max(axis=1) + _MARGIN * centred.std(axis=0))
 
     def in_tails(self, centred: Array) -> Array:
-        """Return (walker, side, tail, block, number)."""
+        """Return (walker, side, tail, site, number)."""
         return np.stack([-centred, centred], axis=1)[:, :, None] > self.tails
 
     def beyond_all(self, centred: Array) -> Array:
-        """Return (walker, block, number)."""
+        """Return (walker, site, number)."""
         return (-centred > self.outermost[0]) | (centred > self.outermost[1])
 
 
 @dataclass(frozen=True)
 class Findings:
-    inflow: Array  # (side, tail, block, number): the sum over draws of the net flow into the tail
+    inflow: Array  # (side, tail, site, number): the sum over draws of the net flow into the tail
     squares: Array  # the sum of their squares
-    lost: Array  # (block): the sum over draws of the mean importance ratio of scouts in new country
-    best_ratio: Array  # (block): the largest of those ratios
-    best: Array  # (block, number): the scores of the scout who had it
+    lost: Array  # (site): the sum over draws of the mean importance ratio of scouts in new country
+    best_ratio: Array  # (site): the largest of those ratios
+    best: Array  # (site, number): the scores of the scout who had it
     draws: int
     solves: int
 
@@ -76,48 +76,48 @@ class Findings:
 
     @property
     def thin_tails(self) -> Array:
-        """Which (block, number) has a tail into which more flows than chance explains."""
+        """Which (site, number) has a tail into which more flows than chance explains."""
         limit = -special.ndtri(_FALSE_ALARMS / self.inflow.size)
         return (self.inflow > limit * np.sqrt(self.squares + 1)).any(axis=(0, 1))
 
     @property
     def has_lost_mode(self) -> Array:
-        """Which blocks have some of their posterior far from all draws."""
+        """Which sites have some of their posterior far from all draws."""
         return self.lost > _LOST * self.draws
 
 
-def wide_proposal(blocks: Blocks, proposal: Proposal, modes: Modes) -> Proposal:
+def wide_proposal(sites: Sites, proposal: Proposal, modes: Modes) -> Proposal:
     """Return a proposal's moves with wider mixtures. That of all local numbers also reaches over the whole prior."""
     whole, *others = (replace(move, mixture=move.mixture.widened(_WIDER, HEAVY)) for move in proposal.moves)
     mixture = Mixture.blend(
         (0.6, whole.mixture),
-        (0.15, about_modes(blocks, proposal.chart, modes).widened(2 * _WIDER, HEAVY)),
-        (0.25, about_prior(blocks, proposal.chart, modes)),
+        (0.15, about_modes(sites, proposal.chart, modes).widened(2 * _WIDER, HEAVY)),
+        (0.25, about_prior(sites, proposal.chart, modes)),
     )
     return Proposal(proposal.chart, [replace(whole, mixture=mixture), *others])
 
 
 def scout(
-    blocks: Blocks, plan: Plan, draws: Walkers, proposal: Proposal, limits: Limits, count: int, seed: list[int]
+    sites: Sites, plan: Plan, draws: Walkers, proposal: Proposal, limits: Limits, count: int, seed: list[int]
 ) -> Findings:
     """Send `count` scouts from each draw, by each of the proposal's moves in turn."""
     random = np.random.default_rng(seed)
-    mover = Mover(blocks, plan, proposal.chart, Bridge(np.ones(blocks.count)), random)
+    mover = Mover(sites, plan, proposal.chart, Bridge(np.ones(sites.count)), random)
     here = mover.position_of(draws)
-    was_in_tail = limits.in_tails(blocks.centred_from(draws.scores)).astype(np.int8)
+    was_in_tail = limits.in_tails(sites.centred_from(draws.scores)).astype(np.int8)
     inflow = np.zeros(was_in_tail.shape, np.float32)
-    lost, best_ratio, best = np.zeros(blocks.count), np.zeros(blocks.count), draws.scores[0].copy()
+    lost, best_ratio, best = np.zeros(sites.count), np.zeros(sites.count), draws.scores[0].copy()
     for move in islice(cycle(proposal.moves), count):
         there, log_ratio = mover.propose(here, move, varied_strides(move.strides, len(draws), _FRESH, random))
-        columns = blocks.shared if move.columns.start < blocks.shared.stop else blocks.local
+        columns = sites.shared if move.columns.start < sites.shared.stop else sites.local
         ratio = np.exp(np.minimum(np.nan_to_num(log_ratio, nan=-np.inf), 100))
-        centred = blocks.centred_from(there.located.scores)
+        centred = sites.centred_from(there.located.scores)
         crossings = (limits.in_tails(centred) - was_in_tail)[..., columns]
         inflow[..., columns] += np.minimum(ratio, 1)[:, None, None, :, None] * crossings
         if move is proposal.moves[0]:
             new_country = ratio * limits.beyond_all(centred)[..., columns].any(axis=2)
             lost += new_country.sum(axis=0) / math.ceil(count / len(proposal.moves))
             is_better = new_country.max(axis=0) > best_ratio
-            best[is_better] = there.located.scores[new_country.argmax(axis=0), np.arange(blocks.count)][is_better]
+            best[is_better] = there.located.scores[new_country.argmax(axis=0), np.arange(sites.count)][is_better]
             best_ratio = np.maximum(best_ratio, new_country.max(axis=0))
     return Findings(inflow.sum(axis=0), (inflow**2).sum(axis=0), lost, best_ratio, best, len(draws), mover.solves)

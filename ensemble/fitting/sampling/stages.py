@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from ensemble.fitting.approximation.chart import Chart
-from ensemble.fitting.likelihood.blocks import Blocks
+from ensemble.fitting.likelihood.sites import Sites
 from ensemble.fitting.sampling import approximate, beginning, judging, proposals, tempering
 from ensemble.fitting.sampling.moves import Walkers
 from ensemble.fitting.sampling.state import Spread, State, population_of, seed_of
@@ -26,38 +26,38 @@ _WARM = 3.0  # how many times the slowest memory must fall e-fold before any dra
 _WARM_SNAPSHOTS = 4  # in each stage of warming up
 
 
-def budget_of(blocks: Blocks) -> int:
-    settings = blocks.target.spec.fit_settings
-    return settings.budget or 75 * (blocks.size + 20) * max(settings.draws, 2000)
+def budget_of(sites: Sites) -> int:
+    settings = sites.target.spec.fit_settings
+    return settings.budget or 75 * (sites.size + 20) * max(settings.draws, 2000)
 
 
-def is_over(blocks: Blocks, state: State) -> bool:
-    return state.phase == "done" or (state.solves >= budget_of(blocks) and bool(state.snapshots))
+def is_over(sites: Sites, state: State) -> bool:
+    return state.phase == "done" or (state.solves >= budget_of(sites) and bool(state.snapshots))
 
 
-def advance(blocks: Blocks, state: State, spread: Spread) -> State:
+def advance(sites: Sites, state: State, spread: Spread) -> State:
     """Take one stage."""
     stages = {"searching": beginning.begin, "tempering": _temper, "warming up": _warm_up, "sampling": _sample}
-    if blocks.target.spec.fit_settings.is_approximate:
+    if sites.target.spec.fit_settings.is_approximate:
         stages = {"searching": approximate.begin, "correcting": approximate.correct}
     with np.errstate(all="ignore"):
         if state.is_stale and state.snapshots:
-            snapshots = [judging.solved(blocks, state, snapshot.scores, spread) for snapshot in state.snapshots]
+            snapshots = [judging.solved(sites, state, snapshot.scores, spread) for snapshot in state.snapshots]
             state = replace(state, snapshots=snapshots)
         state = replace(state, is_stale=False)
-        return replace(stages[state.phase](blocks, state, spread), stage=state.stage + 1)
+        return replace(stages[state.phase](sites, state, spread), stage=state.stage + 1)
 
 
-def _refitted(blocks: Blocks, state: State, charts: list[Chart], worth: float) -> State:
+def _refitted(sites: Sites, state: State, charts: list[Chart], worth: float) -> State:
     """Fit the proposals to the snapshots, which together are worth so many independent ones."""
-    population = population_of(blocks, state)
+    population = population_of(sites, state)
     halves = [np.concatenate([snapshot.scores[half] for snapshot in state.snapshots]) for half in population.halves]
     independent = worth * population.size / 2
-    chart = proposals.best_chart(blocks, charts, halves, independent)
-    random = np.random.default_rng(seed_of(blocks, state, 0, 0))
-    move_shared = blocks.is_pooled and state.phase != "tempering"
+    chart = proposals.best_chart(sites, charts, halves, independent)
+    random = np.random.default_rng(seed_of(sites, state, 0, 0))
+    move_shared = sites.is_pooled and state.phase != "tempering"
     modes, earlier = state.approximation.modes, state.proposals[0]
-    fitted = proposals.for_halves(blocks, chart, modes, halves, independent, earlier, move_shared, random)
+    fitted = proposals.for_halves(sites, chart, modes, halves, independent, earlier, move_shared, random)
     return replace(state, proposals=fitted)
 
 
@@ -81,55 +81,55 @@ def _decay(memory: float) -> float:
     return -math.log(min(max(memory, 0.05), 0.999))
 
 
-def _temper(blocks: Blocks, state: State, spread: Spread) -> State:
+def _temper(sites: Sites, state: State, spread: Spread) -> State:
     """Raise the power, resample each half, and move. The shared numbers of a pooled fit stay at their mode."""
     walkers, bridge, chart = state.snapshots[-1], state.bridge, state.proposals[0].chart
     log_gains = walkers.log_likelihood
     if bridge.start:
-        located = chart.at_scores(blocks, walkers.scores)
-        log_gains = log_gains + located.local_prior - bridge.log_start(blocks, located)
+        located = chart.at_scores(sites, walkers.scores)
+        log_gains = log_gains + located.local_prior - bridge.log_start(sites, located)
     log_gains = np.nan_to_num(log_gains, nan=-np.inf, neginf=-np.inf)
     powers = tempering.next_powers(bridge.powers, log_gains)
-    random, sources = np.random.default_rng(seed_of(blocks, state)), np.empty(log_gains.shape, int)
-    for half in population_of(blocks, state).halves:
+    random, sources = np.random.default_rng(seed_of(sites, state)), np.empty(log_gains.shape, int)
+    for half in population_of(sites, state).halves:
         sources[half] = half[tempering.resampled(log_gains[half], powers - bridge.powers, random)]
-    copied = sources, np.arange(blocks.count)
+    copied = sources, np.arange(sites.count)
     walkers = Walkers(walkers.scores[copied], walkers.log_likelihood[copied])
 
     charts = [chart]  # a start is written in one chart
     if bridge.start is None:
         mode = state.approximation.modes.best
-        tiers = Chart.about(blocks, mode, powers[0]).tiers
-        charts = [Chart.about(blocks, mode, 0.0), *(replace(c, tiers=tiers) for c in state.approximation.charts)]
-    state = _refitted(blocks, replace(state, bridge=replace(bridge, powers=powers), snapshots=[walkers]), charts, 0.4)
-    state, snapshots = moved(blocks, state, spread, [state.gap])
-    local = [Walkers(snapshot.scores[..., blocks.local], snapshot.log_likelihood) for snapshot in (walkers, *snapshots)]
+        tiers = Chart.about(sites, mode, powers[0]).tiers
+        charts = [Chart.about(sites, mode, 0.0), *(replace(c, tiers=tiers) for c in state.approximation.charts)]
+    state = _refitted(sites, replace(state, bridge=replace(bridge, powers=powers), snapshots=[walkers]), charts, 0.4)
+    state, snapshots = moved(sites, state, spread, [state.gap])
+    local = [Walkers(snapshot.scores[..., sites.local], snapshot.log_likelihood) for snapshot in (walkers, *snapshots)]
     wanted = state.gap * _decay(_TEMPERING_MEMORY) / _decay(_memory(local).mean())
-    state = replace(state, snapshots=snapshots, gap=int(np.clip(math.ceil(wanted), 3, 10 + blocks.size)))
-    return _warming(blocks, state, spread) if (powers == 1).all() else state
+    state = replace(state, snapshots=snapshots, gap=int(np.clip(math.ceil(wanted), 3, 10 + sites.size)))
+    return _warming(sites, state, spread) if (powers == 1).all() else state
 
 
-def _warming(blocks: Blocks, state: State, spread: Spread) -> State:
+def _warming(sites: Sites, state: State, spread: Spread) -> State:
     """End the tempering. The shared numbers of a pooled fit are scattered by their Laplace approximation."""
     if state.bridge.start is None:
-        state = beginning.with_walkers_modes(blocks, state, spread)
+        state = beginning.with_walkers_modes(sites, state, spread)
     state = replace(state, phase="warming up", bridge=replace(state.bridge, start=None), forgotten=0.0)
-    if blocks.is_pooled:
+    if sites.is_pooled:
         chart, walkers = state.proposals[0].chart, state.snapshots[-1]
-        random = np.random.default_rng(seed_of(blocks, state, 0, 1))
-        coordinates = chart.at_scores(blocks, walkers.scores).coordinates
-        coordinates[..., blocks.shared] += random.standard_normal((len(walkers), 1, blocks.shared.stop))
-        scattered = judging.solved(blocks, state, chart.at_coordinates(blocks, coordinates).scores, spread)
+        random = np.random.default_rng(seed_of(sites, state, 0, 1))
+        coordinates = chart.at_scores(sites, walkers.scores).coordinates
+        coordinates[..., sites.shared] += random.standard_normal((len(walkers), 1, sites.shared.stop))
+        scattered = judging.solved(sites, state, chart.at_coordinates(sites, coordinates).scores, spread)
         is_possible = np.isfinite(scattered.log_likelihood).all(axis=1)
         chosen = np.arange(len(walkers)) + len(walkers) * is_possible
         state = replace(state, snapshots=[Walkers.joined([walkers, scattered])[chosen]])
-    return _refitted(blocks, replace(state, gap=3 * state.gap), state.approximation.charts, 0.8)
+    return _refitted(sites, replace(state, gap=3 * state.gap), state.approximation.charts, 0.8)
 
 
-def _warm_up(blocks: Blocks, state: State, spread: Spread) -> State:
+def _warm_up(sites: Sites, state: State, spread: Spread) -> State:
     """Move and refit, until the walkers have forgotten where tempering left them."""
     sweeps = math.ceil(min(state.gap, _LONGEST_STAGE) / _WARM_SNAPSHOTS)
-    state, snapshots = moved(blocks, state, spread, [sweeps] * _WARM_SNAPSHOTS)
+    state, snapshots = moved(sites, state, spread, [sweeps] * _WARM_SNAPSHOTS)
     memory = _memory([state.snapshots[-1], *snapshots])
     slowest, typical = _decay(memory.max()), max(memory.mean(), 0)
     state = replace(
@@ -139,22 +139,22 @@ def _warm_up(blocks: Blocks, state: State, spread: Spread) -> State:
         gap=min(math.ceil(sweeps * _decay(_DRAW_MEMORY) / slowest), 4 * state.gap),
     )
     worth = 1 + (len(state.snapshots) - 1) * (1 - typical) / (1 + typical)
-    state = _refitted(blocks, state, state.approximation.charts, worth)
+    state = _refitted(sites, state, state.approximation.charts, worth)
     if state.forgotten < _WARM:
         return state
     return replace(state, phase="sampling", snapshots=state.snapshots[-1:], swept=0)
 
 
-def _sample(blocks: Blocks, state: State, spread: Spread) -> State:
+def _sample(sites: Sites, state: State, spread: Spread) -> State:
     """Move with the proposals frozen, take a snapshot after each gap, and judge the draws once there are enough."""
     sweeps = min(state.gap - state.swept, _LONGEST_STAGE)
-    state, latest = moved(blocks, state, spread, [sweeps])
+    state, latest = moved(sites, state, spread, [sweeps])
     earlier = state.snapshots[:-1] if state.swept else state.snapshots
     state = replace(state, snapshots=earlier + latest, swept=(state.swept + sweeps) % state.gap)
-    if state.swept or len(state.snapshots) < population_of(blocks, state).snapshots:
+    if state.swept or len(state.snapshots) < population_of(sites, state).snapshots:
         return state
-    state = judging.judged(blocks, state, spread)
+    state = judging.judged(sites, state, spread)
     if state.phase != "sampling":
         return state
-    state = _refitted(blocks, state, state.approximation.charts, len(state.snapshots) / 2)
+    state = _refitted(sites, state, state.approximation.charts, len(state.snapshots) / 2)
     return replace(state, snapshots=state.snapshots[::-2][::-1], gap=2 * state.gap)

@@ -11,14 +11,14 @@ import numpy as np
 from ensemble.fitting.approximation.chart import Chart
 from ensemble.fitting.approximation.modes import Modes
 from ensemble.fitting.likelihood.accuracy import Errors
-from ensemble.fitting.likelihood.blocks import Blocks
+from ensemble.fitting.likelihood.sites import Sites
 from ensemble.fitting.likelihood.target import Target
 from ensemble.fitting.sampling.moves import Bridge, Proposal, Walkers
 from ensemble.model.batch import Array
 from ensemble.model.grid import Plan
 
 Phase = Literal["searching", "tempering", "warming up", "sampling", "correcting", "done"]
-Spread = Callable[[Callable[..., Any], list[tuple[Any, ...]]], list[Any]]  # calls job(blocks, *arguments) for each
+Spread = Callable[[Callable[..., Any], list[tuple[Any, ...]]], list[Any]]  # calls job(sites, *arguments) for each
 
 _LEAST_JUDGED = 1000  # draws. With fewer, chance alone would keep some R-hat too high.
 _GROUP_WORK = 2e5  # the steps times age groups times regions times walkers that make a batch worth its overhead
@@ -62,9 +62,9 @@ class State:
 class Population:
     """The walkers of a fit. A chain is a run of them, and the odd and the even chains are its two halves."""
 
-    def __init__(self, blocks: Blocks, walkers: int) -> None:
-        self.blocks = blocks
-        self.settings = blocks.target.spec.fit_settings
+    def __init__(self, sites: Sites, walkers: int) -> None:
+        self.sites = sites
+        self.settings = sites.target.spec.fit_settings
         self.in_a_chain = math.ceil(walkers / self.settings.chains)
         self.size = self.in_a_chain * self.settings.chains
 
@@ -80,7 +80,7 @@ class Population:
 
     def groups(self, plan: Plan) -> list[tuple[int, Array]]:
         """Return the half and the walkers of each job. They follow from the study, never from the workers."""
-        spec = self.blocks.target.spec
+        spec = self.sites.target.spec
         wanted = _GROUP_WORK / (spec.time.days / plan.step * len(spec.population.size) * (len(spec.regions) or 1))
         pieces = max(int(self.size / 2 / max(wanted, _LEAST_GROUP)), 1)
         return [(half, group) for half in (0, 1) for group in np.array_split(self.halves[half], pieces)]
@@ -97,39 +97,39 @@ class Population:
         return judged[:, np.arange(count) * judged.shape[1] // count]
 
 
-def in_turn(blocks: Blocks) -> Spread:
+def in_turn(sites: Sites) -> Spread:
     """Return the means to do a stage's jobs one after another, on this thread."""
-    return lambda job, argument_lists: [job(blocks, *arguments) for arguments in argument_lists]
+    return lambda job, argument_lists: [job(sites, *arguments) for arguments in argument_lists]
 
 
-def population_of(blocks: Blocks, state: State) -> Population:
-    return Population(blocks, len(state.snapshots[-1]))
+def population_of(sites: Sites, state: State) -> Population:
+    return Population(sites, len(state.snapshots[-1]))
 
 
 @dataclass(frozen=True)
 class Fitted:
     """A fit that is over: a whole study's, or one region's."""
 
-    blocks: Blocks
+    sites: Sites
     state: State
 
     @property
     def target(self) -> Target:
-        return self.blocks.target
+        return self.sites.target
 
     @cached_property
     def scores(self) -> Array:
         """The draws (draw, number) that are kept, one chain after another."""
-        draws = population_of(self.blocks, self.state).kept([snapshot.scores for snapshot in self.state.snapshots])
-        return self.blocks.flattened(draws.reshape(-1, *draws.shape[2:]))
+        draws = population_of(self.sites, self.state).kept([snapshot.scores for snapshot in self.state.snapshots])
+        return self.sites.flattened(draws.reshape(-1, *draws.shape[2:]))
 
     @property
     def acceptance_rates(self) -> Array:
         """For each (chain, draw), the share of its walker's latest proposals that were accepted."""
-        return population_of(self.blocks, self.state).kept([self.state.accepted])
+        return population_of(self.sites, self.state).kept([self.state.accepted])
 
 
-def seed_of(blocks: Blocks, state: State, *purpose: int) -> list[int]:
+def seed_of(sites: Sites, state: State, *purpose: int) -> list[int]:
     """Return a stage's seed. A region that is fitted alone has its own."""
-    spec = blocks.target.spec
+    spec = sites.target.spec
     return [spec.fit_settings.seed, state.stage, len(purpose), *purpose, *"".join(spec.regions[:1]).encode()]

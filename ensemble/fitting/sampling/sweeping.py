@@ -4,18 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from ensemble.fitting.likelihood.blocks import Blocks
+from ensemble.fitting.likelihood.sites import Sites
 from ensemble.fitting.sampling.moves import Walkers, sweep
 from ensemble.fitting.sampling.state import Spread, State, population_of, seed_of
 
 
-def moved(blocks: Blocks, state: State, spread: Spread, sweeps: list[int]) -> tuple[State, list[Walkers]]:
+def moved(sites: Sites, state: State, spread: Spread, sweeps: list[int]) -> tuple[State, list[Walkers]]:
     """Move every walker, and return the state with what that took, and a snapshot after each number of sweeps."""
-    groups, walkers = population_of(blocks, state).groups(state.plan), state.snapshots[-1]
+    groups, walkers = population_of(sites, state).groups(state.plan), state.snapshots[-1]
     tune = state.phase != "sampling"
     is_counted = state.phase in ("sampling", "correcting")  # among the proposals whose failures are reported
     jobs = [
-        (state.plan, walkers[group], state.proposals[half], state.bridge, sweeps, tune, seed_of(blocks, state, number))
+        (state.plan, walkers[group], state.proposals[half], state.bridge, sweeps, tune, seed_of(sites, state, number))
         for number, (half, group) in enumerate(groups)
     ]
     results = spread(sweep, jobs)

@@ -1,4 +1,4 @@
-"""Sequential Monte Carlo: how far to raise the power, and whom to keep. Arrays are (walker, block)."""
+"""Sequential Monte Carlo: how far to raise the power, and whom to keep. Arrays are (walker, site)."""
 
 import numpy as np
 from numpy.random import Generator
@@ -16,7 +16,7 @@ def _weights(log_gains: Array, rises: Array) -> Array:
 
 
 def next_powers(powers: Array, log_gains: Array) -> Array:
-    """Return each block's next power. `log_gains` is the log density of the posterior over that of the start."""
+    """Return each site's next power. `log_gains` is the log density of the posterior over that of the start."""
     wanted = _KEPT * np.isfinite(log_gains).sum(axis=0)
 
     def leaves_enough(rises: Array) -> Array:
@@ -33,16 +33,16 @@ def next_powers(powers: Array, log_gains: Array) -> Array:
 
 
 def resampled(log_gains: Array, rises: Array, random: Generator) -> Array:
-    """Return the walker whom each (walker, block) is to copy, by systematic resampling, in random order."""
-    count, blocks = log_gains.shape
+    """Return the walker whom each (walker, site) is to copy, by systematic resampling, in random order."""
+    count, sites = log_gains.shape
     bounds = np.nan_to_num(_weights(log_gains, rises)).cumsum(axis=0)
-    marks = (np.arange(count)[:, None] + random.random(blocks)) / count * bounds[-1]
-    chosen = np.transpose([np.searchsorted(bounds[:, block], marks[:, block]) for block in range(blocks)])
+    marks = (np.arange(count)[:, None] + random.random(sites)) / count * bounds[-1]
+    chosen = np.transpose([np.searchsorted(bounds[:, site], marks[:, site]) for site in range(sites)])
     return random.permuted(chosen, axis=0)
 
 
 def stages_from_prior(mode: Quadratic) -> float:
-    """Estimate how many rises lead from the prior to the posterior of one block, were its likelihood Gaussian."""
+    """Estimate how many rises lead from the prior to the posterior of one site, were its likelihood Gaussian."""
     information = np.maximum(np.linalg.eigvalsh(mode.information[0]), 0)
     powers = np.geomspace(1e-12, 1, 200)[:, None]
     informed = (powers * information / (1 + powers * information)) ** 2

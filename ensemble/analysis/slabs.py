@@ -48,24 +48,24 @@ def across_members(array: xr.DataArray, keep: NDArray[np.bool_], reduce: Callabl
     members = int(keep.sum())
     if not members:  # a metric that none of them has
         return np.full_like(reduce(np.zeros((cells, 2))), np.nan)
-    block_cells = max(BUDGET // (VALUE_BYTES * members), 1)
-    if cells <= block_cells:
+    strip_cells = max(BUDGET // (VALUE_BYTES * members), 1)
+    if cells <= strip_cells:
         values = np.concatenate(list(slabs(array, keep)))
         return reduce(np.ascontiguousarray(values.T))
 
-    blocks = [(first, min(block_cells, cells - first)) for first in range(0, cells, block_cells)]
-    with tempfile.TemporaryFile() as file:  # holds one block after another, each as (member, cell)
+    strips = [(first, min(strip_cells, cells - first)) for first in range(0, cells, strip_cells)]
+    with tempfile.TemporaryFile() as file:  # holds one strip after another, each as (member, cell)
         members_written = 0
         for values in slabs(array, keep):
-            for first, width in blocks:
+            for first, width in strips:
                 file.seek(VALUE_BYTES * (first * members + members_written * width))
                 file.write(np.ascontiguousarray(values[:, first : first + width]).data)
             members_written += len(values)
         file.seek(0)
         reduced = []
-        for _, width in blocks:
-            block = np.frombuffer(file.read(VALUE_BYTES * width * members)).reshape(members, width)
-            reduced.append(reduce(block.T.copy()))
+        for _, width in strips:
+            strip = np.frombuffer(file.read(VALUE_BYTES * width * members)).reshape(members, width)
+            reduced.append(reduce(strip.T.copy()))
         return np.concatenate(reduced)
 
 

@@ -1,7 +1,7 @@
 """The structure of a posterior: which numbers are shared by regions, and which set the priors of others.
 
-A *block* is all the numbers that one region's counts depend on. In a pooled fit there is a block for each region, and
-each begins with the same shared numbers. Any other fit is one block. Arrays are (walker, block, number).
+A *site* is all the numbers that one region's counts depend on. In a pooled fit there is a site for each region, and
+each begins with the same shared numbers. Any other fit is one site. Arrays are (walker, site, number).
 
 Beside scores there are *centred* coordinates, `location + scale * score`. They differ only for a number whose prior
 has uncertain numbers of its own, and are then what the model sees, such as a walk's step or the logarithm of an R0.
@@ -25,7 +25,7 @@ from ensemble.model.parts.observations import Counts
 from ensemble.study.draws.parameters import Values, evaluate
 from ensemble.study.values.priors import Prior
 
-_POOLED_ABOVE = 24  # numbers. Up to so many move as well in one block, where all of them are tempered.
+_POOLED_ABOVE = 24  # numbers. Up to so many move as well in one site, where all of them are tempered.
 _LEAST_SCALE = 1e-12
 _LINKS: dict[str, Callable[[Array], Array]] = {  # what makes each family nearly normal
     **dict.fromkeys(("lognormal", "loguniform", "gamma", "exponential"), np.log),
@@ -33,10 +33,10 @@ _LINKS: dict[str, Callable[[Array], Array]] = {  # what makes each family nearly
 }
 
 
-class Blocks:
-    """A target's numbers in blocks, each ordered in four tiers.
+class Sites:
+    """A target's numbers in sites, each ordered in four tiers.
 
-    The tiers are the shared hyperparameters, the other shared numbers, the block's hyperparameters, and the rest. A
+    The tiers are the shared hyperparameters, the other shared numbers, the site's hyperparameters, and the rest. A
     hyperparameter sets the prior of another number, or the noise of the counts.
     """
 
@@ -62,7 +62,7 @@ class Blocks:
             and max(map(self._tier_of, parents[name])) < self._tier_of(name)
         ]
 
-        self.columns: dict[str, slice] = {}  # of each prior, within a block
+        self.columns: dict[str, slice] = {}  # of each prior, within a site
         pieces = []
         tier_sizes = [0, 0, 0, 0]
         for name in sorted(target.shapes, key=self._tier_of):
@@ -87,11 +87,11 @@ class Blocks:
         if not self.size:
             raise target.study.error("nothing that the data depend on is uncertain; give some parameters a prior")
         cure = "fit fewer, or give a walk a longer `every`"
-        what = "numbers behind one region's counts" if self.is_pooled else "numbers in one block"
+        what = "numbers behind one region's counts" if self.is_pooled else "numbers that are fitted together"
         try:
             limits.within(target.size, limits.FITTED, "numbers in one fit", cure)
             if len(target.spec.regions) > 1 and target.couplings:
-                cure = f"the regions are fitted as one block because of {listed(target.couplings, 4)}; remove that"
+                cure = f"the regions are fitted together because of {listed(target.couplings, 4)}; remove that"
             limits.within(self.size, limits.FITTED_TOGETHER, what, cure)
         except InputError as error:
             raise target.study.error(f"parameters: {error}") from None
@@ -117,8 +117,8 @@ class Blocks:
             shape = (len(points), *target.shapes[name])
             moments = _moments_of(target.sampler.priors[name], values, len(shape))
             for array, moment in zip((location, scale), moments, strict=True):
-                blocks = 1 if name in target.shared else self.count
-                array[..., self.columns[name]] = np.broadcast_to(moment, shape).reshape(len(points), blocks, -1)
+                sites = 1 if name in target.shared else self.count
+                array[..., self.columns[name]] = np.broadcast_to(moment, shape).reshape(len(points), sites, -1)
         return location, scale
 
     def centred_from(self, scores: Array) -> Array:
@@ -131,7 +131,7 @@ class Blocks:
 
     @cached_property
     def _rows(self) -> NDArray[np.int64]:
-        """(block, row): the rows of data of each block, padded with -1."""
+        """(site, row): the rows of data of each site, padded with -1."""
         if not self.is_pooled:
             return np.arange(sum(map(len, self.target.seen.values())))[None]
         regions = self.target.row_regions
@@ -140,8 +140,8 @@ class Blocks:
         rows[np.arange(counts.max()) < counts[:, None]] = np.argsort(regions, kind="stable")
         return rows
 
-    def by_block(self, array: Array) -> Array:
-        """Turn (walker, row) into (walker, block, row), padded with 0."""
+    def by_site(self, array: Array) -> Array:
+        """Turn (walker, row) into (walker, site, row), padded with 0."""
         return np.where(self._rows >= 0, array[:, self._rows], 0.0) if self.is_pooled else array[:, None]
 
     def solve(self, plan: Plan, scores: Array, statistics: RowStatistics, count: int) -> Solved:
@@ -149,9 +149,9 @@ class Blocks:
         return self.target.solve(plan, values, len(scores), statistics, count, self.is_pooled)
 
     def log_likelihood(self, plan: Plan, scores: Array) -> tuple[Array, Solved]:
-        """Return the log-likelihood (walker, block) up to a constant. It is minus infinity where the model fails."""
+        """Return the log-likelihood (walker, site) up to a constant. It is minus infinity where the model fails."""
         solved = self.solve(plan, scores, _log_likelihoods, 1)
-        totals = self.by_block(solved.arrays[0]).sum(axis=2)
+        totals = self.by_site(solved.arrays[0]).sum(axis=2)
         return np.where(np.isfinite(totals), totals, -math.inf), solved
 
 
