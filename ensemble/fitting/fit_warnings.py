@@ -18,9 +18,9 @@ from ensemble.study.values.priors import Prior
 
 OUT_OF_BUDGET = "did not converge within its budget"
 _PRESSED = 0.1  # the share of draws within a quarter of an sd of a bound
-_MOVED = 0.8  # the median score from which a posterior has moved towards a bound
+_MOVED = 0.8  # the median deviate from which a posterior has moved towards a bound
 _FAR_OUT = 0.001  # the chance under the fitted band below which a count is far out
-_FAR_SCORE = 3.1  # the score with that chance under a prior
+_FAR_DEVIATE = 3.1  # the deviate with that chance under a prior
 _FAILING = 0.02  # the share of proposals
 
 
@@ -90,27 +90,27 @@ def _against_the_priors(fits: list[Fitted]) -> Iterator[str]:
     regions_by_conflict: dict[tuple[str, str], list[str]] = defaultdict(list)
     for fit in fits:
         target = fit.target
-        drawn = target.drawn(fit.scores)
+        drawn = target.drawn(fit.deviates)
         for name in (name for name in target.shapes if not target.sampler.parts(name)):
-            prior, scores = target.sampler.priors[name], fit.scores[:, target.slices[name]]
-            for column, values in enumerate(drawn[name].reshape(len(scores), -1).T):
-                for conflict in _conflicts(prior, values, np.median(scores[:, column])):
+            prior, deviates = target.sampler.priors[name], fit.deviates[:, target.slices[name]]
+            for column, values in enumerate(drawn[name].reshape(len(deviates), -1).T):
+                for conflict in _conflicts(prior, values, np.median(deviates[:, column])):
                     regions_by_conflict[name, conflict] += [target.spec.regions[column]] if prior.each else []
     for (name, conflict), regions in regions_by_conflict.items():
         place = f"in {listed(regions, 4)} " if regions else ""
         yield f"parameters.{name}: the posterior {place}{conflict}, unless you are sure of it"
 
 
-def _conflicts(prior: Prior, values: Array, median_score: float) -> list[str]:
+def _conflicts(prior: Prior, values: Array, median_deviate: float) -> list[str]:
     """Say how one number's draws conflict with its prior.
 
     A prior that the data leave as it was reaches its bounds too, so the posterior must also have moved there.
     """
-    side = "high" if median_score > 0 else "low"
+    side = "high" if median_deviate > 0 else "low"
     bound = getattr(prior, side)
-    has_moved_to_bound = isinstance(bound, float) and abs(median_score) > _MOVED
+    has_moved_to_bound = isinstance(bound, float) and abs(median_deviate) > _MOVED
     if has_moved_to_bound and (abs(values - bound) <= 0.25 * values.std()).mean() > _PRESSED:
         return [f"presses on its prior's {side} of {bound:g}; widen that"]
-    if abs(median_score) > _FAR_SCORE and prior.values is None:
+    if abs(median_deviate) > _FAR_DEVIATE and prior.values is None:
         return ["lies far out in its prior's tail; widen the prior"]
     return []

@@ -9,7 +9,7 @@ from ensemble.fitting.likelihood.sites import Sites
 from ensemble.fitting.likelihood.target import Target
 from ensemble.fitting.sampling import stages
 from ensemble.fitting.sampling.state import Fitted, State, in_turn
-from ensemble.fitting.tree import all_scores
+from ensemble.fitting.tree import all_deviates
 from ensemble.model.accuracy.pilot import run_pilot
 from ensemble.model.batch import Array, Batch
 from ensemble.model.parts.observations import Counts
@@ -29,10 +29,10 @@ def _predicted(batch: Batch, counts: Counts, expected: Array, _: Array) -> list[
 
 def _draws_of(asked: Definition, fit: Fitted, key: int) -> Forecast:
     """Draw the rows that a study's data ask for. What the fit has not seen, such as a walk's future, is drawn anew."""
-    target, sampler, size = Target(asked), asked.sampler, len(fit.scores)
+    target, sampler, size = Target(asked), asked.sampler, len(fit.deviates)
     seed = int(np.random.SeedSequence([asked.spec.fit_settings.seed, key]).generate_state(1)[0])
-    scores = all_scores(sampler, size, [fit], seed)
-    drawn = sampler.from_chances({name: chance_of(sampler.priors[name], scores[name]) for name in scores}, {})
+    deviates = all_deviates(sampler, size, [fit], seed)
+    drawn = sampler.from_chances({name: chance_of(sampler.priors[name], deviates[name]) for name in deviates}, {})
     values = sampler.complete(drawn, target.scenario)
     some = np.linspace(0, size - 1, accuracy.MEMBERS).astype(int)
     plan = run_pilot(target.study, {target.scenario: select(values, some)}, len(some)).plan

@@ -33,7 +33,7 @@ def advance_alone(sites: Sites, state: State) -> State:
     return state
 
 
-_ALL = (advance_alone, forecast, beginning.search, beginning.with_bend, climb, judging.solve, moves.sweep, scouts.scout)
+_ALL = (advance_alone, forecast, beginning.search, beginning.with_bend, climb, judging.solve, moves.scan, scouts.scout)
 _BY_NAME: dict[str, Callable[..., Any]] = {job.__name__: job for job in _ALL}  # type: ignore[attr-defined,misc]
 
 

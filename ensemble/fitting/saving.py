@@ -27,6 +27,7 @@ _RECORDS = {
         *(Mixture, Bridge, Move, Moved, Proposal, Walkers, Findings, Limits, Approximation, State),
     )
 }
+_RENAMED = {"scores": "deviates", "swept": "scanned"}  # fields, as earlier releases' checkpoints have them
 
 
 def to_bytes(value: Any) -> bytes:
@@ -57,7 +58,7 @@ def from_bytes(data: bytes) -> Any:
     def decoded(item: dict[str, Any]) -> Any:
         match item:
             case {"record": name, "fields": contents}:
-                return _RECORDS[name](**contents)
+                return _RECORDS[name](**{_RENAMED.get(key, key): value for key, value in contents.items()})
             case {"array": name}:
                 return arrays[name]
             case {"slice": ends}:

@@ -30,10 +30,10 @@ _DRAWS_FOR_R = 200
 Shape = tuple[int, int]  # chains, and the draws of each
 
 
-def all_scores(sampler: Sampler, size: int, fits: list[Fitted], seed: int) -> Values:
-    """Return scores for every prior. What the data cannot inform is drawn anew: other priors, and a walk's future."""
+def all_deviates(sampler: Sampler, size: int, fits: list[Fitted], seed: int) -> Values:
+    """Return deviates for every prior. What the data cannot inform is drawn anew: other priors, and a walk's future."""
     random = np.random.default_rng([seed, len(fits)])
-    scores = {name: random.standard_normal((size, *sampler.chance_shape(name))) for name in sampler.priors}
+    deviates = {name: random.standard_normal((size, *sampler.chance_shape(name))) for name in sampler.priors}
     region_numbers = {label: number for number, label in enumerate(sampler.regions)}
     for fit in fits:
         target = fit.target
@@ -42,14 +42,14 @@ def all_scores(sampler: Sampler, size: int, fits: list[Fitted], seed: int) -> Va
             if len(target.spec.regions) < len(sampler.regions):
                 region = region_numbers[target.spec.regions[0]]
                 place[0] = slice(region, region + 1)
-            scores[name][:, *place] = fit.scores[:, target.slices[name]].reshape(size, *shape)  # type: ignore[index]
-    return scores
+            deviates[name][:, *place] = fit.deviates[:, target.slices[name]].reshape(size, *shape)  # type: ignore[index]
+    return deviates
 
 
-def _parameters(whole: Target, scores: Values, shape: Shape) -> tuple[xr.Dataset, Values]:
+def _parameters(whole: Target, deviates: Values, shape: Shape) -> tuple[xr.Dataset, Values]:
     """Return the uncertain parameters as a group of the tree, and every parameter's value in the fitted scenario."""
     sampler, fixed = whole.sampler, whole.spec.scenario(whole.scenario).parameters
-    drawn = sampler.from_chances({name: chance_of(sampler.priors[name], scores[name]) for name in scores}, {})
+    drawn = sampler.from_chances({name: chance_of(sampler.priors[name], deviates[name]) for name in deviates}, {})
     values = sampler.complete(drawn, whole.scenario)
     shown = values | {name: drawn[name] for name in whole.shapes if name in fixed}
     group = xr.Dataset(coords={"chain": range(shape[0]), "draw": range(shape[1])})
@@ -138,7 +138,7 @@ def _fitted_knots(sampler: Sampler, fits: list[Fitted]) -> dict[str, int]:
 
 def _sample_stats(fits: list[Fitted], log_likelihood: xr.Dataset, shape: Shape) -> xr.Dataset:
     likelihood = sum(rows.astype(float).sum(f"{name}_row", skipna=False) for name, rows in log_likelihood.items())
-    prior = -0.5 * np.sum([(fit.scores**2).sum(axis=1) for fit in fits], axis=0)
+    prior = -0.5 * np.sum([(fit.deviates**2).sum(axis=1) for fit in fits], axis=0)
     accepted = np.mean([fit.acceptance_rates for fit in fits], axis=0)
     return xr.Dataset({"lp": likelihood + prior.reshape(shape), "acceptance_rate": (("chain", "draw"), accepted)})
 
@@ -146,8 +146,8 @@ def _sample_stats(fits: list[Fitted], log_likelihood: xr.Dataset, shape: Shape) 
 def tree_of(study: Definition, fits: list[Fitted], attrs: dict[str, Any]) -> xr.DataTree:
     """Gather the draws of a whole study's fit, or of each region's."""
     sampler, seed, whole = study.sampler, study.spec.fit_settings.seed, Target(study, with_held_out=True)
-    shape, size, plan = fits[0].acceptance_rates.shape, len(fits[0].scores), fits[0].state.plan
-    posterior, values = _parameters(whole, all_scores(sampler, size, fits, seed), shape)
+    shape, size, plan = fits[0].acceptance_rates.shape, len(fits[0].deviates), fits[0].state.plan
+    posterior, values = _parameters(whole, all_deviates(sampler, size, fits, seed), shape)
     if len(fits) > 1 or rows_of(study.spec, held_out=True):  # no fit's plan has seen all of these regions and days
         some = np.linspace(0, size - 1, accuracy.MEMBERS).astype(int)
         plan = run_pilot(whole.study, {whole.scenario: select(values, some)}, len(some)).plan
@@ -158,7 +158,7 @@ def tree_of(study: Definition, fits: list[Fitted], attrs: dict[str, Any]) -> xr.
     groups["posterior"] = posterior
     groups["sample_stats"] = _sample_stats(fits, groups["log_likelihood"], shape)
     groups["fitted"] = _fitted_curves(whole, plan, values, size)
-    groups["prior"] = _parameters(whole, all_scores(sampler, size, [], seed), (1, size))[0]
+    groups["prior"] = _parameters(whole, all_deviates(sampler, size, [], seed), (1, size))[0]
     states = [fit.state for fit in fits]
     errors = [state.errors.series for state in states if state.errors and np.isfinite(state.errors.series)]
     attrs = attrs | {

@@ -76,10 +76,10 @@ def test_every_chart_inverts_and_knows_its_jacobian(searched):
         flat = 0.5 * random.standard_normal(sites.target.size)
         nudged = flat + 1e-6 * np.eye(len(flat) + 1, len(flat), -1)
         located = chart.at_coordinates(sites, nudged[:, sites.numbers])
-        back = chart.at_scores(sites, located.scores)
+        back = chart.at_deviates(sites, located.deviates)
         assert np.allclose(back.coordinates, located.coordinates, atol=1e-7)
-        scores = sites.flattened(located.scores)
-        exact = np.linalg.slogdet((scores[1:] - scores[0]) / 1e-6)[1] - 0.5 * (scores[0] ** 2).sum()
+        deviates = sites.flattened(located.deviates)
+        exact = np.linalg.slogdet((deviates[1:] - deviates[0]) / 1e-6)[1] - 0.5 * (deviates[0] ** 2).sum()
         for claimed in (located, back):
             assert claimed.local_prior[0].sum() + claimed.shared_prior[0] == pytest.approx(exact, abs=5e-3)
 
@@ -93,8 +93,8 @@ def test_tiers_give_the_dense_gaussian_posterior():
     point = sites.centred_from(0.3 * sites.from_prior(1, random))[0]
     mode, prior = Quadratic(point, np.zeros(REGIONS), slope, roots @ roots.mT, roots), PriorSlopes.at(sites, point)
 
-    def log_likelihood(scores):
-        offsets = (sites.centred_from(scores) - point) / prior.scale
+    def log_likelihood(deviates):
+        offsets = (sites.centred_from(deviates) - point) / prior.scale
         return np.einsum("wbi,bi->w", offsets, slope) - 0.5 * (np.einsum("wbi,bij->wbj", offsets, roots) ** 2).sum(
             (1, 2)
         )
@@ -102,26 +102,26 @@ def test_tiers_give_the_dense_gaussian_posterior():
     coordinates = sites.from_prior(20, random)
     coordinates[0] = 0
     located = Chart.about(sites, mode).at_coordinates(sites, coordinates)
-    density = log_likelihood(located.scores) + located.local_prior.sum(axis=1) + located.shared_prior
+    density = log_likelihood(located.deviates) + located.local_prior.sum(axis=1) + located.shared_prior
     assert np.ptp(density + 0.5 * (sites.flattened(coordinates) ** 2).sum(axis=1)) < 1e-6
     step = step_to_mean(tiers_of(sites, prior, slope, mode.information), np.zeros(0))
-    assert np.allclose(point + step * prior.scale, sites.centred_from(located.scores)[0], atol=1e-8)
+    assert np.allclose(point + step * prior.scale, sites.centred_from(located.deviates)[0], atol=1e-8)
 
 
 def test_a_region_that_fails_leaves_the_others_as_they_were():
     sites = pooled_sites(ALL_TIERS | {"share": uniform(0, 1.5) | EACH})
-    scores = 0.1 * sites.from_prior(5, np.random.default_rng(0)) - 0.2
-    sound = sites.log_likelihood(Plan(1.0, cells=40), scores)[0]
-    scores[[1, 3], [2, 6], sites.columns["share"]] = 2
+    deviates = 0.1 * sites.from_prior(5, np.random.default_rng(0)) - 0.2
+    sound = sites.log_likelihood(Plan(1.0, cells=40), deviates)[0]
+    deviates[[1, 3], [2, 6], sites.columns["share"]] = 2
     sound[[1, 3], [2, 6]] = -np.inf
-    assert np.array_equal(sites.log_likelihood(Plan(1.0, cells=40), scores)[0], sound)
+    assert np.array_equal(sites.log_likelihood(Plan(1.0, cells=40), deviates)[0], sound)
     assert np.isfinite(sound).sum() == 5 * REGIONS - 2
 
 
 def test_a_state_comes_back_from_its_bytes_and_goes_on_alike(searched):
     sites, state = searched
     first, second = (stages.advance(sites, start, in_turn(sites)) for start in (state, from_bytes(to_bytes(state))))
-    assert np.array_equal(first.snapshots[-1].scores, second.snapshots[-1].scores)
+    assert np.array_equal(first.snapshots[-1].deviates, second.snapshots[-1].deviates)
 
 
 MIXTURE = Mixture(
@@ -184,8 +184,8 @@ def sampled():
     logs = sites.log_likelihood(state.plan, np.c_[grid, 0 * grid][:, None])[0][:, 0] - grid**2 / 2
     draws = np.c_[random.choice(grid, 2000, p=special.softmax(logs)), random.standard_normal(2000)]
 
-    def judged(scores):
-        snapshots = [judging.solve(sites, state.plan, half[:, None]) for half in np.split(scores, 2)]
+    def judged(deviates):
+        snapshots = [judging.solve(sites, state.plan, half[:, None]) for half in np.split(deviates, 2)]
         with np.errstate(all="ignore"):
             return judging.judged(sites, replace(state, snapshots=snapshots), in_turn(sites))
 

@@ -10,7 +10,7 @@ import zipfile
 import numpy as np
 import pytest
 import xarray as xr
-from support import ROOT, command, gamma, simple, tsi, uniform
+from support import ROOT, command, gamma, said, simple, tsi, uniform
 
 import ensemble
 from ensemble import InputError, RunError, StudyWarning
@@ -214,3 +214,12 @@ def test_a_fit_of_each_released_format_is_whole(fixture, tmp_path):
         runs = ensemble.run(tmp_path / "study.toml", draws=tmp_path / "fit.zarr")
     posterior = ensemble.open(tmp_path / "fit.zarr")["posterior"]
     assert sorted(runs["parameters"][0].sel(parameter="r0").values) == sorted(posterior["r0"].values.ravel())
+
+
+def test_a_checkpoint_of_an_earlier_release_is_resumed(tmp_path):
+    zipfile.ZipFile(ROOT / "tests/fixtures/unconverged-fit-3.zip").extractall(tmp_path)
+    earlier = ensemble.open(tmp_path)
+    study = ensemble.Study(**json.loads(earlier.attrs["study"])).update({"fit.budget": None})
+    fit, messages = said(ensemble.fit, study, tmp_path, workers=1)
+    assert not earlier.attrs["converged"] and fit.attrs["converged"]
+    assert not [message for message in messages if "starts again" in message]

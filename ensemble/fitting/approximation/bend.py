@@ -58,7 +58,7 @@ def bend_about(
     second, first = np.tril_indices(min(sites.size, _WIDEST))
     points = mode.point + np.concatenate([0 * steps[:1], steps, -steps, steps[first] + steps[second]])
     if rescaling:
-        rescaling.to_scores(points)
+        rescaling.to_deviates(points)
     _, means, variances, _ = row_moments(sites, plan, points)
     residuals = np.log(means / means[0]) * means[0] / np.sqrt(variances[0])
     residuals = np.nan_to_num(residuals[1:], posinf=0, neginf=0).swapaxes(0, 1)

@@ -21,10 +21,10 @@ from kernels.vectors.packed import empty, pack, unpack
 
 @dataclass(frozen=True)
 class Located:
-    """Points in a chart and as scores, with the log density of the prior in the chart."""
+    """Points in a chart and as deviates, with the log density of the prior in the chart."""
 
     coordinates: Array  # (walker, site, number)
-    scores: Array  # (walker, site, number)
+    deviates: Array  # (walker, site, number)
     local_prior: Array  # (walker, site)
     shared_prior: Array  # (walker)
 
@@ -40,7 +40,7 @@ class Chart:
 
     @classmethod
     def about(cls, sites: Sites, mode: Quadratic, power: float = 1.0) -> "Chart":
-        """Return the chart for the likelihood raised to a power. At 0 its coordinates are the scores."""
+        """Return the chart for the likelihood raised to a power. At 0 its coordinates are the deviates."""
         prior = PriorSlopes.at(sites, mode.point)
         return cls(mode.point, prior.scale, tiers_of(sites, prior, power * mode.slope, power * mode.information))
 
@@ -52,33 +52,33 @@ class Chart:
             columns = tier.columns
             if any(sites.columns[name].start in range(columns.start, columns.stop) for name in sites.centred):
                 location, scale = sites.location_and_scale(points)
-            scores, volumes[..., columns.start] = self._standardise(tier, points, location, scale, coordinates, False)
-            points[..., columns] = location[..., columns] + scale[..., columns] * scores
+            deviates, volumes[..., columns.start] = self._standardise(tier, points, location, scale, coordinates, False)
+            points[..., columns] = location[..., columns] + scale[..., columns] * deviates
         if self.bend:
             points = self.bend.applied(points)
         if self.rescaling:
-            volumes[..., self.rescaling.columns] += self.rescaling.to_scores(points)
+            volumes[..., self.rescaling.columns] += self.rescaling.to_deviates(points)
         return _located(sites, coordinates, (points - location) / scale, volumes)
 
-    def at_scores(self, sites: Sites, scores: Array) -> Located:
-        location, scale = sites.location_and_scale(scores)
-        points = location + scale * scores
-        volumes = np.zeros_like(scores)
+    def at_deviates(self, sites: Sites, deviates: Array) -> Located:
+        location, scale = sites.location_and_scale(deviates)
+        points = location + scale * deviates
+        volumes = np.zeros_like(deviates)
         if self.rescaling:
-            volumes[..., self.rescaling.columns] = self.rescaling.from_scores(points)
+            volumes[..., self.rescaling.columns] = self.rescaling.from_deviates(points)
         if self.bend:
             points = self.bend.applied(points, is_inverse=True)
         straight = (points - location) / scale
-        coordinates = np.empty_like(scores)
+        coordinates = np.empty_like(deviates)
         for tier in self.tiers:
             coordinates[..., tier.columns], volume = self._standardise(tier, points, location, scale, straight, True)
             volumes[..., tier.columns.start] += volume
-        return _located(sites, coordinates, scores, volumes)
+        return _located(sites, coordinates, deviates, volumes)
 
     def _standardise(
         self, tier: Tier, points: Array, location: Array, scale: Array, values: Array, is_inverse: bool
     ) -> tuple[Array, Array]:
-        """Map a tier's coordinates to its scores, or back, given the earlier tiers of `points`.
+        """Map a tier's coordinates to its deviates, or back, given the earlier tiers of `points`.
 
         Returns them with the log Jacobian (walker, site). For a shared tier both have one site.
         """
@@ -98,6 +98,6 @@ class Chart:
         return unpack(mapped, count), unpack(volume, count)
 
 
-def _located(sites: Sites, coordinates: Array, scores: Array, volumes: Array) -> Located:
-    terms = volumes - 0.5 * scores**2
-    return Located(coordinates, scores, terms[..., sites.local].sum(axis=2), terms[:, 0, sites.shared].sum(axis=1))
+def _located(sites: Sites, coordinates: Array, deviates: Array, volumes: Array) -> Located:
+    terms = volumes - 0.5 * deviates**2
+    return Located(coordinates, deviates, terms[..., sites.local].sum(axis=2), terms[:, 0, sites.shared].sum(axis=1))

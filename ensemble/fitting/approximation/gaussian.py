@@ -52,7 +52,7 @@ def _means_and_variances(batch: Batch, counts: Counts, expected: Array, seen: Ar
 
 def row_moments(sites: Sites, plan: Plan, points: Array) -> list[Array]:
     """Solve centred points, and return `_means_and_variances`, each as (point, site, row)."""
-    solved = sites.solve(plan, sites.scores_from(points), _means_and_variances, 4)
+    solved = sites.solve(plan, sites.deviates_from(points), _means_and_variances, 4)
     return [sites.by_site(array) for array in solved.arrays]
 
 
@@ -99,7 +99,7 @@ def _quadratic(point: Array, logs: Array, means: Array, variances: Array, data: 
 class PriorSlopes:
     """How each number's prior follows the hyperparameters at a point. Matrices are (site, number, hyperparameter)."""
 
-    scores: Array
+    deviates: Array
     scale: Array
     of_location: Array  # in units of the scale
     of_log_scale: Array
@@ -127,22 +127,22 @@ def tiers_of(sites: Sites, prior: PriorSlopes, slope: Array, information: Array,
         if columns.stop <= sites.shared.stop:
             slope, information = slope.sum(axis=0, keepdims=True), information.sum(axis=0, keepdims=True)
         earlier, count = slice(0, columns.start), len(slope)
-        scores = prior.scores[:count, columns]
+        deviates = prior.deviates[:count, columns]
         of_location = prior.of_location[:count, columns, earlier]
         of_log_scale = prior.of_log_scale[:count, columns, earlier]
-        identity = np.eye(scores.shape[1])
+        identity = np.eye(deviates.shape[1])
 
         covariance = _covariance(information[:, columns, columns] + (1 + damping) * identity)
         coupling = information[:, columns, earlier] - of_location
-        step = _times(covariance, slope[:, columns] - scores)
+        step = _times(covariance, slope[:, columns] - deviates)
         response = -covariance @ coupling
         tiers.append(Tier(columns, information[:, columns], slope[:, columns], step, response, covariance))
 
         # The marginal likelihood of the earlier tiers, with Fisher scoring for those that set this tier's scales.
         explained = identity - (1 + damping) * covariance
-        surplus = (scores + step) ** 2 - np.einsum("bii->bi", explained)
+        surplus = (deviates + step) ** 2 - np.einsum("bii->bi", explained)
         of_scales = 2 * (explained**2 + identity * np.maximum(surplus, 0)[:, None])
-        slope = slope[:, earlier] + _times(of_location.mT, scores) - _times(coupling.mT, step)
+        slope = slope[:, earlier] + _times(of_location.mT, deviates) - _times(coupling.mT, step)
         slope += _times(of_log_scale.mT, surplus)
         information = information[:, earlier, earlier] + of_location.mT @ of_location + coupling.mT @ response
         information += of_log_scale.mT @ of_scales @ of_log_scale

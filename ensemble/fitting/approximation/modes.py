@@ -19,7 +19,7 @@ OFFSET = 1e-3  # standard deviations, from the centre of an outline to each of i
 class Modes:
     """The modes of each site, from the heaviest, with the shared numbers held at theirs.
 
-    An *outline* of a Gaussian is its centre, and a point a little way along each of its axes. It is kept as scores, so
+    An *outline* of a Gaussian is its centre, and a point a little way along each of its axes. It is in deviates, so
     it can be carried into any chart.
     """
 
@@ -30,13 +30,13 @@ class Modes:
 
 def local_log_mass(sites: Sites, end: Quadratic) -> Array:
     """Return Laplace's estimate of the logarithm of each site's evidence near a climb's end."""
-    located = Chart.about(sites, end).at_scores(sites, sites.scores_from(end.point[None]))
+    located = Chart.about(sites, end).at_deviates(sites, sites.deviates_from(end.point[None]))
     return np.nan_to_num(end.log_likelihood + located.local_prior[0], nan=-np.inf, neginf=-np.inf)
 
 
 def log_mass(sites: Sites, end: Quadratic) -> float:
     """Return the same for all sites and the shared numbers together."""
-    located = Chart.about(sites, end).at_scores(sites, sites.scores_from(end.point[None]))
+    located = Chart.about(sites, end).at_deviates(sites, sites.deviates_from(end.point[None]))
     total = (end.log_likelihood + located.local_prior[0]).sum() + located.shared_prior[0]
     return float(np.nan_to_num(total, nan=-np.inf, neginf=-np.inf))
 
@@ -61,7 +61,7 @@ def modes_among(sites: Sites, ends: list[Quadratic]) -> Modes:
     """
     masses = np.array([local_log_mass(sites, end) for end in ends])  # (end, site)
     heaviest = masses.max(axis=0)
-    scores = sites.scores_from(np.array([end.point for end in ends]))
+    deviates = sites.deviates_from(np.array([end.point for end in ends]))
     is_left = masses > heaviest - _NEGLIGIBLE
     modes: list[Quadratic] = []
     outlines, weights = [], []
@@ -71,9 +71,9 @@ def modes_among(sites: Sites, ends: list[Quadratic]) -> Modes:
         modes.append(_from_each(ends, chosen))
         weights.append(np.exp(left.max(axis=0) - heaviest))
         chart = Chart.about(sites, modes[-1])
-        coordinates = chart.at_scores(sites, scores).coordinates
+        coordinates = chart.at_deviates(sites, deviates).coordinates
         centre = coordinates[chosen, np.arange(sites.count)]
-        outlines.append(chart.at_coordinates(sites, centre + outline_offsets(sites)).scores)
+        outlines.append(chart.at_coordinates(sites, centre + outline_offsets(sites)).deviates)
         distances = ((coordinates - centre)[..., sites.local] ** 2).sum(axis=2)
         is_left &= distances > _APART + sites.size - sites.shared.stop
     return Modes(modes[0], np.array(outlines), np.transpose(weights))

@@ -1,7 +1,7 @@
-"""Coordinates that follow a parameter's value, or its logarithm, in place of its score.
+"""Coordinates that follow a parameter's value, or its logarithm, in place of its deviate.
 
 Data often fix a product or a sum far better than its terms. That ridge is straight in their logarithms or their values,
-while in scores it curls up against each prior's bound.
+while in deviates it curls up against each prior's bound.
 """
 
 from dataclasses import dataclass
@@ -14,33 +14,33 @@ from ensemble.fitting.likelihood.sites import Sites
 from ensemble.model.batch import Array
 from ensemble.study.draws.parameters import evaluate
 
-_SCORES = np.linspace(-6, 6, 4097)  # the map is linear between these, and beyond them
+_DEVIATES = np.linspace(-6, 6, 4097)  # the map is linear between these, and beyond them
 _INFORMED = 10.0  # the data's information on a number over its prior's, above which it may lie on a ridge
 
 
 @dataclass(frozen=True)
 class Rescaling:
-    """A rising map from some columns' scores to new coordinates, which equal the scores to first order at the mode."""
+    """A rising map from some columns' deviates to new coordinates, which equal them to first order at the mode."""
 
     columns: Array  # (column)
-    tables: Array  # (column, knot): the value or its logarithm at each of `_SCORES`
+    tables: Array  # (column, knot): the value or its logarithm at each of `_DEVIATES`
     intercepts: Array  # (site, column): the tables' tangents at the mode
     gradients: Array  # (site, column)
 
-    def to_scores(self, points: Array) -> Array:
-        """Turn those columns into scores in place, and return the log Jacobian of each (walker, site, column)."""
+    def to_deviates(self, points: Array) -> Array:
+        """Turn those columns into deviates in place, and return the log Jacobian of each (walker, site, column)."""
         volumes = np.empty((*points.shape[:2], len(self.columns)))
         for i, (column, table) in enumerate(zip(self.columns, self.tables, strict=True)):
             values = self.intercepts[:, i] + self.gradients[:, i] * points[..., column]
-            points[..., column], slopes = _interpolated(values, table, _SCORES)
+            points[..., column], slopes = _interpolated(values, table, _DEVIATES)
             volumes[..., i] = np.log(slopes * self.gradients[:, i])
         return volumes
 
-    def from_scores(self, points: Array) -> Array:
-        """Undo `to_scores` in place, and return the same log Jacobians."""
+    def from_deviates(self, points: Array) -> Array:
+        """Undo `to_deviates` in place, and return the same log Jacobians."""
         volumes = np.empty((*points.shape[:2], len(self.columns)))
         for i, (column, table) in enumerate(zip(self.columns, self.tables, strict=True)):
-            values, slopes = _interpolated(points[..., column], _SCORES, table)
+            values, slopes = _interpolated(points[..., column], _DEVIATES, table)
             points[..., column] = (values - self.intercepts[:, i]) / self.gradients[:, i]
             volumes[..., i] = np.log(self.gradients[:, i] / slopes)
         return volumes
@@ -54,12 +54,12 @@ def _interpolated(x: Array, knots: Array, heights: Array) -> tuple[Array, Array]
 
 
 def _table(sites: Sites, name: str, logarithmic: bool) -> Array | None:
-    """Return a prior's values or their logarithms at `_SCORES`, or None if its scores are as good or are needed."""
+    """Return a prior's values or their logarithms at `_DEVIATES`, or None if its deviates are as good or are needed."""
     sampler = sites.target.sampler
     prior = sampler.priors[name]
     if name in sites.hyperparameters or sampler.parts(name) or sampler.needs[name]:
         return None
-    table = prior.quantile(special.ndtr(_SCORES), lambda value: evaluate(value, {}))
+    table = prior.quantile(special.ndtr(_DEVIATES), lambda value: evaluate(value, {}))
     if logarithmic and table[0] > 0:
         table = np.log(table)
     rises = np.diff(table)
@@ -77,8 +77,8 @@ def rescaling_about(sites: Sites, mode: Quadratic, logarithmic: bool) -> Rescali
             tables |= {column: table for column in range(columns.start, columns.stop) if is_informed[column]}
     if not tables:
         return None
-    # These columns have no hyperparameters, so their centred coordinates are their scores.
-    tangents = [_interpolated(mode.point[:, column], _SCORES, table) for column, table in tables.items()]
+    # These columns have no hyperparameters, so their centred coordinates are their deviates.
+    tangents = [_interpolated(mode.point[:, column], _DEVIATES, table) for column, table in tables.items()]
     heights, gradients = np.transpose(tangents, (1, 2, 0))
     rescaled = np.array(list(tables))
     intercepts = heights - gradients * mode.point[:, rescaled]

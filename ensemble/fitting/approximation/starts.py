@@ -16,7 +16,9 @@ from ensemble.model.grid import Plan
 
 CANDIDATES = 256  # draws from the priors
 _CALM = 0.3  # multiplies the steps of a candidate's walks
-_OPEN = 0.5  # the least score of a hyperparameter that sets a walk's steps, so that no search starts in a funnel's neck
+_OPEN = (
+    0.5  # the least deviate of a hyperparameter that sets a walk's steps, so that no search starts in a funnel's neck
+)
 _LONG_WALK = 20  # knots
 _STRETCH = 8  # the knots that are added at a time
 _HALVINGS = 4  # of a stretch that the model cannot get through
@@ -28,27 +30,27 @@ def _walks(target: Target) -> list[str]:
 
 
 def candidates(sites: Sites, random: np.random.Generator) -> Array:
-    """Draw scores from the priors, but with calm walks."""
-    scores = sites.from_prior(CANDIDATES, random)
+    """Draw deviates from the priors, but with calm walks."""
+    deviates = sites.from_prior(CANDIDATES, random)
     walks = _walks(sites.target)
     for name in walks:
-        scores[..., sites.columns[name]] *= _CALM
+        deviates[..., sites.columns[name]] *= _CALM
     for name in sites.target.sampler.dependencies(walks) & sites.parents:
-        scores[..., sites.columns[name]] = _OPEN
-    return scores
+        deviates[..., sites.columns[name]] = _OPEN
+    return deviates
 
 
 def _likeliest(sites: Sites, plan: Plan, random: np.random.Generator, count: int) -> tuple[Array, str]:
     """Return up to `count` centred starts, and why some candidates cannot give the data."""
-    scores = candidates(sites, random)
+    deviates = candidates(sites, random)
     if sites.is_pooled:  # sites can then be chosen one by one
-        scores[..., sites.shared] = _CALM * scores[0, 0, sites.shared]
-    log_likelihood, solved = sites.log_likelihood(plan, scores)
-    densities = log_likelihood - 0.5 * (scores**2).sum(axis=2)
+        deviates[..., sites.shared] = _CALM * deviates[0, 0, sites.shared]
+    log_likelihood, solved = sites.log_likelihood(plan, deviates)
+    densities = log_likelihood - 0.5 * (deviates**2).sum(axis=2)
     usable = np.isfinite(densities).sum(axis=0).min()
     # The likeliest lead to the main mode, and a light mode is more often reached from those further down.
     ranks = np.unique(np.geomspace(1, max(usable / 2, 1), min(count, usable)).astype(int)) - 1
-    best = scores[np.argsort(-densities, axis=0, kind="stable")[ranks], np.arange(sites.count)]
+    best = deviates[np.argsort(-densities, axis=0, kind="stable")[ranks], np.arange(sites.count)]
     cause = solved.statuses.messages[0] if solved.statuses.messages else "a binomial chance is above 1"
     return sites.centred_from(best) if usable else best, cause
 
@@ -61,14 +63,14 @@ def _up_to(target: Target, day: float) -> Sites:
 
 
 def _extended(points: Array, old: Sites, new: Sites) -> Array:
-    """Carry centred points over to a longer series. Numbers that only the later data inform get a score of 0."""
-    old_scores = old.flattened(old.scores_from(points))
-    scores = np.zeros((len(points), new.target.size))
+    """Carry centred points over to a longer series. Numbers that only the later data inform get a deviate of 0."""
+    old_deviates = old.flattened(old.deviates_from(points))
+    deviates = np.zeros((len(points), new.target.size))
     for name, shape in old.target.shapes.items():
         padding = [(0, wanted - had) for had, wanted in zip(shape, new.target.shapes[name], strict=True)]
-        known = old_scores[:, old.target.slices[name]].reshape(-1, *shape)
-        scores[:, new.target.slices[name]] = np.pad(known, [(0, 0), *padding]).reshape(len(points), -1)
-    return new.centred_from(scores[:, new.numbers])
+        known = old_deviates[:, old.target.slices[name]].reshape(-1, *shape)
+        deviates[:, new.target.slices[name]] = np.pad(known, [(0, 0), *padding]).reshape(len(points), -1)
+    return new.centred_from(deviates[:, new.numbers])
 
 
 def _grown(sites: Sites, plan: Plan, random: np.random.Generator) -> tuple[Array, int]:
@@ -87,7 +89,7 @@ def _grown(sites: Sites, plan: Plan, random: np.random.Generator) -> tuple[Array
                 continue
             starts = _extended(points, fitted, part) if fitted else _likeliest(part, plan, random, _GROWN)[0]
             if len(starts):
-                starts = starts[np.isfinite(part.log_likelihood(plan, part.scores_from(starts))[0]).all(axis=1)]
+                starts = starts[np.isfinite(part.log_likelihood(plan, part.deviates_from(starts))[0]).all(axis=1)]
             if len(starts):
                 break
         else:

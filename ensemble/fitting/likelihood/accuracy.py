@@ -29,18 +29,18 @@ class Errors:
         return self.series <= margin * tolerance and self.likelihood <= margin * _SCATTER
 
 
-def _values(sites: Sites, scores: Array) -> dict[str, Values]:
-    return {sites.target.scenario: sites.target.values(sites.flattened(scores))}
+def _values(sites: Sites, deviates: Array) -> dict[str, Values]:
+    return {sites.target.scenario: sites.target.values(sites.flattened(deviates))}
 
 
-def errors_at(sites: Sites, plan: Plan, scores: Array) -> Errors:
+def errors_at(sites: Sites, plan: Plan, deviates: Array) -> Errors:
     """Compare a plan with half its step and no short cut."""
     spec = sites.target.spec
-    trial = Trial(spec, _values(sites, scores), len(scores))
+    trial = Trial(spec, _values(sites, deviates), len(deviates))
     finer = halved(spec, plan.without_short_cuts())
     if not trial.is_within_limits(finer):
         return Errors(plan.error, math.nan)
-    gaps = sites.log_likelihood(plan, scores)[0] - sites.log_likelihood(finer, scores)[0]
+    gaps = sites.log_likelihood(plan, deviates)[0] - sites.log_likelihood(finer, deviates)[0]
     gaps = gaps[np.isfinite(gaps).all(axis=1)]
     scatter = math.inf
     if len(gaps):
@@ -50,30 +50,30 @@ def errors_at(sites: Sites, plan: Plan, scores: Array) -> Errors:
     return Errors(difference(trial.solve(plan), trial.solve(finer)), scatter)
 
 
-def rough_plan(sites: Sites, scores: Array) -> Plan:
-    """Return a plan for the search, which suits the likeliest of some scores. It is in float64, for differences."""
+def rough_plan(sites: Sites, deviates: Array) -> Plan:
+    """Return a plan for the search, which suits the likeliest of some deviates. It is in float64, for differences."""
     target, spec = sites.target, sites.target.spec
-    first = scores[: 2 * MEMBERS]
+    first = deviates[: 2 * MEMBERS]
     try:
         plan = first_plan(Trial(spec, _values(sites, first), len(first)))[0]
     except InputError as error:
         raise target.study.error(str(error)) from None
-    logs = sites.log_likelihood(plan, scores)[0].sum(axis=1)
+    logs = sites.log_likelihood(plan, deviates)[0].sum(axis=1)
     if not np.isfinite(logs).any():
         return plan
-    likeliest = scores[np.argsort(-logs, kind="stable")[: MEMBERS // 2]]
+    likeliest = deviates[np.argsort(-logs, kind="stable")[: MEMBERS // 2]]
     solver = spec.solver.model_copy(update={"tolerance": max(spec.solver.tolerance, _ROUGH_TOLERANCE)})
     output = spec.output.model_copy(update={"precision": "float64"})
     study = replace(target.study, spec=replace(spec, solver=solver, output=output))
     return run_pilot(study, _values(sites, likeliest), len(likeliest)).plan
 
 
-def settled_plan(sites: Sites, scores: Array) -> Plan:
-    """Return the pilot's plan for some scores, made finer until the likelihood is right too."""
+def settled_plan(sites: Sites, deviates: Array) -> Plan:
+    """Return the pilot's plan for some deviates, made finer until the likelihood is right too."""
     spec = sites.target.spec
-    plan = run_pilot(sites.target.study, _values(sites, scores), len(scores)).plan
+    plan = run_pilot(sites.target.study, _values(sites, deviates), len(deviates)).plan
     for _ in range(_REFINEMENTS):
-        errors = errors_at(sites, plan, scores)
+        errors = errors_at(sites, plan, deviates)
         if errors.are_small(spec.solver.tolerance):
             break
         if plan.depth > 1:

@@ -3,7 +3,7 @@
 A *site* is all the numbers that one region's counts depend on. In a pooled fit there is a site for each region, and
 each begins with the same shared numbers. Any other fit is one site. Arrays are (walker, site, number).
 
-Beside scores there are *centred* coordinates, `location + scale * score`. They differ only for a number whose prior
+Beside deviates there are *centred* coordinates, `location + scale * deviate`. They differ only for a number whose prior
 has uncertain numbers of its own, and are then what the model sees, such as a walk's step or the logarithm of an R0.
 """
 
@@ -96,17 +96,17 @@ class Sites:
         except InputError as error:
             raise target.study.error(f"parameters: {error}") from None
 
-    def flattened(self, scores: Array) -> Array:
-        """Return scores as the target has them: (walker, number)."""
-        flat = np.empty((len(scores), self.target.size))
-        flat[:, self.numbers] = scores
+    def flattened(self, deviates: Array) -> Array:
+        """Return deviates as the target has them: (walker, number)."""
+        flat = np.empty((len(deviates), self.target.size))
+        flat[:, self.numbers] = deviates
         return flat
 
     def from_prior(self, count: int, random: np.random.Generator) -> Array:
         return random.standard_normal((count, self.target.size))[:, self.numbers]
 
     def location_and_scale(self, points: Array) -> tuple[Array, Array]:
-        """Return what turns scores into centred coordinates. `points` may be either, as parents are never centred."""
+        """Return what turns deviates into centred coordinates. `points` may be either, as parents are never centred."""
         location, scale = np.zeros_like(points), np.ones_like(points)
         if not self.centred:
             return location, scale
@@ -121,11 +121,11 @@ class Sites:
                 array[..., self.columns[name]] = np.broadcast_to(moment, shape).reshape(len(points), sites, -1)
         return location, scale
 
-    def centred_from(self, scores: Array) -> Array:
-        location, scale = self.location_and_scale(scores)
-        return location + scale * scores
+    def centred_from(self, deviates: Array) -> Array:
+        location, scale = self.location_and_scale(deviates)
+        return location + scale * deviates
 
-    def scores_from(self, centred: Array) -> Array:
+    def deviates_from(self, centred: Array) -> Array:
         location, scale = self.location_and_scale(centred)
         return (centred - location) / scale
 
@@ -144,13 +144,13 @@ class Sites:
         """Turn (walker, row) into (walker, site, row), padded with 0."""
         return np.where(self._rows >= 0, array[:, self._rows], 0.0) if self.is_pooled else array[:, None]
 
-    def solve(self, plan: Plan, scores: Array, statistics: RowStatistics, count: int) -> Solved:
-        values = self.target.values(self.flattened(scores))
-        return self.target.solve(plan, values, len(scores), statistics, count, self.is_pooled)
+    def solve(self, plan: Plan, deviates: Array, statistics: RowStatistics, count: int) -> Solved:
+        values = self.target.values(self.flattened(deviates))
+        return self.target.solve(plan, values, len(deviates), statistics, count, self.is_pooled)
 
-    def log_likelihood(self, plan: Plan, scores: Array) -> tuple[Array, Solved]:
+    def log_likelihood(self, plan: Plan, deviates: Array) -> tuple[Array, Solved]:
         """Return the log-likelihood (walker, site) up to a constant. It is minus infinity where the model fails."""
-        solved = self.solve(plan, scores, _log_likelihoods, 1)
+        solved = self.solve(plan, deviates, _log_likelihoods, 1)
         totals = self.by_site(solved.arrays[0]).sum(axis=2)
         return np.where(np.isfinite(totals), totals, -math.inf), solved
 

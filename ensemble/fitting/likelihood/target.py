@@ -1,6 +1,6 @@
 """What a fit samples: a study cut down to what its data need, and the model's account of those data.
 
-The sampler works on *scores*: one for each number that the data can inform, standard normal under the priors.
+The sampler works on *deviates*: one for each number that the data can inform, standard normal under the priors.
 """
 
 import math
@@ -151,7 +151,7 @@ class Target:
 
     @cached_property
     def shapes(self) -> dict[str, tuple[int, ...]]:
-        """The shape of the scores of each prior that is fitted. A walk has only the steps up to the last datum."""
+        """The shape of the deviates of each prior that is fitted. A walk has only the steps up to the last datum."""
         needed = self._priors_behind(self._names_in_means) | self.noise_priors
         shapes = {}
         for name, prior in self.sampler.priors.items():
@@ -164,7 +164,7 @@ class Target:
 
     @cached_property
     def slices(self) -> dict[str, slice]:
-        """The slice of all the scores that belongs to each prior."""
+        """The slice of all the deviates that belongs to each prior."""
         ends = np.cumsum([0, *map(math.prod, self.shapes.values())]).tolist()
         return {name: slice(ends[i], ends[i + 1]) for i, name in enumerate(self.shapes)}
 
@@ -196,21 +196,21 @@ class Target:
             yield name, slice(first, first + len(seen))
             first += len(seen)
 
-    def chances(self, scores: Array, chosen: Collection[str] | None = None) -> Values:
-        """Return where scores (member, number) lie in some priors, or in all."""
+    def chances(self, deviates: Array, chosen: Collection[str] | None = None) -> Values:
+        """Return where deviates (member, number) lie in some priors, or in all."""
         return {
-            name: chance_of(self.sampler.priors[name], scores[:, self.slices[name]].reshape(len(scores), *shape))
+            name: chance_of(self.sampler.priors[name], deviates[:, self.slices[name]].reshape(len(deviates), *shape))
             for name, shape in self.shapes.items()
             if chosen is None or name in chosen
         }
 
-    def drawn(self, scores: Array) -> Values:
-        """Return the values of the priors at scores (member, number)."""
-        return self.sampler.from_chances(self.chances(scores), {})
+    def drawn(self, deviates: Array) -> Values:
+        """Return the values of the priors at deviates (member, number)."""
+        return self.sampler.from_chances(self.chances(deviates), {})
 
-    def values(self, scores: Array) -> Values:
-        """Return the value of every parameter in the fitted scenario, at scores (member, number)."""
-        return self.sampler.complete(self.drawn(scores), self.scenario)
+    def values(self, deviates: Array) -> Values:
+        """Return the value of every parameter in the fitted scenario, at deviates (member, number)."""
+        return self.sampler.complete(self.drawn(deviates), self.scenario)
 
     def solve(
         self, plan: Plan, values: Values, size: int, statistics: RowStatistics, count: int, regions_apart: bool = False

@@ -17,12 +17,12 @@ from ensemble.fitting.likelihood.sites import Sites
 from ensemble.fitting.sampling import beginning, proposals
 from ensemble.fitting.sampling.mixture import Mixture
 from ensemble.fitting.sampling.moves import FIRST_STRIDE, Bridge, Move, Mover, Proposal, Walkers
+from ensemble.fitting.sampling.scanning import moved
 from ensemble.fitting.sampling.state import Population, Spread, State, seed_of
-from ensemble.fitting.sampling.sweeping import moved
 from ensemble.model.batch import Array
 
 _FREEDOM = 200.0  # of the Student's t that stands for a Gaussian
-_SWEEPS = 2  # in each stage
+_SCANS = 2  # in each stage
 _MOST_STAGES = 12
 _SETTLED = 0.15  # the change of the mean log-likelihood in a stage, in its sds, below which the moves end
 
@@ -33,7 +33,7 @@ def begin(sites: Sites, state: State, spread: Spread) -> State:
     candidates = starts.candidates(sites, random)
     rough = accuracy.rough_plan(sites, candidates)
     [(ends, solves)] = spread(beginning.search, [(rough, seed_of(sites, state, 0))])
-    beginning.refuse_impossible_counts(sites, rough, sites.scores_from(np.array([end.point for end in ends])))
+    beginning.refuse_impossible_counts(sites, rough, sites.deviates_from(np.array([end.point for end in ends])))
     if sites.is_pooled:
         ends = [max(ends, key=lambda end: log_mass(sites, end))]
     modes = modes_among(sites, ends)
@@ -47,8 +47,8 @@ def begin(sites: Sites, state: State, spread: Spread) -> State:
     posterior, at_mode = Bridge(np.ones(sites.count)), modes.outlines[0, :1]
     position = Mover(sites, plan, chart, posterior, random).solved_at(coordinates, at_mode)
     is_possible = np.isfinite(position.log_likelihood)[..., None]
-    scores = np.where(is_possible, position.located.scores, at_mode)  # the first move takes those away
-    scores[..., sites.shared] = position.located.scores[..., sites.shared]
+    deviates = np.where(is_possible, position.located.deviates, at_mode)  # the first move takes those away
+    deviates[..., sites.shared] = position.located.deviates[..., sites.shared]
     return replace(
         state,
         phase="correcting",
@@ -56,7 +56,7 @@ def begin(sites: Sites, state: State, spread: Spread) -> State:
         solves=state.solves + solves + traced + size,
         bridge=posterior,
         proposals=[proposal] * 2,
-        snapshots=[Walkers(scores, position.log_likelihood)],
+        snapshots=[Walkers(deviates, position.log_likelihood)],
         accepted=np.zeros(size),
     )
 
@@ -81,14 +81,14 @@ def _drawn(sites: Sites, proposal: Proposal, count: int, random: np.random.Gener
 def correct(sites: Sites, state: State, spread: Spread) -> State:
     """Move every walker, and end once that leaves their likelihood as it was."""
     before = state.snapshots[-1].log_likelihood
-    state, snapshots = moved(sites, state, spread, [_SWEEPS])
+    state, snapshots = moved(sites, state, spread, [_SCANS])
     after = snapshots[-1].log_likelihood
     state = replace(state, snapshots=snapshots)
     changes = abs((after - before).mean(axis=0)) / np.maximum(after.std(axis=0), 1e-12)
     is_settled = changes.mean() < _SETTLED
     if not is_settled and state.stage < _MOST_STAGES:
         return state
-    some = snapshots[-1].scores[:: len(after) // accuracy.MEMBERS]
+    some = snapshots[-1].deviates[:: len(after) // accuracy.MEMBERS]
     return replace(
         state,
         phase="done",

@@ -52,16 +52,16 @@ def with_bend(sites: Sites, plan: Plan, mode: Quadratic, chart: Chart) -> tuple[
     return [chart, replace(chart, bend=bend)], solves
 
 
-def refuse_impossible_counts(sites: Sites, plan: Plan, scores: Array) -> None:
-    marks = sites.solve(plan, scores, impossible.is_impossible, 1).arrays[0]
+def refuse_impossible_counts(sites: Sites, plan: Plan, deviates: Array) -> None:
+    marks = sites.solve(plan, deviates, impossible.is_impossible, 1).arrays[0]
     for message in impossible.descriptions(sites.target, impossible.never_possible(marks), "draw from the priors"):
         raise sites.target.study.error(message)
 
 
 def _has_rival(sites: Sites, ends: list[Quadratic], masses: list[float]) -> bool:
     best = int(np.argmax(masses))
-    scores = sites.scores_from(np.array([end.point for end in ends]))
-    shared = Chart.about(sites, ends[best]).at_scores(sites, scores).coordinates[:, 0, sites.shared]
+    deviates = sites.deviates_from(np.array([end.point for end in ends]))
+    shared = Chart.about(sites, ends[best]).at_deviates(sites, deviates).coordinates[:, 0, sites.shared]
     is_far = ((shared - shared[best]) ** 2).sum(axis=1) > _RIVAL_DISTANCE * sites.shared.stop
     return bool((is_far & (np.array(masses) > masses[best] - _RIVAL_MASS)).any())
 
@@ -75,17 +75,17 @@ def _climbed(sites: Sites, plan: Plan, points: Array, spread: Spread) -> tuple[l
 
 
 def near_modes(sites: Sites, modes: Modes, random: np.random.Generator) -> Array:
-    """Return scores of a few draws from a little inside the Laplace approximations."""
+    """Return deviates of a few draws from a little inside the Laplace approximations."""
     chart = Chart.about(sites, modes.best)
     mixture = proposals.about_modes(sites, chart, modes).widened(0.7, 100)
-    return chart.at_coordinates(sites, _drawn(sites, chart, modes, mixture, accuracy.MEMBERS, random)).scores
+    return chart.at_coordinates(sites, _drawn(sites, chart, modes, mixture, accuracy.MEMBERS, random)).deviates
 
 
 def _drawn(
     sites: Sites, chart: Chart, modes: Modes, mixture: Mixture, count: int, random: np.random.Generator
 ) -> Array:
     """Return coordinates whose local numbers are drawn from a mixture, and whose shared ones are the mode's."""
-    coordinates = chart.at_scores(sites, modes.outlines[0, :1]).coordinates.repeat(count, axis=0)
+    coordinates = chart.at_deviates(sites, modes.outlines[0, :1]).coordinates.repeat(count, axis=0)
     coordinates[..., sites.local] = mixture.draw(count, random)
     return coordinates
 
@@ -99,7 +99,7 @@ def begin(sites: Sites, state: State, spread: Spread) -> State:
     ends, solves = [end for ends, _ in results for end in ends], sum(solves for _, solves in results)
     masses = [log_mass(sites, end) for end in ends]
     points = np.array([ends[number].point for number in np.argsort(masses)[::-1]])
-    refuse_impossible_counts(sites, rough, np.r_[candidates, sites.scores_from(points)])
+    refuse_impossible_counts(sites, rough, np.r_[candidates, sites.deviates_from(points)])
     has_rival = sites.is_pooled and _has_rival(sites, ends, masses)
     if sites.is_pooled:  # each site takes the best that any search found for it
         ends, more = _climbed(sites, rough, points, spread)
@@ -131,10 +131,10 @@ def begin_about(sites: Sites, state: State, points: Array, has_rival: bool, spre
 
 def with_walkers_modes(sites: Sites, state: State, spread: Spread) -> State:
     """Climb from the walkers whom the known modes explain least, and add any mode that they lead to."""
-    modes, chart, scores = state.approximation.modes, state.proposals[0].chart, state.snapshots[-1].scores
-    coordinates = chart.at_scores(sites, scores).coordinates[..., sites.local]
+    modes, chart, deviates = state.approximation.modes, state.proposals[0].chart, state.snapshots[-1].deviates
+    coordinates = chart.at_deviates(sites, deviates).coordinates[..., sites.local]
     strays = np.argsort(proposals.about_modes(sites, chart, modes).log_density(coordinates), axis=0)[:_STRAYS]
-    points = sites.centred_from(np.r_[modes.outlines[:, 0], scores[strays, np.arange(sites.count)]])
+    points = sites.centred_from(np.r_[modes.outlines[:, 0], deviates[strays, np.arange(sites.count)]])
     ends, solves = _climbed(sites, state.plan.without_short_cuts(), points, spread)
     approximation = replace(state.approximation, modes=modes_among(sites, ends))
     return replace(state, search=approximation, solves=state.solves + solves)
@@ -159,13 +159,13 @@ def _with_walkers(sites: Sites, state: State, modes: Modes, charts: list[Chart])
     chart = charts[0] if from_prior else max(charts, key=closeness)
     mixture = proposals.about_modes(sites, chart, modes).widened(_START_WIDTH, proposals.HEAVY)
     if from_prior:
-        scores = sites.from_prior(size, random)
-        walkers = Walkers(scores, sites.log_likelihood(state.plan, scores)[0])
+        deviates = sites.from_prior(size, random)
+        walkers = Walkers(deviates, sites.log_likelihood(state.plan, deviates)[0])
     else:
         coordinates = _drawn(sites, chart, modes, mixture, size, random)
         position = Mover(sites, state.plan, chart, posterior, random).solved_at(coordinates, at_mode)
         is_possible = np.isfinite(position.log_likelihood)[..., None]
-        walkers = Walkers(np.where(is_possible, position.located.scores, at_mode), position.log_likelihood)
+        walkers = Walkers(np.where(is_possible, position.located.deviates, at_mode), position.log_likelihood)
     return replace(
         state,
         phase="tempering",
@@ -175,6 +175,6 @@ def _with_walkers(sites: Sites, state: State, modes: Modes, charts: list[Chart])
         snapshots=[walkers],
         accepted=np.zeros(size),
         gap=4,
-        swept=0,
+        scanned=0,
         forgotten=0.0,
     )

@@ -19,20 +19,20 @@ def applies_to(sites: Sites) -> bool:
 
 
 def _given_values(sites: Sites, points: Array) -> tuple[Array, Array]:
-    """Return the scores of centred points, and each walker's log prior density there."""
+    """Return the deviates of centred points, and each walker's log prior density there."""
     location, scale = sites.location_and_scale(points)
-    scores = (points - location) / scale
-    terms = -0.5 * scores**2 - np.log(scale)
-    return scores, terms[..., sites.local].sum(axis=(1, 2)) + terms[:, 0, sites.shared].sum(axis=1)
+    deviates = (points - location) / scale
+    terms = -0.5 * deviates**2 - np.log(scale)
+    return deviates, terms[..., sites.local].sum(axis=(1, 2)) + terms[:, 0, sites.shared].sum(axis=1)
 
 
-def proposed_scores(sites: Sites, scores: Array, random: Generator) -> Array:
+def proposed_deviates(sites: Sites, deviates: Array, random: Generator) -> Array:
     """Take Metropolis steps under the prior alone, which need no solve.
 
     Together they are reversible for the prior, so their end is to be accepted by the ratio of the likelihoods.
     """
     hyperparameters = sites.tiers[0]
-    points = sites.centred_from(scores)
+    points = sites.centred_from(deviates)
     _, log_prior = _given_values(sites, points)
     for column in random.integers(hyperparameters.stop, size=_STEPS * hyperparameters.stop):
         before = points[..., column].copy()

@@ -21,13 +21,13 @@ _REFINEMENTS = 3  # of the plan
 _RIVAL = "its shared parameters have a second mode, which a pooled fit cannot weigh; narrow their priors to one of them"
 
 
-def solve(sites: Sites, plan: Plan, scores: Array) -> Walkers:
-    return Walkers(scores, sites.log_likelihood(plan, scores)[0])
+def solve(sites: Sites, plan: Plan, deviates: Array) -> Walkers:
+    return Walkers(deviates, sites.log_likelihood(plan, deviates)[0])
 
 
-def solved(sites: Sites, state: State, scores: Array, spread: Spread) -> Walkers:
-    """Return walkers at these scores, solved under the state's plan."""
-    pieces = np.array_split(scores, len(population_of(sites, state).groups(state.plan)))
+def solved(sites: Sites, state: State, deviates: Array, spread: Spread) -> Walkers:
+    """Return walkers at these deviates, solved under the state's plan."""
+    pieces = np.array_split(deviates, len(population_of(sites, state).groups(state.plan)))
     return Walkers.joined(spread(solve, [(state.plan, piece) for piece in pieces]))
 
 
@@ -45,9 +45,9 @@ def _labels(sites: Sites, is_at_fault: Array) -> str:
 def _disagreement(sites: Sites, state: State) -> str:
     """Name the parameters whose R-hat or effective size is not good enough, if any."""
     population, faults = population_of(sites, state), []
-    scores = population.as_chains([snapshot.scores for snapshot in state.snapshots])
-    chains, length = scores.shape[:2]
-    drawn = sites.target.drawn(sites.flattened(scores.reshape(chains * length, *scores.shape[2:])))
+    deviates = population.as_chains([snapshot.deviates for snapshot in state.snapshots])
+    chains, length = deviates.shape[:2]
+    drawn = sites.target.drawn(sites.flattened(deviates.reshape(chains * length, *deviates.shape[2:])))
     quantities = {name: drawn[name].reshape(chains, length, -1) for name in sites.target.shapes}
     quantities["the likelihood"] = population.as_chains([snapshot.log_likelihood for snapshot in state.snapshots])
     for name, draws in quantities.items():
@@ -61,7 +61,7 @@ def _disagreement(sites: Sites, state: State) -> str:
 def _scouted(sites: Sites, state: State, spread: Spread) -> scouts.Findings:
     population = population_of(sites, state)
     snapshots = state.snapshots[-max(_SCOUTED // population.size, 2) :]
-    limits = scouts.Limits.of(sites.centred_from(Walkers.joined(snapshots).scores))
+    limits = scouts.Limits.of(sites.centred_from(Walkers.joined(snapshots).deviates))
     wide = [scouts.wide_proposal(sites, proposal, state.approximation.modes) for proposal in state.proposals]
     count = _POOLED_SCOUTS if sites.is_pooled else _SCOUTS
     jobs = []
@@ -74,7 +74,7 @@ def _scouted(sites: Sites, state: State, spread: Spread) -> scouts.Findings:
 def _with_plan_checked(sites: Sites, state: State, spread: Spread) -> State:
     """Record the plan's errors at the draws. If they are too large, take a finer plan and warm up again."""
     walkers, tolerance = state.snapshots[-1], sites.target.spec.solver.tolerance
-    some = walkers.scores[np.linspace(0, len(walkers) - 1, accuracy.MEMBERS).astype(int)]
+    some = walkers.deviates[np.linspace(0, len(walkers) - 1, accuracy.MEMBERS).astype(int)]
     errors = accuracy.errors_at(sites, state.plan, some)
     state = replace(state, errors=errors)
     if (errors.are_small(tolerance, margin=2) and errors.series <= tolerance) or state.refinements >= _REFINEMENTS:
@@ -83,7 +83,7 @@ def _with_plan_checked(sites: Sites, state: State, spread: Spread) -> State:
     if replace(plan, error=0, cells=1) == replace(state.plan, error=0, cells=1):
         return state
     state = replace(state, plan=plan, refinements=state.refinements + 1, phase="warming up", forgotten=0.0)
-    return replace(state, snapshots=[solved(sites, state, walkers.scores, spread)])
+    return replace(state, snapshots=[solved(sites, state, walkers.deviates, spread)])
 
 
 def judged(sites: Sites, state: State, spread: Spread) -> State:

@@ -1,6 +1,6 @@
 """Metropolis-Hastings moves of a group of walkers. Each leaves the posterior, or a tempered one, invariant.
 
-A sweep makes each of a few moves in turn. One of local numbers is proposed for every site, and each site is accepted
+A scan makes each of a few moves in turn. One of local numbers is proposed for every site, and each site is accepted
 by itself. In one of shared numbers the sites keep their place in the chart, so they follow, and all are accepted
 together.
 """
@@ -23,19 +23,19 @@ _OCTAVES = -2.5, 0.5  # by which single strides differ from the typical one
 _FRESH = 0.1, 0.5  # the share of proposals that are fresh draws, at the shortest strides and at the longest
 _ACCEPTED = 0.35  # the share of the others that a stride is tuned to have accepted
 _STEADYING = 20  # walkers that are imagined on target, so that a small group does not tune by its noise
-_FARTHEST = 40.0  # a score beyond this is not worth solving
+_FARTHEST = 40.0  # a deviate beyond this is not worth solving
 
 
 @dataclass(frozen=True)
 class Walkers:
-    scores: Array  # (walker, site, number)
+    deviates: Array  # (walker, site, number)
     log_likelihood: Array  # (walker, site)
 
     def __len__(self) -> int:
-        return len(self.scores)
+        return len(self.deviates)
 
     def __getitem__(self, chosen: Array | slice) -> "Walkers":
-        return Walkers(self.scores[chosen], self.log_likelihood[chosen])
+        return Walkers(self.deviates[chosen], self.log_likelihood[chosen])
 
     @classmethod
     def joined(cls, groups: list["Walkers"]) -> "Walkers":
@@ -108,20 +108,20 @@ class Mover:
         self.failed = 0.0
 
     def position_of(self, walkers: Walkers) -> Position:
-        located = self.chart.at_scores(self.sites, walkers.scores)
+        located = self.chart.at_deviates(self.sites, walkers.deviates)
         density = self.bridge.log_density(self.sites, located, walkers.log_likelihood)
         return Position(located, walkers.log_likelihood, density)
 
     def solved_at(self, coordinates: Array, stand_ins: Array) -> Position:
         """Solve new coordinates. Those far outside the priors are impossible, and `stand_ins` are solved instead."""
         located = self.chart.at_coordinates(self.sites, coordinates)
-        is_usable = abs(located.scores).max(axis=2) < _FARTHEST
-        scores = np.where(is_usable[..., None], located.scores, stand_ins)
+        is_usable = abs(located.deviates).max(axis=2) < _FARTHEST
+        deviates = np.where(is_usable[..., None], located.deviates, stand_ins)
         has_usable = is_usable.any(axis=1)
-        scores[has_usable, :, self.sites.shared] = located.scores[has_usable, :, self.sites.shared]
-        log_likelihood, solved = self.sites.log_likelihood(self.plan, scores)
+        deviates[has_usable, :, self.sites.shared] = located.deviates[has_usable, :, self.sites.shared]
+        log_likelihood, solved = self.sites.log_likelihood(self.plan, deviates)
         log_likelihood[~is_usable] = -np.inf
-        self.solves += len(scores)
+        self.solves += len(deviates)
         self.failed += solved.failed.mean(axis=1).sum()
         return Position(located, log_likelihood, self.bridge.log_density(self.sites, located, log_likelihood))
 
@@ -130,7 +130,7 @@ class Mover:
         coordinates = here.located.coordinates.copy()
         current = coordinates[:, : len(move.strides), move.columns]
         coordinates[..., move.columns], correction = move.mixture.propose(current, strides, self.random)
-        there = self.solved_at(coordinates, here.located.scores)
+        there = self.solved_at(coordinates, here.located.deviates)
         gain = there.log_density - here.log_density
         if move.columns.start < self.sites.shared.stop:
             gain = (gain.sum(axis=1) + there.located.shared_prior - here.located.shared_prior)[:, None]
@@ -138,10 +138,10 @@ class Mover:
 
     def interwoven(self, here: Position) -> Position:
         """Move the shared hyperparameters while the other numbers keep their values."""
-        scores = interweaving.proposed_scores(self.sites, here.located.scores, self.random)
-        log_likelihood, _ = self.sites.log_likelihood(self.plan, scores)
-        self.solves += len(scores)
-        there = self.position_of(Walkers(scores, log_likelihood))
+        deviates = interweaving.proposed_deviates(self.sites, here.located.deviates, self.random)
+        log_likelihood, _ = self.sites.log_likelihood(self.plan, deviates)
+        self.solves += len(deviates)
+        there = self.position_of(Walkers(deviates, log_likelihood))
         gain = (log_likelihood - here.log_likelihood).sum(axis=1, keepdims=True)
         return _after(here, there, -self.random.exponential(size=gain.shape) < gain)
 
@@ -151,7 +151,7 @@ def _after(here: Position, there: Position, is_taken: Array) -> Position:
     old, new = here.located, there.located
     located = Located(
         np.where(is_taken[..., None], new.coordinates, old.coordinates),
-        np.where(is_taken[..., None], new.scores, old.scores),
+        np.where(is_taken[..., None], new.deviates, old.deviates),
         np.where(is_taken, new.local_prior, old.local_prior),
         np.where(is_taken[:, 0], new.shared_prior, old.shared_prior),
     )
@@ -165,23 +165,23 @@ def varied_strides(typical: Array, count: int, fresh: Array | float, random: Gen
     return np.where(random.random(strides.shape) < fresh, np.inf, strides)
 
 
-def sweep(
+def scan(
     sites: Sites,
     plan: Plan,
     walkers: Walkers,
     proposal: Proposal,
     bridge: Bridge,
-    sweeps: list[int],
+    scans: list[int],
     tune: bool,
     seed: list[int],
 ) -> Moved:
-    """Take a snapshot after each number of `sweeps`. If `tune`, the strides follow the share that is accepted."""
+    """Take a snapshot after each number of `scans`. If `tune`, the strides follow the share that is accepted."""
     random = np.random.default_rng(seed)
     mover = Mover(sites, plan, proposal.chart, bridge, random)
     here = mover.position_of(walkers)
     tuned = [move.strides.copy() for move in proposal.moves]
     snapshots, accepted = [], np.zeros(len(walkers))
-    for count in sweeps:
+    for count in scans:
         for move, typical in list(zip(proposal.moves, tuned, strict=True)) * count:
             strides = varied_strides(typical, len(walkers), np.interp(typical, (0, _LONGEST), _FRESH), random)
             there, log_ratio = mover.propose(here, move, strides)
@@ -193,5 +193,5 @@ def sweep(
                 typical[:] = np.clip(typical * np.exp(2 * surplus), 1e-5, _LONGEST)
             if move.columns == sites.shared and interweaving.applies_to(sites):
                 here = mover.interwoven(here)
-        snapshots.append(Walkers(here.located.scores, here.log_likelihood))
-    return Moved(snapshots, tuned, accepted / (len(tuned) * sum(sweeps)), mover.solves, mover.failed)
+        snapshots.append(Walkers(here.located.deviates, here.log_likelihood))
+    return Moved(snapshots, tuned, accepted / (len(tuned) * sum(scans)), mover.solves, mover.failed)

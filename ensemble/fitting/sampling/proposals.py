@@ -22,7 +22,7 @@ _JUDGED = 500  # walkers of each half, by whom charts are compared
 
 def _outlined(sites: Sites, chart: Chart, outlines: Array, weights: Array) -> Mixture:
     flat = outlines.reshape(-1, *outlines.shape[2:])
-    points = chart.at_scores(sites, flat).coordinates[..., sites.local]
+    points = chart.at_deviates(sites, flat).coordinates[..., sites.local]
     points = points.reshape(*outlines.shape[:3], -1).transpose(2, 0, 1, 3)  # (site, mode, point, number)
     roots = (points[:, :, 1:] - points[:, :, :1]).mT / OFFSET
     return Mixture(weights / weights.sum(axis=1, keepdims=True), points[:, :, 0], roots, np.full(len(outlines), HEAVY))
@@ -41,10 +41,10 @@ def about_prior(sites: Sites, chart: Chart, modes: Modes) -> Mixture:
 
 
 def best_chart(sites: Sites, charts: list[Chart], halves: list[Array], independent: float) -> Chart:
-    """Return the chart in which one component, fitted to the first half's scores, best predicts the second's."""
+    """Return the chart in which one component, fitted to the first half's deviates, best predicts the second's."""
 
     def prediction(chart: Chart) -> float:
-        fitted, tested = (chart.at_scores(sites, scores[-_JUDGED:]) for scores in halves)
+        fitted, tested = (chart.at_deviates(sites, deviates[-_JUDGED:]) for deviates in halves)
         mixture = clustering.single(fitted.coordinates[..., sites.local], min(independent, _JUDGED))
         return (mixture.log_density(tested.coordinates[..., sites.local]) - tested.local_prior).mean()
 
@@ -71,8 +71,8 @@ def for_halves(
     move_shared: bool,
     random: Generator,
 ) -> list[Proposal]:
-    """Return the proposal of each half, from the scores of both. Each half is worth `independent` points."""
-    coordinates = [chart.at_scores(sites, scores).coordinates for scores in halves]
+    """Return the proposal of each half, from the deviates of both. Each half is worth `independent` points."""
+    coordinates = [chart.at_deviates(sites, deviates).coordinates for deviates in halves]
     proposals = [Proposal(chart, []), Proposal(chart, [])]
     for number, columns in enumerate(_moved_together(sites, move_shared)):
         count = 1 if columns.start < sites.shared.stop else sites.count

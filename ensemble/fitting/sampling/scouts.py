@@ -57,7 +57,7 @@ class Findings:
     squares: Array  # the sum of their squares
     lost: Array  # (site): the sum over draws of the mean importance ratio of scouts in new country
     best_ratio: Array  # (site): the largest of those ratios
-    best: Array  # (site, number): the scores of the scout who had it
+    best: Array  # (site, number): the deviates of the scout who had it
     draws: int
     solves: int
 
@@ -104,20 +104,20 @@ def scout(
     random = np.random.default_rng(seed)
     mover = Mover(sites, plan, proposal.chart, Bridge(np.ones(sites.count)), random)
     here = mover.position_of(draws)
-    was_in_tail = limits.in_tails(sites.centred_from(draws.scores)).astype(np.int8)
+    was_in_tail = limits.in_tails(sites.centred_from(draws.deviates)).astype(np.int8)
     inflow = np.zeros(was_in_tail.shape, np.float32)
-    lost, best_ratio, best = np.zeros(sites.count), np.zeros(sites.count), draws.scores[0].copy()
+    lost, best_ratio, best = np.zeros(sites.count), np.zeros(sites.count), draws.deviates[0].copy()
     for move in islice(cycle(proposal.moves), count):
         there, log_ratio = mover.propose(here, move, varied_strides(move.strides, len(draws), _FRESH, random))
         columns = sites.shared if move.columns.start < sites.shared.stop else sites.local
         ratio = np.exp(np.minimum(np.nan_to_num(log_ratio, nan=-np.inf), 100))
-        centred = sites.centred_from(there.located.scores)
+        centred = sites.centred_from(there.located.deviates)
         crossings = (limits.in_tails(centred) - was_in_tail)[..., columns]
         inflow[..., columns] += np.minimum(ratio, 1)[:, None, None, :, None] * crossings
         if move is proposal.moves[0]:
             new_country = ratio * limits.beyond_all(centred)[..., columns].any(axis=2)
             lost += new_country.sum(axis=0) / math.ceil(count / len(proposal.moves))
             is_better = new_country.max(axis=0) > best_ratio
-            best[is_better] = there.located.scores[new_country.argmax(axis=0), np.arange(sites.count)][is_better]
+            best[is_better] = there.located.deviates[new_country.argmax(axis=0), np.arange(sites.count)][is_better]
             best_ratio = np.maximum(best_ratio, new_country.max(axis=0))
     return Findings(inflow.sum(axis=0), (inflow**2).sum(axis=0), lost, best_ratio, best, len(draws), mover.solves)

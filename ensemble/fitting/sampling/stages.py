@@ -14,11 +14,11 @@ from ensemble.fitting.approximation.chart import Chart
 from ensemble.fitting.likelihood.sites import Sites
 from ensemble.fitting.sampling import approximate, beginning, judging, proposals, tempering
 from ensemble.fitting.sampling.moves import Walkers
+from ensemble.fitting.sampling.scanning import moved
 from ensemble.fitting.sampling.state import Spread, State, population_of, seed_of
-from ensemble.fitting.sampling.sweeping import moved
 from ensemble.model.batch import Array
 
-_LONGEST_STAGE = 60  # sweeps, so that the checkpoint keeps up
+_LONGEST_STAGE = 60  # scans, so that the checkpoint keeps up
 _TEMPERING_MEMORY = 0.35  # the mean correlation that is aimed at between a walker's places in two stages
 _DRAW_MEMORY = 0.25  # the largest correlation that is aimed at between a walker's draws
 _OUTLIER = 2.5  # standard deviations, at which walkers are clipped so that one does not decide a correlation
@@ -42,7 +42,7 @@ def advance(sites: Sites, state: State, spread: Spread) -> State:
         stages = {"searching": approximate.begin, "correcting": approximate.correct}
     with np.errstate(all="ignore"):
         if state.is_stale and state.snapshots:
-            snapshots = [judging.solved(sites, state, snapshot.scores, spread) for snapshot in state.snapshots]
+            snapshots = [judging.solved(sites, state, snapshot.deviates, spread) for snapshot in state.snapshots]
             state = replace(state, snapshots=snapshots)
         state = replace(state, is_stale=False)
         return replace(stages[state.phase](sites, state, spread), stage=state.stage + 1)
@@ -51,7 +51,7 @@ def advance(sites: Sites, state: State, spread: Spread) -> State:
 def _refitted(sites: Sites, state: State, charts: list[Chart], worth: float) -> State:
     """Fit the proposals to the snapshots, which together are worth so many independent ones."""
     population = population_of(sites, state)
-    halves = [np.concatenate([snapshot.scores[half] for snapshot in state.snapshots]) for half in population.halves]
+    halves = [np.concatenate([snapshot.deviates[half] for snapshot in state.snapshots]) for half in population.halves]
     independent = worth * population.size / 2
     chart = proposals.best_chart(sites, charts, halves, independent)
     random = np.random.default_rng(seed_of(sites, state, 0, 0))
@@ -62,9 +62,9 @@ def _refitted(sites: Sites, state: State, charts: list[Chart], worth: float) -> 
 
 
 def _memory(snapshots: list[Walkers]) -> Array:
-    """Return the mean correlation from one snapshot to the next, of each score and likelihood, and of its size."""
+    """Return the mean correlation from one snapshot to the next, of each deviate and likelihood, and of its size."""
     series = np.array(
-        [np.c_[walkers.scores.reshape(len(walkers), -1), walkers.log_likelihood] for walkers in snapshots]
+        [np.c_[walkers.deviates.reshape(len(walkers), -1), walkers.log_likelihood] for walkers in snapshots]
     )
     series = series - series[:, :1]  # so that a constant has no variance at all, even by rounding
     series = (series - series.mean(axis=1, keepdims=True)) / series.std(axis=1, keepdims=True)
@@ -86,7 +86,7 @@ def _temper(sites: Sites, state: State, spread: Spread) -> State:
     walkers, bridge, chart = state.snapshots[-1], state.bridge, state.proposals[0].chart
     log_gains = walkers.log_likelihood
     if bridge.start:
-        located = chart.at_scores(sites, walkers.scores)
+        located = chart.at_deviates(sites, walkers.deviates)
         log_gains = log_gains + located.local_prior - bridge.log_start(sites, located)
     log_gains = np.nan_to_num(log_gains, nan=-np.inf, neginf=-np.inf)
     powers = tempering.next_powers(bridge.powers, log_gains)
@@ -94,7 +94,7 @@ def _temper(sites: Sites, state: State, spread: Spread) -> State:
     for half in population_of(sites, state).halves:
         sources[half] = half[tempering.resampled(log_gains[half], powers - bridge.powers, random)]
     copied = sources, np.arange(sites.count)
-    walkers = Walkers(walkers.scores[copied], walkers.log_likelihood[copied])
+    walkers = Walkers(walkers.deviates[copied], walkers.log_likelihood[copied])
 
     charts = [chart]  # a start is written in one chart
     if bridge.start is None:
@@ -103,7 +103,9 @@ def _temper(sites: Sites, state: State, spread: Spread) -> State:
         charts = [Chart.about(sites, mode, 0.0), *(replace(c, tiers=tiers) for c in state.approximation.charts)]
     state = _refitted(sites, replace(state, bridge=replace(bridge, powers=powers), snapshots=[walkers]), charts, 0.4)
     state, snapshots = moved(sites, state, spread, [state.gap])
-    local = [Walkers(snapshot.scores[..., sites.local], snapshot.log_likelihood) for snapshot in (walkers, *snapshots)]
+    local = [
+        Walkers(snapshot.deviates[..., sites.local], snapshot.log_likelihood) for snapshot in (walkers, *snapshots)
+    ]
     wanted = state.gap * _decay(_TEMPERING_MEMORY) / _decay(_memory(local).mean())
     state = replace(state, snapshots=snapshots, gap=int(np.clip(math.ceil(wanted), 3, 10 + sites.size)))
     return _warming(sites, state, spread) if (powers == 1).all() else state
@@ -117,9 +119,9 @@ def _warming(sites: Sites, state: State, spread: Spread) -> State:
     if sites.is_pooled:
         chart, walkers = state.proposals[0].chart, state.snapshots[-1]
         random = np.random.default_rng(seed_of(sites, state, 0, 1))
-        coordinates = chart.at_scores(sites, walkers.scores).coordinates
+        coordinates = chart.at_deviates(sites, walkers.deviates).coordinates
         coordinates[..., sites.shared] += random.standard_normal((len(walkers), 1, sites.shared.stop))
-        scattered = judging.solved(sites, state, chart.at_coordinates(sites, coordinates).scores, spread)
+        scattered = judging.solved(sites, state, chart.at_coordinates(sites, coordinates).deviates, spread)
         is_possible = np.isfinite(scattered.log_likelihood).all(axis=1)
         chosen = np.arange(len(walkers)) + len(walkers) * is_possible
         state = replace(state, snapshots=[Walkers.joined([walkers, scattered])[chosen]])
@@ -128,30 +130,30 @@ def _warming(sites: Sites, state: State, spread: Spread) -> State:
 
 def _warm_up(sites: Sites, state: State, spread: Spread) -> State:
     """Move and refit, until the walkers have forgotten where tempering left them."""
-    sweeps = math.ceil(min(state.gap, _LONGEST_STAGE) / _WARM_SNAPSHOTS)
-    state, snapshots = moved(sites, state, spread, [sweeps] * _WARM_SNAPSHOTS)
+    scans = math.ceil(min(state.gap, _LONGEST_STAGE) / _WARM_SNAPSHOTS)
+    state, snapshots = moved(sites, state, spread, [scans] * _WARM_SNAPSHOTS)
     memory = _memory([state.snapshots[-1], *snapshots])
     slowest, typical = _decay(memory.max()), max(memory.mean(), 0)
     state = replace(
         state,
         snapshots=[*state.snapshots[-_WARM_SNAPSHOTS:], *snapshots],
         forgotten=state.forgotten + _WARM_SNAPSHOTS * slowest,
-        gap=min(math.ceil(sweeps * _decay(_DRAW_MEMORY) / slowest), 4 * state.gap),
+        gap=min(math.ceil(scans * _decay(_DRAW_MEMORY) / slowest), 4 * state.gap),
     )
     worth = 1 + (len(state.snapshots) - 1) * (1 - typical) / (1 + typical)
     state = _refitted(sites, state, state.approximation.charts, worth)
     if state.forgotten < _WARM:
         return state
-    return replace(state, phase="sampling", snapshots=state.snapshots[-1:], swept=0)
+    return replace(state, phase="sampling", snapshots=state.snapshots[-1:], scanned=0)
 
 
 def _sample(sites: Sites, state: State, spread: Spread) -> State:
     """Move with the proposals frozen, take a snapshot after each gap, and judge the draws once there are enough."""
-    sweeps = min(state.gap - state.swept, _LONGEST_STAGE)
-    state, latest = moved(sites, state, spread, [sweeps])
-    earlier = state.snapshots[:-1] if state.swept else state.snapshots
-    state = replace(state, snapshots=earlier + latest, swept=(state.swept + sweeps) % state.gap)
-    if state.swept or len(state.snapshots) < population_of(sites, state).snapshots:
+    scans = min(state.gap - state.scanned, _LONGEST_STAGE)
+    state, latest = moved(sites, state, spread, [scans])
+    earlier = state.snapshots[:-1] if state.scanned else state.snapshots
+    state = replace(state, snapshots=earlier + latest, scanned=(state.scanned + scans) % state.gap)
+    if state.scanned or len(state.snapshots) < population_of(sites, state).snapshots:
         return state
     state = judging.judged(sites, state, spread)
     if state.phase != "sampling":

@@ -44,8 +44,8 @@ class State:
     bridge: Bridge = field(default_factory=lambda: Bridge(np.zeros(1)))
     proposals: list[Proposal] = field(default_factory=list)  # for each half of the walkers
     snapshots: list[Walkers] = field(default_factory=list)  # the last is where the walkers are
-    gap: int = 4  # the sweeps from one snapshot to the next
-    swept: int = 0  # since the latest snapshot that counts
+    gap: int = 4  # the scans from one snapshot to the next
+    scanned: int = 0  # since the latest snapshot that counts
     forgotten: float = 0.0  # how many times the walkers' memory has fallen e-fold in warming up
     accepted: Array = field(default_factory=lambda: np.zeros(1))  # (walker): the share of its latest proposals
     proposed: int = 0  # solves since warming up
@@ -118,9 +118,9 @@ class Fitted:
         return self.sites.target
 
     @cached_property
-    def scores(self) -> Array:
+    def deviates(self) -> Array:
         """The draws (draw, number) that are kept, one chain after another."""
-        draws = population_of(self.sites, self.state).kept([snapshot.scores for snapshot in self.state.snapshots])
+        draws = population_of(self.sites, self.state).kept([snapshot.deviates for snapshot in self.state.snapshots])
         return self.sites.flattened(draws.reshape(-1, *draws.shape[2:]))
 
     @property

@@ -327,6 +327,6 @@ def regional_names(spec: Spec) -> set[str]:
     return {*spec.by_region, *Parameters(spec, tabled).regional}
 
 
-def chance_of(prior: Prior, scores: Array) -> Array:
-    """Return a prior's chances from standard normal scores."""
-    return scores if prior.is_walk else special.ndtr(scores)
+def chance_of(prior: Prior, deviates: Array) -> Array:
+    """Return a prior's chances from standard normal deviates."""
+    return deviates if prior.is_walk else special.ndtr(deviates)

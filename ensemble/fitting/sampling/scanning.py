@@ -5,22 +5,22 @@ from dataclasses import replace
 import numpy as np
 
 from ensemble.fitting.likelihood.sites import Sites
-from ensemble.fitting.sampling.moves import Walkers, sweep
+from ensemble.fitting.sampling.moves import Walkers, scan
 from ensemble.fitting.sampling.state import Spread, State, population_of, seed_of
 
 
-def moved(sites: Sites, state: State, spread: Spread, sweeps: list[int]) -> tuple[State, list[Walkers]]:
-    """Move every walker, and return the state with what that took, and a snapshot after each number of sweeps."""
+def moved(sites: Sites, state: State, spread: Spread, scans: list[int]) -> tuple[State, list[Walkers]]:
+    """Move every walker, and return the state with what that took, and a snapshot after each number of scans."""
     groups, walkers = population_of(sites, state).groups(state.plan), state.snapshots[-1]
     tune = state.phase != "sampling"
     is_counted = state.phase in ("sampling", "correcting")  # among the proposals whose failures are reported
     jobs = [
-        (state.plan, walkers[group], state.proposals[half], state.bridge, sweeps, tune, seed_of(sites, state, number))
+        (state.plan, walkers[group], state.proposals[half], state.bridge, scans, tune, seed_of(sites, state, number))
         for number, (half, group) in enumerate(groups)
     ]
-    results = spread(sweep, jobs)
+    results = spread(scan, jobs)
     order = np.argsort(np.concatenate([group for _, group in groups]))
-    snapshots = [Walkers.joined([result.snapshots[i] for result in results])[order] for i in range(len(sweeps))]
+    snapshots = [Walkers.joined([result.snapshots[i] for result in results])[order] for i in range(len(scans))]
     strides = [
         np.exp(np.log(tuned).mean(axis=0)) for tuned in zip(*(result.strides for result in results), strict=True)
     ]
