@@ -7,7 +7,7 @@ _LONGEST_QUOTE = 60  # characters
 
 
 class InputError(ValueError):
-    """A study, file, store or argument cannot be used. The message names the place, the cause and the cure."""
+    """A study, file, store or argument cannot be used. The message names the file or key, the cause and the cure."""
 
 
 class RunError(RuntimeError):
@@ -26,7 +26,7 @@ class KeyProblem(InputError):
         self.key = (key,) if isinstance(key, str) else key
 
     @property
-    def place(self) -> str:
+    def citation(self) -> str:
         """The key as a path, with the items of a list counted from 1."""
         return "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in self.key)[1:]
 

@@ -15,8 +15,8 @@ from ensemble.status import Status
 from ensemble.store import layout
 from ensemble.store.attributes import in_memory
 from ensemble.store.metadata import MARKER, study_from
-from ensemble.store.place import place_at
 from ensemble.store.sealing import intact
+from ensemble.store.storage import storage_at
 from ensemble.store.view import check_origin
 from ensemble.study import catalogue
 from ensemble.study.definition import Definition
@@ -49,7 +49,7 @@ def _check_source(results: xr.Dataset) -> None:
     is_store = isinstance(source, str) and not os.path.isfile(source)
     # xarray has no public way to ask whether a variable without dask chunks has been loaded.
     if is_store and run and not all(values._in_memory for values in results.values()):  # noqa: SLF001
-        check_origin(place_at(str(source)), MARKER, run.get("origin", run["identity"]))
+        check_origin(storage_at(str(source)), MARKER, run.get("origin", run["identity"]))
 
 
 def _restore_regions_and_groups(results: xr.Dataset) -> xr.Dataset:
@@ -252,6 +252,6 @@ def warn_of_design(results: xr.Dataset) -> None:
 def with_swept_columns(table: pd.DataFrame, results: xr.Dataset) -> pd.DataFrame:
     """Add a column for each swept parameter after a table's `scenario`."""
     swept = layout.swept_values(study_of(results).spec, table["scenario"].tolist())
-    for place, (name, settings) in enumerate(swept.items(), start=list(table).index("scenario") + 1):
-        table.insert(place, name, settings)
+    for position, (name, settings) in enumerate(swept.items(), start=list(table).index("scenario") + 1):
+        table.insert(position, name, settings)
     return table

@@ -22,8 +22,8 @@ from ensemble.store.attributes import in_memory
 from ensemble.store.claims import root_attributes
 from ensemble.store.layout import Layout, dates
 from ensemble.store.metadata import is_backtest, is_fit, layout_from
-from ensemble.store.place import place_at
 from ensemble.store.progress import Progress, progress_of
+from ensemble.store.storage import storage_at
 from ensemble.store.store import Store
 from ensemble.study import catalogue
 from ensemble.study.definition import Definition
@@ -158,22 +158,22 @@ def open(store: PathLike, *, allow_incomplete: bool = False) -> Any:
     >>> ensemble.open("wave.zarr")["density"].dims
     ('scenario', 'member', 'time', 'group', 'tau')
     """
-    place = place_at(store)
-    attrs = root_attributes(place)
+    storage = storage_at(store)
+    attrs = root_attributes(storage)
     if is_fit(attrs):
-        return fits.read(place, attrs)
+        return fits.read(storage, attrs)
     if is_backtest(attrs):
-        return backtests.read(place, attrs, allow_incomplete)
-    opened = Store(place, layout_from(attrs, place.name))
+        return backtests.read(storage, attrs, allow_incomplete)
+    opened = Store(storage, layout_from(attrs, storage.name))
     progress = progress_of(opened)
     if None in progress.lost.values():
         raise InputError(
-            f"{place.name}: {next(iter(progress.lost))} is missing or damaged; run the study again to mend it"
+            f"{storage.name}: {next(iter(progress.lost))} is missing or damaged; run the study again to mend it"
         )
     if progress.missing and not allow_incomplete:
         state = f"is incomplete: {progress.missing:,} of {progress.status.size:,} runs are missing"
         raise InputError(
-            f"{place.name}: {state}; run the study again, or pass --allow-incomplete (allow_incomplete=True)"
+            f"{storage.name}: {state}; run the study again, or pass --allow-incomplete (allow_incomplete=True)"
         )
     return _dataset(opened, progress)
 
@@ -186,7 +186,7 @@ def _dataset(store: Store, progress: Progress) -> xr.Dataset:
         shape = layout.chunks(name)
         together = max(_READ_BYTES // (8 * math.prod(shape)), 1) * shape[1]
         results[name] = results[name].chunk(
-            {"scenario": 1, "member": together}, token=f"{layout.identity}-{store.place.address}-{name}"
+            {"scenario": 1, "member": together}, token=f"{layout.identity}-{store.storage.address}-{name}"
         )
     results.attrs = in_memory(results.attrs)
     if start := layout.study.spec.time.start:  # an earlier format has only some of them

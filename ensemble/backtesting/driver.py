@@ -25,8 +25,8 @@ from ensemble.store.attributes import in_memory
 from ensemble.store.claims import BACKTEST, ELSEWHERE, Claim, claimed, root_attributes
 from ensemble.store.layout import identity_of, versions
 from ensemble.store.nodes import ROOT
-from ensemble.store.place import Place, place_at
 from ensemble.store.sealing import digest, load_checked, save_checked
+from ensemble.store.storage import Storage, storage_at
 from ensemble.study.comparing import essence_of_backtest
 from ensemble.study.definition import Definition
 from ensemble.study.draws.parameters import evaluate
@@ -89,15 +89,15 @@ def _rounds_of(study: Definition) -> tuple[dict[str, Round], list[str]]:
 
 def _rounds_to_do(claim: Claim, rounds: dict[str, Round]) -> dict[str, Round]:
     """Return the dates that a store lacks, or that ran out of another budget. Refuse one that other data made."""
-    place = claim.place
+    storage = claim.storage
     if claim.discards or claim.earlier is None:
         return rounds
-    stored = {label: attrs for label in rounds if (attrs := backtests.round_attributes(place, label))}
+    stored = {label: attrs for label in rounds if (attrs := backtests.round_attributes(storage, label))}
     if not claim.earlier and any(attrs.get("study_sha256") != _digest_of(claim.study) for attrs in stored.values()):
-        raise InputError(f"{place.name}: its {ROOT} is damaged, and its dates may be of another study; {ELSEWHERE}")
+        raise InputError(f"{storage.name}: its {ROOT} is damaged, and its dates may be of another study; {ELSEWHERE}")
     if changed := [rounds[label] for label in stored if stored[label]["data_sha256"] != rounds[label].data_digest]:
         dates = listed((as_text(round_.day, claim.study.spec.time.start) for round_ in changed), 3)
-        raise InputError(f"{place.name}: was made from other data than were known on {dates}; {ELSEWHERE}")
+        raise InputError(f"{storage.name}: was made from other data than were known on {dates}; {ELSEWHERE}")
 
     def is_done(attrs: dict[str, Any]) -> bool:
         ran_out = any(OUT_OF_BUDGET in message for message in attrs["warnings"])
@@ -114,8 +114,8 @@ def _digest_of(study: Definition) -> str:
 class _Progress:
     """The tasks of some rounds, with the forecasts of those that are done."""
 
-    def __init__(self, study: Definition, place: Place | None) -> None:
-        self._study, self._place = study, place
+    def __init__(self, study: Definition, storage: Storage | None) -> None:
+        self._study, self._storage = study, storage
         self._made_with = {"study_sha256": _digest_of(study), "budget": study.spec.fit_settings.budget or 0}
         self._rounds: dict[str, Round] = {}
         self._tasks: dict[str, list[Task]] = {}
@@ -124,7 +124,7 @@ class _Progress:
     def add(self, label: str, round_: Round) -> None:
         self._rounds[label], self._tasks[label], self._forecasts[label] = round_, tasks_of(round_), {}
         for number, task in enumerate(self._tasks[label]):
-            if self._place and (data := load_checked(self._place, backtests.task_key(label, _name_of(task)))):
+            if self._storage and (data := load_checked(self._storage, backtests.task_key(label, _name_of(task)))):
                 self._forecasts[label][number] = from_bytes(data)
 
     @property
@@ -140,13 +140,13 @@ class _Progress:
             if number not in self._forecasts[label]
         ]
         yield from self._whole_among(list(self._tasks))
-        for place, result in dispatch(
+        for position, result in dispatch(
             forecast, [(task.part, ([asked.json for asked in task.asked], task.key)) for _, _, task in left]
         ):
-            label, number, task = left[place]
+            label, number, task = left[position]
             self._forecasts[label][number] = result
-            if self._place and len(self._tasks[label]) > 1:
-                save_checked(self._place, backtests.task_key(label, _name_of(task)), to_bytes(result))
+            if self._storage and len(self._tasks[label]) > 1:
+                save_checked(self._storage, backtests.task_key(label, _name_of(task)), to_bytes(result))
             yield from self._whole_among([label])
 
     def _whole_among(self, labels: list[str]) -> Iterator[tuple[str, xr.DataTree]]:
@@ -165,9 +165,9 @@ def _name_of(task: Task) -> str:
 
 
 def _forecasts(
-    study: Definition, place: Place | None, rounds: dict[str, Round], dispatch: Dispatch
+    study: Definition, storage: Storage | None, rounds: dict[str, Round], dispatch: Dispatch
 ) -> Iterator[tuple[str, xr.DataTree]]:
-    progress = _Progress(study, place)
+    progress = _Progress(study, storage)
     for label, round_ in rounds.items():
         progress.add(label, round_)
         if progress.size >= _TASKS_AT_ONCE:
@@ -190,8 +190,8 @@ def _from_first_success(
 def _begin(claim: Claim, attrs: dict[str, Any]) -> None:
     """Make a store that of this backtest, after discarding any other."""
     if claim.discards:
-        backtests.discard_rounds(claim.place)
-    backtests.write_root(claim.place, attrs)
+        backtests.discard_rounds(claim.storage)
+    backtests.write_root(claim.storage, attrs)
     claim.mark_begun()
 
 
@@ -205,31 +205,33 @@ def drive(
     wait: float = WAIT,
 ) -> xr.DataTree:
     """Bring a backtest to its end, and return it. Without an address it is kept in memory."""
-    place = None if address is None else place_at(address)
+    storage = None if address is None else storage_at(address)
     rounds, cautions = _rounds_of(study)
     latest = max(rounds.values(), key=lambda round_: round_.day)
     tasks_of(latest)  # so that a faulty study is refused before the store is touched
     attrs = {"kind": BACKTEST.name, **identity_of(study), "rounds": list(rounds), "warnings": cautions}
     finished = {}
     with resumable(), threadpool_limits(1), ExitStack() as stack:
-        claim = place and stack.enter_context(claimed(place, BACKTEST, study, overwrite))
+        claim = storage and stack.enter_context(claimed(storage, BACKTEST, study, overwrite))
         to_do = _rounds_to_do(claim, rounds) if claim else rounds
         done = len(rounds) - len(to_do)
         watcher.announce(f"Forecasting from {len(to_do):,} dates" + (f"; {done:,} are done." if done else "."))
         forecasts: Iterator[tuple[str, xr.DataTree]] = iter(())
         if to_do:
-            forecasts = _forecasts(study, place, to_do, stack.enter_context(workplace(workers, client, watcher, wait)))
+            forecasts = _forecasts(
+                study, storage, to_do, stack.enter_context(workplace(workers, client, watcher, wait))
+            )
         if claim:
             if claim.discards:  # what is there stays whole until the new study has shown that it can forecast
                 forecasts = _from_first_success(forecasts, study)
             _begin(claim, attrs)
         for count, (label, tree) in enumerate(forecasts, start=done + 1):
-            if place:
-                backtests.write_round(place, label, tree)
+            if storage:
+                backtests.write_round(storage, label, tree)
             else:
                 finished[label] = tree
             watcher.show_progress(f"{count:,} of {len(rounds):,} dates done")
-        if place:
-            place.remove(backtests.TASKS)
-            return backtests.read(place, root_attributes(place), allow_incomplete=False)
+        if storage:
+            storage.remove(backtests.TASKS)
+            return backtests.read(storage, root_attributes(storage), allow_incomplete=False)
     return xr.DataTree(xr.Dataset(attrs=in_memory(attrs))).assign({label: finished[label] for label in rounds})

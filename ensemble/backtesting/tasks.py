@@ -50,7 +50,7 @@ def _shape_of(outlook: Outlook) -> tuple[int, int, int]:
     return len(outlook.days), len(outlook.regions) or 1, len(outlook.bands) or 1
 
 
-def _place(draws: Array, observation: Observation, outlook: Outlook, trajectories: Array) -> None:
+def _put_draws(draws: Array, observation: Observation, outlook: Outlook, trajectories: Array) -> None:
     """Put the draws (member, row) of an observation's rows into trajectories (member, day, region, band)."""
     rows = observation.data
     assert rows
@@ -85,10 +85,10 @@ def _baseline(outlook: Outlook, adds_up: bool) -> Array:
 def _quantiles(trajectories: Array) -> Array:
     """Return the quantiles of the members that were solved, or NaN where there are none."""
     ordered = np.sort(trajectories, axis=0)
-    places = LEVELS.reshape(-1, 1, 1, 1) * np.maximum(np.isfinite(ordered).sum(axis=0) - 1, 0)
-    below = np.take_along_axis(ordered, np.floor(places).astype(int), axis=0)
-    above = np.take_along_axis(ordered, np.ceil(places).astype(int), axis=0)
-    return (below + (above - below) * (places % 1)).astype(np.float32)
+    positions = LEVELS.reshape(-1, 1, 1, 1) * np.maximum(np.isfinite(ordered).sum(axis=0) - 1, 0)
+    below = np.take_along_axis(ordered, np.floor(positions).astype(int), axis=0)
+    above = np.take_along_axis(ordered, np.ceil(positions).astype(int), axis=0)
+    return (below + (above - below) * (positions % 1)).astype(np.float32)
 
 
 def _dataset(round_: Round, name: str, drawn: list[dict[str, Array]], spec: Spec) -> xr.Dataset:
@@ -127,7 +127,7 @@ def gathered(round_: Round, study: Definition, tasks: list[Task], forecasts: lis
     for task, (draws, _) in zip(tasks, forecasts, strict=True):
         asked = [(i, *named) for i, of_rows in enumerate(task.asked) for named in of_rows.spec.observations.items()]
         for (i, name, observation), of_rows in zip(asked, draws, strict=False):
-            _place(of_rows, observation, round_.asked[i][name], drawn[i][name])
+            _put_draws(of_rows, observation, round_.asked[i][name], drawn[i][name])
     groups = {name: _dataset(round_, name, drawn, study.spec) for name in round_.outlooks}
     attrs = {"as_of": round_.day, "data_sha256": round_.data_digest, "warnings": list(_warnings(tasks, forecasts))}
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})

@@ -15,7 +15,7 @@ from ensemble.errors import listed
 if TYPE_CHECKING:
     import xarray as xr
 
-    from ensemble.store.place import Place
+    from ensemble.store.storage import Storage
 
 
 @click.command()
@@ -50,13 +50,13 @@ def print_scores(tree: "xr.DataTree", style: str, **options: Any) -> None:
     warn_of(tree)
 
 
-def print_status(place: "Place", attrs: dict[str, Any], style: str) -> bool:
+def print_status(storage: "Storage", attrs: dict[str, Any], style: str) -> bool:
     """Check every file of a backtest, and print how far it is. Return whether it is whole."""
     from ensemble.store.backtests import unfinished_rounds
 
-    lacking = list(unfinished_rounds(place, attrs))
+    lacking = list(unfinished_rounds(storage, attrs))
     dates = len(attrs["rounds"])
-    print_table(["backtest", "dates", "done"], [[place.name, dates, dates - len(lacking)]], style)
+    print_table(["backtest", "dates", "done"], [[storage.name, dates, dates - len(lacking)]], style)
     if lacking:
         click.echo(f"Missing or damaged: {listed(lacking, 8)}. The next tsi backtest does them.", err=True)
     return not lacking

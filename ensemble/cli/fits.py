@@ -17,7 +17,7 @@ from ensemble.text import error_text
 if TYPE_CHECKING:
     import xarray as xr
 
-    from ensemble.store.place import Place
+    from ensemble.store.storage import Storage
 
 _ROWS = 60  # the most that are printed after a fit
 
@@ -76,27 +76,27 @@ def print_fit(tree: "xr.DataTree", style: str, most: int | None = None, **option
         click.echo(f"warning: {message}", err=True)
 
 
-def print_status(place: "Place", attrs: dict[str, Any], style: str) -> bool:
+def print_status(storage: "Storage", attrs: dict[str, Any], style: str) -> bool:
     """Check every file of a fit, and print how far it is. Return whether it is whole and has converged."""
     from ensemble.store import fits
     from ensemble.store.metadata import study_from
 
-    settings = study_from(attrs, place.name).spec.fit_settings  # which refuses a newer format, or a damaged study
+    settings = study_from(attrs, storage.name).spec.fit_settings  # which refuses a newer format, or a damaged study
     is_finished = fits.is_finished(attrs)
-    damaged = fits.damaged(place) if is_finished else []
+    damaged = fits.damaged(storage) if is_finished else []
     has_converged = bool(attrs.get("converged")) and not damaged
-    checkpoint, has_bad_checkpoint = fits.load_checkpoint(place)
+    checkpoint, has_bad_checkpoint = fits.load_checkpoint(storage)
     if damaged:
         state = "damaged"
     elif has_converged:
         state = "approximate" if settings.is_approximate else "converged"
     else:
         state = "not converged" if is_finished else "unfinished"
-    print_table(["fit", "state"], [[place.name, state]], style)
+    print_table(["fit", "state"], [[storage.name, state]], style)
     if damaged:
         click.echo(f"Missing or damaged: {listed(damaged, 8)}. Restore that, or run tsi fit --overwrite.", err=True)
     elif is_finished:
-        fits.read(place, attrs)
+        fits.read(storage, attrs)
         click.echo("The metadata is sound, and every chunk matches its checksum.", err=True)
     if not has_converged and not damaged:
         fault = f"its {fits.CHECKPOINT} is damaged" if has_bad_checkpoint else "it has no checkpoint"

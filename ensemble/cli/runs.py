@@ -112,17 +112,17 @@ def status(address: str, verify: bool, style: str) -> None:
     """Show the progress of a run, a fit or a backtest. Exits with 1 unless all of it is done, without a failure."""
     from ensemble.store.claims import root_attributes
     from ensemble.store.metadata import is_backtest, is_fit
-    from ensemble.store.place import place_at
     from ensemble.store.progress import progress_of
+    from ensemble.store.storage import storage_at
     from ensemble.store.store import Store
 
-    place = place_at(address)
-    attrs = root_attributes(place)
+    storage = storage_at(address)
+    attrs = root_attributes(storage)
     if is_fit(attrs):
-        sys.exit(int(not print_status(place, attrs, style)))
+        sys.exit(int(not print_status(storage, attrs, style)))
     if is_backtest(attrs):
-        sys.exit(int(not backtests.print_status(place, attrs, style)))
-    store = Store.open(place)
+        sys.exit(int(not backtests.print_status(storage, attrs, style)))
+    store = Store.open(storage)
     progress = progress_of(store, verify)
     rows = []
     for scenario, codes in zip(store.layout.study.scenarios, progress.status, strict=True):

@@ -71,7 +71,7 @@ def check_upgrade(store: Store, progress: Progress) -> str | None:
     changed = [
         f"{name} {earlier.get(name)} (now {now})" for name, now in versions().items() if earlier.get(name) != now
     ]
-    written = f"{store.place.name}: was begun with {listed(changed)}"
+    written = f"{store.storage.name}: was begun with {listed(changed)}"
     if not error <= layout.study.spec.solver.tolerance:
         cure = "finish it with those versions, or run it again with --overwrite or at another path"
         kept = "its finished members can still be read, with --allow-incomplete"

@@ -62,7 +62,7 @@ class ClusterFile(Section):
             if cluster.seconds < _SHORTEST_JOB:
                 raise KeyProblem("walltime", "must be a minute or more, as hours:minutes:seconds")
         except KeyProblem as problem:
-            raise InputError(f"{path}: {problem.place}: {problem}") from None
+            raise InputError(f"{path}: {problem.citation}: {problem}") from None
         if cluster.tls:
             files = {key: path.parent.absolute() / file for key, file in cluster.tls.model_dump().items()}
             for key, file in files.items():

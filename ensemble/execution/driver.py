@@ -13,8 +13,8 @@ from ensemble.model.accuracy.pilot import pilot_of
 from ensemble.store.claims import RUN, Claim, claimed
 from ensemble.store.layout import FORMAT_VERSION, Layout, Task
 from ensemble.store.metadata import layout_from
-from ensemble.store.place import place_at
 from ensemble.store.progress import Progress, progress_of
+from ensemble.store.storage import storage_at
 from ensemble.store.store import Store
 from ensemble.study.definition import Definition
 
@@ -32,8 +32,8 @@ def drive(
     wait: float = WAIT,
 ) -> tuple[Store, Progress]:
     """Bring a store to completion. `client` is opened only if there is work for it."""
-    place = place_at(address)
-    with resumable(), claimed(place, RUN, study, overwrite, _prepare, has_other_writers=bool(client)) as claim:
+    storage = storage_at(address)
+    with resumable(), claimed(storage, RUN, study, overwrite, _prepare, has_other_writers=bool(client)) as claim:
         store = _set_up(claim)
         progress = progress_of(store)
         runs = study.members * len(study.scenarios)
@@ -65,7 +65,7 @@ def _fill(
 
 def _set_up(claim: Claim) -> Store:
     """Create, replace, extend or mend the store, up to the point where tasks can be written."""
-    study, place = claim.study, claim.place
+    study, storage = claim.study, claim.storage
     store, old = _prepare(claim)
     if old is None or claim.discards:
         pilot = pilot_of(study)
@@ -78,7 +78,7 @@ def _set_up(claim: Claim) -> Store:
         if upgraded := check_upgrade(old, so_far):
             warnings.warn(upgraded, StudyWarning, stacklevel=4)
         if old.layout.format_version < FORMAT_VERSION:
-            store = Store(place, continued(old.migrated(), study, place.name))
+            store = Store(storage, continued(old.migrated(), study, storage.name))
     has_new_layout = old is None or store.layout is not old.layout
     store.write_metadata(root=has_new_layout)
     claim.mark_begun()
@@ -87,20 +87,20 @@ def _set_up(claim: Claim) -> Store:
 
 def _prepare(claim: Claim) -> tuple[Store, Store | None]:
     """Return the store to fill, and the one that is there now. Nothing is written."""
-    study, place = claim.study, claim.place
-    old = None if claim.earlier is None else Store(place, layout_from(claim.earlier, place.name))
+    study, storage = claim.study, claim.storage
+    old = None if claim.earlier is None else Store(storage, layout_from(claim.earlier, storage.name))
     if old and not claim.discards:
-        layout = continued(old.layout, study, place.name)
+        layout = continued(old.layout, study, storage.name)
     else:
         layout = Layout.new(study, pilot_of(study).plan)
-    needed = layout.bytes_for(layout.tasks()) - sum(place.sizes().values())
-    free = place.free_bytes()
+    needed = layout.bytes_for(layout.tasks()) - sum(storage.sizes().values())
+    free = storage.free_bytes()
     if needed > free:
         cure = "free some, or keep less: see output.cube and output.series"
         raise InputError(
-            f"{place.name}: the run would write {in_bytes(needed)}, and the disk has {in_bytes(free)} of space; {cure}"
+            f"{storage.name}: the run would write {in_bytes(needed)}, and the disk has {in_bytes(free)} of space; {cure}"
         )
-    return Store(place, layout), old
+    return Store(storage, layout), old
 
 
 @contextmanager

@@ -90,7 +90,7 @@ def _sent_by_value(module: str, name: str) -> Callable[..., Any]:
 
 
 def on_client(store: Store, tasks: list[Task], cluster: Cluster, watcher: Watcher, wait: float) -> None:
-    arguments = {"address": store.place.address, "identity": store.layout.identity}
+    arguments = {"address": store.storage.address, "identity": store.layout.identity}
     for i, _ in results_of(run_remotely, list(map(tuple, tasks)), cluster, watcher, wait, fetch=False, **arguments):
         watcher.finished(tasks[i].stop - tasks[i].start)
 

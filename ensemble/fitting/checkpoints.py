@@ -1,4 +1,4 @@
-"""A fit's place on the disk while it is under way. Whatever fit was there stays whole until the new one is."""
+"""A fit on the disk while it is under way. Whatever fit was there stays whole until the new one is."""
 
 import json
 import time
@@ -11,8 +11,8 @@ from ensemble.fitting.sampling.state import State
 from ensemble.fitting.saving import from_bytes, to_bytes
 from ensemble.store import fits
 from ensemble.store.layout import versions
-from ensemble.store.place import Place
 from ensemble.store.sealing import digest, save_checked
+from ensemble.store.storage import Storage
 from ensemble.study.comparing import essence_of_fit
 from ensemble.study.definition import Definition
 
@@ -23,8 +23,8 @@ _SAVE_SHARE = 0.05  # the most of the time that saving may take
 class Checkpoints:
     """Saves a fit's states now and then. Each checkpoint says which study and which software it is of."""
 
-    def __init__(self, study: Definition, place: Place, attrs: dict[str, Any], holds_draws: bool) -> None:
-        self._place, self._attrs = place, attrs
+    def __init__(self, study: Definition, storage: Storage, attrs: dict[str, Any], holds_draws: bool) -> None:
+        self._storage, self._attrs = storage, attrs
         self._study = digest(json.dumps(essence_of_fit(study)))
         self._software = json.dumps(versions())
         self._needs_root = not holds_draws
@@ -32,7 +32,7 @@ class Checkpoints:
 
     def resumed(self, overwrite: bool) -> list[State] | None:
         """Return the saved states, if they are of this study. Say why if any were saved that cannot be used."""
-        data, is_damaged = fits.load_checkpoint(self._place)
+        data, is_damaged = fits.load_checkpoint(self._storage)
         cause = f"its {fits.CHECKPOINT} is damaged" if is_damaged else ""
         if data is not None:
             try:
@@ -46,7 +46,7 @@ class Checkpoints:
                     return [replace(state, is_stale=True) for state in states]
                 cause = f"its {fits.CHECKPOINT} is of another study"
         if cause and not overwrite:
-            warnings.warn(f"{self._place.name}: {cause}, so the fit starts again", StudyWarning, stacklevel=5)
+            warnings.warn(f"{self._storage.name}: {cause}, so the fit starts again", StudyWarning, stacklevel=5)
         return None
 
     def save(self, states: list[State], only_if_due: bool = False) -> None:
@@ -54,7 +54,7 @@ class Checkpoints:
         if only_if_due and began < self._next_save:
             return
         if self._needs_root:
-            fits.begin(self._place, self._attrs)
+            fits.begin(self._storage, self._attrs)
             self._needs_root = False
-        save_checked(self._place, fits.CHECKPOINT, to_bytes((self._study, self._software, states)))
+        save_checked(self._storage, fits.CHECKPOINT, to_bytes((self._study, self._software, states)))
         self._next_save = began + max(SAVE_SECONDS, (time.monotonic() - began) / _SAVE_SHARE)

@@ -16,7 +16,7 @@ from ensemble.model.solving.threads import cores
 
 Job = Callable[..., Any]
 Calls = list[tuple[Part, tuple[Any, ...]]]  # each with a job's arguments
-Dispatch = Callable[[Job, Calls], Iterator[tuple[int, Any]]]  # yields each call's place and result, once it is done
+Dispatch = Callable[[Job, Calls], Iterator[tuple[int, Any]]]  # yields each call's position and result, once it is done
 
 
 @contextmanager
@@ -34,8 +34,10 @@ def _on_this_machine(count: int) -> Iterator[Dispatch]:
             idle.put(number)
 
     def dispatch(job: Job, calls: Calls) -> Iterator[tuple[int, Any]]:
-        places = {pool.submit(do, job, part, arguments): place for place, (part, arguments) in enumerate(calls)}
-        return ((places[future], future.result()) for future in as_completed(places))
+        positions = {
+            pool.submit(do, job, part, arguments): position for position, (part, arguments) in enumerate(calls)
+        }
+        return ((positions[future], future.result()) for future in as_completed(positions))
 
     pool = ThreadPoolExecutor(count)
     try:
@@ -57,8 +59,8 @@ def _on_cluster(client: Connect, watcher: Watcher, wait: float) -> Iterator[Disp
         most = max(most, len(calls))
         steady = Cluster(cluster.client, lambda _: cluster.keep_up(most))
         items = [(job.__name__, part.study.json, to_bytes(arguments)) for part, arguments in calls]
-        for place, data in results_of(jobs.work_remotely, items, steady, watcher, wait, fetch=True):
-            yield place, from_bytes(data)
+        for position, data in results_of(jobs.work_remotely, items, steady, watcher, wait, fetch=True):
+            yield position, from_bytes(data)
 
     with client() as cluster:
         yield dispatch

@@ -20,7 +20,7 @@ from ensemble.fitting.sampling.state import Fitted, State
 from ensemble.store import fits
 from ensemble.store.claims import FIT, claimed
 from ensemble.store.layout import identity_of
-from ensemble.store.place import place_at
+from ensemble.store.storage import storage_at
 from ensemble.study.definition import Definition
 
 
@@ -40,15 +40,15 @@ def _advancing(parts: list[Part], states: list[State], dispatch: Dispatch) -> It
 
     def spread(job: Job, argument_lists: list[tuple[Any, ...]]) -> list[Any]:
         results = dict(dispatch(job, [(parts[0], arguments) for arguments in argument_lists]))
-        return [results[place] for place in range(len(results))]
+        return [results[position] for position in range(len(results))]
 
     while unfinished := [i for i, part in enumerate(parts) if not stages.is_over(part.sites, states[i])]:
         if len(parts) == 1:
             states[0] = stages.advance(parts[0].sites, states[0], spread)
             yield
             continue
-        for place, state in dispatch(jobs.advance_alone, [(parts[i], (states[i],)) for i in unfinished]):
-            states[unfinished[place]] = state
+        for position, state in dispatch(jobs.advance_alone, [(parts[i], (states[i],)) for i in unfinished]):
+            states[unfinished[position]] = state
             yield
 
 
@@ -62,19 +62,19 @@ def drive(
     wait: float = WAIT,
 ) -> xr.DataTree:
     """Bring a fit to its end, and return it. Without an address it is kept in memory."""
-    place = None if address is None else place_at(address)
+    storage = None if address is None else storage_at(address)
     attrs = {"kind": FIT.name} | identity_of(study)
     # Each thread has its own small matrices, and sums that are split among threads would round differently.
     with resumable(), threadpool_limits(1), ExitStack() as stack:
         parts = parts_of(study)
         states = [State()] * len(parts)
         checkpoints = None
-        if place:
-            earlier = stack.enter_context(claimed(place, FIT, study, overwrite)).earlier or {}
+        if storage:
+            earlier = stack.enter_context(claimed(storage, FIT, study, overwrite)).earlier or {}
             if earlier.get("converged") and not overwrite:
                 watcher.announce("The fit is already done.")
-                return fits.read(place, earlier)
-            checkpoints = Checkpoints(study, place, attrs, fits.is_finished(earlier))
+                return fits.read(storage, earlier)
+            checkpoints = Checkpoints(study, storage, attrs, fits.is_finished(earlier))
             states = checkpoints.resumed(overwrite) or states
         watcher.announce(f"{'Resuming' if any(state.stage for state in states) else 'Fitting'} {description(parts)}.")
         with workplace(workers, client, watcher, wait) as dispatch:
@@ -87,6 +87,6 @@ def drive(
         tree = trees.tree_of(
             study, [Fitted(part.sites, state) for part, state in zip(parts, states, strict=True)], attrs
         )
-        if place:
-            fits.write(place, tree)
+        if storage:
+            fits.write(storage, tree)
     return tree

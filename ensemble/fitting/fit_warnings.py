@@ -79,9 +79,11 @@ def _outside_the_bands(tree: xr.DataTree) -> Iterator[str]:
         by_chance = 2 * _FAR_OUT * count
         if far > by_chance + 3 * by_chance**0.5 + 0.5 or covered < 0.85 - 3 * (0.09 / count) ** 0.5:
             worst = rows.loc[rows["tail"].idxmin()]
-            place = ", ".join(str(worst[key]) for key in ("region", "group", "when") if isinstance(worst.get(key), str))
+            citation = ", ".join(
+                str(worst[key]) for key in ("region", "group", "when") if isinstance(worst.get(key), str)
+            )
             misfit = f"{far:,} of {count:,} counts lie far outside the fitted bands"
-            example = f"such as {worst['seen']:g} against {worst['median']:g} ({place})"
+            example = f"such as {worst['seen']:g} against {worst['median']:g} ({citation})"
             cure = "the model or its noise is too rigid for these data"
             yield f"observations.{name}: {misfit}, {example}, and {covered:.0%} lie in the 90% band; {cure}"
 
@@ -97,8 +99,8 @@ def _against_the_priors(fits: list[Fitted]) -> Iterator[str]:
                 for conflict in _conflicts(prior, values, np.median(deviates[:, column])):
                     regions_by_conflict[name, conflict] += [target.spec.regions[column]] if prior.each else []
     for (name, conflict), regions in regions_by_conflict.items():
-        place = f"in {listed(regions, 4)} " if regions else ""
-        yield f"parameters.{name}: the posterior {place}{conflict}, unless you are sure of it"
+        citation = f"in {listed(regions, 4)} " if regions else ""
+        yield f"parameters.{name}: the posterior {citation}{conflict}, unless you are sure of it"
 
 
 def _conflicts(prior: Prior, values: Array, median_deviate: float) -> list[str]:

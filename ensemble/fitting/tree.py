@@ -38,11 +38,11 @@ def all_deviates(sampler: Sampler, size: int, fits: list[Fitted], seed: int) -> 
     for fit in fits:
         target = fit.target
         for name, shape in target.shapes.items():
-            place = [slice(length) for length in shape]
+            position = [slice(length) for length in shape]
             if len(target.spec.regions) < len(sampler.regions):
                 region = region_numbers[target.spec.regions[0]]
-                place[0] = slice(region, region + 1)
-            deviates[name][:, *place] = fit.deviates[:, target.slices[name]].reshape(size, *shape)  # type: ignore[index]
+                position[0] = slice(region, region + 1)
+            deviates[name][:, *position] = fit.deviates[:, target.slices[name]].reshape(size, *shape)  # type: ignore[index]
     return deviates
 
 
@@ -91,7 +91,7 @@ def _row_labels(study: Definition, name: str, rows: Array) -> dict[str, Any]:
 def _data_groups(study: Definition, whole: Target, solved: Solved, shape: Shape) -> Iterator[tuple[str, xr.Dataset]]:
     """Yield the groups that have a variable for each observation."""
     log_likelihood, predictions, _ = solved.arrays
-    places, draw_labels = dict(whole.row_slices()), {"chain": range(shape[0]), "draw": range(shape[1])}
+    positions, draw_labels = dict(whole.row_slices()), {"chain": range(shape[0]), "draw": range(shape[1])}
     for held_out, data_group, drawn_groups in (
         (False, "observed_data", {"posterior_predictive": predictions, "log_likelihood": log_likelihood}),
         (True, "held_out_data", {"predictions": predictions}),
@@ -101,7 +101,7 @@ def _data_groups(study: Definition, whole: Target, solved: Solved, shape: Shape)
             chosen, labels, dim = rows[whole.rows[name]], _row_labels(study, name, rows), f"{name}_row"
             groups[data_group][name] = xr.DataArray(whole.seen[name][chosen], labels, [dim])
             for group, array in drawn_groups.items():
-                draws = array[:, places[name]][:, chosen].reshape(*shape, -1).astype(np.float32)
+                draws = array[:, positions[name]][:, chosen].reshape(*shape, -1).astype(np.float32)
                 groups[group][name] = xr.DataArray(draws, labels | draw_labels, ("chain", "draw", dim))
         yield from ((group, dataset) for group, dataset in groups.items() if dataset)
 

@@ -14,8 +14,8 @@ from ensemble.errors import InputError, listed
 from ensemble.store.attributes import in_memory
 from ensemble.store.metadata import check_format, study_from
 from ensemble.store.nodes import ROOT
-from ensemble.store.place import Place
 from ensemble.store.sealing import bare_root, checksum, digest, files_of_tree, publish
+from ensemble.store.storage import Storage
 from ensemble.store.view import View
 from ensemble.study.sections.releases import as_text
 from ensemble.study.spec import Spec
@@ -29,26 +29,26 @@ def _seal_of(attrs: dict[str, Any]) -> str:
     return digest(json.dumps([attrs.get(key) for key in _SEALED]))
 
 
-def write_root(place: Place, attrs: dict[str, Any]) -> None:
-    """Mark the place as holding a backtest. The attribute `rounds` names the dates that it is to have."""
+def write_root(storage: Storage, attrs: dict[str, Any]) -> None:
+    """Mark the folder as holding a backtest. The attribute `rounds` names the dates that it is to have."""
     root = bare_root(attrs | {"study_sha256": digest(attrs["study"])})
     root["attributes"]["sha256"] = _seal_of(root["attributes"])
-    publish(place, root)
+    publish(storage, root)
 
 
 def vouches_for_study(root: dict[str, Any]) -> bool:
     return root["attributes"].get("study_sha256") == digest(root["attributes"]["study"])
 
 
-def _is_sealed(place: Place, attrs: dict[str, Any]) -> bool:
+def _is_sealed(storage: Storage, attrs: dict[str, Any]) -> bool:
     """Say whether a root is as it was written. An early one has no digest of its dates, so those on the disk tell."""
     if "sha256" in attrs:
         return attrs["sha256"] == _seal_of(attrs) and vouches_for_study({"attributes": attrs})
     if not (vouches_for_study({"attributes": attrs}) and isinstance(attrs.get("rounds"), list)):
         return False
-    spec = study_from(attrs, place.name).spec
+    spec = study_from(attrs, storage.name).spec
     wanted = {label_of(day, spec) for day in spec.backtest_days}
-    return wanted.intersection(labels_in(place)) <= set(attrs["rounds"])
+    return wanted.intersection(labels_in(storage)) <= set(attrs["rounds"])
 
 
 def label_of(day: float, spec: Spec) -> str:
@@ -61,19 +61,19 @@ def task_key(label: str, name: str) -> str:
     return f"{TASKS}/{label}/{name}"
 
 
-def discard_rounds(place: Place) -> None:
+def discard_rounds(storage: Storage) -> None:
     """Remove every date, each from its metadata on, so that none is ever whole and wrong."""
-    labels = labels_in(place)
+    labels = labels_in(storage)
     for key in (*(f"{label}/{ROOT}" for label in labels), *labels):
-        place.remove(key)
+        storage.remove(key)
 
 
-def labels_in(place: Place) -> list[str]:
+def labels_in(storage: Storage) -> list[str]:
     """Return the label of each round that has any file."""
-    return sorted(name for name in place.names() if name.startswith(_PREFIX))
+    return sorted(name for name in storage.names() if name.startswith(_PREFIX))
 
 
-def write_round(place: Place, label: str, tree: xr.DataTree) -> None:
+def write_round(storage: Storage, label: str, tree: xr.DataTree) -> None:
     """Write one date's forecast, in place of any that is there, and remove its saved tasks."""
     codecs = {"compressors": [ZstdCodec(level=1), Crc32cCodec()]}
     encoding = {
@@ -86,10 +86,10 @@ def write_round(place: Place, label: str, tree: xr.DataTree) -> None:
     contents = {f"{label}/{key}": data for key, data in files.items()}
     root["attributes"]["checksums"] = json.dumps({key: _digest_of(data) for key, data in contents.items()})
     root["attributes"]["sha256"] = digest(json.dumps(root, sort_keys=True))
-    place.remove(f"{label}/{ROOT}")
-    place.remove(label)
-    publish(place, root, contents, key=f"{label}/{ROOT}")
-    place.remove(f"{TASKS}/{label}")
+    storage.remove(f"{label}/{ROOT}")
+    storage.remove(label)
+    publish(storage, root, contents, key=f"{label}/{ROOT}")
+    storage.remove(f"{TASKS}/{label}")
 
 
 def _digest_of(data: bytes) -> str:
@@ -97,41 +97,41 @@ def _digest_of(data: bytes) -> str:
     return checksum(data[1:] + data[:1]).hex()
 
 
-def round_attributes(place: Place, label: str) -> dict[str, Any] | None:
+def round_attributes(storage: Storage, label: str) -> dict[str, Any] | None:
     """Return a round's attributes, after checking all its files, or None unless it is whole."""
     try:
-        root = json.loads(place.read(f"{label}/{ROOT}") or b"")
+        root = json.loads(storage.read(f"{label}/{ROOT}") or b"")
         attrs = root["attributes"]
         if attrs.pop("sha256") != digest(json.dumps(root, sort_keys=True)):
             return None
         checksums = json.loads(attrs["checksums"])
     except (ValueError, KeyError, TypeError, AttributeError):
         return None
-    is_whole = all(_digest_of(place.read(key) or b"") == wanted for key, wanted in checksums.items())
+    is_whole = all(_digest_of(storage.read(key) or b"") == wanted for key, wanted in checksums.items())
     return attrs if is_whole else None
 
 
-def unfinished_rounds(place: Place, attrs: dict[str, Any]) -> Iterator[str]:
+def unfinished_rounds(storage: Storage, attrs: dict[str, Any]) -> Iterator[str]:
     """Yield the label of each round that is missing or damaged."""
-    check_format(attrs, place.name)
-    if not _is_sealed(place, attrs):
-        raise InputError(f"{place.name}: its {ROOT} is damaged; run tsi backtest again to mend it")
-    return (label for label in attrs["rounds"] if round_attributes(place, label) is None)
+    check_format(attrs, storage.name)
+    if not _is_sealed(storage, attrs):
+        raise InputError(f"{storage.name}: its {ROOT} is damaged; run tsi backtest again to mend it")
+    return (label for label in attrs["rounds"] if round_attributes(storage, label) is None)
 
 
-def read(place: Place, attrs: dict[str, Any], allow_incomplete: bool) -> xr.DataTree:
+def read(storage: Storage, attrs: dict[str, Any], allow_incomplete: bool) -> xr.DataTree:
     """Open a backtest, after checking all of it. Its arrays are read when they are first used."""
-    lacking = list(unfinished_rounds(place, attrs))
+    lacking = list(unfinished_rounds(storage, attrs))
     if lacking and (not allow_incomplete or len(lacking) == len(attrs["rounds"])):
         cause = f"is incomplete: {listed(lacking, 3)} is missing or damaged"
         raise InputError(
-            f"{place.name}: {cause}; run tsi backtest again, or pass --allow-incomplete (allow_incomplete=True)"
+            f"{storage.name}: {cause}; run tsi backtest again, or pass --allow-incomplete (allow_incomplete=True)"
         )
     tree = xr.DataTree(xr.Dataset(attrs=in_memory({key: attrs[key] for key in attrs if key != "sha256"})))
     for label in (label for label in attrs["rounds"] if label not in lacking):
         marker = f"{label}/{ROOT}"
-        seal = json.loads(place.read(marker) or b"")["attributes"]["sha256"]
-        view: Any = View(place, marker, seal)
+        seal = json.loads(storage.read(marker) or b"")["attributes"]["sha256"]
+        view: Any = View(storage, marker, seal)
         groups = xr.open_groups(view, group=label, engine="zarr", zarr_format=3, consolidated=False)
         of_round = xr.DataTree.from_dict(groups)
         of_round.attrs = {key: value for key, value in of_round.attrs.items() if key not in ("checksums", "sha256")}

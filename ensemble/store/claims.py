@@ -12,8 +12,8 @@ from ensemble.store import backtests, fits
 from ensemble.store.layout import versions
 from ensemble.store.metadata import MARKER, check_format, study_from
 from ensemble.store.nodes import ROOT
-from ensemble.store.place import Place
 from ensemble.store.sealing import digest
+from ensemble.store.storage import Storage
 from ensemble.study.comparing import differences, essence_of_backtest, essence_of_fit, essence_of_run
 from ensemble.study.definition import Definition
 
@@ -27,7 +27,7 @@ class StoreKind:
 
     name: str  # which is also its command's
     essence: Callable[[Definition], dict[str, Any]]  # what a study must keep, to go on in one
-    has_traces: Callable[[Place], bool]  # whether files other than the root show that one is there
+    has_traces: Callable[[Storage], bool]  # whether files other than the root show that one is there
     vouches_for_study: Callable[[dict[str, Any]], bool]  # whether a root's seal holds for the study in it
     cure: str  # for a damaged root
     mends_root: bool = False  # whether its other files can say which study they are of
@@ -36,7 +36,7 @@ class StoreKind:
 RUN = StoreKind(
     "run",
     essence_of_run,
-    lambda place: place.mentions(MARKER, "identity"),
+    lambda storage: storage.mentions(MARKER, "identity"),
     lambda root: True,  # as reading its study checks that
     "restore that file, or run the study into a new store",
 )
@@ -46,7 +46,7 @@ FIT = StoreKind(
 BACKTEST = StoreKind(
     "backtest",
     essence_of_backtest,
-    lambda place: any(backtests.round_attributes(place, label) for label in backtests.labels_in(place)),
+    lambda storage: any(backtests.round_attributes(storage, label) for label in backtests.labels_in(storage)),
     backtests.vouches_for_study,
     "run tsi backtest again to mend it",
     mends_root=True,
@@ -54,36 +54,36 @@ BACKTEST = StoreKind(
 _KINDS = (RUN, FIT, BACKTEST)
 
 
-def _root_of(place: Place) -> tuple[StoreKind | None, dict[str, Any] | None]:
-    """Return the kind of store at a place, if it is one of ours, and its root, unless that cannot be read."""
+def _root_of(storage: Storage) -> tuple[StoreKind | None, dict[str, Any] | None]:
+    """Return the kind of store at an address, if it is one of ours, and its root, unless that cannot be read."""
     with suppress(ValueError, KeyError, TypeError, RecursionError):
-        root = json.loads(place.read(ROOT) or b"")
+        root = json.loads(storage.read(ROOT) or b"")
         attrs = root["attributes"]
         if isinstance(attrs["study"], str) and type(attrs["format_version"]) is int:
             return {kind.name: kind for kind in _KINDS}[attrs.get("kind", RUN.name)], root
-    return next((kind for kind in _KINDS if kind.has_traces(place)), None), None
+    return next((kind for kind in _KINDS if kind.has_traces(storage)), None), None
 
 
-def _damaged(place: Place, kind: StoreKind) -> InputError:
-    return InputError(f"{place.name}: its {ROOT} is damaged; {kind.cure}")
+def _damaged(storage: Storage, kind: StoreKind) -> InputError:
+    return InputError(f"{storage.name}: its {ROOT} is damaged; {kind.cure}")
 
 
-def root_attributes(place: Place) -> dict[str, Any]:
-    """Return the attributes of the run, the fit or the backtest at a place."""
-    kind, root = _root_of(place)
+def root_attributes(storage: Storage) -> dict[str, Any]:
+    """Return the attributes of the run, the fit or the backtest at an address."""
+    kind, root = _root_of(storage)
     if kind is None:
-        cause = "there is no store here; check the path" if place.is_vacant() else "is not a tsi-ensemble store"
-        raise InputError(f"{place.name}: {cause}")
+        cause = "there is no store here; check the path" if storage.is_vacant() else "is not a tsi-ensemble store"
+        raise InputError(f"{storage.name}: {cause}")
     if root is None:
-        raise _damaged(place, kind)
+        raise _damaged(storage, kind)
     return root["attributes"]
 
 
 @dataclass(frozen=True)
 class Claim:
-    """What a driver has found at a place that it may work in."""
+    """What a driver has found at an address that it may work in."""
 
-    place: Place
+    storage: Storage
     study: Definition
     overwrite: bool  # as the user asked
     earlier: dict[str, Any] | None = None  # the attributes of the store that is there. They are empty if it is damaged.
@@ -97,54 +97,54 @@ class Claim:
         """Whether the store that is there must go. It stays if it is the unfinished work of this very overwrite."""
         if not self.overwrite or self.earlier is None:
             return False
-        return self.earlier.get("study") != self.study.json or self.place.read(_OVERWRITING) != self._intent
+        return self.earlier.get("study") != self.study.json or self.storage.read(_OVERWRITING) != self._intent
 
     def mark_begun(self) -> None:
         """Record that all in the store is now of this study, so that the same command resumes after a kill."""
         if self.overwrite:
-            self.place.write(_OVERWRITING, self._intent)
+            self.storage.write(_OVERWRITING, self._intent)
 
 
-def _claim(place: Place, kind: StoreKind, study: Definition, overwrite: bool) -> Claim:
-    """Refuse a place that holds anything but this kind of store, or one of another study unless `overwrite`."""
-    if place.is_vacant():
-        return Claim(place, study, overwrite)
-    found, root = _root_of(place)
+def _claim(storage: Storage, kind: StoreKind, study: Definition, overwrite: bool) -> Claim:
+    """Refuse a folder that holds anything but this kind of store, or one of another study unless `overwrite`."""
+    if storage.is_vacant():
+        return Claim(storage, study, overwrite)
+    found, root = _root_of(storage)
     if found is not kind:
         there = f"holds a {found.name}, which" if found else "exists and"
         wanted = "store" if kind is RUN and not found else kind.name
-        raise InputError(f"{place.name}: {there} is not a {wanted}, so it is never overwritten; choose another path")
+        raise InputError(f"{storage.name}: {there} is not a {wanted}, so it is never overwritten; choose another path")
     if root is not None:
-        check_format(root["attributes"], place.name)
+        check_format(root["attributes"], storage.name)
     if root is None or not kind.vouches_for_study(root):
         if kind is RUN or not (overwrite or kind.mends_root):  # a run's root lists what there is to discard
-            raise _damaged(place, kind)
-        return Claim(place, study, overwrite, earlier={})
+            raise _damaged(storage, kind)
+        return Claim(storage, study, overwrite, earlier={})
     if not overwrite:
-        stored = study_from(root["attributes"], place.name)
+        stored = study_from(root["attributes"], storage.name)
         if changes := list(differences(kind.essence(stored), kind.essence(study), "")):
             cause = f"holds a {kind.name} of another study, which differs in {listed(changes, 6)}"
-            raise InputError(f"{place.name}: {cause}; {ELSEWHERE}")
-    return Claim(place, study, overwrite, root["attributes"])
+            raise InputError(f"{storage.name}: {cause}; {ELSEWHERE}")
+    return Claim(storage, study, overwrite, root["attributes"])
 
 
 @contextmanager
 def claimed(
-    place: Place,
+    storage: Storage,
     kind: StoreKind,
     study: Definition,
     overwrite: bool,
     check: Callable[[Claim], object] = lambda _: None,
     has_other_writers: bool = False,
 ) -> Iterator[Claim]:
-    """Lock a place for a study, once it has passed all the checks, and the driver's own `check`.
+    """Lock a folder for a study, once it has passed all the checks, and the driver's own `check`.
 
     `has_other_writers` says that a scheduler may still have workers who write for an earlier driver.
     """
-    check(_claim(place, kind, study, overwrite))  # before the folder is made
-    with place.locked() as is_alone:
-        claim = _claim(place, kind, study, overwrite)  # again, now that no other driver can change it
-        place.remove_partial_files(is_alone and not has_other_writers)
+    check(_claim(storage, kind, study, overwrite))  # before the folder is made
+    with storage.locked() as is_alone:
+        claim = _claim(storage, kind, study, overwrite)  # again, now that no other driver can change it
+        storage.remove_partial_files(is_alone and not has_other_writers)
         yield claim
-        if place.read(_OVERWRITING) is not None:
-            place.remove(_OVERWRITING)
+        if storage.read(_OVERWRITING) is not None:
+            storage.remove(_OVERWRITING)

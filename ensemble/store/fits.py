@@ -14,7 +14,6 @@ from ensemble.errors import InputError, StudyWarning, listed
 from ensemble.store.attributes import in_a_trees_root, in_memory
 from ensemble.store.metadata import study_from
 from ensemble.store.nodes import ROOT, check_node, essence
-from ensemble.store.place import Place
 from ensemble.store.sealing import (
     bare_root,
     checksum,
@@ -23,6 +22,7 @@ from ensemble.store.sealing import (
     load_checked,
     publish,
 )
+from ensemble.store.storage import Storage
 
 GROUPS = (
     *("posterior", "prior", "observed_data", "posterior_predictive", "log_likelihood", "sample_stats"),
@@ -42,20 +42,20 @@ def is_finished(attrs: dict[str, Any]) -> bool:
     return "converged" in attrs or "checksums" in attrs
 
 
-def has_traces(place: Place) -> bool:
-    """Say whether a place holds files that only a fit has."""
-    return load_checked(place, CHECKPOINT) is not None or {"posterior", "fitted"} <= set(place.names())
+def has_traces(storage: Storage) -> bool:
+    """Say whether a folder holds files that only a fit has."""
+    return load_checked(storage, CHECKPOINT) is not None or {"posterior", "fitted"} <= set(storage.names())
 
 
-def begin(place: Place, attrs: Mapping[Any, Any]) -> None:
-    """Mark the place as holding this fit, unfinished."""
-    publish(place, bare_root({key: value for key, value in attrs.items() if key != "converged"}))
+def begin(storage: Storage, attrs: Mapping[Any, Any]) -> None:
+    """Mark the folder as holding this fit, unfinished."""
+    publish(storage, bare_root({key: value for key, value in attrs.items() if key != "converged"}))
 
 
-def load_checkpoint(place: Place) -> tuple[bytes | None, bool]:
+def load_checkpoint(storage: Storage) -> tuple[bytes | None, bool]:
     """Return the checkpoint if there is a sound one, and whether there is a damaged one."""
-    data = load_checked(place, CHECKPOINT)
-    return data, data is None and CHECKPOINT in place.names()
+    data = load_checked(storage, CHECKPOINT)
+    return data, data is None and CHECKPOINT in storage.names()
 
 
 def _seal_of(root: dict[str, Any]) -> str:
@@ -74,27 +74,27 @@ def is_sealed(root: dict[str, Any]) -> bool:
     return False
 
 
-def write(place: Place, tree: xr.DataTree) -> None:
-    """Replace the fit at a place. The root, with every chunk's checksum, comes last, so a finished fit is whole."""
+def write(storage: Storage, tree: xr.DataTree) -> None:
+    """Replace the fit at an address. The root, with every chunk's checksum, comes last, so a finished fit is whole."""
     stored = tree.copy()
     stored.attrs = in_a_trees_root(tree.attrs)
     root, contents = files_of_tree(stored)
     checksums = {key: checksum(data).hex() for key, data in contents.items() if not key.endswith(ROOT)}
     root["attributes"]["checksums"] = json.dumps(checksums)
     root["attributes"][_SEAL] = _seal_of(root)
-    begin(place, tree.attrs)
+    begin(storage, tree.attrs)
     for group in GROUPS:
-        place.remove(group)
-    publish(place, root, contents)
+        storage.remove(group)
+    publish(storage, root, contents)
     if tree.attrs["converged"]:
         try:
-            place.remove(CHECKPOINT)
+            storage.remove(CHECKPOINT)
         except OSError as error:
             warnings.warn(f"the fit is whole, but its {CHECKPOINT} is left over: {error}", StudyWarning, stacklevel=4)
 
 
-def _files_of(place: Place) -> dict[str, bytes]:
-    return {key: place.read(key) or b"" for key in place.sizes() if key == ROOT or key.partition("/")[0] in GROUPS}
+def _files_of(storage: Storage) -> dict[str, bytes]:
+    return {key: storage.read(key) or b"" for key in storage.sizes() if key == ROOT or key.partition("/")[0] in GROUPS}
 
 
 def _damaged(files: dict[str, bytes]) -> Iterator[str]:
@@ -124,28 +124,28 @@ def _damaged(files: dict[str, bytes]) -> Iterator[str]:
             yield f"{path}/{ROOT}"
 
 
-def damaged(place: Place) -> list[str]:
+def damaged(storage: Storage) -> list[str]:
     """Return the keys of a finished fit's files that are missing or changed."""
-    return list(_damaged(_files_of(place)))
+    return list(_damaged(_files_of(storage)))
 
 
-def read(place: Place, attrs: dict[str, Any]) -> xr.DataTree:
+def read(storage: Storage, attrs: dict[str, Any]) -> xr.DataTree:
     """Read a finished fit into memory, after checking all of it."""
-    spec = study_from(attrs, place.name).spec
+    spec = study_from(attrs, storage.name).spec
     if not is_finished(attrs):
-        raise InputError(f"{place.name}: the fit is unfinished; run tsi fit again to go on")
-    files = _files_of(place)
+        raise InputError(f"{storage.name}: the fit is unfinished; run tsi fit again to go on")
+    files = _files_of(storage)
     for key, data in files.items():
         if key.endswith(ROOT) and data.startswith(b"{"):
-            check_node(data, place.name, key)
+            check_node(data, storage.name, key)
     cure = "restore it, or fit the study again with --overwrite"
     if keys := list(_damaged(files)):
-        raise InputError(f"{place.name}: {listed(keys, 3)} is missing or damaged; {cure}")
+        raise InputError(f"{storage.name}: {listed(keys, 3)} is missing or damaged; {cure}")
     store = MemoryStore({key: default_buffer_prototype().buffer.from_bytes(data) for key, data in files.items()})
     try:
         tree = xr.open_datatree(store, engine="zarr", zarr_format=3).load()  # type: ignore[arg-type]
     except (ValueError, KeyError, TypeError):
-        raise InputError(f"{place.name}: {ROOT} is damaged; {cure}") from None
+        raise InputError(f"{storage.name}: {ROOT} is damaged; {cure}") from None
     kept = {key: value for key, value in tree.attrs.items() if key not in ("checksums", _SEAL)}
     tree.attrs = in_memory({"error_estimate": None} | kept)
     order = [*spec.parameters, *spec.observations]

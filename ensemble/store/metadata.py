@@ -21,8 +21,8 @@ from ensemble.status import Status
 from ensemble.store.attributes import in_memory
 from ensemble.store.layout import FORMAT_VERSION, Layout, member_labels, run_digest, swept_values
 from ensemble.store.nodes import ROOT, essence
-from ensemble.store.place import Place
 from ensemble.store.sealing import digest
+from ensemble.store.storage import Storage
 from ensemble.study.definition import Definition, from_json
 
 MARKER = f"status/{ROOT}"  # small, and the first to go when the store is overwritten
@@ -184,13 +184,13 @@ def _has_copies(root: Any, arrays: dict[str, bytes]) -> bool:
         return False
 
 
-def damaged_metadata(place: Place, files: dict[str, bytes]) -> list[str]:
+def damaged_metadata(storage: Storage, files: dict[str, bytes]) -> list[str]:
     """Return the keys of the metadata that is missing, or does not say what `files` do."""
-    root = json.loads(place.read(ROOT) or b"{}")
+    root = json.loads(storage.read(ROOT) or b"{}")
     arrays = {key.partition("/")[0]: data for key, data in files.items() if key.endswith(f"/{ROOT}")}
     damaged = [] if _has_copies(root, arrays) else [ROOT]
     for name, wanted in arrays.items():
         key = f"{name}/{ROOT}"
-        if not _declares(place.read(key), wanted):
+        if not _declares(storage.read(key), wanted):
             damaged.append(key)
     return damaged

@@ -12,8 +12,8 @@ from ensemble.status import Status
 from ensemble.store.layout import Task
 from ensemble.store.metadata import MARKER, damaged_metadata, files_of
 from ensemble.store.nodes import ROOT
-from ensemble.store.place import Bucket
 from ensemble.store.sealing import checked
+from ensemble.store.storage import Bucket
 from ensemble.store.store import Receipt, Store
 
 _S3_READERS = 8  # threads, which hide the wait for each answer
@@ -55,12 +55,12 @@ def _task_progress(
     store: Store, status_keys: dict[str, int], sizes: dict[str, int], verify: bool, task: Task
 ) -> _TaskProgress:
     """Find which of a task's members are done. If any of its chunks is lost, none is."""
-    layout, place = store.layout, store.place
+    layout, storage = store.layout, store.storage
     status_key = layout.key("status", task.scenario, task.start)
-    status_chunk = place.read(status_key) if status_key in status_keys else None
+    status_chunk = storage.read(status_key) if status_key in status_keys else None
     if status_chunk is None:
         return _TaskProgress()
-    receipt = Receipt.read(place, layout, task)
+    receipt = Receipt.read(storage, layout, task)
     if len(status_chunk) != layout.files(task)[status_key] or not _is_sound(status_key, status_chunk, receipt):
         return _TaskProgress(lost=(status_key,))
     status = np.frombuffer(status_chunk, np.int8, task.stop - task.start)
@@ -69,22 +69,22 @@ def _task_progress(
     lost = tuple(
         key
         for key, size in layout.files(done).items()
-        if sizes.get(key) != size or (verify and not _is_sound(key, place.read(key), receipt))
+        if sizes.get(key) != size or (verify and not _is_sound(key, storage.read(key), receipt))
     )
     return _TaskProgress(lost=lost) if lost else _TaskProgress(status, receipt)
 
 
 def _lost_metadata(store: Store, sizes: dict[str, int], verify: bool) -> list[str]:
     """Return the keys of the coordinates and the metadata that are missing or damaged."""
-    layout, place = store.layout, store.place
+    layout, storage = store.layout, store.storage
     empty = [name for name, values in layout.labels.items() if not len(values)]
     coordinate_keys = [f"{name}/c/0" for name in layout.coordinates if name not in empty]
-    lost = [key for key in coordinate_keys if not checked(place.read(key))]
+    lost = [key for key in coordinate_keys if not checked(storage.read(key))]
     lost += [f"{name}/{ROOT}" for name in layout.variables if f"{name}/{ROOT}" not in sizes]
-    if not place.mentions(MARKER, layout.origin):
+    if not storage.mentions(MARKER, layout.origin):
         lost.append(MARKER)
     if verify:
-        lost += damaged_metadata(place, files_of(layout))
+        lost += damaged_metadata(storage, files_of(layout))
     return lost
 
 
@@ -94,14 +94,14 @@ def progress_of(store: Store, verify: bool = False) -> Progress:
     To `verify`, each chunk is read against its checksum and its receipt, and the metadata against the study.
     """
     # List `status` first: a worker that finishes during the listing must not seem to have lost its chunks.
-    status_keys = store.place.sizes("status/c")
-    sizes = store.place.sizes()
+    status_keys = store.storage.sizes("status/c")
+    sizes = store.storage.sizes()
     tasks = store.layout.tasks()
     progress = Progress(np.full(store.layout.shape("status"), Status.NOT_RUN, np.int8), [], {}, {})
     progress.lost.update(dict.fromkeys(_lost_metadata(store, sizes, verify)))
     inspect = partial(_task_progress, store, status_keys, sizes, verify)
     with ThreadPoolExecutor(_S3_READERS) as pool:
-        inspected = pool.map(inspect, tasks) if isinstance(store.place, Bucket) else map(inspect, tasks)
+        inspected = pool.map(inspect, tasks) if isinstance(store.storage, Bucket) else map(inspect, tasks)
         for task, (status, receipt, lost) in zip(tasks, inspected, strict=True):
             done = task._replace(stop=task.start + len(status))
             progress.status[task.scenario, done.start : done.stop] = status

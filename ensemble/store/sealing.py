@@ -14,7 +14,7 @@ from zarr.storage import MemoryStore
 from ensemble.errors import RunError
 from ensemble.store.attributes import in_a_trees_root
 from ensemble.store.nodes import ROOT
-from ensemble.store.place import Place
+from ensemble.store.storage import Storage
 
 CHECKSUM_BYTES = 4
 
@@ -46,15 +46,15 @@ def intact() -> Iterator[None]:
         raise RunError(f"a chunk of the store is damaged; {cure}") from error
 
 
-def save_checked(place: Place, key: str, data: bytes) -> None:
+def save_checked(storage: Storage, key: str, data: bytes) -> None:
     """Write some work in progress with its checksum, and wait until it is on the disk."""
-    place.write(key, data, checksum(data))
-    place.sync([key])
+    storage.write(key, data, checksum(data))
+    storage.sync([key])
 
 
-def load_checked(place: Place, key: str) -> bytes | None:
+def load_checked(storage: Storage, key: str) -> bytes | None:
     """Return what `save_checked` wrote, unless it is missing or damaged."""
-    data = place.read(key)
+    data = storage.read(key)
     return data[:-CHECKSUM_BYTES] if data and checked(data) else None
 
 
@@ -72,10 +72,10 @@ def bare_root(attrs: Mapping[Any, Any]) -> dict[str, Any]:
     return {"zarr_format": 3, "node_type": "group", "attributes": in_a_trees_root(attrs)}
 
 
-def publish(place: Place, root: dict[str, Any], contents: Mapping[str, bytes] = {}, key: str = ROOT) -> None:
+def publish(storage: Storage, root: dict[str, Any], contents: Mapping[str, bytes] = {}, key: str = ROOT) -> None:
     """Write some files, and once they are on the disk the root that vouches for them."""
     for name, data in contents.items():
-        place.write(name, data)
-    place.sync(contents)
-    place.write(key, json.dumps(root).encode())
-    place.sync([key])
+        storage.write(name, data)
+    storage.sync(contents)
+    storage.write(key, json.dumps(root).encode())
+    storage.sync([key])

@@ -19,8 +19,8 @@ from ensemble.store.claims import root_attributes
 from ensemble.store.layout import FORMAT_VERSION, Layout, Task, versions
 from ensemble.store.metadata import MARKER, damaged_metadata, files_of, fill_value, layout_from
 from ensemble.store.nodes import ROOT
-from ensemble.store.place import Place, place_at
 from ensemble.store.sealing import checksum
+from ensemble.store.storage import Storage, storage_at
 from ensemble.store.view import View
 
 
@@ -32,48 +32,48 @@ class Receipt:
     regrown: int = 0  # how many members have an epidemic that comes back from below one person
     first_regrown: int | None = None
 
-    def write(self, place: Place, key: str) -> None:
-        place.write(key, json.dumps(asdict(self)).encode())
+    def write(self, storage: Storage, key: str) -> None:
+        storage.write(key, json.dumps(asdict(self)).encode())
 
     @classmethod
-    def read(cls, place: Place, layout: Layout, task: Task) -> "Receipt | None":
+    def read(cls, storage: Storage, layout: Layout, task: Task) -> "Receipt | None":
         """Return a task's receipt, or None unless it has one from this run."""
         if layout.format_version == 1:
             return cls(layout.origin, layout.versions, {})
         try:
-            receipt = cls(**json.loads(place.read(layout.receipt_key(task)) or b""))
+            receipt = cls(**json.loads(storage.read(layout.receipt_key(task)) or b""))
         except (ValueError, TypeError):
             return None
         return receipt if receipt.origin == layout.origin else None
 
 
 class Store:
-    """A run's layout, and the place where its files are."""
+    """A run's layout, and the storage that holds its files."""
 
-    def __init__(self, place: Place, layout: Layout) -> None:
-        self.place, self.layout = place, layout
+    def __init__(self, storage: Storage, layout: Layout) -> None:
+        self.storage, self.layout = storage, layout
 
     @classmethod
-    def open(cls, address: str | os.PathLike[str] | Place) -> "Store":
-        place = address if isinstance(address, Place) else place_at(address)
-        return cls(place, layout_from(root_attributes(place), place.name))
+    def open(cls, address: str | os.PathLike[str] | Storage) -> "Store":
+        storage = address if isinstance(address, Storage) else storage_at(address)
+        return cls(storage, layout_from(root_attributes(storage), storage.name))
 
     def write_metadata(self, root: bool) -> None:
         """Create, extend or mend the metadata and the coordinates."""
         files = files_of(self.layout)
-        if root or ROOT in damaged_metadata(self.place, files):
-            self.place.write(ROOT, files[ROOT])
-            self.place.sync([ROOT])
-        changed = [key for key, data in files.items() if key != ROOT and self.place.read(key) != data]
+        if root or ROOT in damaged_metadata(self.storage, files):
+            self.storage.write(ROOT, files[ROOT])
+            self.storage.sync([ROOT])
+        changed = [key for key, data in files.items() if key != ROOT and self.storage.read(key) != data]
         for key in changed:
-            self.place.write(key, files[key])
-        self.place.sync(changed)
+            self.storage.write(key, files[key])
+        self.storage.sync(changed)
 
     def with_findings(self, findings: dict[str, Any]) -> "Store":
         """Add what is known only of the complete run to its attributes."""
         if findings == self.layout.findings:
             return self
-        store = Store(self.place, replace(self.layout, findings=findings))
+        store = Store(self.storage, replace(self.layout, findings=findings))
         self.check_current()
         store.write_metadata(root=True)
         return store
@@ -82,28 +82,28 @@ class Store:
         """Return the layout in today's format, after giving receipts to the tasks of format 1. No chunk changes."""
         layout = self.layout
         if layout.format_version == 1:
-            marked = self.place.sizes("status")
+            marked = self.storage.sizes("status")
             done = [task for task in layout.tasks() if layout.key("status", task.scenario, task.start) in marked]
             keys = [layout.receipt_key(task) for task in done]
             for key in keys:
-                Receipt(layout.origin, layout.versions, {}).write(self.place, key)
-            self.place.sync(keys)
+                Receipt(layout.origin, layout.versions, {}).write(self.storage, key)
+            self.storage.sync(keys)
         return replace(layout, format_version=FORMAT_VERSION)
 
     def clear(self) -> None:
         """Remove the results, starting with the marks of completion. Files that users have added stay."""
         for key in [MARKER, "status", *self.layout.variables, *self.layout.coordinates]:
-            self.place.remove(key)
-        self.place.sync([])
+            self.storage.remove(key)
+        self.storage.sync([])
 
     def check_current(self) -> None:
         """Stop unless the store is still the one that this layout describes."""
-        if not self.place.mentions(MARKER, self.layout.identity):
-            raise RunError(f"{self.place.name} was replaced or extended by another run")
+        if not self.storage.mentions(MARKER, self.layout.identity):
+            raise RunError(f"{self.storage.name} was replaced or extended by another run")
 
     @cached_property
     def view(self) -> View:
-        return View(self.place, MARKER, self.layout.origin)
+        return View(self.storage, MARKER, self.layout.origin)
 
     @cached_property
     def _group(self) -> Any:
@@ -113,7 +113,7 @@ class Store:
         return np.asarray(self._group[name][index or ...])
 
     def mark_undone(self, task: Task) -> None:
-        self.place.remove(self.layout.key("status", task.scenario, task.start))
+        self.storage.remove(self.layout.key("status", task.scenario, task.start))
 
 
 class Delivery:
@@ -142,7 +142,7 @@ class Delivery:
         """Write one chunk, which starts at the task's member `first`."""
         if values.size:
             self._store.check_current()
-            self._store.place.write(*self._encoded(name, first, values))
+            self._store.storage.write(*self._encoded(name, first, values))
 
     def commit(self, status: NDArray[np.int8], regrown: list[int]) -> None:
         """Write the receipt, wait until it and the chunks are on the disk, and then mark the task as done."""
@@ -152,7 +152,7 @@ class Delivery:
         receipt_key = store.layout.receipt_key(self._task)
         first = self._task.start + min(regrown) if regrown else None
         store.check_current()
-        Receipt(store.layout.origin, versions(), self._checksums, len(regrown), first).write(store.place, receipt_key)
-        store.place.sync([*written, receipt_key])
+        Receipt(store.layout.origin, versions(), self._checksums, len(regrown), first).write(store.storage, receipt_key)
+        store.storage.sync([*written, receipt_key])
         store.check_current()
-        store.place.write(*status_chunk)
+        store.storage.write(*status_chunk)

@@ -9,17 +9,17 @@ from zarr.core.buffer import Buffer, BufferPrototype
 
 from ensemble.errors import InputError
 from ensemble.store.nodes import ROOT, check_node
-from ensemble.store.place import Place
+from ensemble.store.storage import Storage
 
 
-def check_origin(place: Place, marker: str, origin: str) -> None:
+def check_origin(storage: Storage, marker: str, origin: str) -> None:
     """Refuse a store that no longer holds the run that was opened.
 
     Overwriting removes the marker before anything else. So if it is there after a read, that read was good.
     """
-    if not place.mentions(marker, origin):
+    if not storage.mentions(marker, origin):
         cure = "open it again, or call .load() on results that must outlive their store"
-        raise InputError(f"{place.name}: was overwritten or removed after these results were opened; {cure}")
+        raise InputError(f"{storage.name}: was overwritten or removed after these results were opened; {cure}")
 
 
 class View(Store):
@@ -28,21 +28,21 @@ class View(Store):
     supports_writes = supports_deletes = supports_partial_writes = False
     supports_listing = True
 
-    def __init__(self, place: Place, marker: str, origin: str) -> None:
+    def __init__(self, storage: Storage, marker: str, origin: str) -> None:
         super().__init__(read_only=True)
-        self.place, self.marker, self.origin = place, marker, origin
+        self.storage, self.marker, self.origin = storage, marker, origin
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, View) and (other.place.address, other.origin) == (self.place.address, self.origin)
+        return isinstance(other, View) and (other.storage.address, other.origin) == (self.storage.address, self.origin)
 
     def __dask_tokenize__(self) -> tuple[str, str]:
-        return self.place.address, self.origin
+        return self.storage.address, self.origin
 
     def _read(self, key: str) -> bytes | None:
-        data = self.place.read(key)
-        check_origin(self.place, self.marker, self.origin)
+        data = self.storage.read(key)
+        check_origin(self.storage, self.marker, self.origin)
         if data is not None and key.endswith(ROOT):
-            check_node(data, self.place.name, key)
+            check_node(data, self.storage.name, key)
         return data
 
     async def get(self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None) -> Buffer | None:
@@ -65,7 +65,7 @@ class View(Store):
         return await asyncio.to_thread(self._read, key) is not None
 
     async def list_prefix(self, prefix: str) -> AsyncIterator[str]:
-        for key in await asyncio.to_thread(self.place.sizes, prefix):
+        for key in await asyncio.to_thread(self.storage.sizes, prefix):
             yield key
 
     async def list_dir(self, prefix: str) -> AsyncIterator[str]:
@@ -77,6 +77,6 @@ class View(Store):
         return self.list_prefix("")
 
     async def set(self, *_: Any, **__: Any) -> NoReturn:
-        raise PermissionError(f"{self.place.name} is open only for reading")
+        raise PermissionError(f"{self.storage.name} is open only for reading")
 
     delete = set_partial_values = set

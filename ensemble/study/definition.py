@@ -50,8 +50,8 @@ class Definition:
             check_rules(spec, reading.parameters, reading.regions.named)
             sampler = Sampler(spec)
         except KeyProblem as problem:
-            place = f"{origin}: {problem.place}" if origin else problem.place
-            raise InputError(f"{place}: {problem}") from None
+            citation = f"{origin}: {problem.citation}" if origin else problem.citation
+            raise InputError(f"{citation}: {problem}") from None
         messages = [*reading.warnings, *study_warnings(spec, sampler, reading.curves)]
         return cls(spec, sampler, origin, reading.notes, warnings=list(dict.fromkeys(messages)))
 

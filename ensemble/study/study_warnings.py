@@ -44,7 +44,7 @@ def study_warnings(spec: Spec, sampler: Sampler, curves: list[FileCurve]) -> Ite
             yield from (f"{file.source.file}: {warning}" for warning in _curve_warnings(spec, file, typical))
 
 
-def _place_of(spec: Spec, label: str) -> str:
+def _citation_of(spec: Spec, label: str) -> str:
     """Return the key that makes a scenario. All swept ones share theirs, so that a warning is given once."""
     return f"scenarios.{label}" if label in spec.scenarios else "sweep"
 
@@ -92,7 +92,7 @@ def _scenarios_lost_in_tables(spec: Spec, sampler: Sampler) -> Iterator[str]:
             if name in sampler.columns or (all(given) if written.priors[name].is_walk else any(given)):
                 cure = f"fix {name} itself, or a factor that multiplies it"
                 cause = f"changes the prior of {name}, whose draws are given and stay as they are"
-                yield f"{_place_of(spec, scenario)}: {cause}; {cure}"
+                yield f"{_citation_of(spec, scenario)}: {cause}; {cure}"
 
 
 def _idle_classes(spec: Spec) -> Iterator[str]:
@@ -154,7 +154,7 @@ def _undone_scenarios(spec: Spec, sampler: Sampler) -> Iterator[str]:
         for subject, section in sections.items():
             if parameters := sorted(changed & names_in(section)):
                 yield (
-                    f"{_place_of(spec, scenario)}: differs from {reference} in the {subject}, "
+                    f"{_citation_of(spec, scenario)}: differs from {reference} in the {subject}, "
                     f"through {listed(parameters)}, but disease.{calibration} then scales transmission back to "
                     "the same level; use an intervention's factor, or give disease.transmissibility"
                 )

@@ -20,7 +20,7 @@ from support import assert_same_results, command, tsi, until, write_study
 import ensemble
 from ensemble.execution.clusters import ClusterFile
 from ensemble.execution.jobs import job_for
-from ensemble.store.place import Bucket
+from ensemble.store.storage import Bucket
 
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 SLOW = [
@@ -245,10 +245,10 @@ def test_a_refused_removal_on_s3_is_an_error():
         def call_s3(self, *_, **__):
             return {"Errors": [{"Code": "AccessDenied"}]}
 
-    place = Bucket("s3://runs/a")
-    place._s3 = Refusing()
+    storage = Bucket("s3://runs/a")
+    storage._s3 = Refusing()
     with pytest.raises(PermissionError, match="could not delete status/zarr"):
-        place.remove("status")
+        storage.remove("status")
 
 
 @pytest.mark.parametrize("tls", [False, True], ids=["plain", "tls"])

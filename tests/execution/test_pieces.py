@@ -14,9 +14,9 @@ from ensemble.execution.interrupts import Interrupts
 from ensemble.model.accuracy.pilot import pilot_of
 from ensemble.store.layout import Layout
 from ensemble.store.metadata import damaged_metadata, files_of, layout_from
-from ensemble.store.place import Folder
 from ensemble.store.progress import progress_of
 from ensemble.store.sealing import checked, checksum
+from ensemble.store.storage import Folder
 from ensemble.store.store import Delivery, Store
 from ensemble.study.comparing import differences
 from ensemble.study.study import definition_of
@@ -70,12 +70,12 @@ def test_a_layout_comes_back_from_its_attributes(empty_store):
 
 
 def test_changed_metadata_is_named(empty_store):
-    place, files = empty_store.place, files_of(empty_store.layout)
-    assert damaged_metadata(place, files) == []
-    place.write("summary/zarr.json", files["summary/zarr.json"].replace(b"float64", b"float32"))
-    assert damaged_metadata(place, files) == ["summary/zarr.json"]
-    place.write("zarr.json", files["zarr.json"].replace(b'"int8"', b'"int32"'))
-    assert damaged_metadata(place, files) == ["zarr.json", "summary/zarr.json"]
+    storage, files = empty_store.storage, files_of(empty_store.layout)
+    assert damaged_metadata(storage, files) == []
+    storage.write("summary/zarr.json", files["summary/zarr.json"].replace(b"float64", b"float32"))
+    assert damaged_metadata(storage, files) == ["summary/zarr.json"]
+    storage.write("zarr.json", files["zarr.json"].replace(b'"int8"', b'"int32"'))
+    assert damaged_metadata(storage, files) == ["zarr.json", "summary/zarr.json"]
 
 
 def test_a_task_is_done_only_while_it_is_committed_and_has_its_chunks(empty_store):
@@ -93,7 +93,7 @@ def test_a_task_is_done_only_while_it_is_committed_and_has_its_chunks(empty_stor
     assert np.all(empty_store.read("summary", 0, slice(last.start, None)) == 7)
 
     key = layout.key("summary", 0, last.start)
-    empty_store.place.remove(key)
+    empty_store.storage.remove(key)
     assert progress_of(empty_store).lost == {key: last}
 
 

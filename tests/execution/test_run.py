@@ -11,7 +11,7 @@ from support import ROOT, assert_same_results, write_study
 import ensemble
 from ensemble import InputError, RunError, Study
 from ensemble.execution.task import run_task
-from ensemble.store.place import Folder
+from ensemble.store.storage import Folder
 from ensemble.store.store import Store
 
 
@@ -147,7 +147,7 @@ def test_a_task_may_run_twice_and_a_second_driver_is_refused(store, tmp_path):
     again = Store.open(shutil.copytree(store, tmp_path / "run"))
     run_task(again, again.layout.tasks()[-1])
     assert_same_results(store, tmp_path / "run")
-    with again.place.locked(), pytest.raises(InputError, match="another run is writing"):
+    with again.storage.locked(), pytest.raises(InputError, match="another run is writing"):
         ensemble.run(load(tmp_path), tmp_path / "run")
 
 

@@ -16,7 +16,7 @@ from ensemble import InputError, Study, StudyWarning
 from ensemble.execution import task
 from ensemble.model.grid import Plan
 from ensemble.store.layout import Layout
-from ensemble.store.place import Folder
+from ensemble.store.storage import Folder
 from ensemble.study.study import definition_of
 
 

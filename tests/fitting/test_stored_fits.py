@@ -15,7 +15,7 @@ from support import ROOT, command, gamma, said, simple, tsi, uniform
 import ensemble
 from ensemble import InputError, RunError, StudyWarning
 from ensemble.fitting.sampling import stages
-from ensemble.store.place import Folder
+from ensemble.store.storage import Folder
 
 
 def small(parameter="r0", observation="seen", **sections):
@@ -107,8 +107,8 @@ def test_no_changed_character_changes_a_fit_in_silence(copy, original):
     files = sorted(file for file in copy.rglob("*") if file.is_file() and file.stat().st_size)
     for file in [copy / "zarr.json"] * 60 + generator.choices(files, k=40):
         data = file.read_bytes()
-        place = generator.choice([i for i, byte in enumerate(data) if byte not in b" \n"])
-        file.write_bytes(data[:place] + bytes([data[place] ^ 1]) + data[place + 1 :])
+        storage = generator.choice([i for i, byte in enumerate(data) if byte not in b" \n"])
+        file.write_bytes(data[:storage] + bytes([data[storage] ^ 1]) + data[storage + 1 :])
         try:
             xr.testing.assert_identical(ensemble.open(copy), expected)
         except InputError:
@@ -138,10 +138,10 @@ def test_a_damaged_checkpoint_is_reported(tmp_path):
 def test_a_checkpoint_that_cannot_be_deleted_is_only_warned_of(tmp_path, original, monkeypatch):
     remove = Folder.remove
 
-    def refusing(place, key):
+    def refusing(storage, key):
         if key == "checkpoint.npz":
             raise PermissionError("access denied")
-        remove(place, key)
+        remove(storage, key)
 
     monkeypatch.setattr(Folder, "remove", refusing)
     with pytest.warns(StudyWarning, match="the fit is whole"):

@@ -25,7 +25,7 @@ from support import command
 
 import ensemble
 from ensemble import InputError, RunError
-from ensemble.store.place import Folder
+from ensemble.store.storage import Folder
 
 # What each kind's study may be changed by without starting again.
 GROWTH = {

@@ -13,7 +13,7 @@ from ensemble.errors import InputError, unknown
 from ensemble.study.draws.designs import Sampler
 
 Grouping = Mapping[str, Sequence[str] | str] | None
-Places = NDArray[np.intp]
+Positions = NDArray[np.intp]
 
 _MOST_DRAWS, _FEWEST_DRAWS = 2**18, 2**14  # that are used. With the most, a share's Monte Carlo error is under 0.002.
 _MOST_VALUES = 2**25  # draws times numbers
@@ -62,21 +62,21 @@ def with_causes(results: xr.Dataset, region: Names) -> xr.Dataset:
     return results if study_of(results).spec.joins_regions else scoped(results, region, by_region=False)
 
 
-def affordable(results: xr.Dataset, draws: int, outputs: int = 1) -> Places:
+def affordable(results: xr.Dataset, draws: int, outputs: int = 1) -> Positions:
     """Return the draws to use, in order: all, or a random choice where more would add nothing but memory."""
     numbers = results["parameters"].size // (results.sizes.get("scenario", 1) * results.sizes["member"])
     most = int(np.clip(_MOST_VALUES // max(numbers, outputs), _FEWEST_DRAWS, _MOST_DRAWS))
     return np.arange(draws) if draws <= most else np.sort(np.random.default_rng(0).choice(draws, most, replace=False))
 
 
-def _numbers_of(results: xr.Dataset, scenario: str, places: Places) -> dict[str, dict[str, NDArray[np.float64]]]:
+def _numbers_of(results: xr.Dataset, scenario: str, positions: Positions) -> dict[str, dict[str, NDArray[np.float64]]]:
     """Return the draws at some members of each number that varies in a scenario, by parameter and label."""
     sampler = study_of(results).sampler
     labels = [label for label in results["parameter"].values if label.partition("[")[0] in sampler.uncertain]
     table = results["parameters"].sel(scenario=scenario, parameter=labels)
     regions = table["region"].values.tolist() if "region" in table.dims else [""]
-    in_order = np.concatenate(list(slabs(table, np.isin(np.arange(results.sizes["member"]), places))))
-    values = in_order[np.searchsorted(np.sort(places), places)].reshape(len(places), len(labels), len(regions))
+    in_order = np.concatenate(list(slabs(table, np.isin(np.arange(results.sizes["member"]), positions))))
+    values = in_order[np.searchsorted(np.sort(positions), positions)].reshape(len(positions), len(labels), len(regions))
     numbers: dict[str, dict[str, NDArray[np.float64]]] = {}
     for number, label in enumerate(labels):
         name, bracket, part = label.partition("[")
@@ -88,17 +88,19 @@ def _numbers_of(results: xr.Dataset, scenario: str, places: Places) -> dict[str,
     return numbers
 
 
-def factors_of(results: xr.Dataset, scenarios: Sequence[str], places: Places, grouping: Grouping) -> list[Factor]:
+def factors_of(results: xr.Dataset, scenarios: Sequence[str], positions: Positions, grouping: Grouping) -> list[Factor]:
     """Return the factors at some members. A parameter is taken from the first scenario that does not fix it."""
     study = study_of(results)
-    numbers = _numbers_of(results, scenarios[0], places)
+    numbers = _numbers_of(results, scenarios[0], positions)
     fixed = set(study.spec.scenario(scenarios[0]).parameters) & set(study.sampler.uncertain)
     for scenario in scenarios[1:]:
         if freed := fixed - set(study.spec.scenario(scenario).parameters):
-            numbers |= {name: draws for name, draws in _numbers_of(results, scenario, places).items() if name in freed}
+            numbers |= {
+                name: draws for name, draws in _numbers_of(results, scenario, positions).items() if name in freed
+            }
             fixed -= freed
     factors = []
     for factor, parameters in grouped(study.sampler, grouping).items():
         columns = {label: draws for name in parameters for label, draws in numbers.get(name, {}).items()}
-        factors.append(Factor(factor, list(columns), np.array(list(columns.values())).reshape(-1, len(places))))
+        factors.append(Factor(factor, list(columns), np.array(list(columns.values())).reshape(-1, len(positions))))
     return factors

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg, stats
 
-from ensemble.analysis.attribution.factors import Places
+from ensemble.analysis.attribution.factors import Positions
 from ensemble.analysis.attribution.terms import Basis, Search, Term, targets_of
 from ensemble.analysis.attribution.variables import Variables
 from ensemble.analysis.slabs import Array
@@ -30,7 +30,7 @@ _RIDGE = 1e-9
 _ROUNDING = 1e-12  # an output that varies by less than this share of itself is constant
 
 
-def dealt(draws: int) -> list[Places]:
+def dealt(draws: int) -> list[Positions]:
     """Deal the draws into `PARTS` at random."""
     order = np.random.default_rng(0).permutation(draws)
     return [order[part::PARTS] for part in range(PARTS)]
@@ -49,7 +49,7 @@ class Sums:
     squares: Array  # (output)
 
     @classmethod
-    def over(cls, basis: Basis, terms: list[Term], outputs: Array, rows: Places) -> "Sums":
+    def over(cls, basis: Basis, terms: list[Term], outputs: Array, rows: Positions) -> "Sums":
         total = cls(np.zeros((1, 1)), np.zeros((1, 1)), np.zeros(1))
         for first in range(0, len(rows), _ROWS_AT_ONCE):
             some = rows[first : first + _ROWS_AT_ONCE]
@@ -63,7 +63,7 @@ class Sums:
     def __sub__(self, other: "Sums") -> "Sums":
         return Sums(self.gram - other.gram, self.products - other.products, self.squares - other.squares)
 
-    def _factored(self, terms: Places) -> Array:
+    def _factored(self, terms: Positions) -> Array:
         gram = self.gram[np.ix_(terms, terms)]
         gram[np.diag_indices(len(terms))] += _RIDGE * np.maximum(np.diag(gram), self.gram[0, 0])
         return linalg.cholesky(gram, lower=True, overwrite_a=True, check_finite=False)
@@ -71,7 +71,7 @@ class Sums:
     def slopes(self) -> Array:
         return linalg.cho_solve((self._factored(np.arange(len(self.gram))), True), self.products)
 
-    def explained(self, terms: Places) -> Array:
+    def explained(self, terms: Positions) -> Array:
         """Return (term, output): the adjusted R squared of the first term, of the first two, and so on."""
         count = self.gram[0, 0]
         parts = linalg.solve_triangular(self._factored(terms), self.products[terms], lower=True, check_finite=False)
@@ -144,7 +144,7 @@ def _alone(sums: Sums, involves: NDArray[np.bool_]) -> Array:
 
 
 def _unexplained(
-    parts: list[Sums], of_all: int, basis: Basis, terms: list[Term], outputs: Array, unseen: Places
+    parts: list[Sums], of_all: int, basis: Basis, terms: list[Term], outputs: Array, unseen: Positions
 ) -> Array:
     """Return (output, 3): the share that the terms miss in draws that they have not seen, with its interval."""
     seen = sum(parts[_UNSEEN_PARTS + 1 :], parts[_UNSEEN_PARTS])

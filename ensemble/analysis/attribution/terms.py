@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from ensemble.analysis.attribution.factors import Places
+from ensemble.analysis.attribution.factors import Positions
 from ensemble.analysis.attribution.variables import ALL_SHAPES, SMOOTH_SHAPES, Variable
 from ensemble.analysis.slabs import Array
 
@@ -54,10 +54,10 @@ class Basis:
     def factors_in(self, term: Term) -> set[int]:
         return {self.variables[variable].factor for variable, _ in term}
 
-    def curve(self, variable: int, shape: int, rows: Places | slice) -> NDArray[np.float32]:
+    def curve(self, variable: int, shape: int, rows: Positions | slice) -> NDArray[np.float32]:
         return self.variables[variable].curve(None if shape == VALUE else self.shapes[shape], rows)
 
-    def columns(self, terms: list[Term], rows: Places) -> Columns:
+    def columns(self, terms: list[Term], rows: Positions) -> Columns:
         """Return the constant and then each term, at some draws."""
         curves = {key: self.curve(*key, rows) for key in {key for term in terms for key in term}}
         columns = np.ones((1 + len(terms), len(rows)), np.float32)
@@ -70,7 +70,7 @@ class Basis:
 class Search:
     """Searches for the terms that explain some targets, by any subset of the factors."""
 
-    def __init__(self, variables: list[Variable], targets: Array, rows: Places) -> None:
+    def __init__(self, variables: list[Variable], targets: Array, rows: Positions) -> None:
         self.basis = Basis(variables, list(ALL_SHAPES))
         self._rows = rows[:_MOST_ROWS]
         self._targets = targets[:, self._rows].astype(np.float32)
@@ -130,8 +130,8 @@ class Search:
         of_parents, curves = self._columns(parents), self._columns([(key,) for key in multipliers])
         likeness = sum(((of_parents * row) @ curves.T) ** 2 for row in left)
         likeness = likeness / np.maximum(of_parents**2 @ (curves**2).T / len(self._rows), 1e-12)
-        for place in np.argsort(-likeness, axis=None)[: 3 * _SHORT_LIST]:
-            parent, multiplier = divmod(int(place), len(multipliers))
+        for position in np.argsort(-likeness, axis=None)[: 3 * _SHORT_LIST]:
+            parent, multiplier = divmod(int(position), len(multipliers))
             key = multipliers[multiplier]
             is_power = key[1] == VALUE and all(shape == VALUE for v, shape in parents[parent] if v == key[0])
             if is_power or all(variable != key[0] for variable, _ in parents[parent]):
@@ -154,7 +154,7 @@ class Search:
             chosen, directions, left = _forward(self._columns(candidates), spanned, left, room)
             if not chosen:
                 break
-            terms += [candidates[place] for place in chosen]
+            terms += [candidates[position] for position in chosen]
             gains += list(chosen.values())
             spanned = np.concatenate([spanned, directions])
             if known is None:
@@ -177,7 +177,7 @@ class Search:
             weights = inverse[:, dropped] / inverse[dropped, dropped]
             slopes = slopes - np.outer(weights, slopes[dropped])
             inverse = inverse - np.outer(weights, inverse[dropped])
-        return [terms[place - 1] for place in kept]
+        return [terms[position - 1] for position in kept]
 
 
 def _orthonormal(columns: Columns) -> Columns:

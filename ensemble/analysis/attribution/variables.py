@@ -11,7 +11,7 @@ from numpy.polynomial import legendre
 from numpy.typing import NDArray
 from scipy import stats
 
-from ensemble.analysis.attribution.factors import Factor, Places
+from ensemble.analysis.attribution.factors import Factor, Positions
 from ensemble.analysis.slabs import Array
 
 _KNOT_LEVELS = 5  # hats at 1, 2, 4, 8 and 16 knots, each level between those before
@@ -35,7 +35,7 @@ class Variable:
         ranks = (stats.rankdata(values) - 0.5) / len(values)
         return cls(factor, _standardised(values).astype(np.float32), ranks.astype(np.float32))
 
-    def curve(self, shape: Array | None, rows: Places | slice) -> NDArray[np.float32]:
+    def curve(self, shape: Array | None, rows: Positions | slice) -> NDArray[np.float32]:
         """Return a curve at some draws: the value itself for None, or else a table over the ranks."""
         if shape is None:
             return self.values[rows]

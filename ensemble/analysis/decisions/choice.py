@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ensemble.analysis.attribution.factors import Places
+from ensemble.analysis.attribution.factors import Positions
 from ensemble.analysis.metrics import check_defined, metric_arrays
 from ensemble.analysis.selection import (
     Names,
@@ -28,7 +28,7 @@ class Costs:
     """The cost of each scenario in each draw that is solved in all. With noise, it is the mean over replicates."""
 
     values: Array  # (scenario, draw)
-    places: Places  # (draw): one of its members
+    positions: Positions  # (draw): one of its members
     errors: Array  # (scenario): the Monte Carlo error of its mean
 
     @classmethod

@@ -18,7 +18,7 @@ from ensemble.arguments import checked
 from ensemble.errors import InputError
 
 Mask = NDArray[np.bool_]
-Box = dict[int, tuple[float, float]]  # the limits of some numbers, by their places
+Box = dict[int, tuple[float, float]]  # the limits of some numbers, by their positions
 
 NO_LIMIT = "(none)"  # in place of a parameter's name
 _PEEL = 0.05  # the share of a box that one step takes off
@@ -59,8 +59,8 @@ def _peeled(values: Array, happens: Array) -> list[Box]:
 
 def _best_limits(values: Array, worth: Array, least_gain: float) -> tuple[float, float]:
     """Return the range of one number with the most worth in it. A side that gains too little is left open."""
-    distinct, place = np.unique(values, return_inverse=True)
-    running = np.r_[0, np.cumsum(np.bincount(place, worth))]
+    distinct, position = np.unique(values, return_inverse=True)
+    running = np.r_[0, np.cumsum(np.bincount(position, worth))]
     stop = int((running - np.minimum.accumulate(running))[1:].argmax()) + 1
     first = int(running[:stop].argmin())
     low = distinct[first] if -running[first] > least_gain else -np.inf
@@ -162,11 +162,11 @@ def conditions(
     rows = []
     for number, scenario in enumerate(results["scenario"].values):
         outputs = array.sel(scenario=scenario)
-        places = np.flatnonzero(warn_of_undefined(outputs, usable.values[number]))
-        values = np.concatenate([np.empty((0, 1)), *slabs(outputs, np.isin(np.arange(len(draws)), places))])[:, 0]
+        positions = np.flatnonzero(warn_of_undefined(outputs, usable.values[number]))
+        values = np.concatenate([np.empty((0, 1)), *slabs(outputs, np.isin(np.arange(len(draws)), positions))])[:, 0]
         # A draw's replicates say no more of its parameters than one member does, so each draw counts once.
         _, firsts, draw_of, replicates = np.unique(
-            draws[places], return_index=True, return_inverse=True, return_counts=True
+            draws[positions], return_index=True, return_inverse=True, return_counts=True
         )
         if len(firsts) < FEWEST_FOR_REGRESSION:
             cure = "run more, by design.members"
@@ -175,9 +175,9 @@ def conditions(
             )
         happens = np.bincount(draw_of, values > level if below is None else values < level) / replicates
         used = attribution.affordable(results, len(firsts))
-        factors = attribution.factors_of(causes, [scenario], places[firsts[used]], None)
+        factors = attribution.factors_of(causes, [scenario], positions[firsts[used]], None)
         labels = [label for factor in factors for label in factor.labels]
         numbers = np.concatenate([factor.values for factor in factors])
-        of_scenario = _rows(labels, numbers, happens[used], is_tested[places[firsts[used]]])
+        of_scenario = _rows(labels, numbers, happens[used], is_tested[positions[firsts[used]]])
         rows += [{"scenario": scenario} | row for row in of_scenario]
     return with_swept_columns(pd.DataFrame(rows), results)

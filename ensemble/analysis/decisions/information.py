@@ -88,8 +88,8 @@ def value_of_information(
     results = scoped(results, region, by_region=False)
     attribution.check_independent(study_of(results).sampler, "the value of information")
     costs = Costs.of(results, cost, allow_incomplete)
-    if len(costs.places) < FEWEST_FOR_REGRESSION:
-        raise InputError(f"{len(costs.places)} draws are solved, and this needs {FEWEST_FOR_REGRESSION}; run more")
+    if len(costs.positions) < FEWEST_FOR_REGRESSION:
+        raise InputError(f"{len(costs.positions)} draws are solved, and this needs {FEWEST_FOR_REGRESSION}; run more")
     best = int(costs.values.mean(axis=1).argmin())
     regrets = costs.regrets[best]
     margin = 1.96 * regrets.std(ddof=1) / np.sqrt(len(regrets))
@@ -101,7 +101,7 @@ def value_of_information(
     extra_costs = costs.values[can_win][:, used] - costs.values[best, used]
     differing = extra_costs[np.ptp(extra_costs, axis=1) > 0]
     targets = targets_of(differing) if len(differing) else differing
-    learnable = attribution.factors_of(causes, results["scenario"].values.tolist(), costs.places[used], factors)
+    learnable = attribution.factors_of(causes, results["scenario"].values.tolist(), costs.positions[used], factors)
     values = np.clip([_value_of(factor, extra_costs, targets) for factor in learnable], 0, of_all[[0, 0, 2]])
     table = pd.DataFrame(np.maximum([*values, of_all], 0), columns=["value", "low", "high"])
     table.insert(0, "parameter", [*(factor.name for factor in learnable), ALL])

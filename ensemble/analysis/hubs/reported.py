@@ -44,8 +44,8 @@ def settled_weeks(spec: Spec, name: str, calendar: Calendar, region: str | None,
     if region and data.region:
         is_used &= np.array(data.region) == region
     in_bands = np.array([bands.index(label) for label in data.group] if data.group else [0] * len(days))
-    places = weeks[is_used] - horizons.start, in_bands[is_used]
-    np.add.at(counts, places, np.array(data.y)[is_used])
-    np.add.at(days_covered, places, periods[is_used])
+    positions = weeks[is_used] - horizons.start, in_bands[is_used]
+    np.add.at(counts, positions, np.array(data.y)[is_used])
+    np.add.at(days_covered, positions, periods[is_used])
     regions = len(spec.regions) if data.region and region is None else 1
     return np.where(days_covered == WEEK * regions, counts, np.nan)

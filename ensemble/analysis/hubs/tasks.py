@@ -196,8 +196,8 @@ def _parsed(path: str | os.PathLike[str]) -> _TasksFile:
         raise InputError(f"{path}: {error}") from None
     except ValidationError as error:
         first = error.errors()[0]
-        place = ".".join(map(str, first["loc"]))
-        cause = f"{place}: {first['msg'].lower()}".removeprefix(": ")
+        position = ".".join(map(str, first["loc"]))
+        cause = f"{position}: {first['msg'].lower()}".removeprefix(": ")
         raise InputError(f"{path}: {cause}; give the hub's hub-config/tasks.json") from None
 
 

@@ -24,7 +24,7 @@ from ensemble.errors import InputError, StudyWarning, unknown
 from ensemble.status import Status
 from ensemble.study.draws.designs import Sampler
 
-Places = NDArray[np.intp]
+Positions = NDArray[np.intp]
 CHANCE, UNEXPLAINED = "(chance)", "(unexplained)"  # in place of a parameter's name
 _LEADING_COLUMNS = ["scenario", "output", "parameter", "index", "value", "low", "high"]
 _TRAJECTORIES_AT_ONCE = 4096
@@ -147,7 +147,9 @@ class _Estimator:
     reasons: list[str] = field(default_factory=list)  # for which PRCC may mislead, as `estimate` meets them
 
 
-def _index_tables(outputs: xr.DataArray, kept: Places, estimator: _Estimator, is_asked_for: bool) -> list[pd.DataFrame]:
+def _index_tables(
+    outputs: xr.DataArray, kept: Positions, estimator: _Estimator, is_asked_for: bool
+) -> list[pd.DataFrame]:
     """Return the indices of one scenario's array and, with replicates, the share of chance."""
     keep = np.isin(np.arange(outputs.sizes["member"]), kept)
     if is_asked_for:
@@ -198,8 +200,8 @@ def _method(sampler: Sampler, wanted: str | None) -> str:
     return supported
 
 
-def _blocks(results: xr.Dataset, sampler: Sampler) -> Places:
-    """Return the place of each member in the results, as (block, draw, replicate). Refuse broken blocks."""
+def _blocks(results: xr.Dataset, sampler: Sampler) -> Positions:
+    """Return the position of each member in the results, as (block, draw, replicate). Refuse broken blocks."""
     draws = draws_of(results)
     distinct, replicates = np.unique(draws, return_counts=True)
     block_starts = distinct[:: sampler.block, None] // sampler.block * sampler.block
@@ -222,7 +224,7 @@ def _refuse_failures(status: NDArray[np.int8], scenario: str) -> None:
         )
 
 
-def _solved_blocks(blocks: Places, usable: NDArray[np.bool_], sampler: Sampler, scenario: str) -> Places:
+def _solved_blocks(blocks: Positions, usable: NDArray[np.bool_], sampler: Sampler, scenario: str) -> Positions:
     """Return the blocks in which every member is solved. Warn of the rest, and refuse too few."""
     kept = blocks[usable[blocks].all(axis=(1, 2))]
     noun = "members" if blocks[0].size == 1 else f"blocks of {blocks[0].size} members"
@@ -240,12 +242,12 @@ def _solved_blocks(blocks: Places, usable: NDArray[np.bool_], sampler: Sampler, 
     return kept
 
 
-def _of_draw_means(outputs: Array, estimator: Callable[[Array], Array], by_draw: Places) -> Array:
+def _of_draw_means(outputs: Array, estimator: Callable[[Array], Array], by_draw: Positions) -> Array:
     """Apply an estimator to the mean of each draw's replicates."""
     return estimator(outputs if by_draw.shape[1] == 1 else outputs[:, by_draw].mean(axis=2))
 
 
-def _chance_share(outputs: Array, by_draw: Places) -> Array:
+def _chance_share(outputs: Array, by_draw: Positions) -> Array:
     """Return the share of the variance that lies among the replicates of a draw, with its 95% interval."""
     grouped = outputs[:, by_draw]
     within = grouped.var(axis=2, ddof=1)
@@ -269,20 +271,20 @@ def _factors(runs: xr.Dataset, sampler: Sampler) -> xr.DataArray:
     return xr.concat(columns, "parameter")
 
 
-def _prcc(results: xr.Dataset, scenarios: list[str], places: Places) -> _Estimator:
+def _prcc(results: xr.Dataset, scenarios: list[str], positions: Positions) -> _Estimator:
     sampler = study_of(results).sampler
     table = _factors(results.sel(scenario=scenarios[0]), sampler)
     fixed = sampler.spec.scenario(scenarios[0]).parameters
     if len(scenarios) > 1 and fixed.keys() & sampler.uncertain:  # the reference may leave them uncertain
         is_free = xr.DataArray([name not in fixed for name in sampler.uncertain], dims="parameter")
         table = table.where(is_free, _factors(results.sel(scenario=scenarios[1]), sampler).variable)
-    columns = slabs(table, np.isin(np.arange(results.sizes["member"]), places))
-    ranks = estimators.Ranks(columns, (len(sampler.uncertain), len(places)))
+    columns = slabs(table, np.isin(np.arange(results.sizes["member"]), positions))
+    ranks = estimators.Ranks(columns, (len(sampler.uncertain), len(positions)))
     reasons = []
     if sampler.spec.joins_regions and sampler.regional and results.sizes["region"] < len(sampler.regions):
         reasons.append("it leaves out the parameters of the other regions, which are joined to these")
     first, second, correlation = ranks.closest_pair()
-    if abs(correlation) > max(_STRONGLY_CORRELATED, 4 / len(places) ** 0.5):
+    if abs(correlation) > max(_STRONGLY_CORRELATED, 4 / len(positions) ** 0.5):
         reasons.append(f"{sampler.uncertain[first]} and {sampler.uncertain[second]} correlate at {correlation:.2f}")
 
     def estimate(outputs: Array) -> Array:
@@ -294,11 +296,11 @@ def _prcc(results: xr.Dataset, scenarios: list[str], places: Places) -> _Estimat
     return _Estimator(estimate, sampler.uncertain, _INDICES["prcc"], reasons)
 
 
-def _shares(results: xr.Dataset, scenarios: list[str], places: Places, grouping: Grouping) -> _Estimator:
-    if len(places) < attribution.FEWEST_FOR_REGRESSION:
+def _shares(results: xr.Dataset, scenarios: list[str], positions: Positions, grouping: Grouping) -> _Estimator:
+    if len(positions) < attribution.FEWEST_FOR_REGRESSION:
         fewest = attribution.FEWEST_FOR_REGRESSION
-        raise InputError(f"{scenarios[0]} has {len(places)} solved draws, and shares need {fewest}; run more")
-    factors = attribution.factors_of(results, scenarios, places, grouping)
+        raise InputError(f"{scenarios[0]} has {len(positions)} solved draws, and shares need {fewest}; run more")
+    factors = attribution.factors_of(results, scenarios, positions, grouping)
     variables = Variables(factors)
 
     def estimate(outputs: Array) -> Array:
@@ -309,18 +311,18 @@ def _shares(results: xr.Dataset, scenarios: list[str], places: Places, grouping:
 
 
 def _estimator(
-    method: str, results: xr.Dataset, scenarios: list[str], places: Places, grouping: Grouping
+    method: str, results: xr.Dataset, scenarios: list[str], positions: Positions, grouping: Grouping
 ) -> _Estimator:
-    """Return a method's estimator. `places` holds the place of one member of each draw, in the draws' order."""
+    """Return a method's estimator. `positions` holds the position of one member of each draw, in the draws' order."""
     if method == "prcc":
-        return _prcc(results, scenarios, places)
+        return _prcc(results, scenarios, positions)
     if method == "shares":
-        return _shares(results, scenarios, places, grouping)
+        return _shares(results, scenarios, positions, grouping)
     sampler = study_of(results).sampler
-    bootstrap = estimators.Bootstrap(len(places) // sampler.block, sampler.design.seed)
+    bootstrap = estimators.Bootstrap(len(positions) // sampler.block, sampler.design.seed)
     estimate = partial(estimators.sobol, bootstrap=bootstrap)
     if method == "morris":
-        draws = draws_of(results)[places]
+        draws = draws_of(results)[positions]
         step = _TRAJECTORIES_AT_ONCE * sampler.block
         jumps = estimators.Jumps.of(sampler.unit_points(draws[i : i + step]) for i in range(0, len(draws), step))
         estimate = partial(estimators.morris, jumps=jumps, bootstrap=bootstrap)

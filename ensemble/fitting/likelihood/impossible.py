@@ -31,8 +31,8 @@ def never_possible(marks: Array) -> NDArray[np.bool_]:
 def descriptions(target: Target, impossible: NDArray[np.bool_], among: str) -> Iterator[str]:
     """Name the first impossible row of each observation. `among` says which draws were tried."""
     start = target.spec.time.start
-    for name, places in target.row_slices():
-        rows = np.flatnonzero(target.rows[name])[impossible[places]]
+    for name, positions in target.row_slices():
+        rows = np.flatnonzero(target.rows[name])[impossible[positions]]
         if not len(rows):
             continue
         data, row = target.counts[name].data, rows[0]

@@ -137,8 +137,8 @@ class Trial:
     def _refuse_if_hopeless(self, scenario: str, statuses: Statuses) -> None:
         """Refuse the study if every member fails for a reason that no shorter step would mend."""
         if np.all((statuses.status > Status.SOLVED) & (statuses.status < Status.NO_CONVERGENCE)):
-            place = f" (in scenario {scenario})" if self.spec.scenario(scenario).parameters else ""
-            raise InputError(statuses.messages[0] + place)
+            citation = f" (in scenario {scenario})" if self.spec.scenario(scenario).parameters else ""
+            raise InputError(statuses.messages[0] + citation)
 
 
 def is_large(spec: Spec) -> bool:

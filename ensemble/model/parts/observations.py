@@ -134,27 +134,27 @@ class Counts:
 
     def _share_reported(self, batch: Batch, complete: Curve, delays: Array) -> Array:
         """Return the share (member, row) of each count that is in by the day on which it is known."""
-        place = f"observations.{self.name}.complete"
+        citation = f"observations.{self.name}.complete"
         distinct, columns = np.unique(delays, return_inverse=True)
-        by_region = self._by_region(batch, from_curve(batch, complete, "tau", place).at(distinct[None]), place)
+        by_region = self._by_region(batch, from_curve(batch, complete, "tau", citation).at(distinct[None]), citation)
         by_region = np.broadcast_to(by_region, (*by_region.shape[:2], len(distinct)))
         return by_region[:, 0 if self.regions is None or by_region.shape[1] == 1 else self.regions, columns]
 
-    def _by_region(self, batch: Batch, values: Array, place: str) -> Array:
+    def _by_region(self, batch: Batch, values: Array, citation: str) -> Array:
         """Return a batch's values as (member, region, ...). For a sum over regions, all must agree."""
         if len(values) == 1:
             return values[None]
         by_region = batch.patches.by_region(values)
         if self.regions is None and self.spec.regions:
             is_same = (by_region == by_region[:, :1]).reshape(len(by_region), -1).all(axis=1)[batch.patches.member]
-            batch.require(is_same, Status.BAD_NUMBER, place, "differs by region, but the count is of their sum")
+            batch.require(is_same, Status.BAD_NUMBER, citation, "differs by region, but the count is of their sum")
         return by_region
 
     def _number(self, batch: Batch, key: str) -> Array:
         """Return one of the observation's numbers, as (member, row or 1)."""
-        place = f"observations.{self.name}.{key}"
-        values = batch.number(getattr(self.written, key), place, POSITIVE)
-        by_region = self._by_region(batch, values, place)
+        citation = f"observations.{self.name}.{key}"
+        values = batch.number(getattr(self.written, key), citation, POSITIVE)
+        by_region = self._by_region(batch, values, citation)
         return by_region[:, :1] if self.regions is None or len(values) == 1 else by_region[:, self.regions]
 
     def _described(self, batch: Batch, expected: Array) -> Expected:

@@ -185,7 +185,7 @@ def reader(
         values=batch.scratch(len(tables.signals) + 1, unkept + len(edges)),
     )
     solver.state.is_read[readout.signals.planes] = True
-    solver.state.is_read_stock[[place for of_type, place, *_ in tables.signals if of_type == kernel.STOCK]] = True
+    solver.state.is_read_stock[[position for of_type, position, *_ in tables.signals if of_type == kernel.STOCK]] = True
     members = batch.size if keep else solver.at_a_time * width(batch.dtype)
     values = empty(members, len(series), len(edges) * len(cells), dtype=batch.dtype)
     return over_bundles(kernel.read, readout, solver.state, values), values

@@ -60,7 +60,7 @@ def readers(solver: Solver, totals: Packed) -> tuple[list[Pass], dict[str, Packe
 class _Window:
     """The outputs that a metric covers."""
 
-    places: slice
+    positions: slice
     times: Array
     days: Array  # that each stands for
     are_events: bool
@@ -200,10 +200,10 @@ def appended(
         window = _Window.of(batch, metric)
         weights = None
         if name in counted:
-            values = batch.patches.by_region(unpack(Packed(counted[name].array[:, window.places]), batch.size))
+            values = batch.patches.by_region(unpack(Packed(counted[name].array[:, window.positions]), batch.size))
         else:
-            of_shares = wholes[metric.series][:, window.places] if metric.series in wholes else None
-            values, weights = _over_bands(spec, metric, others[metric.series][:, window.places], of_shares)
+            of_shares = wholes[metric.series][:, window.positions] if metric.series in wholes else None
+            values, weights = _over_bands(spec, metric, others[metric.series][:, window.positions], of_shares)
         of_all[name], of_each[name] = _of_series(batch, name, metric, values, weights, window)
     added_to_all = [np.broadcast_to(of_all[name], overall.shape[:1]) for name in spec.metrics]
     added_to_each = [np.broadcast_to(of_each[name], by_region.shape[:2]) for name in spec.metrics]

@@ -18,7 +18,7 @@ _ROUND_OFF = 1e-9  # of a step, by which a day may miss the end of a range
 class Datum:
     """One count of one group and region at one time, and where it stands in its file."""
 
-    place: str  # such as "row 6"
+    citation: str  # such as "row 6"
     x: float  # a day of the study
     y: float | None  # None where the cell is empty
     trials: float | None = None
@@ -92,7 +92,7 @@ def absent_days(series: list[Datum], first: float, last: float, step: float) -> 
 def with_zeros(series: list[Datum], days: Collection[float], are_totals: bool) -> list[Datum]:
     """Add rows for days on which nothing happened. A running total stays as it was, which is 0 before its first row."""
     trials = None if series[0].trials is None else 0.0
-    added = [replace(series[0], place="an absent row", x=day, y=0.0, trials=trials) for day in days]
+    added = [replace(series[0], citation="an absent row", x=day, y=0.0, trials=trials) for day in days]
     filled = sorted([*series, *added], key=lambda datum: datum.x)
     if not are_totals:
         return filled

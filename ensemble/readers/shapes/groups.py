@@ -149,8 +149,8 @@ def read_by_group(
     not_ages = [entry for entry in entries if not parse_band(entry.label)]
     must_be_ages = len(not_ages) < len(entries) / 2 or (counts and expected)
     if not_ages and must_be_ages:
-        place, label = not_ages[0].place, not_ages[0].label
-        raise InputError(f"{place}: {label!r} is not an age band, like 5-9 or 75+; {_AGE_CURE}")
+        citation, label = not_ages[0].citation, not_ages[0].label
+        raise InputError(f"{citation}: {label!r} is not an age band, like 5-9 or 75+; {_AGE_CURE}")
     return labels, values
 
 
@@ -263,7 +263,7 @@ def _read_long(
     if not source.groups:
         for entry in entries:
             if not entry.label:
-                raise InputError(f"{entry.place} has no label; give it one, or leave it out with `rows`")
+                raise InputError(f"{entry.citation} has no label; give it one, or leave it out with `rows`")
         _warn_of_band_numbers(table, label, [entry.label for entry in entries])
     return entries
 

@@ -111,7 +111,7 @@ def _without_repeats(table: Table, columns: CountColumns, data: list[Datum]) -> 
         key = datum.x, datum.group, datum.region
         if key in kept and kept[key].is_known and datum.is_known:
             cure = "name the column as `group` or `region`, or add the rows up with sum = true"
-            raise InputError(f"{datum.place} repeats a date; {table.cure_for_repeats(columns.used)}, {cure}")
+            raise InputError(f"{datum.citation} repeats a date; {table.cure_for_repeats(columns.used)}, {cure}")
         if key not in kept or datum.is_known:
             kept[key] = datum
     return list(kept.values())
@@ -199,13 +199,13 @@ def _without_negatives(table: Table, source: ObservedSource, data: list[Datum], 
         data = [datum for datum in data if not datum.count < 0 or 0 <= datum.x <= last_day]
     falls = [datum for datum in data if datum.count < 0]
     if falls and source.negative:
-        places = listed((datum.place for datum in falls), 4)
-        table.notes.append(f"negative counts in {places} taken as {source.negative}")
+        citations = listed((datum.citation for datum in falls), 4)
+        table.notes.append(f"negative counts in {citations} taken as {source.negative}")
         replacement = 0.0 if source.negative == "zero" else HIDDEN
         return [replace(datum, y=replacement) if datum.count < 0 else datum for datum in data]
     if falls and source.cumulative:
         cure = 'give negative = "missing" or negative = "zero" for such corrections'
-        raise InputError(f"{falls[0].place}: the running total falls by {-falls[0].count:g}; {cure}")
+        raise InputError(f"{falls[0].citation}: the running total falls by {-falls[0].count:g}; {cure}")
     return data
 
 

@@ -142,7 +142,7 @@ def _read_values(table: Table, source: CurveSource | DelaySource) -> tuple[int |
     return x, values
 
 
-def _refuse_gaps(xs: list[float], places: list[str], labels: list[str]) -> None:
+def _refuse_gaps(xs: list[float], citations: list[str], labels: list[str]) -> None:
     """Refuse a gap in rising times that are otherwise regular, and closer than months."""
     if len(xs) < _FEWEST_REGULAR:
         return
@@ -151,7 +151,7 @@ def _refuse_gaps(xs: list[float], places: list[str], labels: list[str]) -> None:
     if np.mean(spacing == usual) >= _REGULAR_SHARE and usual < _SHORTEST_MONTH and spacing.max() > usual:
         after = int(np.argmax(spacing > usual)) + 1
         between = f"between {labels[after - 1]} and {labels[after]}"
-        raise InputError(f"{places[after]}: there is a gap {between}; fill it, or give gaps = true to bridge it")
+        raise InputError(f"{citations[after]}: there is a gap {between}; fill it, or give gaps = true to bridge it")
 
 
 def _ordered(table: Table, column: int, xs: list[float], ys: list[float], regular: bool) -> list[tuple[float, float]]:
@@ -175,12 +175,12 @@ def _counted_curve(table: Table, source: CurveSource, origin: datetime.date | No
     data = sorted(observed.data, key=lambda datum: datum.x)
     for datum in data:
         if datum.count < 0:
-            raise InputError(f'{datum.place}: {datum.count:g} is negative; give negative = "missing" or "zero"')
+            raise InputError(f'{datum.citation}: {datum.count:g} is negative; give negative = "missing" or "zero"')
     if not data:
         raise InputError("has too few running totals to give a count")
     if not (source.gaps or source.hold or source.cumulative):
         days = [datum.x for datum in data]
-        _refuse_gaps(days, [datum.place for datum in data], [f"day {day:g}" for day in days])
+        _refuse_gaps(days, [datum.citation for datum in data], [f"day {day:g}" for day in days])
     if source.cumulative:
         return [(datum.x, datum.count / (datum.period or 1)) for datum in data]
     return [(datum.x, datum.count) for datum in data]

@@ -145,12 +145,12 @@ def times_from_start(
     """
     first = as_day(start, origin)
     gaps = [row for column, row in table.excluded if table.column_type(column) == "number" and column not in labels]
-    places = [(row.line, tuple(row.cells[column] for column in labels)) for row in [*table.rows, *gaps]]
-    if not labels and len(places) == len(table.all_rows):
-        places += [(line, ()) for line in empty_lines(table)]
+    positions = [(row.line, tuple(row.cells[column] for column in labels)) for row in [*table.rows, *gaps]]
+    if not labels and len(positions) == len(table.all_rows):
+        positions += [(line, ()) for line in empty_lines(table)]
     periods_passed: dict[tuple[str, ...], int] = defaultdict(int)
     days = {}
-    for line, series in sorted(place for place in places if place[0] >= table.rows[0].line):
+    for line, series in sorted(position for position in positions if position[0] >= table.rows[0].line):
         days[line] = first + period * periods_passed[series]
         periods_passed[series] += 1
     return Times([days[row.line] for row in table.rows], isinstance(start, datetime.date))

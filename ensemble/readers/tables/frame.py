@@ -58,11 +58,11 @@ def find_frame(cells: Cells, source: Source, hints: Collection[str] = ()) -> Fra
 
     warnings = [header_warning] if header_warning else []
     commented = [row for row in cells.comments if len(row.cells) == layout.width and row != header]
-    for place, skipped in (("above the table", titles), ("under the table", footnotes), ("in comments", commented)):
+    for citation, skipped in (("above the table", titles), ("under the table", footnotes), ("in comments", commented)):
         like_data = [row for row in skipped if layout.has_values(row)]
         if like_data and not source.rows:
             cure = f"give rows = [{body[0].line}, {body[-1].line}] to confirm that, or another range"
-            warnings.append(f"left out {_rows_named(like_data)}, {place}, which could be data; {cure}")
+            warnings.append(f"left out {_rows_named(like_data)}, {citation}, which could be data; {cure}")
     headings, body = _squared_off(header, body, layout)
     return Frame(headings, body, notes, warnings)
 

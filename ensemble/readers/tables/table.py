@@ -299,7 +299,7 @@ class Table:
         readings = (numbers.readings(cell) for row in self.all_rows[:2000] for cell in row.cells[:200])
         return {next(iter(marks)) for marks in readings if len(marks) == 1}
 
-    def _decimal_mark(self, cell: str, place: str, counts: bool) -> str:
+    def _decimal_mark(self, cell: str, citation: str, counts: bool) -> str:
         """Return the decimal mark of a cell such as 1.234 or 1,234, or refuse it if the file does not show which."""
         if len(self._proven_decimal_marks) == 1:
             return next(iter(self._proven_decimal_marks))
@@ -311,23 +311,23 @@ class Table:
             return "."  # people are whole, and a file with decimal commas would not be separated by commas
         point_is_likely = self.separator == "," or (not counts and self.separator != ";")
         if self._proven_decimal_marks or "." not in cell or not point_is_likely:
-            raise InputError(f"{place}: {cell} could be {choices}; {cure}")
+            raise InputError(f"{citation}: {cell} could be {choices}; {cure}")
         if are_people and not any(cure in message for message in self.warnings):
-            self.warn(f"{place}: {cell} could be {choices} people, and is taken as the first; {cure}")
+            self.warn(f"{citation}: {cell} could be {choices} people, and is taken as the first; {cure}")
         return "."
 
     def number(self, row: Row, column: int, counts: bool = False) -> float:
         """Return a cell's number as it stands in the file. `counts` says that it is a number of people."""
         cell = row.cells[column]
-        place = f"row {row.line}, column {self.name(column)}"
+        citation = f"row {row.line}, column {self.name(column)}"
         readings = numbers.readings(cell)
         mark: str | None = self.source.decimal
         if mark is None and len(set(readings.values())) > 1:
-            mark = self._decimal_mark(cell, place, counts)
+            mark = self._decimal_mark(cell, citation, counts)
         value = readings.get(mark) if mark else next(iter(readings.values()), None)
         if value is None or not math.isfinite(value):
             cause = "the value is missing" if numbers.is_missing(cell) else f"{brief(cell)} is not a number"
-            raise InputError(f"{place}: {cause}; put a number there, or leave the row out with `rows` or `exclude`")
+            raise InputError(f"{citation}: {cause}; put a number there, or leave the row out with `rows` or `exclude`")
         return value
 
     def value(self, row: Row, column: int, *, signed: bool = False, counts: bool = False) -> float:

@@ -22,10 +22,10 @@ class Count:
 
     label: str
     value: float
-    place: str  # such as "row 6"
+    citation: str  # such as "row 6"
 
     def __str__(self) -> str:
-        return f"{self.place} ({self.label!r})" if self.label else self.place
+        return f"{self.citation} ({self.label!r})" if self.label else self.citation
 
 
 def _says_total(label: str) -> bool:
@@ -62,7 +62,7 @@ def without_totals(table: Table, counts: list[Count]) -> list[Count]:
         cause = f"{largest} is the sum of the others"
         could_be_group = largest.label and band_count < len(parts)
         if _says_total(largest.label):
-            table.notes.append(f"the total in {largest.place} skipped")
+            table.notes.append(f"the total in {largest.citation} skipped")
         elif could_be_group and nonzero_parts < _FEWEST_COUNTS and _could_be_chance(values):
             table.warn(f"{cause}, and is kept; give `exclude` if it is their total, or totals = false if not")
             return counts

@@ -204,14 +204,14 @@ class Parameters:
 
     def element_labels(self, name: str) -> dict[str, tuple[int, ...]]:
         """Return the label of each number that a prior draws, like `drift[north][3]`, with its index in a member."""
-        places: dict[str, tuple[int, ...]]
+        positions: dict[str, tuple[int, ...]]
         if self.priors[name].each:
-            places = {f"{name}[{region}]": (r,) for r, region in enumerate(self.regions)}
+            positions = {f"{name}[{region}]": (r,) for r, region in enumerate(self.regions)}
         else:
-            places = {name: (0,) if self.regions else ()}
+            positions = {name: (0,) if self.regions else ()}
         if parts := self.parts(name):
-            return {f"{label}[{k + 1}]": (*index, k) for label, index in places.items() for k in range(parts)}
-        return places
+            return {f"{label}[{k + 1}]": (*index, k) for label, index in positions.items() for k in range(parts)}
+        return positions
 
     def _with_columns(self, name: str, drawn: Array, columns: Mapping[str, Array]) -> Array:
         """Return a prior's draws, with the single knots or regions that `columns` give in place of the drawn ones."""

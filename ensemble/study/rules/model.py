@@ -155,8 +155,8 @@ def _check_outputs(spec: Spec) -> None:
             raise KeyProblem(("output", "start"), "does not go with an outcome's flow_in; give that outcome `enter`")
     with at("output", "every"):
         limits.within(spec.time.days / spec.output.every, limits.STEPS, "output times", "raise it")
-    for place, length in ((("solver", "step"), spec.solver.step), (("output", "tau_step"), spec.output.tau_step)):
-        with at(*place):
+    for citation, length in ((("solver", "step"), spec.solver.step), (("output", "tau_step"), spec.output.tau_step)):
+        with at(*citation):
             limits.within(spec.time.days / (length or 1), limits.STEPS, "steps", "raise it")
 
 

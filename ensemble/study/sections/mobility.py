@@ -34,13 +34,15 @@ def _travellers(raw: Any, reading: Reading) -> Travellers:
     kept = reading.regions.groups
     if not kept:
         raise InputError("needs regions; give population.size by region")
-    given, place = _as_written(raw, reading)
+    given, citation = _as_written(raw, reading)
     labels = list(dict.fromkeys([*given, *(label for row in given.values() for label in row)]))
     if unrecognised := unknown_regions(labels, reading):
-        raise InputError(place + unknown("region", unrecognised[0], kept))
+        raise InputError(citation + unknown("region", unrecognised[0], kept))
     missing = sorted(kept.keys() - set(labels))
-    if place and missing:
-        reading.warnings.append(f"{place}has nothing for {listed(missing, 6)}, so nobody travels there or from there")
+    if citation and missing:
+        reading.warnings.append(
+            f"{citation}has nothing for {listed(missing, 6)}, so nobody travels there or from there"
+        )
     for home, row in given.items():
         for label, count in row.items():
             if type(count) not in (int, float) or not 0 <= count < _MOST_TRAVELLERS:

@@ -26,7 +26,7 @@ from ensemble.study.values.regional import unknown_regions
 _FEW_GAPS = 2  # so few gaps between rows show no pattern, unless they are weeks
 
 
-def _inline_datum(row: dict[str, Any], place: str, reading: Reading) -> Datum:
+def _inline_datum(row: dict[str, Any], citation: str, reading: Reading) -> Datum:
     """Read one row of the data that a study holds itself."""
     values = {"x": day(row["x"], reading)} | {key: number(row[key], reading) for key in ("y", "trials") if key in row}
     numbers = {key: value for key, value in values.items() if isinstance(value, float)}
@@ -37,7 +37,7 @@ def _inline_datum(row: dict[str, Any], place: str, reading: Reading) -> Datum:
     region = str(row["region"]) if "region" in row else None
     release = certain_day(row["as_of"], reading) if "as_of" in row else None
     return Datum(
-        place,
+        citation,
         time,
         numbers.get("y"),
         numbers.get("trials"),
@@ -98,14 +98,16 @@ def _check_values(observation: Observation, data: list[Datum]) -> None:
     for datum in data:
         if (datum.count < 0 and not family.can_be_negative) or (datum.count == 0 and not family.can_be_zero):
             cure = 'give negative = "missing" or "zero" for corrections' if datum.count else "give missing = [0]"
-            raise InputError(f"{datum.place}: {noise} noise cannot give {datum.count:g}; {cure}, or `exclude` the row")
+            raise InputError(
+                f"{datum.citation}: {noise} noise cannot give {datum.count:g}; {cure}, or `exclude` the row"
+            )
         if not family.has_trials and datum.trials is not None:
             raise InputError('`trials` goes with noise = "binomial"')
         trials = observation.trials if datum.trials is None else datum.trials
         if family.has_trials and not isinstance(trials, float):
             raise InputError(f"{noise} noise needs `trials`: a column of the data, or one number")
         if isinstance(trials, float) and datum.count > trials:
-            raise InputError(f"{datum.place}: {datum.count:g} is more than its {trials:g} trials; check the columns")
+            raise InputError(f"{datum.citation}: {datum.count:g} is more than its {trials:g} trials; check the columns")
 
 
 def _check_bands(observation: Observation, bands: list[str], reading: Reading) -> None:
@@ -180,7 +182,7 @@ def _spacing_warnings(observation: Observation, data: list[Datum], is_irregular:
     if observation.period is None and shows_pattern and np.median(gaps) >= SPARSE_DAYS:
         apart = f"{np.median(gaps):g}"
         cure = f'give period = {apart} if each counts that many days, "since_last" if they vary, or period = 1'
-        raise InputError(f"its rows are {apart} days apart, as at {longest[1].place}; {cure}")
+        raise InputError(f"its rows are {apart} days apart, as at {longest[1].citation}; {cure}")
     if np.median(gaps) < period:
         yield f"its rows are closer than period = {period:g}, so the same events count several times; check `period`"
 

@@ -82,18 +82,18 @@ class Reading:
     def table(self, source: Source, hints: Collection[str] = ()) -> Iterator[Table]:
         """Open a data file, name it in any error, and note how it was understood."""
         rows, region = self.regions.rows, self.regions.current
-        place = source.file if rows is None else f"{source.file}, region {region}"
+        citation = source.file if rows is None else f"{source.file}, region {region}"
         try:
             table = self._open(source, hints) if rows is None else rows
             table = table.copy(source)
             yield table
         except InputError as error:
-            raise InputError(f"{place}: {error}") from None
-        placed = [f"{place}: {message}" for message in table.warnings]
+            raise InputError(f"{citation}: {error}") from None
+        placed = [f"{citation}: {message}" for message in table.warnings]
         self.warnings += [message for message in placed if message not in self.warnings]
         # A file of several regions is noted only for the first.
         if rows is None or not any(note.startswith(f"{source.file}, region ") for note in self.notes):
-            self.notes.append(f"{place}: {'; '.join(table.notes)}")
+            self.notes.append(f"{citation}: {'; '.join(table.notes)}")
 
 
 def section(model: type[S], data: Any, reading: Reading) -> S:

@@ -52,16 +52,16 @@ def _for_every_region(raw: dict[str, Any], reading: Reading) -> dict[str, Entry]
     """Return an entry for each region of the study, from `others` where the value names none."""
     entries = entries_of(raw, reading)
     regions = list(reading.regions.groups)
-    place = f"{raw['file']}: " if "file" in raw else ""
+    citation = f"{raw['file']}: " if "file" in raw else ""
     extra = unknown_regions(list(entries), reading)
-    if extra and not place:
+    if extra and not citation:
         raise KeyProblem(("regions", extra[0]), unknown("region", extra[0], regions))
     missing = [label for label in regions if label not in entries]
     if missing and "others" not in raw:
         instead = f", though it has {listed(extra, 4)}" if extra else ""
-        raise InputError(f"{place}has nothing for {listed(missing, 6)}{instead}; give every region, or `others`")
+        raise InputError(f"{citation}has nothing for {listed(missing, 6)}{instead}; give every region, or `others`")
     if extra:
-        reading.warnings.append(f"{place}{listed(extra, 6)} is left out, as no region of the study; `exclude` it")
+        reading.warnings.append(f"{citation}{listed(extra, 6)} is left out, as no region of the study; `exclude` it")
     return {label: entries.get(label, (raw.get("others"), None)) for label in regions}
 
 

@@ -21,7 +21,7 @@ _LARGE = 2**20  # bytes from which a file is worth sending to the disk at once
 _DELETED_AT_ONCE = 1000  # S3's limit on the keys in one request
 
 
-class Place(ABC):
+class Storage(ABC):
     """A store's files, by key. Any failure to reach them is an `OSError`."""
 
     name: str  # as the user gave it
@@ -69,10 +69,10 @@ class Place(ABC):
         yield False
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return place_at, (self.address,)
+        return storage_at, (self.address,)
 
 
-def place_at(address: str | os.PathLike[str]) -> Place:
+def storage_at(address: str | os.PathLike[str]) -> Storage:
     name = os.fspath(address) if isinstance(address, str | os.PathLike) else ""
     if not name or "\0" in name:
         raise InputError(f"a store must be the path of a folder or an s3:// address, not {address!r:.60}")
@@ -85,7 +85,7 @@ def place_at(address: str | os.PathLike[str]) -> Place:
     return Bucket(name)
 
 
-class Folder(Place):
+class Folder(Storage):
     """A store in a folder of a local or shared file system."""
 
     def __init__(self, name: str) -> None:
@@ -208,7 +208,7 @@ def _fsync(path: str, mode: int) -> None:
         os.close(descriptor)
 
 
-class Bucket(Place):
+class Bucket(Storage):
     """A store on S3. It uses only those calls of s3fs that take no patterns."""
 
     def __init__(self, name: str) -> None:
