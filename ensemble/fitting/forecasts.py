@@ -15,7 +15,7 @@ from ensemble.model.batch import Array, Batch
 from ensemble.model.parts.observations import Counts
 from ensemble.study.definition import Definition, from_json
 from ensemble.study.draws.designs import KEY, select
-from ensemble.study.draws.parameters import chance_of
+from ensemble.study.draws.parameters import variate_of
 from ensemble.study.draws.sequences import hashed_uniform
 
 Forecast = tuple[list[Array], list[str]]  # each observation's draws (member, row), or none; and the warnings
@@ -32,7 +32,7 @@ def _draws_of(asked: Definition, fit: Fitted, key: int) -> Forecast:
     target, sampler, size = Target(asked), asked.sampler, len(fit.deviates)
     seed = int(np.random.SeedSequence([asked.spec.fit_settings.seed, key]).generate_state(1)[0])
     deviates = all_deviates(sampler, size, [fit], seed)
-    drawn = sampler.from_chances({name: chance_of(sampler.priors[name], deviates[name]) for name in deviates}, {})
+    drawn = sampler.from_variates({name: variate_of(sampler.priors[name], deviates[name]) for name in deviates}, {})
     values = sampler.complete(drawn, target.scenario)
     some = np.linspace(0, size - 1, accuracy.MEMBERS).astype(int)
     plan = run_pilot(target.study, {target.scenario: select(values, some)}, len(some)).plan

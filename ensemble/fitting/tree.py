@@ -22,7 +22,7 @@ from ensemble.store.attributes import in_memory
 from ensemble.study.catalogue import reproduction_numbers
 from ensemble.study.definition import Definition
 from ensemble.study.draws.designs import KEY, Sampler, select
-from ensemble.study.draws.parameters import Values, chance_of
+from ensemble.study.draws.parameters import Values, variate_of
 from ensemble.study.draws.sequences import hashed_uniform
 
 _WEEKDAYS = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
@@ -33,7 +33,7 @@ Shape = tuple[int, int]  # chains, and the draws of each
 def all_deviates(sampler: Sampler, size: int, fits: list[Fitted], seed: int) -> Values:
     """Return deviates for every prior. What the data cannot inform is drawn anew: other priors, and a walk's future."""
     random = np.random.default_rng([seed, len(fits)])
-    deviates = {name: random.standard_normal((size, *sampler.chance_shape(name))) for name in sampler.priors}
+    deviates = {name: random.standard_normal((size, *sampler.variate_shape(name))) for name in sampler.priors}
     region_numbers = {label: number for number, label in enumerate(sampler.regions)}
     for fit in fits:
         target = fit.target
@@ -49,7 +49,7 @@ def all_deviates(sampler: Sampler, size: int, fits: list[Fitted], seed: int) -> 
 def _parameters(whole: Target, deviates: Values, shape: Shape) -> tuple[xr.Dataset, Values]:
     """Return the uncertain parameters as a group of the tree, and every parameter's value in the fitted scenario."""
     sampler, fixed = whole.sampler, whole.spec.scenario(whole.scenario).parameters
-    drawn = sampler.from_chances({name: chance_of(sampler.priors[name], deviates[name]) for name in deviates}, {})
+    drawn = sampler.from_variates({name: variate_of(sampler.priors[name], deviates[name]) for name in deviates}, {})
     values = sampler.complete(drawn, whole.scenario)
     shown = values | {name: drawn[name] for name in whole.shapes if name in fixed}
     group = xr.Dataset(coords={"chain": range(shape[0]), "draw": range(shape[1])})

@@ -113,7 +113,7 @@ def _read_section(name: str, study: dict[str, Any], reading: Reading, read: Call
     with at(name):
         if name in REQUIRED and name not in study:
             raise InputError(f"is missing; add a [{name}] section")
-        is_unset = declared.is_optional and not study.get(name) and name != "noise"  # an empty [noise] turns chance on
+        is_unset = declared.is_optional and not study.get(name) and name != "noise"  # an empty [noise] turns it on
         if name not in study or is_unset:
             return declared.empty()
         if not declared.is_named:

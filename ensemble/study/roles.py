@@ -16,7 +16,7 @@ class Role(Enum):
     SOLVER = auto()  # how exactly it is solved
     DATA = auto()  # what it is fitted to, and how
     BACKTEST = auto()  # on which days it is fitted again
-    MEMBERS = auto()  # which members a run has, and their chance events
+    MEMBERS = auto()  # which members a run has, and their random events
     RESULTS = auto()  # what a run keeps and shows of them
 
 

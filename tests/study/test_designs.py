@@ -111,8 +111,8 @@ def test_a_walk_goes_on_from_a_knot_that_is_given():
     study = simple(parameters={"drift": {"dist": "walk", "every": 25, "sd": 2}})
     steps = {"drift": np.ones((1, 4))}
     sampler = definition_of(study).sampler
-    assert sampler.from_chances(steps, {})["drift"].tolist() == [[2, 4, 6, 8]]
-    assert sampler.from_chances(steps, {"drift[2]": np.array([10.0])})["drift"].tolist() == [[2, 10, 12, 14]]
+    assert sampler.from_variates(steps, {})["drift"].tolist() == [[2, 4, 6, 8]]
+    assert sampler.from_variates(steps, {"drift[2]": np.array([10.0])})["drift"].tolist() == [[2, 10, 12, 14]]
 
 
 @pytest.mark.parametrize("by_region", [{}, {"each": "region"}])

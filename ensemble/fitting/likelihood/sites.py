@@ -111,8 +111,8 @@ class Sites:
         if not self.centred:
             return location, scale
         target = self.target
-        chances = target.chances(self.flattened(points), self.parents)
-        values = target.sampler.values_behind(chances, self.centred)
+        variates = target.variates(self.flattened(points), self.parents)
+        values = target.sampler.values_behind(variates, self.centred)
         for name in self.centred:
             shape = (len(points), *target.shapes[name])
             moments = _moments_of(target.sampler.priors[name], values, len(shape))

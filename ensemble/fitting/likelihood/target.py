@@ -25,7 +25,7 @@ from ensemble.status import Status
 from ensemble.study import catalogue, names
 from ensemble.study.definition import Definition
 from ensemble.study.draws.designs import select
-from ensemble.study.draws.parameters import Values, chance_of
+from ensemble.study.draws.parameters import Values, variate_of
 from ensemble.study.roles import OF_THE_EPIDEMIC
 from ensemble.study.sections.interventions import Intervention
 from ensemble.study.sections.settings import Output
@@ -155,7 +155,7 @@ class Target:
         needed = self._priors_behind(self._names_in_means) | self.noise_priors
         shapes = {}
         for name, prior in self.sampler.priors.items():
-            shape = self.sampler.chance_shape(name)
+            shape = self.sampler.variate_shape(name)
             if prior.is_walk:
                 shape = (*shape[:-1], min(prior.knots(self.spec.time.days), shape[-1]))
             if name in needed and all(shape):
@@ -196,17 +196,17 @@ class Target:
             yield name, slice(first, first + len(seen))
             first += len(seen)
 
-    def chances(self, deviates: Array, chosen: Collection[str] | None = None) -> Values:
+    def variates(self, deviates: Array, chosen: Collection[str] | None = None) -> Values:
         """Return where deviates (member, number) lie in some priors, or in all."""
         return {
-            name: chance_of(self.sampler.priors[name], deviates[:, self.slices[name]].reshape(len(deviates), *shape))
+            name: variate_of(self.sampler.priors[name], deviates[:, self.slices[name]].reshape(len(deviates), *shape))
             for name, shape in self.shapes.items()
             if chosen is None or name in chosen
         }
 
     def drawn(self, deviates: Array) -> Values:
         """Return the values of the priors at deviates (member, number)."""
-        return self.sampler.from_chances(self.chances(deviates), {})
+        return self.sampler.from_variates(self.variates(deviates), {})
 
     def values(self, deviates: Array) -> Values:
         """Return the value of every parameter in the fitted scenario, at deviates (member, number)."""

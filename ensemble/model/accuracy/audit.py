@@ -11,7 +11,7 @@ from ensemble.model.grid import Plan
 from ensemble.model.solving import schemes
 from ensemble.model.solving.simulate import simulate
 from ensemble.study import catalogue, names
-from ensemble.study.draws.designs import Sampler, without_chance
+from ensemble.study.draws.designs import Sampler, without_noise
 from ensemble.study.spec import Spec
 
 _BUDGET = 0.03  # of the run's cost
@@ -95,7 +95,7 @@ def audit(spec: Spec, sampler: Sampler, plan: Plan, metrics_of: Callable[[int], 
     by_scenario = []
     for index, scenario in scenarios.items():
         members = _chosen_members(metrics_of(index)[:, : len(catalogue.built_in_metrics(spec))], sampler.members, count)
-        values = sampler.complete(without_chance(sampler.draws_of(np.array(members))), scenario)
+        values = sampler.complete(without_noise(sampler.draws_of(np.array(members))), scenario)
         coarse = simulate(schemes.grid_for(spec, plan), scenario, values, count, series, pooled=pooled)
         fine = simulate(schemes.grid_for(spec, finer), scenario, values, count, series, pooled=pooled)
         errors = differences(coarse, fine) * ratio / (ratio - 1)

@@ -1,4 +1,4 @@
-"""The `[noise]` section, and the chance that it brings to the start of a run."""
+"""The `[noise]` section, and the randomness that it brings to the start of a run."""
 
 import numpy as np
 from scipy import special

@@ -20,7 +20,7 @@ from ensemble.study.values.context import at
 from ensemble.study.values.priors import Array
 
 EXTENDABLE = ("sobol", "random", "saltelli", "morris")
-KEY = "random key"  # the name of the value that seeds a member's chance events. Without it there are none.
+KEY = "random key"  # the name of the value that seeds a member's random events. Without it there are none.
 _DEFAULT_MEMBERS = 1024  # a power of 2, at which a Sobol sequence is balanced
 
 
@@ -68,7 +68,7 @@ def select(values: Values, members: Members | slice) -> Values:
     return {name: value if len(value) == 1 else value[members] for name, value in values.items()}
 
 
-def without_chance(values: Values) -> Values:
+def without_noise(values: Values) -> Values:
     """Return the values without their random key, so that the members run deterministically."""
     return {name: value for name, value in values.items() if name != KEY}
 
@@ -85,7 +85,7 @@ class Sampler(Parameters):
                 raise KeyProblem(("design", "draws"), unknown("knot or region", label, self.part_labels))
         self.uncertain = [name for name in self.names if name in self.priors or name in self.columns]
         self._column_medians = {name: np.median(column, keepdims=True) for name, column in self.columns.items()}
-        self.medians = self.from_chances({}, self._column_medians, strict=True)
+        self.medians = self.from_variates({}, self._column_medians, strict=True)
         with at("design"):
             self.size = self._count_draws()  # the number of draws
             limits.within(self.size * (spec.noise.replicates if spec.noise else 1), limits.MEMBERS, "members")
@@ -141,8 +141,8 @@ class Sampler(Parameters):
         sequence_of = {"random": sequences.uniform, "saltelli": sequences.saltelli, "morris": sequences.morris}
         return sequence_of.get(method, sequences.sobol)(seed, draws, dimensions)
 
-    def _chances(self, name: str, coordinate: Array) -> Array:
-        """Return a prior's chances, from its coordinate in the unit cube.
+    def _variates(self, name: str, coordinate: Array) -> Array:
+        """Return a prior's variates, from its coordinate in the unit cube.
 
         A prior with many numbers is still one factor of the design: its coordinate seeds them all.
         """
@@ -152,7 +152,7 @@ class Sampler(Parameters):
                 # The grid reaches 0 and 1, where this prior may be infinite, so use the middles of the four quarters.
                 coordinate = 0.125 + 0.75 * coordinate
             return self.with_region_axis(coordinate)
-        shape = self.chance_shape(name)
+        shape = self.variate_shape(name)
         seeds = np.ascontiguousarray(coordinate).view(np.uint64)[:, None]
         parts = np.arange(shape[-1] if self.parts(name) else 1)
         regions = self.regions if prior.each else [""]
@@ -163,8 +163,8 @@ class Sampler(Parameters):
     def of_design(self, draws: Members) -> Values:
         """Return the uncertain parameters of some draws, whose numbers must be in rising order."""
         coordinates = zip(self.priors, self.unit_points(draws).T, strict=True)
-        chances = {name: self._chances(name, coordinate) for name, coordinate in coordinates}
-        return self.from_chances(chances, {label: column[draws] for label, column in self.columns.items()})
+        variates = {name: self._variates(name, coordinate) for name, coordinate in coordinates}
+        return self.from_variates(variates, {label: column[draws] for label, column in self.columns.items()})
 
     def draws(self, start: int, stop: int) -> Values:
         """Return the uncertain parameters and random keys of a range of members."""
@@ -187,7 +187,7 @@ class Sampler(Parameters):
 
     def at_medians(self, given: Mapping[str, Array]) -> Values:
         """Return the uncertain parameters at their medians, except those given, which have a value per member."""
-        return self.from_chances({}, self._column_medians | dict(given)) if given else self.medians
+        return self.from_variates({}, self._column_medians | dict(given)) if given else self.medians
 
     def typical(self, scenario: str, given: Mapping[str, float] | None = None) -> Values:
         """Return every parameter of one member in a scenario: at the medians, except for the values given."""

@@ -3,7 +3,7 @@
 An array of values is (member), or (member, region) in a study with regions. An axis of length 1 is shared. A walk has
 a last axis for its knots, and a weekday pattern for its days.
 
-A prior's "chance" is where a draw lies in it: a cumulative probability, or for a walk's step a standard normal number.
+A prior's "variate" is where a draw lies in it: a cumulative probability, or for a walk's step a standard normal number.
 """
 
 from collections.abc import Iterable, Mapping
@@ -24,7 +24,7 @@ from ensemble.study.values.priors import Array, Prior, weekday_multipliers
 from ensemble.study.values.walking import names_in
 
 Values = dict[str, Array]
-_CHANCE = "chance of "  # with a name, among draws: where that parameter lies in its prior
+_VARIATE = "variate of "  # with a name, among draws: where that parameter lies in its prior
 
 
 def evaluate(value: Value, values: Mapping[str, Array]) -> Array:
@@ -121,8 +121,8 @@ class Parameters:
             return prior.knots(self.spec.time.days)
         return DAYS_IN_WEEK if prior is not None and str(prior.dist) == "weekday" else 0
 
-    def chance_shape(self, name: str) -> tuple[int, ...]:
-        """Return the shape of one member's chances for a prior."""
+    def variate_shape(self, name: str) -> tuple[int, ...]:
+        """Return the shape of one member's variates for a prior."""
         prior = self.priors[name]
         shape = []
         if self.regions:
@@ -135,10 +135,12 @@ class Parameters:
         """Return a column over the members with a shared axis for the regions, if the study has any."""
         return column[:, None] if self.regions and column.ndim == 1 else column
 
-    def from_chances(self, chances: Mapping[str, Array], columns: Mapping[str, Array], strict: bool = False) -> Values:
+    def from_variates(
+        self, variates: Mapping[str, Array], columns: Mapping[str, Array], strict: bool = False
+    ) -> Values:
         """Return the priors' values, and those of `columns`, which take the place of the draws that they label.
 
-        A prior without a chance is at its median. An impossible prior gives NaN, or if `strict` an error.
+        A prior without a variate is at its median. An impossible prior gives NaN, or if `strict` an error.
         """
         values = {name: self.with_region_axis(column) for name, column in columns.items() if name in self.names}
         given = set(values)
@@ -148,14 +150,14 @@ class Parameters:
                 continue
             if name in self.priors:
                 with at("parameters", name):
-                    drawn = self._drawn(name, chances.get(name, self._median_chance(name)), values, strict)
+                    drawn = self._drawn(name, variates.get(name, self._median_variate(name)), values, strict)
                     values[name] = self._with_columns(name, drawn, columns)
             else:
                 values[name] = self._worked_out(name, values)
         draws = {name: values[name] for name in self.names if name in self.priors or name in given}
         for name in self._drawn_again:
             if name not in given:  # keep what `complete` needs to draw it again
-                draws[_CHANCE + name] = chances.get(name, self._median_chance(name))
+                draws[_VARIATE + name] = variates.get(name, self._median_variate(name))
                 draws |= {
                     label: self.with_region_axis(columns[label])
                     for label in self.element_labels(name)
@@ -163,8 +165,8 @@ class Parameters:
                 }
         return draws
 
-    def _median_chance(self, name: str) -> Array:
-        return np.full((1, *self.chance_shape(name)), 0.0 if self.priors[name].is_walk else 0.5)
+    def _median_variate(self, name: str) -> Array:
+        return np.full((1, *self.variate_shape(name)), 0.0 if self.priors[name].is_walk else 0.5)
 
     def priors_changed_by(self, scenario: str) -> list[str]:
         """Return the priors whose hyperparameters depend on something that a scenario fixes."""
@@ -177,30 +179,30 @@ class Parameters:
         labels = [*self.spec.scenarios, *self.spec.representatives]
         return list(dict.fromkeys(name for label in labels for name in self.priors_changed_by(label)))
 
-    def values_behind(self, chances: Mapping[str, Array], priors: Iterable[str]) -> Values:
-        """Return the values that some priors' hyperparameters depend on, given the chances of other priors."""
+    def values_behind(self, variates: Mapping[str, Array], priors: Iterable[str]) -> Values:
+        """Return the values that some priors' hyperparameters depend on, given the variates of other priors."""
         needed = self.dependencies(name for prior in priors for name in self.needs[prior])
         values = Values()
         for name in self._order:
             if name not in needed:
                 continue
             if name in self.priors:
-                values[name] = self._drawn(name, chances.get(name, self._median_chance(name)), values, strict=False)
+                values[name] = self._drawn(name, variates.get(name, self._median_variate(name)), values, strict=False)
             else:
                 values[name] = self._worked_out(name, values)
         return values
 
-    def _drawn(self, name: str, chance: Array, values: Values, strict: bool) -> Array:
-        """Return a prior's value at a chance, with its hyperparameters taken from `values`."""
+    def _drawn(self, name: str, variate: Array, values: Values, strict: bool) -> Array:
+        """Return a prior's value at a variate, with its hyperparameters taken from `values`."""
         prior = self.priors[name]
         if not self.parts(name):
-            return prior.quantile(chance, lambda value: evaluate(value, values), strict)
+            return prior.quantile(variate, lambda value: evaluate(value, values), strict)
         if not prior.is_walk:
-            return weekday_multipliers(chance)
+            return weekday_multipliers(variate)
         sd = self.with_region_axis(evaluate(prior.sd or 0.0, values))
         if strict and np.any(sd < 0):
             raise InputError("sd must be 0 or more")
-        return prior.walked(np.where(sd >= 0, sd, np.nan)[..., None] * chance)
+        return prior.walked(np.where(sd >= 0, sd, np.nan)[..., None] * variate)
 
     def element_labels(self, name: str) -> dict[str, tuple[int, ...]]:
         """Return the label of each number that a prior draws, like `drift[north][3]`, with its index in a member."""
@@ -262,7 +264,7 @@ class Parameters:
         A prior that depends on what is fixed is drawn again, at the same place in its new distribution.
         """
         columns = {label: column.reshape(-1) for label, column in draws.items() if "[" in label}
-        drawn = {name: value for name, value in draws.items() if name not in columns and not name.startswith(_CHANCE)}
+        drawn = {name: value for name, value in draws.items() if name not in columns and not name.startswith(_VARIATE)}
         written = self.spec.scenario(scenario).parameters
         swept = [] if scenario in self.spec.scenarios else self.spec.swept  # which the scenario's expressions see
         values = self._derive(drawn | {name: self.with_region_axis(evaluate(written[name], {})) for name in swept})
@@ -274,8 +276,8 @@ class Parameters:
         for name in self._order:
             if name in fixed:
                 continue
-            if name in changed_priors and _CHANCE + name in draws:
-                redrawn = self._drawn(name, draws[_CHANCE + name], values, strict=False)
+            if name in changed_priors and _VARIATE + name in draws:
+                redrawn = self._drawn(name, draws[_VARIATE + name], values, strict=False)
                 values[name] = self._with_columns(name, redrawn, columns)
             elif name not in drawn and name not in self.priors:
                 values[name] = self._worked_out(name, values)
@@ -327,6 +329,6 @@ def regional_names(spec: Spec) -> set[str]:
     return {*spec.by_region, *Parameters(spec, tabled).regional}
 
 
-def chance_of(prior: Prior, deviates: Array) -> Array:
-    """Return a prior's chances from standard normal deviates."""
+def variate_of(prior: Prior, deviates: Array) -> Array:
+    """Return a prior's variates from standard normal deviates."""
     return deviates if prior.is_walk else special.ndtr(deviates)

@@ -153,11 +153,11 @@ def _family(dist: str, mean: Array, sd: Array, require: Require) -> tuple[Callab
     return lambda x: special.betainc(a, b, np.clip(x, 0, 1)), lambda p: special.betaincinv(a, b, p)
 
 
-def weekday_multipliers(chances: Array) -> Array:
+def weekday_multipliers(uniforms: Array) -> Array:
     """Return (..., 7) multipliers with mean 1 from (..., 6) uniform numbers, as seven times a flat Dirichlet.
 
     Each day breaks its share off what the earlier ones left.
     """
     later_days = np.arange(DAYS_IN_WEEK - 1, 0, -1)
-    left = np.cumprod((1 - chances) ** (1 / later_days), axis=-1)
+    left = np.cumprod((1 - uniforms) ** (1 / later_days), axis=-1)
     return -DAYS_IN_WEEK * np.diff(left, axis=-1, prepend=1, append=0)
