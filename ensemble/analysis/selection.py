@@ -109,7 +109,7 @@ def scoped(results: xr.Dataset, region: Names, by_region: bool) -> xr.Dataset:
     ):  # the peak of a sum cannot be had from those of its parts
         records = catalogue.metrics(study_of(results).spec)
         results = results.sel(metric=[name for name in results["metric"].values if records[name].adds_over_regions])
-    if "summary_by_region" not in results:  # a backtest's round has no metrics
+    if "summary_by_region" not in results:  # a backtest's vintage has no metrics
         return results.assign_attrs(by_region=by_region)
     metrics = results["summary_by_region"]
     if not by_region:

@@ -11,8 +11,8 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from ensemble.analysis.statistics.posterior import APPROXIMATE
-from ensemble.backtesting.rounds import Round, dates_of_backtest
-from ensemble.backtesting.tasks import Task, gathered, tasks_of
+from ensemble.backtesting.tasks import ForecastTask, gathered, tasks_of
+from ensemble.backtesting.vintages import Vintage, dates_of_backtest
 from ensemble.errors import InputError, listed
 from ensemble.execution.driver import Connect, resumable
 from ensemble.execution.workers import WAIT, Watcher
@@ -57,7 +57,7 @@ def _dated_after(study: Definition, day: float) -> Iterator[str]:
             yield ".".join(key)
 
 
-def _cautions(study: Definition, first_day: float, empty: list[Round]) -> Iterator[str]:
+def _cautions(study: Definition, first_day: float, empty: list[Vintage]) -> Iterator[str]:
     """Yield what the reader of any of the backtest's scores should know."""
     spec = study.spec
     if unreleased := [name for name, seen in spec.observations.items() if seen.published and not seen.releases]:
@@ -67,7 +67,7 @@ def _cautions(study: Definition, first_day: float, empty: list[Round]) -> Iterat
         cause = f"has days after {as_text(first_day, spec.time.start)}, which the forecasts from before them use too"
         yield f"{listed(later, 4)}: {cause}; unless that was known in advance, the scores are too good"
     if empty:
-        dates = listed((as_text(round_.day, spec.time.start) for round_ in empty), 4)
+        dates = listed((as_text(vintage.day, spec.time.start) for vintage in empty), 4)
         yield f"backtest.dates: no count within the study was known on {dates}, so there is no forecast from then"
     if spec.noise:
         yield "noise: a fit follows the expected epidemic, so the forecasts have only the noise of the counts"
@@ -75,35 +75,35 @@ def _cautions(study: Definition, first_day: float, empty: list[Round]) -> Iterat
         yield APPROXIMATE
 
 
-def _rounds_of(study: Definition) -> tuple[dict[str, Round], list[str]]:
-    """Return the rounds by their labels in a store, and warnings about all of them."""
+def _vintages_of(study: Definition) -> tuple[dict[str, Vintage], list[str]]:
+    """Return the vintages by their labels in a store, and warnings about all of them."""
     if study.sampler.columns:
         raise study.error("design: a table of draws cannot be fitted; give priors, and remove the section")
-    rounds = [Round(study, day) for day in dates_of_backtest(study)]
-    with_data = {backtests.label_of(round_.day, study.spec): round_ for round_ in rounds if round_.has_data}
+    vintages = [Vintage(study, day) for day in dates_of_backtest(study)]
+    with_data = {backtests.label_of(vintage.day, study.spec): vintage for vintage in vintages if vintage.has_data}
     if not with_data:
         raise study.error("backtest.dates: no count within the study was known on any of them; give later ones")
-    first_day = min(round_.day for round_ in with_data.values())
-    return with_data, list(_cautions(study, first_day, [round_ for round_ in rounds if not round_.has_data]))
+    first_day = min(vintage.day for vintage in with_data.values())
+    return with_data, list(_cautions(study, first_day, [vintage for vintage in vintages if not vintage.has_data]))
 
 
-def _rounds_to_do(claim: Claim, rounds: dict[str, Round]) -> dict[str, Round]:
+def _vintages_to_do(claim: Claim, vintages: dict[str, Vintage]) -> dict[str, Vintage]:
     """Return the dates that a store lacks, or that ran out of another budget. Refuse one that other data made."""
     storage = claim.storage
     if claim.discards or claim.earlier is None:
-        return rounds
-    stored = {label: attrs for label in rounds if (attrs := backtests.round_attributes(storage, label))}
+        return vintages
+    stored = {label: attrs for label in vintages if (attrs := backtests.vintage_attributes(storage, label))}
     if not claim.earlier and any(attrs.get("study_sha256") != _digest_of(claim.study) for attrs in stored.values()):
         raise InputError(f"{storage.name}: its {ROOT} is damaged, and its dates may be of another study; {ELSEWHERE}")
-    if changed := [rounds[label] for label in stored if stored[label]["data_sha256"] != rounds[label].data_digest]:
-        dates = listed((as_text(round_.day, claim.study.spec.time.start) for round_ in changed), 3)
+    if changed := [vintages[label] for label in stored if stored[label]["data_sha256"] != vintages[label].data_digest]:
+        dates = listed((as_text(vintage.day, claim.study.spec.time.start) for vintage in changed), 3)
         raise InputError(f"{storage.name}: was made from other data than were known on {dates}; {ELSEWHERE}")
 
     def is_done(attrs: dict[str, Any]) -> bool:
         ran_out = any(OUT_OF_BUDGET in message for message in attrs["warnings"])
         return not ran_out or attrs.get("budget") == (claim.study.spec.fit_settings.budget or 0)
 
-    return {label: round_ for label, round_ in rounds.items() if not (label in stored and is_done(stored[label]))}
+    return {label: vintage for label, vintage in vintages.items() if not (label in stored and is_done(stored[label]))}
 
 
 def _digest_of(study: Definition) -> str:
@@ -112,17 +112,17 @@ def _digest_of(study: Definition) -> str:
 
 
 class _Progress:
-    """The tasks of some rounds, with the forecasts of those that are done."""
+    """The tasks of some vintages, with the forecasts of those that are done."""
 
     def __init__(self, study: Definition, storage: Storage | None) -> None:
         self._study, self._storage = study, storage
         self._made_with = {"study_sha256": _digest_of(study), "budget": study.spec.fit_settings.budget or 0}
-        self._rounds: dict[str, Round] = {}
-        self._tasks: dict[str, list[Task]] = {}
+        self._vintages: dict[str, Vintage] = {}
+        self._tasks: dict[str, list[ForecastTask]] = {}
         self._forecasts: dict[str, dict[int, Forecast]] = {}
 
-    def add(self, label: str, round_: Round) -> None:
-        self._rounds[label], self._tasks[label], self._forecasts[label] = round_, tasks_of(round_), {}
+    def add(self, label: str, vintage: Vintage) -> None:
+        self._vintages[label], self._tasks[label], self._forecasts[label] = vintage, tasks_of(vintage), {}
         for number, task in enumerate(self._tasks[label]):
             if self._storage and (data := load_checked(self._storage, backtests.task_key(label, _name_of(task)))):
                 self._forecasts[label][number] = from_bytes(data)
@@ -132,7 +132,7 @@ class _Progress:
         return sum(map(len, self._tasks.values()))
 
     def finish(self, dispatch: Dispatch) -> Iterator[tuple[str, xr.DataTree]]:
-        """Do the tasks that are left, and yield each round's forecast once it is whole."""
+        """Do the tasks that are left, and yield each vintage's forecast once it is whole."""
         left = [
             (label, number, task)
             for label, tasks in self._tasks.items()
@@ -154,22 +154,22 @@ class _Progress:
             if len(self._forecasts[label]) == len(self._tasks[label]):
                 tasks, forecasts = self._tasks.pop(label), self._forecasts.pop(label)
                 in_order = [forecasts[number] for number in range(len(tasks))]
-                tree = gathered(self._rounds.pop(label), self._study, tasks, in_order)
+                tree = gathered(self._vintages.pop(label), self._study, tasks, in_order)
                 tree.attrs |= self._made_with
                 yield label, tree
 
 
-def _name_of(task: Task) -> str:
+def _name_of(task: ForecastTask) -> str:
     """Return a name that changes with anything that the task's result depends on."""
     return digest(json.dumps([task.part.study.json, *(asked.json for asked in task.asked), task.key, versions()]))[:32]
 
 
 def _forecasts(
-    study: Definition, storage: Storage | None, rounds: dict[str, Round], dispatch: Dispatch
+    study: Definition, storage: Storage | None, vintages: dict[str, Vintage], dispatch: Dispatch
 ) -> Iterator[tuple[str, xr.DataTree]]:
     progress = _Progress(study, storage)
-    for label, round_ in rounds.items():
-        progress.add(label, round_)
+    for label, vintage in vintages.items():
+        progress.add(label, vintage)
         if progress.size >= _TASKS_AT_ONCE:
             yield from progress.finish(dispatch)
     yield from progress.finish(dispatch)
@@ -190,7 +190,7 @@ def _from_first_success(
 def _begin(claim: Claim, attrs: dict[str, Any]) -> None:
     """Make a store that of this backtest, after discarding any other."""
     if claim.discards:
-        backtests.discard_rounds(claim.storage)
+        backtests.discard_vintages(claim.storage)
     backtests.write_root(claim.storage, attrs)
     claim.mark_begun()
 
@@ -206,16 +206,16 @@ def drive(
 ) -> xr.DataTree:
     """Bring a backtest to its end, and return it. Without an address it is kept in memory."""
     storage = None if address is None else storage_at(address)
-    rounds, cautions = _rounds_of(study)
-    latest = max(rounds.values(), key=lambda round_: round_.day)
+    vintages, cautions = _vintages_of(study)
+    latest = max(vintages.values(), key=lambda vintage: vintage.day)
     tasks_of(latest)  # so that a faulty study is refused before the store is touched
-    attrs = {"kind": BACKTEST.name, **identity_of(study), "rounds": list(rounds), "warnings": cautions}
+    attrs = {"kind": BACKTEST.name, **identity_of(study), "rounds": list(vintages), "warnings": cautions}
     finished = {}
     with resumable(), threadpool_limits(1), ExitStack() as stack:
         claim = storage and stack.enter_context(claimed(storage, BACKTEST, study, overwrite))
-        to_do = _rounds_to_do(claim, rounds) if claim else rounds
-        done = len(rounds) - len(to_do)
-        watcher.announce(f"Forecasting from {len(to_do):,} dates" + (f"; {done:,} are done." if done else "."))
+        to_do = _vintages_to_do(claim, vintages) if claim else vintages
+        done = len(vintages) - len(to_do)
+        watcher.announce(f"ForecastTask from {len(to_do):,} dates" + (f"; {done:,} are done." if done else "."))
         forecasts: Iterator[tuple[str, xr.DataTree]] = iter(())
         if to_do:
             forecasts = _forecasts(
@@ -227,11 +227,11 @@ def drive(
             _begin(claim, attrs)
         for count, (label, tree) in enumerate(forecasts, start=done + 1):
             if storage:
-                backtests.write_round(storage, label, tree)
+                backtests.write_vintage(storage, label, tree)
             else:
                 finished[label] = tree
-            watcher.show_progress(f"{count:,} of {len(rounds):,} dates done")
+            watcher.show_progress(f"{count:,} of {len(vintages):,} dates done")
         if storage:
             storage.remove(backtests.TASKS)
             return backtests.read(storage, root_attributes(storage), allow_incomplete=False)
-    return xr.DataTree(xr.Dataset(attrs=in_memory(attrs))).assign({label: finished[label] for label in rounds})
+    return xr.DataTree(xr.Dataset(attrs=in_memory(attrs))).assign({label: finished[label] for label in vintages})

@@ -1,4 +1,4 @@
-"""A round's tasks, which are fits that do not depend on each other, and how their draws become its forecast."""
+"""A vintage's tasks, which are fits that do not depend on each other, and how their draws become its forecast."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from ensemble.analysis.backtests.intervals import LEVELS
-from ensemble.backtesting.rounds import Outlook, Round
+from ensemble.backtesting.vintages import Outlook, Vintage
 from ensemble.fitting.forecasts import Forecast
 from ensemble.fitting.parts import Part, parts_of
 from ensemble.model.batch import Array
@@ -25,23 +25,23 @@ _PATHS = 4_000
 
 
 @dataclass(frozen=True)
-class Task:
+class ForecastTask:
     part: Part
     asked: list[Definition]  # the same study, each with a row of data for each count to draw
     region: str | None  # where it is one region's
     key: int
 
 
-def tasks_of(round_: Round) -> list[Task]:
-    fitted, asked = round_.fitted_study(), [round_.asking_study(outlooks) for outlooks in round_.asked]
+def tasks_of(vintage: Vintage) -> list[ForecastTask]:
+    fitted, asked = vintage.fitted_study(), [vintage.asking_study(outlooks) for outlooks in vintage.asked]
     parts = parts_of(fitted)
-    key = round(round_.day * _KEYS_IN_A_DAY) % 2**62
+    key = round(vintage.day * _KEYS_IN_A_DAY) % 2**62
     if parts[0].study is fitted:
-        return [Task(parts[0], asked, None, key)]
+        return [ForecastTask(parts[0], asked, None, key)]
     regions = [part.study.spec.regions[0] for part in parts]
     numbers = {label: number for number, label in enumerate(fitted.spec.regions)}
     return [
-        Task(part, of_region, label, key + numbers[label])
+        ForecastTask(part, of_region, label, key + numbers[label])
         for part, label, *of_region in zip(parts, regions, *(study.of_regions(regions) for study in asked), strict=True)
     ]
 
@@ -91,9 +91,9 @@ def _quantiles(trajectories: Array) -> Array:
     return (below + (above - below) * (positions % 1)).astype(np.float32)
 
 
-def _dataset(round_: Round, name: str, drawn: list[dict[str, Array]], spec: Spec) -> xr.Dataset:
+def _dataset(vintage: Vintage, name: str, drawn: list[dict[str, Array]], spec: Spec) -> xr.Dataset:
     """Return one observation's forecast, from the trajectories of each of the date's outlooks."""
-    outlook, scored = round_.outlooks[name], round_.scored[name]
+    outlook, scored = vintage.outlooks[name], vintage.scored[name]
     trajectories = drawn[0][name]
     ahead = drawn[-1][name] if scored.own_periods else trajectories[:, np.isin(outlook.days, scored.days)]
     coords: dict[str, Any] = {"day": outlook.days, "horizon": scored.days - outlook.last_known, "quantile": LEVELS}
@@ -112,24 +112,24 @@ def _dataset(round_: Round, name: str, drawn: list[dict[str, Array]], spec: Spec
     return xr.Dataset(variables, coords, {"last_known": outlook.last_known, "period": outlook.period or 0.0})
 
 
-def _warnings(tasks: list[Task], forecasts: list[Forecast]) -> Iterator[str]:
+def _warnings(tasks: list[ForecastTask], forecasts: list[Forecast]) -> Iterator[str]:
     for task, (_, messages) in zip(tasks, forecasts, strict=True):
         yield from (f"{task.region}: {message}" if task.region else message for message in messages)
 
 
-def gathered(round_: Round, study: Definition, tasks: list[Task], forecasts: list[Forecast]) -> xr.DataTree:
-    """Return a round's forecast, with a group for each observation. It is NaN where a task gave no draws."""
+def gathered(vintage: Vintage, study: Definition, tasks: list[ForecastTask], forecasts: list[Forecast]) -> xr.DataTree:
+    """Return a vintage's forecast, with a group for each observation. It is NaN where a task gave no draws."""
     members = max((len(draws[0]) for draws, _ in forecasts if draws), default=1)
     drawn = [
         {name: np.full((members, *_shape_of(outlook)), np.nan, np.float32) for name, outlook in outlooks.items()}
-        for outlooks in round_.asked
+        for outlooks in vintage.asked
     ]
     for task, (draws, _) in zip(tasks, forecasts, strict=True):
         asked = [(i, *named) for i, of_rows in enumerate(task.asked) for named in of_rows.spec.observations.items()]
         for (i, name, observation), of_rows in zip(asked, draws, strict=False):
-            _put_draws(of_rows, observation, round_.asked[i][name], drawn[i][name])
-    groups = {name: _dataset(round_, name, drawn, study.spec) for name in round_.outlooks}
-    attrs = {"as_of": round_.day, "data_sha256": round_.data_digest, "warnings": list(_warnings(tasks, forecasts))}
+            _put_draws(of_rows, observation, vintage.asked[i][name], drawn[i][name])
+    groups = {name: _dataset(vintage, name, drawn, study.spec) for name in vintage.outlooks}
+    attrs = {"as_of": vintage.day, "data_sha256": vintage.data_digest, "warnings": list(_warnings(tasks, forecasts))}
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
 
 

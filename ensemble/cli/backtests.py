@@ -52,9 +52,9 @@ def print_scores(tree: "xr.DataTree", style: str, **options: Any) -> None:
 
 def print_status(storage: "Storage", attrs: dict[str, Any], style: str) -> bool:
     """Check every file of a backtest, and print how far it is. Return whether it is whole."""
-    from ensemble.store.backtests import unfinished_rounds
+    from ensemble.store.backtests import unfinished_vintages
 
-    lacking = list(unfinished_rounds(storage, attrs))
+    lacking = list(unfinished_vintages(storage, attrs))
     dates = len(attrs["rounds"])
     print_table(["backtest", "dates", "done"], [[storage.name, dates, dates - len(lacking)]], style)
     if lacking:

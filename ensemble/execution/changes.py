@@ -9,7 +9,7 @@ from ensemble.model.solving.schemes import grid_for
 from ensemble.model.solving.simulate import simulate
 from ensemble.status import Status
 from ensemble.store.claims import ELSEWHERE
-from ensemble.store.layout import Layout, Task, first_draws, versions
+from ensemble.store.layout import Layout, RunTask, first_draws, versions
 from ensemble.store.progress import Progress
 from ensemble.store.sealing import intact
 from ensemble.store.store import Store
@@ -79,7 +79,7 @@ def check_upgrade(store: Store, progress: Progress) -> str | None:
     return f"{written}; replayed members agree to {error:.0e}, so the run goes on, and records who wrote which"
 
 
-def _replay_error(store: Store, task: Task) -> float:
+def _replay_error(store: Store, task: RunTask) -> float:
     """Return the largest relative difference of a task's first members, solved again, from the stored ones."""
     study = store.layout.study
     spec = study.spec

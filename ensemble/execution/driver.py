@@ -11,7 +11,7 @@ from ensemble.execution.changes import check_upgrade, continued
 from ensemble.execution.workers import WAIT, Cluster, Watcher, on_client, on_threads
 from ensemble.model.accuracy.pilot import pilot_of
 from ensemble.store.claims import RUN, Claim, claimed
-from ensemble.store.layout import FORMAT_VERSION, Layout, Task
+from ensemble.store.layout import FORMAT_VERSION, Layout, RunTask
 from ensemble.store.metadata import layout_from
 from ensemble.store.progress import Progress, progress_of
 from ensemble.store.storage import storage_at
@@ -49,7 +49,7 @@ def drive(
 
 
 def _fill(
-    store: Store, tasks: list[Task], watcher: Watcher, workers: int | None, client: Connect | None, wait: float
+    store: Store, tasks: list[RunTask], watcher: Watcher, workers: int | None, client: Connect | None, wait: float
 ) -> Progress:
     """Run tasks on threads or on a cluster, and check that the store then has them all."""
     if client:

@@ -10,13 +10,13 @@ from ensemble.errors import InputError, RunError
 from ensemble.model.solving.results import Results
 from ensemble.model.solving.schemes import grid_for
 from ensemble.model.solving.simulate import simulate_into
-from ensemble.store.layout import Task, versions
+from ensemble.store.layout import RunTask, versions
 from ensemble.store.store import Delivery, Store
 from ensemble.study import catalogue
 from ensemble.study.draws.designs import select
 
 
-def solve_task(store: Store, task: Task, between: Callable[[], None] = lambda: None) -> Callable[[], None]:
+def solve_task(store: Store, task: RunTask, between: Callable[[], None] = lambda: None) -> Callable[[], None]:
     """Solve and write a task's members. Return a function that waits for the disk, and marks them as done.
 
     It is safe to run twice, even at once: each write is atomic, and both runs write the same bytes.
@@ -48,7 +48,7 @@ def solve_task(store: Store, task: Task, between: Callable[[], None] = lambda: N
     return partial(delivery.commit, results.status, results.regrown)
 
 
-def run_task(store: Store, task: Task) -> None:
+def run_task(store: Store, task: RunTask) -> None:
     solve_task(store, task)()
 
 
@@ -78,4 +78,4 @@ def check_versions(expected: dict[str, str]) -> None:
 def run_remotely(task: tuple[int, int, int], address: str, identity: str, expected: dict[str, str]) -> None:
     """Run a task that a scheduler has sent. Its arguments are plain data, so that any version can read them."""
     check_versions(expected)
-    run_task(_opened(address, identity), Task(*task))
+    run_task(_opened(address, identity), RunTask(*task))

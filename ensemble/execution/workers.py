@@ -15,7 +15,7 @@ from typing import Any
 from ensemble.errors import RunError
 from ensemble.execution.task import run_remotely, solve_task
 from ensemble.model.solving.threads import cores
-from ensemble.store.layout import Task, versions
+from ensemble.store.layout import RunTask, versions
 from ensemble.store.store import Store
 
 WAIT = 3600.0  # seconds without any worker before a run gives up
@@ -49,7 +49,7 @@ class Cluster:
     keep_up: Callable[[int], None] = lambda _: None
 
 
-def on_threads(store: Store, tasks: list[Task], workers: int | None, watcher: Watcher) -> None:
+def on_threads(store: Store, tasks: list[RunTask], workers: int | None, watcher: Watcher) -> None:
     """Run tasks on local threads. The first failure or interrupt stops the others between batches."""
     stop = threading.Event()
 
@@ -57,11 +57,11 @@ def on_threads(store: Store, tasks: list[Task], workers: int | None, watcher: Wa
         if stop.is_set():
             raise CancelledError
 
-    def commit(task: Task, finish: Callable[[], None]) -> None:
+    def commit(task: RunTask, finish: Callable[[], None]) -> None:
         finish()
         watcher.finished(task.stop - task.start)
 
-    def work(task: Task) -> None:
+    def work(task: RunTask) -> None:
         commits.append(committers.submit(commit, task, solve_task(store, task, between)))
         while len(commits) > 2 * threads:  # so that a kill loses little, and a failed write stops the run
             with suppress(IndexError):
@@ -89,7 +89,7 @@ def _sent_by_value(module: str, name: str) -> Callable[..., Any]:
     return batch
 
 
-def on_client(store: Store, tasks: list[Task], cluster: Cluster, watcher: Watcher, wait: float) -> None:
+def on_client(store: Store, tasks: list[RunTask], cluster: Cluster, watcher: Watcher, wait: float) -> None:
     arguments = {"address": store.storage.address, "identity": store.layout.identity}
     for i, _ in results_of(run_remotely, list(map(tuple, tasks)), cluster, watcher, wait, fetch=False, **arguments):
         watcher.finished(tasks[i].stop - tasks[i].start)

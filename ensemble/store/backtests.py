@@ -1,6 +1,6 @@
-"""A backtest on the disk: a zarr tree with a group for each round, and the tasks of any round that is not whole.
+"""A backtest on the disk: a zarr tree with a group for each vintage, and the tasks of any vintage that is not whole.
 
-A round's metadata is written last, and holds the checksum of each of its other files. So a round is whole or absent.
+A vintage's metadata is written last, and holds the checksum of each of its other files. So a vintage is whole or absent.
 """
 
 import json
@@ -22,7 +22,7 @@ from ensemble.study.spec import Spec
 
 _PREFIX = "as_of_"
 _SEALED = ("kind", "format_version", "title", "study_sha256", "versions", "rounds", "warnings")
-TASKS = "tasks"  # the folder of those that are done, in rounds that are not
+TASKS = "tasks"  # the folder of those that are done, in vintages that are not
 
 
 def _seal_of(attrs: dict[str, Any]) -> str:
@@ -61,7 +61,7 @@ def task_key(label: str, name: str) -> str:
     return f"{TASKS}/{label}/{name}"
 
 
-def discard_rounds(storage: Storage) -> None:
+def discard_vintages(storage: Storage) -> None:
     """Remove every date, each from its metadata on, so that none is ever whole and wrong."""
     labels = labels_in(storage)
     for key in (*(f"{label}/{ROOT}" for label in labels), *labels):
@@ -69,11 +69,11 @@ def discard_rounds(storage: Storage) -> None:
 
 
 def labels_in(storage: Storage) -> list[str]:
-    """Return the label of each round that has any file."""
+    """Return the label of each vintage that has any file."""
     return sorted(name for name in storage.names() if name.startswith(_PREFIX))
 
 
-def write_round(storage: Storage, label: str, tree: xr.DataTree) -> None:
+def write_vintage(storage: Storage, label: str, tree: xr.DataTree) -> None:
     """Write one date's forecast, in place of any that is there, and remove its saved tasks."""
     codecs = {"compressors": [ZstdCodec(level=1), Crc32cCodec()]}
     encoding = {
@@ -97,8 +97,8 @@ def _digest_of(data: bytes) -> str:
     return checksum(data[1:] + data[:1]).hex()
 
 
-def round_attributes(storage: Storage, label: str) -> dict[str, Any] | None:
-    """Return a round's attributes, after checking all its files, or None unless it is whole."""
+def vintage_attributes(storage: Storage, label: str) -> dict[str, Any] | None:
+    """Return a vintage's attributes, after checking all its files, or None unless it is whole."""
     try:
         root = json.loads(storage.read(f"{label}/{ROOT}") or b"")
         attrs = root["attributes"]
@@ -111,17 +111,17 @@ def round_attributes(storage: Storage, label: str) -> dict[str, Any] | None:
     return attrs if is_whole else None
 
 
-def unfinished_rounds(storage: Storage, attrs: dict[str, Any]) -> Iterator[str]:
-    """Yield the label of each round that is missing or damaged."""
+def unfinished_vintages(storage: Storage, attrs: dict[str, Any]) -> Iterator[str]:
+    """Yield the label of each vintage that is missing or damaged."""
     check_format(attrs, storage.name)
     if not _is_sealed(storage, attrs):
         raise InputError(f"{storage.name}: its {ROOT} is damaged; run tsi backtest again to mend it")
-    return (label for label in attrs["rounds"] if round_attributes(storage, label) is None)
+    return (label for label in attrs["rounds"] if vintage_attributes(storage, label) is None)
 
 
 def read(storage: Storage, attrs: dict[str, Any], allow_incomplete: bool) -> xr.DataTree:
     """Open a backtest, after checking all of it. Its arrays are read when they are first used."""
-    lacking = list(unfinished_rounds(storage, attrs))
+    lacking = list(unfinished_vintages(storage, attrs))
     if lacking and (not allow_incomplete or len(lacking) == len(attrs["rounds"])):
         cause = f"is incomplete: {listed(lacking, 3)} is missing or damaged"
         raise InputError(
@@ -133,7 +133,7 @@ def read(storage: Storage, attrs: dict[str, Any], allow_incomplete: bool) -> xr.
         seal = json.loads(storage.read(marker) or b"")["attributes"]["sha256"]
         view: Any = View(storage, marker, seal)
         groups = xr.open_groups(view, group=label, engine="zarr", zarr_format=3, consolidated=False)
-        of_round = xr.DataTree.from_dict(groups)
-        of_round.attrs = {key: value for key, value in of_round.attrs.items() if key not in ("checksums", "sha256")}
-        tree[label] = of_round
+        of_vintage = xr.DataTree.from_dict(groups)
+        of_vintage.attrs = {key: value for key, value in of_vintage.attrs.items() if key not in ("checksums", "sha256")}
+        tree[label] = of_vintage
     return tree

@@ -41,7 +41,7 @@ class Variable(NamedTuple):
     attrs: dict[str, Any]
 
 
-class Task(NamedTuple):
+class RunTask(NamedTuple):
     """A range of members in one scenario. It owns whole chunks of every array."""
 
     scenario: int
@@ -275,11 +275,11 @@ class Layout:
             *(max(size, 1) for size in self.shape(name)[2:]),
         )
 
-    def tasks(self) -> list[Task]:
+    def tasks(self) -> list[RunTask]:
         """Return the tasks, early members first, so that a run stopped early can still compare its scenarios."""
         members = self.study.members
         return [
-            Task(scenario, start, min(start + self.batch, members))
+            RunTask(scenario, start, min(start + self.batch, members))
             for start in range(0, members, self.batch)
             for scenario in range(len(self.study.scenarios))
         ]
@@ -299,11 +299,11 @@ class Layout:
         """Return the key of the chunk that holds a member."""
         return f"{name}/c/{scenario}/{member // self._stored[name][0]}" + "/0" * (len(self.variables[name].dims) - 2)
 
-    def receipt_key(self, task: Task) -> str:
+    def receipt_key(self, task: RunTask) -> str:
         """Return the key of a task's receipt. It is inside an array's folder, where zarr looks for no nodes."""
         return f"status/receipts/{task.scenario}/{task.start // self.batch}.json"
 
-    def files(self, task: Task) -> dict[str, int]:
+    def files(self, task: RunTask) -> dict[str, int]:
         """Return the keys of a task's chunks, `status` last, and the size of each in bytes."""
         return {
             self.key(name, task.scenario, start): size
@@ -311,7 +311,7 @@ class Layout:
             for start in range(task.start, min(task.stop, self.cubes) if name == "density" else task.stop, members)
         }
 
-    def bytes_for(self, tasks: list[Task]) -> int:
+    def bytes_for(self, tasks: list[RunTask]) -> int:
         return sum(size for task in tasks for size in self.files(task).values())
 
 

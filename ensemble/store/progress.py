@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ensemble.status import Status
-from ensemble.store.layout import Task
+from ensemble.store.layout import RunTask
 from ensemble.store.metadata import MARKER, damaged_metadata, files_of
 from ensemble.store.nodes import ROOT
 from ensemble.store.sealing import checked
@@ -24,9 +24,11 @@ class Progress:
     """The members of a store that are done, the tasks still to run, and the files that are lost."""
 
     status: NDArray[np.int8]  # (scenario, member); NOT_RUN also where a chunk is lost
-    pending: list[Task]
-    lost: dict[str, Task | None]  # chunks of finished tasks, and files of the metadata, that are missing or damaged
-    receipts: dict[Task, Receipt]  # of what is done. After an extension, a task may be done only for its first members.
+    pending: list[RunTask]
+    lost: dict[str, RunTask | None]  # chunks of finished tasks, and files of the metadata, that are missing or damaged
+    receipts: dict[
+        RunTask, Receipt
+    ]  # of what is done. After an extension, a task may be done only for its first members.
 
     @property
     def missing(self) -> int:
@@ -52,7 +54,7 @@ def _is_sound(key: str, chunk: bytes | None, receipt: Receipt | None) -> bool:
 
 
 def _task_progress(
-    store: Store, status_keys: dict[str, int], sizes: dict[str, int], verify: bool, task: Task
+    store: Store, status_keys: dict[str, int], sizes: dict[str, int], verify: bool, task: RunTask
 ) -> _TaskProgress:
     """Find which of a task's members are done. If any of its chunks is lost, none is."""
     layout, storage = store.layout, store.storage

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from ensemble.errors import RunError
 from ensemble.store.claims import root_attributes
-from ensemble.store.layout import FORMAT_VERSION, Layout, Task, versions
+from ensemble.store.layout import FORMAT_VERSION, Layout, RunTask, versions
 from ensemble.store.metadata import MARKER, damaged_metadata, files_of, fill_value, layout_from
 from ensemble.store.nodes import ROOT
 from ensemble.store.sealing import checksum
@@ -36,7 +36,7 @@ class Receipt:
         storage.write(key, json.dumps(asdict(self)).encode())
 
     @classmethod
-    def read(cls, storage: Storage, layout: Layout, task: Task) -> "Receipt | None":
+    def read(cls, storage: Storage, layout: Layout, task: RunTask) -> "Receipt | None":
         """Return a task's receipt, or None unless it has one from this run."""
         if layout.format_version == 1:
             return cls(layout.origin, layout.versions, {})
@@ -112,14 +112,14 @@ class Store:
     def read(self, name: str, *index: int | slice) -> NDArray[Any]:
         return np.asarray(self._group[name][index or ...])
 
-    def mark_undone(self, task: Task) -> None:
+    def mark_undone(self, task: RunTask) -> None:
         self.storage.remove(self.layout.key("status", task.scenario, task.start))
 
 
 class Delivery:
     """A task's chunks on their way into the store."""
 
-    def __init__(self, store: Store, task: Task) -> None:
+    def __init__(self, store: Store, task: RunTask) -> None:
         self._store = store
         self._task = task
         self._checksums: dict[str, str] = {}

@@ -72,31 +72,31 @@ def spec_of(backtest: xr.DataTree) -> Spec:
     return study_from(backtest.attrs, "the backtest").spec
 
 
-def rounds_of(backtest: xr.DataTree) -> list[xr.DataTree]:
-    """Return the rounds in order. A tree that plain xarray has opened may hold others, which the study has dropped."""
+def vintages_of(backtest: xr.DataTree) -> list[xr.DataTree]:
+    """Return the vintages in order. A tree that plain xarray has opened may hold others, which the study has dropped."""
     return [backtest.children[label] for label in in_memory(backtest.attrs)["rounds"] if label in backtest.children]
 
 
-def ends_early(round_: xr.DataTree, spec: Spec) -> bool:
+def ends_early(vintage: xr.DataTree, spec: Spec) -> bool:
     """Say whether a date's forecast was made while the study ended earlier than it does now."""
-    days = [np.asarray(group["day"]) for group in round_.children.values()]
+    days = [np.asarray(group["day"]) for group in vintage.children.values()]
     return any(len(drawn) > 1 and 2 * drawn[-1] - drawn[-2] <= spec.time.days - 1 for drawn in days)
 
 
 def cautions_of(backtest: xr.DataTree) -> list[str]:
-    """Return the warnings about the whole backtest, and then those about each round."""
+    """Return the warnings about the whole backtest, and then those about each vintage."""
     spec = spec_of(backtest)
     start = spec.time.start
-    of_rounds = [
-        f"{as_text(float(round_.attrs['as_of']), start)}: {message}"
-        for round_ in rounds_of(backtest)
-        for message in in_memory(round_.attrs)["warnings"]
+    of_vintages = [
+        f"{as_text(float(vintage.attrs['as_of']), start)}: {message}"
+        for vintage in vintages_of(backtest)
+        for message in in_memory(vintage.attrs)["warnings"]
     ]
     if early := [
-        as_text(float(round_.attrs["as_of"]), start) for round_ in rounds_of(backtest) if ends_early(round_, spec)
+        as_text(float(vintage.attrs["as_of"]), start) for vintage in vintages_of(backtest) if ends_early(vintage, spec)
     ]:
-        of_rounds.append(f"{listed(early, 3)}: {ENDS_EARLY}")
-    return [*in_memory(backtest.attrs)["warnings"], *of_rounds]
+        of_vintages.append(f"{listed(early, 3)}: {ENDS_EARLY}")
+    return [*in_memory(backtest.attrs)["warnings"], *of_vintages]
 
 
 def has_failures(backtest: xr.DataTree) -> bool:
@@ -129,12 +129,12 @@ def truth_of(spec: Spec) -> pd.DataFrame:
 
 
 def _tables(backtest: xr.DataTree) -> Iterator[tuple[pd.DataFrame, Array, Array]]:
-    """Yield the tasks of each round and observation, with our quantiles and the baseline's."""
-    for round_ in rounds_of(backtest):
-        for name, group in round_.children.items():
+    """Yield the tasks of each vintage and observation, with our quantiles and the baseline's."""
+    for vintage in vintages_of(backtest):
+        for name, group in vintage.children.items():
             dims = ["region", "group", "horizon"]
             tasks = pd.MultiIndex.from_product([group[dim].values for dim in dims], names=dims).to_frame(index=False)
-            tasks = tasks.assign(as_of=float(round_.attrs["as_of"]), observation=name, period=group.attrs["period"])
+            tasks = tasks.assign(as_of=float(vintage.attrs["as_of"]), observation=name, period=group.attrs["period"])
             if "periods" in group:
                 tasks["period"] = group["periods"].transpose(*dims).values.ravel()  # type: ignore[union-attr]
             tasks["day"] = np.round(group.attrs["last_known"] + tasks["horizon"], _DECIMALS)

@@ -1,4 +1,4 @@
-"""A backtest's rounds, as runs that the writer of a hub's files can take."""
+"""A backtest's vintages, as runs that the writer of a hub's files can take."""
 
 import datetime
 import json
@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from ensemble.analysis.backtests.forecasts import ends_early, forecasts_in, rounds_of, spec_of
+from ensemble.analysis.backtests.forecasts import ends_early, forecasts_in, spec_of, vintages_of
 from ensemble.analysis.backtests.rivals import round_of
 from ensemble.errors import InputError
 from ensemble.model.grid import dates_of
@@ -23,16 +23,16 @@ def by_origin(backtest: xr.DataTree, origins: list[datetime.date]) -> Iterator[t
     start = spec_of(backtest).time.start
     assert start
     tasks = forecasts_in(backtest).tasks
-    rounds = {float(round_.attrs["as_of"]): round_ for round_ in rounds_of(backtest)}
+    vintages = {float(vintage.attrs["as_of"]): vintage for vintage in vintages_of(backtest)}
     for origin in sorted(origins):
-        if (day := round_of((origin - start).days, tasks)) in rounds:
-            yield origin, rounds.pop(day)
+        if (day := round_of((origin - start).days, tasks)) in vintages:
+            yield origin, vintages.pop(day)
 
 
-def _study_of_round(backtest: xr.DataTree, round_: xr.DataTree, days: float) -> str:
+def _study_of_vintage(backtest: xr.DataTree, vintage: xr.DataTree, days: float) -> str:
     """Return the JSON of a backtest's study with only what one of its dates knew, and lasting so many days."""
     spec = spec_of(backtest).as_fitted()
-    known = {name: seen.known_on(float(round_.attrs["as_of"])) for name, seen in spec.observations.items()}
+    known = {name: seen.known_on(float(vintage.attrs["as_of"])) for name, seen in spec.observations.items()}
     observations = {name: seen.with_data(seen.data) for name, seen in known.items() if seen.data}
     sections = plain(replace(spec, observations=observations)) | {"output": {}}
     sections["time"]["days"] = days
@@ -40,12 +40,12 @@ def _study_of_round(backtest: xr.DataTree, round_: xr.DataTree, days: float) -> 
     return json.dumps(sections, default=str)
 
 
-def as_run(backtest: xr.DataTree, round_: xr.DataTree) -> xr.Dataset:
-    """Return a round's trajectories with the dimensions of a run, on every day. Those between its counts are NaN."""
+def as_run(backtest: xr.DataTree, vintage: xr.DataTree) -> xr.Dataset:
+    """Return a vintage's trajectories with the dimensions of a run, on every day. Those between its counts are NaN."""
     spec = spec_of(backtest)
     assert spec.time.start
     series = {}
-    for name, group in round_.children.items():
+    for name, group in vintage.children.items():
         observation = spec.observations[name]
         with intact():
             trajectories = group.to_dataset()["trajectories"].load().drop_vars("date", errors="ignore")
@@ -67,7 +67,7 @@ def as_run(backtest: xr.DataTree, round_: xr.DataTree) -> xr.Dataset:
     run = run.assign_coords(member=np.arange(len(status)), date=("time", dates_of(spec.time.start, run["time"].values)))
     attrs = {key: backtest.attrs[key] for key in ("format_version", "versions")}
     return run.assign_attrs(
-        attrs, study=_study_of_round(backtest, round_, days), is_forecast=True, ends_early=ends_early(round_, spec)
+        attrs, study=_study_of_vintage(backtest, vintage, days), is_forecast=True, ends_early=ends_early(vintage, spec)
     )
 
 

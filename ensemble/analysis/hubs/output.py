@@ -14,9 +14,9 @@ from ensemble.analysis.backtests.forecasts import spec_of
 from ensemble.analysis.export import write_tables
 from ensemble.analysis.hubs import plain
 from ensemble.analysis.hubs.changes import ChangeLimits
-from ensemble.analysis.hubs.plan import Choices, Plan
+from ensemble.analysis.hubs.plan import Choices, SubmissionPlan
 from ensemble.analysis.hubs.rows import Rows, Style
-from ensemble.analysis.hubs.targets import Form, Target
+from ensemble.analysis.hubs.targets import Form, HubTarget
 from ensemble.analysis.hubs.tasks import origins_in, read_round
 from ensemble.analysis.selection import Names, as_list, scoped, solved, stored_series, study_of
 from ensemble.analysis.validation.checks import faults_of
@@ -170,7 +170,7 @@ def hubverse(
     if not paired.any():
         raise InputError("no member is solved in every scenario; see tsi status")
     hub_round = read_round(hub, origin_date, columns or {}, week_ending or {})
-    plan = Plan(hub_round, results, choices, members=int(paired.sum()))
+    plan = SubmissionPlan(hub_round, results, choices, members=int(paired.sum()))
 
     def check(written: Path) -> None:
         if faults := faults_of(written, str(path), hub):
@@ -204,8 +204,8 @@ def _write_rounds(backtest: xr.DataTree, folder: Path, model: str | None, option
                 f"{folder / f'{origin}-{name}'}: exists; choose another folder, or pass --overwrite (overwrite=True)"
             )
     options["targets"] = options["targets"] or _obvious_target(hub, rounds[-1][0], list(rounds[-1][1].children))
-    for origin, round_ in rounds:
-        run = submissions.as_run(backtest, round_)
+    for origin, vintage in rounds:
+        run = submissions.as_run(backtest, vintage)
         hubverse(run, folder / f"{origin}-{name}", origin_date=origin, **options)
 
 
@@ -213,5 +213,5 @@ def _obvious_target(hub: str | os.PathLike[str], origin: datetime.date, observat
     """Pair the only observation with a hub's only weekly target. If there are several of either, pair none."""
     tasks = read_round(hub, origin, {}, {}).tasks
     named = {metadata.target_id for task in tasks for metadata in task.target_metadata}
-    weekly = [name for name in named if Target(name, "").form == Form.WEEKLY]
+    weekly = [name for name in named if HubTarget(name, "").form == Form.WEEKLY]
     return {weekly[0]: observations[0]} if len(weekly) == len(observations) == 1 else {}

@@ -12,7 +12,7 @@ import xarray as xr
 from ensemble.analysis.backtests.intervals import LEVELS
 from ensemble.analysis.export import ROWS
 from ensemble.analysis.hubs.calendar import Calendar
-from ensemble.analysis.hubs.targets import Form, Target
+from ensemble.analysis.hubs.targets import Form, HubTarget
 from ensemble.analysis.selection import series_of, study_of
 from ensemble.analysis.slabs import slabs, tidy
 from ensemble.analysis.statistics.quantiles import member_quantiles
@@ -57,7 +57,7 @@ def _weekly_array(
     weeks = series_of(results, name, by_group=True, weekly=True)
     spec = study_of(results).spec
     adds_up = catalogue.series(spec)[name].adds_up
-    form = Target(target, name).form
+    form = HubTarget(target, name).form
     if form != Form.WEEKLY and target != name:
         message = f"{target} reads as a {form} target, but without --hub it gets the weekly values of {name}"
         warnings.warn(message, StudyWarning, stacklevel=6)

@@ -13,8 +13,8 @@ from ensemble.analysis.hubs import matching
 from ensemble.analysis.hubs.bands import summands
 from ensemble.analysis.hubs.calendar import as_date, dates_among
 from ensemble.analysis.hubs.changes import BASELINE_WEEK, CATEGORIES, ChangeLimits
-from ensemble.analysis.hubs.targets import Form, Target, targets_of
-from ensemble.analysis.hubs.tasks import END_DATES, Label, OutputType, Round, TargetMetadata, Task, as_horizons
+from ensemble.analysis.hubs.targets import Form, HubTarget, targets_of
+from ensemble.analysis.hubs.tasks import END_DATES, Label, ModelTask, OutputType, Round, TargetMetadata, as_horizons
 from ensemble.analysis.selection import series_of, study_of
 from ensemble.errors import InputError, StudyWarning, listed, unknown
 from ensemble.study import catalogue, names
@@ -43,7 +43,7 @@ class Choices:
 class PlannedTarget:
     """One target of one task, with the labels that it is written for."""
 
-    target: Target
+    target: HubTarget
     form: Form
     scenarios: list[Label | None]
     locations: list[Label | None]
@@ -57,7 +57,7 @@ class PlannedTarget:
     output_types: dict[str, OutputType]
 
 
-def _can_write(name: str, output: OutputType, target: Target) -> bool:
+def _can_write(name: str, output: OutputType, target: HubTarget) -> bool:
     """Return whether an output type can be made from members' values. Of categories, only weeks and changes can."""
     ids = output.output_type_id.allowed
     if target.form == Form.PEAK_TIME:
@@ -77,7 +77,7 @@ def _sample_limits(output: OutputType) -> tuple[int, int]:
     return output.output_type_id_params.min_samples_per_task, output.output_type_id_params.max_samples_per_task
 
 
-def _end_dates(task: Task) -> EndDates:
+def _end_dates(task: ModelTask) -> EndDates:
     end_dates: EndDates = {column: {} for column in END_DATES}
     for column, labels in end_dates.items():
         for label in task.values(column).allowed:
@@ -86,7 +86,7 @@ def _end_dates(task: Task) -> EndDates:
     return end_dates
 
 
-class Plan:
+class SubmissionPlan:
     """The targets to write for a round. All that the hub requires and the results lack is refused in one message."""
 
     def __init__(self, hub: Round, results: xr.Dataset, choices: Choices, members: int) -> None:
@@ -134,8 +134,8 @@ class Plan:
             if column not in [*hub.columns, "round_id"]:
                 raise InputError(f"{hub.file}: {unknown('column', column, hub.columns)}")
 
-    def _add(self, task: Task, metadata: TargetMetadata, target: Target) -> None:
-        """Plan a target. One that is optional, and that nobody named, is left out if it cannot be made."""
+    def _add(self, task: ModelTask, metadata: TargetMetadata, target: HubTarget) -> None:
+        """SubmissionPlan a target. One that is optional, and that nobody named, is left out if it cannot be made."""
         missing_before = len(self._missing)
         planned = self._plan(task, metadata, target)
         needs = self._missing[missing_before:]
@@ -146,7 +146,7 @@ class Plan:
         elif planned:
             self.targets.append(planned)
 
-    def _plan(self, task: Task, metadata: TargetMetadata, target: Target) -> PlannedTarget | None:
+    def _plan(self, task: ModelTask, metadata: TargetMetadata, target: HubTarget) -> PlannedTarget | None:
         """Return what can be written of a target, if anything, and record what is missing."""
         output_types = self._output_types(task, target)
         if not output_types:
@@ -197,7 +197,7 @@ class Plan:
             output_types=output_types,
         )
 
-    def _output_types(self, task: Task, target: Target) -> dict[str, OutputType]:
+    def _output_types(self, task: ModelTask, target: HubTarget) -> dict[str, OutputType]:
         """Return the task's output types that are asked for and can be written."""
         written = {}
         for name, output in task.output_type.items():
@@ -232,13 +232,13 @@ class Plan:
         return self.series[name, at_origin]
 
     def _weeks_in(self, series: xr.DataArray) -> list[int]:
-        """Return the horizons that a series has. A backtest's round lacks those that its counts do not fill."""
+        """Return the horizons that a series has. A backtest's vintage lacks those that its counts do not fill."""
         if self.results.attrs.get("is_forecast"):
             series = series.dropna("time", how="all")
         return series["time"].values.tolist()
 
     def _labels(
-        self, task: Task, column: str | None, available: Sequence[Label | None], cure: str
+        self, task: ModelTask, column: str | None, available: Sequence[Label | None], cure: str
     ) -> list[Label | None]:
         """Return the available labels that a task takes in a column, and record those that it requires besides."""
         values = task.values(column)
@@ -252,11 +252,11 @@ class Plan:
             self._missing.append(f"some {column} of {listed(map(str, values.allowed), 8)}: {cure}")
         return taken
 
-    def _scenarios(self, task: Task) -> list[Label | None]:
+    def _scenarios(self, task: ModelTask) -> list[Label | None]:
         cure = f"give --scenario-id ID=NAME, of {listed(self.results['scenario'].values, 6)}"
         return self._labels(task, self.scenario_column, list(self.scenarios), cure)
 
-    def _locations(self, task: Task, target: Target, series: xr.DataArray) -> list[Label | None]:
+    def _locations(self, task: ModelTask, target: HubTarget, series: xr.DataArray) -> list[Label | None]:
         """Return the codes to write. An observation has only the regions that it observes, and a sum only of all."""
         regions = series["region"].values.tolist() if "region" in series.dims else []
         causes: dict[str | None, str] = {}  # for which a region, or the sum of all, cannot be written
@@ -282,7 +282,7 @@ class Plan:
         codes = [code for code, region in self.locations.items() if region in (*regions, None) and region not in causes]
         return self._labels(task, "location", codes, "add regions, or give --location CODE or CODE=REGION")
 
-    def _bands(self, task: Task, target: Target, series: xr.DataArray) -> dict[Label | None, list[int]]:
+    def _bands(self, task: ModelTask, target: HubTarget, series: xr.DataArray) -> dict[Label | None, list[int]]:
         """Return the age bands to write, each with the indices of the groups that sum to it."""
         offered: Sequence[Label | None] = task.values(self.age_column).allowed
         indices = {band: summands(band, series, self.results) for band in offered or [None]}
@@ -298,7 +298,7 @@ class Plan:
         bands = self._labels(task, self.age_column, [band for band in indices if indices[band]], cure)
         return {band: indices[band] for band in bands}
 
-    def _weeks(self, task: Task, form: Form, end_dates: EndDates, available: list[int]) -> list[int]:
+    def _weeks(self, task: ModelTask, form: Form, end_dates: EndDates, available: list[int]) -> list[int]:
         """Return the horizons to write, or to seek a peak in, and record those that the study does not reach."""
         if form == Form.AT_ORIGIN:
             if not available:
@@ -340,7 +340,7 @@ class Plan:
             return sorted(set(self.hub.calendar.horizons(dates).tolist()))
         return [horizon for horizon in as_horizons(self.hub.allowed("horizon")) if horizon > 0]
 
-    def _horizons(self, task: Task, end_dates: EndDates) -> tuple[list[int], list[int]]:
+    def _horizons(self, task: ModelTask, end_dates: EndDates) -> tuple[list[int], list[int]]:
         """Return the horizons that a task allows, and those that it requires. Each must end on one of its dates."""
         calendar = self.hub.calendar
         horizons = task.values("horizon")
@@ -361,7 +361,7 @@ class Plan:
             self._missing.append(f"weeks that end on its dates, as {last_days} does not: see --week-ending")
         return allowed, needed
 
-    def _constants(self, task: Task, metadata: TargetMetadata) -> dict[str, Label | None]:
+    def _constants(self, task: ModelTask, metadata: TargetMetadata) -> dict[str, Label | None]:
         """Return the label of each column that is the same in all rows of a target."""
         varying = (self.scenario_column, self.age_column, "location", "horizon", *END_DATES)
         origins = task.values(self.hub.origin_column).allowed

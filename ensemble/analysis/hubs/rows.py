@@ -13,7 +13,7 @@ import xarray as xr
 from ensemble.analysis.hubs.bands import groups_in
 from ensemble.analysis.hubs.calendar import as_date
 from ensemble.analysis.hubs.changes import BASELINE_WEEK, CATEGORIES
-from ensemble.analysis.hubs.plan import PROBABILITY_TYPES, Plan, PlannedTarget
+from ensemble.analysis.hubs.plan import PROBABILITY_TYPES, PlannedTarget, SubmissionPlan
 from ensemble.analysis.hubs.reported import latest_trials, settled_weeks
 from ensemble.analysis.hubs.targets import Form
 from ensemble.analysis.hubs.tasks import INTEGER_LIMIT, Label, OutputType
@@ -52,7 +52,7 @@ def _in_form(weekly: Array, planned: PlannedTarget, first_horizon: int) -> Array
 class Rows:
     """The tables of a submission, one for each target, scenario, location and output type."""
 
-    def __init__(self, plan: Plan, paired: np.ndarray, style: Style) -> None:
+    def __init__(self, plan: SubmissionPlan, paired: np.ndarray, style: Style) -> None:
         """Prepare to write the members that `paired` marks as solved in every scenario."""
         self.plan = plan
         self.paired = paired

@@ -33,7 +33,7 @@ def _words(name: str) -> list[str]:
 
 
 @dataclass(frozen=True)
-class Target:
+class HubTarget:
     """A hub's target, with the series that it is made from."""
 
     name: str
@@ -66,7 +66,7 @@ def _outcome(name: str) -> tuple[str, ...]:
     return tuple(word for word in _words(name.replace("rate change", "")) if word not in _FORM_WORDS)
 
 
-def targets_of(hub: Round, given: Mapping[str, str]) -> dict[str, Target]:
+def targets_of(hub: Round, given: Mapping[str, str]) -> dict[str, HubTarget]:
     """Return the targets that are given, and the other forms of their outcomes: `cum hosp` follows from `inc hosp`."""
     known = list(dict.fromkeys(metadata.target_id for task in hub.tasks for metadata in task.target_metadata))
     series_by_outcome: dict[tuple[str, ...], str] = {}
@@ -78,7 +78,7 @@ def targets_of(hub: Round, given: Mapping[str, str]) -> dict[str, Target]:
     targets = {}
     for name in known:
         if name in given:
-            targets[name] = Target(name, given[name])
+            targets[name] = HubTarget(name, given[name])
         elif _outcome(name) in series_by_outcome:
-            targets[name] = Target(name, series_by_outcome[_outcome(name)], is_named=False)
+            targets[name] = HubTarget(name, series_by_outcome[_outcome(name)], is_named=False)
     return targets

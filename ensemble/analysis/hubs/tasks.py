@@ -80,7 +80,7 @@ class TargetMetadata(BaseModel):
         return float(re.sub(r"\D", "", match[1])) * (1000 if match[2] else 1) if match else None
 
 
-class Task(BaseModel):
+class ModelTask(BaseModel):
     task_ids: dict[str, Values]
     output_type: dict[str, OutputType]
     target_metadata: Annotated[list[TargetMetadata], Field(min_length=1)]
@@ -95,7 +95,7 @@ class Task(BaseModel):
         return is_required and any(output.needed for output in self.output_type.values())
 
 
-def _allowed_in_any(tasks: list[Task], column: str | None) -> list[Label]:
+def _allowed_in_any(tasks: list[ModelTask], column: str | None) -> list[Label]:
     return list(dict.fromkeys(label for task in tasks for label in task.values(column).allowed))
 
 
@@ -109,7 +109,7 @@ class _RoundEntry(BaseModel):
 
     round_id: str
     round_id_from_variable: bool
-    model_tasks: Annotated[list[Task], Field(min_length=1)]
+    model_tasks: Annotated[list[ModelTask], Field(min_length=1)]
 
     def allowed(self, column: str | None) -> list[Label]:
         return _allowed_in_any(self.model_tasks, column)
@@ -173,7 +173,7 @@ class Round:
     origin: datetime.date
     origin_column: str | None
     calendar: Calendar
-    tasks: list[Task]
+    tasks: list[ModelTask]
     types: dict[str, str]
 
     @property
@@ -201,7 +201,7 @@ def _parsed(path: str | os.PathLike[str]) -> _TasksFile:
         raise InputError(f"{path}: {cause}; give the hub's hub-config/tasks.json") from None
 
 
-def _check_writable(file: str, task: Task) -> None:
+def _check_writable(file: str, task: ModelTask) -> None:
     """Refuse the rules that no file could meet, or that cannot be read as weeks."""
     for label in task.values("horizon").allowed:
         is_whole = not isinstance(label, bool) and str(label).removesuffix(".0").removeprefix("-").isdecimal()

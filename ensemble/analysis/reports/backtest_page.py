@@ -121,12 +121,12 @@ class BacktestPage:
         tasks, truth = forecasts.tasks, self.truth
         truth = truth[(truth[SERIES] == tasks.loc[0, SERIES]).all(axis=1) & truth["day"].between(0, tasks["day"].max())]
         reached = -np.inf
-        for _, of_round in tasks.groupby("as_of"):
-            if of_round["day"].min() <= reached:
+        for _, of_vintage in tasks.groupby("as_of"):
+            if of_vintage["day"].min() <= reached:
                 continue
-            reached = of_round["day"].max()
-            low, lower, median, upper, high = forecasts.quantiles[OURS][of_round.index][:, _DRAWN_LEVELS].T
-            positions = self._positions(axes(ax), of_round["day"])
+            reached = of_vintage["day"].max()
+            low, lower, median, upper, high = forecasts.quantiles[OURS][of_vintage.index][:, _DRAWN_LEVELS].T
+            positions = self._positions(axes(ax), of_vintage["day"])
             if len(positions) == 1:
                 ax.vlines(positions, low, high, color=COLOURS[0], alpha=0.4)
             ax.fill_between(positions, low, high, color=COLOURS[0], alpha=0.15, linewidth=0)

@@ -126,7 +126,7 @@ def _as_known(observation: Observation, day: float) -> Observation:
     return known.model_copy(update={"complete": _from_later_delay(complete, lag)})
 
 
-class Round:
+class Vintage:
     """A study on one day. It is fitted only to what had been released by then, so no later count reaches it."""
 
     def __init__(self, study: Definition, day: float) -> None:
