@@ -20,6 +20,7 @@ from kernels.vectors.rows import in_precision
 
 Array = NDArray[Any]  # of float64
 T = TypeVar("T")
+SAME_SHARE = 1e-9  # by which a sum of shares may miss 0 or 1 through rounding alone
 _MOST_SHARED = 200  # entries in a grid's cache, which is emptied when it has more
 
 

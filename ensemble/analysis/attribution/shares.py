@@ -16,6 +16,7 @@ from ensemble.analysis.attribution.factors import Positions
 from ensemble.analysis.attribution.terms import Basis, Search, Term, targets_of
 from ensemble.analysis.attribution.variables import Variables
 from ensemble.analysis.slabs import Array
+from ensemble.analysis.statistics.estimators import CONSTANT_WITHIN
 
 PARTS = 20  # into which the draws are dealt, for the jackknife
 _UNSEEN_PARTS = 4  # which neither choose the terms nor fit them, when the unexplained share is measured
@@ -27,7 +28,6 @@ _TIED = 0.15  # the rank correlation from which one factor may stand in for anot
 _ORDERS, _ORDERS_FOR_ONE_OUTPUT, _JACKKNIFE_ORDERS = 256, 1024, 16
 _ROWS_AT_ONCE = 8192
 _RIDGE = 1e-9
-_ROUNDING = 1e-12  # an output that varies by less than this share of itself is constant
 
 
 def dealt(draws: int) -> list[Positions]:
@@ -165,7 +165,7 @@ def shares(outputs: Array, variables: Variables) -> Array:
     The last row is the unexplained share, under `shapley`. A constant output gives NaN.
     """
     estimates = np.full((len(outputs), variables.factors + 1, 2, 3), np.nan)
-    varies = np.ptp(outputs, axis=1) > _ROUNDING * abs(outputs).max(axis=1)
+    varies = np.ptp(outputs, axis=1) > CONSTANT_WITHIN * abs(outputs).max(axis=1)
     if varies.any():
         scaled = outputs[varies] - outputs[varies].mean(axis=1, keepdims=True)
         estimates[varies] = _shares(scaled / scaled.std(axis=1, keepdims=True), variables)

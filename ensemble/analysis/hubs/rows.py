@@ -24,7 +24,7 @@ from ensemble.errors import InputError
 _DTYPES = {"character": "string", "double": "Float64", "integer": "Int32", "Date": pd.ArrowDtype(pyarrow.date32())}
 Cell = dict[Any, Label | None]  # a row's task ids
 _NOBODY = 1e-200  # divides in place of the people of an empty band
-_ROUNDING = 1e-5  # a value may pass the hub's bounds by this share of the largest, and is then clipped
+_CLIPPED_SHARE = 1e-5  # a value may pass the hub's bounds by this share of the largest, and is then clipped
 
 
 @dataclass(frozen=True)
@@ -228,7 +228,7 @@ class Rows:
         """Return values as the hub takes them: within its bounds, rounded, and of its type."""
         bounds = output.value
         clipped = values.clip(bounds.minimum, bounds.maximum)
-        if abs(clipped - values).max() > _ROUNDING * abs(values).max():
+        if abs(clipped - values).max() > _CLIPPED_SHARE * abs(values).max():
             span = f"from {bounds.minimum:g} to {bounds.maximum:g}, and {planned.target.series} is not"
             raise InputError(f"{self.plan.hub.file}: {planned.target.name} must be {span}; name another series")
         is_count = (

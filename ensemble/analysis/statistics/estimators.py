@@ -17,11 +17,11 @@ _ROWS = 8192  # blocks resampled at a time
 _CACHED_VALUES = 2**19  # so many stay in the processor's cache, which is fastest
 _MAX_VALUES = 2**22  # worked on at a time
 _MIN_OUTPUTS = 16  # worked on at a time if memory allows, so that they share the cost of a call
-_ROUNDING = 1e-12  # an output that varies by less than this share of itself is constant
+CONSTANT_WITHIN = 1e-12  # an output that varies by less than this share of itself is constant
 
 
 def _is_constant(outputs: Array) -> np.ndarray:
-    return np.ptp(outputs, axis=1) <= _ROUNDING * abs(outputs[:, 0])
+    return np.ptp(outputs, axis=1) <= CONSTANT_WITHIN * abs(outputs[:, 0])
 
 
 class Bootstrap:

@@ -18,7 +18,7 @@ _ID = "output_type_id"
 _VALUE = "value"
 _RUN_COLUMNS = ["run_grouping", "stochastic_run"]  # with which the US scenario hubs tell samples apart
 _END_DATES = ("target_end_date", "target_date")
-_ROUNDING = 1.5e-8  # of a sum of probabilities, as R's all.equal allows
+_PMF_TOLERANCE = 1.5e-8  # of a sum of probabilities, as R's all.equal allows
 
 
 def _fault_at(rows: pd.DataFrame, fault: str) -> Iterator[str]:
@@ -106,7 +106,7 @@ def _distribution_faults(rows: pd.DataFrame, name: str, rule: OutputRule, column
     if name == "pmf":
         sums = rows[_VALUE].groupby(cells).transform("sum")
         yield from _fault_at(
-            rows.assign(total=sums)[abs(sums - 1) > _ROUNDING], "its pmf sums to {total}, and not to 1"
+            rows.assign(total=sums)[abs(sums - 1) > _PMF_TOLERANCE], "its pmf sums to {total}, and not to 1"
         )
     if name in ("quantile", "cdf") and rule.ids:
         labels = rule.ids.allowed

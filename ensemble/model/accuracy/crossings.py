@@ -24,7 +24,7 @@ from ensemble.study.values.fields import Curve
 
 _NARROW = 0.25  # days: a delay or a ramp that is no wider than this acts as if it were sharp
 _MOST = 64  # of jumps, and of ages, that are followed
-_ROUNDING = 1e-8  # a misplaced share below this comes only from rounding
+_NEGLIGIBLE_SHARE = 1e-8  # a misplaced share below this comes only from rounding
 _TRIED_STEPS = (1, 1 / 4, 1 / 16, 1 / 64)  # in search of the members with the worst crossings
 _MOST_UNCERTAIN = 2  # jumps whose time differs by member, for each of which the pilot gets one more member
 
@@ -84,7 +84,7 @@ class Crossings:
                     of_jump = np.maximum(cut - jump, 0)
                     of_line = (1 - jump) * cut * (1 - 3 * jump * (1 - cut))
                     worst = np.fmax(worst, matters * abs(of_jump - of_line) * step / self.every)
-        return np.where(worst > _ROUNDING, worst, 0)
+        return np.where(worst > _NEGLIGIBLE_SHARE, worst, 0)
 
     def worst_members(self) -> set[int]:
         """Return the members with the worst crossing at each of several steps, or with a jump well inside any step."""

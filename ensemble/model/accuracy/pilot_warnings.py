@@ -25,7 +25,7 @@ STAYS_DEAD = (
     "the infected fall below one person, and to nothing, though R is later above 1; whether the epidemic comes back "
     "depends on where the delays' tails are cut, so add imports if it should"
 )
-_ROUNDING = 1e-14  # by which the mean of a factor of 1 over a step may differ from 1
+_UNCHANGED = 1e-14  # by which the mean of a factor of 1 over a step may differ from 1
 
 
 def idle_measures(trial: Trial, plan: Plan, models: list[Epidemic]) -> Iterator[str]:
@@ -59,7 +59,7 @@ def _has_an_effect(model: Epidemic, name: str) -> bool:
     for effect, applies in zip(measure.effects, model.contacts.applies[name], strict=True):
         if effect.pairs is None or np.any(applies):
             means = over_steps(effect.curve, model.batch.grid)[..., 0]
-            if np.any(abs(means - neutral) > _ROUNDING * neutral):
+            if np.any(abs(means - neutral) > _UNCHANGED * neutral):
                 return True
     return False
 

@@ -8,12 +8,12 @@ from ensemble.model.parts.start import Start
 from kernels.parts.problem import Clock, Problem
 
 _SETTLED = 1e-7  # times the step to the fourth: a small share of the scheme's error, at which an iteration stops
-_ROUNDING = 1e-13
+_FINEST_TOLERANCE = 1e-13  # below which rounding would keep an iteration from ever stopping
 
 
 def problem_of(epidemic: Epidemic, begun: Start) -> Problem:
     batch, grid = epidemic.batch, epidemic.batch.grid
-    tolerance = max(_SETTLED * min(grid.step, 1) ** 4, _ROUNDING, grid.plan.settle)
+    tolerance = max(_SETTLED * min(grid.step, 1) ** 4, _FINEST_TOLERANCE, grid.plan.settle)
     return Problem(
         clock=Clock(grid.step, grid.steps, begun.past.steps, tolerance),
         start=people.packed_start(epidemic, begun),

@@ -15,12 +15,12 @@ from ensemble.model.weights.profiles import Profile, from_function, side_by_side
 from ensemble.status import Status
 from ensemble.study.names import POPULATION
 from ensemble.study.sections.interventions import When
+from ensemble.study.values.fields import SAME_TIME
 from kernels.parts import triggers as kernel
 from kernels.parts.linear import MEAN
 from kernels.vectors.packed import unpack
 
 _NOBODY = np.zeros((1, 1))
-_ROUNDING = 1e-9  # of a day
 
 
 @dataclass(frozen=True)
@@ -116,7 +116,7 @@ def _thresholds(epidemic: Epidemic, name: str, when: When) -> tuple[Array, Array
 def _whole_days(batch: Batch, whens: dict[str, When], key: str) -> Array:
     """Return (member, measure): one key of each `when`, rounded up."""
     days = [batch.number(getattr(when, key) or 0.0, f"interventions.{name}.when.{key}") for name, when in whens.items()]
-    return np.ceil(stack(days, axis=1) - _ROUNDING)
+    return np.ceil(stack(days, axis=1) - SAME_TIME)
 
 
 def for_kernel(epidemic: Epidemic, start: Start) -> kernel.Triggers:
@@ -165,4 +165,4 @@ def in_force(epidemic: Epidemic, solved: kernel.Triggers | None, name: str) -> t
     on = unpack(solved.on, batch.size)[..., list(measures).index(name)]
     allowed = measures[name].allowed
     days = (on[:, :-1] * over_steps(allowed, grid)[..., MEAN])[:, grid.edges[0] :].sum(axis=1) * grid.step
-    return on[:, grid.edges] * allowed.at(grid.times[None] + _ROUNDING), days
+    return on[:, grid.edges] * allowed.at(grid.times[None] + SAME_TIME), days

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ensemble.model.batch import NON_NEGATIVE, POSITIVE, PROBABILITY, Array, Batch, reciprocal
+from ensemble.model.batch import NON_NEGATIVE, POSITIVE, PROBABILITY, SAME_SHARE, Array, Batch, reciprocal
 from ensemble.model.parts.measures import timing_of
 from ensemble.model.parts.people import People
 from ensemble.model.weights.curves import ONE, Function, by_group, constant, from_curve
@@ -14,7 +14,6 @@ from ensemble.study.sections.demography import widths_of
 from ensemble.study.spec import SUSCEPTIBLE
 
 _NOBODY = constant(np.zeros(1))
-_ROUNDING = 1e-9
 _WITHIN_STEP = 1e-7  # days after a step's start and before its end, at which shares are held to their range
 _FASTEST = 2.0  # of ageing and deaths in a step. The schemes' positivity ends there.
 
@@ -32,10 +31,10 @@ def _require_shares(batch: Batch, total: Function, key: str, what: str, is_whole
     times = np.r_[edges[:-1] + _WITHIN_STEP, edges[1:] - _WITHIN_STEP][None]
     at_breaks = np.clip(total.breaks + _WITHIN_STEP, 0, batch.spec.time.days - _WITHIN_STEP)
     for values in (total.at(times), total.at(at_breaks)) if at_breaks.size else (total.at(times),):
-        batch.require(values < 1 + _ROUNDING, Status.BAD_PROBABILITY, key, f"{what} sum to {{}}, above 1", values)
+        batch.require(values < 1 + SAME_SHARE, Status.BAD_PROBABILITY, key, f"{what} sum to {{}}, above 1", values)
         if is_whole:
             cure = f"{what} sum to {{}}, not 1; leave susceptible out, and it takes the rest"
-            batch.require(values > 1 - _ROUNDING, Status.BAD_PROBABILITY, key, cure, values)
+            batch.require(values > 1 - SAME_SHARE, Status.BAD_PROBABILITY, key, cure, values)
 
 
 def _usual_shares(batch: Batch) -> dict[str, Function]:

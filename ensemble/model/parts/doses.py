@@ -17,7 +17,7 @@ from ensemble.study.values.group_curves import of_each_strain
 
 _FEWEST_MISSED = 1e-7  # the share that a campaign which comes again must leave, so that the next has a share to reach
 _LEAST_SHARE = 1e-290  # that a double holds with all its digits
-_ROUNDING = 1e-12
+_SHORT_OF_A_PERIOD = 1e-12  # the share of one that rounding may take from a whole number of them
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,7 @@ def _repeated(batch: Batch, key: str, once: Function, first_day: Array, period: 
     batch.require(after_one ** (repeats * campaigns) > _LEAST_SHARE, Status.BAD_NUMBER, key, cure)
 
     def at(t: Array) -> Array:
-        earlier = np.maximum(np.floor((t - first_day) / period + _ROUNDING), 0)
+        earlier = np.maximum(np.floor((t - first_day) / period + _SHORT_OF_A_PERIOD), 0)
         within = np.where(earlier > 0, np.maximum(t - earlier * period, first_day), t)
         return after_one**earlier * np.maximum(once.at(within), _FEWEST_MISSED)
 

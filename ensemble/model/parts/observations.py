@@ -21,7 +21,7 @@ from ensemble.study.values.fields import Curve, varies_in
 from ensemble.study.values.noise_families import Expected
 from kernels.vectors.packed import Indices
 
-_ROUNDING = 1e-5  # by which a part that is the whole may pass it
+_OVERSHOOT = 1e-5  # by which a part that is the whole may pass it
 _ONE = np.ones((1, 1))
 
 
@@ -126,7 +126,7 @@ class Counts:
             counts = counts * self._share_reported(batch, self.written.complete, self.delays)
         if self.among:
             shares = counts * reciprocal(self.wholes(batch, series, edges))
-            return np.where(abs(shares - 1) < _ROUNDING, np.minimum(shares, 1), shares)
+            return np.where(abs(shares - 1) < _OVERSHOOT, np.minimum(shares, 1), shares)
         if not self.written.family.has_trials:
             return counts
         sizes = np.stack([people[:, groups].sum(axis=1) for groups in self.cells], axis=1)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ensemble.model.batch import POSITIVE, PROBABILITY, Array, Batch
+from ensemble.model.batch import POSITIVE, PROBABILITY, SAME_SHARE, Array, Batch
 from ensemble.status import Status
 from ensemble.study.sections.disease import Disease, Strain
 from ensemble.study.values.context import Points
@@ -92,7 +92,7 @@ def initial_shares(batch: Batch) -> dict[int, Array]:
     total = sum(shares.values(), np.zeros((1, 1)))
     if names[0] not in shares:
         batch.require(
-            total < 1 + 1e-9, Status.BAD_PROBABILITY, "initial.strains", "the shares sum to {}, above 1", total
+            total < 1 + SAME_SHARE, Status.BAD_PROBABILITY, "initial.strains", "the shares sum to {}, above 1", total
         )
         shares[names[0]] = np.maximum(1 - total, 0)
     else:

@@ -17,7 +17,7 @@ from ensemble.study.values.expressions import Expression, Value
 from kernels.vectors.packed import Packed, unpack
 
 _ABOVE_MINUS_ONE = Range(lambda rate: (rate > -1) & (rate < np.inf), "above -1")
-_SAME_TIME = 1e-5  # days
+_NEAR_AN_OUTPUT = 1e-5  # days
 
 
 def other_series(batch: Batch) -> set[str]:
@@ -69,8 +69,8 @@ class _Window:
     def of(cls, batch: Batch, metric: Metric) -> "_Window":
         spec, times = batch.spec, batch.grid.times
         are_events = catalogue.series(spec)[metric.series].spans_days
-        first = 0 if metric.start is None else int(np.searchsorted(times, metric.start - _SAME_TIME))
-        stop = len(times) if metric.end is None else int(np.searchsorted(times, metric.end + _SAME_TIME))
+        first = 0 if metric.start is None else int(np.searchsorted(times, metric.start - _NEAR_AN_OUTPUT))
+        stop = len(times) if metric.end is None else int(np.searchsorted(times, metric.end + _NEAR_AN_OUTPUT))
         gaps = np.diff(times[first:stop])
         if are_events:
             return cls(slice(first + 1, stop), times[first + 1 : stop], gaps, are_events)

@@ -17,7 +17,7 @@ from ensemble.study.values.priors import Prior
 
 T = TypeVar("T")
 SMOOTH = 99  # the degree of a curve that is no polynomial
-_ROUNDING = 1e-12  # how far below 0 rounding may take a curve that comes down to 0
+_UNDERSHOOT = 1e-12  # how far below 0 rounding may take a curve that comes down to 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +112,7 @@ def formula(batch: Batch, expression: Expression, key: str, allowed: Range, **va
     walks = {name: partial(_walk_at, batch, name) for name in expression.calls}
     values = expression(parameters | walks | variables)
     if not np.min(values) >= 0:
-        values = np.where((values < 0) & (values > -_ROUNDING), 0, values)
+        values = np.where((values < 0) & (values > -_UNDERSHOOT), 0, values)
     full_shape = np.broadcast_shapes(np.shape(values), shape)
     return batch.check(np.broadcast_to(values, full_shape), key, allowed)
 

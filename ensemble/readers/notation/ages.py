@@ -49,7 +49,7 @@ _LAST = re.compile(r"open(?:[ -]ended)?")
 _UNKNOWN = -1  # the lower limit of Eurostat's "open-ended age class"
 MAX_AGE = 150  # a larger number is a code or a year
 _FEWEST_FOR_A_PATTERN = 3  # bands, which have two joins to compare
-_ROUNDING = 1e-6  # years
+_SAME_AGE = 1e-6  # years
 _LONGEST_LABEL = 60  # characters. Longer text is prose, and slow to match.
 
 
@@ -65,8 +65,8 @@ class Band(NamedTuple):
         """Say whether the next band may start at an age. Infants' bands are often written to share an end."""
         if self.high is None or self.unit == 1:
             return self.high == age
-        slack = self.unit if self.unit < infants.MONTH else _ROUNDING  # as weeks do not end with a month
-        return self.high - self.unit - _ROUNDING < age < self.high + slack
+        slack = self.unit if self.unit < infants.MONTH else _SAME_AGE  # as weeks do not end with a month
+        return self.high - self.unit - _SAME_AGE < age < self.high + slack
 
 
 def _plain(label: str) -> str:

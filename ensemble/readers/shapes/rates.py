@@ -13,7 +13,7 @@ from ensemble.readers.tables.table import Table
 
 _MEAN_DAYS = {"year": DAYS_IN_YEAR, "month": DAYS_IN_YEAR / 12}
 _YEARS = range(1800, 2201)  # any other number is a day of the study
-_ROUNDING = 1.5  # days by which a period that is given by its first day may miss the one before
+_DAYS_OF_SLACK = 1.5  # days by which a period that is given by its first day may miss the one before
 
 Period = tuple[float, float]  # its first day of the study, and its length
 
@@ -80,9 +80,9 @@ def read_rates(table: Table, source: CurveSource, origin: datetime.date | None) 
     for (first, days), count, row in sorted(
         zip(_periods(table, columns, source, origin), counts, table.rows, strict=True)
     ):
-        if end is not None and first < end - _ROUNDING:
+        if end is not None and first < end - _DAYS_OF_SLACK:
             raise InputError(f"row {row.line} repeats a {source.per}; {table.cure_for_repeats([*columns, y])}")
-        if end is not None and first > end + _ROUNDING and not source.gaps:
+        if end is not None and first > end + _DAYS_OF_SLACK and not source.gaps:
             raise InputError(f"row {row.line}: the {source.per} before it is missing; fill it, or give gaps = true")
         points.append((first, count / days))
         end = first + days

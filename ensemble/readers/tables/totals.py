@@ -10,7 +10,7 @@ from ensemble.readers.notation.ages import parse_band
 from ensemble.readers.tables.cell_types import fold, is_total
 from ensemble.readers.tables.table import Table
 
-_ROUNDING = 1e-4  # published parts are rounded, so they need not add up exactly
+_MISMATCH_OF_TOTAL = 1e-4  # published parts are rounded, so they need not add up exactly
 _ROUNDED_ABOVE = 1000  # parts of a larger total may each be half a person out, up to 1% of it in all
 _ROUND_MULTIPLES = 100  # numbers are round if all are fewer than this many times their common divisor
 _FEWEST_COUNTS = 3  # a total and two parts
@@ -41,7 +41,7 @@ def _could_be_chance(values: list[float]) -> bool:
 
 def adds_up(total: float, sum_of_parts: float, part_count: int) -> bool:
     """Say whether a total is the sum of some parts, but for their rounding."""
-    tolerance = _ROUNDING * total
+    tolerance = _MISMATCH_OF_TOTAL * total
     if total > _ROUNDED_ABOVE:
         tolerance = max(tolerance, min(part_count / 2, 0.01 * total))
     return abs(total - sum_of_parts) <= max(tolerance, 0.0)

@@ -9,9 +9,7 @@ from ensemble import limits
 from ensemble.errors import InputError, KeyProblem, brief
 from ensemble.section import Count, Positive, Section
 from ensemble.study.values.context import Reading, at, section
-from ensemble.study.values.fields import DAYS_IN_WEEK, CertainDay, Reads, certain_day
-
-_ROUNDING = 1e-9  # of a step, by which the last date may miss the end of a range
+from ensemble.study.values.fields import DAYS_IN_WEEK, SAME_TIME, CertainDay, Reads, certain_day
 
 
 class Fit(Section):
@@ -42,7 +40,7 @@ def _dates(raw: Any, reading: Reading) -> list[float]:
         span = section(DateRange, raw, reading)
         if span.to < span.first:
             raise KeyProblem("to", "is before `from`; make it later")
-        count = (span.to - span.first) / span.every + _ROUNDING
+        count = (span.to - span.first) / span.every + SAME_TIME
         limits.within(math.floor(min(count, 1e18)) + 1, limits.BACKTEST_DATES, "dates", "raise `every`")
         return [span.first + number * span.every for number in range(math.floor(count) + 1)]
     if not isinstance(raw, list) or not raw:

@@ -14,13 +14,12 @@ from ensemble.errors import InputError
 from ensemble.section import Positive, Section
 from ensemble.study.values.delays import check_form
 from ensemble.study.values.expressions import Value
-from ensemble.study.values.fields import DAYS_IN_WEEK, CertainDay, Day, Number
+from ensemble.study.values.fields import DAYS_IN_WEEK, SAME_TIME, CertainDay, Day, Number
 
 Array = NDArray[np.float64]
 Require = Callable[[Any, str], None]  # takes a condition on a prior's hyperparameters, and the message if it fails
 _LEAST_MASS = 1e-9  # a truncation that leaves less than this is lost in the rounding of the distribution function
 _TAIL = 1e-16  # probabilities stay this far from 0 and 1, where a quantile may be infinite
-_ROUNDING = 1e-9  # so that rounding does not add a knot to a walk that ends on one
 _FORMS = {
     **{name: {"low", "high"} for name in ("uniform", "loguniform")},
     **{name: {"mean", "sd"} for name in ("normal", "lognormal", "gamma", "beta")},
@@ -84,7 +83,7 @@ class Prior(Section):
         """Return the number of knots that a walk needs in a study of so many days."""
         assert self.every
         last = days if self.end is None else min(days, self.end)
-        return max(math.ceil((last - (self.start or 0)) / self.every - _ROUNDING), 0)
+        return max(math.ceil((last - (self.start or 0)) / self.every - SAME_TIME), 0)
 
     def quantile(self, probability: Array, evaluate: Callable[[Value], Array], strict: bool = False) -> Array:
         """Return the quantiles. Where the hyperparameters are impossible they are NaN, or if `strict` an error."""

@@ -12,7 +12,18 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from ensemble.model.batch import ANYTHING, NON_NEGATIVE, POSITIVE, PROBABILITY, Array, Batch, Range, reciprocal, stack
+from ensemble.model.batch import (
+    ANYTHING,
+    NON_NEGATIVE,
+    POSITIVE,
+    PROBABILITY,
+    SAME_SHARE,
+    Array,
+    Batch,
+    Range,
+    reciprocal,
+    stack,
+)
 from ensemble.model.parts.course import exit_probabilities
 from ensemble.model.parts.immunity.cells import Cells
 from ensemble.model.parts.immunity.partial import is_immune, partly_protected
@@ -34,7 +45,6 @@ PROTECTED = "protected"
 _ZERO = constant(np.zeros(1))
 _BUILT_IN = {SUSCEPTIBLE: Immunity.model_construct(), PROTECTED: Immunity.model_construct(protection=1.0)}
 _HARDLY_ANYONE = 1e-6  # a share who are still in a class
-_ROUNDING = 1e-9
 _CHECKED_TIMES = 25  # at which a protection in both t and tau is held to its range
 _SLOW_PHASE = 0.25  # per step. The short path errs by its fourth power over 720, and the general one not at all.
 _BLUR = 1.3  # how far past the greatest age the cells reach, since the cubics blur people a little way ahead
@@ -170,7 +180,7 @@ class ImmuneClass:
         """Hold a curve to its range, at the ages that anyone reaches. The cells go further."""
         is_reached = (self.cells.ages <= self._greatest_age) & (self.survival > _HARDLY_ANYONE)
         reached = np.where(is_reached, values, 0)
-        is_a_share = abs(reached - np.clip(reached, 0, 1)) < _ROUNDING
+        is_a_share = abs(reached - np.clip(reached, 0, 1)) < SAME_SHARE
         self.batch.check(np.where(is_a_share, 0, reached), key, allowed)
 
     @cached_property
