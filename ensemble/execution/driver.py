@@ -97,9 +97,8 @@ def _prepare(claim: Claim) -> tuple[Store, Store | None]:
     free = storage.free_bytes()
     if needed > free:
         cure = "free some, or keep less: see output.cube and output.series"
-        raise InputError(
-            f"{storage.name}: the run would write {in_bytes(needed)}, and the disk has {in_bytes(free)} of space; {cure}"
-        )
+        cause = f"the run would write {in_bytes(needed)}, and the disk has {in_bytes(free)} of space"
+        raise InputError(f"{storage.name}: {cause}; {cure}")
     return Store(storage, layout), old
 
 

@@ -1,6 +1,6 @@
 """A backtest on the disk: a zarr tree with a group for each vintage, and the tasks of any vintage that is not whole.
 
-A vintage's metadata is written last, and holds the checksum of each of its other files. So a vintage is whole or absent.
+A vintage's metadata is written last, and holds the checksum of each of its other files. So it is whole or absent.
 """
 
 import json

@@ -46,7 +46,7 @@ FIT = StoreKind(
 BACKTEST = StoreKind(
     "backtest",
     essence_of_backtest,
-    lambda storage: any(backtests.round_attributes(storage, label) for label in backtests.labels_in(storage)),
+    lambda storage: any(backtests.vintage_attributes(storage, label) for label in backtests.labels_in(storage)),
     backtests.vouches_for_study,
     "run tsi backtest again to mend it",
     mends_root=True,

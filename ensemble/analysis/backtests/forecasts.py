@@ -73,7 +73,7 @@ def spec_of(backtest: xr.DataTree) -> Spec:
 
 
 def vintages_of(backtest: xr.DataTree) -> list[xr.DataTree]:
-    """Return the vintages in order. A tree that plain xarray has opened may hold others, which the study has dropped."""
+    """Return the vintages in order. A tree from plain xarray may hold others, which the study has dropped."""
     return [backtest.children[label] for label in in_memory(backtest.attrs)["rounds"] if label in backtest.children]
 
 

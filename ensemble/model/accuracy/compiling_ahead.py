@@ -9,28 +9,30 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import replace
+from functools import partial
 
 from ensemble.model.accuracy.short_cuts import allows_short_cuts
 from ensemble.model.accuracy.trial import Trial
-from ensemble.model.solving.results import Results
-from ensemble.model.solving.simulate import simulate_into
 from ensemble.model.solving.threads import cores
-from ensemble.study import catalogue
-from ensemble.study.draws.designs import select
+from ensemble.study.draws.parameters import Values
+from ensemble.study.spec import Spec
 from kernels.vectors import cache
 
 _LONGEST_WAIT = 60  # seconds
-_PROGRAM = (
-    "import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); from "
-    + __name__
-    + " import solve_one; solve_one()"
-)
+_PROGRAM = """
+import pickle, sys
+sys.path[:] = pickle.load(sys.stdin.buffer)
+from ensemble.process import configure
+configure()
+pickle.load(sys.stdin.buffer)()
+"""
 
 
 @contextmanager
-def compiling_ahead(trial: Trial) -> Iterator[Callable[[], None]]:
-    """Start the other process if any kernel has to be compiled in this context. Yield a function that waits for it."""
+def compiling_ahead(
+    trial: Trial, solve: Callable[[Spec, dict[str, Values], int], None]
+) -> Iterator[Callable[[], None]]:
+    """Have another process `solve` a trial if any kernel is compiled in this context. Yield a function that waits."""
     started: list[subprocess.Popen[bytes]] = []
 
     def start() -> None:
@@ -38,7 +40,7 @@ def compiling_ahead(trial: Trial) -> Iterator[Callable[[], None]]:
             return
         with suppress(OSError), tempfile.TemporaryFile() as request:
             pickle.dump(sys.path, request)
-            pickle.dump((trial.spec, trial.values, trial.size), request)
+            pickle.dump(partial(solve, trial.spec, trial.values, trial.size), request)
             request.seek(0)
             quiet = subprocess.DEVNULL
             command = [sys.executable, "-P", "-c", _PROGRAM]
@@ -57,16 +59,3 @@ def compiling_ahead(trial: Trial) -> Iterator[Callable[[], None]]:
         for process in started:
             process.kill()
             process.wait()
-
-
-def solve_one() -> None:
-    """Solve one member in float32, of each scenario of the trial that is on standard input."""
-    from ensemble.model.accuracy.pilot import first_plan
-    from ensemble.process import configure
-
-    configure()
-    trial = Trial(*pickle.load(sys.stdin.buffer))
-    grid = trial.grid(replace(first_plan(trial)[0], precision="float32", settle=1e-5))
-    for scenario, values in trial.values.items():
-        results = Results(grid, 1, catalogue.kept_series(trial.spec), int(bool(trial.spec.output.cube)), "float32")
-        simulate_into(results, range(1), grid, scenario, select(values, slice(1)))

@@ -16,7 +16,11 @@ from ensemble.model.accuracy.short_cuts import with_short_cuts
 from ensemble.model.accuracy.trial import Survey, Trial
 from ensemble.model.grid import Grid, Plan, tau_step
 from ensemble.model.solving import schemes
+from ensemble.model.solving.results import Results
+from ensemble.model.solving.simulate import simulate_into
+from ensemble.study import catalogue
 from ensemble.study.definition import Definition
+from ensemble.study.draws.designs import select
 from ensemble.study.draws.parameters import Values
 from ensemble.study.spec import Spec
 
@@ -47,7 +51,7 @@ def run_pilot(study: Definition, values: dict[str, Values], size: int) -> Pilot:
     """Return the pilot over `size` members, whose values are given by scenario."""
     trial = Trial(study.spec, values, size)
     try:
-        with compiling_ahead(trial) as wait_for_kernels:
+        with compiling_ahead(trial, _solve_one_in_float32) as wait_for_kernels:
             pilot = _pilot(trial)
             wait_for_kernels()
         return replace(pilot, plan=with_short_cuts(trial, pilot.plan))
@@ -91,6 +95,15 @@ def first_plan(trial: Trial) -> tuple[Plan, Survey, list[Crossings]]:
     plan = replace(plan, bins=_bins(spec, survey.removed), cells=survey.cells)
     check_size(Grid(spec, plan, plan.step))
     return trial.with_class_cells(plan), survey, crossings
+
+
+def _solve_one_in_float32(spec: Spec, values: dict[str, Values], size: int) -> None:
+    """Solve one member of each scenario as a run would, so that the kernels for that are compiled."""
+    trial = Trial(spec, values, size)
+    grid = trial.grid(replace(first_plan(trial)[0], precision="float32", settle=1e-5))
+    for scenario, in_scenario in values.items():
+        results = Results(grid, 1, catalogue.kept_series(trial.spec), int(bool(trial.spec.output.cube)), "float32")
+        simulate_into(results, range(1), grid, scenario, select(in_scenario, slice(1)))
 
 
 def _with_cuts(trial: Trial, plan: Plan, survey: Survey, settled: Plan) -> Plan:

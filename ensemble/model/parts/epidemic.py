@@ -1,6 +1,5 @@
 """All the parts of a batch's epidemic. Putting them together checks their numbers, and takes no step."""
 
-import weakref
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -132,7 +131,8 @@ class Epidemic:
 
     @cached_property
     def _onsets(self) -> list[Onset]:
-        return [Onset(weakref.proxy(self), strain) for strain in range(self.strains)]  # no cycle keeps a batch alive
+        parts = self.batch, self.people, self.classes, self.stratification, self.contacts
+        return [Onset(*parts, strain, rate) for strain, rate in enumerate(self.transmission_rates)]
 
     def generations(self, susceptible: Array, infectiousness: Profile | None = None) -> Generations:
         """Return what a generation leads to among some people, by default of the reference infection."""

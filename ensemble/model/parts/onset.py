@@ -2,45 +2,51 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ensemble.model.batch import Array, reciprocal
+from ensemble.model.batch import Array, Batch, reciprocal
+from ensemble.model.parts.contacts import Contacts
 from ensemble.model.parts.course import Course
-from ensemble.model.parts.immunity.strata import Stratum
+from ensemble.model.parts.immunity.classes import ImmuneClass
+from ensemble.model.parts.immunity.strata import Stratification, Stratum
+from ensemble.model.parts.people import People
 from ensemble.model.parts.transmission import Generations
 from ensemble.model.weights.profiles import Profile
 from ensemble.study.spec import SUSCEPTIBLE
-
-if TYPE_CHECKING:
-    from ensemble.model.parts.epidemic import Epidemic
 
 _NOBODY = np.zeros((1, 1))
 
 
 @dataclass(frozen=True)
 class Onset:
-    epidemic: "Epidemic"
+    """One strain at time 0, among the parts of its epidemic."""
+
+    batch: Batch
+    people: People
+    classes: list[ImmuneClass]
+    stratification: Stratification
+    contacts: Contacts
     strain: int
+    unmodulated_rate: Array  # the strain's b, for each member
 
     @cached_property
     def _strata(self) -> dict[int, Stratum]:
         """The strain's strata, by their numbers among all."""
-        strata = self.epidemic.stratification.strata
+        strata = self.stratification.strata
         return {number: stratum for number, stratum in enumerate(strata) if stratum.strain == self.strain}
 
     def _course_of(self, stratum: Stratum) -> Course:
-        return self.epidemic.stratification.courses[stratum.course]
+        return self.stratification.courses[stratum.course]
 
     @cached_property
     def _at_risk_by_stratum(self) -> list[Array]:
-        people = self.epidemic.people.in_classes
-        if not self.epidemic.classes:
+        people = self.people.in_classes
+        if not self.classes:
             return [people[SUSCEPTIBLE]]
         return [
             people.get(source.name, _NOBODY) * exposure
-            for source in self.epidemic.classes
+            for source in self.classes
             for exposure in source.exposures_at_start(self.strain)
         ]
 
@@ -52,7 +58,7 @@ class Onset:
     @cached_property
     def shares(self) -> dict[int, Array]:
         """The share of the strain's infections up to time 0 that is in each of its strata."""
-        if not self.epidemic.classes:
+        if not self.classes:
             return {0: np.ones((1, 1))}
         return {
             number: np.where(self.at_risk > 0, at_risk * reciprocal(self.at_risk), stratum.source == SUSCEPTIBLE)
@@ -69,20 +75,20 @@ class Onset:
     @cached_property
     def generations(self) -> Generations:
         """What a generation leads to, with the study's immunity."""
-        if not self.epidemic.classes:
-            return self.epidemic.generations(self.at_risk)
-        parts = [
-            (self.shares[number] * stratum.infectiousness, self._course_of(stratum).infectiousness)
-            for number, stratum in self._strata.items()
-        ]
-        return self.epidemic.generations(self.at_risk, Profile.sum(parts))
+        infectiousness = self.stratification.courses[0].infectiousness
+        if self.classes:
+            parts = [
+                (self.shares[number] * stratum.infectiousness, self._course_of(stratum).infectiousness)
+                for number, stratum in self._strata.items()
+            ]
+            infectiousness = Profile.sum(parts)
+        return Generations.among(self.batch, self.at_risk, self.people, self.contacts, infectiousness)
 
     @cached_property
     def transmission_rate(self) -> Array:
         """The strain's b, times the modulation of day 0."""
-        epidemic = self.epidemic
-        rate = epidemic.transmission_rates[self.strain] * epidemic.contacts.modulation.at(np.zeros((1, 1)))[:, 0]
-        return rate if epidemic.batch.spec.disease.r_effective is None else rate * reciprocal(self.generations.radius())
+        rate = self.unmodulated_rate * self.contacts.modulation.at(np.zeros((1, 1)))[:, 0]
+        return rate if self.batch.spec.disease.r_effective is None else rate * reciprocal(self.generations.radius())
 
     @property
     def reproduction_number(self) -> Array:
