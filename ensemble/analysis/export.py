@@ -9,7 +9,7 @@ from pathlib import Path
 import pandas as pd
 import xarray as xr
 
-from ensemble.analysis.backtests.tables import quantile_table
+from ensemble.analysis.backtests.scores import quantile_table
 from ensemble.analysis.selection import (
     Names,
     as_list,

@@ -12,7 +12,7 @@ from ensemble.arguments import checked
 from ensemble.errors import InputError, StudyWarning
 from ensemble.execution import findings, memory
 from ensemble.execution.driver import Connect, drive
-from ensemble.execution.failures import explain
+from ensemble.execution.findings import explain
 from ensemble.execution.workers import Cluster, Watcher
 from ensemble.model.accuracy.audit import audit
 from ensemble.model.accuracy.pilot import pilot_of

@@ -11,8 +11,16 @@ import click
 import ensemble
 from ensemble.cli.backtests import print_scores
 from ensemble.cli.fits import print_fit
-from ensemble.cli.options import by_group_option, output_option, overwrite_option, pairs_in, thresholds, weekly_option
-from ensemble.cli.tables import format_option, print_frame
+from ensemble.cli.tables import (
+    by_group_option,
+    format_option,
+    output_option,
+    overwrite_option,
+    pairs_in,
+    print_frame,
+    thresholds,
+    weekly_option,
+)
 from ensemble.errors import InputError
 from ensemble.text import as_date, figure
 

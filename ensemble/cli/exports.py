@@ -9,7 +9,7 @@ import click
 
 import ensemble
 from ensemble.cli.answers import on_store
-from ensemble.cli.options import by_group_option, output_option, overwrite_option, pairs_in, weekly_option
+from ensemble.cli.tables import by_group_option, output_option, overwrite_option, pairs_in, weekly_option
 from ensemble.errors import InputError
 
 if TYPE_CHECKING:

@@ -97,7 +97,7 @@ def _print_metrics(store: "Store", progress: "Progress", style: str) -> None:
 def _report_failures(store: "Store", progress: "Progress") -> int:
     """Print why members failed, and return the exit status."""
     if progress.failed:
-        from ensemble.execution.failures import explain
+        from ensemble.execution.findings import explain
 
         for line in explain(store.layout, progress.status):
             click.echo(line, err=True)

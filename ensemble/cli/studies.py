@@ -5,8 +5,7 @@ from pathlib import Path
 
 import click
 
-from ensemble.cli.options import thresholds
-from ensemble.cli.tables import format_option, print_table
+from ensemble.cli.tables import format_option, print_table, thresholds
 
 
 @click.command()

@@ -1,11 +1,17 @@
-"""What is known only of a complete run: its audit, who wrote which members, and what to warn of."""
+"""What is known only of a complete run: its audit, who wrote which members, why any failed, and what to warn of."""
 
 import json
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
+
+from ensemble.errors import listed
 from ensemble.model.accuracy.audit import Audit, audit
 from ensemble.model.accuracy.pilot_warnings import REGROWN
+from ensemble.model.solving.schemes import grid_for
+from ensemble.model.solving.simulate import simulate
+from ensemble.status import REASONS, Status
 from ensemble.store.layout import Layout
 from ensemble.store.progress import Progress
 from ensemble.store.sealing import intact
@@ -61,3 +67,18 @@ def warnings(layout: Layout, progress: Progress) -> list[str]:
         example = f"member {regrown[task].first_regrown} in {layout.study.scenarios[task.scenario]}"
         messages.append(f"in {count:,} of {progress.status.size:,} runs, such as {example}, {REGROWN}")
     return messages
+
+
+def explain(layout: Layout, status: np.ndarray) -> list[str]:
+    """Return a line for each scenario and cause of failure, with detail from solving its first member again."""
+    study = layout.study
+    lines = []
+    for scenario, row in zip(study.scenarios, status, strict=True):
+        for code in np.unique(row[row > Status.SOLVED]):
+            members = np.flatnonzero(row == code)
+            first = int(members[0])
+            values = study.sampler.complete(study.sampler.draws(first, first + 1), scenario)
+            detail = simulate(grid_for(study.spec, layout.plan), scenario, values, 1).messages
+            line = f"{scenario}: {len(members):,} failed because {REASONS[Status(code)]} (members {listed(members, 5)})"
+            lines.append(line + "".join(f". In member {first}, {message}" for message in detail))
+    return lines

@@ -9,9 +9,8 @@ import numpy as np
 
 from ensemble.fitting.approximation.bend import Bend
 from ensemble.fitting.approximation.chart import Chart
-from ensemble.fitting.approximation.gaussian import Quadratic, Tier
+from ensemble.fitting.approximation.gaussian import NoiseEffect, Quadratic, Tier
 from ensemble.fitting.approximation.modes import Modes
-from ensemble.fitting.approximation.noise import NoiseEffect
 from ensemble.fitting.approximation.rescaling import Rescaling
 from ensemble.fitting.likelihood.accuracy import Errors
 from ensemble.fitting.sampling.mixture import Mixture

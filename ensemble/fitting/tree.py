@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ensemble.analysis.statistics.quantiles import QUANTILES
-from ensemble.analysis.statistics.strain_shares import quantiles_of_shares
+from ensemble.analysis.statistics.quantiles import QUANTILES, quantiles_of_shares
 from ensemble.fitting import fit_warnings
 from ensemble.fitting.likelihood import accuracy, impossible
 from ensemble.fitting.likelihood.target import Solved, Target, rows_of

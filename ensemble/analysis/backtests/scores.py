@@ -1,10 +1,11 @@
-"""The scores of a backtest's forecasts, and of others' for the same tasks."""
+"""A backtest's tables: its forecasts' quantiles, their scores, and those of others' for the same tasks."""
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-from ensemble.analysis.backtests.forecasts import BASELINE, Forecasts, as_dates
-from ensemble.analysis.backtests.intervals import WIDTHS, interval_score, interval_score_parts, is_covered
+from ensemble.analysis.backtests.forecasts import BASELINE, OURS, Forecasts, as_dates, forecasts_in
+from ensemble.analysis.backtests.intervals import LEVELS, WIDTHS, interval_score, interval_score_parts, is_covered
 from ensemble.analysis.slabs import Array
 from ensemble.errors import InputError
 
@@ -52,3 +53,16 @@ def coverage_by_width(forecasts: Forecasts, model: str) -> Array:
     """Return the share of a model's intervals of each of `WIDTHS` that held the truth."""
     forecasts = with_truth(forecasts)
     return is_covered(forecasts.quantiles[model], forecasts.tasks["truth"].to_numpy()).mean(axis=0)
+
+
+def quantile_table(backtest: xr.DataTree, observations: list[str], regions: list[str]) -> pd.DataFrame:
+    """Return a row for each quantile of each forecast. There is a column for the age band only if there are any."""
+    forecasts = forecasts_in(backtest).in_regions(regions).of_observations(observations)
+    tasks, spec = forecasts.tasks, forecasts.spec
+    table = tasks[["as_of", "observation", "region", "group"]].assign(
+        as_of=as_dates(tasks["as_of"], spec), date=as_dates(tasks["day"], spec)
+    )
+    if set(table["group"]) == {"all"}:
+        del table["group"]
+    table = table.loc[table.index.repeat(len(LEVELS))].reset_index(drop=True)
+    return table.assign(quantile=np.tile(LEVELS.round(6), len(tasks)), value=forecasts.quantiles[OURS].ravel())

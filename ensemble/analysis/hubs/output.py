@@ -13,10 +13,9 @@ from ensemble.analysis.backtests import submissions
 from ensemble.analysis.backtests.forecasts import spec_of
 from ensemble.analysis.export import write_tables
 from ensemble.analysis.hubs import plain
-from ensemble.analysis.hubs.changes import ChangeLimits
 from ensemble.analysis.hubs.plan import Choices, SubmissionPlan
 from ensemble.analysis.hubs.rows import Rows, Style
-from ensemble.analysis.hubs.targets import Form, HubTarget
+from ensemble.analysis.hubs.targets import ChangeLimits, Form, HubTarget
 from ensemble.analysis.hubs.tasks import origins_in, read_round
 from ensemble.analysis.selection import Names, as_list, scoped, solved, stored_series, study_of
 from ensemble.analysis.validation.checks import faults_of

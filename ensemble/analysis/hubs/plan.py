@@ -12,8 +12,7 @@ from ensemble.analysis.backtests.forecasts import ENDS_EARLY
 from ensemble.analysis.hubs import matching
 from ensemble.analysis.hubs.bands import summands
 from ensemble.analysis.hubs.calendar import as_date, dates_among
-from ensemble.analysis.hubs.changes import BASELINE_WEEK, CATEGORIES, ChangeLimits
-from ensemble.analysis.hubs.targets import Form, HubTarget, targets_of
+from ensemble.analysis.hubs.targets import BASELINE_WEEK, CATEGORIES, ChangeLimits, Form, HubTarget, targets_of
 from ensemble.analysis.hubs.tasks import END_DATES, Label, ModelTask, OutputType, Round, TargetMetadata, as_horizons
 from ensemble.analysis.selection import series_of, study_of
 from ensemble.errors import InputError, StudyWarning, listed, unknown

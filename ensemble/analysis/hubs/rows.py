@@ -12,10 +12,9 @@ import xarray as xr
 
 from ensemble.analysis.hubs.bands import groups_in
 from ensemble.analysis.hubs.calendar import as_date
-from ensemble.analysis.hubs.changes import BASELINE_WEEK, CATEGORIES
 from ensemble.analysis.hubs.plan import PROBABILITY_TYPES, PlannedTarget, SubmissionPlan
 from ensemble.analysis.hubs.reported import latest_trials, settled_weeks
-from ensemble.analysis.hubs.targets import Form
+from ensemble.analysis.hubs.targets import BASELINE_WEEK, CATEGORIES, Form
 from ensemble.analysis.hubs.tasks import INTEGER_LIMIT, Label, OutputType
 from ensemble.analysis.selection import draws_of, people_of
 from ensemble.analysis.slabs import BUDGET, VALUE_BYTES, Array, slabs

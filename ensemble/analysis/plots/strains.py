@@ -9,8 +9,7 @@ from matplotlib.ticker import PercentFormatter
 
 from ensemble.analysis.plots.drawing import add_legend, axes, for_each_region, time_axis
 from ensemble.analysis.selection import Names, scenario_or_first, scoped, series_of, solved, study_of
-from ensemble.analysis.statistics.quantiles import QUANTILES
-from ensemble.analysis.statistics.strain_shares import quantiles_of_shares
+from ensemble.analysis.statistics.quantiles import QUANTILES, quantiles_of_shares
 from ensemble.arguments import checked
 from ensemble.errors import InputError
 

@@ -1,5 +1,6 @@
 """Quantiles across members, and their labels in tables."""
 
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -37,3 +38,10 @@ def sorted_quantiles(ordered: Array, probabilities: Array) -> Array:
 def member_quantiles(array: xr.DataArray, keep: NDArray[np.bool_], probabilities: Array) -> Array:
     """Return the quantiles (cell, probability) of one scenario's array, across the members that are kept."""
     return across_members(array, keep, lambda values: sorted_quantiles(np.sort(values, axis=1), probabilities))
+
+
+def quantiles_of_shares(infections: Array) -> Array:
+    """Return (quantile, ..., strain) from (member, ..., strain), over the members that have any infections there."""
+    with np.errstate(invalid="ignore"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "All-NaN slice")
+        return np.nanquantile(infections / infections.sum(axis=-1, keepdims=True), QUANTILES, axis=0)

@@ -10,8 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ensemble.fitting.approximation.bend import Bend
-from ensemble.fitting.approximation.gaussian import PriorSlopes, Quadratic, Tier, tiers_of
-from ensemble.fitting.approximation.noise import NoiseEffect
+from ensemble.fitting.approximation.gaussian import NoiseEffect, PriorSlopes, Quadratic, Tier, tiers_of
 from ensemble.fitting.approximation.rescaling import Rescaling
 from ensemble.fitting.likelihood.sites import Sites
 from ensemble.model.batch import Array

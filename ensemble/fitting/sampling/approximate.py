@@ -10,8 +10,8 @@ import numpy as np
 
 from ensemble.fitting.approximation import starts
 from ensemble.fitting.approximation.chart import Chart
+from ensemble.fitting.approximation.gaussian import noise_effect
 from ensemble.fitting.approximation.modes import Modes, log_mass, modes_among
-from ensemble.fitting.approximation.noise import noise_effect
 from ensemble.fitting.likelihood import accuracy
 from ensemble.fitting.likelihood.sites import Sites
 from ensemble.fitting.sampling import beginning, proposals

@@ -7,9 +7,8 @@ import numpy as np
 from ensemble.fitting.approximation import starts
 from ensemble.fitting.approximation.bend import bend_about
 from ensemble.fitting.approximation.chart import Chart
-from ensemble.fitting.approximation.gaussian import Quadratic
+from ensemble.fitting.approximation.gaussian import Quadratic, noise_effect
 from ensemble.fitting.approximation.modes import Modes, log_mass, modes_among
-from ensemble.fitting.approximation.noise import noise_effect
 from ensemble.fitting.approximation.rescaling import rescaling_about
 from ensemble.fitting.approximation.search import climb
 from ensemble.fitting.likelihood import accuracy, impossible

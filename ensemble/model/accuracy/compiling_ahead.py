@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 
-from ensemble.model.accuracy.short_cuts import allows_short_cuts
+from ensemble.model.accuracy.step_size import allows_short_cuts
 from ensemble.model.accuracy.trial import Trial
 from ensemble.model.solving.threads import cores
 from ensemble.study.draws.parameters import Values

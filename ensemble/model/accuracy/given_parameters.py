@@ -7,8 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from ensemble.errors import InputError
-from ensemble.model.accuracy.pilot import Pilot, bins_of, in_each_scenario, pilot_of, run_pilot
-from ensemble.model.accuracy.pilot_members import extremes
+from ensemble.model.accuracy.pilot import Pilot, bins_of, extremes, in_each_scenario, pilot_of, run_pilot
 from ensemble.study.definition import Definition
 from ensemble.study.draws.designs import select
 from ensemble.study.draws.parameters import Values

@@ -10,9 +10,8 @@ from ensemble.errors import InputError
 from ensemble.model.accuracy import cuts, pilot_warnings, step_size
 from ensemble.model.accuracy.compiling_ahead import compiling_ahead
 from ensemble.model.accuracy.crossings import Crossings
-from ensemble.model.accuracy.pilot_members import pilot_draws
 from ensemble.model.accuracy.refusals import check_features, check_size
-from ensemble.model.accuracy.short_cuts import with_short_cuts
+from ensemble.model.accuracy.step_size import with_short_cuts
 from ensemble.model.accuracy.trial import Survey, Trial
 from ensemble.model.grid import Grid, Plan, tau_step
 from ensemble.model.solving import schemes
@@ -20,9 +19,14 @@ from ensemble.model.solving.results import Results
 from ensemble.model.solving.simulate import simulate_into
 from ensemble.study import catalogue
 from ensemble.study.definition import Definition
-from ensemble.study.draws.designs import select
+from ensemble.study.draws.designs import Sampler, select
 from ensemble.study.draws.parameters import Values
 from ensemble.study.spec import Spec
+
+_MOST_SEARCHED = 4096  # members times regions, among which the extremes are sought
+_FEWEST_SEARCHED = 256  # members, however many regions they have
+_MOST_SOLVED = 2400  # members times regions, roughly
+_ORDINARY = 7  # the design's first members, which with the medians make eight
 
 
 @dataclass(frozen=True)
@@ -151,3 +155,35 @@ def _pilot(trial: Trial) -> Pilot:
     if settled.stays_dead:
         warnings.append(pilot_warnings.STAYS_DEAD)
     return Pilot(plan, warnings, about_study, {})
+
+
+def extremes(spec: Spec, draws: Values) -> list[int]:
+    """Return the members with a parameter's lowest or highest value. With many regions, it returns only a few."""
+    members = []
+    for values in draws.values():
+        by_member = values.reshape(len(values), -1)
+        members.append(int(by_member.min(axis=1).argmin()))
+        members.append(int(by_member.max(axis=1).argmax()))
+    most = max(_MOST_SOLVED // (len(spec.regions) or 1), 2)
+    return list(dict.fromkeys(members))[:most]
+
+
+def pilot_draws(spec: Spec, sampler: Sampler) -> tuple[Values, int]:
+    """Return the draws of the pilot's members, and how many they are.
+
+    They are the medians, the first members, each parameter's lowest and highest, and those whose switches fall worst.
+    """
+    if not sampler.uncertain:
+        return {}, 1
+    regions = len(spec.regions) or 1
+    searched = sampler.size
+    if sampler.design.method != "table":
+        searched = min(searched, max(_MOST_SEARCHED // regions, _FEWEST_SEARCHED))
+    draws = sampler.of_design(np.arange(searched))
+    ordinary = min(sampler.size, _ORDINARY, max(_MOST_SOLVED // regions, 1))
+    chosen = {*extremes(spec, draws), *range(ordinary)}
+    for scenario in spec.representatives:
+        chosen |= Crossings.of(spec, scenario, sampler.complete(draws, scenario)).worst_members()
+    members = sorted(chosen)
+    with_medians = {name: np.concatenate([sampler.medians[name], values[members]]) for name, values in draws.items()}
+    return with_medians, 1 + len(members)

@@ -11,8 +11,7 @@ from ensemble.readers.notation.weeks import WEEK
 from ensemble.readers.shapes import counts, releases, suggestions, times
 from ensemble.readers.shapes.count_columns import CountColumns, find_columns
 from ensemble.readers.shapes.counts import HIDDEN, Datum
-from ensemble.readers.tables.cell_types import is_total, type_of
-from ensemble.readers.tables.missing import MARKED
+from ensemble.readers.tables.cell_types import MARKED, is_total, type_of
 from ensemble.readers.tables.rows import Row
 from ensemble.readers.tables.source import ObservedSource
 from ensemble.readers.tables.table import Table

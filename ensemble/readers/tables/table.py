@@ -11,10 +11,17 @@ from pathlib import Path
 
 from ensemble.errors import InputError, brief, listed, unknown
 from ensemble.readers.notation import dates, numbers
-from ensemble.readers.tables.cell_types import CellType, commonest_type, fold, is_total, sex_of, type_of
+from ensemble.readers.tables.cell_types import (
+    CellType,
+    commonest_type,
+    fold,
+    is_total,
+    sex_of,
+    type_of,
+    with_marks_hidden,
+)
 from ensemble.readers.tables.cells import read_cells
 from ensemble.readers.tables.frame import find_frame
-from ensemble.readers.tables.missing import with_marks_hidden
 from ensemble.readers.tables.rows import Row
 from ensemble.readers.tables.source import Column, Source, Wanted
 

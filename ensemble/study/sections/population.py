@@ -10,18 +10,17 @@ from numpy.typing import NDArray
 from pydantic import StrictBool, StrictStr
 
 from ensemble import limits
-from ensemble.errors import InputError, KeyProblem, brief, unknown
+from ensemble.errors import InputError, KeyProblem, brief, listed, unknown
 from ensemble.readers.notation.ages import age_limits, band_labels, lower_limits, nest, parse_band
 from ensemble.readers.shapes.groups import Groups, GroupSource, read_by_group
 from ensemble.readers.shapes.matrices import MatrixSource, looks_transposed, read_matrix
 from ensemble.readers.tables.cell_types import fold
-from ensemble.readers.tables.source import RegionSource
+from ensemble.readers.tables.source import Column, RegionSource, Source
 from ensemble.readers.tables.totals import Count, without_totals
 from ensemble.section import Names, Section
 from ensemble.study.values.context import Reading, as_file, at, section
 from ensemble.study.values.expressions import Expression, Value, parse
 from ensemble.study.values.fields import Number, PerGroup, is_matrix, number, per_group, without_split
-from ensemble.study.values.region_names import read_names
 from ensemble.study.values.regional import by_region, entries_of, in_region, is_regional, joined
 
 
@@ -249,3 +248,44 @@ def read_layer(raw: Any, reading: Reading) -> Layer:
     if "matrix" in raw and not is_matrix(raw["matrix"], groups, groups):
         raise InputError(f"must be a file, or a matrix of {groups} rows of {groups} numbers, one for each group")
     return section(Layer, raw, reading)
+
+
+class NameSource(Source):
+    region: Column
+    column: Column
+
+    def label_columns(self) -> list[Column | None]:
+        return [self.region, self.column]
+
+
+def _names_from_file(options: dict[str, Any], reading: Reading) -> dict[str, str]:
+    source = section(NameSource, options, reading)
+    with reading.table(source) as table:
+        column = table.find(source.column)
+        names = {}
+        for label, rows in table.split(source.region).items():
+            given = list(dict.fromkeys(rows.texts(column)))
+            if len(given) > 1:
+                raise InputError(f"gives {label} several names: {listed(given, 3)}; check `column`")
+            names[label] = given[0]
+    return names
+
+
+def read_names(raw: Any, size_file: dict[str, Any] | None, reading: Reading) -> dict[str, str]:
+    """Read a table by label, a file, or the heading of a column in the file of `population.size`."""
+    regions = reading.regions.groups
+    if not regions:
+        raise InputError("names regions, and the study has none; give population.size by region")
+    if options := as_file(raw):
+        raw = _names_from_file(options, reading)
+    elif isinstance(raw, str) and size_file:
+        shared = {key: value for key, value in size_file.items() if key in NameSource.model_fields}
+        raw = _names_from_file(shared | {"column": raw}, reading)
+    if not isinstance(raw, dict):
+        raise InputError(f'must be a table like {{ "06" = "California" }}, or a file\'s column, not {brief(raw)}')
+    for label, name in raw.items():
+        if not isinstance(name, str):
+            raise KeyProblem(label, f"must be text in quotes, not {brief(name)}")
+    if unnamed := [label for label in regions if not raw.get(label)]:
+        reading.warnings.append(f"population.names: has nothing for {listed(unnamed, 6)}, so reports show its label")
+    return {label: raw[label] for label in regions if raw.get(label)}
