@@ -5,6 +5,8 @@ import datetime
 import re
 from typing import Literal, NamedTuple
 
+import epiweeks
+
 from ensemble.errors import InputError, brief
 from ensemble.readers.notation import dates
 
@@ -27,21 +29,15 @@ class Span(NamedTuple):
         return self.first + datetime.timedelta(self.days - 1)
 
 
-def _first_day(year: int, system: WeekSystem) -> datetime.date:
-    """Return the day that begins week 1, which holds 4 January. MMWR weeks begin on Sunday, and ISO's on Monday."""
-    fourth = datetime.date(year, 1, 4)
-    first_weekday = calendar.SUNDAY if system == "mmwr" else calendar.MONDAY
-    return fourth - datetime.timedelta((fourth.weekday() - first_weekday) % WEEK)
-
-
 def numbered_week(year: int, week: int, system: WeekSystem) -> Span:
+    """Return a year's week. Week 1 holds 4 January. MMWR weeks begin on Sunday, and ISO's on Monday."""
     if year not in _YEARS:
         raise InputError(f"{year} is not a year; give the year's column first, and the week's second")
-    first = _first_day(year, system)
-    count = (_first_day(year + 1, system) - first).days // WEEK
+    rules: Literal["cdc", "iso"] = "cdc" if system == "mmwr" else "iso"
+    count = epiweeks.Year(year, rules).totalweeks()
     if not 1 <= week <= count:
         raise InputError(f"{year} has {count} {system.upper()} weeks, and no week {week}; check `weeks`")
-    return Span(first + datetime.timedelta(WEEK * (week - 1)), WEEK)
+    return Span(epiweeks.Week(year, week, rules).startdate(), WEEK)
 
 
 def names_a_week(cell: str) -> bool:
