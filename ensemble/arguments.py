@@ -1,4 +1,7 @@
-"""Check the arguments of a public function against its annotations, so that a wrong one is named at the door."""
+"""Check the arguments of a public function against its annotations, so that a wrong one is named at the door.
+
+pydantic cannot do this: in either of its modes it refuses an array or a Series where a list or a dict is wanted.
+"""
 
 import datetime
 import inspect

@@ -1,7 +1,7 @@
 """Whether chains have converged, by the rank-normalised measures of Vehtari et al. (2021), and how good a forecast is.
 
-Draws are (chain, draw, quantity). ArviZ and scoringrules give the same figures, and the tests hold these to them,
-but importing them takes longer than a small fit does.
+Draws are (chain, draw, quantity). ArviZ and scoringrules give the same figures, and the tests hold these to them.
+Even arviz-stats alone takes as long to import as a small fit takes to run.
 """
 
 import numpy as np
