@@ -7,13 +7,14 @@ import os
 import platform
 import signal
 
+ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL")}  # members are what is parallel
 _TRIM_THRESHOLD, _TOP_PAD, _MMAP_THRESHOLD = -1, -2, -3  # from glibc's malloc.h
 
 
 def configure() -> None:
     """Set this process's threads, signals, garbage collection and allocator for a run."""
-    for library in ("OMP", "OPENBLAS", "MKL"):  # members are what runs in parallel
-        os.environ.setdefault(f"{library}_NUM_THREADS", "1")
+    for name, threads in ONE_THREAD.items():
+        os.environ.setdefault(name, threads)
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # a batch system's warning is a Ctrl-C
     if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:  # as it is under nohup
         signal.signal(signal.SIGHUP, signal.default_int_handler)  # so a closed terminal cancels its jobs

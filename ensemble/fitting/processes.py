@@ -1,41 +1,57 @@
 """Local workers for a fit. Much of a fit's time is spent in Python, so beyond the first each moves into a process.
 
-A worker does its jobs on its thread until its process has started, so a short fit waits for none. The pools of
-`multiprocessing` cannot do that, and would import the user's script again or fork a process that has threads.
+A worker does its jobs on its thread until its process has started, so a short fit waits for none. The processes are
+loky's, which neither import the user's script again nor fork a process that has threads.
 """
 
 import os
 import pickle
-import subprocess
-import sys
+import signal
 import threading
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from concurrent.futures import BrokenExecutor, Future
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
+import loky
+import psutil
 from threadpoolctl import threadpool_limits
 
 from ensemble.fitting import jobs
 from ensemble.fitting.parts import Part
-from ensemble.process import configure
+from ensemble.process import ONE_THREAD, configure
 
 _PATIENCE = 0.5  # seconds, after which a fit is long enough for a process to be worth starting
-_START = "import sys; sys.path[:] = sys.argv[1:]; from ensemble.fitting.processes import serve; serve()"
 
 
-def serve() -> None:
-    """Do the jobs that arrive on standard input, until that ends with the process that started this one."""
+def _set_up_process(parent: int) -> None:
+    """Prepare a worker's process, and have it end with the process that started it, however that ends."""
+
+    def follow_parent() -> None:
+        with suppress(psutil.NoSuchProcess):
+            process = psutil.Process(parent)
+            while process.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(_PATIENCE)
+        os._exit(1)
+
     configure()
-    replies = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
-    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # so that nothing that is printed mixes with the replies
-    reply = None  # which says that the process is ready
-    with threadpool_limits(1):
-        while True:
-            pickle.dump(reply, replies)
-            replies.flush()
-            job, study, arguments = pickle.load(sys.stdin.buffer)
-            reply = jobs.call(job, jobs.sites_of(study), arguments)
+    threadpool_limits(1)
+    threading.Thread(target=follow_parent, daemon=True).start()
+
+
+@contextmanager
+def _deaf_to_ctrl_c() -> Iterator[None]:
+    """Block Ctrl-C on this thread. A process that is started meanwhile stays so, and leaves the fit to stop it."""
+    with ExitStack() as stack:
+        if hasattr(signal, "pthread_sigmask"):
+            before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+            stack.callback(signal.pthread_sigmask, signal.SIG_SETMASK, before)
+        yield
+
+
+def _do(job: Callable[..., Any], study: str, arguments: tuple[Any, ...]) -> Any:
+    return jobs.call(job, jobs.sites_of(study), arguments)
 
 
 def _copied(value: Any) -> Any:
@@ -44,52 +60,35 @@ def _copied(value: Any) -> Any:
 
 
 class Worker:
-    """Does one job at a time. If its process fails, it does the job itself, which raises any real error."""
+    """Does one job at a time. If its process fails, it does the job itself."""
 
     def __init__(self, may_start_process: bool) -> None:
         self._start_at = time.monotonic() + _PATIENCE if may_start_process else None
-        self._process: subprocess.Popen[bytes] | None = None
-        self._is_ready = threading.Event()
+        self._executor: Any = None
+        self._started: Future[int] = Future()  # which gives the process's id
 
     def do(self, job: Callable[..., Any], part: Part, arguments: tuple[Any, ...]) -> Any:
+        """Return what a job gives for the sites of a fit's part."""
         if self._start_at is not None and time.monotonic() > self._start_at:
             self._start_at = None
-            with suppress(OSError):
+            with suppress(OSError, NotImplementedError):  # as where there are no semaphores
                 self._start()
-        if self._is_ready.is_set():
+        if (executor := self._executor) and self._started.done():
             try:
-                return self._ask((job, part.study.json, arguments))
-            except (OSError, EOFError, pickle.UnpicklingError):
-                if not self._is_ready.is_set():  # it was stopped
-                    raise
+                return executor.submit(_do, job, part.study.json, arguments).result()
+            except BrokenExecutor:
                 self.stop()
         return _copied(jobs.call(job, part.sites, _copied(arguments)))
 
     def _start(self) -> None:
-        command = [sys.executable, "-c", _START, *map(str, sys.path)]
-        pipe = subprocess.PIPE
-        # In a session of its own, so that Ctrl-C reaches only the fit, which then stops it.
-        self._process = subprocess.Popen(
-            command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL, start_new_session=True
+        self._executor = loky.ProcessPoolExecutor(
+            1, initializer=_set_up_process, initargs=(os.getpid(),), env=ONE_THREAD
         )
-        threading.Thread(target=self._await_start, daemon=True).start()
-
-    def _await_start(self) -> None:
-        assert self._process and self._process.stdout
-        with suppress(OSError, EOFError, ValueError, pickle.UnpicklingError):
-            pickle.load(self._process.stdout)
-            self._is_ready.set()
-
-    def _ask(self, request: tuple[Any, ...]) -> Any:
-        assert self._process and self._process.stdin and self._process.stdout
-        pickle.dump(request, self._process.stdin)
-        self._process.stdin.flush()
-        return pickle.load(self._process.stdout)
+        with _deaf_to_ctrl_c():
+            self._started = self._executor.submit(os.getpid)
 
     def stop(self) -> None:
-        self._start_at = None
-        self._is_ready.clear()
-        if self._process:
-            self._process.kill()
-            with suppress(OSError), self._process:  # which closes its pipes, and waits for it
-                pass
+        """End the worker's process at once, whatever it is doing."""
+        executor, self._executor, self._start_at = self._executor, None, None
+        if executor:
+            executor.shutdown(kill_workers=True)

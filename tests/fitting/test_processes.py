@@ -32,17 +32,18 @@ def worker(monkeypatch):
 
 def test_the_thread_then_the_process_and_the_thread_again_agree(worker, part, monkeypatch):
     on_thread = worker.do(judging.solve, part, ARGUMENTS).log_likelihood
-    until(worker._is_ready.is_set)
+    until(worker._started.done)
     with monkeypatch.context() as patch:
         patch.setattr(processes.jobs, "call", None)  # so that only the process can answer
         assert np.array_equal(worker.do(judging.solve, part, ARGUMENTS).log_likelihood, on_thread)
-    psutil.Process(worker._process.pid).kill()
+    psutil.Process(worker._started.result()).kill()
     assert np.array_equal(worker.do(judging.solve, part, ARGUMENTS).log_likelihood, on_thread)
 
 
 def test_an_error_in_the_process_is_raised_here_and_leaves_no_process(worker, part):
     worker.do(judging.solve, part, ARGUMENTS)
-    until(worker._is_ready.is_set)
+    until(worker._started.done)
     with pytest.raises(TypeError, match="argument"):
         worker.do(judging.solve, part, ())
-    assert not psutil.pid_exists(worker._process.pid)
+    worker.stop()
+    assert not psutil.pid_exists(worker._started.result())
