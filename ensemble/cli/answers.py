@@ -12,8 +12,11 @@ import ensemble
 from ensemble.cli.backtests import print_scores
 from ensemble.cli.fits import print_fit
 from ensemble.cli.tables import (
+    CommandOnStore,
+    OptionFor,
     by_group_option,
     format_option,
+    option_for,
     output_option,
     overwrite_option,
     pairs_in,
@@ -28,45 +31,53 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-_metric = click.option(
+_for_run = option_for("run")
+_for_backtest = option_for("backtest")
+_metric = _for_run(
     "--metric", multiple=True, metavar="NAME", help="A metric or an expression; repeat for more.  [default: all]"
 )
 _factor = click.option("--factor", multiple=True, metavar="NAME=A,B", help="Parameters that count as one; repeat.")
-_series = click.option("--series", multiple=True, metavar="NAME", help="A series, through time; repeat for more.")
+_series = option_for("run", "backtest")(
+    "--series", multiple=True, metavar="NAME", help="A series, through time; repeat for more."
+)
 
 
-def on_store(function: Callable[..., None]) -> click.Command:
-    """Make a command whose first argument is an open store, with the options that choose a part of it."""
+def on_store(*kinds: str) -> Callable[[Callable[..., None]], click.Command]:
+    """Make a command whose first argument is an open store of one of some kinds, with options to choose a part."""
 
-    def call(store: str, scenario: tuple[str, ...], **options: Any) -> None:
-        from ensemble.analysis.selection import check_scenario
-        from ensemble.store.metadata import is_backtest, is_fit
+    def as_command(function: Callable[..., None]) -> click.Command:
+        def call(store: str, scenario: tuple[str, ...], **options: Any) -> None:
+            from ensemble.analysis.selection import check_scenario
 
-        results = ensemble.open(store, allow_incomplete=options["allow_incomplete"])
-        if is_fit(results.attrs) and (scenario or function.__name__ not in ("summary", "report")):
-            raise InputError(
-                f"{store}: holds a fit, which has no scenarios; run them with tsi run STUDY --draws {store}"
-            )
-        if is_backtest(results.attrs) and (scenario or function.__name__ not in ("summary", "report", "export")):
-            raise InputError(f"{store}: holds a backtest, which has no scenarios; see tsi summary, report and export")
-        if scenario:
-            chosen = list(scenario)
-            chosen += filter(None, [options.get("against"), *options.get("references", ())])
-            results = results.sel(scenario=[check_scenario(results, name) for name in dict.fromkeys(chosen)])
-        function(results, **options)
+            results = ensemble.open(store, allow_incomplete=options["allow_incomplete"])
+            command.check_store(click.get_current_context(), store, results.attrs.get("kind", "run"))
+            if scenario:
+                chosen = list(scenario)
+                chosen += filter(None, [options.get("against"), *options.get("references", ())])
+                results = results.sel(scenario=[check_scenario(results, name) for name in dict.fromkeys(chosen)])
+            function(results, **options)
 
-    command = click.command(help=function.__doc__)(function)
-    command.callback = call
-    command.params.insert(0, click.Argument(["store"]))
-    command.params += [
-        click.Option(["--region"], multiple=True, metavar="LABEL", help="A region; repeat for more.  [default: all]"),
-        click.Option(["--by-region"], is_flag=True, help="Keep regions apart, instead of summing them."),
-        click.Option(
-            ["--scenario"], multiple=True, metavar="NAME", help="A scenario; repeat for more.  [default: all]"
-        ),
-        click.Option(["--allow-incomplete"], is_flag=True, help="Use the members that are done so far."),
-    ]
-    return command
+        command = click.command(cls=CommandOnStore, help=function.__doc__)(function)
+        command.callback = call
+        command.params.insert(0, click.Argument(["store"]))
+        command.params += [
+            click.Option(
+                ["--region"], metavar="LABEL", help="A region; repeat for more.  [default: all]", multiple=True
+            ),
+            click.Option(["--by-region"], is_flag=True, help="Keep regions apart, instead of summing them."),
+            OptionFor(
+                ["--scenario"],
+                kinds=("run",),
+                metavar="NAME",
+                help="A scenario; repeat for more.  [default: all]",
+                multiple=True,
+            ),
+            click.Option(["--allow-incomplete"], is_flag=True, help="Use the members that are done so far."),
+        ]
+        command.kinds = kinds
+        return command
+
+    return as_command
 
 
 def _print(table: "pd.DataFrame", style: str, results: "xr.Dataset | None" = None) -> None:
@@ -122,27 +133,27 @@ def _cube_table(results: "xr.Dataset", day: float | None, quantiles: list[float]
     return table[labels + statistics].assign(members=mean.attrs["members"])
 
 
-@on_store
+@on_store("run", "fit", "backtest")
 @_metric
 @_series
-@click.option(
+@option_for("run", "backtest")(
     "--against",
     "references",
     multiple=True,
     metavar="SCENARIO",
     help="Paired differences from this scenario. Of a backtest: other teams' files, or a folder of them.",
 )
-@click.option(
+@_for_run(
     "--exceed", multiple=True, metavar="NAME=LEVEL", help="The chance that a metric or series goes above a level."
 )
-@click.option("--over-time", is_flag=True, help="With --exceed, the chance at each time.")
+@_for_run("--over-time", is_flag=True, help="With --exceed, the chance at each time.")
 @click.option("--quantiles", default="0.05,0.5,0.95", show_default=True, help="Separated by commas.")
-@click.option("--profile", type=float, metavar="DAY", help="The infected by infection age on this day, from the cubes.")
-@click.option("--cube", is_flag=True, help="The mean and quantiles of the whole cube.")
-@click.option("--held-out", is_flag=True, help="Of a fit: the scores of the data after fit.until.")
-@click.option("--by-horizon", is_flag=True, help="Of a backtest: the scores for each number of days ahead.")
-@click.option("--by-date", is_flag=True, help="Of a backtest: the scores for each day on which it forecast.")
-@click.option("--location", metavar="CODE", help="Of a backtest: the other teams' code for the place.")
+@_for_run("--profile", type=float, metavar="DAY", help="The infected by infection age on this day, from the cubes.")
+@_for_run("--cube", is_flag=True, help="The mean and quantiles of the whole cube.")
+@option_for("fit")("--held-out", is_flag=True, help="The scores of the data after fit.until.")
+@_for_backtest("--by-horizon", is_flag=True, help="The scores for each number of days ahead.")
+@_for_backtest("--by-date", is_flag=True, help="The scores for each day on which it forecast.")
+@_for_backtest("--location", metavar="CODE", help="The other teams' code for the place.")
 @by_group_option
 @weekly_option
 @format_option
@@ -165,14 +176,12 @@ def summary(
 
     of_backtest = {key: options.pop(key) for key in ("by_horizon", "by_date", "location")}
     if is_backtest(results.attrs):
-        if exceed or over_time or profile is not None or cube or held_out or options["metric"] or options["weekly"]:
-            raise InputError("a backtest has only scores; see --by-horizon, --by-date, --by-region and --against")
         chosen_rows = {key: options[key] for key in ("region", "by_region", "by_group")} | of_backtest
         targets = pairs_in(options["series"], "--series")
         print_scores(cast("xr.DataTree", results), style, against=references or None, targets=targets, **chosen_rows)
         return
-    if any(of_backtest.values()) or len(references) > 1:
-        raise InputError("--by-horizon, --by-date, --location and a second --against go with a backtest")
+    if len(references) > 1:
+        raise InputError("a second --against goes with a backtest; compare a run with one scenario at a time")
     against = references[0] if references else None
     try:
         chosen = [float(quantile) for quantile in quantiles.split(",")]
@@ -186,7 +195,7 @@ def summary(
         fit = cast("xr.DataTree", results)
         _print(ensemble.scores(fit, region=options["region"], by_region=options["by_region"]), style)
         return
-    if is_fit(results.attrs) and not (exceed or of_cube or against):
+    if is_fit(results.attrs):
         print_fit(results, style, quantiles=chosen, **options)  # type: ignore[arg-type]
         return
     common = {key: options[key] for key in ("by_group", "region", "by_region", "allow_incomplete")}
@@ -207,7 +216,7 @@ def summary(
     _print(table, style, results)
 
 
-@on_store
+@on_store("run")
 @_metric
 @_series
 @click.option(
@@ -247,7 +256,7 @@ def _in_each_region(
     return pd.concat(tables, names=["region"]).reset_index(0)
 
 
-@on_store
+@on_store("run")
 @click.option("--cost", required=True, metavar="METRIC", help="A metric or an expression. Lower is better.")
 @click.option("--information", is_flag=True, help="What it would be worth to know each parameter before choosing.")
 @_factor
@@ -260,7 +269,7 @@ def decide(results: "xr.Dataset", information: bool, factor: tuple[str, ...], st
     _print(_in_each_region(answer, results, options), style)
 
 
-@on_store
+@on_store("run")
 @click.option("--exceed", metavar="METRIC=LEVEL", help="A metric or an expression, and the level that it passes.")
 @click.option("--below", metavar="METRIC=LEVEL", help="Or a level that it stays under.")
 @format_option
@@ -273,7 +282,7 @@ def conditions(results: "xr.Dataset", exceed: str | None, below: str | None, sty
     _print(_in_each_region(ensemble.conditions, results, options), style)
 
 
-@on_store
+@on_store("run", "fit", "backtest")
 @output_option
 @click.option(
     "--against",

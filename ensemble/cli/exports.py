@@ -34,7 +34,7 @@ def _change_limits(texts: tuple[str, ...]) -> dict[int, list[float]]:
         raise InputError("--change-limits takes a horizon and two rates, like 0=0.3,1.7") from None
 
 
-@on_store
+@on_store("run", "backtest")
 @output_option
 @click.option(
     "--format", "style", type=click.Choice(["tidy", "hubverse"]), help="FILE's ending, .csv or .parquet, sets its type."

@@ -5,6 +5,7 @@ import json
 import math
 import sys
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -20,10 +21,6 @@ Rows = Sequence[Sequence[Any]]
 
 format_option = click.option(
     "--format", "style", type=click.Choice(["table", "csv", "json"]), default="table", help="How to print the table."
-)
-by_group_option = click.option("--by-group", is_flag=True, help="Keep groups apart, instead of summing them.")
-weekly_option = click.option(
-    "--weekly", is_flag=True, help="By whole weeks, from Sunday to Saturday if there are dates."
 )
 output_option = click.option("-o", "--output", "path", required=True, type=click.Path(path_type=Path), metavar="FILE")
 overwrite_option = click.option("--overwrite", is_flag=True, help="Replace the file that is there.")
@@ -88,3 +85,55 @@ def pairs_in(texts: tuple[str, ...], flag: str, alone: bool = False) -> dict[str
     if len(pairs) < len(texts):
         raise InputError(f"{flag} gives one name twice; give each a different name")
     return pairs
+
+
+class OptionFor(click.Option):
+    """An option that goes with only some kinds of store."""
+
+    def __init__(self, *arguments: Any, kinds: tuple[str, ...], **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self.kinds = kinds
+
+
+def option_for(*kinds: str) -> Callable[..., Any]:
+    """Return a decorator like `click.option`, whose option goes with only these kinds of store."""
+    return partial(click.option, cls=OptionFor, kinds=kinds)
+
+
+class CommandOnStore(click.Command):
+    """A command for some kinds of store, whose help lists its options under the kinds that they go with."""
+
+    kinds: tuple[str, ...] = ()
+
+    def _kinds_of(self, parameter: click.Parameter) -> tuple[str, ...]:
+        return tuple(kind for kind in self.kinds if kind in getattr(parameter, "kinds", self.kinds))
+
+    def format_options(self, context: click.Context, formatter: click.HelpFormatter) -> None:
+        by_kinds: dict[tuple[str, ...], list[tuple[str, str]]] = {self.kinds: []}
+        for parameter in self.get_params(context):
+            if isinstance(parameter, click.Option) and (record := parameter.get_help_record(context)):
+                by_kinds.setdefault(self._kinds_of(parameter), []).append(record)
+        for kinds, records in by_kinds.items():
+            with formatter.section("Options" if kinds == self.kinds else f"For a {' or a '.join(kinds)}"):
+                formatter.write_dl(records)
+
+    def check_store(self, context: click.Context, store: str, kind: str) -> None:
+        """Refuse a kind of store that this command, or an option that it was given, does not go with."""
+        wanted = {f"tsi {self.name}": self.kinds}
+        for option in self.params:
+            if context.get_parameter_source(str(option.name)) is click.core.ParameterSource.COMMANDLINE:
+                wanted[option.opts[0]] = self._kinds_of(option)
+        for name, kinds in wanted.items():
+            if kind not in kinds:
+                cure = f"run its scenarios with tsi run STUDY --draws {store}" if kind == "fit" else "see --help"
+                raise InputError(f"{store}: holds a {kind}, and {name} goes with a {' or a '.join(kinds)}; {cure}")
+
+
+by_group_option = option_for("run", "backtest")(
+    "--by-group", is_flag=True, help="Keep groups apart, instead of summing them."
+)
+
+
+weekly_option = option_for("run")(
+    "--weekly", is_flag=True, help="By whole weeks, from Sunday to Saturday if there are dates."
+)
