@@ -1,24 +1,20 @@
-"""The shared reference cases, whose answers come from other solvers."""
+"""The reference cases, whose answers come from other solvers: see tests/cases/README.md."""
 
 import pandas as pd
 import pytest
 import xarray as xr
-from support import SHARED, error, needs_shared
+from support import ROOT, SHARED, error, needs_shared
 
 import ensemble
 
-CASES = """sir uk-lockdown three-groups peterson-lockdown brinks-gaussian
-levers prescribed-r secir-lognormal stages-isolation waning fading-vaccine commuting"""
+CASES = [path.parent for path in sorted(ROOT.glob("tests/cases/*/study.toml"))]
+ON_PUBLISHED_DATA = pytest.param(SHARED / "cases/uk-lockdown", marks=needs_shared)
 
 
-@needs_shared
-@pytest.mark.parametrize("case", CASES.split())
+@pytest.mark.parametrize("case", [*CASES, ON_PUBLISHED_DATA], ids=lambda path: path.name)
 def test_case(case):
-    run = ensemble.solve(ensemble.Study.load(SHARED / "cases" / case / "study.toml")).isel(member=0)
-    tables = [
-        pd.read_csv(file, dtype={"group": str, "region": str})
-        for file in (SHARED / "cases" / case).glob("expected*.csv")
-    ]
+    run = ensemble.solve(ensemble.Study.load(case / "study.toml")).isel(member=0)
+    tables = [pd.read_csv(file, dtype={"group": str, "region": str}) for file in case.glob("expected*.csv")]
     assert tables
     for table in tables:
         keys = [key for key in ("scenario", "time", "region", "group", "tau") if key in table]
