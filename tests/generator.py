@@ -22,8 +22,9 @@ import ensemble
 DAYS = 42
 FORECAST_DAY = 27  # of a backtest
 AWKWARD_NAMES = """dist data series travellers fit take names among strain title design output solver backtest groups
-layers stages from lambda mean value x_new y_total z_day w_peak v_active u_from_v t_of_u sd low start end factor when
-scale period noise initial ramp index by_region_1 größe 発症 None class weights above to after probability"""
+layers stages from lambda mean value q_new p_total z_day w_peak v_active u_from_v t_of_u sd low start end factor when
+scale period noise initial ramp index by_region_1 größe 発症 None class weights above to after probability points hold
+x y matrix others split hazard strains regions"""
 _CAPITALS = re.compile("[A-Z]{3,}")
 
 
@@ -430,7 +431,8 @@ def _awkward_names(seed):
     ours = sorted(set(_CAPITALS.findall(quoted)))
     awkward = AWKWARD_NAMES.split()
     spare = [f"name{number}" for number in range(len(ours) - len(awkward))]
-    return dict(zip(ours, random.Random(seed).sample(awkward + spare, len(ours)), strict=True))
+    names = dict(zip(ours, random.Random(seed).sample(awkward + spare, len(ours)), strict=True))
+    return names | {"SPARE": "swept"}  # as it heads a column, it is refused the names of the others
 
 
 @cache

@@ -54,7 +54,7 @@ def _by_group_or_age(raw: Any, reading: Reading) -> Curve | list[Value]:
     """Read a stage's infectiousness, which is either a curve in tau or a value for each group."""
     options = as_file(raw) or raw
     if isinstance(options, dict):
-        is_curve = any(key in options for key in ("points", "x", "y", "start"))
+        is_curve = any(key in options for key in ("points", "x", "y", "start")) and not reading.is_by_label(raw)
     else:
         is_curve = isinstance(raw, str)
     return curve(raw, reading, ("tau",)) if is_curve else per_group(raw, reading)

@@ -72,6 +72,10 @@ class Reading:
     curves: list[FileCurve] = field(default_factory=list)
     _opened: dict[str, Table] = field(default_factory=dict)
 
+    def is_by_label(self, raw: Any) -> bool:
+        """Say whether a value is a table with the label of each of several groups, whatever keys those look like."""
+        return isinstance(raw, dict) and len(raw) > 1 and raw.keys() == set(self.groups.labels)
+
     def _open(self, source: Source, hints: Collection[str]) -> Table:
         key = repr(source)
         if key not in self._opened:

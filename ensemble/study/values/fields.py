@@ -132,7 +132,7 @@ def per_group(raw: Any, reading: Reading) -> Value | list[Value]:
             labels, values = read_by_group(table, source, groups.labels, counts=False)
             by_label = None if labels is None else dict(zip(labels, values, strict=True)) | {"split": source.split}
             return per_group(by_label or values, reading)
-    if isinstance(raw, dict) and "dist" not in raw:
+    if isinstance(raw, dict) and ("dist" not in raw or reading.is_by_label(raw)):
         given, split = without_split(raw)
         labels, values = [str(label) for label in given], list(given.values())
     elif not isinstance(raw, list):

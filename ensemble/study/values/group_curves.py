@@ -145,10 +145,11 @@ def group_curve(
             with at(i):
                 curves.append(curve(entry, reading, variables))
         return curves
-    if isinstance(raw, dict) and "dist" in raw:
-        return number(raw, reading)  # which says where a prior belongs
-    if not isinstance(raw, dict) or {"points", "hold"} & set(raw):
-        return curve(raw, reading, variables)
+    if not reading.is_by_label(raw):
+        if isinstance(raw, dict) and "dist" in raw:
+            return number(raw, reading)  # which says where a prior belongs
+        if not isinstance(raw, dict) or {"points", "hold"} & set(raw):
+            return curve(raw, reading, variables)
     by_group = _by_label(raw, reading, variables)
     missing = [label for label in labels if label not in by_group]
     if missing and otherwise is None:
