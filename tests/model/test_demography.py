@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.integrate import quad, solve_ivp
-from support import AWAY, HOME, SIZES, error, gamma, one, order, simple, uniform
+from support import AWAY, HOME, SIZES, error, gamma, one, order, said, simple, uniform
 
 import ensemble
 from ensemble import InputError, Study
@@ -263,6 +263,7 @@ def test_with_noise_people_are_conserved_and_the_mean_is_the_expected_epidemic()
     assert runs["infections"].std("member").max() > 100
 
 
+@pytest.mark.filterwarnings("ignore:demography. nobody is left")
 @given(st.floats(0, 1e5), st.floats(3, 500), st.floats(0, 0.02), st.sampled_from([1, 6]))
 @settings(max_examples=10)
 def test_nobody_is_lost_or_negative(births, width, deaths, shape):
@@ -275,6 +276,11 @@ def test_nobody_is_lost_or_negative(births, width, deaths, shape):
     assert error(SIZES.sum() + change, run["population"].sum("group")) < 1e-10
 
 
+def test_a_group_that_empties_is_named_as_the_cause_of_the_error():
+    _, messages = said(one, lively(1, 1, demography={"births": 0, "widths": [3, 9]}))
+    assert [message.partition(",")[0] for message in messages] == [f"demography: nobody is left in {GROUPS[0]}"]
+
+
 @pytest.mark.parametrize("shape", [2, 6])
 def test_a_member_is_the_same_in_any_batch(shape):
     study = lively(shape, 1, parameters={"width": uniform(20, 90)}).update({"demography.widths": ["width", 300]})
@@ -283,6 +289,7 @@ def test_a_member_is_the_same_in_any_batch(shape):
     assert np.array_equal(together["infections"], alone["infections"])
 
 
+@pytest.mark.filterwarnings("ignore:the fit is approximate")
 def test_a_fit_finds_the_births():
     truth = one(lively(step=1))["infections"].sum("group").values
     study = lively(

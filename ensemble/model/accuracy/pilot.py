@@ -146,7 +146,9 @@ def _pilot(trial: Trial) -> Pilot:
             *pilot_warnings.idle_measures(trial, plan, models),
             *pilot_warnings.unreached_groups(trial, plan),
         ]
-    if not plan.error <= tolerance:  # which is also so for NaN
+    if emptied := pilot_warnings.emptied_groups(trial, plan):  # which no cut and no step would mend
+        warnings.append(emptied)
+    elif not plan.error <= tolerance:  # which is also so for NaN
         for cause, error in settled.errors.items():
             if cause not in small_errors:
                 warnings.append(cuts.WARNINGS[cause].format(error))

@@ -13,7 +13,7 @@ from ensemble.model.parts.epidemic import Epidemic
 from ensemble.model.solving.published import abrupt_changes
 from ensemble.model.solving.results import Results
 from ensemble.model.weights.mesh import over_steps
-from ensemble.study import catalogue
+from ensemble.study import catalogue, names
 from ensemble.study.draws.parameters import Values, evaluate
 from ensemble.study.study_warnings import never_acting
 
@@ -25,6 +25,7 @@ STAYS_DEAD = (
     "the infected fall below one person, and to nothing, though R is later above 1; whether the epidemic comes back "
     "depends on where the delays' tails are cut, so add imports if it should"
 )
+_NOBODY = 1e-3  # people
 _UNCHANGED = 1e-14  # by which the mean of a factor of 1 over a step may differ from 1
 
 
@@ -62,6 +63,19 @@ def _has_an_effect(model: Epidemic, name: str) -> bool:
             if np.any(abs(means - neutral) > _UNCHANGED * neutral):
                 return True
     return False
+
+
+def emptied_groups(trial: Trial, plan: Plan) -> str | None:
+    """Warn of groups that demography empties. Others still meet them, and their share infected is then rounding."""
+    if not trial.spec.demography or is_large(trial.spec):
+        return None
+    people = np.concatenate([results.by_patch(names.POPULATION) for results in trial.solve(plan)])
+    is_emptied = ((people[:, 0] >= 1) & (people.min(axis=1) < _NOBODY)).any(axis=0)
+    if not is_emptied.any():
+        return None
+    groups = listed(np.array(list(trial.spec.population.size))[is_emptied])
+    cause = "though the others keep their contacts with it, so that the results depend on rounding"
+    return f"demography: nobody is left in {groups}, {cause}; check births, widths and deaths"
 
 
 def unreached_groups(trial: Trial, plan: Plan) -> Iterator[str]:
