@@ -1,3 +1,4 @@
+import gc
 import subprocess
 
 import hypothesis
@@ -6,6 +7,7 @@ from support import BIN, ROOT, write_study
 
 import ensemble
 
+gc.set_threshold(20_000, 10, 10)  # as the command does, since the imports leave millions of objects to search
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
 

@@ -140,9 +140,10 @@ def test_a_damaged_or_full_cache_means_compiling_again(tmp_path):
 
 
 def test_a_fresh_compile_for_another_vector_width_agrees_to_the_bit(tmp_path):
+    """Each width has a cache of its own, and the other one's is empty in CI."""
     code = "import ensemble, sys; ensemble.run(sys.argv[1], sys.argv[2])"
     study = write_study(tmp_path, ("[design]", "[output]\nseries = []\ncube = false\n[design]"))
-    other = {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "TSI_VECTOR_BYTES": str(96 - VECTOR_BYTES)}
+    other = {"TSI_VECTOR_BYTES": str(96 - VECTOR_BYTES)}
     for name, settings in (("fresh", other), ("cached", {})):
         subprocess.run([sys.executable, "-c", code, study, tmp_path / name], env=os.environ | settings, check=True)
     assert_same_results(tmp_path / "fresh", tmp_path / "cached")
