@@ -48,6 +48,12 @@ def notebook(tmp_path_factory, fit_path):
     }
 
 
+@pytest.mark.filterwarnings(
+    "ignore:the fit is approximate",
+    "ignore:.*has no releases",
+    "ignore:.*has days after",
+    "ignore:theory.final_size leaves out",
+)
 @pytest.mark.parametrize(
     "documented", [ensemble, Study, *METHODS, *FUNCTIONS], ids=lambda documented: documented.__name__
 )

@@ -27,6 +27,7 @@ def test_failed_members_exit_with_1_and_a_reason(tmp_path):
         assert done.returncode == 1 and "outcomes.hospital.probability: must be between 0 and 1" in done.stderr
 
 
+@pytest.mark.filterwarnings("ignore:PRCC may mislead")
 @pytest.mark.parametrize(
     "arguments, columns",
     [

@@ -13,8 +13,6 @@ from support import ROOT, SHARED, command, needs_shared
 import ensemble
 from ensemble.execution.clusters import ClusterFile
 
-pytestmark = pytest.mark.filterwarnings("error::ensemble.StudyWarning")
-
 
 def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)

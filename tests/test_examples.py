@@ -23,7 +23,6 @@ EXAMPLES = ROOT / "ensemble/examples"
 WHOLE = sorted(
     path.parent.name for path in EXAMPLES.glob("*/study.toml") if not (path.parent / "sources.toml").exists()
 )
-pytestmark = pytest.mark.filterwarnings("error::ensemble.StudyWarning")
 
 
 @pytest.mark.parametrize("name", WHOLE)

@@ -15,7 +15,6 @@ from ensemble.analysis.attribution.factors import Factor
 from ensemble.analysis.attribution.shares import shares
 from ensemble.analysis.attribution.variables import Variables
 
-pytestmark = pytest.mark.filterwarnings("error::ensemble.StudyWarning")
 NORMAL = {"dist": "normal", "mean": 0, "sd": 1}
 ISHIGAMI = "sin(a) + 7 * sin(b)**2 + 0.1 * c**4 * sin(a)"
 CHOICE = {"wait": {"parameters": {"acts": 0}}, "act": {"parameters": {"acts": 1}}}

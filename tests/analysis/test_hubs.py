@@ -160,6 +160,7 @@ def test_a_forecast_hub_counts_from_a_saturday(runs, tmp_path):
     assert table["value"].tolist() == np.median(weekly(runs)[0, :, :3, 0].sum(-1), axis=0).round().tolist()
 
 
+@pytest.mark.filterwarnings("ignore:.*the optional .* is left out")
 def test_all_that_is_missing_is_named_and_nothing_is_written(tmp_path):
     coarse = {"size": {"regions": {"06": {"0-4": 1e4, "5-64": 1e5, "65+": 1e4}}}}
     runs = ensemble.run(study(days=22, members=5, population=coarse, outcomes={"hospital": {"enter": gamma(4, 3)}}))

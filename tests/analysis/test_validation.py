@@ -13,7 +13,6 @@ from support import SHARED, command, gamma, needs_shared, simple, uniform
 import ensemble
 from ensemble import InputError, StudyWarning
 
-pytestmark = pytest.mark.filterwarnings("error::ensemble.StudyWarning")
 START = datetime.date(2025, 9, 7)  # a Sunday
 TARGETS = {"targets": {"inc hosp": "infections"}}
 

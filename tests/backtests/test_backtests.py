@@ -22,7 +22,7 @@ from ensemble.analysis.backtests.intervals import LEVELS, interval_score, interv
 from ensemble.backtesting import driver
 from ensemble.backtesting.tasks import flat_quantiles
 
-pytestmark = pytest.mark.filterwarnings("ignore:the fit is approximate")
+pytestmark = pytest.mark.filterwarnings("ignore:the fit is approximate", "ignore:.*its counts never fall")
 DAYS = [52, 59, 66]
 
 
@@ -296,6 +296,7 @@ def test_each_round_gets_a_whole_file(tested, submitted):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*runs are of its priors", "ignore:.*the optional .* is left out")
 def test_a_peak_that_has_passed_is_the_one_that_was_reported(tmp_path):
     table = releases(weeks=[17])
     table.loc[(table["date"] == date(41)) & (table["location"] == "01"), "count"] = 99_999

@@ -173,6 +173,7 @@ def test_a_newer_or_damaged_root_is_refused(store, tmp_path, edit, message):
             action(root.parent)
 
 
+@pytest.mark.filterwarnings("ignore:.*replayed members agree")
 @pytest.mark.parametrize("fixture", sorted((ROOT / "tests/fixtures").glob("format-*.zip")), ids=lambda path: path.stem)
 def test_a_store_of_each_released_format_opens_replays_and_extends(fixture, tmp_path):
     zipfile.ZipFile(fixture).extractall(tmp_path)

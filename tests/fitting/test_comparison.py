@@ -33,6 +33,7 @@ def paths(tmp_path_factory):
     return {name: str(folder / name) for name in noises}
 
 
+@pytest.mark.filterwarnings("ignore:.*far outside the fitted bands")
 def test_the_ranking_is_arvizs(paths):
     table = ensemble.compare(paths).set_index("fit")
     loos = {

@@ -131,6 +131,7 @@ def regional(parameters, regions=("a", "b"), **sections):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*far outside the fitted bands")
 def test_regions_are_fitted_apart_unless_something_joins_them():
     by_region = {"r0": uniform(1, 3) | {"each": "region"}}
     apart, joint = (
@@ -210,6 +211,7 @@ def test_a_half_finished_fit_of_the_released_sampler_starts_again_and_says_so(tm
         assert ensemble.fit(tmp_path / "study.toml", tmp_path / "unconverged.zarr").attrs["converged"]
 
 
+@pytest.mark.filterwarnings("ignore:.*far outside the fitted bands")
 def test_what_the_scenario_fixes_is_not_fitted():
     parameters = {"base": uniform(1, 3), "boost": uniform(0, 9), "r0": "base * boost"}
     fit = ensemble.fit(regional(parameters, scenarios={"known": {"parameters": {"boost": 1}}}))

@@ -164,6 +164,7 @@ def test_names_that_would_meet_are_refused_by_fit_alone(study, named):
         ensemble.fit(study())
 
 
+@pytest.mark.filterwarnings("ignore:.*far outside the fitted bands")
 def test_an_observation_may_have_a_space_in_its_name(tmp_path):
     in_memory = ensemble.fit(small(observation="new cases"), tmp_path / "fit")
     xr.testing.assert_equal(ensemble.open(tmp_path / "fit"), in_memory)

@@ -11,6 +11,7 @@ CASES = [path.parent for path in sorted(ROOT.glob("tests/cases/*/study.toml"))]
 ON_PUBLISHED_DATA = pytest.param(SHARED / "cases/uk-lockdown", marks=needs_shared)
 
 
+@pytest.mark.filterwarnings("ignore:in baseline, the infected fall below one person")
 @pytest.mark.parametrize("case", [*CASES, ON_PUBLISHED_DATA], ids=lambda path: path.name)
 def test_case(case):
     run = ensemble.solve(ensemble.Study.load(case / "study.toml")).isel(member=0)

@@ -35,6 +35,7 @@ def test_a_density_need_be_valid_only_up_to_max_age():
     assert error(one(cut)["infected"], one(same)["infected"]) < 1e-9
 
 
+@pytest.mark.filterwarnings("ignore:solver.max_age. cutting the delays")
 def test_max_age_keeps_a_stage_models_order():
     stages = {
         "a": {"to": {"b": {"after": gamma(3, 1)}}},

@@ -14,8 +14,6 @@ from ensemble.model.accuracy.crossings import Crossings, SharpAge
 from ensemble.model.grid import Plan
 from ensemble.study.study import definition_of
 
-pytestmark = pytest.mark.filterwarnings("error::ensemble.StudyWarning")
-
 
 def cumulative_infections(r0, factor, switches, days, incidence=50):
     """Return the infections since day 0 of `simple()`, from an ODE, as a function of time before or after that day."""

@@ -238,6 +238,7 @@ def test_a_class_that_no_draw_touches_is_shared_among_batches_but_not_among_scen
 PULSES = {"points": [[10, 0.2], [30, 0.5], [45, 1.0]], "hold": True}
 
 
+@pytest.mark.filterwarnings("ignore:solver. the error at a step of 0.25")
 @pytest.mark.parametrize(
     "coverage, tolerance",  # the general path is only of first order where everyone is dosed
     [("0.008 * t", 1e-5), (PULSES, 1e-3), ({"points": [[10, 0], [50, 1]]}, 2e-3)],

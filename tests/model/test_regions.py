@@ -129,6 +129,7 @@ def test_regions_are_summed_within_each_member(stored):
     xr.testing.assert_equal(ensemble.replay(results, 33)["seen"], results["seen"][:, [33]].load())
 
 
+@pytest.mark.filterwarnings("ignore:PRCC may mislead here, as it leaves out")
 @pytest.mark.parametrize("options", [{}, {"region": "06"}, {"region": ["06", "36"]}, {"by_region": True}])
 def test_every_answer_takes_regions(stored, options, tmp_path):
     results = ensemble.open(stored)

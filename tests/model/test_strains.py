@@ -320,6 +320,7 @@ def test_a_fit_recovers_the_advantage_from_sequenced_samples():
     assert float(advantage.mean()) == pytest.approx(1.5, abs=0.002) and 0.001 < float(advantage.std()) < 0.01
 
 
+@pytest.mark.filterwarnings("ignore:strains.b. nobody ever has it")
 def test_theory_says_what_it_leaves_out():
     study = simple(strains={"a": {"r0_ratio": 0.8}, "b": {}})
     assert theory.r0(study) == pytest.approx(2.5)
@@ -329,6 +330,7 @@ def test_theory_says_what_it_leaves_out():
         theory.final_size(study)
 
 
+@pytest.mark.filterwarnings("ignore:strains.b. nobody ever has it")
 @pytest.mark.parametrize(
     ("sections", "message"),
     [

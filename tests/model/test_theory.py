@@ -11,6 +11,7 @@ import ensemble
 from ensemble import theory
 
 
+@pytest.mark.filterwarnings("ignore:theory.final_size leaves out the 250 people")
 @pytest.mark.parametrize("r0", [0.6, 1, 2.5, 18])
 def test_growth_rate_r0_and_final_size_in_closed_form(r0):
     study = simple(disease={"r0": r0, "generation_interval": gamma(5, 4)})

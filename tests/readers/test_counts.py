@@ -19,7 +19,6 @@ import ensemble
 from ensemble import InputError, Study, StudyWarning
 from ensemble.readers.notation import weeks
 
-pytestmark = pytest.mark.filterwarnings("error::ensemble.StudyWarning")
 START = datetime.date(2024, 1, 1)  # a Monday
 TWO_REGIONS = {"size": {"regions": {"North": 1e6, "South": 5e5}}}
 AGES = {"size": {"0-17": 2e5, "18-64": 6e5, "65+": 2e5}}

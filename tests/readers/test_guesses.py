@@ -10,7 +10,6 @@ from support import gamma, simple
 
 from ensemble import InputError, Study, StudyWarning
 
-pytestmark = pytest.mark.filterwarnings("error::ensemble.StudyWarning")
 PLACES = {"North": 123456, "South": 234567, "East": 98765}
 ROWS = "".join(f"{name},{size}\n" for name, size in PLACES.items())
 

@@ -148,6 +148,7 @@ EXAMPLE = Study.load(ROOT / "ensemble/examples/secir/study.toml").replace(
 )
 
 
+@pytest.mark.filterwarnings("ignore::ensemble.StudyWarning")
 @settings(max_examples=300)
 @given(st.sampled_from(list(_places(EXAMPLE.to_dict()))), st.sampled_from(JUNK))
 def test_junk_anywhere_gives_finite_results_or_an_input_error(place, junk):

@@ -40,6 +40,7 @@ def test_a_change_passes_through_formulas_and_other_priors():
     assert high - low == pytest.approx(np.ones(16))
 
 
+@pytest.mark.filterwarnings("ignore:1 of 32 runs failed because the given R")
 def test_a_scenario_can_still_a_walk():
     study = through_a_prior(
         parameters={"spread": uniform(0.1, 0.2), "drift": {"dist": "walk", "every": 20, "sd": "spread"}},
