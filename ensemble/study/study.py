@@ -155,7 +155,8 @@ class Study:
         changed: dict[str, Any] = {}
         for given in (nested(dict(changes or {})), sections):
             for name, change in plain(given, keep_none=True).items():
-                changed[name] = merged(changed.get(name, kept.get(name)), change, self.groups)
+                typed = getattr(self._definition.spec, name, None)
+                changed[name] = merged(changed.get(name, kept.get(name)), change, typed, self.groups)
         return self._changed(changed)
 
     def _changed(self, sections: dict[str, Any]) -> "Study":

@@ -56,23 +56,29 @@ def to_toml(sections: dict[str, Any]) -> str:
     return "\n".join(filter(None, paragraphs))
 
 
-def _replaces(change: dict[str, Any], old: dict[str, Any]) -> bool:
+def _replaces(change: dict[str, Any], old: dict[str, Any], typed: Any) -> bool:
     """Return whether a table is a whole new value, such as a file or another distribution."""
+    if isinstance(typed, dict):  # whose keys are the user's names, whatever those look like
+        return isinstance(change.get("file"), str) or {"regions", "others"} <= change.keys()
     is_other_distribution = "dist" in change and change["dist"] != old.get("dist")
     return is_other_distribution or any(key in change for key in _FORM_KEYS)
 
 
-def merged(old: Any, change: Any, groups: list[str]) -> Any:
-    """Return a value with a change made. Tables merge by key, None removes a key, and anything else replaces."""
+def merged(old: Any, change: Any, typed: Any, groups: list[str]) -> Any:
+    """Return a value with a change made. Tables merge by key, None removes a key, and anything else replaces.
+
+    `old` is the value as plain data, and `typed` is what it was read into.
+    """
     if not isinstance(change, dict):
         return change
     if isinstance(old, list) and len(old) == len(groups) and change and set(change) <= set(groups):
-        old = dict(zip(groups, old, strict=True))  # a value by group is kept as a list
-    if not isinstance(old, dict) or _replaces(change, old):
+        old = typed = dict(zip(groups, old, strict=True))  # a value by group is kept as a list
+    if not isinstance(old, dict) or _replaces(change, old, typed):
         old = {}
     table = dict(old)
+    parts = typed.as_written() if isinstance(typed, Section) else typed
     for key, value in change.items():
-        table[key] = merged(old.get(key), value, groups)
+        table[key] = merged(old.get(key), value, parts.get(key) if isinstance(parts, dict) else None, groups)
     return {key: value for key, value in table.items() if value is not None}
 
 

@@ -53,3 +53,10 @@ def test_a_follower_takes_the_dates_at_the_end_of_its_chain():
     }
     third = definition_of(simple(interventions=interventions)).spec.measures["third"]
     assert (third.factor, third.start, third.end, third.when) == (0.7, 10, 30, None)
+
+
+@pytest.mark.parametrize("name", ["dist", "points", "hazard", "others"])
+def test_an_update_takes_no_name_for_a_key(name):
+    study = simple(interventions={"first": {"factor": 0.9}}, parameters={"cut": 0.5})
+    sections = study.update({f"interventions.{name}.factor": 0.8, f"parameters.{name}": 1}).to_dict()
+    assert list(sections["interventions"]) == ["first", name] and list(sections["parameters"]) == ["cut", name]
