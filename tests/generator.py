@@ -141,7 +141,7 @@ def absence(d):
 
 @feature("r_effective")
 def given_r(d):
-    return {"disease.r0": None, "disease.r_effective": "RNOUGHT - t / 200"}
+    return {"disease.r0": None, "disease.r_effective": "RNOUGHT - t / 60"}
 
 
 @feature()

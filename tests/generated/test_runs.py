@@ -155,7 +155,7 @@ def test_plots_date_a_series_alike(recipe):
     results = quietly(ensemble.run, study)
     series = "infections_from_PARTLY" if recipe.has("immunity") else "WARD_new"
     indices = quietly(
-        ensemble.sensitivity, results, series=series, method="prcc", drop_failed=True, by_region=recipe.has("regions")
+        ensemble.sensitivity, results, series=series, method="prcc", by_region=recipe.has("regions")
     )
     fan = ensemble.plots.fan(results, series, ax=Figure().add_subplot())
     over_time = ensemble.plots.indices_over_time(indices, ax=Figure().add_subplot())
