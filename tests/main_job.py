@@ -1,4 +1,4 @@
-"""From counts to a report and to files, as a user does it. CI also runs this alone, on the lowest versions allowed."""
+"""From counts to a report and to files, as a user does it. scripts/lowest-versions runs this by itself."""
 
 import subprocess
 import sys
