@@ -51,14 +51,16 @@ def test_tables_in_every_format(store, arguments, columns):
 
 
 def test_report_export_and_optimize(store, tmp_path):
-    assert tsi("report", store, "-o", tmp_path / "report.html").returncode == 0
-    assert tsi("export", store, "-o", tmp_path / "hub.csv", "--format", "hubverse", "--location", "GB").returncode == 0
+    assert command("report", store, "-o", tmp_path / "report.html").exit_code == 0
+    assert not command(
+        "export", store, "-o", tmp_path / "hub.csv", "--format", "hubverse", "--location", "GB"
+    ).exit_code
     for flag in ("--samples", "--decimals"):
         refused = tsi("export", store, "-o", tmp_path / "tidy.csv", flag, "0")
         assert refused.returncode == 2
         assert "go with --hub" in refused.stderr
     assert set(pd.read_csv(tmp_path / "hub.csv")["target"]) == {"infections", "hospital_new"}
-    control = tsi(
+    control = command(
         "optimize", write_study(tmp_path), "--omega", 0.01, "--knots", 5, "--members", 4, "--cap", "hospital=9000"
     )
     assert len(tomllib.loads(control.stdout)["interventions"]["control"]["factor"]["points"]) == 5

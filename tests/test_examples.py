@@ -119,10 +119,12 @@ def test_flu_season_from_a_download_to_a_hubs_file(server, tmp_path):
 @needs_shared
 def test_england_in_one_region(tmp_path, monkeypatch):
     warnings.filterwarnings("ignore", ".*far outside the fitted bands")  # three of London's days are
+    warnings.filterwarnings("ignore", "the fit is approximate")
     warnings.filterwarnings("ignore", "parameters.*its prior's")  # as the README says
     command("example", "england-2020", tmp_path, "--data", SHARED / "data")
     monkeypatch.chdir(tmp_path)
-    sections = tomllib.loads((tmp_path / "study.toml").read_text()) | {"fit": {"draws": 200}, "design": {}}
+    sections = tomllib.loads((tmp_path / "study.toml").read_text()) | {"design": {}}
+    sections["fit"] = {"draws": 200, "method": "approximate"}
     sections["population"]["regions"] = ["london"]
     runs = ensemble.run(study := Study(**sections), draws=ensemble.fit(study))
     actual, earlier, later = runs["summary"].sel(metric="hospital_deaths_total").median("member").values

@@ -320,7 +320,9 @@ def test_a_refused_job_stops_the_run_with_the_reason(tmp_path):
     assert failed.returncode == 1 and "invalid partition" in failed.stderr and "Traceback" not in failed.stderr
 
 
-def test_a_store_on_s3(store, start, tmp_path):
+def test_a_store_on_s3(start, tmp_path):
+    few_files = "[design]", '[output]\nseries = ["infected"]\ncube = 1\n[design]'  # as the server is slow
+    ensemble.run(write_study(tmp_path, few_files, ("= 200", "= 100")), store := tmp_path / "local.zarr")
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
@@ -334,13 +336,13 @@ def test_a_store_on_s3(store, start, tmp_path):
         subprocess.run([sys.executable, "-c", f"import s3fs; s3fs.S3FileSystem().{call}"], env=environment, check=True)
 
     s3("mkdir('runs')")
-    arguments = ["run", write_study(tmp_path), "-o", "s3://runs/wave.zarr"]
+    arguments = ["run", tmp_path / "study.toml", "-o", "s3://runs/wave.zarr"]
     assert tsi(*arguments, env=environment).returncode == 0
     s3("rm('runs/wave.zarr/infected/c/1/1/0/0')")
     assert tsi("status", arguments[-1], "--verify", env=environment).returncode == 1
-    assert "Resuming: 336 done" in tsi(*arguments, env=environment).stderr
+    assert "Resuming: 164 done" in tsi(*arguments, env=environment).stderr
     before = command("summary", store).stdout
-    other = ["run", write_study(tmp_path, ("= 200", "= 2")), "-o", "s3://runs/wav[e].zarr", "--overwrite"]
+    other = ["run", write_study(tmp_path, few_files, ("= 200", "= 2")), "-o", "s3://runs/wav[e].zarr", "--overwrite"]
     assert not any(tsi(*other, env=environment).returncode for _ in range(2))
     assert tsi("summary", arguments[-1], env=environment).stdout == before
     s3(f"get('runs/wave.zarr', {str(tmp_path / 'copy')!r}, recursive=True)")

@@ -154,9 +154,7 @@ def test_plots_date_a_series_alike(recipe):
     study = quietly(recipe.study().update, {"design.members": 12, "output.cube": False})
     results = quietly(ensemble.run, study)
     series = "infections_from_PARTLY" if recipe.has("immunity") else "WARD_new"
-    indices = quietly(
-        ensemble.sensitivity, results, series=series, method="prcc", by_region=recipe.has("regions")
-    )
+    indices = quietly(ensemble.sensitivity, results, series=series, method="prcc", by_region=recipe.has("regions"))
     fan = ensemble.plots.fan(results, series, ax=Figure().add_subplot())
     over_time = ensemble.plots.indices_over_time(indices, ax=Figure().add_subplot())
     assert fan.lines[0].get_xdata()[-1] == over_time.lines[0].get_xdata()[-1]
