@@ -22,6 +22,7 @@ from kernels.vectors.records import bundle
 
 @inline
 def _take_step(problem: Problem, state: State, work: Work, n: int) -> None:
+    """Find the infections of step n, by turns until they settle, and mark the members for whom they never do."""
     open_step(problem, state, work, n)  # (1), from lag 1 on
 
     # Lag 0 makes the step implicit. A member stops when its pressure settles, whatever its neighbours do.
@@ -44,6 +45,7 @@ def _take_step(problem: Problem, state: State, work: Work, n: int) -> None:
 
 @kernel
 def solve(problems: Problem, states: State, works: Work, first: int, bundles: int) -> None:
+    """Solve so many of the batch's `bundles`, from `first` on, into the first bundles of `states`."""
     setting = flush_subnormals()
     for i in range(bundles):
         problem, state, work = bundle(problems, first + i), bundle(states, i), bundle(works, i)

@@ -20,6 +20,7 @@ _MOST_GROWTH, _MOST_BEND = 3.0, 0.02  # in a step, beyond which a guess is not w
 
 @inline
 def _infect_nobody(state: State, planes: int, now: int) -> None:
+    """Set cohort number `now` to 0 in the first so many `planes`."""
     for plane in range(planes):
         for g in range(state.cohorts.shape[1]):
             state.cohorts[plane, g, now, 0], state.cohorts[plane, g, now, 1] = 0.0, 0.0
@@ -27,27 +28,27 @@ def _infect_nobody(state: State, planes: int, now: int) -> None:
 
 @inline
 def _guess(noise: Noise | None, state: State, feeding: int, now: int) -> None:
-    """Start from the last cohort, with its growth and its tilt carried on as they were changing.
+    """Guess cohort `now` from the last, with its growth and its slope over its mean carried on as they changed.
 
-    With noise, start from nobody. The planes that do not feed back into the step are filled in as it closes.
+    With noise, guess nobody. Only the first `feeding` planes act on the step. The others are filled in as it closes.
     """
     if noise is not None:
         _infect_nobody(state, feeding, now)
         return
     for plane in range(feeding):
         for g in range(state.cohorts.shape[1]):
-            j = state.cohorts[plane, g]
-            last = j[now - 1, 0]
-            per_earlier = reciprocal(j[now - 2, 0])
-            tilt = j[now - 1, 1] * reciprocal(last)
-            bend = at_most(at_least(tilt - j[now - 2, 1] * per_earlier, -_MOST_BEND), _MOST_BEND)
+            row = state.cohorts[plane, g]
+            last = row[now - 1, 0]
+            per_earlier = reciprocal(row[now - 2, 0])
+            tilt = row[now - 1, 1] * reciprocal(last)
+            bend = at_most(at_least(tilt - row[now - 2, 1] * per_earlier, -_MOST_BEND), _MOST_BEND)
             mean = last * at_most(last * per_earlier, _MOST_GROWTH) * (1.0 + 2.0 * bend)
-            j[now, 0], j[now, 1] = mean, mean * (tilt + bend)
+            row[now, 0], row[now, 1] = mean, mean * (tilt + bend)
 
 
 @inline
 def open_step(problem: Problem, state: State, work: Work, n: int) -> None:
-    """Work out all that depends only on earlier steps."""
+    """Work out all of step n that depends only on earlier steps, and guess its cohort."""
     now = problem.clock.past + n
     sum_history(problem.infectiousness, state, work, n, now)
     sum_absence(problem.absence, state, n, now)
@@ -59,6 +60,7 @@ def open_step(problem: Problem, state: State, work: Work, n: int) -> None:
 
 @inline
 def close_step(problem: Problem, state: State, n: int) -> None:
+    """Move the people, and fill in the remaining planes of the cohorts, once the infections of step n have settled."""
     now = problem.clock.past + n
     close_classes(problem.immunity, problem.noise, problem.demography, state, n, now)
     close_demography(problem.demography, state, n, now)
@@ -81,15 +83,15 @@ def slept_through(noise: Noise | None, problem: Problem, state: State, work: Wor
 
 @inline
 def update_pressure(problem: Problem, state: State, work: Work, n: int) -> Mask:
-    """Set F / N by (1) and (2), from the older cohorts and the guess at this one. Return where it has not settled."""
+    """Set `work.pressure` to F / N in step n by (1) and (2). Return the members for whom it has not settled."""
     infectiousness = problem.infectiousness
     now = problem.clock.past + n
     count_mixing(problem.absence, problem.demography, problem.contacts.population, state, work, n, now)
     moved = size = splat(0.0, work.pressure)
-    for j in range(work.pressure.shape[0]):
-        weights = infectiousness.weights[n, j]
-        cohorts = state.cohorts[infectiousness.planes[j]]
-        older, pressure = work.older[j], work.pressure[j]
+    for term in range(work.pressure.shape[0]):
+        weights = infectiousness.weights[n, term]
+        cohorts = state.cohorts[infectiousness.planes[term]]
+        older, pressure = work.older[term], work.pressure[term]
         for g in range(pressure.shape[0]):
             f0, f1 = convolve(weights[g], 0, 1, cohorts[g], now, older[g, 0], older[g, 1])
             p0, p1 = over_people(problem.absence, problem.demography, work, g, f0, f1)
@@ -101,7 +103,7 @@ def update_pressure(problem: Problem, state: State, work: Work, n: int) -> Mask:
 
 @inline
 def _hazard_of(problem: Problem, work: Work, strain: int, g: int) -> Line:
-    """Return H in (3), once `work.hazard` has the strain's sum over the contacts."""
+    """Return a strain's hazard H in group g by (3), once `work.hazard` has its sum over the contacts."""
     susceptibility = problem.contacts.susceptibility[g]
     mean = at_least(work.imports[strain, 0] + susceptibility * work.hazard[g, 0], 0.0)
     return Line(mean, work.imports[strain, 1] + susceptibility * work.hazard[g, 1])
@@ -109,7 +111,7 @@ def _hazard_of(problem: Problem, work: Work, strain: int, g: int) -> Line:
 
 @inline
 def expose_classes(immunity: AnyImmunity | None, problem: Problem, work: Work, strain: int, active: Mask) -> None:
-    """Hand the classes a strain's H, as they are infected by all strains at once."""
+    """Copy a strain's hazard H to the classes' scratch, which keeps each strain's until all infect at once."""
     if immunity is not None:
         for g in range(work.cohort.shape[0]):
             store_where(active, immunity.scratch.hazard[strain, g], _hazard_of(problem, work, strain, g))
@@ -117,7 +119,7 @@ def expose_classes(immunity: AnyImmunity | None, problem: Problem, work: Work, s
 
 @inline
 def _infect_group(problem: Problem, state: State, work: Work, g: int, n: int, turn: int, active: Mask) -> None:
-    """Take (4) and (5) for one group."""
+    """Work out and record the infections of group g in step n, by (4) and (5), in a study without classes."""
     h = _hazard_of(problem, work, 0, g)  # (3)
     s = susceptible(problem.start, state, n, g)
     j0 = s * infected_share(h.mean)  # (4)
@@ -132,7 +134,7 @@ def _infect_group(problem: Problem, state: State, work: Work, g: int, n: int, tu
 def infect(
     immunity: AnyImmunity | None, problem: Problem, state: State, work: Work, n: int, turn: int, active: Mask
 ) -> Lanes:
-    """Take (4) and (5) or, with classes, (6) to (11). Return how far the cohort moved, as a share of the people."""
+    """Infect in a turn of step n, by (4) and (5) or by classes. Return how far the cohort moved, per head."""
     now = problem.clock.past + n
     infect_classes(immunity, problem.noise, problem.demography, state, n, now, turn, active)
     moved = splat(0.0, work.hazard)
@@ -148,6 +150,6 @@ def infect(
 
 @inline
 def needs_turn(problem: Problem, unsettled: Mask, cohort_moved: Lanes) -> Mask:
-    """Return the members whose step needs another turn, given those whose pressure is `unsettled`."""
+    """Return the members who need another turn: their pressure is `unsettled`, or their rate, doses or draws are."""
     unsettled = unsettled | rate_unsettled(problem.given_r, cohort_moved, problem.clock.tolerance)
     return goes_on(problem.noise, doses_unsettled(problem.immunity, unsettled, problem.clock.tolerance))

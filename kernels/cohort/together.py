@@ -18,25 +18,26 @@ from kernels.vectors.records import bundle
 
 @helper
 def _look(triggers: Triggers | None, states: State, first: int, regions: int, n: int, now: int) -> None:
-    """Have each region look at its series. A switch that is `together` then sees their sum."""
+    """Have each region, from bundle `first`, look at its series in step n. Triggers `together` see their sum."""
     if triggers is None:
         return
-    for r in range(regions):
-        look(bundle(triggers, first + r), bundle(states, (first + r) % states.cohorts.shape[0]), n, now)
+    for region in range(regions):
+        look(bundle(triggers, first + region), bundle(states, (first + region) % states.cohorts.shape[0]), n, now)
     if n % triggers.steps_per_day:
         return
-    for i in range(len(triggers.together)):
-        if triggers.together[i]:
+    for measure in range(len(triggers.together)):
+        if triggers.together[measure]:
             total = people = splat(0.0, triggers.value)
-            for r in range(regions):
-                total += triggers.value[first + r, i] * triggers.watched[first + r, i]
-                people += triggers.people[first + r, i] * triggers.watched[first + r, i]
-            for r in range(regions):
-                triggers.value[first + r, i], triggers.people[first + r, i] = total, people
+            for region in range(regions):
+                total += triggers.value[first + region, measure] * triggers.watched[first + region, measure]
+                people += triggers.people[first + region, measure] * triggers.watched[first + region, measure]
+            for region in range(regions):
+                triggers.value[first + region, measure], triggers.people[first + region, measure] = total, people
 
 
 @inline
 def _set_links(travel: Travel | None, problems: Problem, first: int, regions: int, n: int) -> None:
+    """Set the share of people on each link in step n, if it can have changed. The regions start at bundle `first`."""
     if travel is not None:
         if n == 0 or len(travel.switches):
             for r in range(regions):
@@ -45,10 +46,10 @@ def _set_links(travel: Travel | None, problems: Problem, first: int, regions: in
 
 
 @inline
-def _meet(travel: Travel | None, works: Work, first: int, regions: int, is_first: bool) -> None:
-    """Work out F* / N* in every region."""
+def _meet(travel: Travel | None, works: Work, first: int, regions: int, is_first_of_run: bool) -> None:
+    """Set F* / N*, the pressure of those present, in each region from bundle `first` on."""
     if travel is not None:
-        if is_first or not travel.is_steady:
+        if is_first_of_run or not travel.is_steady:
             for r in range(regions):
                 moves.send_people(travel, bundle(works, first + r), r)
             for r in range(regions):
@@ -63,6 +64,7 @@ def _meet(travel: Travel | None, works: Work, first: int, regions: int, is_first
 def _mix(
     travel: Travel | None, problem: Problem, state: State, work: Work, r: int, strain: int, n: int, active: Mask
 ) -> None:
+    """Set `work.hazard` to a strain's sum in (3) in region r and step n, less what `_bring_home` will add."""
     rate = rate_across(problem.given_r, problem, state, work, n, active)
     if travel is None:
         mix(problem.contacts, problem.strains, strain, work)
@@ -81,6 +83,7 @@ def _bring_home(travel: Travel | None, work: Work, r: int) -> None:
 def _take_step(
     problems: Problem, states: State, works: Work, travel: Travel | None, first: int, regions: int, n: int
 ) -> None:
+    """Take step n in all regions, which are the bundles b from `first` on. A member goes on until all have settled."""
     held = states.cohorts.shape[0]  # the state has this many bundles, and later members use them again
     bundles = range(first, first + regions)
     active = every_lane(works.hazard)

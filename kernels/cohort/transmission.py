@@ -17,7 +17,7 @@ _GAUSS = 3**-0.5
 def _at_risk_mass(
     immunity: AnyImmunity | None, problem: Problem, state: State, work: Work, n: int, g: int, x: float
 ) -> Lanes:
-    """Return S times the integral of A, at x in the step."""
+    """Return group g's people at risk times the integral of the infectiousness A, at x (-1 to 1) in step n."""
     mass = problem.given_r.mass[n]  # type: ignore[union-attr]
     if immunity is None:
         infected_so_far = work.cohort[g, 0] * ((1 + x) / 2) - work.cohort[g, 1] * ((1 - x * x) / 4)
@@ -33,14 +33,14 @@ def _at_risk_mass(
 
 @inline
 def rate_across(given: GivenR | None, problem: Problem, state: State, work: Work, n: int, active: Mask) -> Pair:
-    """Return b(t) from the step's two Gauss points. Without a given R(t), b is among the factors and this is 1."""
+    """Return the line of the rate b that makes R 1 in step n, from two Gauss points, or 1 without a given R(t)."""
     b0 = b1 = splat(0.0, work.hazard)
     if given is None:
         return b0 + 1.0, b1
     for x in (-_GAUSS, _GAUSS):
-        for g in range(given.spread.shape[0]):
+        for g in range(given.column_factors.shape[0]):
             per_head = work.per_head[g, 0] + work.per_head[g, 1] * x
-            given.spread[g] = _at_risk_mass(problem.immunity, problem, state, work, n, g, x) * per_head
+            given.column_factors[g] = _at_risk_mass(problem.immunity, problem, state, work, n, g, x) * per_head
         b = rate_for_unit_r(given, problem.clock.tolerance, n == 0, active)
         b0, b1 = b0 + 0.5 * b, b1 + 1.5 * x * b
     return b0, b1
@@ -48,14 +48,15 @@ def rate_across(given: GivenR | None, problem: Problem, state: State, work: Work
 
 @inline
 def scale_hazard(given: GivenR | None, work: Work, rate: Pair) -> None:
+    """Under a given R(t), multiply `work.hazard` by the line of the transmission rate."""
     if given is not None:
-        for g in range(given.spread.shape[0]):
+        for g in range(given.column_factors.shape[0]):
             work.hazard[g, 0], work.hazard[g, 1] = product(rate[0], rate[1], work.hazard[g, 0], work.hazard[g, 1])
 
 
 @inline
 def rate_unsettled(given: GivenR | None, cohort_moved: Lanes, tolerance: float) -> Mask:
-    """Return the members whose b(t) may still change. It depends on S, so the cohort must settle too."""
+    """Return the members whose rate under a given R(t) may still change. It depends on S, and so on the cohort."""
     if given is None:
         return ~every_lane(cohort_moved)
     return cohort_moved > tolerance

@@ -14,7 +14,7 @@ BEND_REACH = 5.0  # standard deviations, beyond which a quadratic is no guide
 
 @helper
 def _factorise(information: Matrices, site: int, scale: Packed, factor: Packed) -> None:
-    """Set `factor` to the Cholesky factor of I + scale * information * scale. Its diagonal holds reciprocals."""
+    """Set `factor` to the Cholesky factor of I + scale * information[site] * scale, with its diagonal inverted."""
     for row in range(scale.shape[0]):
         for column in range(row + 1):
             entry = scale[row] * scale[column] * information[site, row, column]

@@ -21,6 +21,7 @@ class Absence(NamedTuple):
 
 @inline
 def sum_absence(absence: Absence | None, state: State, n: int, now: int) -> None:
+    """Set `absence.older` to the earlier cohorts' net flow into absence in step n, whose cohort is number `now`."""
     if absence is not None:
         for i in range(len(absence.sources)):
             cohorts = state.cohorts[absence.sources[i]]
@@ -38,19 +39,19 @@ def count_mixing(
     n: int,
     now: int,
 ) -> None:
-    """Set `work.per_head` from the current guess at the step's cohort."""
+    """Set `work.per_head` to 1 / N across step n, and the absent at its end, from the guess at cohort `now`."""
     if absence is None:
         return
     for g in range(population.shape[0]):
-        e0 = e1 = splat(0.0, population)
+        net0 = net1 = splat(0.0, population)
         for i in range(len(absence.sources)):
-            e0, e1 = e0 + absence.older[i, g, 0], e1 + absence.older[i, g, 1]
-            e0, e1 = convolve(absence.weights[i, g], 0, 1, state.cohorts[absence.sources[i], g], now, e0, e1)
+            net0, net1 = net0 + absence.older[i, g, 0], net1 + absence.older[i, g, 1]
+            net0, net1 = convolve(absence.weights[i, g], 0, 1, state.cohorts[absence.sources[i], g], now, net0, net1)
         absent = state.stocks[absence.plane, n, g]
-        state.stocks[absence.plane, n + 1, g] = absent + e0
+        state.stocks[absence.plane, n + 1, g] = absent + net0
         everyone = headcount_across(demography, population, g)
-        inverse = reciprocal(everyone.mean - absent - 0.5 * e0 + e1 * (1 / 6))
-        tilt = (0.5 * e0 - everyone.slope) * inverse
+        inverse = reciprocal(everyone.mean - absent - 0.5 * net0 + net1 * (1 / 6))
+        tilt = (0.5 * net0 - everyone.slope) * inverse
         work.per_head[g, 0], work.per_head[g, 1] = inverse * (1.0 + tilt * tilt * THIRD), inverse * tilt
 
 
@@ -58,7 +59,7 @@ def count_mixing(
 def over_people(
     absence: Absence | None, demography: Demography | None, work: Work, g: int, f0: Lanes, f1: Lanes
 ) -> Pair:
-    """Return F / N. While the same people all mix, N has no slope."""
+    """Return F / N in group g, for F of mean f0 and slope f1. While the same people all mix, N has no slope."""
     if absence is None:
         if demography is None:
             return f0 * work.per_head[g, 0], f1 * work.per_head[g, 0]
@@ -67,7 +68,7 @@ def over_people(
 
 @inline
 def absent_at(absence: Absence | None, state: State, n: int, g: int, x: float) -> Lanes:
-    """Return the absent at x in step n, carried on from the step before. The published schemes need it."""
+    """Return group g's absent at x (-1 to 1) in step n, carried on from the step before, for a published scheme."""
     if absence is None:
         return splat(0.0, state.stocks)
     absent = state.stocks[absence.plane]
@@ -76,7 +77,7 @@ def absent_at(absence: Absence | None, state: State, n: int, g: int, x: float) -
 
 @helper
 def count_absent(absence: Absence | None, state: State, n: int, now: int) -> None:
-    """Add the net flow of step n, once a published scheme has taken it."""
+    """Set the absent at the end of step n, once a published scheme has found its cohort, which is number `now`."""
     if absence is None:
         return
     absent = state.stocks[absence.plane]

@@ -19,17 +19,17 @@ class Contacts(NamedTuple):
 
 
 def padded(groups: int) -> int:
-    """Return the number of rows that a matrix needs for `add_product`."""
+    """Return the groups rounded up to a multiple of 4, which is how many rows `add_product` needs in a matrix."""
     return -(-groups // 4) * 4
 
 
 @inline
 def load_factors(contacts: Contacts, work: Work, n: int) -> None:
-    """Set `work.factors` to b times u."""
-    for j in range(work.factors.shape[0]):
+    """Set `work.factors` to the transmission rate b times the factor u in step n, for each term and channel c."""
+    for term in range(work.factors.shape[0]):
         for c in range(work.factors.shape[1]):
             for part in range(2):
-                work.factors[j, c, part] = contacts.transmission_rate[j] * contacts.factors[n, j, c, part]
+                work.factors[term, c, part] = contacts.transmission_rate[term] * contacts.factors[n, term, c, part]
 
 
 @helper
@@ -52,23 +52,23 @@ def add_product(matrix: Packed, pair: Packed, total: Packed, fresh: bool) -> Non
 
 @inline
 def weigh_terms(
-    strains: Strains | None, strain: int, factors: Packed, c: int, pressure: Packed, weighted: Packed
+    strains: Strains | None, strain: int, factors: Packed, channel: int, pressure: Packed, weighted: Packed
 ) -> None:
-    """Set weighted (group, 2) to the sum over a strain's terms of channel c's factor times the pressure."""
+    """Set weighted (group, 2) to the sum over a strain's terms of a channel's factor times the pressure, F / N."""
     first, last = positions_of_terms(strains, strain, pressure.shape[0])
     for position in range(first, last):
-        j = term_at(strains, position)
-        u0, u1 = factors[j, c, 0], factors[j, c, 1]
-        for h in range(weighted.shape[0]):
-            p0, p1 = product(pressure[j, h, 0], pressure[j, h, 1], u0, u1)
+        term = term_at(strains, position)
+        u0, u1 = factors[term, channel, 0], factors[term, channel, 1]
+        for g in range(weighted.shape[0]):
+            p0, p1 = product(pressure[term, g, 0], pressure[term, g, 1], u0, u1)
             if position > first:
-                p0, p1 = weighted[h, 0] + p0, weighted[h, 1] + p1
-            weighted[h, 0], weighted[h, 1] = p0, p1
+                p0, p1 = weighted[g, 0] + p0, weighted[g, 1] + p1
+            weighted[g, 0], weighted[g, 1] = p0, p1
 
 
 @inline
 def mix(contacts: Contacts, strains: Strains | None, strain: int, work: Work) -> None:
-    """Set one strain's H to the sum over channels of C times b u F / N."""
-    for c in range(contacts.matrices.shape[0]):
-        weigh_terms(strains, strain, work.factors, c, work.pressure, work.weighted)
-        add_product(contacts.matrices[c], work.weighted, work.hazard, c == 0)
+    """Set `work.hazard` to one strain's sum in (3): over the channels, the contacts C times b u F / N."""
+    for channel in range(contacts.matrices.shape[0]):
+        weigh_terms(strains, strain, work.factors, channel, work.pressure, work.weighted)
+        add_product(contacts.matrices[channel], work.weighted, work.hazard, channel == 0)

@@ -63,6 +63,7 @@ class Demography(NamedTuple):
 
 @inline
 def _newborn(demography: Demography, n: int) -> Line:
+    """Return the line of the births in step n, into all classes together."""
     total = no_line(demography.loss)
     for birth in range(demography.births.shape[1]):
         total = plus(total, line_in(demography.births[n, birth]))
@@ -71,6 +72,7 @@ def _newborn(demography: Demography, n: int) -> Line:
 
 @inline
 def _exposed_at(demography: Demography, stocks: Packed, n: int, g: int) -> Lanes:
+    """Return those of group g who age and die, as step n starts: all who are alive and not infected."""
     removed = demography.removed
     total = splat(0.0, stocks)
     for plane in demography.class_planes:
@@ -83,6 +85,7 @@ def _exposed_at(demography: Demography, stocks: Packed, n: int, g: int) -> Lanes
 
 @inline
 def _dead_at(removed: Removed, stocks: Packed, n: int, g: int) -> Lanes:
+    """Return those of group g who are in the stocks of the dead as step n starts."""
     total = splat(0.0, stocks)
     for i in range(len(removed.planes)):
         if not removed.is_alive[i]:
@@ -92,7 +95,7 @@ def _dead_at(removed: Removed, stocks: Packed, n: int, g: int) -> Lanes:
 
 @helper
 def open_demography(demography: Demography | None, population: Packed, state: State, work: Work, n: int) -> None:
-    """Set the step's rates, foresee the headcount across it by (19), and share the imports among those alive."""
+    """Set the rates of step n, foresee the headcount and 1 / N by (19), and share the imports among those alive."""
     if demography is None:
         return
     arriving = _newborn(demography, n)
@@ -126,7 +129,7 @@ def open_demography(demography: Demography | None, population: Packed, state: St
 
 @inline
 def headcount_across(demography: Demography | None, population: Packed, g: int) -> Line:
-    """Return a group's people across the step, with those who do not mix."""
+    """Return the line of group g's people across the current step, with those who do not mix."""
     if demography is None:
         return Line(population[g], splat(0.0, population))
     return line_in(demography.headcount[g])
@@ -134,7 +137,7 @@ def headcount_across(demography: Demography | None, population: Packed, g: int) 
 
 @inline
 def set_births(demography: Demography | None, transitions: Indices, flows: Packed, n: int) -> None:
-    """Set the flows of the newborn into their classes. Those of every group but the first stay 0."""
+    """Set the births of step n in `flows` (transition, group, 2). Those of every group but the first stay 0."""
     if demography is not None:
         for birth in range(len(transitions)):
             store(flows[transitions[birth], 0], line_in(demography.births[n, birth]))
@@ -142,6 +145,7 @@ def set_births(demography: Demography | None, transitions: Indices, flows: Packe
 
 @inline
 def with_ageing_and_deaths(demography: Demography | None, loss: Line, g: int) -> Line:
+    """Return a rate of loss per step, plus the rates at which people of group g age out of it and die."""
     if demography is None:
         return loss
     return plus(loss, line_in(demography.loss[g]))
@@ -149,7 +153,7 @@ def with_ageing_and_deaths(demography: Demography | None, loss: Line, g: int) ->
 
 @inline
 def with_those_who_age_in(demography: Demography | None, inflow: Line, younger: Packed, g: int) -> Line:
-    """Return the inflow of (17). `younger` holds the same phase's people across the step, in the group before."""
+    """Return a phase's inflow in group g by (17). `younger` is the line of that phase's people in group g - 1."""
     if demography is None:
         return inflow
     return plus(inflow, scaled(demography.ageing[g - 1], line_in(younger))) if g > 0 else inflow
@@ -157,7 +161,7 @@ def with_those_who_age_in(demography: Demography | None, inflow: Line, younger: 
 
 @inline
 def note_exposed(demography: Demography | None, people: Packed) -> None:
-    """Add lines (group, 2) of some people whom the step has aged to all such, from which the headcount follows."""
+    """Add the lines `people` (group, 2) to `demography.exposed`, the sum of all who age and die in the step."""
     if demography is not None:
         for g in range(people.shape[0]):
             store(demography.exposed[g], plus(line_in(demography.exposed[g]), line_in(people[g])))
@@ -174,7 +178,10 @@ def prepare_half_step(demography: Demography, side: float) -> None:
 
 @inline
 def through_half_step(demography: Demography, g: int, people: Lanes, arriving: Lanes) -> tuple[Lanes, Lanes, Lanes]:
-    """Return by (18) some people's mean over half a step, their number at its end, and half of those who move up."""
+    """Return by (18) the mean of group g's `people` over half a step, their last number, and half who move up.
+
+    `arriving` is the third of these for group g - 1.
+    """
     half_gain = arriving - (people + arriving) * demography.half_step[g, LOST]
     mean = people + half_gain
     return mean, people + 2.0 * half_gain, mean * demography.half_step[g, PASSED_ON]
@@ -182,7 +189,7 @@ def through_half_step(demography: Demography, g: int, people: Lanes, arriving: L
 
 @inline
 def _pass_removed(demography: Demography, state: State, stock: int, n: int) -> None:
-    """Take one stock of the removed through the step, by (14) and (17)."""
+    """Take one stock of the removed through step n by (14) and (17), and add any living to `demography.exposed`."""
     removed = demography.removed
     sizes = state.stocks[removed.planes[stock]]
     arriving = no_line(sizes)
@@ -202,7 +209,7 @@ def _pass_removed(demography: Demography, state: State, stock: int, n: int) -> N
 
 @helper
 def close_demography(demography: Demography | None, state: State, n: int, now: int) -> None:
-    """Move the removed, and count the step's births and deaths, once the classes have been moved."""
+    """Move the removed through step n, after the classes, and record its births and deaths as cohort `now`."""
     if demography is None:
         return
     removed, lines = demography.removed, demography.lines

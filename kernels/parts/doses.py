@@ -17,7 +17,7 @@ class Doses(NamedTuple):
 
 @inline
 def unprotected_at(doses: Doses | None, n: int, g: int, x: float, like: Lanes) -> Lanes:
-    """Return the share of a group that is still unprotected at x in step n, in the precision of `like`."""
+    """Return the share of group g that is still unprotected at x (-1 to 1) in step n, in the precision of `like`."""
     if doses is None:
         return splat(1.0, like)
     return at_least(doses.unprotected[g, n, MEAN] + doses.unprotected[g, n, SLOPE] * x, 0.0)
@@ -25,7 +25,7 @@ def unprotected_at(doses: Doses | None, n: int, g: int, x: float, like: Lanes) -
 
 @inline
 def protect(doses: Doses | None, state: State, n: int, g: int, susceptible: Lanes, j0: Lanes, j1: Lanes) -> Pair:
-    """Count the newly protected, and return a step's infections from what they would be were nobody vaccinated."""
+    """Count group g's protected in step n, and return its infections, which without doses are the line j0, j1."""
     if doses is None:
         return j0, j1
     share = doses.unprotected[g, n]

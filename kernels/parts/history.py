@@ -13,14 +13,14 @@ AHEAD = 4  # steps whose sums over the distant past are taken together
 
 @inline
 def convolve(weights: Packed, first: int, last: int, cohorts: Packed, now: int, f0: Lanes, f1: Lanes) -> Pair:
-    """Add the lags from `first` to before `last` to a convolution's mean and slope over step `now`.
+    """Return the mean f0 and slope f1 of a convolution over step `now`, plus lags `first` to before `last`.
 
     `weights` (lag, 3) holds a, b and c / 3. F0 = sum a J0 - b J1, and F1 = 3 * sum b J0 + (c / 3) J1.
     """
     third = splat(0.0, f0)
-    for k in range(first, last):
-        j0, j1 = cohorts[now - k, 0], cohorts[now - k, 1]
-        a, b, c = weights[k, 0], weights[k, 1], weights[k, 2]
+    for lag in range(first, last):
+        j0, j1 = cohorts[now - lag, 0], cohorts[now - lag, 1]
+        a, b, c = weights[lag, 0], weights[lag, 1], weights[lag, 2]
         f0 = f0 + a * j0 - b * j1
         third = third + b * j0 + c * j1
     return f0, f1 + 3.0 * third
@@ -33,9 +33,9 @@ def distant_lags(weights: Packed, lags: int, cohorts: Packed, now: int, out: Pac
     This is the solver's hottest loop. Each weight is loaded once for four steps, and the eight sums stay in registers.
     """
     p0 = p1 = q0 = q1 = r0 = r1 = s0 = s1 = splat(0.0, out)
-    for k in range(AHEAD, lags):
-        a, b, c = weights[k, 0], weights[k, 1], weights[k, 2]
-        j = now - k
+    for lag in range(AHEAD, lags):
+        a, b, c = weights[lag, 0], weights[lag, 1], weights[lag, 2]
+        j = now - lag
         p0, p1 = p0 + a * cohorts[j, 0] - b * cohorts[j, 1], p1 + b * cohorts[j, 0] + c * cohorts[j, 1]
         q0, q1 = q0 + a * cohorts[j + 1, 0] - b * cohorts[j + 1, 1], q1 + b * cohorts[j + 1, 0] + c * cohorts[j + 1, 1]
         r0, r1 = r0 + a * cohorts[j + 2, 0] - b * cohorts[j + 2, 1], r1 + b * cohorts[j + 2, 0] + c * cohorts[j + 2, 1]
@@ -48,9 +48,9 @@ def distant_lags(weights: Packed, lags: int, cohorts: Packed, now: int, out: Pac
 def sum_older(
     weights: Packed, lags: int, cohorts: Packed, now: int, ahead: int, distant: Packed, older: Packed
 ) -> None:
-    """Set older (group, 2) to the convolution over step `now` from lag 1 on.
+    """Set older (group, 2) to the convolution of cohorts with weights (group, lag, 3) over step `now`, from lag 1.
 
-    `ahead` is the steps since `distant` was last filled in, which happens whenever it is 0.
+    `distant` (group, AHEAD, 2) keeps the sums from lag AHEAD on. It is `ahead` steps old, and is filled if that is 0.
     """
     if ahead == 0:
         lags = lags_in_use(weights, lags)
@@ -63,7 +63,7 @@ def sum_older(
 
 @inline
 def lags_in_use(weights: Packed, lags: int) -> int:
-    """Return the lags that one bundle needs. Its batch has as many as any of its members does."""
+    """Return how many of the `lags` of weights (group, lag, ...) this bundle needs. Others may need more."""
     while lags > AHEAD:
         for g in range(weights.shape[0]):
             if any_lane(weights[g, lags - 1, 0] != 0.0):
@@ -74,9 +74,9 @@ def lags_in_use(weights: Packed, lags: int) -> int:
 
 @inline
 def weigh(weights: Packed, cohorts: Packed, edge: int, first: int, last: int) -> Lanes:
-    """Return the convolution at the start of step `edge`, over the age cells from `first` to before `last`."""
+    """Return the convolution as step `edge` starts, over cells `first` to before `last` of weights (cell, 2)."""
     means = slopes = splat(0.0, cohorts)
-    for k in range(first, last):
-        means += weights[k, 0] * cohorts[edge - 1 - k, 0]
-        slopes += weights[k, 1] * cohorts[edge - 1 - k, 1]
+    for cell in range(first, last):
+        means += weights[cell, 0] * cohorts[edge - 1 - cell, 0]
+        slopes += weights[cell, 1] * cohorts[edge - 1 - cell, 1]
     return means + slopes

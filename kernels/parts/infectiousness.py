@@ -18,14 +18,14 @@ class Infectiousness(NamedTuple):
 
 @inline
 def sum_history(infectiousness: Infectiousness, state: State, work: Work, n: int, now: int) -> None:
-    """Set `work.older` for step n, whose cohort will be number `now`."""
-    for j in range(len(infectiousness.lags)):
-        weights, lags = infectiousness.weights[n, j], infectiousness.lags[j]
-        cohorts = state.cohorts[infectiousness.planes[j]]
-        older = work.older[j]
+    """Set `work.older` to each term's F from lag 1 on, for step n, whose cohort will be number `now`."""
+    for term in range(len(infectiousness.lags)):
+        weights, lags = infectiousness.weights[n, term], infectiousness.lags[term]
+        cohorts = state.cohorts[infectiousness.planes[term]]
+        older = work.older[term]
         if infectiousness.varying:
             zero = splat(0.0, older)
             for g in range(cohorts.shape[0]):
                 older[g, 0], older[g, 1] = convolve(weights[g], 1, lags, cohorts[g], now, zero, zero)
         else:
-            sum_older(weights, lags, cohorts, now, n % AHEAD, work.distant[j], older)
+            sum_older(weights, lags, cohorts, now, n % AHEAD, work.distant[term], older)

@@ -36,7 +36,7 @@ def store(array: Packed, line: Line) -> None:
 
 @inline
 def store_where(active: Mask, array: Packed, line: Line) -> None:
-    """Store a line for the members who are still iterating, and leave the others' as it is."""
+    """Store a line in `array` (2) for the `active` members, who are still iterating, and leave the others'."""
     array[MEAN] = where(active, line.mean, array[MEAN])
     array[SLOPE] = where(active, line.slope, array[SLOPE])
 
@@ -59,7 +59,7 @@ def times(a: Line, b: Line) -> Line:
 
 @inline
 def product(a0: Lanes, a1: Lanes, b0: Lanes, b1: Lanes) -> Pair:
-    """Return the same as `times`, for loops that keep means and slopes apart."""
+    """Return the mean and slope of the product of the lines a0 + a1 x and b0 + b1 x, as `times` does for a `Line`."""
     return a0 * b0 + a1 * b1 * THIRD, a0 * b1 + a1 * b0
 
 
@@ -110,10 +110,13 @@ def mean_uninfected(hazard: Lanes) -> Lanes:
 
 @inline
 def across_step(people: Lanes, inflow: Line, loss: Line) -> Line:
-    """Return X in (14): some people across the step. They end it with `people` plus twice its slope."""
+    """Return X in (14): the line of a stock that starts with `people`, gains `inflow` and has the rate `loss`.
+
+    The stock ends the step with `people` plus twice the slope of X.
+    """
     half_loss, bend = 0.5 * loss.mean, loss.slope * (1 / 6)
-    spread = 1.0 + half_loss * THIRD
-    per_determinant = 1.0 / ((1.0 - bend * bend) + half_loss * spread)
+    widening = 1.0 + half_loss * THIRD
+    per_determinant = 1.0 / ((1.0 - bend * bend) + half_loss * widening)
     level = (people - inflow.slope * (1 / 6)) * per_determinant
     gain = (0.5 * per_determinant) * inflow.mean
-    return Line((1.0 + bend) * level + spread * gain, (1.0 - bend) * gain - half_loss * level)
+    return Line((1.0 + bend) * level + widening * gain, (1.0 - bend) * gain - half_loss * level)

@@ -22,7 +22,7 @@ class Noise(NamedTuple):
     """The arrays from `expected` on are scratch. A study without classes has one stratum."""
 
     key: Packed
-    dispersion: Packed  # k
+    dispersion: Packed  # k, the shape of the gamma variate that is each case's infectiousness
     is_dispersed: bool
     plane: int  # of the cohorts, for their infectiousness, in a study without classes
     reach: int  # the steps for which a cohort can infect
@@ -57,7 +57,7 @@ def forget_draws(noise: Noise | None) -> None:
 
 @inline
 def is_dormant(noise: Noise | None, work: Work, n: int) -> bool:
-    """Say whether nobody in the bundle is infectious, and nobody is imported."""
+    """Say whether, in step n, nobody in the bundle is infectious and nobody is imported."""
     if noise is None:
         return False
     return not any_lane((noise.last_step[0] + noise.reach > n) | (work.imports[0, MEAN] > 0.0))
@@ -65,7 +65,7 @@ def is_dormant(noise: Noise | None, work: Work, n: int) -> bool:
 
 @inline
 def _counter(n: int, turn: int, g: int, stratum: int) -> int:
-    """Return the first of the counters that belong to one draw: a count's, and then its gamma variate's."""
+    """Return the first random counter of one draw in step n and group g: a count's, then its gamma variate's."""
     number = (n << _TURN_BITS) + turn
     number = (number << _GROUP_BITS) + g
     number = (number << _STRATUM_BITS) + stratum
@@ -74,19 +74,23 @@ def _counter(n: int, turn: int, g: int, stratum: int) -> int:
 
 @inline
 def _tilt(expected: Packed, slope: Lanes, added: Lanes) -> Lanes:
-    """Return the new infections' slope over their mean. Within 1, it keeps every later hazard at 0 or above."""
+    """Return the slope over the mean of the infections `added` to the line `expected`, whose new slope is `slope`.
+
+    It is held within 1, which keeps every later hazard at 0 or above.
+    """
     return at_most(at_least((slope - expected[SLOPE]) * reciprocal(added), -1.0), 1.0)
 
 
 @inline
 def _add_expected(expected: Packed, slope: Lanes, added: Lanes) -> None:
+    """Raise the mean of the line `expected` by a turn's `added` infections and, if there are any, set its slope."""
     expected[MEAN] += added
     expected[SLOPE] = where(added > 0.0, slope, expected[SLOPE])
 
 
 @inline
 def _infectiousness(noise: Noise, count: Lanes, counter: int) -> Lanes:
-    """Return the sum of some cases' gamma variates, each of mean 1."""
+    """Return the total infectiousness of `count` cases: with superspreading, a sum of gamma variates of mean 1."""
     if noise.is_dispersed:
         return gamma(count * noise.dispersion, noise.key, counter + COUNTERS) / noise.dispersion
     return count
@@ -94,6 +98,7 @@ def _infectiousness(noise: Noise, count: Lanes, counter: int) -> Lanes:
 
 @inline
 def _add_drawn(noise: Noise, stratum: int, g: int, count: Lanes, infectiousness: Lanes, tilt: Lanes, n: int) -> None:
+    """Add a turn's cases to a stratum's in group g and step n. `tilt` is their slope over their mean."""
     drawn, infectious = noise.drawn[stratum, g], noise.infectious[stratum, g]
     drawn[MEAN] += count
     drawn[SLOPE] += count * tilt
@@ -105,16 +110,18 @@ def _add_drawn(noise: Noise, stratum: int, g: int, count: Lanes, infectiousness:
 
 @helper
 def draw_generation(noise: Noise | None, g: int, people: Lanes, cohort: Line, n: int, turn: int, active: Mask) -> Line:
-    """Return the infections that are drawn among a group's people in place of an expected cohort, without classes."""
+    """Draw one more turn among group g's susceptible `people`, and return all that step n has drawn so far.
+
+    This serves a study without classes. `cohort` is what the step now expects, and is simply returned without noise.
+    """
     if noise is None:
         return cohort
     expected = noise.expected[0, g]
     added = where(active, at_least(cohort.mean - expected[MEAN], 0.0), 0.0)
     if any_lane(added > 0.0):
         left = people - noise.drawn[0, g, MEAN]
-        trials = at_least(
-            floor(left + _SHORT_OF_WHOLE), 0.0
-        )  # a part of a person cannot be drawn, so the rest make it up
+        # A part of a person cannot be drawn, so the rest make it up.
+        trials = at_least(floor(left + _SHORT_OF_WHOLE), 0.0)
         chance = at_most(added * left * reciprocal((people - expected[MEAN]) * trials), 1.0)
         counter = _counter(n, turn, g, 0)
         count = binomial(trials, chance, uniform(noise.key, counter))
@@ -129,9 +136,9 @@ def draw_generation(noise: Noise | None, g: int, people: Lanes, cohort: Line, n:
 def expect(
     noise: Noise, stratum: int, g: int, people: Lanes, expected_people: Lanes, cohort: Line, active: Mask
 ) -> None:
-    """Note a stratum's expected cohort, as the chance that this turn adds for each of its people who is left.
+    """Set the chance that this turn infects each of a stratum's `people` in group g who is left, and its tilt.
 
-    They are `expected_people` if all other strains infect as many as they expect.
+    `cohort` is what the step now expects. Had other strains drawn what they expect, `expected_people` would be left.
     """
     expected = noise.expected[stratum, g]
     added = where(active, at_least(cohort.mean - expected[MEAN], 0.0), 0.0)
@@ -143,7 +150,7 @@ def expect(
 
 @inline
 def _whole_and_part(noise: Noise, stratum: int, g: int) -> tuple[Lanes, Lanes]:
-    """Return a stratum's whole people who can still be infected, and the part of one that is left over."""
+    """Return a stratum's whole people in group g who can still be infected, and the part of one left over."""
     uninfected = at_least(noise.people[stratum, g] - noise.drawn[stratum, g, MEAN], 0.0)
     left = where(noise.chance[stratum, g] > 0.0, uninfected, 0.0)
     whole = floor(left + _SHORT_OF_WHOLE)
@@ -151,8 +158,8 @@ def _whole_and_part(noise: Noise, stratum: int, g: int) -> tuple[Lanes, Lanes]:
 
 
 @helper
-def draw_among_strata(noise: Noise, strains: Indices, strain: int, g: int, n: int, turn: int) -> None:
-    """Draw a turn's infections by one strain, in a group whose people are in several strata, after `expect` for each.
+def draw_among_strata(noise: Noise, strain_of_stratum: Indices, strain: int, g: int, n: int, turn: int) -> None:
+    """Draw one strain's infections in group g, in a turn of step n, after `expect` for each stratum.
 
     Moves between classes are expected values, which cut people into parts. The parts that the strata have left over are
     put together into whole people, and one of those who is infected is taken from the strata in proportion.
@@ -160,7 +167,7 @@ def draw_among_strata(noise: Noise, strains: Indices, strain: int, g: int, n: in
     strata = noise.drawn.shape[0]
     parts = expected = splat(0.0, noise.drawn)
     for stratum in range(strata):
-        if strains[stratum] == strain:
+        if strain_of_stratum[stratum] == strain:
             _, part = _whole_and_part(noise, stratum, g)
             parts += part
             expected += part * noise.chance[stratum, g]
@@ -172,7 +179,7 @@ def draw_among_strata(noise: Noise, strains: Indices, strain: int, g: int, n: in
         mixed_infectiousness = _infectiousness(noise, mixed_count, counter)
 
     for stratum in range(strata):
-        if strains[stratum] != strain:
+        if strain_of_stratum[stratum] != strain:
             continue
         counter = _counter(n, turn, g, stratum)
         whole, part = _whole_and_part(noise, stratum, g)
@@ -186,7 +193,7 @@ def draw_among_strata(noise: Noise, strains: Indices, strain: int, g: int, n: in
 
 @inline
 def record_infectiousness(noise: Noise | None, state: State, g: int, now: int) -> None:
-    """With superspreading and no classes, enter the sum of a group's variates in its plane of the cohorts."""
+    """With superspreading and no classes, record the total infectiousness of group g's cohort number `now`."""
     if noise is not None:
         if noise.plane != INFECTIONS:
             store(state.cohorts[noise.plane, g, now], line_in(noise.infectious[0, g]))

@@ -57,6 +57,7 @@ class Problem(NamedTuple):
 
 @inline
 def begin_run(problem: Problem, state: State, work: Work) -> None:
+    """Fill in the state up to time 0, and reset the scratch that the bundle before may have left."""
     begin(problem.start, state)
     begin_classes(problem.immunity)
     begin_noise(problem.noise)
@@ -80,6 +81,7 @@ def apply_measures(problem: Problem, work: Work, n: int) -> None:
 
 @inline
 def begin_step(problem: Problem, state: State, work: Work, n: int) -> None:
+    """Have the triggers look at their series, and set the factors and the imports of step n."""
     look(problem.triggers, state, n, problem.clock.past + n)
     apply_measures(problem, work, n)
 
@@ -94,7 +96,7 @@ def end_run(problem: Problem, state: State) -> None:
 
 @inline
 def record(problem: Problem, state: State, work: Work, n: int, g: int, j0: Lanes, j1: Lanes) -> None:
-    """Enter a group's cohort for step n, given its infections were nobody vaccinated during the step."""
+    """Enter group g's cohort for step n. Its infections would have mean j0 and slope j1 without the step's doses."""
     work.cohort[g, 0], work.cohort[g, 1] = j0, j1
     state.stocks[TAKEN, n + 1, g] = state.stocks[TAKEN, n, g] + j0
     cohort = state.cohorts[INFECTIONS, g, problem.clock.past + n]

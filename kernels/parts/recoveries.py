@@ -22,7 +22,7 @@ class Recoveries(NamedTuple):
 
 @inline
 def sum_older_recoveries(recoveries: Recoveries, cohorts: Packed, n: int, now: int) -> None:
-    """Sum the recoveries in step n of those who were infected in earlier steps."""
+    """Set `recoveries.older` to the recoveries in step n of those in the cohorts before number `now`."""
     for i in range(len(recoveries.planes)):
         infected = cohorts[recoveries.planes[i]]
         weights, lags = recoveries.weights[i], recoveries.lags[i]
@@ -31,7 +31,7 @@ def sum_older_recoveries(recoveries: Recoveries, cohorts: Packed, n: int, now: i
 
 @helper
 def recover(recoveries: Recoveries, cohorts: Packed, flows: Packed, now: int, active: Mask) -> None:
-    """Set the flow of each recovery, by adding those of the step's cohort to the older ones."""
+    """Set each recovery's row of `flows` (transition, group, 2), by adding cohort `now` to `recoveries.older`."""
     for i in range(len(recoveries.planes)):
         infected = cohorts[recoveries.planes[i]]
         flow = flows[recoveries.transitions[i]]

@@ -42,5 +42,5 @@ def begin(start: Start, state: State) -> None:
 
 @inline
 def susceptible(start: Start, state: State, n: int, g: int) -> Lanes:
-    """Return S at the start of step n. It is kept as those taken from it, so rounding cannot lose a small cohort."""
+    """Return group g's S as step n starts. The state counts those taken from S, so rounding loses no small cohort."""
     return at_least(start.susceptible[g] - state.stocks[TAKEN, n, g], 0.0)

@@ -41,7 +41,7 @@ class Work(NamedTuple):
 
 @inline
 def record_if_read(state: State, plane: int, now: int, lines: Packed) -> None:
-    """Enter lines (group, 2) in a plane that the steps themselves do not need, unless nothing else does either."""
+    """Enter lines (group, 2) as cohort `now` of a plane that the steps do not need, if anything else reads it."""
     if state.is_read[plane]:
         cohorts = state.cohorts[plane]
         for g in range(lines.shape[0]):

@@ -28,14 +28,15 @@ def positions_of_terms(strains: Strains | None, strain: int, terms: int) -> tupl
 
 @inline
 def term_at(strains: Strains | None, position: int) -> int:
+    """Return the term of the infectiousness that is at a position, when all are sorted by strain."""
     if strains is None:
         return position
     return strains.terms[position]
 
 
 @inline
-def strain_at(strains: Strains | None, numbers: Indices, i: int) -> int:
-    """Return the strain of one of some items, such as the strata, from the list of their strains."""
+def strain_at(strains: Strains | None, strain_of_each: Indices, i: int) -> int:
+    """Return the strain of item i, such as a stratum, from a list of the strain of each."""
     if strains is None:
         return 0
-    return numbers[i]
+    return strain_of_each[i]

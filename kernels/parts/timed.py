@@ -17,7 +17,7 @@ class Timed(NamedTuple):
 
 @helper
 def share_out(timed: Timed | None, state: State, first: int, last: int) -> None:
-    """Fill in the timed planes of the cohorts from `first` to before `last`."""
+    """Set cohorts `first` to before `last` of each timed outcome's plane to its probability times their source."""
     if timed is None:
         return
     for i in range(len(timed.planes)):

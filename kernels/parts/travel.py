@@ -45,26 +45,29 @@ class Travel(NamedTuple):
 
 @inline
 def set_factors(travel: Travel, triggers: Triggers | None, bundle: int, region: int, n: int) -> None:
-    """Set the factor of each measure on travel in one region, for step n."""
-    for i in range(len(travel.switches)):
-        factor = line_in(travel.effects[bundle, n, i])
+    """Set the factor of each measure on travel in step n, for one region, whose arrays are in `bundle`."""
+    for measure in range(len(travel.switches)):
+        factor = line_in(travel.effects[bundle, n, measure])
         if triggers is not None:
-            if travel.switches[i] >= 0:
-                factor = faded(factor, line_in(triggers.fade[travel.switches[i]]))
-        store(travel.factors[region, i], factor)
+            if travel.switches[measure] >= 0:
+                factor = faded(factor, line_in(triggers.fade[travel.switches[measure]]))
+        store(travel.factors[region, measure], factor)
 
 
 @helper
 def set_shares(travel: Travel, first: int) -> None:
-    """Set p on every link. A measure acts once on a link, at the end where it changes travel the most."""
+    """Set p, the share of a home's residents on each link, for the regions whose bundles start at `first`.
+
+    A measure acts once on a link, at the end where it changes travel the most.
+    """
     outward = travel.outward
     for home in range(len(outward.first) - 1):
         stay0, stay1 = splat(1.0, travel.shares), splat(0.0, travel.shares)
         link_to_itself = np.int64(outward.first[home + 1]) - 1
         for link in range(np.int64(outward.first[home]), link_to_itself):
             p0, p1 = travel.per_resident[first + home] * travel.travellers[link], splat(0.0, stay0)
-            for i in range(len(travel.switches)):
-                here, there = travel.factors[home, i], travel.factors[outward.ends[link], i]
+            for measure in range(len(travel.switches)):
+                here, there = travel.factors[home, measure], travel.factors[outward.ends[link], measure]
                 further = abs(there[0] - 1.0) > abs(here[0] - 1.0)
                 p0, p1 = product(p0, p1, where(further, there[0], here[0]), where(further, there[1], here[1]))
             travel.shares[link, 0], travel.shares[link, 1] = p0, p1
@@ -74,7 +77,7 @@ def set_shares(travel: Travel, first: int) -> None:
 
 @helper
 def _gather(travel: Travel, links: Links, region: int, rows: int, out: Packed) -> None:
-    """Set out (row) to the sum over a region's links of p times what the other end has sent."""
+    """Set out (row) to the sum over a region's links of the share p times the lines that the other end has sent."""
     for row in range(0, rows, 4):
         a0 = a1 = b0 = b1 = splat(0.0, out)
         for i in range(links.first[region], links.first[region + 1]):
@@ -90,7 +93,7 @@ def _gather(travel: Travel, links: Links, region: int, rows: int, out: Packed) -
 
 @inline
 def _inverse(line: Packed, first: int) -> Pair:
-    """Return the reciprocal of the line that starts at `first`."""
+    """Return the reciprocal of the line whose mean and slope are `line[first]` and the entry after it."""
     inverse = reciprocal(line[first])
     tilt = line[first + 1] * inverse
     return inverse * (1.0 + tilt * tilt * THIRD), -inverse * tilt
@@ -98,14 +101,14 @@ def _inverse(line: Packed, first: int) -> Pair:
 
 @inline
 def send_people(travel: Travel, work: Work, region: int) -> None:
-    """Send N along a region's links."""
+    """Put in `travel.sent` a region's N, the people who mix, for each group that travels."""
     for i in range(len(travel.groups)):
         travel.sent[region, 2 * i], travel.sent[region, 2 * i + 1] = _inverse(work.per_head[travel.groups[i]], 0)
 
 
 @inline
 def receive_people(travel: Travel, region: int) -> None:
-    """Set `travel.people` to 1 / N*."""
+    """Set a region's `travel.people` to 1 / N*, where N* is those present, once all regions have sent their N."""
     _gather(travel, travel.inward, region, 2 * len(travel.groups), travel.received)
     for row in range(0, 2 * len(travel.groups), 2):
         travel.people[region, row], travel.people[region, row + 1] = _inverse(travel.received, row)
@@ -113,7 +116,7 @@ def receive_people(travel: Travel, region: int) -> None:
 
 @inline
 def send_infectious(travel: Travel, work: Work, region: int) -> None:
-    """Send F along a region's links."""
+    """Put in `travel.sent` a region's F, the infectiousness of its residents, by term and group that travels."""
     for i in range(len(travel.groups)):
         n0, n1 = _inverse(work.per_head[travel.groups[i]], 0)
         for j in range(work.pressure.shape[0]):
@@ -124,7 +127,7 @@ def send_infectious(travel: Travel, work: Work, region: int) -> None:
 
 @inline
 def receive_infectious(travel: Travel, work: Work, region: int) -> None:
-    """Set `travel.pressure` to F* / N* for the groups who travel, and to F / N for the others."""
+    """Set a region's `travel.pressure`: F* / N* of those present for groups that travel, and F / N for others."""
     terms = work.pressure.shape[0]
     people, received = travel.people[region], travel.received
     _gather(travel, travel.inward, region, 2 * terms * len(travel.groups), received)
@@ -142,7 +145,10 @@ def receive_infectious(travel: Travel, work: Work, region: int) -> None:
 def mix_with_visitors(
     travel: Travel, contacts: Contacts, strains: Strains | None, strain: int, work: Work, region: int, rate: Pair
 ) -> None:
-    """Work out a strain's hazard in a region, times `rate`. Send what visitors meet, and keep the rest in `work`."""
+    """Work out a strain's hazard in a region, times the line `rate`, which is b under a given R(t) and else 1.
+
+    What travelling groups meet in the channels of travel goes to `travel.sent`, and the rest to `work.hazard`.
+    """
     shared, local = travel.hazard, work.hazard
     for g in range(shared.shape[0]):
         shared[g, 0], shared[g, 1] = 0.0, 0.0
@@ -163,7 +169,7 @@ def mix_with_visitors(
 
 @inline
 def bring_home(travel: Travel, work: Work, region: int) -> None:
-    """Add to a region's hazard what its residents meet wherever they go."""
+    """Add to a region's `work.hazard` what its residents meet wherever they go, once all regions have sent that."""
     _gather(travel, travel.outward, region, 2 * len(travel.groups), travel.received)
     for i in range(len(travel.groups)):
         g = travel.groups[i]

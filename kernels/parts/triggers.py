@@ -60,6 +60,7 @@ class Triggers(NamedTuple):
 
 @inline
 def _with_stocks(total: Lanes, signs: Packed, state: State, n: int) -> Lanes:
+    """Return `total` plus the stocks at the start of step n, each times its entry in `signs` (plane, group)."""
     for plane in range(signs.shape[0]):
         for g in range(signs.shape[1]):
             sign = signs[plane, g]  # a stock that is not watched may not have been written yet
@@ -69,7 +70,7 @@ def _with_stocks(total: Lanes, signs: Packed, state: State, n: int) -> Lanes:
 
 @helper
 def look(triggers: Triggers | None, state: State, n: int, now: int) -> None:
-    """Bring the watched series up to the start of step n. Their values are needed only at whole days."""
+    """Bring each measure's series up to step n, whose cohort is `now`. `triggers.value` holds it at whole days."""
     if triggers is None:
         return
     watch, value = triggers.watch, triggers.value
@@ -96,7 +97,7 @@ def look(triggers: Triggers | None, state: State, n: int, now: int) -> None:
 
 @inline
 def _decide(triggers: Triggers, i: int, n: int) -> Lanes:
-    """Return 1 where measure i is on in step n, and 0 where it is off. That changes only at whole days."""
+    """Return 1 where measure i is on in step n, and else 0. At whole days, note whether its series calls for it."""
     if n % triggers.steps_per_day:
         return triggers.on[n - 1, i]
     day = n // triggers.steps_per_day
@@ -117,7 +118,7 @@ def _decide(triggers: Triggers, i: int, n: int) -> Lanes:
 
 @helper
 def switch(triggers: Triggers | None, n: int) -> None:
-    """Set each measure on or off at the start of step n, and project its strength on that step."""
+    """Set each measure on or off at the start of step n, and `triggers.fade` to its strength across that step."""
     if triggers is None:
         return
     for i in range(triggers.value.shape[0]):
@@ -137,14 +138,14 @@ def switch(triggers: Triggers | None, n: int) -> None:
 
 @inline
 def faded(factor: Line, fade: Line) -> Line:
-    """Return a measure's factor at a strength from 0, where it is 1, up to 1."""
+    """Return 1 + fade * (factor - 1): a measure's factor when its strength is `fade`, from 0 for off to 1 for on."""
     change = times(fade, Line(factor.mean - 1.0, factor.slope))
     return Line(1.0 + change.mean, change.slope)
 
 
 @helper
 def apply_switched(triggers: Triggers | None, work: Work, n: int, step: float) -> None:
-    """Bring the measures that are on into `work.factors` and `work.imports`."""
+    """Bring the triggered measures that are on in step n, of `step` days, into `work.factors` and `work.imports`."""
     if triggers is None:
         return
     for i in range(len(triggers.owners)):
@@ -155,7 +156,7 @@ def apply_switched(triggers: Triggers | None, work: Work, n: int, step: float) -
             work.imports[triggers.strains[i], MEAN] += step * imported.mean
             work.imports[triggers.strains[i], SLOPE] += step * imported.slope
         factor = faded(effect, fade)
-        for j in range(work.factors.shape[0]):
-            for c in range(work.factors.shape[1]):
-                if triggers.applies[i, j, c]:
-                    store(work.factors[j, c], times(line_in(work.factors[j, c]), factor))
+        for term in range(work.factors.shape[0]):
+            for channel in range(work.factors.shape[1]):
+                if triggers.applies[i, term, channel]:
+                    store(work.factors[term, channel], times(line_in(work.factors[term, channel]), factor))

@@ -56,7 +56,7 @@ class Modes(NamedTuple):
 
 
 def transport(modes: int, period: float) -> tuple[Array, Array]:
-    """Return M and e, for all modes but the highest (eqs. 46 to 49)."""
+    """Return M and e in x' = M x + e j, by which the incidence j drives all modes but the highest (eqs. 46 to 49)."""
     n, k = np.ogrid[: modes - 1, :modes]
     derivative = -2 / period * np.where((k > n) & ((n + k) % 2 == 1), 2 * n + 1, 0)
     feed = derivative[:, -1] * (-1.0) ** (modes - 1)
@@ -64,7 +64,7 @@ def transport(modes: int, period: float) -> tuple[Array, Array]:
 
 
 def stage_maps(modes: int, period: float, step: float, boundary: str) -> tuple[Array, Array, Array]:
-    """Return the `tableau`, `carry` and `feed` of `Modes`."""
+    """Return the `tableau`, `carry` and `feed` of `Modes`, for an "explicit" or "implicit" `boundary`."""
     tableau = np.array(TABLEAUX[boundary])
     matrix, inflow = transport(modes, period)
     free = modes - 1
@@ -78,7 +78,7 @@ def stage_maps(modes: int, period: float, step: float, boundary: str) -> tuple[A
 
 @helper
 def _position(tableau: Array, i: int) -> float:
-    """Return the time of stage i within its step, from -1 to 1."""
+    """Return the time of Runge-Kutta stage i within its step, from -1 to 1."""
     x = -1.0
     for other in range(len(tableau)):
         x += 2 * tableau[i, other]
@@ -87,24 +87,24 @@ def _position(tableau: Array, i: int) -> float:
 
 @helper
 def _load_stage(problem: Problem, state: State, work: Work, expansion: Modes, n: int, i: int) -> None:
-    """Set `modes` to stage i's coefficients, and `work.pressure` to its F, with its S in place of a slope."""
+    """Set `expansion.modes` and `expansion.left` to those of Runge-Kutta stage i of step n, and prepare `force`."""
     for g in range(expansion.modes.shape[0]):
         modes = expansion.modes[g]
         left = susceptible(problem.start, state, n, g)
-        for k in range(modes.shape[0]):
-            modes[k] = expansion.carried[i, g, k]
+        for mode in range(modes.shape[0]):
+            modes[mode] = expansion.carried[i, g, mode]
         for other in range(len(expansion.tableau)):
             flow = expansion.flows[g, other]
             left -= problem.clock.step * expansion.tableau[i, other] * flow
             incidence = flow * unprotected_at(problem.doses, n, g, _position(expansion.tableau, other), flow)
-            for k in range(modes.shape[0]):
-                modes[k] += expansion.feed[i, k, other] * incidence
+            for mode in range(modes.shape[0]):
+                modes[mode] += expansion.feed[i, mode, other] * incidence
         expansion.left[g] = left
         set_susceptible(work, g, left)
         for j in range(work.pressure.shape[0]):
             pressure = splat(0.0, modes)
-            for k in range(modes.shape[0]):
-                pressure += expansion.infectiousness[j, g, k] * modes[k]
+            for mode in range(modes.shape[0]):
+                pressure += expansion.infectiousness[j, g, mode] * modes[mode]
             work.pressure[j, g, 0] = pressure
 
 
@@ -149,6 +149,7 @@ def advance(problem: Problem, state: State, work: Work, expansion: Modes, n: int
 
 @kernel
 def solve(problems: Problem, states: State, works: Work, expansions: Modes, first: int, bundles: int) -> None:
+    """Solve so many `bundles` from `first` on, and keep their modes at each output in `expansions.at_outputs`."""
     setting = flush_subnormals()
     for i in range(bundles):
         problem, state, work = bundle(problems, first + i), bundle(states, i), bundle(works, i)

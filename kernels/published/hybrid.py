@@ -28,15 +28,15 @@ class Handover(NamedTuple):
 
 @helper
 def _project(cohorts: Packed, handover: Handover, now: int, returning: Mask) -> None:
-    """Set the modes of the members who return to Galerkin steps, from the cohorts of their last period."""
+    """Set the modes of the members `returning` to Galerkin steps, from one period of the cohorts before `now`."""
     modes = handover.modes.modes
     for g in range(modes.shape[0]):
-        for k in range(modes.shape[1]):
+        for mode in range(modes.shape[1]):
             total = splat(0.0, modes)
             for cell in range(len(handover.projection)):
                 for part in range(2):
-                    total += handover.projection[cell, part, k] * cohorts[g, now - 1 - cell, part]
-            modes[g, k] = where(returning, total, modes[g, k])
+                    total += handover.projection[cell, part, mode] * cohorts[g, now - 1 - cell, part]
+            modes[g, mode] = where(returning, total, modes[g, mode])
 
 
 @helper

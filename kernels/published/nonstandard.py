@@ -13,6 +13,7 @@ from kernels.vectors.records import bundle
 
 @helper
 def _advance(problem: Problem, state: State, work: Work, n: int) -> None:
+    """Take step n at the force of infection from earlier cohorts, with S taken at the step's end."""
     force_from_history(problem, state, work, n, False, 0.0, every_lane(work.hazard))
     for g in range(work.cohort.shape[0]):
         hazard = problem.clock.step * at_least(work.hazard[g, 0], 0.0)

@@ -16,25 +16,28 @@ from kernels.vectors.packed import Packed
 
 @inline
 def _transmission_rate(given: GivenR | None, problem: Problem, work: Work, n: int, x: float, active: Mask) -> Lanes:
-    """Return the factor that a given R(t) needs at x in step n, or 1 if none is given."""
+    """Return the rate that makes R 1 at x (-1 to 1) in step n, after `set_susceptible`, or 1 without a given R(t)."""
     if given is None:
         return splat(1.0, work.hazard)
-    for g in range(given.spread.shape[0]):
+    for g in range(given.column_factors.shape[0]):
         left = at_least(work.pressure[0, g, 1], 0.0)
         mass = given.mass[n, 0, g, 0] + given.mass[n, 0, g, 1] * x
-        given.spread[g] = left * unprotected_at(problem.doses, n, g, x, left) * work.per_head[g, 0] * mass
+        given.column_factors[g] = left * unprotected_at(problem.doses, n, g, x, left) * work.per_head[g, 0] * mass
     return rate_for_unit_r(given, problem.clock.tolerance, n == 0, active)
 
 
 @inline
 def set_susceptible(work: Work, g: int, people: Lanes) -> None:
-    """Tell `force` a group's S, were nobody vaccinated during the step. It takes the place of a slope."""
+    """Tell `force` group g's S, were nobody vaccinated in the step. It is kept in a slope of `work.pressure`."""
     work.pressure[0, g, 1] = people
 
 
 @helper
 def force(problem: Problem, state: State, work: Work, n: int, x: float, active: Mask) -> None:
-    """Set `work.hazard[g, 0]` to the force at x in step n, from F in `work.pressure[j, g, 0]`."""
+    """Set `work.hazard[:, 0]` to the force of infection at x (-1 to 1) in step n, summed over the channels c.
+
+    It needs each term's F in `work.pressure[:, :, 0]`.
+    """
     contacts = problem.contacts
     groups = work.weighted.shape[0]
     for g in range(groups):
@@ -42,8 +45,8 @@ def force(problem: Problem, state: State, work: Work, n: int, x: float, active: 
     for c in range(contacts.matrices.shape[0]):
         for g in range(groups):
             total = splat(0.0, work.hazard)
-            for j in range(work.pressure.shape[0]):
-                total += (work.factors[j, c, 0] + work.factors[j, c, 1] * x) * work.pressure[j, g, 0]
+            for term in range(work.pressure.shape[0]):
+                total += (work.factors[term, c, 0] + work.factors[term, c, 1] * x) * work.pressure[term, g, 0]
             work.weighted[g, 0], work.weighted[g, 1] = total * work.per_head[g, 0], 0.0
         add_product(contacts.matrices[c], work.weighted, work.hazard, c == 0)
     rate = _transmission_rate(problem.given_r, problem, work, n, x, active)
@@ -54,15 +57,15 @@ def force(problem: Problem, state: State, work: Work, n: int, x: float, active: 
 
 @helper
 def force_from_history(problem: Problem, state: State, work: Work, n: int, end: bool, x: float, active: Mask) -> None:
-    """Set the force from the cohorts, at the start of step n or its `end`. A is integrated exactly over each cell."""
+    """Call `force` at x, with S and F as step n starts, or at its `end`. A is integrated exactly over each cell."""
     infectiousness = problem.infectiousness
     edge = problem.clock.past + n + end
     for g in range(work.weighted.shape[0]):
         before = susceptible(problem.start, state, n, g)
         set_susceptible(work, g, before - work.cohort[g, 0] if end else before)
-        for j in range(work.pressure.shape[0]):
-            weights = infectiousness.weights[n, j, g]
-            work.pressure[j, g, 0] = weigh(weights, state.cohorts[INFECTIONS, g], edge, 0, infectiousness.lags[j])
+        for term in range(work.pressure.shape[0]):
+            weights = infectiousness.weights[n, term, g]
+            work.pressure[term, g, 0] = weigh(weights, state.cohorts[INFECTIONS, g], edge, 0, infectiousness.lags[term])
     force(problem, state, work, n, x, active)
 
 

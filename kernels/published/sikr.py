@@ -35,7 +35,7 @@ class Chain(NamedTuple):
 
 @helper
 def advance(problem: Problem, state: State, work: Work, chain: Chain, n: int, active: Mask) -> None:
-    """Take step n, and mark the members in whom it infects more than are susceptible."""
+    """Take step n by four Runge-Kutta trials i, and mark the members in whom it infects more than are susceptible."""
     groups, stages = chain.people.shape[1], chain.people.shape[2]
     step = problem.clock.step
     for i in range(4):
@@ -46,18 +46,18 @@ def advance(problem: Problem, state: State, work: Work, chain: Chain, n: int, ac
             set_susceptible(work, g, chain.left[g])
             for j in range(work.pressure.shape[0]):
                 pressure = splat(0.0, people)
-                for k in range(stages):
-                    pressure += chain.infectiousness[j, g, k] * people[g, k]
+                for stage in range(stages):
+                    pressure += chain.infectiousness[j, g, stage] * people[g, stage]
                 work.pressure[j, g, 0] = pressure
         force(problem, state, work, n, x, active)
         for g in range(groups):
             flow = chain.flows[g, i] = step * chain.left[g] * work.hazard[g, 0]
             arriving = flow * unprotected_at(problem.doses, n, g, x, flow)
-            for k in range(stages):
-                leaving = step * chain.rate * people[g, k]
-                total = chain.people[_SUMMED if i else _CURRENT, g, k] + _WEIGHTS[i] * (arriving - leaving)
-                chain.people[_TRIAL, g, k] = chain.people[_CURRENT, g, k] + _NODES[i + 1] * (arriving - leaving)
-                chain.people[_SUMMED if i < 3 else _CURRENT, g, k] = total
+            for stage in range(stages):
+                leaving = step * chain.rate * people[g, stage]
+                total = chain.people[_SUMMED if i else _CURRENT, g, stage] + _WEIGHTS[i] * (arriving - leaving)
+                chain.people[_TRIAL, g, stage] = chain.people[_CURRENT, g, stage] + _NODES[i + 1] * (arriving - leaving)
+                chain.people[_SUMMED if i < 3 else _CURRENT, g, stage] = total
                 arriving = leaving
     for g in range(groups):
         flows = chain.flows[g]
@@ -69,6 +69,7 @@ def advance(problem: Problem, state: State, work: Work, chain: Chain, n: int, ac
 
 @kernel
 def solve(problems: Problem, states: State, works: Work, chains: Chain, first: int, bundles: int) -> None:
+    """Solve so many `bundles` from `first` on, and keep their stages' people at each output in `chains.at_outputs`."""
     setting = flush_subnormals()
     for i in range(bundles):
         problem, state, work = bundle(problems, first + i), bundle(states, i), bundle(works, i)

@@ -31,7 +31,7 @@ def _log_gamma(x: Lanes) -> Lanes:
 
 @helper
 def _log_density(family: int, mean: Lanes, y: Lanes, n: Lanes, k: Lanes) -> Lanes:
-    """Return the log density of y, out of n trials and with spread k, in any family but the negative binomial."""
+    """Return the log density of y, out of n trials and with dispersion or sd k, unless it is negative binomial."""
     if family == POISSON:
         return y * _log(mean) - mean
     if family in (NORMAL, LOGNORMAL):
@@ -53,44 +53,44 @@ def _log_density(family: int, mean: Lanes, y: Lanes, n: Lanes, k: Lanes) -> Lane
 def _fill_log_densities(
     family: int, means: Packed, spread: Packed, seen: Packed, trials: Packed, likelihoods: Packed
 ) -> None:
-    """Fill `likelihoods` (member, row), leaving out the terms of the data alone. A binomial's mean is its chance."""
+    """Fill `likelihoods` for each member m and row, less the data's own terms. A binomial's mean is its chance."""
     for m in range(likelihoods.shape[0]):
         k = spread[m, 0]
         dispersion_terms = k * _log(k) - _log_gamma(k)
-        for i in range(likelihoods.shape[1]):
-            mean = at_least(means[m, i], _TINY)
-            y = seen[i]
+        for row in range(likelihoods.shape[1]):
+            mean = at_least(means[m, row], _TINY)
+            y = seen[row]
             if spread.shape[1] > 1:
-                k = spread[m, i]
+                k = spread[m, row]
                 dispersion_terms = k * _log(k) - _log_gamma(k)
             if family == NEGATIVE_BINOMIAL:
-                likelihoods[m, i] = dispersion_terms + log_gamma(y + k) + (y * log(mean) - (y + k) * log(k + mean))
+                likelihoods[m, row] = dispersion_terms + log_gamma(y + k) + (y * log(mean) - (y + k) * log(k + mean))
             else:
-                likelihoods[m, i] = _log_density(family, mean, y, trials[i % trials.shape[0]], k)
+                likelihoods[m, row] = _log_density(family, mean, y, trials[row % trials.shape[0]], k)
 
 
 @kernel
 def _fill_draws(family: int, means: Packed, spread: Packed, trials: Packed, keys: Packed, draws: Packed) -> None:
-    """Fill `draws` (member, row). Each draw follows from its own key."""
-    for m in range(draws.shape[0]):
-        for i in range(draws.shape[1]):
-            mean = means[m, i]
-            k = spread[m, i % spread.shape[1]]
-            key = keys[m, i]
+    """Fill `draws` (member, row), each from its own key. `spread` is the dispersion or the sd."""
+    for member in range(draws.shape[0]):
+        for row in range(draws.shape[1]):
+            mean = means[member, row]
+            k = spread[member, row % spread.shape[1]]
+            key = keys[member, row]
             u = uniform(key, 0)
             if family in (NORMAL, LOGNORMAL):
                 noise = k * normal_quantile(u)
-                draws[m, i] = mean + noise if family == NORMAL else mean * exp(noise)
+                draws[member, row] = mean + noise if family == NORMAL else mean * exp(noise)
             elif family in (POISSON, NEGATIVE_BINOMIAL):
-                draws[m, i] = poisson(mean if family == POISSON else mean * gamma(k, key, COUNTERS) / k, u)
+                draws[member, row] = poisson(mean if family == POISSON else mean * gamma(k, key, COUNTERS) / k, u)
             elif family in (BINOMIAL, BETA_BINOMIAL):
                 chance = at_most(mean, 1.0)
                 if family == BETA_BINOMIAL:
                     hits, misses = gamma(chance * k, key, COUNTERS), gamma((1.0 - chance) * k, key, 2 * COUNTERS)
                     chance = where(hits + misses > 0.0, hits / (hits + misses), chance)
-                draws[m, i] = binomial(floor(trials[m, i % trials.shape[1]] + 0.5), chance, u)
+                draws[member, row] = binomial(floor(trials[member, row % trials.shape[1]] + 0.5), chance, u)
             else:
-                draws[m, i] = np.nan
+                draws[member, row] = np.nan
 
 
 def _in_lanes(values: Array, members: int) -> Packed:

@@ -27,26 +27,29 @@ class Cube(NamedTuple):
 
 @inline
 def _add_source(survival: Packed, ages: int, cohorts: Packed, edge: int, cube: Cube, is_first: bool) -> None:
-    """Add to `cube.people` those of one plane of cohorts who are still infected. The first source overwrites it."""
+    """Add to `cube.people` those of one plane of cohorts who are still infected as step `edge` starts.
+
+    `survival` is (group, cell, 2), of which `ages` cells are in use. The first source overwrites the people.
+    """
     cells = cube.cells
     people = cube.people
     bins = people.shape[0] // cohorts.shape[0]
     for g in range(cohorts.shape[0]):
         weights = survival[g]
-        j = cohorts[g]
+        of_group = cohorts[g]
         first_bin = g * bins
         one_cell_bins = min(bins - 1, ages) if cells == 1 and is_first else 0  # the usual case, with no inner loop
-        for a in range(one_cell_bins):
-            people[first_bin + a] = at_least(weigh(weights, j, edge, a, a + 1), 0.0)
-        for a in range(one_cell_bins, bins):
-            end = ages if a == bins - 1 else min((a + 1) * cells, ages)
-            infected = at_least(weigh(weights, j, edge, a * cells, end), 0.0)
-            people[first_bin + a] = infected if is_first else people[first_bin + a] + infected
+        for bin_ in range(one_cell_bins):
+            people[first_bin + bin_] = at_least(weigh(weights, of_group, edge, bin_, bin_ + 1), 0.0)
+        for bin_ in range(one_cell_bins, bins):
+            end = ages if bin_ == bins - 1 else min((bin_ + 1) * cells, ages)
+            infected = at_least(weigh(weights, of_group, edge, bin_ * cells, end), 0.0)
+            people[first_bin + bin_] = infected if is_first else people[first_bin + bin_] + infected
 
 
 @kernel
 def fill(cubes: Cube, states: State, rows: Rows, density: NDArray[np.floating], first: int, bundles: int) -> None:
-    """Fill `density` (row, time * group * bin), for the members that have a row."""
+    """Fill `density` (row, time * group * bin), for the members with a row in so many `bundles` from `first` on."""
     setting = flush_subnormals()
     for i in range(bundles):
         cube = bundle(cubes, first + i)

@@ -13,18 +13,18 @@ from kernels.vectors.packed import Packed
 @kernel
 def count(cohorts: Packed, weights: Packed, edges: NDArray[np.int64], counts: Packed) -> None:
     """Fill `counts` (time, group) with the convolution at each edge, whose weights are (time, cell, 2)."""
-    for b in range(cohorts.shape[0]):
+    for bundle in range(cohorts.shape[0]):
         for t in range(len(edges)):
             for g in range(cohorts.shape[1]):
-                counts[b, t, g] = weigh(weights[b, t], cohorts[b, g], edges[t], 0, weights.shape[2])
+                counts[bundle, t, g] = weigh(weights[bundle, t], cohorts[bundle, g], edges[t], 0, weights.shape[2])
 
 
 @kernel
 def flow(cohorts: Packed, weights: Packed, factor: Packed, past: int, flows: Packed) -> None:
     """Fill `flows` (step, group) with each step's integral of `factor` (step, 2) times a convolution (step, lag, 3)."""
     zero = splat(0.0, flows)
-    for b in range(cohorts.shape[0]):
+    for bundle in range(cohorts.shape[0]):
         for n in range(factor.shape[1]):
             for g in range(cohorts.shape[1]):
-                f0, f1 = convolve(weights[b, n], 0, weights.shape[2], cohorts[b, g], past + n, zero, zero)
-                flows[b, n, g] = factor[b, n, 0] * f0 + factor[b, n, 1] * f1 * THIRD
+                f0, f1 = convolve(weights[bundle, n], 0, weights.shape[2], cohorts[bundle, g], past + n, zero, zero)
+                flows[bundle, n, g] = factor[bundle, n, 0] * f0 + factor[bundle, n, 1] * f1 * THIRD

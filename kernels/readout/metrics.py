@@ -9,14 +9,14 @@ TOTAL, PEAK, PEAK_TIME, RISES_PAST_ONE, LAST_TIME = range(5)
 
 @kernel
 def describe(series: Packed, statistics: Packed) -> None:
-    """Fill `statistics` (series, 5) from `series` (series, time).
+    """Fill `statistics` (series, 5) with the total, the peak and the rest of each of `series` (series, time).
 
-    Times are indices. LAST_TIME is the latest with a value above 0.
+    Times are indices. RISES_PAST_ONE says whether it ever rises to 1, and LAST_TIME is the last with a value above 0.
     """
     plateau = 1 - by_precision(series, 1e-12, 2e-7)  # on a plateau, rounding must not pick the day
-    for b in range(statistics.shape[0]):
+    for bundle in range(statistics.shape[0]):
         for s in range(statistics.shape[1]):
-            values = series[b, s]
+            values = series[bundle, s]
             total = lost = rises = last = peak_time = splat(0.0, values)
             peak = values[0]
             for t in range(values.shape[0]):
@@ -28,8 +28,8 @@ def describe(series: Packed, statistics: Packed) -> None:
                 rises = where((values[max(t - 1, 0)] < 1.0) & (values[t] >= 1.0), 1.0, rises)
             for t in range(values.shape[0] - 1, -1, -1):
                 peak_time = where(values[t] >= peak * plateau, t, peak_time)
-            statistics[b, s, TOTAL] = total
-            statistics[b, s, PEAK] = peak
-            statistics[b, s, PEAK_TIME] = peak_time
-            statistics[b, s, RISES_PAST_ONE] = rises
-            statistics[b, s, LAST_TIME] = last
+            statistics[bundle, s, TOTAL] = total
+            statistics[bundle, s, PEAK] = peak
+            statistics[bundle, s, PEAK_TIME] = peak_time
+            statistics[bundle, s, RISES_PAST_ONE] = rises
+            statistics[bundle, s, LAST_TIME] = last

@@ -26,7 +26,7 @@ class Reproduction(NamedTuple):
 
 @kernel
 def radius_over_time(problems: Reproduction, radii: Packed) -> None:
-    """Fill `radii` (time) with the spectral radius of the next-generation matrix for b = 1.
+    """Fill each bundle b of `radii` (time) with the next-generation matrix's radius, at a transmission rate of 1.
 
     S multiplies the matrix's columns instead of its rows, which leaves the radius the same.
     """
@@ -35,18 +35,18 @@ def radius_over_time(problems: Reproduction, radii: Packed) -> None:
         problem = bundle(problems, b)
         matrix, column = problem.perron.matrix, problem.perron.image
         for t in range(radii.shape[1]):
-            for c in range(problem.matrices.shape[0]):
+            for channel in range(problem.matrices.shape[0]):
                 for h in range(groups):
                     total = splat(0.0, radii)
-                    for j in range(len(problem.sources)):
+                    for term in range(len(problem.sources)):
                         total += (
-                            problem.factors[t, j, c]
-                            * problem.mass[t, j, h]
-                            * problem.people[problem.sources[j], t * groups + h]
+                            problem.factors[t, term, channel]
+                            * problem.mass[t, term, h]
+                            * problem.people[problem.sources[term], t * groups + h]
                         )
                     column[h] = total * reciprocal(problem.people[0, t * groups + h])
                 for g in range(groups):
-                    row, target = problem.matrices[c, g], matrix[g]
+                    row, target = problem.matrices[channel, g], matrix[g]
                     for h in range(groups):
-                        target[h] = target[h] + row[h] * column[h] if c else row[h] * column[h]
+                        target[h] = target[h] + row[h] * column[h] if channel else row[h] * column[h]
             radii[b, t] = radius(problem.perron, by_precision(radii, 1e-8, 4e-6), every_lane(radii))

@@ -64,7 +64,7 @@ class Readout(NamedTuple):
 
 @inline
 def _pool(readout: Readout, state: State, pool: int, first: int, last: int) -> tuple[Packed, Lanes]:
-    """Return cohorts and a scale, whose product is a pool over some of `readout.groups`."""
+    """Return cohorts (step, 2) and a scale, whose product is a pool's sum over `readout.groups[first:last]`."""
     signals = readout.signals
     pooled = readout.pooled
     start, stop = signals.pools[pool], signals.pools[pool + 1]
@@ -88,7 +88,10 @@ def _pool(readout: Readout, state: State, pool: int, first: int, last: int) -> t
 def _add_filter(
     weights: Packed, first: int, cells: int, j: Packed, scale: Lanes, edges: Indices, past: int, signal: Packed
 ) -> None:
-    """Add to `signal` (time) the convolution at each edge. Four times, p to s, share each load of a weight."""
+    """Add to `signal` (time) `scale` times the convolution of the cohorts j (past + step, 2) at each edge.
+
+    The filter is so many `cells` of weights (cell, 2), from `first`. Four times, p to s, share each load of a weight.
+    """
     last = len(edges) - 1
     for t in range(0, last + 1, 4):
         p, q = past + edges[t] - 1, past + edges[min(t + 1, last)] - 1
@@ -111,7 +114,7 @@ def _add_filter(
 
 @inline
 def _fill_signals(readout: Readout, state: State, first: int, last: int) -> None:
-    """Fill `readout.values` for the cell whose groups are those from `first` to before `last`."""
+    """Fill `readout.values` (signal, time) with each signal, summed over `readout.groups[first:last]`."""
     signals, edges, past = readout.signals, readout.edges, readout.past
     cohorts, scale = readout.pooled, splat(1.0, readout.pooled)
     held_pool = -1  # the pool that `cohorts` holds for the whole cell, if any
@@ -151,7 +154,7 @@ def _fill_signals(readout: Readout, state: State, first: int, last: int) -> None
 
 @inline
 def _cells_in_use(weights: Packed, first: int, cells: int) -> int:
-    """Return the number of a filter's cells up to the last in which any member has a weight."""
+    """Return how many of a filter's cells, from `first` in weights (cell, 2), reach to the last that has a weight."""
     while cells > 1 and not any_lane(weights[first + cells - 1, 0] != 0.0):
         cells -= 1
     return cells
@@ -159,7 +162,7 @@ def _cells_in_use(weights: Packed, first: int, cells: int) -> int:
 
 @inline
 def _sum_signals(readout: Readout, s: int, total: Packed) -> Packed:
-    """Return (time): the signed sum of series s in one cell. It is `total`, unless it is just one of the signals."""
+    """Return series s (time), as a signed sum of `readout.values`. It is put in `total`, unless it is one signal."""
     sums = readout.sums
     if sums.only[s] >= 0:
         return readout.values[sums.only[s]]
@@ -190,7 +193,10 @@ def _sum_signals(readout: Readout, s: int, total: Packed) -> Packed:
 
 @kernel
 def read(readouts: Readout, states: State, series_by_bundle: Packed, first: int, bundles: int) -> None:
-    """Fill `series_by_bundle` (series, time * cell). If it has fewer bundles than the batch, they are used in turn."""
+    """Fill `series_by_bundle` (series, time * cell) for so many `bundles` from `first` on. A cell is some groups.
+
+    If it has fewer bundles than the batch, they are used in turn.
+    """
     setting = flush_subnormals()
     for i in range(bundles):
         readout = bundle(readouts, first + i)
@@ -214,7 +220,7 @@ def read(readouts: Readout, states: State, series_by_bundle: Packed, first: int,
 
 @kernel
 def to_rows(series: Packed, rows: Rows, table: NDArray[np.floating], first: int, bundles: int) -> None:
-    """Copy `series` (series, n), as `read` has just filled it, to the members' rows of `table` (series, row, n)."""
+    """Copy `series` (series, column), as `read` has filled it, to members' rows of `table` (series, row, column)."""
     for i in range(bundles):
         for s in range(series.shape[1]):
             store_rows(series[(first + i) % series.shape[0], s], rows, first + i, table[s], 0)
@@ -224,10 +230,9 @@ def to_rows(series: Packed, rows: Rows, table: NDArray[np.floating], first: int,
 def to_regions(
     by_patch: NDArray[np.floating], rows: Rows, regions: Indices, table: NDArray[np.floating], first: int, last: int
 ) -> None:
-    """Copy `by_patch` (series, patch, time, n) to `table` (series, row, time, region, n).
+    """Copy patches `first` to before `last` from (series, patch, time, n) to (series, row, time, region, n).
 
-    A patch is one region of one member. `by_patch` may have fewer rows than patches, and they are then used in
-    turn.
+    `rows` and `regions` are by patch. `by_patch` may have fewer rows than patches, and they are then used in turn.
     """
     for s in range(len(table)):
         for t in range(table.shape[2]):

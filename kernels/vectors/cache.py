@@ -34,6 +34,7 @@ _IMPORT = re.compile(r"^from (kernels[\w.]*) import (\([^)]*\)|.*)", re.MULTILIN
 
 @cache
 def folder() -> Path:
+    """Return the cache's folder, which is named after all that compiled code depends on besides its source."""
     config = numba.config
     libraries = [sys.version, numba.__version__, llvmlite.__version__]
     settings = [*libraries, processor.FEATURES, processor.VECTOR_BYTES, config.BOUNDSCHECK, int(config.OPT)]
@@ -72,6 +73,8 @@ def _digest_of_sources(source: Path) -> bytes:
 
 
 class Cache(caching.NullCache):
+    """One kernel's compiled forms on disk, with a file for each signature. Numba calls its methods."""
+
     def __init__(self, function: Callable[..., Any]) -> None:
         self._source = Path(function.__code__.co_filename)
         self._name = f"{function.__module__}.{function.__qualname__}"

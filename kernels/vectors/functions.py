@@ -19,6 +19,7 @@ def _in_every_lane(vector: Any, number: float) -> Any:
 
 @intrinsic
 def _power_of_two(_: Any, whole: Any) -> Any:
+    """Return 2 to the power of a whole number, by writing that number into a float's exponent."""
     shift = _FRACTION_BITS[whole.bits]
 
     def emit(builder: Any, k: Any) -> Any:

@@ -23,7 +23,7 @@ class PackedType(types.Type):
         return LanesType(self.bits)
 
     def indexed(self, index: Any) -> Any:
-        """Return the type of what an index leaves."""
+        """Return the type of what an index leaves: a view, `Lanes`, or None if it has too many axes."""
         left = self.rank - (len(index) if isinstance(index, types.BaseTuple) else 1)
         return PackedType(left, self.bits) if left > 0 else self.lanes if left == 0 else None
 
@@ -39,6 +39,7 @@ make_attribute_wrapper(PackedType, "shape", "shape")
 
 
 def view_of(context: Any, builder: Any, bits: int, data: Any, shape: list[Any], strides: list[Any]) -> Any:
+    """Emit the code that puts a packed array together from its address, shape and strides."""
     view = context.get_value_type(PackedType(len(shape), bits))(None)
     for i, field in enumerate((data, cgutils.pack_array(builder, shape), cgutils.pack_array(builder, strides))):
         view = builder.insert_value(view, field, i)
@@ -78,6 +79,7 @@ def locate(
 
 
 def item_of(context: Any, builder: Any, numba_type: PackedType, value: Any, index_type: Any, index: Any) -> Any:
+    """Emit the code for `value[index]` of a packed array: a view if any axes are left, and else a load of `Lanes`."""
     data, shape, strides = locate(context, builder, numba_type, value, index_type, index)
     if shape:
         return view_of(context, builder, numba_type.bits, data, shape, strides)

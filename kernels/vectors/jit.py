@@ -28,6 +28,7 @@ def _type_key(value: Any) -> Any:
 
 
 def _passed(arguments: tuple[Any, ...]) -> list[Any]:
+    """Return arguments as a kernel takes them, with each named tuple made into a `Record`."""
     return [Record(argument) if isinstance(argument, tuple) else argument for argument in arguments]
 
 

@@ -67,7 +67,10 @@ def as_vector(context: Any, builder: Any, lanes: LanesType, numba_type: Any, val
 def _define(
     function: Any, emit: Callable[..., Any], arity: int = 2, takes: Any = LanesType, compares: bool = False
 ) -> None:
-    """Make `function` work lane by lane. One operand of a pair may be a plain number."""
+    """Have kernels compile `function` as `emit` does, on operands of the type `takes`, or one and a plain number.
+
+    The result is a mask if it `compares`, and else of the operands' type.
+    """
 
     @templates.infer_global(function)
     class _Typing(templates.AbstractTemplate):
@@ -93,6 +96,8 @@ def _define(
 
 
 def _llvm(name: str) -> Callable[..., Any]:
+    """Return a function that emits a call of LLVM's intrinsic of this name, on vectors of one type."""
+
     def emit(builder: Any, *values: Any) -> Any:
         vector = values[0].type
         full_name = f"llvm.{name}.v{vector.count}{vector.element.intrinsic_name}"
@@ -134,7 +139,7 @@ _define(operator.invert, lambda builder, a: builder.xor(a, a.type([1] * a.type.c
 
 
 def lanewise(emit: Callable[..., Any], *operand_types: Any) -> Any:
-    """Return the signature and the code of an intrinsic on lanes, plain numbers and masks."""
+    """Return the signature and code of an intrinsic that `emit` builds, with plain numbers put in every lane."""
     lanes = next((numba_type for numba_type in operand_types if isinstance(numba_type, LanesType)), None)
     lanes = lanes or LanesType(8 * VECTOR_BYTES // operand_types[0].width)
 

@@ -18,6 +18,8 @@ _HELPERS: dict[Callable[..., Any], Compiled] = {}
 
 
 def _link(function: Callable[..., Any], compiled: Compiled) -> None:
+    """Have a call of `function` in a kernel go to what `compiled` gives for its types, or nowhere if that is None."""
+
     class _Typing(templates.AbstractTemplate):
         key = staticmethod(function)
 
@@ -63,6 +65,8 @@ def kernel_compiler(*arguments: Any) -> Any:
 
 
 def make_callable_from_kernels(function: Callable[..., Any], options: dict[str, Any]) -> None:
+    """Register a helper, which is compiled with Numba's `options` once for each set of types that it is called on."""
+
     @cache
     def compiled(arguments: tuple[Any, ...]) -> Any:
         if quick := quick_compiler():

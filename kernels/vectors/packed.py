@@ -50,6 +50,7 @@ class Packed:
 
 
 def width(dtype: DTypeLike) -> int:
+    """Return the number of members in a bundle of this precision."""
     return VECTOR_BYTES // np.dtype(dtype).itemsize
 
 

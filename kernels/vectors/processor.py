@@ -19,7 +19,7 @@ _FLUSH = 0x8040  # the bits "flush to zero" and "denormals are zero"
 
 
 def _control(builder: Any, action: str, value: Any) -> Any:
-    """Load or store the processor's control register through a slot that starts with `value`."""
+    """Emit a load ("ld") or a store ("st") of x86's control register, through a slot that starts with `value`."""
     slot = cgutils.alloca_once(builder, cgutils.int32_t)
     builder.store(value, slot)
     if IS_X86:
@@ -43,4 +43,5 @@ def flush_subnormals(_: Any) -> Any:
 
 @intrinsic
 def restore(_: Any, setting: Any) -> Any:
+    """Put back the processor's treatment of subnormal numbers, given what `flush_subnormals` returned."""
     return types.int32(setting), lambda context, builder, _, args: _control(builder, "ld", args[0])

@@ -46,6 +46,7 @@ class RecordType(types.Type):
 
 
 def _words_in(stored: Any) -> int:
+    """Return how many 64-bit words a field of this Numba type takes in a record's table."""
     if isinstance(stored, RecordType):
         return sum(map(_words_in, stored.field_types))
     if isinstance(stored, PackedType | types.Array):  # an address, a shape and strides
@@ -72,6 +73,7 @@ def _flatten(value: Any, words: list[int]) -> Any:
 
 @cache
 def _type_of(key: Any) -> Any:
+    """Return the Numba type of a field, from the key that `_flatten` returned for it."""
     if not isinstance(key, tuple):
         return _NUMBERS.get(key, types.none)
     if isinstance(key[0], type):
@@ -103,6 +105,7 @@ class _RecordModel(models.StructModel):
 
 
 def _record(context: Any, builder: Any, numba_type: RecordType, table: Any, number: Any) -> Any:
+    """Emit the code that puts a record together from its table's address and the `number` of its bundle."""
     record = builder.insert_value(context.get_value_type(numba_type)(None), table, 0)
     return builder.insert_value(record, number, 1)
 
@@ -124,6 +127,7 @@ class _Fields(templates.AttributeTemplate):
 
 
 def _array(context: Any, builder: Any, stored: Any, data: Any, shape: list[Any], strides: list[Any]) -> Any:
+    """Emit the code that puts a plain array of the type `stored` together from its address, shape and strides."""
     array = context.make_array(stored)(context, builder)
     element = context.get_data_type(stored.dtype)
     size = context.get_abi_sizeof(element)
@@ -133,6 +137,7 @@ def _array(context: Any, builder: Any, stored: Any, data: Any, shape: list[Any],
 
 @lower_getattr_generic(RecordType)
 def _field(context: Any, builder: Any, record: RecordType, value: Any, name: str) -> Any:
+    """Emit the code that reads a record's field from its table, cut down to one bundle if one has been chosen."""
     stored, first = record.field(name)
     table, number = builder.extract_value(value, 0), builder.extract_value(value, 1)
 

@@ -18,7 +18,7 @@ Rows = NDArray[np.int64]  # (member): its row in the output, or -1 for none
 
 
 def _transposed(builder: Any, vectors: list[Any]) -> list[Any]:
-    """Swap ever smaller corners, which takes one or two instructions for each vector at each size."""
+    """Emit the transpose of a square of vectors. Swapping ever smaller corners takes few instructions at each size."""
     count, half = len(vectors), len(vectors) // 2
     while half:
         low = [i if i & half == 0 else count + i - half for i in range(count)]
@@ -56,7 +56,7 @@ def _store_square(_: Any, values: Any, first: Any, rows: Any, member: Any, out: 
 
 @inline
 def store_rows(values: Packed, rows: Rows, bundle: int, out: NDArray[Any], column: int) -> None:
-    """Set out[row, column:] = values (n), for each member of a bundle."""
+    """Copy each member's lane of one bundle's `values` (n) to its row of `out`, if it has one, from `column` on."""
     lanes, count = width_of(values), values.shape[0]
     for first in range(0, count - lanes + 1, lanes):
         _store_square(values, first, rows, bundle * lanes, out, column + first)
@@ -96,6 +96,7 @@ def _widened(_: Any, narrow: Any) -> Any:
 
 @kernel
 def _narrow(wide: Packed, narrow: Packed) -> None:
+    """Fill each bundle b of `narrow` (bundle, n), in float32, from two bundles of `wide`, in float64."""
     last = wide.shape[0] - 1
     for b in range(narrow.shape[0]):
         low, high, target = wide[2 * b], wide[min(2 * b + 1, last)], narrow[b]
@@ -105,6 +106,7 @@ def _narrow(wide: Packed, narrow: Packed) -> None:
 
 @kernel
 def _widen(narrow: Packed, wide: Packed) -> None:
+    """Fill two bundles of `wide` (bundle, n), in float64, from each bundle b of `narrow`, in float32."""
     last = wide.shape[0] - 1
     for b in range(narrow.shape[0]):
         low, high, source = wide[2 * b], wide[min(2 * b + 1, last)], narrow[b]

@@ -57,6 +57,7 @@ def uniform(_: Any, key: Any, counter: Any) -> Any:
 
 @helper
 def normal_quantile(u: Lanes) -> Lanes:
+    """Return the standard normal quantile of u, by Clenshaw's sum of the Chebyshev series `_QUANTILE`."""
     root = sqrt(-2.0 * log(at_most(u, 1.0 - u)))
     x, later, latest = (2.0 / root - (_LOW + _HIGH)) * (1 / (_HIGH - _LOW)), splat(0.0, u), splat(0.0, u)
     for k in range(len(_QUANTILE) - 1, 0, -1):
@@ -67,6 +68,7 @@ def normal_quantile(u: Lanes) -> Lanes:
 
 @inline
 def _counted_up(n: Lanes, p: Lanes, u: Lanes, active: Mask) -> Lanes:
+    """Return the quantile u of the successes in n trials of chance p, by adding up the chances of 0, 1 and so on."""
     series = -p * (1.0 + p * (1 / 2 + p * (1 / 3 + p * (1 / 4))))
     if any_lane(active & (p > 1e-3)):
         series = where(p > 1e-3, log(1.0 - p), series)
@@ -81,7 +83,7 @@ def _counted_up(n: Lanes, p: Lanes, u: Lanes, active: Mask) -> Lanes:
 
 @inline
 def _expanded(n: Lanes, p: Lanes, u: Lanes) -> Lanes:
-    """Return the normal expansion of the inverse of the incomplete beta function, from Giles and Beentjes (2024)."""
+    """Return the quantile u of the successes in n trials of chance p, by Giles and Beentjes's expansion (2024)."""
     w, pq = normal_quantile(u), p * (1.0 - p)
     sd = sqrt(n * pq)
     skew = ((2.0 + 2.0 * p) + (1.0 - 2.0 * p) * (w * w)) * (1 / 6)
@@ -91,7 +93,7 @@ def _expanded(n: Lanes, p: Lanes, u: Lanes) -> Lanes:
 
 @helper
 def binomial(n: Lanes, chance: Lanes, u: Lanes) -> Lanes:
-    """Return the quantile u of the successes in a whole number of trials."""
+    """Return the quantile u of the successes in n trials, where n is a whole number."""
     flipped = chance > 0.5
     p, u = at_least(where(flipped, 1.0 - chance, chance), 0.0), where(flipped, 1.0 - u, u)
     count, many = splat(0.0, u), n * p >= _FEW
@@ -105,6 +107,7 @@ def binomial(n: Lanes, chance: Lanes, u: Lanes) -> Lanes:
 
 @inline
 def poisson(mean: Lanes, u: Lanes) -> Lanes:
+    """Return the quantile u of a Poisson count, as the limit of a binomial one."""
     return binomial(splat(1e30, u), mean * 1e-30, u)
 
 

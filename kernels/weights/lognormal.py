@@ -32,6 +32,7 @@ def _exact_ratio(w: float) -> float:
 
 
 def _scaled_ratios(mapped: NDArray[np.float64]) -> Any:
+    """Return Mills's ratio at w, times w + _MIDDLE, for points from -1 to 1 that stand for w from 0 to infinity."""
     return np.array([(w + _MIDDLE) * _exact_ratio(w) for w in _MIDDLE * (1 + mapped) / (1 - mapped)])
 
 
@@ -56,26 +57,29 @@ def _signed_ratios(z: Lanes, sigma: Lanes) -> Four:
 
 @inline
 def _in_cell(whole: Lanes, z_low: Lanes, z_high: Lanes, peak: Lanes, at_low: Lanes, at_high: Lanes) -> Lanes:
-    """Return a partial moment over a cell. Below its `peak` in z it is counted from 0, and above it from infinity."""
+    """Return a partial moment over the cell from `z_low` to `z_high`, given its signed tails at those two ends.
+
+    A tail below `peak` is counted from age 0, and any other from infinity, so the cell with the peak adds the `whole`.
+    """
     return where((z_low < peak) & (z_high >= peak), whole, 0.0) + (at_low - at_high)
 
 
 @kernel
 def fill_moments(log_medians: Packed, sigmas: Packed, ends: Packed, out: Packed) -> None:
-    """Fill out (group, cell, 4), which is 0, up to each member's end. What lies beyond goes to the end of that cell.
+    """Fill out (group, cell, 4), which starts at 0, with a lognormal delay's moments up to each member's end.
 
-    All three inputs are (group), for ages in half cells.
+    What lies beyond goes to the end of that cell. All three inputs are (group), for ages in half cells.
     """
-    for b in range(out.shape[0]):
+    for bundle in range(out.shape[0]):
         for g in range(out.shape[1]):
-            mu, sigma, end, cells = log_medians[b, g], sigmas[b, g], ends[b, g], out[b, g]
+            mu, sigma, end, cells = log_medians[bundle, g], sigmas[bundle, g], ends[bundle, g], out[bundle, g]
             half_variance = 0.5 * sigma * sigma
             first, second = exp(mu + half_variance), exp(2.0 * mu + 4.0 * half_variance)
             third = exp(3.0 * mu + 9.0 * half_variance)
             z_low = splat(-math.inf, mu)
             low0 = low1 = low2 = low3 = zero = splat(0.0, mu)
-            for k in range(cells.shape[0]):
-                age = 2.0 * (k + 1)
+            for cell in range(cells.shape[0]):
+                age = 2.0 * (cell + 1)
                 if not any_lane(end >= age):
                     break
                 z = (math.log(age) - mu) / sigma
@@ -93,8 +97,8 @@ def fill_moments(log_medians: Packed, sigmas: Packed, ends: Packed, out: Packed)
                 x3 = r3 - centre * (3.0 * r2 - centre * (3.0 * r1 - centre * r0))
                 beyond = where(end == age, where(z < 0.0, 1.0 + high0, high0), 0.0)
                 is_inside = end >= age
-                cells[k, 0] = where(is_inside, r0 + beyond, 0.0)
-                cells[k, 1] = where(is_inside, x1 + beyond, 0.0)
-                cells[k, 2] = where(is_inside, 1.5 * x2 - 0.5 * r0 + beyond, 0.0)
-                cells[k, 3] = where(is_inside, 2.5 * x3 - 1.5 * x1 + beyond, 0.0)
+                cells[cell, 0] = where(is_inside, r0 + beyond, 0.0)
+                cells[cell, 1] = where(is_inside, x1 + beyond, 0.0)
+                cells[cell, 2] = where(is_inside, 1.5 * x2 - 0.5 * r0 + beyond, 0.0)
+                cells[cell, 3] = where(is_inside, 2.5 * x3 - 1.5 * x1 + beyond, 0.0)
                 z_low, low0, low1, low2, low3 = z, high0, high1, high2, high3

@@ -35,77 +35,80 @@ _SUM = _sum_of_two()
 
 
 @kernel
-def convolve(first: Packed, second: Packed, bundles: Packed, out: Packed) -> None:
-    """Set out (group, cell, 4) to the convolution of two profiles.
+def convolve(first: Packed, second: Packed, scratch: Packed, out: Packed) -> None:
+    """Set out (group, cell, 4) to the convolution of two profiles of that form.
 
-    `bundles` is scratch of (cells of `second` + 1, 4, 4).
+    `scratch` (cells of `second` + 1, 4, 4) holds, for each lag k, what moment q of `first` adds to moment p of `out`.
     """
-    n1, n2 = first.shape[2], second.shape[2]
-    for b in range(out.shape[0]):
+    first_cells, second_cells = first.shape[2], second.shape[2]
+    for bundle in range(out.shape[0]):
         for g in range(out.shape[1]):
-            f, s, w = first[b, g], second[b, g], bundles[0]
-            for k in range(n2 + 1):
+            f, s, w = first[bundle, g], second[bundle, g], scratch[0]
+            for k in range(second_cells + 1):
                 for p in range(4):
                     for q in range(4):
                         total = splat(0.0, out)
                         for r in range(4):
-                            if k < n2:
+                            if k < second_cells:
                                 total += _SUM[0, p, q, r] * s[k, r]
                             if k > 0:
                                 total += _SUM[1, p, q, r] * s[k - 1, r]
                         w[k, q, p] = total
             for n in range(out.shape[2]):
                 a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = splat(0.0, out)
-                for i in range(max(0, n - n2), min(n + 1, n1)):
+                for i in range(max(0, n - second_cells), min(n + 1, first_cells)):
                     for q in range(0, 4, 2):
                         x, u, y, v = f[i, q], w[n - i, q], f[i, q + 1], w[n - i, q + 1]
                         a0, a1, a2, a3 = a0 + u[0] * x, a1 + u[1] * x, a2 + u[2] * x, a3 + u[3] * x
                         b0, b1, b2, b3 = b0 + v[0] * y, b1 + v[1] * y, b2 + v[2] * y, b3 + v[3] * y
-                o = out[b, g, n]
+                o = out[bundle, g, n]
                 o[0], o[1], o[2], o[3] = a0 + b0, a1 + b1, a2 + b2, a3 + b3
 
 
 @kernel
 def add_scaled(profile: Packed, scale: Packed, out: Packed) -> None:
     """Add to out (group, cell, 4) scale (group) times a profile, which may be shorter."""
-    for b in range(out.shape[0]):
+    for bundle in range(out.shape[0]):
         for g in range(out.shape[1]):
-            m, total, factor = profile[b, g], out[b, g], scale[b, g]
-            for k in range(m.shape[0]):
+            moments, total, factor = profile[bundle, g], out[bundle, g], scale[bundle, g]
+            for cell in range(moments.shape[0]):
                 for p in range(4):
-                    total[k, p] += factor * m[k, p]
+                    total[cell, p] += factor * moments[cell, p]
 
 
 @kernel
 def integrate(profile: Packed, out: Packed) -> None:
-    for b in range(out.shape[0]):
+    """Set out (group) to the integral of a profile (group, cell, 4) over all ages."""
+    for bundle in range(out.shape[0]):
         for g in range(out.shape[1]):
             total = splat(0.0, out)
-            for k in range(profile.shape[2]):
-                total += profile[b, g, k, 0]
-            out[b, g] = total
+            for cell in range(profile.shape[2]):
+                total += profile[bundle, g, cell, 0]
+            out[bundle, g] = total
 
 
 @kernel
 def trim(profile: Packed, tail: float, most: int) -> int:
-    """Cut each member's profile where only `tail` of its mass is left, or at `most` cells, and keep that mass in the
-    last cell. Returns the greatest length left."""
+    """Cut a profile (group, cell, 4) in place, and return the most cells that any member has left.
+
+    Each is cut where the share `tail` of its mass is left, or at `most` cells, and keeps that mass in its last cell.
+    """
     longest = 1
-    for b in range(profile.shape[0]):
+    for bundle in range(profile.shape[0]):
         for g in range(profile.shape[1]):
-            m, total, dropped = profile[b, g], splat(0.0, profile), splat(0.0, profile)
-            for k in range(m.shape[0]):
-                total += abs(m[k, 0])
-            moved = splat(0.0, m)
-            for k in range(m.shape[0] - 1, -1, -1):
-                dropped += abs(m[k, 0])
-                cut = (dropped <= tail * total) | (splat(k, m) >= most)
-                cut, mass = cut & (splat(k, m) > 0.0), m[k, 0]
+            moments, total, dropped = profile[bundle, g], splat(0.0, profile), splat(0.0, profile)
+            for cell in range(moments.shape[0]):
+                total += abs(moments[cell, 0])
+            moved = splat(0.0, moments)
+            for cell in range(moments.shape[0] - 1, -1, -1):
+                dropped += abs(moments[cell, 0])
+                cut = (dropped <= tail * total) | (splat(cell, moments) >= most)
+                cut, mass = cut & (splat(cell, moments) > 0.0), moments[cell, 0]
                 for p in range(4):  # what is moved stands at the cell's end, where every P_p is 1
-                    m[k, p] = where(cut, 0.0, m[k, p] + moved)
+                    moments[cell, p] = where(cut, 0.0, moments[cell, p] + moved)
                 moved = where(cut, moved + mass, 0.0)
                 if any_lane(~cut):
-                    longest = max(longest, k + 1)
+                    longest = max(longest, cell + 1)
                 if not any_lane(cut):
                     break
     return longest
@@ -113,64 +116,64 @@ def trim(profile: Packed, tail: float, most: int) -> int:
 
 @kernel
 def survival(density: Packed, step: float, out: Packed) -> None:
-    """Set `out` to the integral of a density from each age onwards."""
-    for b in range(out.shape[0]):
+    """Set out (group, cell, 4) to the integral of a density from each age onwards, for cells of `step` days."""
+    for bundle in range(out.shape[0]):
         for g in range(out.shape[1]):
-            m, o, later = density[b, g], out[b, g], splat(0.0, out)
-            for k in range(m.shape[0] - 1, -1, -1):
-                o[k, 0] = step * (later + 0.5 * (m[k, 0] + m[k, 1]))
-                o[k, 1] = step / 6 * (m[k, 2] - m[k, 0])
-                o[k, 2] = step / 10 * (m[k, 3] - m[k, 1])
-                o[k, 3] = -step / 14 * m[k, 2]
-                later += m[k, 0]
+            moments, target, later = density[bundle, g], out[bundle, g], splat(0.0, out)
+            for cell in range(moments.shape[0] - 1, -1, -1):
+                target[cell, 0] = step * (later + 0.5 * (moments[cell, 0] + moments[cell, 1]))
+                target[cell, 1] = step / 6 * (moments[cell, 2] - moments[cell, 0])
+                target[cell, 2] = step / 10 * (moments[cell, 3] - moments[cell, 1])
+                target[cell, 3] = -step / 14 * moments[cell, 2]
+                later += moments[cell, 0]
 
 
 @kernel
 def lag_weights(profile: Packed, out: Packed) -> None:
-    """Add to out (group, lag, 3) the cohort scheme's a, b and c / 3. Cell k lies between the lags k and k + 1."""
-    for b in range(out.shape[0]):
+    """Add to out (group, lag, 3) the a, b and c / 3 of (1), from moments m. Cell k is between lags k and k + 1."""
+    for bundle in range(out.shape[0]):
         for g in range(out.shape[1]):
-            m, w = profile[b, g], out[b, g]
+            m, w = profile[bundle, g], out[bundle, g]
             for k in range(m.shape[0]):
-                bow, even, odd = (m[k, 0] - m[k, 2]) * (1 / 6), 0.5 * m[k, 2], 0.6 * m[k, 1] - 0.1 * m[k, 3]
+                bow, even, odd = ((m[k, 0] - m[k, 2]) * (1 / 6), 0.5 * m[k, 2], 0.6 * m[k, 1] - 0.1 * m[k, 3])
                 w[k, 0] += 0.5 * (m[k, 0] - m[k, 1])
                 w[k, 1] += bow
                 w[k, 2] += (even - odd) * THIRD
-                w[k + 1, 0], w[k + 1, 1], w[k + 1, 2] = 0.5 * (m[k, 0] + m[k, 1]), -bow, (even + odd) * THIRD
+                w[k + 1, 0], w[k + 1, 1], w[k + 1, 2] = (0.5 * (m[k, 0] + m[k, 1]), -bow, (even + odd) * THIRD)
 
 
 @kernel
 def edge_weights(profile: Packed, step: float, out: Packed) -> None:
-    """Set out (group, cell, 2) to the weights of J0 and J1 in a convolution at the edge of a step."""
-    for b in range(out.shape[0]):
+    """Set out (group, cell, 2) to a profile's weights of a cohort's mean and slope, in a convolution at an edge."""
+    for bundle in range(out.shape[0]):
         for g in range(out.shape[1]):
-            m, w = profile[b, g], out[b, g]
-            for k in range(m.shape[0]):
-                w[k, 0], w[k, 1] = m[k, 0] * (1 / step), m[k, 1] * (-1 / step)
+            moments, weights = profile[bundle, g], out[bundle, g]
+            for cell in range(moments.shape[0]):
+                weights[cell, 0], weights[cell, 1] = moments[cell, 0] * (1 / step), moments[cell, 1] * (-1 / step)
 
 
 @kernel
 def survival_at_edges(density: Packed, out: Packed) -> None:
-    """Set out (group, cell, 2) to the `edge_weights` of a density's `survival`."""
-    for b in range(out.shape[0]):
+    """Set out (group, cell, 2) to the `edge_weights` of a density's `survival`, from its moments m in each cell k."""
+    for bundle in range(out.shape[0]):
         for g in range(out.shape[1]):
-            m, w, later = density[b, g], out[b, g], splat(0.0, out)
+            m, weights, later = density[bundle, g], out[bundle, g], splat(0.0, out)
             for k in range(m.shape[0] - 1, -1, -1):
-                w[k, 0], w[k, 1] = later + 0.5 * (m[k, 0] + m[k, 1]), (m[k, 0] - m[k, 2]) * (1 / 6)
+                weights[k, 0], weights[k, 1] = (later + 0.5 * (m[k, 0] + m[k, 1]), (m[k, 0] - m[k, 2]) * (1 / 6))
                 later += m[k, 0]
 
 
 @kernel
 def exponential_past(decay: Packed, out: Packed) -> None:
-    """Set out (1, past, 2) to the cohorts before time 0, per unit of h j(0), growing by exp(`decay`) a step."""
-    for b in range(out.shape[0]):
+    """Set out (1, past, 2) to the cohorts before time 0, which grow by exp(`decay`) a step to 1 a step at time 0."""
+    for bundle in range(out.shape[0]):
         j0 = j1 = splat(0.0, out)
         for i in range(len(_NODES)):
-            share = _WEIGHTS[i] / 2 * exp(decay[b] * ((_NODES[i] - 1) / 2))
+            share = _WEIGHTS[i] / 2 * exp(decay[bundle] * ((_NODES[i] - 1) / 2))
             j0, j1 = j0 + share, j1 + 3 * _NODES[i] * share
-        per_step = exp(-decay[b])
+        per_step = exp(-decay[bundle])
         for n in range(out.shape[2] - 1, -1, -1):
-            out[b, 0, n, 0], out[b, 0, n, 1] = j0, j1
+            out[bundle, 0, n, 0], out[bundle, 0, n, 1] = j0, j1
             kept = where(j0 > 1e-150, per_step, 0.0)
             j0, j1 = j0 * kept, j1 * kept
 
@@ -178,6 +181,6 @@ def exponential_past(decay: Packed, out: Packed) -> None:
 @kernel
 def weigh_past(weights: Packed, past: Packed, out: Packed) -> None:
     """Set out (group) to the convolution at time 0 of weights (group, cell, 2) with the cohorts before it."""
-    for b in range(out.shape[0]):
+    for bundle in range(out.shape[0]):
         for g in range(out.shape[1]):
-            out[b, g] = weigh(weights[b, g], past[b, g], past.shape[2], 0, weights.shape[2])
+            out[bundle, g] = weigh(weights[bundle, g], past[bundle, g], past.shape[2], 0, weights.shape[2])

@@ -13,7 +13,7 @@ Array = NDArray[np.float64]
 
 
 class Rule(NamedTuple):
-    """Return Gauss quadrature on -1 to 1, with 2 nodes or 4."""
+    """Gauss quadrature on -1 to 1, with 2 nodes or 4."""
 
     nodes: Array
     weights: Array
@@ -34,10 +34,11 @@ _NODES, _WEIGHTS = legendre.leggauss(4)
 
 
 @inline
-def _dot(matrix: Array, p: int, values: Array, m: int, i: int) -> float:
+def _dot(matrix: Array, p: int, values: Array, row: int, piece: int) -> float:
+    """Return row p of a matrix (4, node) times the values (row, piece, node) of one piece."""
     total = 0.0
-    for q in range(values.shape[2]):
-        total += matrix[p, q] * values[m, i, q]
+    for node in range(values.shape[2]):
+        total += matrix[p, node] * values[row, piece, node]
     return total
 
 
@@ -53,28 +54,28 @@ def project(mesh: Array, values: Array, rule: Rule, out: Array) -> None:
     `mesh` (row or 1, piece + 1) bounds the pieces, and `values` (row, piece, node) samples each at the rule's nodes.
     """
     rows, cells, moments = out.shape
-    for m in range(rows):
+    for row in range(rows):
         for i in range(values.shape[1]):
-            start, end, level = mesh[m % len(mesh), i], mesh[m % len(mesh), i + 1], values[m, i, 0]
+            start, end, level = mesh[row % len(mesh), i], mesh[row % len(mesh), i + 1], values[row, i, 0]
             flat = True
             for q in range(1, values.shape[2]):
-                flat &= values[m, i, q] == level
+                flat &= values[row, i, q] == level
             if end - start == 1 and start == int(start) and not flat:
                 for p in range(moments):
-                    out[m, int(start), p] += _dot(rule.to_moments, p, values, m, i)
+                    out[row, int(start), p] += _dot(rule.to_moments, p, values, row, i)
                 continue
-            for k in range(int(start), min(int(np.ceil(end)), cells) if end > start else 0):
-                low, high = max(start, k), min(end, k + 1)
+            for cell in range(int(start), min(int(np.ceil(end)), cells) if end > start else 0):
+                low, high = max(start, cell), min(end, cell + 1)
                 if flat and high - low == 1:
-                    out[m, k, 0] += level  # exactly, so that a factor of 1 changes no bit
+                    out[row, cell, 0] += level  # exactly, so that a factor of 1 changes no bit
                     continue
-                c0, c1 = _dot(rule.to_legendre, 0, values, m, i), _dot(rule.to_legendre, 1, values, m, i)
-                c2, c3 = _dot(rule.to_legendre, 2, values, m, i), _dot(rule.to_legendre, 3, values, m, i)
+                c0, c1 = _dot(rule.to_legendre, 0, values, row, i), _dot(rule.to_legendre, 1, values, row, i)
+                c2, c3 = _dot(rule.to_legendre, 2, values, row, i), _dot(rule.to_legendre, 3, values, row, i)
                 for q in range(4):
                     at = low + (high - low) * (1 + _NODES[q]) / 2
-                    in_piece, in_cell = _legendre(2 * (at - start) / (end - start) - 1), _legendre(2 * (at - k) - 1)
+                    in_piece, in_cell = _legendre(2 * (at - start) / (end - start) - 1), _legendre(2 * (at - cell) - 1)
                     mass = (
                         (c0 + c1 * in_piece[1] + c2 * in_piece[2] + c3 * in_piece[3]) * (high - low) * _WEIGHTS[q] / 2
                     )
                     for p in range(moments):
-                        out[m, k, p] += mass * in_cell[p]
+                        out[row, cell, p] += mass * in_cell[p]

@@ -34,13 +34,16 @@ def perron_for(members: int, groups: int, dtype: DTypeLike = np.float64) -> Perr
 
 @helper
 def _floor(like: Packed) -> float:
-    """Return the least entry allowed in the vector, so that part of a reducible matrix can take the lead later."""
+    """Return the least entry of a leading vector, so that part of a reducible matrix can take the lead later."""
     return by_precision(like, 1e-100, 1e-15)
 
 
 @helper
 def _restart(matrix: Packed, vector: Packed, powers: Packed, stuck: Mask) -> None:
-    """Where power iteration stalls (periodic or nearly reducible matrices), square matrix + scale * I instead."""
+    """Set `vector` to the leading one where power iteration is `stuck`, as with periodic or near reducible matrices.
+
+    It squares matrix / scale + I many times over, in the scratch `powers` (2, group, group).
+    """
     groups, scale = vector.shape[0], splat(0.0, matrix)
     for g in range(groups):
         for h in range(groups):
@@ -102,7 +105,10 @@ def radius(perron: Perron, tolerance: float, active: Mask) -> Lanes:
 
 @helper
 def _discounted(mixing: Packed, profile: Packed, decay: Lanes, perron: Perron, active: Mask) -> Lanes:
-    """Return the radius of mixing[g, h] times the integral of A_h(tau) exp(-r tau), for `decay` = r h."""
+    """Return the radius of mixing[g, h] times the integral of A_h(tau) exp(-r tau), where `decay` is r per step.
+
+    `profile` (group, cell, 4) is the infectiousness A.
+    """
     c0 = c1 = c2 = c3 = splat(0.0, decay)
     for i in range(len(_NODES)):
         e = exp(-decay * ((1 + _NODES[i]) / 2))
@@ -120,25 +126,23 @@ def _discounted(mixing: Packed, profile: Packed, decay: Lanes, perron: Perron, a
 
 @kernel
 def leading(perrons: Perron, out: Packed) -> None:
-    """Set `out` to the radius of each bundle's matrix. Its vector is left in `perrons.vector`."""
+    """Set `out` to the spectral radius of each bundle b's matrix. Its leading vector is left in `perrons.vector`."""
     for b in range(out.shape[0]):
         out[b] = radius(bundle(perrons, b), 1e-13, every_lane(out))
 
 
 @kernel
 def discounted_radius(mixing: Packed, profile: Packed, decay: Packed, perrons: Perron, out: Packed) -> None:
-    """Take `_discounted` for every bundle. `profile` is (group, cell, 4): the Legendre moments of A."""
+    """Set `out` to the radius of `mixing` times the integral of `profile` (group, cell, 4) at a `decay` per step."""
     for b in range(out.shape[0]):
         out[b] = _discounted(mixing[b], profile[b], decay[b], bundle(perrons, b), every_lane(out))
 
 
 @kernel
 def growth(mixing: Packed, profile: Packed, lowest: float, perrons: Perron, out: Packed) -> None:
-    """Set `out` to the growth per step, no lower than `lowest`, at which `_discounted` is 1.
+    """Set `out` to the growth per step, no lower than `lowest`, at which `discounted_radius` is 1 in each bundle b.
 
-    The mode is left in `perrons.vector`.
-
-    The logarithm of the radius is convex and falling, so the secant method is safe.
+    The mode is left in `perrons.vector`. The radius's logarithm is convex and falling, so the secant method is safe.
     """
     for b in range(out.shape[0]):
         perron, active = bundle(perrons, b), every_lane(out)

@@ -13,6 +13,7 @@ from kernels.parts.linear import MEAN
 
 
 def _removed(epidemic: Epidemic) -> kernel.Removed:
+    """Return the stocks of those who are removed for good, with the recoveries that lead to each."""
     batch, stocks = epidemic.batch, list(epidemic.removals)
     recoveries = recoveries_into(epidemic.removals)
     targets = np.array([stocks.index(recovery.target) for recovery in recoveries], np.int64)
@@ -26,6 +27,7 @@ def _removed(epidemic: Epidemic) -> kernel.Removed:
 
 
 def for_kernel(epidemic: Epidemic) -> kernel.Demography:
+    """Lay out births, ageing and deaths per step. Fail the members whose rate of dying is above 1 in a step."""
     batch, demography = epidemic.batch, epidemic.demography
     assert demography
     grid = batch.grid

@@ -39,6 +39,7 @@ def _starts(lengths: Iterable[int]) -> Indices:
 
 
 def _transitions_of(epidemic: Epidemic, recoveries: list[Recovery]) -> _Transitions:
+    """Number the exits, recoveries, doses and births together, in the order of the classes that they lead to."""
     of_exits = [target for source in epidemic.classes for target in source.probabilities]
     of_recoveries = [recovery.target for recovery in recoveries]
     of_doses = [dose.target for dose in epidemic.campaigns.doses]
@@ -51,7 +52,7 @@ def _transitions_of(epidemic: Epidemic, recoveries: list[Recovery]) -> _Transiti
 
 
 def _lines(batch: Batch, functions: list[Function]) -> Packed:
-    """Return (function, step + 1, 3): the line across each step, and the value as the step starts."""
+    """Pack functions of time as (function, step + 1, 3): the line across each step, and the value as it starts."""
     lines = []
     for function in functions:
         if function.degree == 0 and not function.breaks.size:
@@ -64,13 +65,13 @@ def _lines(batch: Batch, functions: list[Function]) -> Packed:
 
 def _classes(epidemic: Epidemic, transitions: _Transitions) -> kernel.Classes:
     batch, classes, names = epidemic.batch, epidemic.classes, epidemic.class_names
-    protections, rows = distinct([each for held in classes for by_group in held.protection for each in by_group])
+    protections, rows = distinct([each for immune in classes for by_group in immune.protection for each in by_group])
     return kernel.Classes(
         stock_planes=_indices(map(epidemic.stocks.index, names)),
         entry_planes=_indices(map(epidemic.entries_plane, names)),
-        first_stratum=_starts(sum(map(len, held.risk_profiles)) for held in classes),
+        first_stratum=_starts(sum(map(len, immune.risk_profiles)) for immune in classes),
         first_inflow=transitions.first_inflow,
-        first_exit=_starts(len(held.probabilities) for held in classes),
+        first_exit=_starts(len(immune.probabilities) for immune in classes),
         first_dose=_starts(len(epidemic.campaigns.out_of(name)) for name in names),
         births=transitions.births,
         protection_rows=rows.reshape(len(classes), -1, batch.groups),
@@ -84,11 +85,11 @@ def _sums(epidemic: Epidemic) -> tuple[Indices, Indices]:
     of_strata: list[int] = []
     of_exits: list[int] = []
     first = 0
-    for held in epidemic.classes:
-        shares, numbers = held.shares_of_strata
+    for immune in epidemic.classes:
+        shares, numbers = immune.shares_of_strata
         of_strata += [first + number for number in numbers]
-        of_exits += range(first + len(shares), first + len(shares) + len(held.probabilities))
-        first += len(shares) + len(held.probabilities)
+        of_exits += range(first + len(shares), first + len(shares) + len(immune.probabilities))
+        first += len(shares) + len(immune.probabilities)
     return _indices(of_strata), _indices(of_exits)
 
 
@@ -128,6 +129,7 @@ def _undosed(epidemic: Epidemic) -> Doses:
 
 
 def _doses(epidemic: Epidemic, transitions: Indices) -> kernel.Doses:
+    """Lay out each class's undosed share, and each dose's share of those out of its class. Equal rows are shared."""
     batch, campaigns = epidemic.batch, epidemic.campaigns
     undosed = _undosed(epidemic)
     shares: dict[Hashable, Array] = {}
@@ -172,11 +174,12 @@ def _scratch(epidemic: Epidemic, transitions: int) -> kernel.Scratch:
         at_risk=scratch(len(epidemic.stratification.courses), groups, 2),
         doses=scratch(2),
         gain=scratch(groups),
-        unplaced=scratch(groups),
+        shortfall=scratch(groups),
     )
 
 
 def for_kernel(epidemic: Epidemic, start: Start) -> AnyImmunity:
+    """Lay out the classes of immunity for the short path if the plan takes it, and else for the general one."""
     recoveries = recoveries_into(epidemic.course.recoveries)
     transitions = _transitions_of(epidemic, recoveries)
     sums_of_strata, sums_of_exits = _sums(epidemic)

@@ -29,6 +29,7 @@ from kernels.vectors.packed import Indices, Packed, unpack
 
 
 def _shapes(batch: Batch, lineages: list[Lineage]) -> Packed:
+    """Return (lineage, group, past, 2): each lineage's cohorts before day 0, up to a factor."""
     if len(lineages) == 1:  # which needs no copy
         return batch.adopt(Packed(lineages[0].shape.array[:, None]), 1, batch.groups)
     shapes = [unpack(lineage.shape, lineage.members) for lineage in lineages]
@@ -60,6 +61,7 @@ def packed_doses(epidemic: Epidemic) -> doses_kernel.Doses:
 
 
 def packed_absence(epidemic: Epidemic) -> absence_kernel.Absence:
+    """Lay out the net flow into the stages that do not mix, by infection age, from each plane of the cohorts."""
     batch = epidemic.batch
     inflows: dict[int, list[tuple[np.ndarray, Profile]]] = {}  # by plane; an outflow is negative
     for stage in absent_stages(batch, epidemic.course):
@@ -77,7 +79,10 @@ def packed_absence(epidemic: Epidemic) -> absence_kernel.Absence:
 
 
 def _by_cohort(epidemic: Epidemic, probability: Function, past_steps: int) -> Array:
-    """Return its lines (member, past + step, 2). Before day 0 it is kept in range, or is day 0's for its cases."""
+    """Return an outcome's probability for each cohort, as lines (member, past + step, 2).
+
+    Before day 0 it is held between 0 and 1 or, if the study starts from the cases of day 0, is that day's.
+    """
     grid = epidemic.batch.grid
     earliest = 0.0 if epidemic.stratification.plane_sets[-1].is_impulse else -np.inf
 
@@ -89,6 +94,7 @@ def _by_cohort(epidemic: Epidemic, probability: Function, past_steps: int) -> Ar
 
 
 def packed_timed(epidemic: Epidemic, past_steps: int) -> timed_kernel.Timed:
+    """Lay out the outcomes whose probability changes with the day of infection, from `past_steps` before day 0."""
     batch, timed = epidemic.batch, epidemic.outcome_paths.timed
     probabilities, rows = distinct([curve for _, curves in timed for curve in curves])
     shares = [_by_cohort(epidemic, probability, past_steps) for probability in probabilities]
@@ -137,6 +143,7 @@ class Recovery(NamedTuple):
 
 
 def recoveries_into(passages_by_target: dict[str, list[Passage]]) -> list[Recovery]:
+    """Merge the passages into each class or stock, into one recovery for each plane that they come from."""
     parts: dict[tuple[str, int], list[tuple[Array, Profile]]] = {}
     for target, passages in passages_by_target.items():
         for passage in passages:
@@ -146,6 +153,7 @@ def recoveries_into(passages_by_target: dict[str, list[Passage]]) -> list[Recove
 
 
 def recoveries_for_kernel(batch: Batch, recoveries: list[Recovery], transitions: Indices) -> Recoveries:
+    """Lay out some recoveries. `transitions` has the row of the kernel's flows that each one fills."""
     densities = [recovery.density for recovery in recoveries]
     count = max(len(recoveries), 1)  # no packed array is empty
     if recoveries:

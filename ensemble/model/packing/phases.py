@@ -13,20 +13,20 @@ from kernels.vectors.packed import Indices
 
 
 def chains(epidemic: Epidemic, start: Start, exits: Indices) -> kernel.Chains:
-    """Return every class's chains. `exits` are the transitions of those that lead anywhere, in order."""
+    """Return every class's chains of phases. `exits` are the transitions of those that lead anywhere, in order."""
     batch, classes = epidemic.batch, epidemic.classes
-    every = [chain for held in classes for chain in held.chains]
+    every = [chain for immune in classes for chain in immune.chains]
     transitions = np.full(len(every), kernel.NOWHERE)
-    transitions[[bool(held.written.to) for held in classes for _ in held.chains]] = exits
+    transitions[[bool(immune.written.to) for immune in classes for _ in immune.chains]] = exits
     people = []
-    for held in classes:
-        one_at_start = held.phases_at(held.since)
-        for number, chain in enumerate(held.chains):
-            by_phase = [start.staying[held.name] * one_at_start[:, :, number, phase] for phase in range(chain.phases)]
-            by_phase[0] = by_phase[0] + start.dosed[held.name] * chain.share
+    for immune in classes:
+        one_at_start = immune.phases_at(immune.since)
+        for number, chain in enumerate(immune.chains):
+            by_phase = [start.staying[immune.name] * one_at_start[:, :, number, phase] for phase in range(chain.phases)]
+            by_phase[0] = by_phase[0] + start.dosed[immune.name] * chain.share
             people += by_phase
     return kernel.Chains(
-        first_chain=np.cumsum([0, *(len(held.chains) for held in classes)]),
+        first_chain=np.cumsum([0, *(len(immune.chains) for immune in classes)]),
         first_phase=np.cumsum([0, *(chain.phases for chain in every)]),
         transitions=transitions,
         shares=batch.pack(stack([chain.share for chain in every], axis=1), len(every), batch.groups),
@@ -36,7 +36,7 @@ def chains(epidemic: Epidemic, start: Start, exits: Indices) -> kernel.Chains:
 
 
 def is_dosed(doses: Doses) -> NDArray[np.bool_]:
-    """Return (class, step): whether anyone in the batch is dosed."""
+    """Return (class, step): whether any member of the batch has doses out of that class in that step."""
     undosed = doses.undosed.array
     bundles = undosed if undosed.strides[0] else undosed[:1]  # one bundle may stand for all
     by_row = ((bundles[:, :, :, EDGE] != 1) | (bundles[:, :, :, MEAN] != 1)).any(axis=(0, 3))
@@ -45,7 +45,7 @@ def is_dosed(doses: Doses) -> NDArray[np.bool_]:
 
 def scratch(epidemic: Epidemic, transitions: int) -> kernel.PhaseScratch:
     new, groups = epidemic.batch.step_scratch, epidemic.batch.groups
-    phases = sum(chain.phases for held in epidemic.classes for chain in held.chains)
+    phases = sum(chain.phases for immune in epidemic.classes for chain in immune.chains)
     return kernel.PhaseScratch(
         hazard=new(epidemic.strains, groups, 2),
         flows=new(max(transitions, 1), groups, 2),
@@ -53,7 +53,7 @@ def scratch(epidemic: Epidemic, transitions: int) -> kernel.PhaseScratch:
         doses=new(2),
         at_start=new(phases, groups),
         at_end=new(phases, groups),
-        placed=new(len(epidemic.classes), groups),
+        entered=new(len(epidemic.classes), groups),
         younger=new(phases, 2),
         exposed=new(groups, 2),
         infected=new(len(epidemic.stratification.strata), groups, 2),

@@ -11,23 +11,23 @@ _SETTLED = 1e-7  # times the step to the fourth: a small share of the scheme's e
 _FINEST_TOLERANCE = 1e-13  # below which rounding would keep an iteration from ever stopping
 
 
-def problem_of(epidemic: Epidemic, begun: Start) -> Problem:
+def problem_of(epidemic: Epidemic, start: Start) -> Problem:
     batch, grid = epidemic.batch, epidemic.batch.grid
     tolerance = max(_SETTLED * min(grid.step, 1) ** 4, _FINEST_TOLERANCE, grid.plan.settle)
     return Problem(
-        clock=Clock(grid.step, grid.steps, begun.past.steps, tolerance),
-        start=people.packed_start(epidemic, begun),
+        clock=Clock(grid.step, grid.steps, start.past.steps, tolerance),
+        start=people.packed_start(epidemic, start),
         infectiousness=transmission.packed_infectiousness(epidemic),
         contacts=transmission.packed_contacts(epidemic),
         imports=batch.pack(imported_force(batch, epidemic.measures), grid.steps),
         doses=people.packed_doses(epidemic) if epidemic.doses else None,
         absence=people.packed_absence(epidemic) if ABSENT in epidemic.stocks else None,
         given_r=transmission.packed_given_r(epidemic) if batch.spec.disease.r_effective is not None else None,
-        triggers=triggers.for_kernel(epidemic, begun) if epidemic.triggered else None,
-        immunity=immunity.for_kernel(epidemic, begun) if epidemic.classes else None,
+        triggers=triggers.for_kernel(epidemic, start) if epidemic.triggered else None,
+        immunity=immunity.for_kernel(epidemic, start) if epidemic.classes else None,
         demography=demography.for_kernel(epidemic) if epidemic.demography else None,
         strains=transmission.packed_strains(epidemic),
-        timed=people.packed_timed(epidemic, begun.past.steps) if epidemic.outcome_paths.timed else None,
+        timed=people.packed_timed(epidemic, start.past.steps) if epidemic.outcome_paths.timed else None,
         noise=people.packed_noise(epidemic) if has_noise(batch) else None,
         diverged=batch.zeros(1),
     )

@@ -34,20 +34,21 @@ def _end_to_end(arrays: list[Array]) -> Array:
 
 
 def _moments(shapes: list[Array]) -> list[Array]:
-    """Return each strain's p, and then their products, in the order of `first_moment` and `second_moment`."""
+    """Return each strain's fading protection p, and then their products, as `second_moment` orders them."""
     return [*shapes, *(shape * earlier for i, shape in enumerate(shapes) for earlier in shapes[: i + 1])]
 
 
-def _in_cells(held: ImmuneClass) -> _Holding:
-    cells = held.cells
-    protection = [cells.across_step(shape) for shape in held.shapes]
-    at_nodes, across_steps = (_moments(held.shapes), _moments(protection)) if held.fades else ([], [])
+def _in_cells(immune: ImmuneClass) -> _Holding:
+    """Return how a class is held in cells of the time spent in it, each with a cubic at its four nodes."""
+    cells = immune.cells
+    protection = [cells.across_step(shape) for shape in immune.shapes]
+    at_nodes, across_steps = (_moments(immune.shapes), _moments(protection)) if immune.fades else ([], [])
     sums = []
-    for share in held.shares_of_strata[0]:
-        people = held.survival * share
+    for share in immune.shares_of_strata[0]:
+        people = immune.survival * share
         sums.append([cells.sum_of(people), *(cells.sum_of(people * moment) for moment in at_nodes)])
-    for target, waiting in held.exits.items():
-        outflow = cells.outflow(waiting, held.probabilities[target])
+    for target, waiting in immune.exits.items():
+        outflow = cells.outflow(waiting, immune.probabilities[target])
         weighted = [
             SumWeights(outflow.nodes * moment[..., None, :], outflow.entries * moment[:, :, :1, :1])
             for moment in across_steps
@@ -62,17 +63,18 @@ def _in_cells(held: ImmuneClass) -> _Holding:
         enter=np.array([*step.enter.T, one_entering[0, 0, 0]]),
         phases=np.zeros((1, 1, *step.stay.shape)),
         protection=protection,
-        one_at_start=held.one_at_start,
+        one_at_start=immune.one_at_start,
         one_entering=one_entering,
     )
 
 
-def _in_phases(held: ImmuneClass) -> _Holding:
-    chains = held.chains
+def _in_phases(immune: ImmuneClass) -> _Holding:
+    """Return how a class with only Erlang exits is held: in a cell for each exit, whose nodes are its phases."""
+    chains = immune.chains
     nodes = _end_to_end([chain.people.nodes for chain in chains])
     entries = sum((chain.people.entries for chain in chains), np.zeros(1))
     sums = [[SumWeights(nodes, entries)]]
-    if held.written.to:
+    if immune.written.to:
         for chain, is_its_cell in zip(chains, np.eye(len(chains)), strict=True):
             outflow = chain.outflow
             sums.append([SumWeights(outflow.nodes * is_its_cell[:, None, None], outflow.entries)])
@@ -82,24 +84,25 @@ def _in_phases(held: ImmuneClass) -> _Holding:
         move=np.zeros((len(chains), NODES, NODES)),
         enter=np.zeros((3, NODES)),
         phases=_end_to_end([chain.step for chain in chains]),
-        protection=[np.zeros((1, 1, len(chains), NODES))] * len(held.protection),
-        one_at_start=held.phases_at(held.since),
-        one_entering=held.phases_at(_TIME_0),
+        protection=[np.zeros((1, 1, len(chains), NODES))] * len(immune.protection),
+        one_at_start=immune.phases_at(immune.since),
+        one_entering=immune.phases_at(_TIME_0),
     )
 
 
 def for_kernel(batch: Batch, classes: list[ImmuneClass], start: Start) -> Residence:
-    holdings = [held.once("holding", partial(_in_phases if held.chains else _in_cells, held)) for held in classes]
+    """Lay out every class's people by their time in it, with the cells of all the classes end to end."""
+    holdings = [each.once("holding", partial(_in_phases if each.chains else _in_cells, each)) for each in classes]
     first_cell = np.cumsum([0, *(len(holding.stay) for holding in holdings)])
-    sums = [by_power for holding in holdings for by_power in holding.sums]
+    sums = [moments for holding in holdings for moments in holding.sums]
     powers = max(map(len, sums))
-    entry_weights = [stack([by_power[p % len(by_power)].entries for p in range(powers)], axis=2) for by_power in sums]
+    entry_weights = [stack([moments[p % len(moments)].entries for p in range(powers)], axis=2) for moments in sums]
     protection = [
         _end_to_end(list(by_class)) for by_class in zip(*(holding.protection for holding in holdings), strict=True)
     ]
     at_start = []
-    for held, holding in zip(classes, holdings, strict=True):
-        staying, dosed = start.staying[held.name][..., None, None], start.dosed[held.name][..., None, None]
+    for immune, holding in zip(classes, holdings, strict=True):
+        staying, dosed = start.staying[immune.name][..., None, None], start.dosed[immune.name][..., None, None]
         at_start.append(staying * holding.one_at_start + dosed * holding.one_entering)
     return Residence(
         first_cell=first_cell,
@@ -108,9 +111,9 @@ def for_kernel(batch: Batch, classes: list[ImmuneClass], start: Start) -> Reside
         stay=np.ascontiguousarray(np.concatenate([holding.stay for holding in holdings]), batch.dtype),
         move=np.ascontiguousarray(np.concatenate([holding.move for holding in holdings]), batch.dtype),
         enter=np.ascontiguousarray([holding.enter for holding in holdings], batch.dtype),
-        in_phases=np.array([bool(held.chains) for held in classes]),
+        in_phases=np.array([bool(immune.chains) for immune in classes]),
         phases=batch.pack(_end_to_end([holding.phases for holding in holdings]), batch.groups),
-        weights=batch.pack(_end_to_end([weights.nodes for by_power in sums for weights in by_power]), batch.groups),
+        weights=batch.pack(_end_to_end([weights.nodes for moments in sums for weights in moments]), batch.groups),
         entry_weights=batch.pack(stack(entry_weights, axis=1), len(sums), batch.groups),
         protection=batch.pack(stack(protection, axis=1), len(protection), batch.groups),
         start=batch.pack(_end_to_end(at_start), batch.groups),

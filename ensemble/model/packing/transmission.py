@@ -40,6 +40,7 @@ def packed_contacts(epidemic: Epidemic) -> contacts_kernel.Contacts:
 
 
 def packed_infectiousness(epidemic: Epidemic) -> infectiousness_kernel.Infectiousness:
+    """Lay out each term's weights: by lag for the cohort scheme, and by cell for the published ones."""
     batch, terms = epidemic.batch, epidemic.course.terms
     by_lag = batch.spec.solver.method == "cohort"
     impulses = [j for j, term in enumerate(terms) if term.course is None]
@@ -65,7 +66,7 @@ def packed_given_r(epidemic: Epidemic) -> given_r_kernel.GivenR:
     return given_r_kernel.GivenR(
         matrix=batch.pack(epidemic.people.susceptibility[..., None] * epidemic.contacts.total),
         mass=batch.pack(stack(list(masses.values()), axis=2), steps, len(masses), batch.groups),
-        spread=batch.step_scratch(batch.groups),
+        column_factors=batch.step_scratch(batch.groups),
         perron=perron_for(batch.size, batch.groups, batch.dtype),
         radii=batch.zeros(2),
     )
@@ -82,12 +83,12 @@ def exhausted(batch: Batch, given: given_r_kernel.GivenR, converged: NDArray[np.
 
 
 def sorted_by(owners: Sequence[int], count: int) -> tuple[Indices, Indices]:
-    """Return where the items of each of so many owners start, and the items' numbers in the order of their owners."""
+    """Sort items by their `owners`, numbered below `count`. Return where each owner's items start, and the order."""
     return np.searchsorted(np.sort(owners), np.arange(count + 1)), np.argsort(owners, kind="stable")
 
 
 def packed_strains(epidemic: Epidemic) -> Strains | None:
-    """Return None for a single strain, so that the kernels are compiled without their loops over strains."""
+    """Return each strain's terms, or None for one strain, so that kernels are compiled without loops over strains."""
     if epidemic.strains == 1:
         return None
     return Strains(*sorted_by([term.strain for term in epidemic.course.terms], epidemic.strains))

@@ -24,6 +24,7 @@ class _Network(NamedTuple):
 
 @lru_cache(maxsize=8)
 def _network(spec: Spec) -> _Network:
+    """Return the links between regions, sorted both ways. Each home's last link is to itself, for those who stay."""
     assert spec.mobility
     numbers = {label: number for number, label in enumerate(spec.regions)}
     links = []
@@ -41,7 +42,10 @@ def _network(spec: Spec) -> _Network:
 
 
 def _per_resident(epidemic: Epidemic, factors: list[Array]) -> Array:
-    """Return the share of those who may travel that one traveller is. Refuse more travellers than such people."""
+    """Return `scale` over each patch's residents who may travel. Fail members in whom more than those would leave.
+
+    `factors` has the lines (member, step, 2) of each measure on travel, which may raise it.
+    """
     batch, mobility = epidemic.batch, epidemic.batch.spec.mobility
     assert mobility
     network = _network(batch.spec)

@@ -60,6 +60,7 @@ def _sources(batch: Batch, measure: int, series: Series, when: When) -> list[_So
 
 
 def _watch(epidemic: Epidemic, start: Start, whens: list[When]) -> kernel.Watch:
+    """Lay out the series that each `when` watches, as an offset plus filters of the cohorts and signed stocks."""
     batch = epidemic.batch
     sources, offsets, from_zero = [], [], []
     stock_signs, head_signs = np.zeros((2, 1, len(whens), len(epidemic.stocks), batch.groups))
@@ -94,7 +95,10 @@ def _watch(epidemic: Epidemic, start: Start, whens: list[When]) -> kernel.Watch:
 
 
 def _thresholds(epidemic: Epidemic, name: str, when: When) -> tuple[Array, Array]:
-    """Return `above` and `below` in people. Without `below`, a measure ends when its days are over, or never."""
+    """Return a measure's `above` and `below` (member): in people, or per head if `per` is used with demography.
+
+    Without `below`, a measure ends when its days are over, or never.
+    """
     batch, key = epidemic.batch, f"interventions.{name}.when"
     above = batch.number(when.above or 0.0, f"{key}.above", FINITE)
     if when.below is None:
@@ -114,7 +118,7 @@ def _thresholds(epidemic: Epidemic, name: str, when: When) -> tuple[Array, Array
 
 
 def _whole_days(batch: Batch, whens: dict[str, When], key: str) -> Array:
-    """Return (member, measure): one key of each `when`, rounded up."""
+    """Return (member, measure): the days that each `when` gives for `key`, rounded up, or 0 if it gives none."""
     days = [batch.number(getattr(when, key) or 0.0, f"interventions.{name}.when.{key}") for name, when in whens.items()]
     return np.ceil(stack(days, axis=1) - SAME_TIME)
 

@@ -14,7 +14,7 @@ FIRST_HALF, SECOND_HALF = -1.0, 1.0
 
 @inline
 def row_of_sizes(demography: Demography | None, n: int) -> int:
-    """Return the row of the stocks with the sizes from which step n goes on. Once aged, they stand in the next."""
+    """Return the row of the stocks with the class sizes that step n starts from. Ageing moves them to row n + 1."""
     if demography is None:
         return n
     return n + 1
@@ -22,6 +22,7 @@ def row_of_sizes(demography: Demography | None, n: int) -> int:
 
 @inline
 def _age_cell(demography: Demography, nodes: Packed, cell: int) -> None:
+    """Age one cell of `nodes` (group, cell, 4) by half a step, from the youngest group up."""
     a = b = c = d = splat(0.0, nodes)  # those who arrive at each of its nodes
     for g in range(nodes.shape[0]):
         held = nodes[g, cell]
@@ -33,7 +34,7 @@ def _age_cell(demography: Demography, nodes: Packed, cell: int) -> None:
 
 @helper
 def age_classes(demography: Demography | None, immunity: Immunity, state: State, n: int, half: float) -> None:
-    """Age every class's size and nodes by half of step n. People keep their class, and their time in it."""
+    """Age every class's size and nodes by FIRST_HALF or SECOND_HALF of step n. People keep their time in a class."""
     if demography is None:
         return
     prepare_half_step(demography, half)

@@ -94,7 +94,7 @@ class Scratch(NamedTuple):
     at_risk: Packed  # (course, group, 2): the people open to infection, weighted by infectiousness, for a given R(t)
     doses: Packed  # (2): at GIVEN the doses of this turn, and at CHANGED how far they differ from the last turn's
     gain: Packed  # (group): the change in a class's size over the step
-    unplaced: Packed  # (group): the people of a class whom its nodes lack, through their error
+    shortfall: Packed  # (group): the people of a class whom its nodes lack, through their error
 
 
 CHANGED, GIVEN = range(2)

@@ -15,7 +15,7 @@ _NOBODY = 1e-9
 
 @inline
 def match_sizes(noise: Noise | None, immunity: Immunity, state: State, n: int) -> None:
-    """Scale each class's nodes and sums to its size. They lost the expected infections, and it the drawn ones."""
+    """Scale each class's nodes and sums to its size at step n, which lost drawn infections and not expected ones."""
     if noise is None:
         return
     residence, classes = immunity.residence, immunity.classes
@@ -38,7 +38,7 @@ def match_sizes(noise: Noise | None, immunity: Immunity, state: State, n: int) -
 
 @inline
 def _size_without_infections(immunity: Immunity, stocks: Packed, row: int, k: int, g: int) -> Lanes:
-    """Return the size that class k would have at the end of the step, were nobody infected in it."""
+    """Return the size that class k would end the step with in group g, from `row` of the stocks, without infection."""
     classes, flows = immunity.classes, immunity.scratch.flows
     size = stocks[classes.stock_planes[k], row, g]
     for transition in range(classes.first_inflow[k], classes.first_inflow[k + 1]):
@@ -52,7 +52,7 @@ def _size_without_infections(immunity: Immunity, stocks: Packed, row: int, k: in
 
 @inline
 def _expect_in_class(noise: Noise, immunity: Immunity, size: Lanes, k: int, strain: int, g: int, active: Mask) -> None:
-    """Note what one strain expects of a class. It is drawn among those whom the other strains have left."""
+    """Have a strain's strata `expect` infections in class k and group g, among the `size` that other strains leave."""
     strains, lines = immunity.strata.strains, immunity.scratch.of_strata
     strata = range(immunity.classes.first_stratum[k], immunity.classes.first_stratum[k + 1])
     in_strata = splat(0.0, size)
@@ -74,7 +74,7 @@ def _expect_in_class(noise: Noise, immunity: Immunity, size: Lanes, k: int, stra
 def draw_strata(
     noise: Noise | None, immunity: Immunity, stocks: Packed, row: int, n: int, turn: int, active: Mask
 ) -> None:
-    """Replace each stratum's expected infections by drawn ones. The classes' sizes are in `row` of the stocks."""
+    """Replace each stratum's expected infections in step n by drawn ones. Class sizes are in `row` of the stocks."""
     if noise is None:
         return
     classes, strata, lines = immunity.classes, immunity.strata, immunity.scratch.of_strata
@@ -92,7 +92,7 @@ def draw_strata(
 
 @inline
 def share_overdrafts(noise: Noise | None, classes: Classes, stocks: Packed, n: int) -> None:
-    """Raise any class below 0 to 0, at the cost of the others.
+    """Raise any class that is below 0 as step n starts to 0, at the cost of the others.
 
     That happens where a later turn lessens a flow into a class whose people had all been drawn.
     """

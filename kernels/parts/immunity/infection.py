@@ -29,17 +29,19 @@ _MOST_HAZARD, _LEAST_UNDOSED, _LEAST_BEND = 1.0, 0.2, -0.5
 
 @inline
 def _open_to(immunity: Immunity, k: int, strain: int, g: int, n: int) -> Line:
+    """Return `open` in (7): class k's openness to a strain in group g and step n, but for protection that fades."""
     return line_in(immunity.classes.open[immunity.classes.protection_rows[k, strain, g], n])
 
 
 @inline
 def _fading_for(immunity: Immunity, k: int, strain: int, g: int, n: int) -> Line:
+    """Return the line of `fading` in (7), the protection from a strain that fades, for class k, group g and step n."""
     return line_in(immunity.classes.fading[immunity.classes.protection_rows[k, strain, g], n])
 
 
 @inline
 def _hazard_on_entry(immunity: Immunity, k: int, g: int, n: int) -> Line:
-    """Return the hazard that those who have just entered class k meet."""
+    """Return the hazard of all strains that those who have just entered class k meet, in group g and step n."""
     residence = immunity.residence
     total = no_line(residence.nodes)
     for strain in range(count_of(immunity.strains)):
@@ -73,7 +75,7 @@ def _rise(hazard: Line, undosed: Line) -> Line:
 
 @inline
 def _uninfected(met: Line) -> Line:
-    """Return U in (8): the share not yet infected, of those who meet a hazard from the step's start."""
+    """Return U in (8): the share not yet infected, of those who meet the hazard `met` from the step's start."""
     total = at_least(met.mean, 0.0)
     mean = mean_uninfected(total)
     return Line(mean * (1.0 + met.slope * (1 / 6)), -0.5 * total * mean)
@@ -86,7 +88,10 @@ def _share(part: Lanes, whole: Lanes) -> Lanes:
 
 @inline
 def _work_out_shares(immunity: Immunity, k: int, n: int) -> None:
-    """Where protection does not fade, all of a class's people meet one hazard, so its sums share their factors."""
+    """Set the shares of class k that escape infection, and doses too, in step n. Its protection must not fade.
+
+    All its people then meet one hazard, so the same shares serve all its sums.
+    """
     lines, kept = immunity.scratch.of_class, immunity.scratch.kept[k]
     for g in range(kept.shape[0]):
         met = no_line(kept)
@@ -104,7 +109,7 @@ def _work_out_shares(immunity: Immunity, k: int, n: int) -> None:
 
 @inline
 def begin_class(immunity: Immunity, k: int, n: int) -> None:
-    """Fill in the scratch for class k, from this turn's hazard and the flows into it.
+    """Fill in `scratch.of_class` for class k in step n, by (6), from this turn's hazard and the flows into it.
 
     The loops are short, so that the processor can overlap one group's chain of operations with the next's.
     """
@@ -128,12 +133,13 @@ def begin_class(immunity: Immunity, k: int, n: int) -> None:
 
 @inline
 def _moment(immunity: Immunity, number: int, g: int, moment: int) -> Line:
+    """Return a moment of the weighted sum with this `number` in group g, with the current class's entries added."""
     return sum_with_entries(immunity.residence, number, g, moment, line_in(immunity.scratch.of_class.entries[g]))
 
 
 @inline
 def _at_risk(immunity: Immunity, k: int, number: int, strain: int, g: int, n: int) -> Line:
-    """Return Q in (7): a weighted sum of a class whose protection fades, times its people's openness to a strain."""
+    """Return Q in (7), in group g and step n: fading class k's weighted sum `number`, times openness to a strain."""
     unshielded = times(_moment(immunity, number, g, 0), _open_to(immunity, k, strain, g, n))
     shielded = times(_moment(immunity, number, g, first_moment(strain)), _fading_for(immunity, k, strain, g, n))
     return Line(unshielded.mean - shielded.mean, unshielded.slope - shielded.slope)
@@ -141,7 +147,7 @@ def _at_risk(immunity: Immunity, k: int, number: int, strain: int, g: int, n: in
 
 @inline
 def uninfected_sum(immunity: Immunity, k: int, number: int, g: int, n: int) -> Line:
-    """Return W U: a weighted sum of a class whose protection fades, by (7), less those infected by (8)."""
+    """Return W U, in group g and step n: fading class k's weighted sum `number` by (7), less the infected by (8)."""
     whole = _moment(immunity, number, g, 0)
     met = no_line(immunity.scratch.hazard)
     for strain in range(count_of(immunity.strains)):
@@ -152,7 +158,10 @@ def uninfected_sum(immunity: Immunity, k: int, number: int, g: int, n: int) -> L
 
 @inline
 def _still_at_risk(immunity: Immunity, k: int, number: int, strain: int, g: int, n: int) -> Line:
-    """Return Q U. Those who are the most open are infected first, so Q falls at a mean of products of openness."""
+    """Return Q U in (20), in group g and step n: fading class k's sum `number` still open to a strain.
+
+    Those who are the most open are infected first, so Q falls at a mean of products of openness.
+    """
     strains = count_of(immunity.strains)
     open_, fading = _open_to(immunity, k, strain, g, n).mean, _fading_for(immunity, k, strain, g, n).mean
     at_risk = _at_risk(immunity, k, number, strain, g, n)
@@ -169,7 +178,7 @@ def _still_at_risk(immunity: Immunity, k: int, number: int, strain: int, g: int,
 
 @inline
 def infect_stratum(immunity: Immunity, k: int, stratum: int, n: int, active: Mask) -> None:
-    """Work out a stratum's J, by (9). Those of the first strain also add up the class's people."""
+    """Work out by (9) the infections J of a stratum of class k in step n. Strain 0 also adds up the class's people."""
     of_class, of_strata = immunity.scratch.of_class, immunity.scratch.of_strata
     number = immunity.strata.sums[stratum]
     strain = strain_at(immunity.strains, immunity.strata.strains, stratum)
@@ -206,7 +215,7 @@ def _plus_scaled(total: Line, scale: Lanes, line: Packed) -> Line:
 
 @inline
 def add_up_strata(immunity: Immunity, cohorts: Packed, now: int, active: Mask) -> None:
-    """Set the cohort of each course, and that of everyone, from those of the strata."""
+    """Set cohort number `now` of each course and of everyone, and each course's people at risk, from the strata's."""
     strata, courses, of_strata = immunity.strata, immunity.courses, immunity.scratch.of_strata
     nobody = Line(splat(0.0, cohorts), splat(0.0, cohorts))
     for g in range(cohorts.shape[1]):

@@ -17,7 +17,7 @@ close_classes = by_type({Immunity: step.close_classes, PhasedImmunity: phases.cl
 
 @inline
 def doses_unsettled(immunity: AnyImmunity | None, unsettled: Mask, tolerance: float) -> Mask:
-    """Add the members whose doses are still changing. One may lead to a class that the turn had already taken."""
+    """Add to `unsettled` the members whose doses still change, as a dose may lead to a class already worked out."""
     if immunity is None:
         return unsettled
     changed, given = immunity.scratch.doses[CHANGED], immunity.scratch.doses[GIVEN]

@@ -57,7 +57,7 @@ class PhaseScratch(NamedTuple):
     doses: Packed  # (2): at GIVEN the doses of this turn, and at CHANGED how far they differ from the last turn's
     at_start: Packed  # (phase, group): x
     at_end: Packed  # (phase, group): x as the step ends
-    placed: Packed  # (class, group): the mean of the entries that `at_end` has taken in
+    entered: Packed  # (class, group): the entries that `at_end` has taken in
     younger: Packed  # (phase, 2): X in the group before
     exposed: Packed  # (group, 2): the sum of X over the classes, where they age
     infected: Packed  # (stratum, group, 2): J
@@ -82,6 +82,7 @@ class PhasedImmunity(NamedTuple):
 
 @helper
 def begin_classes(immunity: PhasedImmunity) -> None:
+    """Put the people of time 0 in their phases, and clear the flows."""
     scratch = immunity.scratch
     for g in range(scratch.hazard.shape[1]):
         for phase in range(scratch.at_start.shape[0]):
@@ -112,7 +113,7 @@ def count_at_risk(immunity: PhasedImmunity, noise: Noise | None, state: State, n
 def open_classes(
     immunity: PhasedImmunity, noise: Noise | None, demography: Demography | None, state: State, n: int, now: int
 ) -> None:
-    """Work out all that depends only on earlier steps."""
+    """Work out all that the classes need in step n, whose cohort is `now`, that depends only on earlier steps."""
     set_births(demography, immunity.classes.births, immunity.scratch.flows, n)
     if state.is_read_stock[immunity.courses.at_risk_planes[0]]:
         count_at_risk(immunity, noise, state, n)
@@ -127,29 +128,32 @@ def open_classes(
 
 @inline
 def _met(immunity: PhasedImmunity, k: int, strain: int, g: int, n: int) -> Line:
-    """Return the part of a strain's hazard that the people of class k meet."""
+    """Return the part of a strain's hazard that the people of class k meet, in group g and step n."""
     open_ = line_in(immunity.classes.open[immunity.classes.protection_rows[k, strain, g], n])
     return times(open_, line_in(immunity.scratch.hazard[strain, g]))
 
 
 @inline
 def _begin_class(immunity: PhasedImmunity, k: int, n: int, active: Mask) -> None:
-    """Fill in the scratch for class k, from this turn's hazard and the flows into it."""
+    """Set the scratch's entries and loss for class k in step n, from this turn's flows and hazard."""
     classes, scratch = immunity.classes, immunity.scratch
     add_up_entries(classes, scratch.flows, k, scratch.entries)
-    placed = scratch.placed[k]
-    for g in range(placed.shape[0]):
-        placed[g] = where(active, scratch.entries[g, MEAN], placed[g])
+    entered = scratch.entered[k]
+    for g in range(entered.shape[0]):
+        entered[g] = where(active, scratch.entries[g, MEAN], entered[g])
         loss = _met(immunity, k, 0, g, n)
         for strain in range(1, count_of(immunity.strains)):
             loss = plus(loss, _met(immunity, k, strain, g, n))
         store(scratch.loss[g], loss)
-        store(scratch.people[g], no_line(placed))
+        store(scratch.people[g], no_line(entered))
 
 
 @inline
 def _across_dosed_step(people: Lanes, inflow: Line, loss: Line, undosed: Packed, dosed: Packed) -> tuple[Line, Lanes]:
-    """Return X and the people at the step's end by (15), and add the phase's doses to `dosed`."""
+    """Return by (15) the line X and the last size of a phase that starts with `people`. Add its doses to `dosed`.
+
+    `loss` is a rate. `undosed` (3) is D, the line of the share that no dose has reached, with its value at the end.
+    """
     share, last_share = line_in(undosed), undosed[EDGE]
     per_share = 1.0 / at_least(share.mean, _LEAST_UNDOSED)
     tilt = at_most(at_least(share.slope * per_share, -1.0), 1.0)
@@ -169,7 +173,7 @@ def _across_dosed_step(people: Lanes, inflow: Line, loss: Line, undosed: Packed,
 def _take_chain(
     immunity: PhasedImmunity, demography: Demography | None, k: int, chain: int, n: int, is_dosed: bool, active: Mask
 ) -> None:
-    """Take each phase of a chain through the step, and set the flow of its exit."""
+    """Take a chain of class k through step n, add its phases to `scratch.people`, and set the flow of its exit."""
     chains, scratch, doses = immunity.chains, immunity.scratch, immunity.doses
     first, last = chains.first_phase[chain], chains.first_phase[chain + 1]
     transition = chains.transitions[chain]
@@ -199,6 +203,7 @@ def _take_chain(
 
 @helper
 def _take_chains_dosed(immunity: PhasedImmunity, demography: Demography | None, k: int, n: int, active: Mask) -> None:
+    """Take every chain of class k through step n, in which it is dosed, and sum its doses in `scratch.dosed`."""
     dosed = immunity.scratch.dosed
     for g in range(dosed.shape[0]):
         store(dosed[g], no_line(dosed))
@@ -208,7 +213,7 @@ def _take_chains_dosed(immunity: PhasedImmunity, demography: Demography | None, 
 
 @inline
 def _share_doses(immunity: PhasedImmunity, k: int, n: int, active: Mask) -> None:
-    """Share the doses out of class k among its campaigns."""
+    """Share the doses out of class k in step n among its campaigns' flows, and note how far those changed."""
     doses, scratch = immunity.doses, immunity.scratch
     for dose in range(immunity.classes.first_dose[k], immunity.classes.first_dose[k + 1]):
         flow = scratch.flows[doses.transitions[dose]]
@@ -227,7 +232,7 @@ def _share_doses(immunity: PhasedImmunity, k: int, n: int, active: Mask) -> None
 def _infect_stratum(
     immunity: PhasedImmunity, strains: Strains | None, k: int, stratum: int, n: int, active: Mask
 ) -> None:
-    """Work out a stratum's J, by (16)."""
+    """Work out by (16) the infections J of a stratum of class k in step n and, for a given R(t), those at risk."""
     scratch = immunity.scratch
     infected = scratch.infected[stratum]
     for g in range(infected.shape[0]):
@@ -244,22 +249,24 @@ def _infect_stratum(
 
 
 @inline
-def _add_to_exposed(demography: Demography | None, scratch: PhaseScratch, is_first: bool, active: Mask) -> None:
+def _add_to_exposed(demography: Demography | None, scratch: PhaseScratch, is_first_class: bool, active: Mask) -> None:
+    """Add the current class's people to `scratch.exposed`, the sum of those who age and die."""
     if demography is not None:
         for g in range(scratch.people.shape[0]):
-            so_far = no_line(scratch.people) if is_first else line_in(scratch.exposed[g])
+            so_far = no_line(scratch.people) if is_first_class else line_in(scratch.exposed[g])
             store_where(active, scratch.exposed[g], plus(so_far, line_in(scratch.people[g])))
 
 
 @inline
 def _add_to(cohorts: Packed, now: int, lines: Packed, is_first: bool) -> None:
+    """Add lines (group, 2) to number `now` of cohorts (group, step, 2), or overwrite it if they are the first."""
     for g in range(lines.shape[0]):
         store(cohorts[g, now], line_in(lines[g]) if is_first else plus(line_in(cohorts[g, now]), line_in(lines[g])))
 
 
 @inline
 def _add_up_strata(immunity: PhasedImmunity, cohorts: Packed, now: int) -> None:
-    """Set the cohort of everyone from those of the strata, and then those of the courses where they differ from it."""
+    """Set cohort `now` of everyone from the strata's, and then that of each course which has planes of its own."""
     strata, courses, by_stratum = immunity.strata, immunity.courses, immunity.scratch.infected
     for stratum in range(len(strata.planes)):
         _add_to(cohorts[INFECTIONS], now, by_stratum[stratum], stratum == 0)
@@ -288,7 +295,7 @@ def infect_classes(
     turn: int,
     active: Mask,
 ) -> None:
-    """Take one turn: work out every cohort and flow from the hazard."""
+    """Take one turn of step n: work out from the hazard the cohorts number `now`, and every flow between classes."""
     classes, chains, scratch = immunity.classes, immunity.chains, immunity.scratch
     recover(immunity.recoveries, state.cohorts, scratch.flows, now, active)
     scratch.doses[CHANGED] = 0.0
@@ -314,18 +321,18 @@ def infect_classes(
 
 @inline
 def _close_class(immunity: PhasedImmunity, state: State, k: int, n: int, now: int) -> None:
-    """Record the entries of class k and its new size. Entries that its last turn had not seen join its first phases."""
+    """Record class k's entries and its size after step n. Entries that the last turn missed join its first phases."""
     classes, chains, scratch = immunity.classes, immunity.chains, immunity.scratch
     sizes = state.stocks[classes.stock_planes[k], n + 1]
     add_up_entries(classes, scratch.flows, k, scratch.entries)
     record_if_read(state, classes.entry_planes[k], now, scratch.entries)
-    placed = scratch.placed[k]
+    entered = scratch.entered[k]
     for chain in range(chains.first_chain[k], chains.first_chain[k + 1]):
         first, shares = chains.first_phase[chain], chains.shares[chain]
         at_start, at_end = scratch.at_start[first], scratch.at_end[first]
         is_first_chain = chain == chains.first_chain[k]
         for g in range(sizes.shape[0]):
-            people = at_end[g] + shares[g] * (scratch.entries[g, MEAN] - placed[g])
+            people = at_end[g] + shares[g] * (scratch.entries[g, MEAN] - entered[g])
             at_start[g] = people
             sizes[g] = people if is_first_chain else sizes[g] + people
         for phase in range(first + 1, chains.first_phase[chain + 1]):
@@ -339,7 +346,7 @@ def _close_class(immunity: PhasedImmunity, state: State, k: int, n: int, now: in
 def close_classes(
     immunity: PhasedImmunity, noise: Noise | None, demography: Demography | None, state: State, n: int, now: int
 ) -> None:
-    """Move the people, now that the step's cohorts and flows have settled."""
+    """Move the people through step n, and record its cohorts as number `now`, once they and the flows have settled."""
     recover(immunity.recoveries, state.cohorts, immunity.scratch.flows, now, every_lane(state.stocks))
     for k in range(len(immunity.classes.stock_planes)):
         _close_class(immunity, state, k, n, now)

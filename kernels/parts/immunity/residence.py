@@ -57,13 +57,13 @@ def fades(residence: Residence, k: int) -> bool:
 
 @inline
 def first_moment(strain: int) -> int:
-    """Return the place among a sum's moments of the sum times one strain's p. The sum itself is at 0."""
+    """Return which moment of a sum is the one weighted by a strain's fading protection p. The plain sum is at 0."""
     return 1 + strain
 
 
 @inline
 def second_moment(strains: int, one: int, other: int) -> int:
-    """Return the place of the sum times the p of two of so many strains."""
+    """Return which moment of a sum is the one weighted by the product of two strains' p, of so many `strains`."""
     later = max(one, other)
     return 1 + strains + later * (later + 1) // 2 + min(one, other)
 
@@ -80,18 +80,18 @@ def _dot(weights: Packed, nodes: Nodes) -> Lanes:
 
 @helper
 def take_sums(residence: Residence) -> None:
-    """Work out every weighted sum in (7), of the people who are in a class as the step starts."""
+    """Set `residence.sums` to every weighted sum in (7), of the people who are in each class k as the step starts."""
     first_row = 0
     for k in range(len(residence.powers)):
         first_cell = residence.first_cell[k]
         cells = residence.first_cell[k + 1] - first_cell
         for number in range(residence.first_sum[k], residence.first_sum[k + 1]):
-            for power in range(residence.powers[k]):
+            for moment in range(residence.powers[k]):
                 sums = residence.sums[number]
                 for cell in range(cells):
                     for g in range(sums.shape[0]):
                         nodes = _nodes_in(residence.nodes[g, first_cell + cell])
-                        weights, total = residence.weights[g, first_row + cell], sums[g, power]
+                        weights, total = residence.weights[g, first_row + cell], sums[g, moment]
                         for i in range(EDGE + 1):
                             part = _dot(weights[i], nodes)
                             total[i] = total[i] + part if cell > 0 else part
@@ -99,10 +99,10 @@ def take_sums(residence: Residence) -> None:
 
 
 @inline
-def sum_with_entries(residence: Residence, number: int, g: int, power: int, entries: Line) -> Line:
-    """Return a weighted sum in (7) with the step's entries added, were nobody infected or dosed during the step."""
-    total = residence.sums[number, g, power]
-    weights = residence.entry_weights[number, g, power]
+def sum_with_entries(residence: Residence, number: int, g: int, moment: int, entries: Line) -> Line:
+    """Return a moment of sum `number` in (7), in group g, with the step's entries, were nobody infected or dosed."""
+    total = residence.sums[number, g, moment]
+    weights = residence.entry_weights[number, g, moment]
     mean = total[MEAN] + weights[MEAN, MEAN] * entries.mean + weights[MEAN, SLOPE] * entries.slope
     slope = total[SLOPE] + weights[SLOPE, MEAN] * entries.mean + weights[SLOPE, SLOPE] * entries.slope
     return Line(mean, slope)
@@ -116,18 +116,21 @@ def _kept(hazard: Lanes, undosed: Lanes) -> Lanes:
 
 @inline
 def _met_at(residence: Residence, strains: int, hazard: Lanes, g: int, cell: int, node: int) -> Lanes:
+    """Return the hazard met at one node in group g: `hazard`, less what fading protection spares of each strain's."""
     for strain in range(strains):
         hazard = hazard - residence.spared[strain] * residence.protection[strain, g, cell, node]
     return hazard
 
 
 @inline
-def _entering(enter: NDArray[np.floating], k: int, i: int, entries: Line, unplaced: Lanes) -> Lanes:
-    return enter[k, MEAN, i] * entries.mean + enter[k, SLOPE, i] * entries.slope + enter[k, AT_STEP_END, i] * unplaced
+def _entering(enter: NDArray[np.floating], k: int, i: int, entries: Line, shortfall: Lanes) -> Lanes:
+    """Return what node i of class k's first cell gains from a step's entries, and from a `shortfall` at its end."""
+    return enter[k, MEAN, i] * entries.mean + enter[k, SLOPE, i] * entries.slope + enter[k, AT_STEP_END, i] * shortfall
 
 
 @inline
 def _row(matrix: NDArray[np.floating], cell: int, i: int, nodes: Nodes) -> Lanes:
+    """Return row i of one cell's matrix, from `matrix` (cell, 4, 4), times that cell's nodes."""
     first_half = matrix[cell, i, 0] * nodes[0] + matrix[cell, i, 1] * nodes[1]
     second_half = matrix[cell, i, 2] * nodes[2] + matrix[cell, i, 3] * nodes[3]
     return first_half + second_half
@@ -135,18 +138,21 @@ def _row(matrix: NDArray[np.floating], cell: int, i: int, nodes: Nodes) -> Lanes
 
 @inline
 def pass_cells(
-    residence: Residence, strains: int, k: int, g: int, hazard: Lanes, undosed: Lanes, entries: Line, unplaced: Lanes
+    residence: Residence, strains: int, k: int, g: int, hazard: Lanes, undosed: Lanes, entries: Line, shortfall: Lanes
 ) -> None:
-    """Take the nodes of class k through (13), at `hazard` less each strain's `spared` times P."""
+    """Take the nodes of class k in group g through a step, by (13). The share `undosed` gets no dose in it.
+
+    Their people meet `hazard`, less what fading protection spares them. The nodes' `shortfall` enters as the step ends.
+    """
     first_cell = residence.first_cell[k]
     enter, stay, move = residence.enter, residence.stay, residence.move
     kept = _kept(_met_at(residence, strains, hazard, g, first_cell, 0), undosed)
     entries = Line(kept * entries.mean, kept * entries.slope)
     arriving = (
-        _entering(enter, k, 0, entries, unplaced),
-        _entering(enter, k, 1, entries, unplaced),
-        _entering(enter, k, 2, entries, unplaced),
-        _entering(enter, k, 3, entries, unplaced),
+        _entering(enter, k, 0, entries, shortfall),
+        _entering(enter, k, 1, entries, shortfall),
+        _entering(enter, k, 2, entries, shortfall),
+        _entering(enter, k, 3, entries, shortfall),
     )
     for cell in range(first_cell, residence.first_cell[k + 1]):
         held = residence.nodes[g, cell]
@@ -169,8 +175,11 @@ def pass_cells(
 
 
 @inline
-def pass_phases(residence: Residence, k: int, g: int, kept: Lanes, entries: Line, unplaced: Lanes) -> None:
-    """Take the phases of class k through (13). Infection and doses leave the same share of each."""
+def pass_phases(residence: Residence, k: int, g: int, kept: Lanes, entries: Line, shortfall: Lanes) -> None:
+    """Take the phases of class k in group g through a step, by (13). Infection and doses leave the share `kept`.
+
+    `shortfall` is people whom the phases lack, who enter as the step ends.
+    """
     for cell in range(residence.first_cell[k], residence.first_cell[k + 1]):
         held, rows = residence.nodes[g, cell], residence.phases[g, cell]
         by_mean, by_slope, moved = rows[MEAN], rows[SLOPE], rows[MOVED_ON]
@@ -179,7 +188,7 @@ def pass_phases(residence: Residence, k: int, g: int, kept: Lanes, entries: Line
         second = by_mean[1] * entries.mean + by_slope[1] * entries.slope + moved[1] * a + moved[0] * b
         third = by_mean[2] * entries.mean + by_slope[2] * entries.slope + moved[2] * a + moved[1] * b + moved[0] * c
         fourth = by_mean[3] * entries.mean + by_slope[3] * entries.slope + _dot(moved, (d, c, b, a))
-        held[0] = kept * first + rows[AT_STEP_END, 0] * unplaced
+        held[0] = kept * first + rows[AT_STEP_END, 0] * shortfall
         held[1] = kept * second
         held[2] = kept * third
         held[3] = kept * fourth

@@ -21,6 +21,7 @@ from kernels.vectors.lanes import Mask, at_least, every_lane, splat
 
 @inline
 def begin_classes(immunity: Immunity) -> None:
+    """Put the people of time 0 in their nodes, and clear the hazards and the flows."""
     flows, hazard = immunity.scratch.flows, immunity.scratch.hazard
     nobody = Line(splat(0.0, flows), splat(0.0, flows))
     begin_residence(immunity.residence)
@@ -55,7 +56,7 @@ def count_at_risk(immunity: Immunity, noise: Noise | None, state: State, n: int)
 
 @inline
 def _age_and_sum(demography: Demography | None, immunity: Immunity, noise: Noise | None, state: State, n: int) -> None:
-    """Take the first half of the step's ageing, and the sums of (7) after it."""
+    """Count those at risk as step n starts, take the first half of any ageing, and take the sums of (7) after it."""
     if demography is None:
         count_at_risk(immunity, noise, state, n)
         return
@@ -69,7 +70,7 @@ def _age_and_sum(demography: Demography | None, immunity: Immunity, noise: Noise
 def open_classes(
     immunity: Immunity, noise: Noise | None, demography: Demography | None, state: State, n: int, now: int
 ) -> None:
-    """Work out all that depends only on earlier steps."""
+    """Work out all that the classes need in step n, whose cohort is `now`, that depends only on earlier steps."""
     _age_and_sum(demography, immunity, noise, state, n)
     set_births(demography, immunity.classes.births, immunity.scratch.flows, n)
     sum_older_recoveries(immunity.recoveries, state.cohorts, n, now)
@@ -91,7 +92,7 @@ def infect_classes(
     turn: int,
     active: Mask,
 ) -> None:
-    """Take one turn: work out every cohort and flow from the hazard.
+    """Take one turn of step n: work out from the hazard the cohorts number `now`, and the flows of each class k.
 
     Each function loops over the groups, so that the processor can overlap them.
     """
@@ -113,14 +114,14 @@ def infect_classes(
 
 @inline
 def _pass_time(immunity: Immunity, k: int, n: int) -> None:
-    """Take the nodes of class k through the step by (13), once `count_class` has filled in the scratch."""
+    """Take the nodes of class k through step n by (13), once `count_class` has set its entries and shortfall."""
     classes, residence, doses, scratch = immunity.classes, immunity.residence, immunity.doses, immunity.scratch
-    entries, rise, unplaced = scratch.of_class.entries, scratch.rise[k], scratch.unplaced
+    entries, rise, shortfall = scratch.of_class.entries, scratch.rise[k], scratch.shortfall
     for g in range(entries.shape[0]):
         store(entries[g], times(line_in(entries[g]), line_in(rise[g])))
     if residence.in_phases[k]:
         for g in range(entries.shape[0]):
-            pass_phases(residence, k, g, scratch.kept[k, g], line_in(entries[g]), unplaced[g])
+            pass_phases(residence, k, g, scratch.kept[k, g], line_in(entries[g]), shortfall[g])
         return
     strains = count_of(immunity.strains)
     for g in range(entries.shape[0]):
@@ -130,14 +131,14 @@ def _pass_time(immunity: Immunity, k: int, n: int) -> None:
             unprotected += times(line_in(classes.open[row, n]), hazard).mean
             residence.spared[strain] = times(line_in(classes.fading[row, n]), hazard).mean
         undosed = doses.undosed[doses.undosed_rows[k, g], n, EDGE]
-        pass_cells(residence, strains, k, g, unprotected, undosed, line_in(entries[g]), unplaced[g])
+        pass_cells(residence, strains, k, g, unprotected, undosed, line_in(entries[g]), shortfall[g])
 
 
 @helper
 def close_classes(
     immunity: Immunity, noise: Noise | None, demography: Demography | None, state: State, n: int, now: int
 ) -> None:
-    """Move the people, now that the step's cohorts and flows have settled."""
+    """Move the people through step n, and record its cohorts as number `now`, once they and the flows have settled."""
     recover(immunity.recoveries, state.cohorts, immunity.scratch.flows, now, every_lane(state.stocks))
     for k in range(len(immunity.classes.stock_planes)):
         count_class(immunity, state, k, row_of_sizes(demography, n), n, now)  # (12)

@@ -13,7 +13,7 @@ from kernels.vectors.packed import Packed
 
 @inline
 def wane(immunity: Immunity, k: int, exit_: int, n: int, active: Mask) -> None:
-    """Set the flow of one exit from class k, by (10)."""
+    """Set the flow of one exit from class k in step n, by (10), once `begin_class` has filled in the scratch."""
     flow = immunity.scratch.flows[immunity.exits.transitions[exit_]]
     number = immunity.exits.sums[exit_]
     lines = immunity.scratch.of_class
@@ -29,7 +29,7 @@ def wane(immunity: Immunity, k: int, exit_: int, n: int, active: Mask) -> None:
 
 @inline
 def give_doses(immunity: Immunity, dose: int, n: int, active: Mask) -> None:
-    """Set the flow of one campaign out of the class that is being taken, by (11)."""
+    """Set by (11) the flow of one campaign out of the current class in step n, and note how far that flow changed."""
     doses, scratch = immunity.doses, immunity.scratch
     flow = scratch.flows[doses.transitions[dose]]
     changed, given = scratch.doses[CHANGED], scratch.doses[GIVEN]
@@ -52,18 +52,18 @@ def _take_away(gain: Packed, flow: Packed) -> None:
 
 @inline
 def count_class(immunity: Immunity, state: State, k: int, row: int, n: int, now: int) -> None:
-    """Record the entries of class k, its infected and its new size, by (12). Note the people that its nodes lack.
+    """Record class k's entries and infected as cohort `now`, and its size after step n, by (12).
 
-    Its size so far is in `row` of the stocks.
+    Its size so far is in `row` of the stocks. `scratch.shortfall` is set to how far its nodes fall short of that.
     """
     classes, scratch = immunity.classes, immunity.scratch
     sizes = state.stocks[classes.stock_planes[k]]
-    gain, unplaced = scratch.gain, scratch.unplaced
+    gain, shortfall = scratch.gain, scratch.shortfall
     add_up_entries(classes, scratch.flows, k, scratch.of_class.entries)
     record_if_read(state, classes.entry_planes[k], now, scratch.of_class.entries)
     for g in range(gain.shape[0]):
         gain[g] = scratch.of_class.entries[g, MEAN]
-        unplaced[g] = sizes[row, g]
+        shortfall[g] = sizes[row, g]
     for stratum in range(classes.first_stratum[k], classes.first_stratum[k + 1]):
         infected = scratch.of_strata.infected[stratum]
         record_if_read(state, immunity.strata.planes[stratum], now, infected)
@@ -71,7 +71,7 @@ def count_class(immunity: Immunity, state: State, k: int, row: int, n: int, now:
         _take_away(gain, infected)
         if strain_at(immunity.strains, immunity.strata.strains, stratum) == 0:
             for g in range(gain.shape[0]):
-                unplaced[g] -= people[g, 0, EDGE]
+                shortfall[g] -= people[g, 0, EDGE]
     for exit_ in range(classes.first_exit[k], classes.first_exit[k + 1]):
         _take_away(gain, scratch.flows[immunity.exits.transitions[exit_]])
     for dose in range(classes.first_dose[k], classes.first_dose[k + 1]):
