@@ -1,25 +1,21 @@
 """The grid algorithm of Brinks and Hoyer: cohorts ride the diagonals, and the trapezoid rule closes each step."""
 
-from kernels.parts.absence import count_absent
 from kernels.parts.linear import infected_share
-from kernels.parts.problem import MOST_TURNS, Problem, begin_run, begin_step, end_run, mark_diverged, record
+from kernels.parts.problem import MOST_TURNS, Problem, mark_diverged, record
 from kernels.parts.start import susceptible
 from kernels.parts.state import State, Work
-from kernels.published.pointwise import force_from_history
+from kernels.published.pointwise import force_from_history, solve_by
 from kernels.vectors.jit import helper, kernel
-from kernels.vectors.lanes import any_lane, at_least, every_lane, splat, where
-from kernels.vectors.processor import flush_subnormals, restore
-from kernels.vectors.records import bundle
+from kernels.vectors.lanes import Mask, any_lane, at_least, splat, where
 
 _LEAST_TOLERANCE = 1e-10  # a scheme of second order gains nothing from iterating further
 
 
 @helper
-def _advance(problem: Problem, state: State, work: Work, n: int) -> None:
+def _advance(problem: Problem, state: State, work: Work, n: int, active: Mask) -> None:
     """Take step n, iterating until the force of infection at its end settles."""
     groups = work.cohort.shape[0]
     step = problem.clock.step
-    active = every_lane(work.hazard)
     forces = work.older[0]  # at the step's two ends
     force_from_history(problem, state, work, n, False, -1.0, active)
     for g in range(groups):
@@ -45,13 +41,4 @@ def _advance(problem: Problem, state: State, work: Work, n: int) -> None:
 
 @kernel
 def solve(problems: Problem, states: State, works: Work, first: int, bundles: int) -> None:
-    setting = flush_subnormals()
-    for i in range(bundles):
-        problem, state, work = bundle(problems, first + i), bundle(states, i), bundle(works, i)
-        begin_run(problem, state, work)
-        for n in range(problem.clock.steps):
-            begin_step(problem, state, work, n)
-            _advance(problem, state, work, n)
-            count_absent(problem.absence, state, n, problem.clock.past + n)
-        end_run(problem, state)
-    restore(setting)
+    solve_by(_advance, problems, states, works, first, bundles)

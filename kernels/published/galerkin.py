@@ -14,7 +14,7 @@ from kernels.parts.doses import unprotected_at
 from kernels.parts.problem import MOST_TURNS, Problem, begin_run, begin_step, mark_diverged, record
 from kernels.parts.start import susceptible
 from kernels.parts.state import INFECTIONS, State, Work
-from kernels.published.pointwise import copy, force, set_susceptible
+from kernels.published.pointwise import copy, force, set_pressure, set_susceptible
 from kernels.vectors.jit import helper, kernel
 from kernels.vectors.lanes import Mask, any_lane, every_lane, splat, where
 from kernels.vectors.packed import Packed
@@ -101,11 +101,7 @@ def _load_stage(problem: Problem, state: State, work: Work, expansion: Modes, n:
                 modes[mode] += expansion.feed[i, mode, other] * incidence
         expansion.left[g] = left
         set_susceptible(work, g, left)
-        for j in range(work.pressure.shape[0]):
-            pressure = splat(0.0, modes)
-            for mode in range(modes.shape[0]):
-                pressure += expansion.infectiousness[j, g, mode] * modes[mode]
-            work.pressure[j, g, 0] = pressure
+        set_pressure(work, g, expansion.infectiousness, modes)
 
 
 @helper

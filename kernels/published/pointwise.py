@@ -1,17 +1,21 @@
-"""The force of infection at one moment, which the published schemes share."""
+"""What the published schemes share: the force of infection at one moment, and the loop over the steps."""
 
-from kernels.parts.absence import absent_at
+from collections.abc import Callable
+
+from kernels.parts.absence import absent_at, count_absent
 from kernels.parts.contacts import add_product
 from kernels.parts.doses import unprotected_at
 from kernels.parts.given_r import GivenR, rate_for_unit_r
 from kernels.parts.history import weigh
 from kernels.parts.linear import reciprocal
-from kernels.parts.problem import Problem
+from kernels.parts.problem import Problem, begin_run, begin_step, end_run
 from kernels.parts.start import susceptible
 from kernels.parts.state import INFECTIONS, State, Work
 from kernels.vectors.jit import helper, inline
-from kernels.vectors.lanes import Lanes, Mask, at_least, splat
+from kernels.vectors.lanes import Lanes, Mask, at_least, every_lane, splat
 from kernels.vectors.packed import Packed
+from kernels.vectors.processor import flush_subnormals, restore
+from kernels.vectors.records import bundle
 
 
 @inline
@@ -67,6 +71,33 @@ def force_from_history(problem: Problem, state: State, work: Work, n: int, end: 
             weights = infectiousness.weights[n, term, g]
             work.pressure[term, g, 0] = weigh(weights, state.cohorts[INFECTIONS, g], edge, 0, infectiousness.lags[term])
     force(problem, state, work, n, x, active)
+
+
+@inline
+def set_pressure(work: Work, g: int, infectiousness: Packed, infected: Packed) -> None:
+    """Tell `force` group g's F: `infectiousness` (term, group, entry) times its `infected`, by stage or by mode."""
+    for term in range(work.pressure.shape[0]):
+        pressure = splat(0.0, infected)
+        for entry in range(infected.shape[0]):
+            pressure += infectiousness[term, g, entry] * infected[entry]
+        work.pressure[term, g, 0] = pressure
+
+
+@inline
+def solve_by(
+    advance: Callable[..., None], problems: Problem, states: State, works: Work, first: int, bundles: int
+) -> None:
+    """Solve so many `bundles` from `first` on, with the helper `advance` to take each step n."""
+    setting = flush_subnormals()
+    for i in range(bundles):
+        problem, state, work = bundle(problems, first + i), bundle(states, i), bundle(works, i)
+        begin_run(problem, state, work)
+        for n in range(problem.clock.steps):
+            begin_step(problem, state, work, n)
+            advance(problem, state, work, n, every_lane(work.hazard))
+            count_absent(problem.absence, state, n, problem.clock.past + n)
+        end_run(problem, state)
+    restore(setting)
 
 
 @helper

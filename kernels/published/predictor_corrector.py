@@ -1,14 +1,11 @@
 """Peterson and Adhikari's predictor-corrector (section 2.6, eqs. 31 to 38): explicit, and second order."""
 
-from kernels.parts.absence import count_absent
-from kernels.parts.problem import Problem, begin_run, begin_step, end_run, mark_diverged, record
+from kernels.parts.problem import Problem, mark_diverged, record
 from kernels.parts.start import susceptible
 from kernels.parts.state import State, Work
-from kernels.published.pointwise import force_from_history
+from kernels.published.pointwise import force_from_history, solve_by
 from kernels.vectors.jit import helper, kernel
-from kernels.vectors.lanes import Mask, every_lane, splat
-from kernels.vectors.processor import flush_subnormals, restore
-from kernels.vectors.records import bundle
+from kernels.vectors.lanes import Mask, splat
 
 
 @helper
@@ -31,13 +28,4 @@ def advance(problem: Problem, state: State, work: Work, n: int, active: Mask) ->
 
 @kernel
 def solve(problems: Problem, states: State, works: Work, first: int, bundles: int) -> None:
-    setting = flush_subnormals()
-    for i in range(bundles):
-        problem, state, work = bundle(problems, first + i), bundle(states, i), bundle(works, i)
-        begin_run(problem, state, work)
-        for n in range(problem.clock.steps):
-            begin_step(problem, state, work, n)
-            advance(problem, state, work, n, every_lane(work.hazard))
-            count_absent(problem.absence, state, n, problem.clock.past + n)
-        end_run(problem, state)
-    restore(setting)
+    solve_by(advance, problems, states, works, first, bundles)

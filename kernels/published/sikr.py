@@ -9,9 +9,9 @@ from kernels.parts.doses import unprotected_at
 from kernels.parts.problem import Problem, begin_run, begin_step, mark_diverged, record
 from kernels.parts.start import susceptible
 from kernels.parts.state import State, Work
-from kernels.published.pointwise import copy, force, set_susceptible
+from kernels.published.pointwise import copy, force, set_pressure, set_susceptible
 from kernels.vectors.jit import helper, kernel
-from kernels.vectors.lanes import Mask, every_lane, splat
+from kernels.vectors.lanes import Mask, every_lane
 from kernels.vectors.packed import Packed
 from kernels.vectors.processor import flush_subnormals, restore
 from kernels.vectors.records import bundle
@@ -44,11 +44,7 @@ def advance(problem: Problem, state: State, work: Work, chain: Chain, n: int, ac
         for g in range(groups):
             chain.left[g] = susceptible(problem.start, state, n, g) - _NODES[i] * chain.flows[g, max(i - 1, 0)]
             set_susceptible(work, g, chain.left[g])
-            for j in range(work.pressure.shape[0]):
-                pressure = splat(0.0, people)
-                for stage in range(stages):
-                    pressure += chain.infectiousness[j, g, stage] * people[g, stage]
-                work.pressure[j, g, 0] = pressure
+            set_pressure(work, g, chain.infectiousness, people[g])
         force(problem, state, work, n, x, active)
         for g in range(groups):
             flow = chain.flows[g, i] = step * chain.left[g] * work.hazard[g, 0]
