@@ -6,7 +6,7 @@ caused, so chains within a step are whole, and the chance that one dies out is e
 
 from typing import NamedTuple
 
-from kernels.parts.linear import MEAN, SLOPE, Line, line_in, reciprocal, store
+from kernels.parts.linear import MEAN, SLOPE, Line, line_in, no_line, reciprocal, store
 from kernels.parts.state import INFECTIONS, State, Work
 from kernels.vectors.jit import helper, inline
 from kernels.vectors.lanes import Lanes, Mask, any_lane, at_least, at_most, floor, splat, where
@@ -47,7 +47,7 @@ def begin_noise(noise: Noise | None) -> None:
 def forget_draws(noise: Noise | None) -> None:
     if noise is None:
         return
-    nobody = Line(splat(0.0, noise.drawn), splat(0.0, noise.drawn))
+    nobody = no_line(noise.drawn)
     for stratum in range(noise.drawn.shape[0]):
         for g in range(noise.drawn.shape[1]):
             store(noise.expected[stratum, g], nobody)

@@ -119,7 +119,7 @@ def begin_class(immunity: Immunity, k: int, n: int) -> None:
         undosed = doses.undosed[doses.undosed_rows[k, g], n]
         store(lines.undosed[g], line_in(undosed))
         lines.undosed[g, EDGE] = undosed[EDGE]
-        store(lines.people[g], Line(splat(0.0, undosed), splat(0.0, undosed)))
+        store(lines.people[g], no_line(undosed))
     if not fades(immunity.residence, k):
         _work_out_shares(immunity, k, n)
     add_up_entries(classes, immunity.scratch.flows, k, lines.entries)
@@ -217,7 +217,7 @@ def _plus_scaled(total: Line, scale: Lanes, line: Packed) -> Line:
 def add_up_strata(immunity: Immunity, cohorts: Packed, now: int, active: Mask) -> None:
     """Set cohort number `now` of each course and of everyone, and each course's people at risk, from the strata's."""
     strata, courses, of_strata = immunity.strata, immunity.courses, immunity.scratch.of_strata
-    nobody = Line(splat(0.0, cohorts), splat(0.0, cohorts))
+    nobody = no_line(cohorts)
     for g in range(cohorts.shape[1]):
         everyone = nobody
         for course in range(len(courses.infected_planes)):

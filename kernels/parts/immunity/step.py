@@ -10,7 +10,7 @@ from kernels.parts.immunity.drawn import draw_strata, match_sizes, share_overdra
 from kernels.parts.immunity.infection import add_up_strata, begin_class, infect_stratum
 from kernels.parts.immunity.residence import begin_residence, fades, first_moment, pass_cells, pass_phases, take_sums
 from kernels.parts.immunity.transitions import count_class, give_doses, wane
-from kernels.parts.linear import EDGE, MEAN, SLOPE, Line, line_in, store, times
+from kernels.parts.linear import EDGE, MEAN, SLOPE, line_in, no_line, store, times
 from kernels.parts.noise import Noise
 from kernels.parts.recoveries import recover, sum_older_recoveries
 from kernels.parts.state import State
@@ -23,7 +23,7 @@ from kernels.vectors.lanes import Mask, at_least, every_lane, splat
 def begin_classes(immunity: Immunity) -> None:
     """Put the people of time 0 in their nodes, and clear the hazards and the flows."""
     flows, hazard = immunity.scratch.flows, immunity.scratch.hazard
-    nobody = Line(splat(0.0, flows), splat(0.0, flows))
+    nobody = no_line(flows)
     begin_residence(immunity.residence)
     for g in range(hazard.shape[1]):
         for strain in range(hazard.shape[0]):
