@@ -106,16 +106,8 @@ def _take_step(
         _meet(travel, works, first, regions, n + turn == 0)
         for strain in range(count_of(problems.strains)):
             for b in bundles:
-                _mix(
-                    travel,
-                    bundle(problems, b),
-                    bundle(states, b % held),
-                    bundle(works, b),
-                    b - first,
-                    strain,
-                    n,
-                    active,
-                )
+                problem, state, work = bundle(problems, b), bundle(states, b % held), bundle(works, b)
+                _mix(travel, problem, state, work, b - first, strain, n, active)
             for b in bundles:
                 problem, work = bundle(problems, b), bundle(works, b)
                 _bring_home(travel, work, b - first)
