@@ -45,9 +45,9 @@ def _transitions_of(epidemic: Epidemic, recoveries: list[Recovery]) -> _Transiti
     of_doses = [dose.target for dose in epidemic.campaigns.doses]
     of_births = list(epidemic.demography.births if epidemic.demography else ())
     targets = _indices(map(epidemic.class_names.index, [*of_exits, *of_recoveries, *of_doses, *of_births]))
-    numbers = np.argsort(np.argsort(targets, kind="stable"))
+    first_inflow, order = transmission.sorted_by(targets, len(epidemic.classes))
+    numbers = np.argsort(order)
     exits, recovering, doses, births = np.split(numbers, np.cumsum([len(of_exits), len(of_recoveries), len(of_doses)]))
-    first_inflow = np.searchsorted(np.sort(targets), np.arange(len(epidemic.classes) + 1))
     return _Transitions(exits, recovering, doses, births, first_inflow)
 
 

@@ -82,7 +82,7 @@ def exhausted(batch: Batch, given: given_r_kernel.GivenR, converged: NDArray[np.
         yield batch.failure(has_run_out, Status.EXHAUSTED, f"disease.r_effective: {cure}")
 
 
-def sorted_by(owners: Sequence[int], count: int) -> tuple[Indices, Indices]:
+def sorted_by(owners: Sequence[int] | Indices, count: int) -> tuple[Indices, Indices]:
     """Sort items by their `owners`, numbered below `count`. Return where each owner's items start, and the order."""
     return np.searchsorted(np.sort(owners), np.arange(count + 1)), np.argsort(owners, kind="stable")
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ensemble.model.batch import Array, reciprocal, stack
+from ensemble.model.packing.transmission import sorted_by
 from ensemble.model.parts.epidemic import ABSENT, Epidemic
 from ensemble.model.weights.mesh import over_steps
 from ensemble.status import Status
@@ -13,7 +14,7 @@ from ensemble.study.spec import Spec
 from kernels.parts import travel as kernel
 from kernels.parts.contacts import padded
 from kernels.parts.linear import MEAN
-from kernels.vectors.packed import Packed, width, zeros
+from kernels.vectors.packed import Indices, Packed, width, zeros
 
 
 class _Network(NamedTuple):
@@ -32,13 +33,12 @@ def _network(spec: Spec) -> _Network:
         links += [(number, numbers[place], count) for place, count in spec.mobility.travellers.get(home, {}).items()]
         links.append((number, number, 0))
     homes, places, travellers = (np.array(column) for column in zip(*links, strict=True))
-    by_place = np.argsort(places, kind="stable")
-    bounds = np.arange(len(numbers) + 1)
-    return _Network(
-        outward=kernel.Links(np.searchsorted(homes, bounds).astype(np.uint64), np.arange(len(links)), places),
-        inward=kernel.Links(np.searchsorted(places[by_place], bounds).astype(np.uint64), by_place, homes[by_place]),
-        travellers=travellers.astype(float),
-    )
+
+    def links_from(near_ends: Indices, far_ends: Indices) -> kernel.Links:
+        first, order = sorted_by(near_ends, len(numbers))
+        return kernel.Links(first.astype(np.uint64), order, far_ends[order])
+
+    return _Network(links_from(homes, places), links_from(places, homes), travellers.astype(float))
 
 
 def _per_resident(epidemic: Epidemic, factors: list[Array]) -> Array:
