@@ -2,16 +2,16 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ensemble.model.batch import PROBABILITY, Array, Batch, join, reciprocal, stack
-from ensemble.model.weights.curves import ONE, Function, from_curve, from_first_point
+from ensemble.model.weights.curves import ONE, Function, for_each_group, from_curve, from_first_point, map_sharing
 from ensemble.model.weights.mesh import over_steps
 from ensemble.status import Status
 from ensemble.study.values.context import Points
+from ensemble.study.values.expressions import Value
 from ensemble.study.values.fields import Curve
 from ensemble.study.values.group_curves import of_each_strain
 
@@ -48,29 +48,25 @@ class Doses:
         return stack(tables, axis=1)
 
 
-def _for_each_group(batch: Batch, written: Any) -> list[Any]:
-    return written if isinstance(written, list) else [written] * batch.groups
-
-
 def unreached(batch: Batch, name: str) -> list[Function]:
     """Return 1 - efficacy * coverage(t) of one campaign, for each group. Groups that are alike share one function.
 
     Of efficacies that differ by strain it takes the greatest.
     """
     campaign, key = batch.interventions[name], f"interventions.{name}"
-    coverages = _for_each_group(batch, campaign.coverage)
+    coverages = for_each_group(batch, campaign.coverage)
     by_strain = of_each_strain(1.0 if campaign.efficacy is None else campaign.efficacy)
-    efficacies = zip(*(_for_each_group(batch, efficacy) for efficacy in by_strain), strict=True)
-    made: dict[str, Function] = {}
-    by_group = []
-    for coverage, efficacy, is_chosen in zip(coverages, efficacies, batch.in_groups(campaign.groups), strict=True):
-        text = repr((coverage, efficacy))
-        if text not in made:
-            share = batch.numbers(list(efficacy), f"{key}.efficacy", PROBABILITY).max(axis=1, keepdims=True)
-            share = share * batch.in_regions(campaign.regions)[:, None]
-            made[text] = ONE if coverage == 0 else _unreached(batch, key, coverage, share, campaign.again_every)
-        by_group.append(made[text] if is_chosen else ONE)
-    return by_group
+    efficacies = zip(*(for_each_group(batch, efficacy) for efficacy in by_strain), strict=True)
+
+    def of_group(written: tuple[Curve, tuple[Value, ...]]) -> Function:
+        coverage, efficacy_by_strain = written
+        efficacy = batch.numbers(list(efficacy_by_strain), f"{key}.efficacy", PROBABILITY).max(axis=1, keepdims=True)
+        efficacy = efficacy * batch.in_regions(campaign.regions)[:, None]
+        return ONE if coverage == 0 else _unreached(batch, key, coverage, efficacy, campaign.again_every)
+
+    shares = map_sharing(of_group, list(zip(coverages, efficacies, strict=True)))
+    is_chosen = batch.in_groups(campaign.groups)
+    return [share if is_chosen[group] else ONE for group, share in enumerate(shares)]
 
 
 def combined(batch: Batch, campaigns: list[list[Function]]) -> Doses:

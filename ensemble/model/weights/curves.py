@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -160,12 +160,23 @@ def _picked(values: Array, index: Array) -> Array:
     return values[0][index] if len(values) == 1 else np.take_along_axis(values, index, axis=1)
 
 
+def for_each_group(batch: Batch, written: T | list[T]) -> list[T]:
+    """Return a list with an entry for each group, from such a list or from one value that all groups share."""
+    return written if isinstance(written, list) else [written] * batch.groups
+
+
+def map_sharing(make: Callable[[Any], T], written: Sequence[Any]) -> list[T]:
+    """Return what `make` gives for each of some values of the study. Those written alike share one result."""
+    if len(written) == 1:
+        return [make(written[0])]
+    texts = [repr(value) for value in written]
+    made = {text: make(value) for text, value in dict(zip(texts, written, strict=True)).items()}
+    return [made[text] for text in texts]
+
+
 def by_group(batch: Batch, curves: Curve | list[Curve], variable: str, key: str, allowed: Range) -> list[Function]:
-    """Return a function for each group. Groups with the same curve get the same object."""
-    written = curves if isinstance(curves, list) else [curves] * batch.groups
-    texts = {repr(curve): curve for curve in written}
-    functions = {text: from_curve(batch, curve, variable, key, allowed) for text, curve in texts.items()}
-    return [functions[repr(curve)] for curve in written]
+    """Return a checked function of `variable` for each group. Groups with the same curve get the same object."""
+    return map_sharing(lambda curve: from_curve(batch, curve, variable, key, allowed), for_each_group(batch, curves))
 
 
 def distinct(objects: Sequence[T]) -> tuple[list[T], NDArray[np.int64]]:

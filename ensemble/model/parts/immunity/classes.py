@@ -28,7 +28,16 @@ from ensemble.model.parts.course import exit_probabilities
 from ensemble.model.parts.immunity.cells import Cells
 from ensemble.model.parts.immunity.partial import is_immune, partly_protected
 from ensemble.model.parts.immunity.phases import Chain, phases_of
-from ensemble.model.weights.curves import ONE, Function, by_group, constant, distinct, from_curve, from_expression
+from ensemble.model.weights.curves import (
+    ONE,
+    Function,
+    by_group,
+    constant,
+    distinct,
+    from_curve,
+    from_expression,
+    map_sharing,
+)
 from ensemble.status import Status
 from ensemble.study import names
 from ensemble.study.sections.disease import Immunity
@@ -132,14 +141,9 @@ class ImmuneClass:
         inputs = [values[name] for name in _parameters_of(self.batch.spec, self.name) if name in values]
         return self.batch.once_for_all_batches((self.key, purpose), inputs, make)
 
-    def _by_strain(self, written_for: Callable[[str], Any], make: Callable[[Any], T]) -> list[T]:
-        """Return what `make` gives for what is written for each strain. Strains with the same share one result."""
-        written = [written_for(strain) for strain in self.batch.spec.strains or [""]]
-        if len(written) == 1:
-            return [make(written[0])]
-        texts = [repr(value) for value in written]
-        made = {text: make(value) for text, value in dict(zip(texts, written, strict=True)).items()}
-        return [made[text] for text in texts]
+    def _by_strain(self, written: Any) -> list[Any]:
+        """Return each strain's value of one of the class's keys. A study without strains has one."""
+        return [for_strain(written, strain) for strain in self.batch.spec.strains or [""]]
 
     @cached_property
     def since(self) -> Array:
@@ -149,7 +153,7 @@ class ImmuneClass:
     def infectiousness(self) -> list[Array]:
         """By strain."""
         numbers = partial(self.batch.numbers, key=f"{self.key}.infectiousness")
-        return self._by_strain(lambda strain: for_strain(self.written.infectiousness, strain), numbers)
+        return map_sharing(numbers, self._by_strain(self.written.infectiousness))
 
     @cached_property
     def probabilities(self) -> dict[str, Array]:
@@ -187,16 +191,15 @@ class ImmuneClass:
     def protection(self) -> list[list[Protection]]:
         """The protection against each strain in each group. Those with the same curve share one."""
         if self.name in self.batch.spec.immunity or self.name in _BUILT_IN:
-            return self._by_strain(lambda strain: for_strain(self.written.protection, strain), self._by_group)
+            return map_sharing(self._protection_by_group, self._by_strain(self.written.protection))
         by_strain = is_immune(self.batch, self.name).T
         made = {immune.tobytes(): Protection(constant(1 - immune)) for groups in by_strain for immune in groups}
         return [[made[immune.tobytes()] for immune in groups] for groups in by_strain]
 
-    def _by_group(self, written: GroupCurve) -> list[Protection]:
+    def _protection_by_group(self, written: GroupCurve) -> list[Protection]:
         curves = curves_in(written)
-        by_text = {repr(curve): curve for curve in curves}
-        made = {text: _protection(self.batch, curve, f"{self.key}.protection") for text, curve in by_text.items()}
-        return [made[repr(curve)] for curve in curves] * (self.batch.groups // len(curves))
+        protections = map_sharing(lambda curve: _protection(self.batch, curve, f"{self.key}.protection"), curves)
+        return protections * (self.batch.groups // len(curves))
 
     @property
     def fades(self) -> bool:
@@ -239,9 +242,6 @@ class ImmuneClass:
         """By strain: every combination of its risks' values. Each is a stratum of the infected."""
         everyone = np.ones((1, 1, *self.cells.ages.shape))
 
-        def written_for(strain: str) -> dict[str, GroupCurve]:
-            return {target: for_strain(risk, strain) for target, risk in self.written.risk.items()}
-
         def combinations(written: dict[str, GroupCurve]) -> list[RiskProfile]:
             profiles = []
             for risks in product(*starmap(self._values_of_risk, written.items())):
@@ -249,14 +249,17 @@ class ImmuneClass:
                 profiles.append(RiskProfile({risk.target: risk.value for risk in risks}, np.asarray(share)))
             return profiles
 
-        return self._by_strain(written_for, combinations)
+        by_strain = [
+            {target: for_strain(risk, strain) for target, risk in self.written.risk.items()}
+            for strain in self.batch.spec.strains or [""]
+        ]
+        return map_sharing(combinations, by_strain)
 
     @cached_property
     def shares_of_strata(self) -> tuple[list[Array], list[int]]:
         """The distinct shares of its risk profiles, and the number of each stratum's among them."""
-        shares = [profile.share for profiles in self.risk_profiles for profile in profiles]
-        by_identity = {id(share): share for share in shares}
-        return list(by_identity.values()), [list(by_identity).index(id(share)) for share in shares]
+        shares, numbers = distinct([profile.share for profiles in self.risk_profiles for profile in profiles])
+        return shares, numbers.tolist()
 
     @cached_property
     def chains(self) -> list[Chain]:
