@@ -217,4 +217,4 @@ def _age_ranges(batch: Batch, on_stage: frozenset[str]) -> list[tuple[Function, 
 
 
 def _is_empty(ages: Function) -> bool:
-    return not ages.at(ages.breaks).any() and not ages.at(np.zeros((1, 1))).any()
+    return not ages.at(ages.breaks).any() and not ages.at_zero().any()

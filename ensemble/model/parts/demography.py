@@ -7,13 +7,12 @@ import numpy as np
 from ensemble.model.batch import NON_NEGATIVE, POSITIVE, PROBABILITY, SAME_SHARE, Array, Batch, reciprocal
 from ensemble.model.parts.measures import timing_of
 from ensemble.model.parts.people import People
-from ensemble.model.weights.curves import ONE, Function, by_group, constant, from_curve
+from ensemble.model.weights.curves import ONE, ZERO, Function, by_group, constant, from_curve
 from ensemble.readers.notation.ages import lower_limits
 from ensemble.status import Status
 from ensemble.study.sections.demography import widths_of
 from ensemble.study.spec import SUSCEPTIBLE
 
-_NOBODY = constant(np.zeros(1))
 _WITHIN_STEP = 1e-7  # days after a step's start and before its end, at which shares are held to their range
 _FASTEST = 2.0  # of ageing and deaths in a step. The schemes' positivity ends there.
 
@@ -47,7 +46,7 @@ def _usual_shares(batch: Batch) -> dict[str, Function]:
         return {SUSCEPTIBLE: ONE}
     if list(shares.values()) == [ONE]:
         return shares
-    total = sum(shares.values(), _NOBODY)
+    total = sum(shares.values(), ZERO)
     _require_shares(batch, total, key, "the shares", is_whole=SUSCEPTIBLE in shares)
     return {SUSCEPTIBLE: total.affine(1, -1)} | shares
 
@@ -69,7 +68,7 @@ def _shares_by_class(batch: Batch) -> dict[str, Function]:
     }
     if not doses:
         return shares
-    total = sum(doses.values(), _NOBODY)
+    total = sum(doses.values(), ZERO)
     _require_shares(batch, total, f"interventions.{list(doses)[-1]}.at_birth", "the shares dosed at birth")
     shares = {name: share * total.affine(1, -1) for name, share in shares.items()}
     for name, dosed in doses.items():
@@ -94,10 +93,10 @@ def _deaths(batch: Batch, people: People, births: Function) -> list[Function]:
     written = batch.spec.demography.deaths
     if written is not None:
         return by_group(batch, written, "t", "demography.deaths", NON_NEGATIVE)
-    at_start, oldest = births.at(np.zeros((1, 1)))[:, 0], people.size[:, -1]
+    at_start, oldest = births.at_zero()[:, 0], people.size[:, -1]
     cure = "is missing, and the last group has nobody to balance the births; give it"
     batch.require((oldest > 0) | (at_start == 0), Status.BAD_NUMBER, "demography.deaths", cure)
-    return [*[_NOBODY] * (batch.groups - 1), constant(at_start * reciprocal(oldest))]
+    return [*[ZERO] * (batch.groups - 1), constant(at_start * reciprocal(oldest))]
 
 
 def demography_of(batch: Batch, people: People) -> Demography | None:

@@ -8,7 +8,7 @@ from functools import reduce
 import numpy as np
 from numpy.typing import NDArray
 
-from ensemble.model.batch import FINITE, NON_NEGATIVE, Array, Batch, join, stack
+from ensemble.model.batch import FINITE, NON_NEGATIVE, Array, Batch, stack
 from ensemble.model.parts.people import People
 from ensemble.model.weights.curves import SMOOTH, Function, by_group, from_curve, window
 from ensemble.model.weights.mesh import over_steps
@@ -58,14 +58,13 @@ def _spells(batch: Batch, key: str, written: Intervention) -> Iterator[tuple[Arr
         yield start, end
 
 
-def _either(a: Function, b: Function) -> Function:
-    return Function(lambda x: np.maximum(a.at(x), b.at(x)), max(a.degree, b.degree), join([a.breaks, b.breaks]))
-
-
 def _any_of(windows: list[Function]) -> Function:
     """Return the greatest of some windows. Taking them in halves keeps a long list from nesting too deeply."""
     half = len(windows) // 2
-    return _either(_any_of(windows[:half]), _any_of(windows[half:])) if half else windows[0]
+    if not half:
+        return windows[0]
+    first, second = _any_of(windows[:half]), _any_of(windows[half:])
+    return first.combined(second, np.maximum, max(first.degree, second.degree))
 
 
 @dataclass(frozen=True)
@@ -133,9 +132,9 @@ def _effects(batch: Batch, key: str, written: Intervention) -> Iterator[Effect]:
         yield Effect(function, written.layers, pairs if written.effect == "factor" else None)
 
 
-def _lower(a: Function, b: Function) -> Function:
-    degree = SMOOTH if a.degree + b.degree else 0
-    return Function(lambda x: np.minimum(a.at(x), b.at(x)), degree, join([a.breaks, b.breaks]))
+def _lower(first: Function, second: Function) -> Function:
+    """Return the lower of two functions at each time. Unless both are steps, that has kinks in unknown places."""
+    return first.combined(second, np.minimum, SMOOTH if first.degree + second.degree else 0)
 
 
 def strain_of(batch: Batch, measure: Measure) -> int:

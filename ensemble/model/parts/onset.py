@@ -10,12 +10,11 @@ from ensemble.model.parts.contacts import Contacts
 from ensemble.model.parts.course import Course
 from ensemble.model.parts.immunity.classes import ImmuneClass
 from ensemble.model.parts.immunity.strata import Stratification, Stratum
+from ensemble.model.parts.passages import NOBODY
 from ensemble.model.parts.people import People
 from ensemble.model.parts.transmission import Generations
 from ensemble.model.weights.profiles import Profile
 from ensemble.study.spec import SUSCEPTIBLE
-
-_NOBODY = np.zeros((1, 1))
 
 
 @dataclass(frozen=True)
@@ -45,7 +44,7 @@ class Onset:
         if not self.classes:
             return [people[SUSCEPTIBLE]]
         return [
-            people.get(source.name, _NOBODY) * exposure
+            people.get(source.name, NOBODY) * exposure
             for source in self.classes
             for exposure in source.exposures_at_start(self.strain)
         ]
@@ -87,7 +86,7 @@ class Onset:
     @cached_property
     def transmission_rate(self) -> Array:
         """The strain's b, times the modulation of day 0."""
-        rate = self.unmodulated_rate * self.contacts.modulation.at(np.zeros((1, 1)))[:, 0]
+        rate = self.unmodulated_rate * self.contacts.modulation.at_zero()[:, 0]
         return rate if self.batch.spec.disease.r_effective is None else rate * reciprocal(self.generations.radius())
 
     @property

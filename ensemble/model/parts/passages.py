@@ -8,7 +8,9 @@ from ensemble.model.batch import Array, reciprocal
 from ensemble.model.weights.profiles import Profile
 from kernels.parts.state import INFECTIONS
 
+# Arrays (member, group) that all members and groups share.
 EVERYONE = np.ones((1, 1))
+NOBODY = np.zeros((1, 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +49,6 @@ def merged(passages: list[Passage]) -> Passage:
     """Return several passages of one plane as one."""
     if len(passages) == 1:
         return passages[0]
-    total = sum((passage.share for passage in passages), np.zeros((1, 1)))
+    total = sum((passage.share for passage in passages), NOBODY)
     parts = [(passage.share * reciprocal(total), passage.delay) for passage in passages if passage.delay]
     return Passage(total, Profile.sum(parts), passages[0].plane)

@@ -10,7 +10,7 @@ from ensemble.model.batch import Array, Batch, reciprocal, stack
 from ensemble.model.grid import LARGEST_TAIL
 from ensemble.model.parts.epidemic import Epidemic
 from ensemble.model.parts.noise import has_noise, whole_cases
-from ensemble.model.parts.passages import Passage
+from ensemble.model.parts.passages import NOBODY, Passage
 from ensemble.model.parts.strains import initial_shares
 from ensemble.model.weights import delays
 from ensemble.model.weights.curves import Function, from_curve
@@ -26,7 +26,6 @@ from kernels.parts.state import INFECTIONS
 from kernels.vectors.packed import Packed, empty, pack, unpack, zeros
 from kernels.weights import profiles
 
-_NOBODY = np.zeros((1, 1))
 _MOST_LOST = 1e-4  # the share of an initial density that may lie at ages by which everyone is removed
 
 
@@ -63,7 +62,7 @@ class Past:
 
     def waiting(self, passages: list[Passage]) -> Array:
         """Return (member, group): those who will make one of these passages, and have not by time 0."""
-        total = _NOBODY
+        total = NOBODY
         for passage in passages:
             if passage.delay:
                 total = total + passage.share * self.count(passage.delay.survival, passage.plane)
@@ -143,7 +142,7 @@ def _from_cases(epidemic: Epidemic, written: Value, by_group: Array, steps: int)
 def _in_planes(epidemic: Epidemic, people: dict[int, Array], infectious: dict[int, Array]) -> Array:
     """Return (member, plane, group), from each stratum's people, and the same weighted by their variates."""
     plane_set = epidemic.stratification.plane_sets[-1]
-    sizes: dict[int, Array] = defaultdict(lambda: _NOBODY)
+    sizes: dict[int, Array] = defaultdict(lambda: NOBODY)
     for number in people:
         stratum = epidemic.stratification.strata[number]
         counted_in = {plane_set.by_stratum[number], plane_set.by_course[stratum.course]}

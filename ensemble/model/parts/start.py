@@ -10,14 +10,13 @@ from ensemble.model.parts.course import absent_stages
 from ensemble.model.parts.epidemic import ABSENT, HEADCOUNT, REMOVED, Epidemic
 from ensemble.model.parts.immunity.classes import PROTECTED
 from ensemble.model.parts.noise import has_noise, mean_variate
+from ensemble.model.parts.passages import NOBODY
 from ensemble.model.parts.past import Lineage, Past, past_of
 from ensemble.model.parts.strains import initial_shares
 from ensemble.status import Status
 from ensemble.study.spec import SUSCEPTIBLE
 from ensemble.study.values.expressions import Value
 from kernels.parts.state import INFECTIONS
-
-_NOBODY = np.zeros((1, 1))
 
 
 @dataclass(frozen=True)
@@ -31,7 +30,7 @@ class Start:
         """Return a plane of the state's stocks at time 0."""
         if name in self.others:
             return self.others[name]
-        return self.staying.get(name, _NOBODY) + self.dosed.get(name, _NOBODY)
+        return self.staying.get(name, NOBODY) + self.dosed.get(name, NOBODY)
 
 
 def start_of(epidemic: Epidemic, count_infected: Callable[[Past], Array] | None = None) -> Start:
@@ -41,7 +40,7 @@ def start_of(epidemic: Epidemic, count_infected: Callable[[Past], Array] | None 
     def infected_in(past: Past) -> Array:
         return count_infected(past) if count_infected else past.waiting(epidemic.course.infected.leaving)
 
-    lineages, infected = [], _NOBODY
+    lineages, infected = [], NOBODY
     for lineage in past_of(epidemic).lineages:
         scaled, of_strain = _as_written(epidemic, lineage, infected_in(Past([lineage])))
         lineages.append(scaled)
@@ -50,7 +49,7 @@ def start_of(epidemic: Epidemic, count_infected: Callable[[Past], Array] | None 
     uninfected = _uninfected(epidemic, past, infected)
     _check_outcomes(epidemic, past)
     staying, dosed = _after_doses(epidemic, uninfected)
-    absent = _NOBODY
+    absent = NOBODY
     for stage in absent_stages(batch, epidemic.course):
         if stage.leaving:
             absent = absent + (past.waiting(stage.leaving) - past.waiting(stage.entering))
@@ -92,7 +91,7 @@ def _uninfected(epidemic: Epidemic, past: Past, infected: Array) -> dict[str, Ar
     """Return the people of each class, once the infected are taken out."""
     people = {}
     for name in epidemic.class_names or [SUSCEPTIBLE]:
-        size = epidemic.people.in_classes.get(name, _NOBODY)
+        size = epidemic.people.in_classes.get(name, NOBODY)
         if epidemic.classes:
             infected = past.waiting(epidemic.stratification.course_from([name]).infected.leaving)
         left = size - infected

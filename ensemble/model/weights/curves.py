@@ -33,15 +33,21 @@ class Function:
         """Whether the function is of too high a degree for four Gauss nodes to give its moments exactly."""
         return self.degree > 3
 
+    def at_zero(self) -> Array:
+        """Return the value (member, 1) at a time or an age of 0."""
+        return self.at(np.zeros((1, 1)))
+
+    def combined(self, other: "Function", operation: Callable[[Array, Array], Array], degree: int) -> "Function":
+        """Return `operation` of the two functions' values, as a function of this degree with the breaks of both."""
+        return Function(lambda x: operation(self.at(x), other.at(x)), degree, join([self.breaks, other.breaks]))
+
     def __mul__(self, other: "Function") -> "Function":
         if self is ONE or other is ONE:
             return other if self is ONE else self
-        breaks = join([self.breaks, other.breaks])
-        return Function(lambda x: self.at(x) * other.at(x), self.degree + other.degree, breaks)
+        return self.combined(other, np.multiply, self.degree + other.degree)
 
     def __add__(self, other: "Function") -> "Function":
-        breaks = join([self.breaks, other.breaks])
-        return Function(lambda x: self.at(x) + other.at(x), max(self.degree, other.degree), breaks)
+        return self.combined(other, np.add, max(self.degree, other.degree))
 
     def between(self, low: Array | float, high: Array | float) -> "Function":
         """Return the function held constant outside a range (member), where it need not be valid."""
@@ -58,6 +64,7 @@ def constant(values: Array) -> Function:
     return Function(lambda x: values[:, None] + np.zeros_like(x), 0)
 
 
+ZERO = constant(np.zeros(1))
 ONE = constant(np.ones(1))
 
 

@@ -39,7 +39,7 @@ class Term:
     def at_start(self) -> tuple[Array, Profile]:
         """Return u(0), and the profile at time 0."""
         if self.at is None:
-            return self.time.at(np.zeros((1, 1))), self.profile
+            return self.time.at_zero(), self.profile
         return np.ones((1, 1)), self.at(np.zeros(1))
 
     def masses(self, times: Array) -> Array:

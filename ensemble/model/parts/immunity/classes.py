@@ -30,6 +30,7 @@ from ensemble.model.parts.immunity.partial import is_immune, partly_protected
 from ensemble.model.parts.immunity.phases import Chain, phases_of
 from ensemble.model.weights.curves import (
     ONE,
+    ZERO,
     Function,
     by_group,
     constant,
@@ -51,7 +52,6 @@ from ensemble.study.values.walking import names_in
 
 T = TypeVar("T")
 PROTECTED = "protected"
-_ZERO = constant(np.zeros(1))
 _BUILT_IN = {SUSCEPTIBLE: Immunity.model_construct(), PROTECTED: Immunity.model_construct(protection=1.0)}
 _HARDLY_ANYONE = 1e-6  # a share who are still in a class
 _CHECKED_TIMES = 25  # at which a protection in both t and tau is held to its range
@@ -84,8 +84,8 @@ class Protection:
     """The protection `1 - open(t) + fading(t) * shape(tau)`."""
 
     open: Function
-    fading: Function = _ZERO
-    shape: Function = _ZERO
+    fading: Function = ZERO
+    shape: Function = ZERO
 
 
 def _protection(batch: Batch, curve: Curve, key: str) -> Protection:
@@ -204,7 +204,7 @@ class ImmuneClass:
     @property
     def fades(self) -> bool:
         """Whether its protection changes with the time spent in it."""
-        return any(protection.shape is not _ZERO for of_strain in self.protection for protection in of_strain)
+        return any(protection.shape is not ZERO for of_strain in self.protection for protection in of_strain)
 
     def _check_protection(self, protection: Protection) -> None:
         shape = protection.shape.at(self.cells.ages.reshape(1, -1)).reshape(-1, 1, *self.cells.ages.shape)
@@ -305,11 +305,10 @@ class ImmuneClass:
         )
 
     def _exposure_at_start(self, strain: int, profile: RiskProfile) -> Array:
-        time_0 = np.zeros((1, 1))
-        open_ = stack([protection.open.at(time_0) for protection in self.protection[strain]], axis=1)
+        open_ = stack([protection.open.at_zero() for protection in self.protection[strain]], axis=1)
         if self.chains:
             return open_[..., 0]
-        fading = stack([protection.fading.at(time_0) for protection in self.protection[strain]], axis=1)
+        fading = stack([protection.fading.at_zero() for protection in self.protection[strain]], axis=1)
         openness = open_[..., None] - fading[..., None] * self.shapes[strain]
         return np.maximum(_total(self.one_at_start * self.survival * profile.share * openness), 0)
 
