@@ -127,8 +127,12 @@ class Cells:
         masses = _applied(legendre.legvander(2 * (position % 1) - 1, 3), _TO_LEGENDRE)
         return in_cell[..., None] * masses[..., None, :]
 
+    def sample(self, function: Function) -> Array:
+        """Return a function's values (member, cell, 4) at the nodes, with no allowance for jumps between them."""
+        return function.at(self.ages.reshape(1, -1)).reshape(-1, len(self.edges), 4)
+
     def _of_function(self, function: Function) -> Array:
-        values = function.at(self.ages.reshape(1, -1)).reshape(-1, len(self.edges), 4)
+        values = self.sample(function)
         if not function.breaks.size or not self.widths:
             return values
         numbers = np.arange(len(self.edges))

@@ -207,7 +207,7 @@ class ImmuneClass:
         return any(protection.shape is not ZERO for of_strain in self.protection for protection in of_strain)
 
     def _check_protection(self, protection: Protection) -> None:
-        shape = protection.shape.at(self.cells.ages.reshape(1, -1)).reshape(-1, 1, *self.cells.ages.shape)
+        shape = self.cells.sample(protection.shape)[:, None]
         is_constant_in_t = protection.open.degree + protection.fading.degree == 0
         for t in [0.0] if is_constant_in_t else np.linspace(0, self.batch.spec.time.days, _CHECKED_TIMES):
             open_ = protection.open.at(np.full((1, 1), t))[..., None, None]
@@ -229,8 +229,7 @@ class ImmuneClass:
         if not any(varies_in("tau", curve) for curve in curves_in(risk)):
             return [_Risk(target, self.batch.numbers(risk, key), 1.0)]  # type: ignore[arg-type]
         functions = by_group(self.batch, risk, "tau", key, ANYTHING)
-        at_nodes = stack([function.at(self.cells.ages.reshape(1, -1)) for function in functions], axis=1)
-        at_nodes = at_nodes.reshape(*at_nodes.shape[:2], -1, 4)
+        at_nodes = stack([self.cells.sample(function) for function in functions], axis=1)
         self._check(at_nodes, key, NON_NEGATIVE)
         is_reached = self.cells.edges[:, None] <= self._greatest_age
         greatest = np.nan_to_num(np.where(is_reached, at_nodes, 0)).max(axis=(2, 3))
