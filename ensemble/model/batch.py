@@ -21,6 +21,7 @@ from kernels.vectors.rows import in_precision
 Array = NDArray[Any]  # of float64
 T = TypeVar("T")
 SAME_SHARE = 1e-9  # by which a sum of shares may miss 0 or 1 through rounding alone
+_LAST_DIGITS = 1e-12  # by which a sum or a product of a few probabilities may pass 1
 _MOST_SHARED = 200  # entries in a grid's cache, which is emptied when it has more
 
 
@@ -100,6 +101,10 @@ class Batch:
             message = message.format(f"{offender:.6g}")
         failed = ~np.reshape(holds, (len(holds), -1)).all(axis=1)
         raise self.failure(failed, status, f"{key}: {message}")
+
+    def require_at_most_one(self, share: Array, key: str, message: str) -> None:
+        """Fail the members whose share (member, ...) is above 1. A `{}` in the message is replaced by that share."""
+        self.require(share < 1 + _LAST_DIGITS, Status.BAD_PROBABILITY, key, message, share)
 
     def failure(self, patches: Any, status: Status, message: str) -> MembersFail:
         """Return the failure of the members that have any of these patches, naming a region unless all are at fault."""

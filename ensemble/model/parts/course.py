@@ -160,7 +160,7 @@ def _at_risk(
     rest = next(target for target, exit_ in batch.spec.stages[stage].to.items() if exit_.probability is None)
     total = sum((probabilities[target] for target in probabilities if target != rest), np.zeros((1, 1)))
     cure = f"takes the probabilities of stages.{stage}.to to {{}}, above 1; lower it"
-    batch.require(total < 1 + 1e-12, Status.BAD_PROBABILITY, f"{owner}.risk", cure, total)
+    batch.require_at_most_one(total, f"{owner}.risk", cure)
     return probabilities | {rest: np.maximum(1 - total, 0)}
 
 
@@ -176,7 +176,7 @@ def exit_probabilities(batch: Batch, exits: dict[str, Exit], key: str) -> dict[s
         cure = "the probabilities sum to {}, not 1; leave one out, and it takes the rest"
         batch.require(abs(total - 1) < 1e-6, Status.BAD_PROBABILITY, key, cure, total)
         return {target: probability / total for target, probability in given.items()}
-    batch.require(total < 1 + 1e-12, Status.BAD_PROBABILITY, key, "the probabilities sum to {}, above 1", total)
+    batch.require_at_most_one(total, key, "the probabilities sum to {}, above 1")
     return {target: given.get(target, np.maximum(1 - total, 0)) for target in exits}
 
 

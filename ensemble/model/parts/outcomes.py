@@ -73,7 +73,7 @@ class OutcomePaths:
                 raised = probability * stratum.risks[name]
                 key = self._key_of_risk(stratum, name)
                 cure = "takes its probability to {}; lower it"
-                self.batch.require(raised < 1 + 1e-12, Status.BAD_PROBABILITY, key, cure, raised)
+                self.batch.require_at_most_one(raised, key, cure)
                 share = share * stratum.risks[name]
         return share
 

@@ -31,6 +31,6 @@ def people_of(batch: Batch) -> People:
     }
     total = sum(shares.values(), immune)
     cure = "the `initial` shares, with population.immune, sum to {}; they must be 1 or less"
-    batch.require(total < 1 + 1e-12, Status.BAD_PROBABILITY, "immunity", cure, total)
+    batch.require_at_most_one(total, "immunity", cure)
     classes = {name: size * share for name, share in shares.items()}
     return People(size, susceptibility, size * immune, classes | {SUSCEPTIBLE: np.maximum(size - size * total, 0)})
