@@ -16,6 +16,7 @@ from ensemble.model.grid import Plan, common_divisor, exact, spans
 from ensemble.model.solving.discretisations import DEFAULT_MODES
 from ensemble.model.solving.results import Results
 from ensemble.model.solving.schemes import WITH_MODES
+from ensemble.study import names
 from ensemble.study.spec import Spec
 
 _MOST_HALVINGS = 12
@@ -121,7 +122,7 @@ def shortfall_warning(spec: Spec, step: float, error: float) -> str:
 
 
 def allows_short_cuts(spec: Spec) -> bool:
-    has_flows = any(outcome.flow_in is not None for outcome in spec.outcomes.values())
+    has_flows = bool(names.of_flow_outcomes(spec))
     return spec.solver.method == "cohort" and spec.output.precision == "float32" and not (has_flows or spec.noise)
 
 

@@ -84,9 +84,10 @@ def absent_stages(batch: Batch, course: Course) -> list[Compartment]:
 
 def _delay(batch: Batch, delay: AnyDelay, key: str, infectiousness: Curve | list[Value] | None = None) -> Profile:
     """Return a delay's density. An infectiousness that changes with age decides how far its tail is followed."""
-    if infectiousness is None or isinstance(infectiousness, list) or not varies_in("tau", infectiousness):
-        return delays.density(batch, delay, key, batch.grid.disease_cut)
-    return delays.density(batch, delay, key, batch.grid.disease_cut, surfaces.envelope(batch, infectiousness, key))
+    envelope = None
+    if infectiousness is not None and not isinstance(infectiousness, list) and varies_in("tau", infectiousness):
+        envelope = surfaces.envelope(batch, infectiousness, key)
+    return delays.density(batch, delay, key, batch.grid.disease_cut, envelope)
 
 
 def _without_stages(batch: Batch, strain: Variant) -> Course:

@@ -83,12 +83,9 @@ class _Tables:
             elif isinstance(signal, Stock):
                 signed_rows.append((sign, (kernel.STOCK, signal.plane, 0, 0)))
             else:
-                signed_rows.append((sign, self._row_of_given(signal)))
+                signed_rows.append((sign, (kernel.GIVEN, self.given.setdefault(signal, len(self.given)), 0, 0)))
         signed_rows += [(sign, self._row_of_pool(passages, delay)) for (sign, delay), passages in pooled.items()]
         return [(sign, self.signals.setdefault(row, len(self.signals))) for sign, row in signed_rows]
-
-    def _row_of_given(self, signal: Given) -> _SignalRow:
-        return kernel.GIVEN, self.given.setdefault(signal, len(self.given)), 0, 0
 
     def _row_of_pool(self, passages: list[Passage], delay: Profile | None) -> _SignalRow:
         """Return the signal of those who wait in a delay, or with no delay that of the pool's flow."""

@@ -95,7 +95,7 @@ def members_in_a_bundle(grid: Grid) -> int:
 def batch_size(grid: Grid, with_r: bool = False) -> int:
     """Return how many members to solve together, in whole bundles. `with_r` allows for the series `r_effective`."""
     spec = grid.spec
-    holds_whole_state = grid.plan.period or any(outcome.flow_in is not None for outcome in spec.outcomes.values())
+    holds_whole_state = grid.plan.period or names.of_flow_outcomes(spec)
     if holds_whole_state:
         patch_bytes = member_bytes(grid)
     else:

@@ -1,7 +1,7 @@
 """Hand an epidemic to its scheme, a few bundles of members at a time."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -82,18 +82,18 @@ def solver_for(epidemic: Epidemic) -> Solver:
         take_steps = over_bundles(scheme.kernel, problem, state, work, scheme.extra_arrays(epidemic, discretisation))
     else:
         take_steps = over_bundles(scheme.kernel, problem, state, work)
+    solver = Solver(epidemic, initial, problem, state, discretisation, take_steps, bundles_in_cache)
     if not whole_batch:
-        return Solver(epidemic, initial, problem, state, discretisation, take_steps, bundles_in_cache)
+        return solver
 
     bundles = state.cohorts.shape[0]
     bundles_in_a_call = len(batch.spec.regions) if batch.spec.joins_regions else bundles
     for first in range(0, bundles, bundles_in_a_call):
         take_steps(first, bundles_in_a_call)
-    solved = Solver(epidemic, initial, problem, state, discretisation, None, bundles_in_cache)
-    failure = next(solved.failures(), None)
+    failure = next(solver.failures(), None)
     if failure:
         raise failure
-    return solved
+    return replace(solver, take_steps=None)
 
 
 def _start(epidemic: Epidemic, discretisation: AgeDiscretisation | None) -> Start:

@@ -33,10 +33,18 @@ def density(batch: Batch, delay: AnyDelay, key: str, cut: Cut, infectiousness: F
     Given the `infectiousness` of those who are still in the delay, the profile lasts until their transmission has
     ended.
     """
+
+    def make() -> Profile:
+        if isinstance(delay, Distribution):
+            return _from_distribution(batch, tails_of(batch, delay, key), key, cut, infectiousness)
+        if isinstance(delay, Hazard):
+            return _from_hazard(batch, delay.hazard, key, cut, infectiousness)
+        return _from_density(batch, delay, key, cut, infectiousness)
+
     if infectiousness:
-        return batch.once((key, cut), lambda: _density(batch, delay, key, cut, infectiousness))
+        return batch.once((key, cut), make)
     inputs = [batch.values[name] for name in sorted(names_in(delay)) if name in batch.values]
-    return batch.once_for_all_batches((key, cut), inputs, lambda: _density(batch, delay, key, cut, None))
+    return batch.once_for_all_batches((key, cut), inputs, make)
 
 
 def chained(batch: Batch, first: Profile | None, second: Profile, cut: Cut) -> Profile:
@@ -59,14 +67,6 @@ def tails_of(batch: Batch, delay: Distribution, key: str) -> Tails:
         margin, message = form.rule
         batch.require(batch.numbers(delay.worked_out(margin), key, ANYTHING) > 0, Status.BAD_DELAY, key, message)
     return form.tails(*numbers)
-
-
-def _density(batch: Batch, delay: AnyDelay, key: str, cut: Cut, infectiousness: Function | None) -> Profile:
-    if isinstance(delay, Distribution):
-        return _from_distribution(batch, tails_of(batch, delay, key), key, cut, infectiousness)
-    if isinstance(delay, Hazard):
-        return _from_hazard(batch, delay.hazard, key, cut, infectiousness)
-    return _from_density(batch, delay, key, cut, infectiousness)
 
 
 def ending(batch: Batch, function: Function, cells: Array) -> Profile:

@@ -66,7 +66,8 @@ def class_names(spec: Spec) -> list[str]:
     protects = any(dose.protects_outright for dose in spec.interventions.values())
     if not (names.needs_classes(spec) or (protects and spec.noise)):
         return []
-    return [*names.class_order(spec), *partly_protected(spec), PROTECTED] if protects else list(names.class_order(spec))
+    of_doses = [*partly_protected(spec), PROTECTED] if protects else []
+    return [*names.class_order(spec), *of_doses]
 
 
 @lru_cache(maxsize=256)
