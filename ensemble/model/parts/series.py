@@ -62,29 +62,41 @@ def series_of(epidemic: Epidemic, start: Start, name: str) -> Series:
     """Define any series that counts people, but for an outcome with `flow_in`."""
     spec, stocks = epidemic.batch.spec, epidemic.stocks
     if name == PROTECTED:  # whom a scenario without a campaign may have no stock for
-        return Series([(1, Stock(stocks.index(held))) for held in (*partly_protected(spec), name) if held in stocks])
+        return Series(_stocks(epidemic, [held for held in (*partly_protected(spec), name) if held in stocks]))
     if name in stocks:
-        return Series([(1, Stock(stocks.index(name)))])
+        return Series(_stocks(epidemic, [name]))
     if epidemic.demography and name in ("removed", *names.OF_DEMOGRAPHY):
         return _of_demography(epidemic, name)
     if name == SUSCEPTIBLE:
-        return Series([(-1, Stock(stocks.index(TAKEN)))], offset=start.stock(name))
+        return Series(_stocks(epidemic, [TAKEN], sign=-1), offset=start.stock(name))
     record = catalogue.series(spec)[name]
     if record.counted in spec.immunity and record.strain is None:
-        return Series([(1, Flow(Passage(EVERYONE, None, epidemic.entries_plane(record.counted))))])
+        return _entries(epidemic, record.counted)
     return _of_the_infected(epidemic, record)
 
 
-def _of_demography(epidemic: Epidemic, name: str) -> Series:
-    def stocks(sign: float, chosen: Iterable[str]) -> Terms:
-        return [(sign, Stock(epidemic.stocks.index(stock))) for stock in chosen]
+def _stocks(epidemic: Epidemic, stocks: Iterable[str], sign: float = 1) -> Terms:
+    """Return the terms that add up the stocks with these names or, with a sign of -1, take them away."""
+    return [(sign, Stock(epidemic.stocks.index(stock))) for stock in stocks]
 
+
+def _setting_out(passages: Iterable[Passage]) -> Terms:
+    """Return the terms that count those who have set out for these passages since the previous output."""
+    return [(1, Flow(passage)) for passage in passages]
+
+
+def _entries(epidemic: Epidemic, name: str) -> Series:
+    """Define the entries to the class with this name, or else the births or the deaths of other causes."""
+    return Series(_setting_out([Passage(EVERYONE, None, epidemic.entries_plane(name))]))
+
+
+def _of_demography(epidemic: Epidemic, name: str) -> Series:
+    """Define the removed, the population, the births or the deaths of other causes, in a study with demography."""
     if name == "removed":
-        return Series(stocks(1, epidemic.removals))
+        return Series(_stocks(epidemic, epidemic.removals))
     if name == names.POPULATION:
-        return Series(stocks(1, [HEADCOUNT]) + stocks(-1, epidemic.dead_stocks))
-    plane = epidemic.entries_plane(BIRTHS if name == names.BIRTHS else OTHER_DEATHS)
-    return Series([(1, Flow(Passage(EVERYONE, None, plane)))])
+        return Series(_stocks(epidemic, [HEADCOUNT]) + _stocks(epidemic, epidemic.dead_stocks, sign=-1))
+    return _entries(epidemic, BIRTHS if name == names.BIRTHS else OTHER_DEATHS)
 
 
 def _of_the_infected(epidemic: Epidemic, part: SeriesRecord) -> Series:
@@ -97,7 +109,7 @@ def _of_the_infected(epidemic: Epidemic, part: SeriesRecord) -> Series:
     course = stratification.course_from(sources, strain)
     if name == "infections":
         ongoing = [passage for passage in course.infected.entering if passage.plane < stratification.ongoing_planes]
-        return Series([(1, Flow(passage)) for passage in ongoing])
+        return Series(_setting_out(ongoing))
     if name == "removed":
         return _removed(course, epidemic.people.immune if strain is None else None)
     of_events = part.kind is Kind.EVENTS
@@ -113,9 +125,7 @@ def _of_the_infected(epidemic: Epidemic, part: SeriesRecord) -> Series:
 def _removed(course: Course, immune: Array | None) -> Series:
     """Define those who are removed for good, which leaves out anyone who recovers into a class."""
     for_good = course.for_good
-    setting_out: Terms = [
-        (1, Flow(passage)) for passage in (for_good if course.recoveries else course.infected.entering)
-    ]
+    setting_out = _setting_out(for_good if course.recoveries else course.infected.entering)
     on_their_way: Terms = [(-1, Waiting(passage, of_disease=True)) for passage in for_good]
     return Series(setting_out, on_their_way, running=True, offset=immune)
 
@@ -126,16 +136,15 @@ def _of_compartment(compartment: Compartment, of_events: bool, of_disease: bool)
         balance = compartment.balance()
         return Series([(sign, Waiting(passage, of_disease)) for sign, passage in balance if passage.delay])
     # Entries are those who set out for it, less the growth in the number on their way.
-    setting_out: Terms = [(1, Flow(passage)) for passage in compartment.entering]
     on_their_way: Terms = [(-1, Waiting(passage, of_disease)) for passage in compartment.entering if passage.delay]
-    return Series(setting_out, on_their_way, running=not of_events)
+    return Series(_setting_out(compartment.entering), on_their_way, running=not of_events)
 
 
 def mixing(epidemic: Epidemic) -> Series:
     """Define N(t): the people of each group who mix."""
-    absent: Terms = [(-1, Stock(epidemic.stocks.index(ABSENT)))] if ABSENT in epidemic.stocks else []
+    absent = _stocks(epidemic, [ABSENT], sign=-1) if ABSENT in epidemic.stocks else []
     if epidemic.demography:
-        return Series([(1, Stock(epidemic.stocks.index(HEADCOUNT))), *absent])
+        return Series(_stocks(epidemic, [HEADCOUNT]) + absent)
     return Series(absent, offset=epidemic.people.size)
 
 
