@@ -36,6 +36,10 @@ class Patches:
             return np.broadcast_to(array[None], (*self.index.shape, *array.shape[1:]))
         return array.reshape(*self.index.shape, *array.shape[1:]) if self.is_in_order else array[self.index]
 
+    def by_region_or_shared(self, array: NDArray[Any]) -> NDArray[Any]:
+        """Return an array (patch, ...) as (member, region, ...), or as (1, 1, ...) if all patches share it."""
+        return array[None] if len(array) == 1 else self.by_region(array)
+
     @property
     def is_in_order(self) -> bool:
         """Whether the patches run through each member's regions in turn, with none to spare."""

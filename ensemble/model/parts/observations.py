@@ -142,10 +142,8 @@ class Counts:
 
     def _by_region(self, batch: Batch, values: Array, citation: str) -> Array:
         """Return a batch's values as (member, region, ...). For a sum over regions, all must agree."""
-        if len(values) == 1:
-            return values[None]
-        by_region = batch.patches.by_region(values)
-        if self.regions is None and self.spec.regions:
+        by_region = batch.patches.by_region_or_shared(values)
+        if len(values) > 1 and self.regions is None and self.spec.regions:
             is_same = (by_region == by_region[:, :1]).reshape(len(by_region), -1).all(axis=1)[batch.patches.member]
             batch.require(is_same, Status.BAD_NUMBER, citation, "differs by region, but the count is of their sum")
         return by_region

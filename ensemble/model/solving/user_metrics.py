@@ -99,11 +99,6 @@ class _Window:
         return np.where(is_above.any(axis=-1), self.times[is_above.argmax(axis=-1)], np.nan)
 
 
-def _by_region(batch: Batch, values: Array) -> Array:
-    """Return a number of each patch as (member, region), or as (1, 1) if all share it."""
-    return values[None] if len(values) == 1 else batch.patches.by_region(values)
-
-
 def _of_series(
     batch: Batch, name: str, metric: Metric, values: Array, wholes: Array | None, window: _Window
 ) -> tuple[Array, Array]:
@@ -121,12 +116,14 @@ def _of_series(
     if metric.take == "total":
         discount = None
         if metric.discount is not None:
-            discount = _by_region(batch, batch.number(metric.discount, f"metrics.{name}.discount", _ABOVE_MINUS_ONE))
+            discount = batch.patches.by_region_or_shared(
+                batch.number(metric.discount, f"metrics.{name}.discount", _ABOVE_MINUS_ONE)
+            )
         weights = window.weights_in_total(discount)
         by_region = (values * weights).sum(axis=-1)
         overall = (by_region if wholes is None else (parts * weights).sum(axis=-1)).sum(axis=1)
     else:
-        above = _by_region(batch, batch.number(metric.above or 0.0, f"metrics.{name}.above", FINITE))
+        above = batch.patches.by_region_or_shared(batch.number(metric.above or 0.0, f"metrics.{name}.above", FINITE))
         by_region = window.taken(metric.take, values, above)
         overall = by_region[:, 0]
         if values.shape[1] > 1:
@@ -165,7 +162,9 @@ def _evaluated(batch: Batch, expression: Expression, metrics: dict[str, Array], 
     """Return an expression for all regions or for each. One with a parameter by region has no value for all."""
     if overall and len(batch.spec.regions) > 1 and _is_regional(batch, expression):
         return np.full(1, np.nan)
-    parameters = {name: _by_region(batch, batch.values[name]) for name in expression.names - metrics.keys()}
+    parameters = {
+        name: batch.patches.by_region_or_shared(batch.values[name]) for name in expression.names - metrics.keys()
+    }
     if overall:
         parameters = {name: values[:, 0] for name, values in parameters.items()}
     values = expression(parameters | metrics)
