@@ -6,22 +6,23 @@ from functools import lru_cache
 
 import numpy as np
 
+from ensemble import limits
 from ensemble.errors import InputError
 from ensemble.model.accuracy import cuts, pilot_warnings, step_size
 from ensemble.model.accuracy.compiling_ahead import compiling_ahead
 from ensemble.model.accuracy.crossings import Crossings
-from ensemble.model.accuracy.refusals import check_features, check_size
 from ensemble.model.accuracy.step_size import with_short_cuts
 from ensemble.model.accuracy.trial import Survey, Trial
-from ensemble.model.grid import Grid, Plan, tau_step
+from ensemble.model.grid import Grid, Plan, common_divisor, exact, tau_step
 from ensemble.model.solving import schemes
 from ensemble.model.solving.results import Results
-from ensemble.model.solving.simulate import simulate_into
-from ensemble.study import catalogue
+from ensemble.model.solving.simulate import FLOAT_BYTES, member_bytes, simulate_into
+from ensemble.study import catalogue, names
 from ensemble.study.definition import Definition
 from ensemble.study.draws.designs import Sampler, select
-from ensemble.study.draws.parameters import Values
+from ensemble.study.draws.parameters import Values, regional_names
 from ensemble.study.spec import Spec
+from ensemble.study.values.walking import names_in
 
 _MOST_SEARCHED = 4096  # members times regions, among which the extremes are sought
 _FEWEST_SEARCHED = 256  # members, however many regions they have
@@ -88,16 +89,53 @@ def _crossings(trial: Trial) -> list[Crossings]:
     return [Crossings.of(trial.spec, scenario, values) for scenario, values in trial.values.items()]
 
 
+def _check_features(spec: Spec) -> None:
+    """Refuse the features that the study's scheme lacks, and those that no scheme can combine."""
+    if feature := schemes.unsupported(spec):
+        raise InputError(f'solver.method: {spec.solver.method} cannot do {feature}; use method = "cohort"')
+    _check_observed_flows(spec)
+    _check_infectiousness_with_mobility(spec)
+
+
+def _check_observed_flows(spec: Spec) -> None:
+    flows = names.of_flow_outcomes(spec)
+    for name, observation in spec.observations.items():
+        if observation.series in flows and common_divisor(1, observation.period or 1) % exact(spec.output.every):
+            cure = "lower output.every"
+            raise InputError(f"observations.{name}: an outcome with flow_in is known only at outputs; {cure}")
+
+
+def _check_infectiousness_with_mobility(spec: Spec) -> None:
+    used = names_in(spec.disease.infectiousness)
+    if spec.mobility and "t" in used and used & regional_names(spec):
+        cure = "put its change with time into disease.modulation"
+        raise InputError(f"disease.infectiousness: with [mobility] it cannot differ by both t and region; {cure}")
+
+
+def _check_size(grid: Grid) -> None:
+    """Refuse a grid with too many steps, or on which one member or its cube takes too much memory."""
+    spec = grid.spec
+    cure = "raise solver.step and output.every, and let them divide time.days"
+    try:
+        limits.within(spec.time.days / grid.step, limits.STEPS, "steps", cure)
+        limits.within(member_bytes(grid), limits.WORKING_BYTES, "bytes of working memory for one member", cure)
+    except InputError as error:
+        raise InputError(f"solver.step: {error}") from None
+    if spec.output.cube:
+        cube = FLOAT_BYTES * len(grid.times) * len(spec.population.size) * (len(spec.regions) or 1) * grid.plan.bins
+        limits.within(cube, limits.CUBE_BYTES, "bytes in one member's output.cube", "raise tau_step, or lower tau_max")
+
+
 def first_plan(trial: Trial) -> tuple[Plan, Survey, list[Crossings]]:
     """Return the plan with the longest step that the study allows, and what it rests on, without solving anything."""
     spec = trial.spec
-    check_features(spec)
+    _check_features(spec)
     crossings = _crossings(trial)
     plan = Plan(step_size.first_step(spec, crossings))
-    check_size(Grid(spec, plan, plan.step))  # before the survey allocates anything
+    _check_size(Grid(spec, plan, plan.step))  # before the survey allocates anything
     survey = trial.survey(plan)
     plan = replace(plan, bins=_bins(spec, survey.removed), cells=survey.cells)
-    check_size(Grid(spec, plan, plan.step))
+    _check_size(Grid(spec, plan, plan.step))
     return trial.with_class_cells(plan), survey, crossings
 
 
@@ -130,7 +168,7 @@ def _pilot(trial: Trial) -> Pilot:
     # Cuts are measured with the cohort scheme, to which SIkR's width in age is no step in time.
     settled = cuts.settle(trial, step_size.at_longest_step(spec, plan) if spec.solver.method == "sikr" else plan)
     plan = _with_cuts(trial, plan, survey, settled.plan)
-    check_size(trial.grid(plan))
+    _check_size(trial.grid(plan))
 
     # The step makes up for the cuts' small errors, with up to half of the tolerance. A large one gets a warning.
     small_errors = {cause: error for cause, error in settled.errors.items() if error < tolerance / 2}

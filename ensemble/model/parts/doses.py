@@ -1,4 +1,4 @@
-"""Interventions with `coverage`: the share of people that no dose has reached."""
+"""Interventions with `coverage`: the share of people that no dose has reached, and whom a dose protects in part."""
 
 import math
 from dataclasses import dataclass
@@ -10,10 +10,11 @@ from ensemble.model.batch import PROBABILITY, Array, Batch, join, reciprocal, st
 from ensemble.model.weights.curves import ONE, Function, for_each_group, from_curve, from_first_point, map_sharing
 from ensemble.model.weights.mesh import over_steps
 from ensemble.status import Status
+from ensemble.study.spec import Spec
 from ensemble.study.values.context import Points
 from ensemble.study.values.expressions import Value
 from ensemble.study.values.fields import Curve
-from ensemble.study.values.group_curves import of_each_strain
+from ensemble.study.values.group_curves import ByStrain, of_each_strain
 
 _FEWEST_MISSED = 1e-7  # the share that a campaign which comes again must leave, so that the next has a share to reach
 _LEAST_SHARE = 1e-290  # that a double holds with all its digits
@@ -117,3 +118,38 @@ def _coverage(batch: Batch, key: str, curve: Curve, days: float) -> Function:
     cure = "falls; it is cumulative, so can only rise"
     batch.require(np.diff(coverage.at(times)) > -1e-12, Status.BAD_NUMBER, key, cure)
     return coverage
+
+
+def partly_protected(spec: Spec) -> dict[str, tuple[str, int]]:
+    """Return by name the classes of all-or-nothing doses that differ by strain, each with its campaign and a count.
+
+    A dose that protects someone against one strain also does against each for which its efficacy is higher. So there is
+    a class for each count of strains, from 1 to all, whose people are immune to that many of the easiest.
+    """
+    return {
+        f".{name} against {count}": (name, count)
+        for name, campaign in spec.interventions.items()
+        if isinstance(campaign.efficacy, ByStrain)
+        for count in range(1, len(spec.strains) + 1)
+    }
+
+
+def _efficacies(batch: Batch, campaign: str) -> Array:
+    """Return (member, group, strain)."""
+    written = of_each_strain(batch.spec.interventions[campaign].efficacy)
+    by_strain = stack([batch.numbers(value, f"interventions.{campaign}.efficacy", PROBABILITY) for value in written], 2)
+    return np.broadcast_to(by_strain, (len(by_strain), batch.groups, len(written)))
+
+
+def is_immune(batch: Batch, name: str) -> Array:
+    """Return (member, group, strain): 1 where the people of one of these classes are immune, and else 0."""
+    campaign, count = partly_protected(batch.spec)[name]
+    ranks = np.argsort(np.argsort(-_efficacies(batch, campaign), axis=2, kind="stable"), axis=2)
+    return (ranks < count).astype(float)
+
+
+def portion_of_doses(batch: Batch, name: str) -> Array:
+    """Return (member, group): the share of all whom a campaign protects at all that joins one of its classes."""
+    campaign, count = partly_protected(batch.spec)[name]
+    falling = np.pad(-np.sort(-_efficacies(batch, campaign), axis=2), [(0, 0), (0, 0), (0, 1)])
+    return (falling[..., count - 1] - falling[..., count]) * reciprocal(falling[..., 0])

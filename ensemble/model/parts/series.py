@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 from ensemble.model.batch import Array
 from ensemble.model.parts.course import Course
+from ensemble.model.parts.doses import partly_protected
 from ensemble.model.parts.epidemic import ABSENT, BIRTHS, HEADCOUNT, OTHER_DEATHS, TAKEN, Epidemic
 from ensemble.model.parts.immunity.classes import PROTECTED
-from ensemble.model.parts.immunity.partial import partly_protected
 from ensemble.model.parts.passages import EVERYONE, Compartment, Passage
 from ensemble.model.parts.start import Start
 from ensemble.study import catalogue, names

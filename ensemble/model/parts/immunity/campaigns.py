@@ -6,9 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from ensemble.model.batch import Array, Batch, reciprocal, stack
-from ensemble.model.parts.doses import unreached
+from ensemble.model.parts.doses import partly_protected, portion_of_doses, unreached
 from ensemble.model.parts.immunity.classes import PROTECTED
-from ensemble.model.parts.immunity.partial import partly_protected, portion_of_doses
 from ensemble.model.parts.passages import EVERYONE
 from ensemble.model.weights.curves import ONE, Function
 from ensemble.study.sections.interventions import Intervention

@@ -25,8 +25,8 @@ from ensemble.model.batch import (
     stack,
 )
 from ensemble.model.parts.course import exit_probabilities
+from ensemble.model.parts.doses import is_immune, partly_protected
 from ensemble.model.parts.immunity.cells import Cells
-from ensemble.model.parts.immunity.partial import is_immune, partly_protected
 from ensemble.model.parts.immunity.phases import Chain, phases_of
 from ensemble.model.weights.curves import (
     ONE,
