@@ -68,7 +68,7 @@ class Batch:
         regions = len(grid.spec.regions)
         lanes = width(grid.plan.precision) if grid.spec.joins_regions else 1
         patches = patches_for(members, regions or 1, lanes)
-        return cls(grid, scenario, patches.spread(values) if regions else values, patches)
+        return cls(grid, scenario, patches.by_patch(values) if regions else values, patches)
 
     @property
     def size(self) -> int:

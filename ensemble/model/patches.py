@@ -19,11 +19,11 @@ class Patches:
     region: Indices  # (patch)
     index: Indices  # (member, region): its patch
 
-    def spread(self, values: Values) -> Values:
+    def by_patch(self, values: Values) -> Values:
         """Return values (member, region, ...) as (patch, ...). What all patches share keeps its length of 1."""
-        return {name: self._by_patch(array) for name, array in values.items()}
+        return {name: self._of_array(array) for name, array in values.items()}
 
-    def _by_patch(self, array: NDArray[Any]) -> NDArray[Any]:
+    def _of_array(self, array: NDArray[Any]) -> NDArray[Any]:
         if array.shape[:2] == (1, 1):
             return array[0]
         members = self.member if array.shape[0] > 1 else 0

@@ -140,5 +140,5 @@ def test_values_return_from_units_to_their_members_and_regions(members, regions,
     patches = patches_for(members, regions, lanes)
     table = np.arange(members * regions).reshape(members, regions)
     for values in (table, table[:1], table[:, :1], table[:1, :1]):
-        by_unit = patches.spread({"m": values})["m"]
+        by_unit = patches.by_patch({"m": values})["m"]
         assert np.array_equal(patches.by_region(by_unit), np.broadcast_to(values, table.shape))

@@ -81,7 +81,7 @@ def audit(spec: Spec, sampler: Sampler, plan: Plan, metrics_of: Callable[[int], 
     scenarios = _chosen_scenarios(spec)
     count = _affordable(spec, plan, sampler.members, len(scenarios))
     finer = replace(halved(spec, plan.without_short_cuts()), pieces=2 * plan.pieces)
-    if not (count and sampler.uncertain and Trial(spec, {}, 0).is_within_limits(finer)):
+    if not (count and sampler.uncertain and Trial(spec, values={}, size=0).is_within_limits(finer)):
         return None
 
     # Compare what the store keeps: its series by group, or else every series behind its metrics, over all groups.

@@ -57,7 +57,7 @@ class Crossings:
     def of(cls, spec: Spec, scenario: str, values: Values) -> "Crossings":
         if spec.regions:
             members = max(map(len, values.values()), default=1)
-            values = patches_for(members, len(spec.regions), 1).spread(values)
+            values = patches_for(members, len(spec.regions), lanes=1).by_patch(values)
         with np.errstate(all="ignore"):
             jumps = [evaluate(time, values) for time in _jumps(spec, scenario, values)]
             ages = [age for age in _sharp_ages(spec, values) if np.any(age.sd < _NARROW)]
@@ -137,7 +137,9 @@ def _ages_of(delay: AnyDelay | None, values: Values) -> list[SharpAge]:
         return []
     moments = delay.worked_out(delay.form.mean), delay.worked_out(delay.form.sd)
     groups = max((len(moment) for moment in moments if isinstance(moment, list)), default=1)
-    rows = {tuple(moment[g] if isinstance(moment, list) else moment for moment in moments) for g in range(groups)}
+    rows = {
+        tuple(moment[group] if isinstance(moment, list) else moment for moment in moments) for group in range(groups)
+    }
     ages = [SharpAge(evaluate(mean, values), evaluate(sd, values)) for mean, sd in sorted(rows, key=str)]
     return [age for age in ages if np.any(age.sd < _NARROW)]
 

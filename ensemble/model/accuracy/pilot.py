@@ -144,7 +144,7 @@ def _solve_one_in_float32(spec: Spec, values: dict[str, Values], size: int) -> N
     trial = Trial(spec, values, size)
     grid = trial.grid(replace(first_plan(trial)[0], precision="float32", settle=1e-5))
     for scenario, in_scenario in values.items():
-        results = Results(grid, 1, catalogue.kept_series(trial.spec), int(bool(trial.spec.output.cube)), "float32")
+        results = Results(grid, 1, catalogue.kept_series(spec), cubes=int(bool(spec.output.cube)), dtype="float32")
         simulate_into(results, range(1), grid, scenario, select(in_scenario, slice(1)))
 
 
@@ -177,11 +177,13 @@ def _pilot(trial: Trial) -> Pilot:
     step_error = plan.error
     plan = replace(plan, error=step_error + sum(settled.errors.values()))
 
-    models = trial.models(trial.grid(plan))
+    epidemics = trial.epidemics(trial.grid(plan))
     with np.errstate(all="ignore"):
-        warnings = list(dict.fromkeys(advice for model in models for advice in pilot_warnings.scheme_advice(model)))
+        warnings = list(
+            dict.fromkeys(advice for epidemic in epidemics for advice in pilot_warnings.scheme_advice(epidemic))
+        )
         about_study = [
-            *pilot_warnings.idle_measures(trial, plan, models),
+            *pilot_warnings.idle_measures(trial, plan, epidemics),
             *pilot_warnings.unreached_groups(trial, plan),
         ]
     if emptied := pilot_warnings.emptied_groups(trial, plan):  # which no cut and no step would mend
@@ -194,7 +196,7 @@ def _pilot(trial: Trial) -> Pilot:
             warnings.append(step_size.shortfall_warning(spec, plan.step, step_error))
     if settled.stays_dead:
         warnings.append(pilot_warnings.STAYS_DEAD)
-    return Pilot(plan, warnings, about_study, {})
+    return Pilot(plan, warnings, about_study, draws={})
 
 
 def extremes(spec: Spec, draws: Values) -> list[int]:

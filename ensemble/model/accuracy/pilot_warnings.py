@@ -29,13 +29,13 @@ _NOBODY = 1e-3  # people
 _UNCHANGED = 1e-14  # by which the mean of a factor of 1 over a step may differ from 1
 
 
-def idle_measures(trial: Trial, plan: Plan, models: list[Epidemic]) -> Iterator[str]:
+def idle_measures(trial: Trial, plan: Plan, epidemics: list[Epidemic]) -> Iterator[str]:
     """Warn of measures that change nothing in any member of any scenario, for a reason that their dates do not show."""
     spec = trial.spec
     ever_acts: dict[str, bool] = {}
-    for model, results in zip(models, trial.solve(plan), strict=True):
-        for name, intervention in model.batch.interventions.items():
-            acts = _has_an_effect(model, name)
+    for epidemic, results in zip(epidemics, trial.solve(plan), strict=True):
+        for name, intervention in epidemic.batch.interventions.items():
+            acts = _has_an_effect(epidemic, name)
             if intervention.when:
                 days_in_force = results.arrays["summary"][:, list(catalogue.metrics(spec)).index(f"{name}_days")]
                 acts &= bool(np.any(days_in_force > 0))
@@ -47,19 +47,19 @@ def idle_measures(trial: Trial, plan: Plan, models: list[Epidemic]) -> Iterator[
             yield f"interventions.{name}: it never acts{tried}; check {cure}"
 
 
-def _has_an_effect(model: Epidemic, name: str) -> bool:
+def _has_an_effect(epidemic: Epidemic, name: str) -> bool:
     """Return whether an intervention, while it is in force, protects anyone or changes contacts or imports."""
-    measure = model.measures.get(name)
-    if model.batch.interventions[name].at_birth is not None:
-        return bool(over_steps(dosed_at_birth(model.batch, name), model.batch.grid).any())
+    measure = epidemic.measures.get(name)
+    if epidemic.batch.interventions[name].at_birth is not None:
+        return bool(over_steps(dosed_at_birth(epidemic.batch, name), epidemic.batch.grid).any())
     if measure is None:
-        doses = doses_of(model.batch, [name])
-        last_day = np.array([model.batch.spec.time.days])
+        doses = doses_of(epidemic.batch, [name])
+        last_day = np.array([epidemic.batch.spec.time.days])
         return bool(doses and np.any(doses.unprotected(last_day) < 1))
     neutral = 0.0 if measure.is_import else 1.0
-    for effect, applies in zip(measure.effects, model.contacts.applies[name], strict=True):
+    for effect, applies in zip(measure.effects, epidemic.contacts.applies[name], strict=True):
         if effect.pairs is None or np.any(applies):
-            means = over_steps(effect.curve, model.batch.grid)[..., 0]
+            means = over_steps(effect.curve, epidemic.batch.grid)[..., 0]
             if np.any(abs(means - neutral) > _UNCHANGED * neutral):
                 return True
     return False
@@ -101,8 +101,8 @@ def _open_to_infection(values: Values, results: Results) -> np.ndarray:
     by_group = written if isinstance(written, list) else [written] * len(population.size)
     members_and_regions = results.arrays["susceptible"][:, 0, ..., 0].shape
     is_open = results.by_patch("susceptible")[:, 0] > 0
-    for g, susceptibility in enumerate(by_group):
-        is_open[:, g] &= np.broadcast_to(evaluate(susceptibility, values) > 0, members_and_regions).ravel()
+    for group, susceptibility in enumerate(by_group):
+        is_open[:, group] &= np.broadcast_to(evaluate(susceptibility, values) > 0, members_and_regions).ravel()
     return is_open
 
 
@@ -112,16 +112,16 @@ def _never_infected(results: Results) -> np.ndarray:
     return (infections == 0) & (infections.sum(axis=1, keepdims=True) > 0)
 
 
-def scheme_advice(model: Epidemic) -> Iterator[str]:
-    """Yield the warnings that the papers give about their schemes, where they apply to this model."""
-    grid = model.batch.grid
+def scheme_advice(epidemic: Epidemic) -> Iterator[str]:
+    """Yield the warnings that the papers give about their schemes, where they apply to this epidemic."""
+    grid = epidemic.batch.grid
     method = grid.spec.solver.method
     if method in ("predictor-corrector", "hybrid"):
-        mass = model.plain_course.infectiousness.array()[..., 0].sum(axis=1)
+        mass = epidemic.plain_course.infectiousness.array()[..., 0].sum(axis=1)
         mean_interval = (mass * (np.arange(mass.shape[1]) + 0.5)).sum(axis=1) / mass.sum(axis=1) * grid.step
-        r = model.onset().reproduction_number
+        r = epidemic.onset().reproduction_number
         if np.any(grid.step * (r - 1) >= mean_interval):
             limit = np.min(mean_interval / np.maximum(r - 1, 1e-9))
             yield f"solver.step: the predictor-corrector is stable only below a step of about {limit:.2g}"
-    if method == "galerkin" and np.any(abrupt_changes(model) < grid.spec.time.days):
+    if method == "galerkin" and np.any(abrupt_changes(epidemic) < grid.spec.time.days):
         yield 'solver.method: galerkin is inaccurate after a jump, a kink or an arbitrary start; "hybrid" is not'

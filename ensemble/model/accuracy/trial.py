@@ -78,8 +78,8 @@ class Trial:
             solutions.append(results)
         return solutions
 
-    def models(self, grid: Grid) -> list[Epidemic]:
-        """Return each scenario's model, built and not solved, for the members that allow it."""
+    def epidemics(self, grid: Grid) -> list[Epidemic]:
+        """Return each scenario's epidemic, built and not solved, for the members that allow it."""
         return self._built(grid, lambda batch, _: epidemic_of(batch))
 
     def _built(self, grid: Grid, build: Callable[[Batch, Members], T]) -> list[T]:
@@ -89,18 +89,18 @@ class Trial:
             statuses = Statuses(np.zeros(self.size, np.int8))
             built.append(attempt(grid, scenario, values, np.arange(self.size), build, statuses))
             self._refuse_if_hopeless(scenario, statuses)
-        return [model for model in built if model is not None]
+        return [epidemic for epidemic in built if epidemic is not None]
 
     def survey(self, plan: Plan) -> Survey:
         """Measure the delays at the plan's step, whatever steps in time its scheme takes."""
-        models = self.models(Grid(self.spec, plan, plan.step))
-        courses = [course for model in models for course in model.stratification.courses]
+        epidemics = self.epidemics(Grid(self.spec, plan, plan.step))
+        courses = [course for epidemic in epidemics for course in epidemic.stratification.courses]
         profiles = [course.removal for course in courses]
         profiles += [term.profile for course in courses for term in course.terms]
         survivals = [1 - np.cumsum(course.removal.array()[..., 0], axis=2) for course in courses]
         cells_until_removed = max((survival > _STILL_INFECTED).sum(axis=2).max() for survival in survivals) + 1
         return Survey(
-            cells=max(model.cells for model in models),
+            cells=max(epidemic.cells for epidemic in epidemics),
             infectious=max(profile.cells for profile in profiles) * plan.step,
             removed=float(cells_until_removed) * plan.step,
         )
@@ -199,9 +199,9 @@ def differences(coarse: Results, fine: Results) -> Array:
 def difference(coarse: list[Results], fine: list[Results]) -> float:
     """Return the largest of `differences` in any scenario, or infinity if a step fails or no member is solved."""
     worst = 0.0
-    for a, b in zip(coarse, fine, strict=True):
-        compared = (a.status == Status.SOLVED) & (b.status == Status.SOLVED)
-        if max(a.status.max(), b.status.max()) >= Status.NO_CONVERGENCE or not compared.any():
+    for estimate, reference in zip(coarse, fine, strict=True):
+        compared = (estimate.status == Status.SOLVED) & (reference.status == Status.SOLVED)
+        if max(estimate.status.max(), reference.status.max()) >= Status.NO_CONVERGENCE or not compared.any():
             return math.inf
-        worst = max(worst, float(differences(a, b).max()))
+        worst = max(worst, float(differences(estimate, reference).max()))
     return worst

@@ -48,8 +48,11 @@ def contacts_of(batch: Batch, people: People, terms: list[Term], measures: dict[
         for effect, where in zip(measure.effects, applies[name], strict=True)
     ]
     timed = [
-        [math.prod((curve for curve, where in effects if where[j, c]), start=modulation) for c in range(len(channels))]
-        for j in range(len(terms))
+        [
+            math.prod((curve for curve, where in effects if where[term, channel]), start=modulation)
+            for channel in range(len(channels))
+        ]
+        for term in range(len(terms))
     ]
     travelled = np.array([_TRAVEL in acting for acting in channels])
     return Contacts(stack(list(channels.values()), axis=1), modulation, applies, travelled, timed)

@@ -109,7 +109,7 @@ def _without_stages(batch: Batch, strain: Variant) -> Course:
     leaving = [Passage(EVERYONE, removal)]
     recovery = strain.written.recovery or disease.recovery
     recoveries = {recovery: leaving} if recovery else {}
-    return Course(Compartment([Passage(EVERYONE, None)], leaving), {}, terms, recoveries)
+    return Course(Compartment([Passage(EVERYONE, None)], leaving), stages={}, terms=terms, recoveries=recoveries)
 
 
 def _in_stages(batch: Batch, strain: Variant, risks: dict[str, Array], owner: str) -> Course:
@@ -197,7 +197,7 @@ def _infectiousness(
 
 def _split_by_age(batch: Batch, profile: Profile, measures: frozenset[str]) -> list[Term]:
     ranges = _age_ranges(batch, measures)
-    return [Term(ONE, profile if ages is ONE else profile.times(ages), None, acting) for ages, acting in ranges]
+    return [Term(ONE, profile if ages is ONE else profile.times(ages), measures=acting) for ages, acting in ranges]
 
 
 def _age_ranges(batch: Batch, on_stage: frozenset[str]) -> list[tuple[Function, frozenset[str]]]:

@@ -72,7 +72,7 @@ def unreached(batch: Batch, name: str) -> list[Function]:
 
 def combined(batch: Batch, campaigns: list[list[Function]]) -> Doses:
     """Multiply the unreached shares of several campaigns, each of which has one for each group."""
-    by_group = [tuple(campaign[g] for campaign in campaigns) for g in range(batch.groups)]
+    by_group = [tuple(campaign[group] for campaign in campaigns) for group in range(batch.groups)]
     different = list(dict.fromkeys(by_group))
     schedules = [math.prod(shares, start=ONE) for shares in different]
     return Doses(schedules, np.array([different.index(shares) for shares in by_group], np.int64))

@@ -30,7 +30,7 @@ class Measure:
     written: Intervention
     effects: list[Effect]  # several only if it has a factor for each layer or group
     allowed: Function  # 1 where its dates and its regions let it act
-    ramp: Array
+    ramp: Array  # (member): the days that it takes to fade in or out
 
     @property
     def is_import(self) -> bool:
@@ -73,9 +73,9 @@ class Timing:
 
     strength: Function  # from 0 to 1, with its ramps
     allowed: Function  # the same without them
-    ramp: Array
-    first: Array  # day
-    last: Array
+    ramp: Array  # (member): the days that it takes to fade in or out
+    first: Array  # (member): the day on which its first spell starts
+    last: Array  # (member): the day on which its last spell ends
 
 
 def timing_of(batch: Batch, key: str, written: Intervention) -> Timing:

@@ -22,6 +22,7 @@ from ensemble.study.values.noise_families import Expected
 from kernels.vectors.packed import Indices
 
 _OVERSHOOT = 1e-5  # by which a part that is the whole may pass it
+_OBSERVED, _AMONG = range(2)  # the series that an observation is of, and any that it is a share of
 _ONE = np.ones((1, 1))
 
 
@@ -52,12 +53,12 @@ class Counts:
         return bool(self.periods.any())
 
     @cached_property
-    def cells(self) -> list[list[int]]:
+    def groups_by_band(self) -> list[list[int]]:
         """The groups of each band."""
         labels = list(self.spec.population.size)
         written = self.written
         if not written.bands:
-            return [[g for g, label in enumerate(labels) if written.groups is None or label in written.groups]]
+            return [[group for group, label in enumerate(labels) if written.groups is None or label in written.groups]]
         groups = Groups(labels, None if set(written.bands) <= set(labels) else lower_limits(labels))
         return [groups.covered_by(band) for band in written.bands]
 
@@ -89,7 +90,7 @@ class Counts:
         if self.regions is not None:
             return values.reshape(len(values), -1).take(self.regions * values.shape[2] + columns, axis=1)
         chosen = np.flatnonzero(np.isin(self.spec.regions, names.observed_regions(self.name, self.spec)))
-        total = sum((values[:, r] for r in chosen), 0 * values[:, 0]) if self.spec.regions else values[:, 0]
+        total = sum((values[:, region] for region in chosen), 0 * values[:, 0]) if self.spec.regions else values[:, 0]
         return total.take(columns, axis=1)
 
     @property
@@ -100,7 +101,7 @@ class Counts:
 
     def _in_periods(self, batch: Batch, series: Array, edges: Array, are_events: bool) -> Array:
         """Return a series (member, edge * band) for each row: summed over its period, or else as that ends."""
-        bands = len(self.cells)
+        bands = len(self.groups_by_band)
         last = np.searchsorted(edges, np.maximum(self.times, 0) - 1e-8)
         first = np.searchsorted(edges, np.maximum(self.times - self.periods, 0) - 1e-8)
         if not (are_events and (last - first > 1).any()):
@@ -112,7 +113,7 @@ class Counts:
 
     def wholes(self, batch: Batch, series: Array, edges: Array) -> Array:
         """Return what each count (member, row) is a share of. `series` is as for `expected`."""
-        return self._in_periods(batch, series[1], edges, catalogue.counts_events(str(self.among), self.spec))
+        return self._in_periods(batch, series[_AMONG], edges, catalogue.counts_events(str(self.among), self.spec))
 
     def expected(self, batch: Batch, series: Array, edges: Array, people: Array) -> Array:
         """Return the expected counts (member, row), or chances for binomial noise.
@@ -120,7 +121,8 @@ class Counts:
         `series` is (member, edge * band) for the observed series, and then for any that it is `among`.
         """
         weights = self._weights(batch, edges)
-        reported = series[0] if (weights == 1).all() else series[0] * weights.repeat(len(self.cells), axis=1)
+        observed = series[_OBSERVED]
+        reported = observed if (weights == 1).all() else observed * weights.repeat(len(self.groups_by_band), axis=1)
         counts = self._in_periods(batch, reported, edges, self.are_events)
         if self.delays is not None and self.written.complete is not None:
             counts = counts * self._share_reported(batch, self.written.complete, self.delays)
@@ -129,7 +131,7 @@ class Counts:
             return np.where(abs(shares - 1) < _OVERSHOOT, np.minimum(shares, 1), shares)
         if not self.written.family.has_trials:
             return counts
-        sizes = np.stack([people[:, groups].sum(axis=1) for groups in self.cells], axis=1)
+        sizes = np.stack([people[:, groups].sum(axis=1) for groups in self.groups_by_band], axis=1)
         return counts * reciprocal(self._of_rows(batch, sizes, self.bands))
 
     def _share_reported(self, batch: Batch, complete: Curve, delays: Array) -> Array:

@@ -27,7 +27,7 @@ class Onset:
     stratification: Stratification
     contacts: Contacts
     strain: int
-    unmodulated_rate: Array  # the strain's b, for each member
+    unmodulated_rate: Array  # (member): the strain's transmission rate, before any modulation
 
     @cached_property
     def _strata(self) -> dict[int, Stratum]:

@@ -4,7 +4,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 
 from ensemble.model.batch import ANYTHING, PROBABILITY, Array, Batch, stack
-from ensemble.model.parts.immunity.strata import Stratification, Stratum, StratumLayer
+from ensemble.model.parts.immunity.strata import Stratification, Stratum, StratumPlane
 from ensemble.model.parts.passages import EVERYONE, Compartment, Passage
 from ensemble.model.weights import delays
 from ensemble.model.weights.curves import ONE, Function, by_group
@@ -25,11 +25,11 @@ class _Path:
     share: Array  # (member, group), but for `curves` and risks
     curves: Curves  # the part of the share that changes with the day of infection, if any
     through: dict[str, Array]  # each outcome on the path, with its greatest probability
-    enter: Profile | None
-    leave: Profile | None = None
+    enter: Profile | None  # the density of the infection age at entry; None is at infection
+    leave: Profile | None = None  # and at leaving; None is never
 
 
-_FROM_INFECTION = _Path(EVERYONE, (), {}, None)
+_FROM_INFECTION = _Path(EVERYONE, curves=(), through={}, enter=None)
 
 
 @dataclass
@@ -53,7 +53,7 @@ class OutcomePaths:
                 compartment.leaving.append(Passage(share, path.leave).of_plane(plane, is_impulse))
         return compartment
 
-    def _planes_for(self, path: _Path, sources: Collection[str] | None, strain: int | None) -> list[StratumLayer]:
+    def _planes_for(self, path: _Path, sources: Collection[str] | None, strain: int | None) -> list[StratumPlane]:
         """Return the strata's planes or, if all strata take the path alike, the fewer planes of the courses."""
         strata = self.stratification.strata
         if sources is not None or path.curves or any(path.through.keys() & stratum.risks.keys() for stratum in strata):

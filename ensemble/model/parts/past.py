@@ -141,7 +141,7 @@ def _from_cases(epidemic: Epidemic, written: Value, by_group: Array, steps: int)
 
 def _in_planes(epidemic: Epidemic, people: dict[int, Array], infectious: dict[int, Array]) -> Array:
     """Return (member, plane, group), from each stratum's people, and the same weighted by their variates."""
-    plane_set = epidemic.stratification.plane_sets[-1]
+    plane_set = epidemic.stratification.initial
     sizes: dict[int, Array] = defaultdict(lambda: NOBODY)
     for number in people:
         stratum = epidemic.stratification.strata[number]
@@ -176,6 +176,7 @@ def _from_density(batch: Batch, curve: Curve, removal: Profile, steps: int) -> A
     def moments(profile: Array) -> Array:
         return np.moveaxis(np.pad(profile, [(0, 0), (0, 0), (0, cells - profile.shape[2]), (0, 0)]), -1, 0)
 
+    # The Legendre moments in each cell, by their order: i of the density of the infected, and g of survival.
     i0, i1, _, _ = moments(density)
     g0, g1, g2, _ = moments(survival)
     lost = np.cumsum(i0 * (g0 < LARGEST_TAIL), axis=2)[..., -1]

@@ -27,7 +27,7 @@ class Waiting:
     """Those who will make a passage and have not yet."""
 
     passage: Passage
-    of_disease: bool  # or else of an outcome
+    is_outcome: bool  # whether the passage is into or out of an outcome, and not one of the disease itself
 
 
 @dataclass(frozen=True)
@@ -99,45 +99,45 @@ def _of_demography(epidemic: Epidemic, name: str) -> Series:
     return _entries(epidemic, BIRTHS if name == names.BIRTHS else OTHER_DEATHS)
 
 
-def _of_the_infected(epidemic: Epidemic, part: SeriesRecord) -> Series:
+def _of_the_infected(epidemic: Epidemic, record: SeriesRecord) -> Series:
     """Define a series of all the infected, or of those infected from one class or by one strain."""
-    spec, stratification, name = epidemic.batch.spec, epidemic.stratification, str(part.counted)
-    strain = None if part.strain is None else list(spec.strains).index(part.strain)
-    sources = None if part.source is None else [part.source]
-    if part.source == SUSCEPTIBLE:  # as those whom a dose has failed against a strain are to it
-        sources = [part.source, *partly_protected(spec)]
+    spec, stratification, name = epidemic.batch.spec, epidemic.stratification, str(record.counted)
+    strain = None if record.strain is None else list(spec.strains).index(record.strain)
+    sources = None if record.source is None else [record.source]
+    if record.source == SUSCEPTIBLE:  # as those whom a dose has failed against a strain are to it
+        sources = [record.source, *partly_protected(spec)]
     course = stratification.course_from(sources, strain)
     if name == "infections":
         ongoing = [passage for passage in course.infected.entering if passage.plane < stratification.ongoing_planes]
         return Series(_setting_out(ongoing))
     if name == "removed":
         return _removed(course, epidemic.people.immune if strain is None else None)
-    of_events = part.kind is Kind.EVENTS
+    counts_entries = record.kind is Kind.EVENTS
     if name in spec.immunity:
-        return _of_compartment(Compartment(course.recoveries.get(name, [])), of_events, of_disease=True)
+        return _of_compartment(Compartment(course.recoveries.get(name, [])), counts_entries, is_outcome=False)
     if name not in epidemic.outcomes:
-        return _of_compartment(course.stages.get(name, course.infected), of_events, of_disease=True)
+        return _of_compartment(course.stages.get(name, course.infected), counts_entries, is_outcome=False)
     is_whole = sources is None and strain is None
     outcome = epidemic.outcomes[name] if is_whole else epidemic.outcome_paths.compartment(name, sources, strain)
-    return _of_compartment(outcome, of_events, of_disease=False)
+    return _of_compartment(outcome, counts_entries, is_outcome=True)
 
 
 def _removed(course: Course, immune: Array | None) -> Series:
     """Define those who are removed for good, which leaves out anyone who recovers into a class."""
     for_good = course.for_good
     setting_out = _setting_out(for_good if course.recoveries else course.infected.entering)
-    on_their_way: Terms = [(-1, Waiting(passage, of_disease=True)) for passage in for_good]
+    on_their_way: Terms = [(-1, Waiting(passage, is_outcome=False)) for passage in for_good]
     return Series(setting_out, on_their_way, running=True, offset=immune)
 
 
-def _of_compartment(compartment: Compartment, of_events: bool, of_disease: bool) -> Series:
+def _of_compartment(compartment: Compartment, counts_entries: bool, is_outcome: bool) -> Series:
     """Define a compartment's entries, or its people. Those in one that nobody leaves are all its entries so far."""
-    if compartment.leaving and not of_events:
+    if compartment.leaving and not counts_entries:
         balance = compartment.balance()
-        return Series([(sign, Waiting(passage, of_disease)) for sign, passage in balance if passage.delay])
+        return Series([(sign, Waiting(passage, is_outcome)) for sign, passage in balance if passage.delay])
     # Entries are those who set out for it, less the growth in the number on their way.
-    on_their_way: Terms = [(-1, Waiting(passage, of_disease)) for passage in compartment.entering if passage.delay]
-    return Series(_setting_out(compartment.entering), on_their_way, running=not of_events)
+    on_their_way: Terms = [(-1, Waiting(passage, is_outcome)) for passage in compartment.entering if passage.delay]
+    return Series(_setting_out(compartment.entering), on_their_way, running=not counts_entries)
 
 
 def mixing(epidemic: Epidemic) -> Series:

@@ -1,4 +1,4 @@
-"""The next-generation matrix: the transmission rate b that the study asks for, and the growing mode."""
+"""The next-generation matrix: the transmission rate that the study asks for, and the growing mode."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -21,7 +21,7 @@ class Generations:
     """What one generation of infections leads to, for b = 1 and without interventions."""
 
     batch: Batch
-    matrix: Array  # (member, group, group), before the integral of A
+    matrix: Array  # (member, group, group), before the integral of the infectiousness
     infectiousness: Profile
 
     @classmethod
@@ -45,12 +45,12 @@ class Generations:
     def _arguments(self, matrix: Array, members: int) -> tuple[Packed, Packed]:
         return pack(matrix, members), self.infectiousness.moments.spread(bundles_for(members), matrix.shape[1])
 
-    def radius(self, rate: Array | None = None) -> Array:
+    def radius(self, growth_rate: Array | None = None) -> Array:
         """Return each member's spectral radius, with A discounted at a growth rate."""
         matrix, vector = self._factored
-        if rate is None and vector is not None:
+        if growth_rate is None and vector is not None:
             return matrix[:, 0, 0] * np.maximum(self.infectiousness.total[:, 0], 0)
-        decay = np.zeros(1) if rate is None else rate * self.batch.grid.step
+        decay = np.zeros(1) if growth_rate is None else growth_rate * self.batch.grid.step
         members = max(len(matrix), len(decay), self.infectiousness.members)
         perron = spectrum.perron_for(members, matrix.shape[1])
         radii = empty(members)

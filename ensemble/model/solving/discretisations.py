@@ -34,7 +34,7 @@ class AgeDiscretisation(ABC):
 
     @cached_property
     def at_outputs(self) -> Packed:
-        """The scheme's state (time, group, k) at each output time, which its kernel fills in."""
+        """The scheme's state (time, group, size) at each output time, which its kernel fills in."""
         return empty(self.batch.size, len(self.batch.grid.times), self.batch.groups, self.size)
 
     @abstractmethod
@@ -43,11 +43,11 @@ class AgeDiscretisation(ABC):
 
     @abstractmethod
     def from_cohorts(self, by_age: Array) -> Array:
-        """Return the state (member, group, k) that stands for some cohorts (member, group, cell, 2)."""
+        """Return the state (member, group, size) that stands for some cohorts (member, group, cell, 2)."""
 
     @abstractmethod
     def weights(self, delay: Profile) -> Array:
-        """Return (member, group, k): what each part of the state adds to the count of those still in a delay."""
+        """Return (member, group, size): what each part of the state adds to the count of those still in a delay."""
 
     def moments(self, profile: Profile) -> Array:
         """Return a profile's moments (member, group, cell, 4), cut or padded to the infectious period."""
@@ -64,7 +64,7 @@ class AgeDiscretisation(ABC):
 
     @cached_property
     def states(self) -> Array:
-        """The solved state, as (member, time, group, k)."""
+        """The solved state, as (member, time, group, size)."""
         return unpack(self.at_outputs, self.batch.size)
 
     def waiting(self, delay: Profile) -> Array:
@@ -75,7 +75,7 @@ class AgeDiscretisation(ABC):
         """Return the cells in each of the cube's bins. The last bin takes all the older."""
         width = self.batch.grid.cells(tau_step(self.batch.spec))
         count = self.batch.grid.plan.bins
-        return [slice(a * width, (a + 1) * width if a < count - 1 else None) for a in range(count)]
+        return [slice(index * width, (index + 1) * width if index < count - 1 else None) for index in range(count)]
 
 
 class StageChain(AgeDiscretisation):
@@ -154,4 +154,4 @@ class Legendre(AgeDiscretisation):
 def _contract(values: Array, basis: Array) -> Array:
     """Contract (member, group, cell, p) with (cell, p, mode), by sums whose order does not depend on the batch."""
     flat = values.reshape(*values.shape[:2], values.shape[2] * values.shape[3])
-    return np.stack([(flat * basis[..., k].ravel()).sum(axis=-1) for k in range(basis.shape[-1])], axis=-1)
+    return np.stack([(flat * basis[..., mode].ravel()).sum(axis=-1) for mode in range(basis.shape[-1])], axis=-1)

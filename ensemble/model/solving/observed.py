@@ -22,7 +22,7 @@ class Expectation:
     epidemic: Epidemic
     passes: list[Pass]
     series: Array  # (series, member, edge * band), which the passes fill
-    edges: Array
+    edges: Array  # the times at which the series are read
 
     @classmethod
     def of(cls, solver: Solver, counts: Counts) -> "Expectation":
@@ -33,7 +33,7 @@ class Expectation:
         edges = np.rint(times / batch.grid.step).astype(np.int64)
         wanted = [name, counts.among] if counts.among else [name]
         series = definitions(solver, wanted)
-        read, packed = reader(solver, [series[key] for key in wanted], counts.cells, edges, keep=False)
+        read, packed = reader(solver, [series[key] for key in wanted], counts.groups_by_band, edges, keep=False)
         rows = blank_rows(batch)
         rows[: batch.size] = np.arange(batch.size)
         values = np.empty((len(wanted), batch.size, packed.shape[2]))

@@ -15,7 +15,7 @@ from ensemble.model.parts.observations import of_outputs
 from ensemble.model.parts.series import Series
 from ensemble.model.solving import metrics, reproduction, user_metrics
 from ensemble.model.solving.observed import Expectation
-from ensemble.model.solving.readout import blank_rows, definitions, reader
+from ensemble.model.solving.readout import Bands, blank_rows, definitions, reader
 from ensemble.model.solving.results import Members, Results
 from ensemble.model.solving.solver import Pass, Solver, solver_for
 from ensemble.model.weights.profiles import side_by_side
@@ -62,7 +62,7 @@ def solve_into(results: Results, batch: Batch, members: Members) -> None:
         others |= {name: _by_time(batch, values) for name, values in reproduction_numbers().items()}
     wholes: dict[str, Array] = {}  # of those that are shares, in the same shape
     for name, expectation in expectations.items():
-        shape = len(members), len(batch.grid.times), -1, len(expectation.counts.cells)
+        shape = len(members), len(batch.grid.times), -1, len(expectation.counts.groups_by_band)
         others[name] = expectation.counts.draw(batch, expectation.expected()).reshape(shape)
         if spec.metrics and catalogue.series(spec)[name].kind is Kind.SHARE:
             wholes[name] = expectation.wholes().reshape(shape)
@@ -145,8 +145,8 @@ def _passes_into(
 def _count_passes(solver: Solver, series: list[Series], results: Results, members: Members) -> list[Pass]:
     """Return passes that read the series that count people into the results."""
     batch = solver.epidemic.batch
-    cells = [range(batch.groups)] if results.pooled else [range(g, g + 1) for g in range(batch.groups)]
-    read, counts = reader(solver, series, cells, batch.grid.edges, keep=False)
+    bands: Bands = [range(batch.groups)] if results.pooled else [[group] for group in range(batch.groups)]
+    read, counts = reader(solver, series, bands, batch.grid.edges, keep=False)
     return [read, *_passes_into(solver, results.counts, members, partial(over_bundles, to_rows, counts))]
 
 

@@ -18,7 +18,7 @@ from kernels.readout import series as kernel
 from kernels.vectors.jit import over_bundles
 from kernels.vectors.packed import Packed, bundles_for, empty, width
 
-Cells = Sequence[Sequence[int]]  # the groups that each cell counts together
+Bands = Sequence[Sequence[int]]  # the numbers of the groups that each band counts together
 _SignalRow = tuple[int, int, int, int]  # a row of `kernel.Signals.table`
 _Numbered = list[tuple[float, int]]  # the terms of a sum, as signs and the numbers of signals
 
@@ -33,7 +33,7 @@ def definitions(solver: Solver, wanted: Sequence[str]) -> dict[str, Series]:
         if solver.discretisation is None:
             return terms
         for _, signal in terms:
-            if isinstance(signal, Waiting) and signal.of_disease and signal not in replacements:
+            if isinstance(signal, Waiting) and not signal.is_outcome and signal not in replacements:
                 passage = signal.passage
                 assert passage.delay is not None
                 replacements[signal] = Given(passage.share[:, None] * solver.discretisation.waiting(passage.delay))
@@ -130,20 +130,20 @@ def _sums(batch: Batch, tables: _Tables, wanted: Sequence[Series]) -> kernel.Sum
     numbered = [(tables.number(series.now), tables.number(series.change)) for series in wanted]
     most_terms = max((len(terms) for pair in numbered for terms in pair), default=0)
     now, change = np.zeros((2, len(wanted), most_terms, 2))
-    only = np.full(len(wanted), -1)
-    for s, (now_terms, change_terms) in enumerate(numbered):
+    sole_signal = np.full(len(wanted), -1)
+    for row, (now_terms, change_terms) in enumerate(numbered):
         for table, terms in ((now, now_terms), (change, change_terms)):
             if terms:
-                table[s, : len(terms)] = terms
-        if [sign for sign, _ in now_terms] == [1] and not change_terms and not wanted[s].running:
-            only[s] = now_terms[0][1]
+                table[row, : len(terms)] = terms
+        if [sign for sign, _ in now_terms] == [1] and not change_terms and not wanted[row].running:
+            sole_signal[row] = now_terms[0][1]
     offsets = [np.zeros((1, 1)) if series.offset is None else series.offset for series in wanted]
     return kernel.Sums(
         now=now,
         change=change,
         running=np.array([series.running for series in wanted]),
         are_events=np.array([series.are_events for series in wanted]),
-        only=only,
+        only=sole_signal,
         floor=-np.inf if batch.grid.plan.period else 0.0,  # such a scheme's negative counts are meant to be seen
         offset=batch.pack(stack(offsets, axis=1), len(wanted), batch.groups),
     )
@@ -152,7 +152,7 @@ def _sums(batch: Batch, tables: _Tables, wanted: Sequence[Series]) -> kernel.Sum
 def reader(
     solver: Solver,
     series: Sequence[Series],
-    cells: Cells,
+    bands: Bands,
     edges: NDArray[np.int64],
     keep: bool,
     weights: Array = EVERYONE,
@@ -173,8 +173,8 @@ def reader(
         edges=np.r_[[0] * unkept, edges].astype(np.int64),
         unkept=unkept,
         past=clock.past,
-        cells=np.array([0, *accumulate(map(len, cells))], np.int64),
-        groups=np.array([group for cell in cells for group in cell], np.int64),
+        cells=np.array([0, *accumulate(map(len, bands))], np.int64),
+        groups=np.array([group for band in bands for group in band], np.int64),
         weights=batch.pack(weights, batch.groups),
         signals=tables.for_kernel(batch, len(edges)),
         sums=sums,
@@ -184,7 +184,7 @@ def reader(
     solver.state.is_read[readout.signals.planes] = True
     solver.state.is_read_stock[[position for of_type, position, *_ in tables.signals if of_type == kernel.STOCK]] = True
     members = batch.size if keep else solver.at_a_time * width(batch.dtype)
-    values = empty(members, len(series), len(edges) * len(cells), dtype=batch.dtype)
+    values = empty(members, len(series), len(edges) * len(bands), dtype=batch.dtype)
     return over_bundles(kernel.read, readout, solver.state, values), values
 
 

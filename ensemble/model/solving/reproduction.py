@@ -20,7 +20,8 @@ def readers(solver: Solver) -> tuple[list[Pass], Callable[[], dict[str, Array]]]
     epidemic = solver.epidemic
     batch, spec = epidemic.batch, epidemic.batch.spec
     series = [mixing(epidemic), *at_risk(epidemic, solver.start)]
-    read_people, people = reader(solver, series, [[g] for g in range(batch.groups)], batch.grid.edges, keep=True)
+    by_group = [[group] for group in range(batch.groups)]
+    read_people, people = reader(solver, series, by_group, batch.grid.edges, keep=True)
     if not spec.strains:
         return [read_people], lambda: {"r_effective": _by_strain(solver, people)[0]}
     series = [series_of(epidemic, solver.start, f"infected_of_{strain}") for strain in spec.strains]
@@ -63,9 +64,9 @@ def _of_strain(solver: Solver, people: Packed, factors_by_term: Array, strain: i
     epidemic = solver.epidemic
     batch = epidemic.batch
     times = batch.grid.times
-    is_its = [term.course is not None and term.strain == strain for term in epidemic.course.terms]
-    terms = list(compress(epidemic.course.terms, is_its))
-    factors = factors_by_term[:, :, is_its]
+    is_of_strain = [term.course is not None and term.strain == strain for term in epidemic.course.terms]
+    terms = list(compress(epidemic.course.terms, is_of_strain))
+    factors = factors_by_term[:, :, is_of_strain]
     steady = all(term.time.degree == 0 and not term.varying for term in terms)
     mass = stack([term.masses(times[:1] if steady else times) for term in terms], axis=2)
     packed_mass = batch.pack(mass, len(times), len(terms), batch.groups)

@@ -153,6 +153,6 @@ def simulate(
     pooled: bool = False,
 ) -> Results:
     """Solve `size` members, and return their summary and some series, `pooled` over groups if asked."""
-    results = Results(grid, size, series, 0, dtype, pooled)
+    results = Results(grid, size, series, dtype=dtype, pooled=pooled)
     simulate_into(results, range(size), grid, scenario, values)
     return results

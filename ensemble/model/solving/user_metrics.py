@@ -49,8 +49,10 @@ def readers(solver: Solver, totals: Packed) -> tuple[list[Pass], dict[str, Packe
         weights = batch.numbers(metric.weights, f"metrics.{name}.weights", FINITE)
         wanted = list(dict.fromkeys(metric.series for metric in alike.values()))
         series = definitions(solver, wanted)
-        cell = np.flatnonzero(batch.in_groups(metric.groups)).tolist()
-        read, values = reader(solver, [series[key] for key in wanted], [cell], batch.grid.edges, True, weights)
+        band = np.flatnonzero(batch.in_groups(metric.groups)).tolist()
+        read, values = reader(
+            solver, [series[key] for key in wanted], [band], batch.grid.edges, keep=True, weights=weights
+        )
         passes.append(read)
         arrays |= {name: Packed(values.array[:, wanted.index(metric.series)]) for name, metric in alike.items()}
     return passes, arrays

@@ -124,13 +124,13 @@ def _distribution_end(batch: Batch, delay: Tails, cut: Cut, infectiousness: Func
     return np.maximum(end, np.stack(reach, axis=1)[..., None])
 
 
-def cell_moments(partial: list[Array], position: Array, width: Array | float) -> list[Array]:
+def cell_moments(partial_moments: list[Array], position: Array, width: Array | float) -> list[Array]:
     """Return the four Legendre moments of some cells, from a delay's partial moments at their edges.
 
     Each cell starts `position` of its widths from age 0.
     """
     # The integrals of (2 tau / width)^p over each cell, and then those of x^p, where x = 2 tau / width - c.
-    r0, r1, r2, r3 = ((tail[..., :-1] - tail[..., 1:]) * (2 / width) ** p for p, tail in enumerate(partial))
+    r0, r1, r2, r3 = ((tail[..., :-1] - tail[..., 1:]) * (2 / width) ** p for p, tail in enumerate(partial_moments))
     c = 2 * position + 1
     x1 = r1 - c * r0
     x2 = r2 - c * (2 * r1 - c * r0)

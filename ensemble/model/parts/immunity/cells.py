@@ -136,7 +136,7 @@ class Cells:
         if not function.breaks.size or not self.widths:
             return values
         numbers = np.arange(len(self.edges))
-        mesh = Mesh(np.interp(function.breaks, self.edges, numbers), 1.0, len(self.widths), 1)
+        mesh = Mesh(np.interp(function.breaks, self.edges, numbers), step=1.0, cells=len(self.widths), parts=1)
         means = mesh.project(function.at(np.interp(mesh.nodes, numbers, self.edges)), 4)
         in_pool = np.broadcast_to(values[:, -1:], (len(means), 1, 4))
         return np.concatenate([_applied(means, _FROM_MEANS.T), in_pool], axis=1)

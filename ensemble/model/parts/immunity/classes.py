@@ -110,7 +110,7 @@ class RiskProfile:
     """The risks of some of those who are infected from a class, and their share by the time spent in it."""
 
     risks: dict[str, Array]  # (member, group), by outcome or stage
-    share: Array
+    share: Array  # (member, group, cell, 4)
 
 
 class _Risk(NamedTuple):
@@ -320,7 +320,7 @@ def _total(nodes: Array) -> Array:
 
 def _steps_to_cover(batch: Batch, name: str) -> int:
     """Return a power of 2 that lies well past the longest time that anyone spends in a class."""
-    longest = batch.spec.time.days + ImmuneClass(batch, name, Cells((), 1)).since.max()
+    longest = batch.spec.time.days + ImmuneClass(batch, name, Cells(widths=(), step=1)).since.max()
     return 2 ** math.ceil(math.log2(max(_BLUR * longest / batch.grid.step, 2)))
 
 
@@ -335,7 +335,8 @@ def curves_to_follow(batch: Batch, name: str) -> list[tuple[Array, float]]:
     if immune_class.since.any():  # people who start inside a cell are blurred across its edges at once
         tolerance /= 8
     waiting = list(immune_class.exits.values())
-    factors = [*immune_class.shapes, *immune_class.shares_of_strata[0]]
+    shares, _ = immune_class.shares_of_strata
+    factors = [*immune_class.shapes, *shares]
     people = [*waiting, *(immune_class.survival * factor for factor in factors)]
     curves = [(curve[:, :, :-1], _PEOPLE_MISFIT * tolerance) for curve in people]
     for curve in waiting:

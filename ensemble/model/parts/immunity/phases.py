@@ -31,9 +31,9 @@ def _weighted_sum(weights: Array, values: list[Array]) -> Array:
 
 @dataclass(frozen=True)
 class Chain:
-    share: Array  # of those who enter the class
+    share: Array  # (member, group): of those who enter the class
     phases: int
-    rate: Array  # of leaving a phase, per step
+    rate: Array  # (member, group): of leaving a phase, per step
 
     def moved(self, steps: Array | float) -> Array:
         """Return the chances of being each number of phases further on after some time, and not yet gone."""

@@ -27,8 +27,8 @@ from kernels.parts.state import INFECTIONS
 class Stratum:
     source: str  # the class that its people were infected from
     risks: dict[str, Array]  # (member, group), by outcome or stage
-    infectiousness: Array
-    course: int
+    infectiousness: Array  # (member, group): a factor on that of its course
+    course: int  # its index in `Stratification.courses`
     strain: int = 0
 
 
@@ -42,7 +42,7 @@ class PlaneSet:
     is_impulse: bool
 
 
-class StratumLayer(NamedTuple):
+class StratumPlane(NamedTuple):
     stratum: Stratum
     plane: int
     is_impulse: bool
@@ -53,13 +53,18 @@ class Stratification:
     strata: list[Stratum]
     courses: list[Course]  # the first are those of the wholly susceptible, one for each strain
     strains: list[int]  # by course
-    plane_sets: list[PlaneSet]
+    plane_sets: list[PlaneSet]  # that of the ongoing infections, and then any of the cases of day 0
     ongoing_planes: int  # how many the steps infect into. The rest hold the cases of day 0.
     planes: int
 
     @property
     def ongoing(self) -> PlaneSet:
         return self.plane_sets[0]
+
+    @property
+    def initial(self) -> PlaneSet:
+        """The planes that hold those who are infected by time 0: the impulse's if there is one, or else the ongoing."""
+        return self.plane_sets[-1]
 
     @cached_property
     def combined_course(self) -> Course:
@@ -75,20 +80,20 @@ class Stratification:
                 parts.append(replace(course.of_plane(planes.by_course[number], planes.is_impulse), terms=terms))
         return reduce(add, parts)
 
-    def planes_of(self, sources: Collection[str] | None, strain: int | None = None) -> list[StratumLayer]:
+    def planes_of(self, sources: Collection[str] | None, strain: int | None = None) -> list[StratumPlane]:
         """Return the planes of the strata of some classes, and of one strain. None stands for any."""
         return [
-            StratumLayer(stratum, plane, planes.is_impulse)
+            StratumPlane(stratum, plane, planes.is_impulse)
             for planes in self.plane_sets
             for stratum, plane in zip(self.strata, planes.by_stratum, strict=True)
             if (sources is None or stratum.source in sources) and strain in (None, stratum.strain)
         ]
 
-    def course_planes(self, strain: int | None = None) -> list[StratumLayer]:
+    def course_planes(self, strain: int | None = None) -> list[StratumPlane]:
         """Return the planes of the courses of one strain or of all, each with one of its strata."""
         a_stratum = {stratum.course: stratum for stratum in self.strata}
         return [
-            StratumLayer(a_stratum[course], plane, planes.is_impulse)
+            StratumPlane(a_stratum[course], plane, planes.is_impulse)
             for planes in self.plane_sets
             for course, plane in enumerate(planes.by_course)
             if strain in (None, self.strains[course])
@@ -109,7 +114,7 @@ def _strata_and_courses(batch: Batch, classes: list[ImmuneClass]) -> tuple[list[
     variants = variants_of(batch)
     courses = [course_of(batch, variant) for variant in variants]
     if not classes:
-        return [Stratum(SUSCEPTIBLE, {}, np.ones_like(EVERYONE), 0)], courses
+        return [Stratum(SUSCEPTIBLE, risks={}, infectiousness=np.ones_like(EVERYONE), course=0)], courses
     strata = []
     for source, (strain, variant) in product(classes, enumerate(variants)):
         for profile in source.risk_profiles[strain]:
