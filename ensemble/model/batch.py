@@ -143,7 +143,7 @@ class Batch:
         return self._made[key]
 
     def once_for_all_batches(self, key: Hashable, inputs: Iterable[Array], make: Callable[[], T]) -> T:
-        """Return what `make` gives. If all members have the same inputs, later batches with those inputs reuse it."""
+        """Return what `make` gives. If all members share the `inputs`, later batches with the same reuse it."""
         arrays = list(inputs)
         if any(len(array) > 1 for array in arrays):
             return self.once(key, make)
@@ -161,11 +161,11 @@ class Batch:
         return np.dtype(self.grid.plan.precision)
 
     def pack(self, array: Array, *shape: int) -> Packed:
-        """Pack an array (member, ...) for the kernels that take the steps, in their precision."""
+        """Pack an array (member, ...) in the precision of the steps, with its next axes broadcast to `shape`."""
         return pack(array, self.size, *shape, dtype=self.dtype)
 
     def adopt(self, packed: Packed, *shape: int) -> Packed:
-        """Convert an array that is packed in float64 to the batch's size and the precision of its steps."""
+        """Convert a packed float64 array to the batch's size and precision, with its next axes broadcast to `shape`."""
         converted = in_precision(packed, self.size, self.dtype)
         return converted.spread(converted.shape[0], *shape)
 
@@ -173,7 +173,7 @@ class Batch:
         return zeros(self.size, *shape, dtype=self.dtype)
 
     def scratch(self, *shape: int) -> Packed:
-        """Return scratch that every bundle of the batch shares, since one bundle after another works in it."""
+        """Return packed scratch of one member's `shape`. All bundles share it, as they work in it by turns."""
         return zeros(1, *shape, dtype=self.dtype).spread(bundles_for(self.size, self.dtype))
 
     def step_scratch(self, *shape: int) -> Packed:

@@ -82,7 +82,7 @@ def dates_of(start: datetime.date, days: NDArray[np.float64]) -> NDArray[np.date
 
 
 def event_days(times: NDArray[np.float64]) -> NDArray[np.float64]:
-    """Return the last day that the events up to each time cover."""
+    """Return for each time the last day that has begun before it, by which the events up to that time are dated."""
     return np.ceil(times - 1e-9) - 1
 
 
@@ -116,7 +116,7 @@ class Grid:
 
     @cached_property
     def tail(self) -> float:
-        """The share of a delay that is cut off and moved to its last cell. It keeps below the scheme's error."""
+        """The share of a delay that is cut off and moved to its last cell, chosen to stay below the scheme's error."""
         if self.spec.solver.method != "cohort":
             return LARGEST_TAIL
         return max(LARGEST_TAIL * min(self.step, 1) ** 4, _SMALLEST_TAIL)

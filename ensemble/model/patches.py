@@ -24,6 +24,7 @@ class Patches:
         return {name: self._of_array(array) for name, array in values.items()}
 
     def _of_array(self, array: NDArray[Any]) -> NDArray[Any]:
+        """Return an array (member, region, ...) as (patch, ...). Either of its first axes may have a length of 1."""
         if array.shape[:2] == (1, 1):
             return array[0]
         members = self.member if array.shape[0] > 1 else 0

@@ -57,10 +57,12 @@ class Function:
         return Function(lambda x: self.at(np.clip(x, low, high)), self.degree, self.breaks)
 
     def affine(self, offset: float, scale: Array | float) -> "Function":
+        """Return the function `offset + scale * self`, where `scale` is a number or (member, 1)."""
         return Function(lambda x: offset + scale * self.at(x), self.degree, self.breaks)
 
 
 def constant(values: Array) -> Function:
+    """Return the function that has each member's value (member) at every time or age."""
     return Function(lambda x: values[:, None] + np.zeros_like(x), 0)
 
 
@@ -194,12 +196,12 @@ def distinct(objects: Sequence[T]) -> tuple[list[T], NDArray[np.int64]]:
 
 
 def until_last_point(function: Function) -> Function:
-    """Return a density that is 0 from its last point on, since it would otherwise have no total."""
+    """Return a density with 0 from its last point on, if it has points, as it would otherwise have no total."""
     if not function.breaks.size:
         return function
     return function * Function(lambda x: (x < function.breaks[:, -1:]).astype(float), 0)
 
 
 def from_first_point(function: Function) -> Function:
-    """Return a cumulative curve that is 0 before its first point."""
+    """Return a curve that is given by points, but with 0 before the first, as a cumulative curve needs."""
     return function * Function(lambda x: (x >= function.breaks[:, :1]).astype(float), 0)

@@ -57,7 +57,7 @@ def chained(batch: Batch, first: Profile | None, second: Profile, cut: Cut) -> P
 
 
 def tails_of(batch: Batch, delay: Distribution, key: str) -> Tails:
-    """Return a distribution's tails, and fail the members whose numbers do not describe one."""
+    """Return the functions that give a distribution's tails, and fail the members whose numbers describe none."""
     form = delay.form
     numbers = []
     for name in form.keys.split():
@@ -108,7 +108,7 @@ def _from_density(batch: Batch, curve: Curve, key: str, cut: Cut, infectiousness
 
 
 def _distribution_end(batch: Batch, delay: Tails, cut: Cut, infectiousness: Function | None) -> Array:
-    """Return the age (member, group, 1) at which a distribution is cut."""
+    """Return the age (member, group, 1) at which a distribution is cut, which any `infectiousness` may put later."""
     end = delay.end(max(batch.grid.tail, cut.tail))
     if np.any(end > limits.AGE):  # a short step's longer tail is no reason to refuse a delay
         end = np.minimum(end, np.maximum(delay.end(LARGEST_TAIL), limits.AGE))
@@ -125,8 +125,9 @@ def _distribution_end(batch: Batch, delay: Tails, cut: Cut, infectiousness: Func
 
 
 def cell_moments(partial_moments: list[Array], position: Array, width: Array | float) -> list[Array]:
-    """Return the four Legendre moments of some cells, from a delay's partial moments at their edges.
+    """Return the four Legendre moments (..., cell) of a delay's density in some cells.
 
+    `partial_moments[p]` is the integral (..., edge) of tau^p times the density, from each edge of a cell on.
     Each cell starts `position` of its widths from age 0.
     """
     # The integrals of (2 tau / width)^p over each cell, and then those of x^p, where x = 2 tau / width - c.
@@ -139,6 +140,7 @@ def cell_moments(partial_moments: list[Array], position: Array, width: Array | f
 
 
 def _from_distribution(batch: Batch, delay: Tails, key: str, cut: Cut, infectiousness: Function | None) -> Profile:
+    """Return the profile of a distribution's density, and fail the members for whom it is not finite."""
     end = _distribution_end(batch, delay, cut, infectiousness)
     step = batch.grid.step
     cells = tails.cells_until(batch, end, key, cut)
@@ -153,6 +155,7 @@ def _from_distribution(batch: Batch, delay: Tails, key: str, cut: Cut, infectiou
 
 
 def _moments_from_tails(delay: Tails, cells: Array, step: float) -> Array:
+    """Return a distribution's moments (member, group, cell, 4), cut after so many `cells` (member, group, 1)."""
     index = np.arange(int(cells.max()) + 1.0)
     partial = delay.moments(np.minimum(index, cells) * step)
     beyond = (index[1:] == cells) * partial[0][..., -1:]  # moved to the end of the last cell, where every P_p is 1

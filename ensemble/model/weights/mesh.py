@@ -19,6 +19,7 @@ class Mesh:
     def __init__(
         self, breaks: Array, step: float, cells: int, parts: int, graded: bool = False, nodes: int = 4
     ) -> None:
+        """Place so many Gauss `nodes` in each piece. If `graded`, the first cell is cut ever more finely towards 0."""
         # Each even cut is one exact division, so it is the same however many cells the batch's longest member needs.
         even = np.arange(cells * parts + 1.0)[None] / parts if parts else np.array([[0.0, cells]])
         cuts = [np.clip(breaks / step, 0, cells), even]

@@ -104,6 +104,7 @@ class Profile:
         return Profile(in_float64(moments, members), self.grid, members)
 
     def delayed(self, cells: int) -> "Profile":
+        """Return the profile moved to later ages by so many cells."""
         padded = np.pad(self.moments.array, [(0, 0), (0, 0), (cells, 0), (0, 0), (0, 0)])
         return Profile(Packed(padded), self.grid, self.members)
 
@@ -170,6 +171,7 @@ def age_mesh(grid: Grid, function: Function, cells: int) -> Mesh:
 
 
 def from_function(grid: Grid, function: Function, cells: int) -> Profile:
+    """Return the profile of a function of age, over so many cells."""
     mesh = age_mesh(grid, function, cells)
     return Profile.of(mesh.project(function.at(mesh.nodes)[:, None], 4) * mesh.step, grid)
 

@@ -37,7 +37,7 @@ class Term:
         return self.at is not None
 
     def at_start(self) -> tuple[Array, Profile]:
-        """Return u(0), and the profile at time 0."""
+        """Return the term's factor in time (member, 1) and its profile, both at time 0."""
         if self.at is None:
             return self.time.at_zero(), self.profile
         return np.ones((1, 1)), self.at(np.zeros(1))
@@ -56,12 +56,13 @@ def mixes_time_and_age(curve: Curve | None) -> bool:
 
 
 def has_varying_terms(spec: Spec) -> bool:
+    """Return whether the infectiousness or an outcome's flow is no sum of products of curves in time and in age."""
     flows = [flow for outcome in spec.outcomes.values() for flow in (outcome.flow_in, outcome.flow_out)]
     return any(map(mixes_time_and_age, [spec.disease.infectiousness, *flows]))
 
 
 def envelope(batch: Batch, curve: Curve, key: str) -> Function:
-    """Return an unchecked curve in age that is above 0 wherever the surface ever is, to find the ages that matter."""
+    """Return an unchecked curve in age that is above 0 wherever a curve in time and age ever is, to find its end."""
     if not isinstance(curve, Expression) or "t" not in curve.names:
         return from_curve(batch, curve, "tau", key, ANYTHING)
     if products := curve.products:
@@ -77,7 +78,7 @@ def envelope(batch: Batch, curve: Curve, key: str) -> Function:
 
 
 def terms(batch: Batch, curve: Curve, key: str, base: Profile, ages: Function = ONE) -> list[Term]:
-    """Return the terms whose sum is a surface times the profile `base` and the function `ages`."""
+    """Return the terms whose sum is a curve in time and age, times the profile `base` and the function `ages`."""
     if not isinstance(curve, Expression) or "t" not in curve.names:
         return [Term(ONE, base.times(from_curve(batch, curve, "tau", key) * ages))]
     if not curve.products:
@@ -91,7 +92,7 @@ def terms(batch: Batch, curve: Curve, key: str, base: Profile, ages: Function = 
 
 
 def _check_on_a_sample(batch: Batch, surface: Expression, key: str, base: Profile) -> None:
-    """Fail the members whose surface is negative. Its factors may be, so they cannot be checked one by one."""
+    """Fail the members whose curve in time and age is negative. Its factors may be, so are not checked alone."""
     times = np.linspace(0, batch.spec.time.days, _CHECKED_TIMES)
     middles = (np.arange(base.cells) + 0.5) * batch.grid.step
     ages = np.minimum(middles, np.reshape(base.end, (-1, 1, 1)))
@@ -99,7 +100,7 @@ def _check_on_a_sample(batch: Batch, surface: Expression, key: str, base: Profil
 
 
 def _varying_terms(batch: Batch, surface: Expression, key: str, base: Profile, ages: Function) -> list[Term]:
-    """Return two terms for a surface that does not factor: its mean and its slope in time across each step."""
+    """Return two terms for a curve in time and age that does not factor: its mean and slope across each step."""
     step = batch.grid.step
     mesh = Mesh(ages.breaks, step, base.cells, min(batch.grid.plan.pieces, VARYING_PIECES))
     weight = (base.at(mesh.position) * ages.at(mesh.nodes)[:, None] * step)[:, None]

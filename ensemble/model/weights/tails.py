@@ -18,6 +18,7 @@ _MOST_PIECES = 16
 
 @cache
 def _ages(pieces: int) -> Array:
+    """Return ages (1, age) in a geometric series up to past the longest delay, more of them with more `pieces`."""
     return np.geomspace(1e-4, 1.1 * limits.AGE, _PROBES_PER_PIECE * min(pieces, _MOST_PIECES))[None]
 
 
