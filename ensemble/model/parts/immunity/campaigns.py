@@ -25,6 +25,7 @@ class Dose:
 
 
 def _cumulative_hazard(unreached_share: Function, times: Array) -> Array:
+    """Return the cumulative hazard (member, time) of being dosed, from the share that a campaign has not reached."""
     return -np.log(np.maximum(unreached_share.at(times[None]), 1e-300))
 
 
@@ -34,6 +35,7 @@ class Campaigns:
     classes: list[str]
 
     def _sources(self, campaign: Intervention) -> list[str]:
+        """Return the classes whose people a campaign doses."""
         if campaign.sources:
             return campaign.sources
         if campaign.into is None:
@@ -41,7 +43,7 @@ class Campaigns:
         return [SUSCEPTIBLE, *(name for name in self.batch.spec.immunity if name != campaign.into)]
 
     def _targets(self, name: str) -> dict[str, Array]:
-        """Return the classes that a campaign leads to, each with its portion of the doses."""
+        """Return the classes that a campaign leads to, each with its portion (member, group) of the doses."""
         partly = [target for target, (campaign, _) in partly_protected(self.batch.spec).items() if campaign == name]
         portions = {target: portion_of_doses(self.batch, target) for target in partly}
         return portions or {self.batch.interventions[name].into or PROTECTED: EVERYONE}
@@ -58,6 +60,7 @@ class Campaigns:
         return sorted(doses, key=lambda dose: self.classes.index(dose.source))
 
     def out_of(self, name: str) -> list[Dose]:
+        """Return the doses that take people out of the class with this name."""
         return [dose for dose in self.doses if dose.source == name]
 
     def unreached_in(self, name: str) -> list[list[Function]]:
@@ -65,7 +68,7 @@ class Campaigns:
         return list({id(dose.unreached): dose.unreached for dose in self.out_of(name)}.values())
 
     def on_day_0(self, people: dict[str, Array]) -> tuple[dict[str, Array], dict[str, Array]]:
-        """Return the people of each class whom no dose has reached by day 0, and those whom a dose brings into it."""
+        """Return by class the `people` (member, group) whom no dose has reached by day 0, and those dosed into it."""
         staying = dict(people)
         entering = {name: np.zeros((1, 1)) for name in people}
         for name in filter(self.out_of, people):
@@ -86,7 +89,10 @@ class Campaigns:
         return tuple(by_group[group] for by_group in self.unreached_in(name) if by_group[group] is not ONE)
 
     def share_of(self, campaign: Function, acting: tuple[Function, ...]) -> Array:
-        """Return (member, step): one campaign's share of the doses that several give to the same people."""
+        """Return (member, step): one campaign's share of the doses that all the `acting` give to the same people.
+
+        Each campaign is given as the share of people that it has not reached.
+        """
         if campaign is ONE:
             return np.zeros((1, 1))
         if len(acting) == 1:

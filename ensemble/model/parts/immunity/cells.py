@@ -29,7 +29,7 @@ _NARROW_DAYS = 8  # a misfit in a cell narrower than this counts in proportion t
 
 
 def _basis(x: Array) -> Array:
-    """Return (..., node): the cubics that are 1 at one node and 0 at the others."""
+    """Return (..., node): at positions x from -1 to 1, the cubics that are 1 at one Gauss node and 0 at the others."""
     return legendre.legvander(x, 3) @ _TO_LEGENDRE
 
 
@@ -58,14 +58,16 @@ class Transports(NamedTuple):
 
 
 def _transport(widths: Array, elapsed: float) -> Transport:
-    """Shift each cell's cubic by a share of a step, and project it on the cells that it then covers.
+    """Return where people have got to after the share `elapsed` of a step, in cells of these widths in steps.
 
-    In each cell x runs from -1 to 1. What overshoots is rescaled to the next cell, where the pool's inf / inf is 0.
+    Each cell's cubic is shifted, and projected on the cells that it then covers. In each cell x runs from -1 to 1.
+    What overshoots is rescaled to the next cell. The last is a pool of infinite width, whose inf / inf is taken as 0.
     """
     shift = (2 * elapsed / widths)[:, None]
     next_widths = np.append(widths[1:], np.inf)[:, None]
 
     def carried(low: Array | float, high: Array | float, crosses: bool) -> Array:
+        """Return (cell, 4, 4): where those from x = `low` to `high` get to, in the next cell if they cross to it."""
         x = low + (high - low) * (1 + _X) / 2
         shifted = (x + shift - 1) * np.nan_to_num(widths[:, None] / next_widths) - 1 if crosses else x + shift
         return np.einsum("cq,cqj,cqi->cji", (high - low) * _W / 2, _basis(shifted), _basis(x) / _NODE_WEIGHTS)
@@ -78,6 +80,7 @@ def _transport(widths: Array, elapsed: float) -> Transport:
 
 @lru_cache(maxsize=64)
 def _transports(widths: tuple[int, ...]) -> Transports:
+    """Return how one step carries people through cells of these widths in steps, and a last pool without end."""
     with_pool = np.array([*widths, np.inf])
     with np.errstate(invalid="ignore"):
         at_points = [_transport(with_pool, elapsed) for elapsed in STEP_POINTS]
@@ -103,6 +106,8 @@ class SumWeights(NamedTuple):
 
 @dataclass(frozen=True)
 class Cells:
+    """The cells of the time spent in a class of immunity. After those with `widths` comes a pool without end."""
+
     widths: tuple[int, ...]  # in steps
     step: float
 
@@ -120,7 +125,7 @@ class Cells:
         return _transports(self.widths).end
 
     def masses_at(self, age: Array) -> Array:
-        """Return the nodes (member, group, cell, 4) of one person of an age (member, group)."""
+        """Return the masses at the nodes (member, group, cell, 4) of one person of an age (member, group)."""
         numbers = np.arange(len(self.edges))
         position = np.interp(age, self.edges, numbers)
         in_cell = np.floor(position)[..., None] == numbers
@@ -132,6 +137,7 @@ class Cells:
         return function.at(self.ages.reshape(1, -1)).reshape(-1, len(self.edges), 4)
 
     def _of_function(self, function: Function) -> Array:
+        """Return a function at the nodes (member, cell, 4). One with breaks is first projected on each cell's cubic."""
         values = self.sample(function)
         if not function.breaks.size or not self.widths:
             return values
@@ -142,13 +148,16 @@ class Cells:
         return np.concatenate([_applied(means, _FROM_MEANS.T), in_pool], axis=1)
 
     def of_functions(self, by_group: list[Function]) -> Array:
-        """Return each group's function at the nodes. Jumps and kinks are integrated exactly."""
+        """Return each group's function at the nodes (member, group, cell, 4), with jumps and kinks counted exactly."""
         functions, rows = distinct(by_group)
         values = stack([self._of_function(function) for function in functions], axis=1)
         return values[:, rows if len(functions) > 1 else [0]]
 
     def survival(self, batch: Batch, delay: AnyDelay, key: str, sampled: bool) -> Array:
-        """Return the share for whom a delay has not ended. Unless it is `sampled`, a jump in a cell counts exactly."""
+        """Return the share (member, group, cell, 4) for whom a delay has not ended, at the nodes.
+
+        A distribution is projected on each cell's cubic, so that a jump counts exactly, unless it is only `sampled`.
+        """
         if not isinstance(delay, Distribution):
             return self._survival_of_curve(batch, delay, key)
         tails = delays.tails_of(batch, delay, key).moments
@@ -163,6 +172,7 @@ class Cells:
         return np.concatenate([_applied(means, _FROM_MEANS.T), in_pool], axis=2)
 
     def _survival_of_curve(self, batch: Batch, delay: AnyDelay, key: str) -> Array:
+        """Return the survival (member, group, cell, 4) at the nodes, of a delay given as a density or a hazard."""
         max_age = batch.spec.solver.max_age
         if isinstance(delay, Hazard):
             max_age = max(self.edges[-1], self.step) + self.step
@@ -171,16 +181,16 @@ class Cells:
         return _by_cell(profile.at(self.ages.reshape(1, -1) / self.step) * is_within)
 
     def _summed_after(self, values: Array, transport: Transport) -> Weights:
-        """Return the weights of a function's sum over the people, once they have been transported."""
+        """Return the weights that sum a function's `values` at the nodes over the people, after a transport."""
         nodes = _applied(values, transport.stay) + _applied(np.roll(values, -1, axis=2), transport.move)
         return Weights(nodes, _applied(values[:, :, 0], transport.enter))
 
     def across_step(self, values: Array) -> Array:
-        """Return a function's mean over the ages that those at each node pass in a step."""
+        """Return a function's mean (member, group, cell, 4) over the ages that those at each node pass in a step."""
         return self._summed_after(values, _transports(self.widths).mean).nodes
 
     def sum_of(self, values: Array) -> SumWeights:
-        """Return the weights of a function's sum over the people."""
+        """Return the weights that sum a function's values (member, group, cell, 4) over the class's people."""
         transports = _transports(self.widths)
         mean = self._summed_after(values, transports.mean)
         slope = self._summed_after(values, transports.slope)
@@ -189,7 +199,10 @@ class Cells:
         )
 
     def outflow(self, values: Array, at_entry: Array) -> SumWeights:
-        """Return the weights of the rate at which that sum falls, where each entry adds `at_entry` (member, group)."""
+        """Return the weights of the rate at which the sum of `values` (member, group, cell, 4) over people falls.
+
+        Each person who enters the class adds `at_entry` (member, group) to that sum.
+        """
         transports = _transports(self.widths)
         mean = self._summed_after(values, transports.mean)
         end = self._summed_after(values, transports.end)
@@ -197,13 +210,15 @@ class Cells:
 
 
 def _by_cell(values: Array) -> Array:
+    """Return values at the nodes (member, group, cell * 4) as (member, group, cell, 4)."""
     return values.reshape(*values.shape[:2], -1, 4)
 
 
 def outflow_of(start: Array, mean: Weights, end: Weights, at_entry: Array) -> SumWeights:
-    """Return the weights of the rate at which a sum falls, from its weights before, across and after a step.
+    """Return the weights of the rate at which a sum over people falls, from its own before, across and after a step.
 
     The mean of that rate is start - end, and by parts its slope is 3 (2 mean - start - end).
+    Each person who enters the class adds `at_entry` (member, group) to the sum.
     """
     nodes = stack([start - end.nodes, 3 * ((mean.nodes - start) + (mean.nodes - end.nodes)), 0 * start], axis=3)
     entries = stack([-end.entries, 3 * (2 * mean.entries - end.entries)], axis=2)
@@ -211,7 +226,7 @@ def outflow_of(start: Array, mean: Weights, end: Weights, at_entry: Array) -> Su
 
 
 def _last_misfit(curves: Array, width: int, step: float) -> int:
-    """Return the age in steps from which cubics in cells of one width follow some curves to within 1."""
+    """Return the age in steps from which cubics in cells of one width follow curves (curve, step * 4) to within 1."""
     x = (2 * np.arange(width)[:, None] + 1 + _NODES) / width - 1
     basis, _ = np.linalg.qr(legendre.legvander(x.ravel(), 3))
     cells = curves.reshape(len(curves), -1, 4 * width)
@@ -220,7 +235,7 @@ def _last_misfit(curves: Array, width: int, step: float) -> int:
 
 
 def widths_for(curves: list[tuple[Array, float]], step: float) -> tuple[int, ...]:
-    """Return cells in which cubics follow some curves (..., step, 4), each to its tolerance.
+    """Return the widths in steps of cells in which cubics follow some curves (..., step, 4), each to its tolerance.
 
     The number of steps is a power of 2. Cells never narrow with age, as a wide one would blur the people on their way
     to a sharp delay.

@@ -62,7 +62,7 @@ _PEOPLE_MISFIT, _FLOW_MISFIT = 0.005, 0.015
 
 
 def class_names(spec: Spec) -> list[str]:
-    """Return the classes, or none if the study needs none. With noise, all-or-nothing doses do, to keep cases whole."""
+    """Return the classes of immunity, if any. With noise, all-or-nothing doses need some, to keep cases whole."""
     protects = any(dose.protects_outright for dose in spec.interventions.values())
     if not (names.needs_classes(spec) or (protects and spec.noise)):
         return []
@@ -90,6 +90,7 @@ class Protection:
 
 
 def _protection(batch: Batch, curve: Curve, key: str) -> Protection:
+    """Return a curve of protection, split into its factors in time and in the time spent in the class."""
     if isinstance(curve, Points):
         return Protection(ONE, ONE, from_curve(batch, curve, "tau", key, PROBABILITY))
     if not isinstance(curve, Expression) or not varies_in("tau", curve):
@@ -130,6 +131,7 @@ class ImmuneClass:
 
     @property
     def written(self) -> Immunity:
+        """The class's keys in the study, or those that stand for them in a class that the study does not write."""
         return self.batch.spec.immunity.get(self.name) or _BUILT_IN.get(self.name, _BUILT_IN[PROTECTED])
 
     @property
@@ -148,22 +150,23 @@ class ImmuneClass:
 
     @cached_property
     def since(self) -> Array:
+        """The days (member, group) that those who start in the class have already spent in it."""
         return self.batch.numbers(self.written.since, f"{self.key}.since")
 
     @cached_property
     def infectiousness(self) -> list[Array]:
-        """By strain."""
+        """For each strain, the relative infectiousness (member, group) of those infected from the class."""
         numbers = partial(self.batch.numbers, key=f"{self.key}.infectiousness")
         return map_sharing(numbers, self._by_strain(self.written.infectiousness))
 
     @cached_property
     def probabilities(self) -> dict[str, Array]:
-        """The share of those who enter that will leave for each other class."""
+        """The share (member, group) of those who enter the class that will leave for each other class."""
         return exit_probabilities(self.batch, self.written.to, f"{self.key}.to") if self.written.to else {}
 
     @cached_property
     def exits(self) -> dict[str, Array]:
-        """The share of those who entered that will leave for each other class, and has not yet."""
+        """By target, the share (member, group, cell, 4) of entrants that will leave for it and has not yet."""
         waiting = {}
         for target, share in self.probabilities.items():
             key = f"{self.key}.to.{target}.after"
@@ -173,16 +176,17 @@ class ImmuneClass:
 
     @cached_property
     def survival(self) -> Array:
-        """The share of those who entered that has not yet waned."""
+        """The share (member, group, cell, 4) of those who entered the class that has not yet waned."""
         shape = 1, 1, *self.cells.ages.shape
         return sum(self.exits.values(), np.zeros(shape)) if self.exits else np.ones(shape)
 
     @property
     def _greatest_age(self) -> Array:
+        """The most days (member, group, 1, 1) that anyone can have spent in the class by the end of the run."""
         return self.batch.spec.time.days + self.since[..., None, None]
 
     def _check(self, values: Array, key: str, allowed: Range) -> None:
-        """Hold a curve to its range, at the ages that anyone reaches. The cells go further."""
+        """Hold values (member, group, cell, 4) to their range, at the ages that anyone reaches. Cells go further."""
         is_reached = (self.cells.ages <= self._greatest_age) & (self.survival > _HARDLY_ANYONE)
         reached = np.where(is_reached, values, 0)
         is_a_share = abs(reached - np.clip(reached, 0, 1)) < SAME_SHARE
@@ -204,10 +208,11 @@ class ImmuneClass:
 
     @property
     def fades(self) -> bool:
-        """Whether its protection changes with the time spent in it."""
+        """Whether the class's protection changes with the time spent in it."""
         return any(protection.shape is not ZERO for of_strain in self.protection for protection in of_strain)
 
     def _check_protection(self, protection: Protection) -> None:
+        """Fail the members whose protection is outside 0 to 1 at an age that is reached, on a sample of days."""
         shape = self.cells.sample(protection.shape)[:, None]
         is_constant_in_t = protection.open.degree + protection.fading.degree == 0
         for t in [0.0] if is_constant_in_t else np.linspace(0, self.batch.spec.time.days, _CHECKED_TIMES):
@@ -217,7 +222,7 @@ class ImmuneClass:
 
     @cached_property
     def shapes(self) -> list[Array]:
-        """By strain: p, the part of protection that changes with the time spent in the class."""
+        """For each strain, the factor (member, group, cell, 4) of protection that changes with time in the class."""
         if self.fades:
             for protection in distinct([protection for of_strain in self.protection for protection in of_strain])[0]:
                 self._check_protection(protection)
@@ -239,7 +244,7 @@ class ImmuneClass:
 
     @cached_property
     def risk_profiles(self) -> list[list[RiskProfile]]:
-        """By strain: every combination of its risks' values. Each is a stratum of the infected."""
+        """For each strain, every combination of the values of the class's risks. Each is a stratum."""
         everyone = np.ones((1, 1, *self.cells.ages.shape))
 
         def combinations(written: dict[str, GroupCurve]) -> list[RiskProfile]:
@@ -257,7 +262,7 @@ class ImmuneClass:
 
     @cached_property
     def shares_of_strata(self) -> tuple[list[Array], list[int]]:
-        """The distinct shares of its risk profiles, and the number of each stratum's among them."""
+        """The distinct shares (member, group, cell, 4) of the class's strata, and each stratum's index in them."""
         shares, numbers = distinct([profile.share for profiles in self.risk_profiles for profile in profiles])
         return shares, numbers.tolist()
 
@@ -281,17 +286,21 @@ class ImmuneClass:
 
     @cached_property
     def one_at_start(self) -> Array:
-        """The nodes of one person who is in the class at time 0, if it is held in cells."""
+        """The masses (member, group, cell, 4) of one person who is in the class at time 0, if it is in cells."""
         masses = self.cells.masses_at(self.since)
         return self._one_person(masses, _total(masses * self.survival))
 
     def phases_at(self, days: Array) -> Array:
-        """Return the nodes of one person who has spent some days in the class, if it is held in phases."""
+        """Return the masses (member, group, chain, phase) of one person who has spent some days in the class."""
         steps = days / self.batch.grid.step
         masses = stack([chain.share[..., None] * chain.moved(steps) for chain in self.chains], axis=2)
         return self._one_person(masses, _total(masses))
 
     def _one_person(self, masses: Array, still_there: Array) -> Array:
+        """Return masses divided by the share (member, group) that is still in the class, so as to count as one.
+
+        The members fail in whom people start in the class after so long that nobody would be left.
+        """
         is_possible = (still_there > _HARDLY_ANYONE) | (self.written.initial == 0)
         cure = "is so long that nobody would still be in the class; shorten it"
         self.batch.require(is_possible, Status.BAD_START, f"{self.key}.since", cure)
@@ -305,6 +314,7 @@ class ImmuneClass:
         )
 
     def _exposure_at_start(self, strain: int, profile: RiskProfile) -> Array:
+        """Return the share (member, group) of a strain's hazard at time 0 that infects into one risk profile."""
         open_ = stack([protection.open.at_zero() for protection in self.protection[strain]], axis=1)
         if self.chains:
             return open_[..., 0]
@@ -314,18 +324,18 @@ class ImmuneClass:
 
 
 def _total(nodes: Array) -> Array:
-    """Add up each (member, group)'s nodes in one order, whatever the batch."""
+    """Return the sum (member, group) of values (member, group, cell, 4), in an order that no batch changes."""
     return np.cumsum(nodes.reshape(*nodes.shape[:2], -1), axis=2)[..., -1]
 
 
 def _steps_to_cover(batch: Batch, name: str) -> int:
-    """Return a power of 2 that lies well past the longest time that anyone spends in a class."""
+    """Return a number of steps that is a power of 2, and well past the longest that anyone spends in a class."""
     longest = batch.spec.time.days + ImmuneClass(batch, name, Cells(widths=(), step=1)).since.max()
     return 2 ** math.ceil(math.log2(max(_BLUR * longest / batch.grid.step, 2)))
 
 
 def curves_to_follow(batch: Batch, name: str) -> list[tuple[Array, float]]:
-    """Return the curves that a class's cells must resolve, step by step, each with its tolerance."""
+    """Return the curves (..., step, 4) that a class's cells must resolve, each with its tolerance."""
     step = batch.grid.step
     immune_class = ImmuneClass(batch, name, Cells((1,) * _steps_to_cover(batch, name), step), sampled=True)
     if immune_class.chains:
@@ -348,7 +358,7 @@ def curves_to_follow(batch: Batch, name: str) -> list[tuple[Array, float]]:
 
 
 def all_in_slow_phases(batch: Batch) -> bool:
-    """Say whether every class is held in phases that the short path can follow at the batch's step."""
+    """Return whether every class is in Erlang phases, slow enough beside the step for `Plan.short_path`."""
     chains = [ImmuneClass(batch, name, Cells((), batch.grid.step)).chains for name in class_names(batch.spec)]
     return all(chains) and all(chain.rate.max() <= _SLOW_PHASE for of_class in chains for chain in of_class)
 

@@ -25,18 +25,20 @@ def phases_of(delay: Distribution) -> int | None:
 
 
 def _weighted_sum(weights: Array, values: list[Array]) -> Array:
-    """Add in a fixed order, so that a member's bits do not depend on its batch."""
+    """Return the weighted sum of some arrays, in a fixed order so that a member's bits do not depend on its batch."""
     return sum((weight * value for weight, value in zip(weights, values, strict=True)), np.zeros(1))
 
 
 @dataclass(frozen=True)
 class Chain:
+    """The Erlang phases through which some of a class's people pass on their way to one exit."""
+
     share: Array  # (member, group): of those who enter the class
     phases: int
     rate: Array  # (member, group): of leaving a phase, per step
 
     def moved(self, steps: Array | float) -> Array:
-        """Return the chances of being each number of phases further on after some time, and not yet gone."""
+        """Return the chances (member, group, 4) of being 0 to 3 phases on after so many steps, and not yet gone."""
         expected = self.rate * steps
         chances = np.zeros((*expected.shape, _MOST_PHASES))
         chance = np.exp(-expected)
@@ -46,14 +48,17 @@ class Chain:
         return chances
 
     def _still_there(self, elapsed: float) -> Array:
-        """Return the share of those who began the step in each phase that has not yet left."""
+        """Return the share (member, group, phase) of each phase's people that is left after a share of a step."""
         within = np.cumsum(self.moved(elapsed), axis=-1)[..., : self.phases]
         shares = np.zeros((*within.shape[:2], _MOST_PHASES))
         shares[..., : self.phases] = within[..., ::-1]
         return shares
 
     def _entered(self, elapsed: float) -> Array:
-        """Return (2, 4): the phases of the step's entries by then, for a unit of their mean and their slope."""
+        """Return (member, group, 2, phase): where a step's entries are after the share `elapsed` of it.
+
+        The axis of 2 is for a unit of the entries' mean, and of their slope.
+        """
         phases = np.zeros(1)
         for entry, weight in zip(elapsed * STEP_POINTS, LINE_WEIGHTS[MEAN], strict=True):
             line_at_entry = np.array([[1], [2 * entry - 1]])
@@ -61,6 +66,7 @@ class Chain:
         return self.share[..., None, None] * phases
 
     def _people_at(self, elapsed: float) -> Weights:
+        """Return the weights that count the people in the chain after the share `elapsed` of a step."""
         return Weights(self._still_there(elapsed)[:, :, None], np.cumsum(self._entered(elapsed), axis=-1)[..., -1])
 
     @cached_property
@@ -74,14 +80,14 @@ class Chain:
 
     @property
     def outflow(self) -> SumWeights:
-        """The weights that give the flow out of its last phase."""
+        """The weights that give the flow out of the chain's last phase."""
         nodes, entries = self.people
         mean = Weights(nodes[:, :, :, MEAN], entries[:, :, MEAN])
         return outflow_of(nodes[:, :, :, EDGE], mean, self._people_at(1.0), self.share)
 
     @property
     def step(self) -> Array:
-        """The chain's rows of the kernel's `Residence.phases`, as (1, 4, 4)."""
+        """The chain's part (member, group, 1, 4, phase) of the kernel's `Residence.phases`."""
         by_mean, by_slope = np.moveaxis(self._entered(1.0), 2, 0)
         at_time_0 = self.share[..., None] * self.moved(0.0)
         return stack([by_mean, by_slope, at_time_0, self.moved(1.0)], axis=2)[:, :, None]

@@ -59,6 +59,7 @@ class Stratification:
 
     @property
     def ongoing(self) -> PlaneSet:
+        """The planes of those who are infected as time passes."""
         return self.plane_sets[0]
 
     @property
@@ -110,7 +111,7 @@ class Stratification:
 
 
 def _strata_and_courses(batch: Batch, classes: list[ImmuneClass]) -> tuple[list[Stratum], list[Course]]:
-    """Give a stratum a course to itself if its class has a risk of any stage."""
+    """Return the strata and their courses. A stratum has its strain's, unless its class has a risk of a stage."""
     variants = variants_of(batch)
     courses = [course_of(batch, variant) for variant in variants]
     if not classes:
@@ -128,12 +129,13 @@ def _strata_and_courses(batch: Batch, classes: list[ImmuneClass]) -> tuple[list[
 
 
 def stratification_of(batch: Batch, classes: list[ImmuneClass]) -> Stratification:
+    """Return the strata of the infected and their courses, with a plane of the cohorts for each sum of them."""
     strata, courses = _strata_and_courses(batch, classes)
     differ_in_infectiousness = has_superspreading(batch) or any(held.written.infectiousness != 1 for held in classes)
     unused: Iterator[int] = count(INFECTIONS + 1)
 
     def plane_set(of_everyone: int, is_impulse: bool) -> PlaneSet:
-        """Number the planes. One that would only repeat another is that other."""
+        """Number a set of planes. One that would only repeat another, such as that `of_everyone`, is that other."""
         by_course = [next(unused) for _ in courses] if len(courses) > 1 else [of_everyone]
         infectious = [next(unused) for _ in courses] if differ_in_infectiousness else by_course
         by_stratum = [next(unused) for _ in strata] if classes else [of_everyone]
