@@ -32,6 +32,7 @@ class Contacts:
 
 
 def contacts_of(batch: Batch, people: People, terms: list[Term], measures: dict[str, Measure]) -> Contacts:
+    """Split the contacts into channels, and find which measures act on each channel and term of infectiousness."""
     disease = batch.spec.disease
     channels = _channels(batch, people, measures)
     key = "modulation" if disease.r_effective is None else "r_effective"
@@ -59,7 +60,7 @@ def contacts_of(batch: Batch, people: People, terms: list[Term], measures: dict[
 
 
 def _layers(batch: Batch, people: Array) -> dict[str, Array]:
-    """Return each layer's matrix. Without any, people mix at random."""
+    """Return each layer's matrix (member, group, group). Without layers, `people` (member, group) mix at random."""
     if not batch.spec.contacts:
         return {"": np.repeat((people / people.sum(axis=1, keepdims=True))[:, None], batch.groups, axis=1)}
     layers = {}
@@ -75,7 +76,7 @@ def _layers(batch: Batch, people: Array) -> dict[str, Array]:
 
 
 def _channels(batch: Batch, people: People, measures: dict[str, Measure]) -> dict[Acting, Array]:
-    """Return each channel's matrix, by the effects that act on it."""
+    """Return each channel's matrix (member, group, group), under the set of measures' effects that act on it."""
     channels: dict[Acting, Array] = {}
     mobility = batch.spec.mobility
     effects = {(name, i): effect for name, measure in measures.items() for i, effect in enumerate(measure.effects)}

@@ -63,7 +63,7 @@ class Course:
 
     @cached_property
     def infectiousness(self) -> Profile:
-        """A(0, tau), without interventions."""
+        """The infectiousness by infection age at time 0, without interventions."""
         if len(self.terms) == 1 and self.terms[0].time is ONE:
             return self.terms[0].profile
         return Profile.sum([term.at_start() for term in self.terms])
@@ -79,6 +79,7 @@ def course_of(
 
 
 def absent_stages(batch: Batch, course: Course) -> list[Compartment]:
+    """Return the stages of a course whose people do not mix."""
     return [stage for name, stage in course.stages.items() if not batch.spec.stages[name].mixes]
 
 
@@ -91,6 +92,7 @@ def _delay(batch: Batch, delay: AnyDelay, key: str, infectiousness: Curve | list
 
 
 def _without_stages(batch: Batch, strain: Variant) -> Course:
+    """Return a strain's course from its generation interval, or else from its infectiousness and its removal."""
     disease, key = batch.spec.disease, "disease.infectiousness"
     written_interval, interval_key = strain.delay("generation_interval", disease)
     written_removal, removal_key = strain.delay("removal", disease)
@@ -113,7 +115,10 @@ def _without_stages(batch: Batch, strain: Variant) -> Course:
 
 
 def _in_stages(batch: Batch, strain: Variant, risks: dict[str, Array], owner: str) -> Course:
-    """Chain the stays along every path through the stages, taking each stage after all that lead to it."""
+    """Return a strain's course by chaining the stays along every path through the stages.
+
+    `risks` (member, group) multiply the exits to some stages, and `owner` is the key that a message blames for them.
+    """
     order = stage_order(batch.spec)
     cut = batch.grid.disease_cut
     infected = Compartment([Passage(EVERYONE, None)])
@@ -153,7 +158,10 @@ def _in_stages(batch: Batch, strain: Variant, risks: dict[str, Array], owner: st
 def _at_risk(
     batch: Batch, stage: str, probabilities: dict[str, Array], risks: dict[str, Array], owner: str
 ) -> dict[str, Array]:
-    """Multiply a stage's exits by some risks. The exit that has no probability makes up the difference."""
+    """Return a stage's exit probabilities times any `risks`, both (member, group) by target.
+
+    The exit that is written without a probability makes up the difference. A message blames the key `owner`.
+    """
     changed = {target: risks[target] * probabilities[target] for target in probabilities if target in risks}
     if not changed:
         return probabilities
@@ -166,7 +174,7 @@ def _at_risk(
 
 
 def exit_probabilities(batch: Batch, exits: dict[str, Exit], key: str) -> dict[str, Array]:
-    """Return the probability of each exit. One that has none takes the rest."""
+    """Return each exit's probability (member, group), by target. An exit that is given none takes the rest."""
     given = {
         target: batch.numbers(exit_.probability, f"{key}.{target}.probability", PROBABILITY)
         for target, exit_ in exits.items()
@@ -184,7 +192,10 @@ def exit_probabilities(batch: Batch, exits: dict[str, Exit], key: str) -> dict[s
 def _infectiousness(
     batch: Batch, name: str, compartment: Compartment, arrival: Passage, stays: list[tuple[Array, Profile]]
 ) -> list[tuple[Array, Profile]]:
-    """Return a stage's part of A, as profiles in the age of infection with their scales."""
+    """Return a stage's part of the infectiousness, as profiles in infection age with scales (member, group).
+
+    `arrival` is the passage into the stage. `stays` has each exit's share of the infected, and the density of its stay.
+    """
     written, key = batch.spec.stages[name].infectiousness, f"stages.{name}.infectiousness"
     if isinstance(written, list) or not varies_in("tau", written):
         assert not isinstance(written, Points)
@@ -196,12 +207,19 @@ def _infectiousness(
 
 
 def _split_by_age(batch: Batch, profile: Profile, measures: frozenset[str]) -> list[Term]:
+    """Return an infectiousness as a term for each set of ages that interventions treat alike.
+
+    `measures` names the interventions that act on the stages which the profile comes from.
+    """
     ranges = _age_ranges(batch, measures)
     return [Term(ONE, profile if ages is ONE else profile.times(ages), measures=acting) for ages, acting in ranges]
 
 
 def _age_ranges(batch: Batch, on_stage: frozenset[str]) -> list[tuple[Function, frozenset[str]]]:
-    """Split infection age into the sets on which the same interventions act."""
+    """Split infection age into sets, each as a function that is 1 in it, with the interventions that act there.
+
+    `on_stage` names the interventions on the stages in question, some of which may act only at certain ages.
+    """
     windows = {}
     for name, measure in batch.interventions.items():
         if measure.tau is not None and (measure.stages is None or name in on_stage):
@@ -218,4 +236,5 @@ def _age_ranges(batch: Batch, on_stage: frozenset[str]) -> list[tuple[Function, 
 
 
 def _is_empty(ages: Function) -> bool:
+    """Return whether a step function of age is 0 everywhere."""
     return not ages.at(ages.breaks).any() and not ages.at_zero().any()

@@ -25,7 +25,7 @@ class Demography:
 
 
 def _require_shares(batch: Batch, total: Function, key: str, what: str, is_whole: bool = False) -> None:
-    """Fail the members in whom some shares of the newborn pass 1 or, if they are to be `is_whole`, miss it."""
+    """Fail the members in whom a `total` of shares of the newborn ever passes 1 or, if `is_whole`, falls short."""
     edges = batch.grid.step_times if total.degree else np.array([0.0, batch.spec.time.days])
     times = np.r_[edges[:-1] + _WITHIN_STEP, edges[1:] - _WITHIN_STEP][None]
     at_breaks = np.clip(total.breaks + _WITHIN_STEP, 0, batch.spec.time.days - _WITHIN_STEP)
@@ -60,6 +60,7 @@ def dosed_at_birth(batch: Batch, name: str) -> Function:
 
 
 def _shares_by_class(batch: Batch) -> dict[str, Function]:
+    """Return the share of the newborn who join each class, as a function of time, with the doses at birth."""
     shares = _usual_shares(batch)
     doses = {
         name: dosed_at_birth(batch, name)
@@ -78,6 +79,7 @@ def _shares_by_class(batch: Batch) -> dict[str, Function]:
 
 
 def _ageing(batch: Batch) -> Array:
+    """Return the daily rate (member, group) of moving up to the next group, which is 0 in the last."""
     assert batch.spec.demography
     if batch.groups == 1:
         return np.zeros((1, 1))
@@ -89,6 +91,7 @@ def _ageing(batch: Batch) -> Array:
 
 
 def _deaths(batch: Batch, people: People, births: Function) -> list[Function]:
+    """Return each group's death rate. By default only the last group dies, at a rate that balances day 0's births."""
     assert batch.spec.demography
     written = batch.spec.demography.deaths
     if written is not None:

@@ -33,7 +33,7 @@ class Doses:
     def across_steps(self, batch: Batch) -> Array:
         """Return (member, schedule, step, 3): of those not reached as a step starts, the share that is still not.
 
-        That is its mean, its slope and its value as the step ends.
+        The last axis has that share's mean over the step, its slope, and its value as the step ends.
         """
         tables = []
         for schedule in self.schedules:
@@ -79,10 +79,12 @@ def combined(batch: Batch, campaigns: list[list[Function]]) -> Doses:
 
 
 def doses_of(batch: Batch, campaigns: list[str]) -> Doses | None:
+    """Return the combined doses of the campaigns with these names, or None if there are none."""
     return combined(batch, [unreached(batch, name) for name in campaigns]) if campaigns else None
 
 
 def _unreached(batch: Batch, key: str, curve: Curve, efficacy: Array, period: float | None) -> Function:
+    """Return `1 - efficacy * coverage(t)` for a curve of coverage, whose campaign may recur with some `period`."""
     coverage = _coverage(batch, f"{key}.coverage", curve, period or batch.spec.time.days)
     once = coverage.affine(1, -efficacy)
     if period is None:
@@ -92,7 +94,10 @@ def _unreached(batch: Batch, key: str, curve: Curve, efficacy: Array, period: fl
 
 
 def _repeated(batch: Batch, key: str, once: Function, first_day: Array, period: float) -> Function:
-    """Return the share whom none of a series of campaigns has reached. Each reaches people whatever the last did."""
+    """Return the share whom no repeat of a campaign has reached, where each reaches people whatever the last did.
+
+    `once` is that share for a single campaign. It starts on `first_day` (member, 1), and again every `period` days.
+    """
     repeats = math.floor((batch.spec.time.days - first_day.min()) / period) + 1
     after_one = np.maximum(once.at(first_day + period), _FEWEST_MISSED)
     campaigns = sum(bool(campaign.again_every) for campaign in batch.interventions.values())
@@ -135,21 +140,21 @@ def partly_protected(spec: Spec) -> dict[str, tuple[str, int]]:
 
 
 def _efficacies(batch: Batch, campaign: str) -> Array:
-    """Return (member, group, strain)."""
+    """Return the efficacy (member, group, strain) of a campaign's doses."""
     written = of_each_strain(batch.spec.interventions[campaign].efficacy)
     by_strain = stack([batch.numbers(value, f"interventions.{campaign}.efficacy", PROBABILITY) for value in written], 2)
     return np.broadcast_to(by_strain, (len(by_strain), batch.groups, len(written)))
 
 
 def is_immune(batch: Batch, name: str) -> Array:
-    """Return (member, group, strain): 1 where the people of one of these classes are immune, and else 0."""
+    """Return (member, group, strain): 1 where the people of a `partly_protected` class are immune, and else 0."""
     campaign, count = partly_protected(batch.spec)[name]
     ranks = np.argsort(np.argsort(-_efficacies(batch, campaign), axis=2, kind="stable"), axis=2)
     return (ranks < count).astype(float)
 
 
 def portion_of_doses(batch: Batch, name: str) -> Array:
-    """Return (member, group): the share of all whom a campaign protects at all that joins one of its classes."""
+    """Return (member, group): the share of all whom a campaign protects that joins one `partly_protected` class."""
     campaign, count = partly_protected(batch.spec)[name]
     falling = np.pad(-np.sort(-_efficacies(batch, campaign), axis=2), [(0, 0), (0, 0), (0, 1)])
     return (falling[..., count - 1] - falling[..., count]) * reciprocal(falling[..., 0])

@@ -99,12 +99,13 @@ class Epidemic:
 
     @property
     def dead_stocks(self) -> list[str]:
-        """Those of `removals` whose people neither mix, nor age, nor die of other causes."""
+        """The names of the final stages whose people neither mix, nor age, nor die of other causes."""
         spec = self.batch.spec
         return [name for name in final_stages(spec) if not spec.stages[name].mixes]
 
     @property
     def _entered(self) -> list[str]:
+        """The names of the planes that count entries: each class and then, with demography, births and deaths."""
         return [*self.class_names, *_VITAL_EVENTS] if self.demography else self.class_names
 
     def entries_plane(self, name: str) -> int:
@@ -118,7 +119,7 @@ class Epidemic:
 
     @cached_property
     def cells(self) -> int:
-        """The length of the longest profile."""
+        """The number of cells in the longest profile."""
         grid = self.batch.grid
         profiles = [term.profile for term in self.course.terms]
         profiles += [flows.ages for flows in self.flows.values()]
@@ -141,12 +142,12 @@ class Epidemic:
 
     @cached_property
     def transmission_rate(self) -> Array:
-        """The reference infection's b, for each member."""
+        """The transmission rate (member) of the reference infection, from which any strains differ."""
         return transmission_rate_of(self.batch, self.generations(self.people.size))
 
     @cached_property
     def transmission_rates(self) -> list[Array]:
-        """Each strain's b, which makes its R0 `r0_ratio` times the reference's."""
+        """Each strain's transmission rate (member), which makes its R0 `r0_ratio` times the reference's."""
         if not self.batch.spec.strains:
             return [self.transmission_rate]
         r0 = self.transmission_rate * self.generations(self.people.size).radius()

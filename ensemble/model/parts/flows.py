@@ -27,7 +27,10 @@ class Flows:
     outflow: list[Term]
 
     def series(self, cohorts: Packed) -> tuple[Array, Array]:
-        """Return those in the outcome (member, time, group), and entries since the previous time, before `share`."""
+        """Return the outcome's people and their entries since the previous output, before `share` is applied.
+
+        Both are (member, time, group). `cohorts` (group, past + step, 2) are the solved infections.
+        """
         entries = self._flow(cohorts, self.inflow)
         if self.batch.spec.outcomes[self.name].quasi_static:
             inside = self._steady(cohorts, self.batch.grid.times)
@@ -42,6 +45,7 @@ class Flows:
         return inside, entries
 
     def _flow(self, cohorts: Packed, terms: list[Term]) -> Array:
+        """Return (member, time, group): those of the `cohorts` whom a flow's terms move since the previous output."""
         batch, grid = self.batch, self.batch.grid
         past_steps = cohorts.shape[2] - grid.steps
         total = np.zeros((batch.size, len(grid.times), batch.groups))
@@ -53,7 +57,10 @@ class Flows:
         return total
 
     def _count(self, cohorts: Packed, profile: Profile, times: int) -> Array:
-        """Return the convolution at the first so many output times. The profile may have a row for each."""
+        """Return (member, time, group): the cohorts' convolution with a profile, at the first so many output times.
+
+        The profile has a row for each of those times, or one for all.
+        """
         batch = self.batch
         counts = empty(batch.size, times, batch.groups)
         edges = batch.grid.edges[:times] + cohorts.shape[2] - batch.grid.steps
@@ -61,7 +68,10 @@ class Flows:
         return unpack(counts, batch.size)
 
     def _steady(self, cohorts: Packed, times: Array) -> Array:
-        """Return the outcome had each time's flows held for ever: all who would pass in, less those yet to."""
+        """Return the outcome's people (member, time, group) at the first outputs, had each one's flows always held.
+
+        They are all who would ever pass in, net of those who would pass out, less those yet to do so.
+        """
         batch, grid = self.batch, self.batch.grid
         yet_to = net = np.zeros((1, 1, 1))
         for sign, term in [(1, term) for term in self.inflow] + [(-1, term) for term in self.outflow]:

@@ -42,6 +42,7 @@ class Measure:
 
 
 def measures_of(batch: Batch, people: People) -> dict[str, Measure]:
+    """Return by name the scenario's measures, which are its interventions other than doses."""
     return {
         name: _measure(batch, people, f"interventions.{name}", written)
         for name, written in batch.interventions.items()
@@ -50,6 +51,7 @@ def measures_of(batch: Batch, people: People) -> dict[str, Measure]:
 
 
 def _spells(batch: Batch, key: str, written: Intervention) -> Iterator[tuple[Array, Array]]:
+    """Yield the start and the end (member) of each spell in which an intervention may act. An end may be infinite."""
     first_key, last_key = (f"{key}.periods",) * 2 if written.periods else (f"{key}.start", f"{key}.end")
     for first, last in written.spells():
         start = batch.number(first, first_key, FINITE)
@@ -95,9 +97,11 @@ def timing_of(batch: Batch, key: str, written: Intervention) -> Timing:
 
 
 def _measure(batch: Batch, people: People, key: str, written: Intervention) -> Measure:
+    """Return an intervention as a measure, whose effects are confined to its dates and regions."""
     timing = timing_of(batch, key, written)
 
     def timed(curve: Function) -> Function:
+        """Return an import as a force per head that is 0 out of its dates, or a factor as one that is 1 then."""
         curve = curve.between(timing.first, timing.last + timing.ramp)
         if written.effect == "imports":
             return (timing.strength * curve).affine(0, 1 / people.size.sum(axis=1, keepdims=True))
@@ -108,7 +112,7 @@ def _measure(batch: Batch, people: People, key: str, written: Intervention) -> M
 
 
 def _effects(batch: Batch, key: str, written: Intervention) -> Iterator[Effect]:
-    """Yield a measure's effects, without their timing. One on stages or on `tau` acts on the infector's side alone."""
+    """Yield a measure's effects, without their timing. One on stages or on `tau` acts only on the infector's side."""
     is_chosen = batch.in_groups(written.groups)
     on_infector = bool(written.stages or written.tau)
     pairs = np.tile(is_chosen, (batch.groups, 1)) if on_infector else is_chosen | is_chosen[:, None]
@@ -143,7 +147,7 @@ def strain_of(batch: Batch, measure: Measure) -> int:
 
 
 def imported_force(batch: Batch, measures: dict[str, Measure]) -> Array:
-    """Return the force (member, step, strain, 2) of the imports that no trigger switches."""
+    """Return the force (member, step, strain, 2) of the imports that no trigger switches, as a line in each step."""
     forces = [np.zeros((1, 1, 2))] * batch.spec.strain_count
     for measure in measures.values():
         if measure.is_import and not measure.is_triggered:

@@ -20,24 +20,27 @@ def has_superspreading(batch: Batch) -> bool:
 
 
 def dispersion_of(batch: Batch) -> Array | None:
+    """Return the dispersion (member) of people's infectiousness, or None if the noise has no superspreading."""
     assert batch.spec.noise
     written = batch.spec.noise.dispersion
     return None if written is None else batch.number(written, "noise.dispersion", POSITIVE)
 
 
 def _keys(batch: Batch) -> Array:
+    """Return each member's key to its random numbers, whose bits are carried in a float."""
     return np.ascontiguousarray(batch.values[KEY]).view(np.uint64)
 
 
 def _gamma_variates(batch: Batch, shapes: Array, first_column: int = 0) -> Array:
-    """Draw (member, n) variates of scale 1, each from its member's key and its column."""
+    """Draw gamma variates of scale 1 with these `shapes` (member, column), from each member's key and column."""
     columns = first_column + np.arange(shapes.shape[1])
     return special.gammaincinv(shapes, hashed_uniform(_keys(batch)[:, None], columns, _VARIATES))
 
 
 def whole_cases(batch: Batch, expected: list[Array]) -> tuple[list[Array], list[Array]]:
-    """Return the cases of day 0 in each stratum as whole people, and the sums of their gamma variates.
+    """Round each stratum's `expected` cases (member, group) of day 0, and return them with their infectiousness.
 
+    That is the sum of the cases' gamma variates of mean 1 or, without superspreading, simply their number.
     One random offset rounds the running total, so each number keeps its mean, and a whole total stays as it is.
     """
     cases = stack(expected, axis=1)
@@ -56,7 +59,10 @@ def whole_cases(batch: Batch, expected: list[Array]) -> tuple[list[Array], list[
 
 
 def mean_variate(batch: Batch, infected: Array, strain: int) -> Array:
-    """Return (member, group): the mean gamma variate of those who have a strain on day 0, or 1 without any."""
+    """Draw (member, group) the mean relative infectiousness of a strain's `infected` on day 0.
+
+    Each person's is a gamma variate of mean 1. Without superspreading, or with nobody infected, the mean is 1.
+    """
     dispersion = dispersion_of(batch)
     if dispersion is None:
         return np.ones((1, 1))

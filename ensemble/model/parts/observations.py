@@ -54,7 +54,7 @@ class Counts:
 
     @cached_property
     def groups_by_band(self) -> list[list[int]]:
-        """The groups of each band."""
+        """The numbers of the groups in each band. An observation without bands has one, of all that it covers."""
         labels = list(self.spec.population.size)
         written = self.written
         if not written.bands:
@@ -85,7 +85,7 @@ class Counts:
         return weights * pattern[:, weekdays]
 
     def _of_rows(self, batch: Batch, values: Array, columns: Indices) -> Array:
-        """Pick each row's column from a batch's values, in the row's region or summed over the observed ones."""
+        """Return (member, row): each row's column of `values` (patch, column), in its region or summed over regions."""
         values = batch.patches.by_region(values)
         if self.regions is not None:
             return values.reshape(len(values), -1).take(self.regions * values.shape[2] + columns, axis=1)
@@ -95,12 +95,12 @@ class Counts:
 
     @property
     def among(self) -> str | None:
-        """The series that the counts are a share of. For binomial noise it is the people, if their number changes."""
+        """The name of any series that the counts are a share of. With trials and demography, it is the population."""
         is_of_the_living = self.written.family.has_trials and self.spec.demography
         return self.written.among or (names.POPULATION if is_of_the_living else None)
 
     def _in_periods(self, batch: Batch, series: Array, edges: Array, are_events: bool) -> Array:
-        """Return a series (member, edge * band) for each row: summed over its period, or else as that ends."""
+        """Return a series (patch, edge * band) as (member, row): events in each row's period, or people at its end."""
         bands = len(self.groups_by_band)
         last = np.searchsorted(edges, np.maximum(self.times, 0) - 1e-8)
         first = np.searchsorted(edges, np.maximum(self.times - self.periods, 0) - 1e-8)
@@ -116,9 +116,10 @@ class Counts:
         return self._in_periods(batch, series[_AMONG], edges, catalogue.counts_events(str(self.among), self.spec))
 
     def expected(self, batch: Batch, series: Array, edges: Array, people: Array) -> Array:
-        """Return the expected counts (member, row), or chances for binomial noise.
+        """Return the expected counts (member, row), or shares if the observation has trials or is `among` a series.
 
-        `series` is (member, edge * band) for the observed series, and then for any that it is `among`.
+        `series` is (series, patch, edge * band), at the times `edges`: the observed, and then any that it is `among`.
+        `people` is the population (patch, group).
         """
         weights = self._weights(batch, edges)
         observed = series[_OBSERVED]
@@ -143,7 +144,7 @@ class Counts:
         return by_region[:, 0 if self.regions is None or by_region.shape[1] == 1 else self.regions, columns]
 
     def _by_region(self, batch: Batch, values: Array, citation: str) -> Array:
-        """Return a batch's values as (member, region, ...). For a sum over regions, all must agree."""
+        """Return values (patch, ...) as (member, region, ...). If the count sums regions, they must agree in all."""
         by_region = batch.patches.by_region_or_shared(values)
         if len(values) > 1 and self.regions is None and self.spec.regions:
             is_same = (by_region == by_region[:, :1]).reshape(len(by_region), -1).all(axis=1)[batch.patches.member]
@@ -178,7 +179,7 @@ class Counts:
         return self.written.family.log_density(self._described(batch, expected), seen)
 
     def constants(self, seen: Array) -> Array:
-        """Return each row's terms of the log-likelihood that depend on the data alone."""
+        """Return each row's part of the log-likelihood that depends on the data alone."""
         return self.written.family.constants(seen, _ONE[0] if self.trials is None else self.trials)
 
     def variance(self, batch: Batch, expected: Array) -> Array:
@@ -187,7 +188,7 @@ class Counts:
 
 
 def of_data(spec: Spec, name: str, rows: NDArray[np.bool_]) -> Counts:
-    """Return some rows of an observation's data."""
+    """Return the counts of an observation's data, in the rows where `rows` is true."""
     observation = spec.observations[name]
     data = observation.data
     assert data

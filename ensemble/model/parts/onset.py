@@ -40,6 +40,7 @@ class Onset:
 
     @cached_property
     def _at_risk_by_stratum(self) -> list[Array]:
+        """For each of the strain's strata, the people (member, group) who are open to being infected into it."""
         people = self.people.in_classes
         if not self.classes:
             return [people[SUSCEPTIBLE]]
@@ -51,12 +52,12 @@ class Onset:
 
     @cached_property
     def at_risk(self) -> Array:
-        """The people (member, group), each weighted by 1 - protection."""
+        """The people (member, group) whom the strain can infect at time 0, each weighted by 1 - protection."""
         return sum(self._at_risk_by_stratum[1:], self._at_risk_by_stratum[0])
 
     @cached_property
     def shares(self) -> dict[int, Array]:
-        """The share of the strain's infections up to time 0 that is in each of its strata."""
+        """The share (member, group) of the strain's infections up to time 0 in each stratum, by its number."""
         if not self.classes:
             return {0: np.ones((1, 1))}
         return {
@@ -73,7 +74,7 @@ class Onset:
 
     @cached_property
     def generations(self) -> Generations:
-        """What a generation leads to, with the study's immunity."""
+        """The strain's next-generation matrix, with the immunity of time 0."""
         infectiousness = self.stratification.courses[0].infectiousness
         if self.classes:
             parts = [
@@ -85,7 +86,7 @@ class Onset:
 
     @cached_property
     def transmission_rate(self) -> Array:
-        """The strain's b, times the modulation of day 0."""
+        """The strain's transmission rate (member) at time 0, with the modulation or the given R of that day."""
         rate = self.unmodulated_rate * self.contacts.modulation.at_zero()[:, 0]
         return rate if self.batch.spec.disease.r_effective is None else rate * reciprocal(self.generations.radius())
 

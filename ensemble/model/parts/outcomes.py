@@ -61,12 +61,14 @@ class OutcomePaths:
         return self.stratification.course_planes(strain)
 
     def _key_of_risk(self, stratum: Stratum, outcome: str) -> str:
+        """Return the key to blame for a stratum's risk of an outcome: its class's if that has one, or its strain's."""
         spec = self.batch.spec
         if stratum.source in spec.immunity and outcome in spec.immunity[stratum.source].risk:
             return f"immunity.{stratum.source}.risk.{outcome}"
         return f"strains.{list(spec.strains)[stratum.strain]}.risk.{outcome}"
 
     def _share(self, path: _Path, stratum: Stratum) -> Array:
+        """Return the share (member, group) of a stratum that takes a path, with the stratum's risks along it."""
         share = path.share
         for name, probability in path.through.items():
             if name in stratum.risks:
@@ -79,6 +81,7 @@ class OutcomePaths:
 
 
 def paths_of(batch: Batch, stratification: Stratification) -> OutcomePaths:
+    """Return the path from infection to each outcome that is given by delays."""
     paths: dict[str, _Path] = {}
     for name in names.outcome_order(batch.spec):
         outcome = batch.spec.outcomes[name]
@@ -88,7 +91,7 @@ def paths_of(batch: Batch, stratification: Stratification) -> OutcomePaths:
 
 
 def _multiplied(earlier: Curves, later: list[Function]) -> Curves:
-    """Multiply two curves for each group. Groups with the same pair get the same product."""
+    """Return each group's product of two curves, where `earlier` may be empty. Like pairs share one product."""
     pairs = list(zip(earlier or [ONE] * len(later), later, strict=True))
     products = {(first, second): first * second for first, second in dict.fromkeys(pairs)}
     return tuple(products[pair] for pair in pairs)
@@ -110,6 +113,7 @@ def _leave(batch: Batch, name: str, enter: Profile) -> Profile | None:
 
 
 def _path(batch: Batch, name: str, before: _Path) -> _Path:
+    """Return the path to an outcome, which goes on from the path `before` it."""
     outcome, key = batch.spec.outcomes[name], f"outcomes.{name}"
     assert outcome.enter is not None
     share, curves = before.share, before.curves

@@ -37,11 +37,11 @@ class Compartment:
         return Compartment(self.entering + other.entering, self.leaving + other.leaving)
 
     def balance(self) -> list[tuple[float, Passage]]:
-        """Return each passage, with the sign of those who wait for it in the count of the compartment."""
+        """Return each passage with a sign: those who wait to leave add to the count, and those to enter take away."""
         return [(1.0, passage) for passage in self.leaving] + [(-1.0, passage) for passage in self.entering]
 
     def occupancy(self) -> list[tuple[Array, Profile]]:
-        """Return the terms of the filter that counts those in it."""
+        """Return scales (member, group) and profiles, whose sum is the share of a cohort that is inside, by age."""
         return [(sign * passage.share, passage.delay.survival) for sign, passage in self.balance() if passage.delay]
 
 

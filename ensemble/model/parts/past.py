@@ -99,7 +99,11 @@ def past_of(epidemic: Epidemic) -> Past:
 
 
 def _lineage(epidemic: Epidemic, initial: Initial, strain: int, share: Array, by_group: Array, steps: int) -> Lineage:
-    """Return the past of a strain that has this share of the first infections."""
+    """Return a strain's cohorts over so many `steps` before time 0.
+
+    `share` (member, 1) is the strain's share of the first infections. `by_group` (member, group) divides them among
+    the groups, unless they start on the growing mode of all groups.
+    """
     batch, onset = epidemic.batch, epidemic.onset(strain)
     if initial.history is not None:
         shape, members = _oldest_first(_from_history(batch, initial.history, steps))
@@ -120,11 +124,12 @@ def _lineage(epidemic: Epidemic, initial: Initial, strain: int, share: Array, by
 
 
 def _oldest_first(by_age: Array) -> tuple[Packed, int]:
+    """Return cohorts (member, group, age cell, 2) packed from the oldest on, and their number of members."""
     return pack(by_age[:, :, ::-1], len(by_age)), len(by_age)
 
 
 def _from_cases(epidemic: Epidemic, written: Value, by_group: Array, steps: int) -> Lineage:
-    """Return the cases of day 0, of all strains, as the last cohort before it."""
+    """Return the cases of day 0, of all strains, as the last of so many cohorts before it, split `by_group`."""
     shape = zeros(1, 1, steps, 2)
     shape.array[:, :, -1, MEAN] = 1
     total = epidemic.batch.number(written, "initial.cases")[:, None]
@@ -140,7 +145,10 @@ def _from_cases(epidemic: Epidemic, written: Value, by_group: Array, steps: int)
 
 
 def _in_planes(epidemic: Epidemic, people: dict[int, Array], infectious: dict[int, Array]) -> Array:
-    """Return (member, plane, group), from each stratum's people, and the same weighted by their variates."""
+    """Return the size (member, plane, group) of the first infections in each plane of the cohorts.
+
+    `people` has each stratum's (member, group), by its number. `infectious` has the same, weighted by superspreading.
+    """
     plane_set = epidemic.stratification.initial
     sizes: dict[int, Array] = defaultdict(lambda: NOBODY)
     for number in people:

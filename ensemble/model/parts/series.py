@@ -39,6 +39,8 @@ class Stock:
 
 @dataclass(frozen=True, eq=False)
 class Given:
+    """A signal whose values are worked out elsewhere than in the kernel that reads the state."""
+
     values: Array  # (member, time, group)
 
 
@@ -141,7 +143,7 @@ def _of_compartment(compartment: Compartment, counts_entries: bool, is_outcome: 
 
 
 def mixing(epidemic: Epidemic) -> Series:
-    """Define N(t): the people of each group who mix."""
+    """Define the people of each group who mix."""
     absent = _stocks(epidemic, [ABSENT], sign=-1) if ABSENT in epidemic.stocks else []
     if epidemic.demography:
         return Series(_stocks(epidemic, [HEADCOUNT]) + absent)

@@ -27,14 +27,14 @@ class Start:
     others: dict[str, Array]  # the stocks that are no class, and do not start empty
 
     def stock(self, name: str) -> Array:
-        """Return a plane of the state's stocks at time 0."""
+        """Return the people (member, group) in the stock with this name at time 0."""
         if name in self.others:
             return self.others[name]
         return self.staying.get(name, NOBODY) + self.dosed.get(name, NOBODY)
 
 
 def start_of(epidemic: Epidemic, count_infected: Callable[[Past], Array] | None = None) -> Start:
-    """Work out the start. A scheme that holds the infected in a form of its own gives its way to count them."""
+    """Return the state at time 0. A scheme that holds the infected in its own form gives its way to count them."""
     batch = epidemic.batch
 
     def infected_in(past: Past) -> Array:
@@ -59,7 +59,7 @@ def start_of(epidemic: Epidemic, count_infected: Callable[[Past], Array] | None 
 
 
 def _as_written(epidemic: Epidemic, lineage: Lineage, infected: Array) -> tuple[Lineage, Array]:
-    """Return a lineage and its infected (member, group), once brought to `initial.infected` and given its variates."""
+    """Return a lineage and its infected (member, group), scaled to any `initial.infected` and with superspreading."""
     batch, initial = epidemic.batch, epidemic.batch.spec.initial
     if initial is not None and initial.infected is not None:
         scale = _scale_to(batch, initial.infected, lineage.strain, infected)
@@ -80,7 +80,7 @@ def _scale_to(batch: Batch, written: Value, strain: int, infected: Array) -> Arr
 
 
 def _with_superspreading(epidemic: Epidemic, lineage: Lineage, infected: Array) -> Lineage:
-    """Scale the infectiousness of each group's past by the mean variate of its infected."""
+    """Return a lineage with each group's infectiousness scaled by a random mean over its `infected` (member, group)."""
     variate = mean_variate(epidemic.batch, infected, lineage.strain)
     infectious = epidemic.stratification.ongoing.infectious
     planes = [lineage.size[:, plane] * (variate if plane in infectious else 1) for plane in range(epidemic.planes)]
@@ -88,7 +88,7 @@ def _with_superspreading(epidemic: Epidemic, lineage: Lineage, infected: Array) 
 
 
 def _uninfected(epidemic: Epidemic, past: Past, infected: Array) -> dict[str, Array]:
-    """Return the people of each class, once the infected are taken out."""
+    """Return the people (member, group) of each class at time 0, once the infected are taken out."""
     people = {}
     for name in epidemic.class_names or [SUSCEPTIBLE]:
         size = epidemic.people.in_classes.get(name, NOBODY)
@@ -102,7 +102,7 @@ def _uninfected(epidemic: Epidemic, past: Past, infected: Array) -> dict[str, Ar
 
 
 def _after_doses(epidemic: Epidemic, people: dict[str, Array]) -> tuple[dict[str, Array], dict[str, Array]]:
-    """Return those whom the coverage of day 0 leaves in each class, and those whom it puts there."""
+    """Return by class the people (member, group) whom day 0's doses leave in it, and those whom they put there."""
     if epidemic.classes:
         return epidemic.campaigns.on_day_0(people)
     if not epidemic.doses:

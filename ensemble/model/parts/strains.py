@@ -29,7 +29,7 @@ class Variant:
         return f"strains.{self.name}"
 
     def times_risks(self, risks: Mapping[str, Array]) -> dict[str, Array]:
-        """Return a class's risks, times the strain's."""
+        """Return a class's risks (member, group), by outcome or stage, times the strain's."""
         return {**risks, **{target: risk * risks.get(target, 1.0) for target, risk in self.risks.items()}}
 
     def delay(self, name: str, disease: Disease) -> tuple[AnyDelay | None, str]:
@@ -48,6 +48,7 @@ REFERENCE = Variant()
 
 
 def _combined(value: Any, operator: str, pace: Value) -> Any:
+    """Return the expression `value operator pace`, or a list of them for a list of values."""
     if isinstance(value, list):
         return [_combined(entry, operator, pace) for entry in value]
     return parse(f"({value}) {operator} ({pace})")
@@ -62,6 +63,7 @@ def _quickened_curve(curve: Curve, pace: Value) -> Curve:
 
 
 def _quickened(delay: AnyDelay, pace: Value) -> AnyDelay:
+    """Return a delay, in the form in which it is written, with all its times divided by `pace`."""
     if isinstance(delay, Distribution):
         return delay.model_copy(
             update={key: _combined(getattr(delay, key), "/", pace) for key in delay.given(*delay.form.in_days.split())}

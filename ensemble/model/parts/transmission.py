@@ -18,7 +18,7 @@ _UNREACHED = 1e-11  # the share that power iteration may leave to a group that n
 
 @dataclass(frozen=True)
 class Generations:
-    """What one generation of infections leads to, for b = 1 and without interventions."""
+    """What one generation of infections leads to, at a transmission rate of 1 and without interventions."""
 
     batch: Batch
     matrix: Array  # (member, group, group), before the integral of the infectiousness
@@ -28,12 +28,16 @@ class Generations:
     def among(
         cls, batch: Batch, susceptible: Array, people: People, contacts: Contacts, infectiousness: Profile
     ) -> "Generations":
+        """Return the generations among so many `susceptible` people (member, group)."""
         rows = (people.susceptibility * susceptible)[..., None]
         return cls(batch, rows * contacts.total * reciprocal(people.size)[:, None], infectiousness)
 
     @cached_property
     def _factored(self) -> tuple[Array, Array | None]:
-        """The matrix and no vector or, if all groups have the same A, its radius as a matrix and its leading vector."""
+        """The matrix whose radius is sought, and the leading vector (member, group) if that is already known.
+
+        If all groups have the same infectiousness, the matrix is reduced to its radius, as (member, 1, 1).
+        """
         if self.infectiousness.rows > 1:
             return self.matrix, None
         if self.batch.groups == 1:
@@ -43,10 +47,11 @@ class Generations:
         return self.batch.once_for_all_batches("leading", [self.matrix], lambda: _leading(self.matrix))
 
     def _arguments(self, matrix: Array, members: int) -> tuple[Packed, Packed]:
+        """Return a matrix and the moments of the infectiousness, packed for so many members."""
         return pack(matrix, members), self.infectiousness.moments.spread(bundles_for(members), matrix.shape[1])
 
     def radius(self, growth_rate: Array | None = None) -> Array:
-        """Return each member's spectral radius, with A discounted at a growth rate."""
+        """Return each member's spectral radius, with the infectiousness discounted at any daily growth rate."""
         matrix, vector = self._factored
         if growth_rate is None and vector is not None:
             return matrix[:, 0, 0] * np.maximum(self.infectiousness.total[:, 0], 0)
@@ -58,7 +63,7 @@ class Generations:
         return unpack(radii, members)
 
     def mode(self, transmission_rate: Array, lowest: float = 0.0) -> tuple[Array, Array]:
-        """Return the growth rate (member) at some b, no lower than `lowest`, and each group's share of infections."""
+        """Return the growth rate (member), no lower than `lowest`, and the shares (member, group) of infections."""
         matrix, vector = self._factored
         step = self.batch.grid.step
         matrix = matrix * np.maximum(transmission_rate, 1e-30)[:, None, None]
@@ -71,6 +76,7 @@ class Generations:
 
 
 def _leading(matrix: Array) -> tuple[Array, Array]:
+    """Return the spectral radius (member, 1, 1) and the leading vector (member, group) of each member's matrix."""
     members, groups = matrix.shape[:2]
     perron = spectrum.perron_for(members, groups)
     radii = empty(members)
@@ -80,7 +86,7 @@ def _leading(matrix: Array) -> tuple[Array, Array]:
 
 
 def transmission_rate_of(batch: Batch, everyone_susceptible: Generations) -> Array:
-    """Return each member's b. Under a given R(t) it is 1, and the kernel finds the rest."""
+    """Return each member's transmission rate. Under a given R(t) that is 1, and the kernel finds the rest."""
     disease = batch.spec.disease
     if disease.transmissibility is not None:
         return batch.number(disease.transmissibility, "disease.transmissibility")
