@@ -34,6 +34,7 @@ class Audit:
     member: int
 
     def warning(self, spec: Spec) -> str | None:
+        """Return a warning if the worst error is above the study's tolerance."""
         if self.error <= spec.solver.tolerance:
             return None
         return (
@@ -62,7 +63,7 @@ def _chosen_scenarios(spec: Spec) -> dict[int, str]:
 
 
 def _chosen_members(metrics: Array, members: int, count: int) -> list[int]:
-    """Choose `count` members: up to half for their highest and lowest metrics, and the rest from all over the run."""
+    """Choose `count` of the `members`: up to half for extreme metrics (member, metric), and the rest at random."""
     solved = np.flatnonzero(np.isfinite(metrics).all(axis=1))
     extremes = []
     if len(solved):

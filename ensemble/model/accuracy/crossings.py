@@ -37,6 +37,7 @@ class SharpAge:
     sd: Array
 
     def then(self, other: "SharpAge") -> "SharpAge":
+        """Return the age at which another delay ends, if it starts at this age."""
         return SharpAge(self.mean + other.mean, np.hypot(self.sd, other.sd))
 
 
@@ -67,8 +68,9 @@ class Crossings:
         return cls(jumps[:_MOST], ages[:_MOST], spec.output.every, spec.time.days, len(spec.regions) or 1)
 
     def misplaced(self, step: float, widest: float | None = None) -> Array:
-        """Return the infections that each member puts on the wrong side of a cut, as a share of a jump between outputs.
+        """Return each patch's worst error from a jump in transmission and a sharp delay that cut the same step.
 
+        The error is the infections put on the wrong side of the delay, as a share of the jump's effect between outputs.
         It counts the ages whose sd is below `widest`, by default a quarter of the step.
         """
         worst = np.zeros(1)
@@ -101,7 +103,7 @@ class Crossings:
         return {patch // self.regions for patch in patches}
 
     def certain_spans(self) -> list[list[float]]:
-        """Return the sharp ages and the times of the jumps, each as a list, but only if all members share it.
+        """Return the list of sharp ages and that of the jumps' times, leaving out a list that members do not share.
 
         A step that divides all of either list has no crossings.
         """
@@ -145,6 +147,7 @@ def _ages_of(delay: AnyDelay | None, values: Values) -> list[SharpAge]:
 
 
 def _chained(first: list[SharpAge], second: list[SharpAge]) -> list[SharpAge]:
+    """Return the ages at which any of the `first` delays and then any of the `second` end, up to a limit."""
     return [a.then(b) for a in first for b in second][:_MOST]
 
 

@@ -59,7 +59,7 @@ def _has_expressions(spec: Spec) -> bool:
 
 
 def _pieces(trial: Trial, plan: Plan) -> tuple[Plan, float]:
-    """Return the plan with the fewest pieces that agree with very many, and its error.
+    """Return the plan with the fewest pieces of quadrature that agree with very many, and its error.
 
     To compare with only the next number of pieces would not do, as a narrow peak can hide from both.
     """
@@ -78,6 +78,7 @@ def _pieces(trial: Trial, plan: Plan) -> tuple[Plan, float]:
 
 
 def _r_may_rise(spec: Spec) -> bool:
+    """Return whether the study has anything that could raise R as time passes."""
     changes_transmission = spec.interventions or spec.disease.r_effective or spec.disease.modulation != 1
     return bool(names.needs_classes(spec) or changes_transmission or _has_expressions(spec))
 
@@ -161,4 +162,5 @@ def _max_age_error(trial: Trial, plan: Plan) -> float:
 
 
 def _loses_no_member(cut: Results, whole: Results) -> bool:
+    """Return whether every member that is solved with `max_age`, in `cut`, is also solved in `whole`."""
     return bool(np.all(whole.status[cut.status == Status.SOLVED] == Status.SOLVED))

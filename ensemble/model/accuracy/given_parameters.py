@@ -17,9 +17,9 @@ Ranges = dict[str, tuple[float, float]]  # each parameter's lowest and highest v
 
 
 def pilot_for_member(study: Definition, given: dict[str, float], cube: bool) -> Pilot:
-    """Return the study's pilot if that spans the member, and otherwise a pilot of the member alone.
+    """Return the study's pilot if that spans the `given` parameters, and otherwise a pilot of that member alone.
 
-    Its cube has the study's bins, so that those of several calls line up.
+    With `cube`, the plan has the study's bins, so that the cubes of several calls line up.
     """
     if not study.sampler.uncertain and not given:
         return pilot_of(study)
@@ -70,7 +70,7 @@ def _pilot_of_extremes(study: Definition, table: Values) -> Pilot:
 
 
 def _rounded_outwards(low: float, high: float) -> tuple[float, float]:
-    """Widen a range to multiples of a power of 2, about an eighth of its width or size. A positive one stays so."""
+    """Widen a range to multiples of a power of 2 near an eighth of its width or size, keeping it positive if it is."""
     if low == high:
         return low, high
     scale = max(high - low, abs(low) / 2, abs(high) / 2)

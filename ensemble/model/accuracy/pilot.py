@@ -127,7 +127,7 @@ def _check_size(grid: Grid) -> None:
 
 
 def first_plan(trial: Trial) -> tuple[Plan, Survey, list[Crossings]]:
-    """Return the plan with the longest step that the study allows, and what it rests on, without solving anything."""
+    """Return the plan with the longest step allowed, its survey, and each scenario's crossings, without solving."""
     spec = trial.spec
     _check_features(spec)
     crossings = _crossings(trial)
@@ -161,7 +161,7 @@ def _with_cuts(trial: Trial, plan: Plan, survey: Survey, settled: Plan) -> Plan:
 
 
 def _pilot(trial: Trial) -> Pilot:
-    """Settle the cuts, and then the step within what they leave of the tolerance."""
+    """Settle the quadrature and the delays' tails, and then the step within what they leave of the tolerance."""
     spec = trial.spec
     tolerance = spec.solver.tolerance
     plan, survey, crossings = first_plan(trial)

@@ -37,7 +37,7 @@ def _step_dividing(*lengths: float) -> float:
 
 
 def _misplaced(crossings: list[Crossings], step: float) -> float:
-    """Return the largest error of a crossing, in any member of any scenario."""
+    """Return the largest error from a jump and a sharp delay that cut one step, in any member of any scenario."""
     return max(float(scenario.misplaced(step).max()) for scenario in crossings)
 
 
@@ -122,12 +122,16 @@ def shortfall_warning(spec: Spec, step: float, error: float) -> str:
 
 
 def allows_short_cuts(spec: Spec) -> bool:
+    """Return whether the study may be solved in float32, with shorter tails and an iteration that stops sooner."""
     has_flows = bool(names.of_flow_outcomes(spec))
     return spec.solver.method == "cohort" and spec.output.precision == "float32" and not (has_flows or spec.noise)
 
 
 def with_short_cuts(trial: Trial, plan: Plan) -> Plan:
-    """Return the plan with the boldest short cuts that fit, and with their error added to it."""
+    """Return the plan in float32, with the shortest tails and iterations that the tolerance allows, if any do.
+
+    The error of those short cuts is added to the plan's.
+    """
     tolerance = trial.spec.solver.tolerance
     allowed = min(_SHARE * tolerance, tolerance - plan.error)
     if trial.size < 2 or not allows_short_cuts(trial.spec) or not allowed > _FLOAT32_ERROR:

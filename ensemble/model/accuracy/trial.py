@@ -106,7 +106,7 @@ class Trial:
         )
 
     def with_class_cells(self, plan: Plan) -> Plan:
-        """Return the plan with cells of age that suit each class of immunity, and the path that suits them all."""
+        """Return the plan with cells of age that suit each class of immunity, and `short_path` if all allow it."""
         classes = class_names(self.spec)
         if not classes:
             return plan

@@ -111,7 +111,7 @@ class StageChain(AgeDiscretisation):
 
 
 class Legendre(AgeDiscretisation):
-    """The coefficients of j(t - tau) in Legendre polynomials over the infectious period."""
+    """The coefficients of the incidence tau days ago, in Legendre polynomials of tau over the infectious period."""
 
     @property
     def size(self) -> int:
@@ -152,6 +152,6 @@ class Legendre(AgeDiscretisation):
 
 
 def _contract(values: Array, basis: Array) -> Array:
-    """Contract (member, group, cell, p) with (cell, p, mode), by sums whose order does not depend on the batch."""
+    """Contract (member, group, cell, moment) with (cell, moment, mode), by sums whose order no batch changes."""
     flat = values.reshape(*values.shape[:2], values.shape[2] * values.shape[3])
     return np.stack([(flat * basis[..., mode].ravel()).sum(axis=-1) for mode in range(basis.shape[-1])], axis=-1)

@@ -14,7 +14,7 @@ _FALLEN = 0.5  # of their peak so far: infected who start below one person and o
 
 
 def describe(totals: Packed, size: int) -> Array:
-    """Return the statistics (member, series, statistic) of the series behind the metrics."""
+    """Return the statistics (member, series, statistic) of `totals` (series, time), which hold `size` members."""
     statistics = zeros(size, totals.shape[1], kernel.LAST_TIME + 1, dtype=totals.array.dtype)
     kernel.describe(totals, statistics)
     return unpack(statistics, size)
@@ -29,7 +29,10 @@ def over_regions(batch: Batch, totals: Packed) -> Packed:
 
 
 def metrics_of(batch: Batch, statistics: Array, days_in_force: list[Array]) -> Array:
-    """Return the metrics (member, metric), in the order of `names.built_in_metrics`."""
+    """Return the metrics (member, metric), in the order of `names.built_in_metrics`.
+
+    `statistics` are those of `describe`, and `days_in_force` has an array (member) for each triggered measure.
+    """
     spec = batch.spec
     of_series = dict(zip(catalogue.metric_series(spec), statistics.swapaxes(0, 1), strict=True))
 
@@ -59,6 +62,7 @@ def regrown(solver: Solver, totals: Packed, statistics: Array) -> NDArray[np.int
 
 
 def _regrown(solver: Solver, totals: Packed, statistics: Array, strain: int, name: str) -> NDArray[np.intp]:
+    """Return the members in whom one strain's infected, the series `name`, grow back from below one with no import."""
     batch = solver.epidemic.batch
     series = catalogue.metric_series(batch.spec).index(name)
     rising = np.flatnonzero(statistics[:, series, kernel.RISES_PAST_ONE])

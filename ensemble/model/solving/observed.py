@@ -26,6 +26,7 @@ class Expectation:
 
     @classmethod
     def of(cls, solver: Solver, counts: Counts) -> "Expectation":
+        """Return the expectation of some counts, with the passes that will read their series off the solver's state."""
         batch = solver.epidemic.batch
         name = counts.written.series
         # An outcome with flows is known only at the outputs.

@@ -171,6 +171,7 @@ def _cube_passes(solver: Solver, results: Results, members: Members) -> list[Pas
 
 
 def _cube_for_kernel(solver: Solver) -> cube.Cube:
+    """Return the weights and the scratch with which the kernel counts the infected in bins of infection age."""
     batch = solver.epidemic.batch
     stratification = solver.epidemic.stratification
     bin_width = tau_step(batch.spec)

@@ -49,7 +49,7 @@ def modes(epidemic: Epidemic, expansion: AgeDiscretisation | None) -> galerkin.M
 
 
 def handover(epidemic: Epidemic, _: AgeDiscretisation | None) -> hybrid.Handover:
-    """Return the arrays of the hybrid kernel, whose steps are rough for one period after each abrupt change."""
+    """Return the arrays of the hybrid kernel. It marks as rough the steps within a period of an abrupt change."""
     batch = epidemic.batch
     grid = batch.grid
     starts = np.arange(grid.steps) * grid.step

@@ -62,7 +62,10 @@ def _of_flow_outcomes(solver: Solver, wanted: Sequence[str]) -> dict[str, Series
 
 @dataclass
 class _Tables:
-    """The distinct pools, filters and signals of some series, numbered as they are met."""
+    """The distinct signals of some series, numbered as they are met, with what they are made of.
+
+    A pool is a sum of passages' shares of cohorts. A filter is a delay, whose survival weighs a pool.
+    """
 
     pools: dict[Any, list[Passage]] = field(default_factory=dict)
     filters: dict[Profile, int] = field(default_factory=dict)  # the first cell of each, among all their weights
@@ -88,7 +91,7 @@ class _Tables:
         return [(sign, self.signals.setdefault(row, len(self.signals))) for sign, row in signed_rows]
 
     def _row_of_pool(self, passages: list[Passage], delay: Profile | None) -> _SignalRow:
-        """Return the signal of those who wait in a delay, or with no delay that of the pool's flow."""
+        """Enter a pool of passages, and return the signal of those who wait in a delay or, with none, of its flow."""
         key = tuple((passage.plane, id(passage.share)) for passage in passages)
         self.pools.setdefault(key, passages)
         pool = list(self.pools).index(key)
@@ -112,6 +115,7 @@ class _Tables:
         return weights
 
     def for_kernel(self, batch: Batch, times: int) -> kernel.Signals:
+        """Return the tables as the kernel takes them, for signals that are read at so many times."""
         sources = [passage for passages in self.pools.values() for passage in passages]
         shares = [passage.share for passage in sources] or [np.zeros((1, 1))]
         given = [signal.values for signal in self.given] or [np.zeros((1, 1, 1))]
@@ -157,7 +161,7 @@ def reader(
     keep: bool,
     weights: Array = EVERYONE,
 ) -> tuple[Pass, Packed]:
-    """Return a pass that reads some series, and the array (series, time * cell) that it fills.
+    """Return a pass that reads some series after `edges` steps, and the array (series, time * band) that it fills.
 
     With `keep` the array holds the whole batch. Otherwise it holds only the few bundles that were read last.
     Each person counts for their group's `weights` (member, group).

@@ -55,6 +55,7 @@ def _factors(solver: Solver) -> Array:
 
 
 def _by_strain(solver: Solver, people: Packed) -> list[Array]:
+    """Return each strain's R(t) as (member, time). `people` holds those who mix, and those at risk of each course."""
     factors = _factors(solver)
     return [_of_strain(solver, people, factors, strain) for strain in range(solver.epidemic.strains)]
 

@@ -28,7 +28,7 @@ class Statuses:
         return [message for _, message in self.reasons.values()]
 
     def fail(self, members: Members, failure: MembersFail) -> None:
-        """Record a failure among a batch's members. A member keeps the first reason that it is given."""
+        """Record a failure in a batch, whose rows here are `members`. A member keeps its first reason."""
         failed = members[failure.members & (self.status[members] == Status.SOLVED)]
         if len(failed):
             self.reasons.setdefault(failure.status, (int(failed[0]), str(failure)))

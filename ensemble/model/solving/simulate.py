@@ -82,7 +82,7 @@ def _weight_bytes(grid: Grid) -> int:
 
 
 def member_bytes(grid: Grid) -> int:
-    """Estimate the working memory that one member needs in each region."""
+    """Estimate the working memory that one patch needs."""
     return _state_bytes(grid) + _weight_bytes(grid)
 
 

@@ -106,7 +106,7 @@ def _start(epidemic: Epidemic, discretisation: AgeDiscretisation | None) -> Star
 
 
 def _state(batch: Batch, problem: Problem, whole_batch: bool) -> tuple[State, int]:
-    """Return an empty state, and the number of its bundles that fit in the processor's cache."""
+    """Return an empty state, for the `whole_batch` or a few bundles, and how many fit in the processor's cache."""
     clock = problem.clock
     cohorts_shape = problem.start.size.shape[2], batch.groups, clock.past + clock.steps, 2
     stocks_shape = problem.start.stocks.shape[1], clock.steps + 1, batch.groups
@@ -130,6 +130,7 @@ def _state(batch: Batch, problem: Problem, whole_batch: bool) -> tuple[State, in
 
 
 def _scratch(batch: Batch, problem: Problem) -> Work:
+    """Return the arrays that a scheme works in during one step."""
     groups = batch.groups
     terms, channels = problem.contacts.factors.shape[2:4]
     return Work(

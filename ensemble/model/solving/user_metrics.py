@@ -69,6 +69,7 @@ class _Window:
 
     @classmethod
     def of(cls, batch: Batch, metric: Metric) -> "_Window":
+        """Return the outputs between a metric's start and end. Events up to the start itself are left out."""
         spec, times = batch.spec, batch.grid.times
         are_events = catalogue.series(spec)[metric.series].spans_days
         first = 0 if metric.start is None else int(np.searchsorted(times, metric.start - _NEAR_AN_OUTPUT))
@@ -88,7 +89,7 @@ class _Window:
         return weights * (1 + discount[..., None]) ** (-moments / DAYS_IN_YEAR)
 
     def taken(self, take: str, values: Array, above: Array) -> Array:
-        """Return any number but a total, from values (..., time)."""
+        """Return what a metric's `take` asks of values (..., time), but for a total. `above` (...) is its threshold."""
         if take == "peak":
             return values.max(axis=-1)
         if take == "peak_day":
@@ -144,7 +145,11 @@ def _as_fractions(wholes: Array, axis: int) -> Array:
 
 
 def _over_bands(spec: Spec, metric: Metric, series: Array, wholes: Array | None) -> tuple[Array, Array | None]:
-    """Turn a series (member, time, region, band), and any wholes of its shares, into (member, region, time)."""
+    """Return a series (member, time, region, band) as (member, region, time), over the bands that a metric covers.
+
+    With it come the weights by which regions are averaged, in the same shape, or None if they are to be summed.
+    `wholes` is what a series of shares is of, in that series' shape.
+    """
     chosen = np.isin(spec.observations[metric.series].bands, metric.groups) if metric.groups else slice(None)
     series = series[..., chosen]
     if wholes is None:
@@ -161,7 +166,10 @@ def _is_regional(batch: Batch, value: Value | None) -> bool:
 
 
 def _evaluated(batch: Batch, expression: Expression, metrics: dict[str, Array], overall: bool) -> Array:
-    """Return an expression for all regions or for each. One with a parameter by region has no value for all."""
+    """Return an expression of metrics and parameters: (member) if `overall`, and otherwise (member, region).
+
+    One with a parameter that differs by region has no overall value, and gives NaN.
+    """
     if overall and len(batch.spec.regions) > 1 and _is_regional(batch, expression):
         return np.full(1, np.nan)
     parameters = {
@@ -181,8 +189,9 @@ def appended(
     overall: Array,
     by_region: Array,
 ) -> tuple[Array, Array]:
-    """Return the built-in metrics (member, metric) and (member, region, metric), with the user's after them.
+    """Return the built-in metrics `overall` (member, metric) and `by_region`, each with the user's after them.
 
+    `by_region` is (member, region, metric). `counted` holds the arrays that `readers` gave, by metric.
     `others` holds each of `other_series` as (member, time, region, band), and `wholes` what its shares are of.
     """
     spec = batch.spec
