@@ -169,7 +169,7 @@ def _picked(values: Array, index: Array) -> Array:
     return values[0][index] if len(values) == 1 else np.take_along_axis(values, index, axis=1)
 
 
-def for_each_group(batch: Batch, written: T | list[T]) -> list[T]:
+def for_each_group(batch: Batch, written: Any) -> list[Any]:
     """Return a list with an entry for each group, from such a list or from one value that all groups share."""
     return written if isinstance(written, list) else [written] * batch.groups
 
