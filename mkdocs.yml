@@ -10,6 +10,7 @@ plugins:
         python:
           options:
             docstring_style: numpy
+            extensions: [scripts/api_page.py]
             heading_level: 3
             show_root_heading: true
             show_root_full_path: false

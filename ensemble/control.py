@@ -176,8 +176,6 @@ def optimize(
 
     Parameters
     ----------
-    study
-        A study, or its file.
     omega
         The cost of a day of full control, where 1 is everyone having the outcome.
     outcome

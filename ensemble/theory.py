@@ -137,15 +137,6 @@ def _by_group(study: Definition, values: np.ndarray, name: str) -> xr.DataArray:
 def r0(study: Study | PathLike, parameters: Parameters = None, *, scenario: str | None = None) -> float:
     """Return the next-generation matrix's spectral radius, with nobody immune, no intervention and no modulation.
 
-    Parameters
-    ----------
-    study
-        A study, or its file.
-    parameters
-        Values for some parameters. The others take their medians.
-    scenario
-        By default it is the first.
-
     Returns
     -------
     float
@@ -166,15 +157,6 @@ def r0(study: Study | PathLike, parameters: Parameters = None, *, scenario: str 
 @checked
 def growth_rate(study: Study | PathLike, parameters: Parameters = None, *, scenario: str | None = None) -> float:
     """Return the early growth per day, with the study's immunity and its modulation on day 0.
-
-    Parameters
-    ----------
-    study
-        A study, or its file.
-    parameters
-        Values for some parameters. The others take their medians.
-    scenario
-        By default it is the first.
 
     Returns
     -------
@@ -210,15 +192,6 @@ def growing_mode(
 ) -> xr.DataArray:
     """Return each group's share of new infections during early growth.
 
-    Parameters
-    ----------
-    study
-        A study, or its file.
-    parameters
-        Values for some parameters. The others take their medians.
-    scenario
-        By default it is the first.
-
     Returns
     -------
     xarray.DataArray
@@ -240,15 +213,6 @@ def final_size(study: Study | PathLike, parameters: Parameters = None, *, scenar
     """Return how many people an epidemic from a tiny seed infects, if transmission stays as it is on day 0.
 
     It solves Z_g = S_g (1 - exp(-sum_h K_gh Z_h / S_g)), with no intervention and with everyone mixing.
-
-    Parameters
-    ----------
-    study
-        A study, or its file.
-    parameters
-        Values for some parameters. The others take their medians.
-    scenario
-        By default it is the first.
 
     Returns
     -------

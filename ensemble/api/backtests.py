@@ -25,15 +25,9 @@ def backtest(
 
     Parameters
     ----------
-    study
-        A study, or its file.
     path
         A folder or an `s3://` address. A backtest that is there already is resumed, or gains any new dates. Without
         one, it is kept in memory.
-    client
-        A dask `Client`, to run on its workers.
-    workers
-        Or the number of local workers. By default there is one for each core. The result is the same.
     overwrite
         Whether to discard the backtest that is there.
 

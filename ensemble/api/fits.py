@@ -30,14 +30,8 @@ def fit(
 
     Parameters
     ----------
-    study
-        A study, or its file.
     path
         A folder or an `s3://` address. A fit that is there already is resumed. Without one, it is kept in memory.
-    client
-        A dask `Client`, to run on its workers.
-    workers
-        Or the number of local workers. By default there is one for each core. The result is the same.
     overwrite
         Whether to replace the fit that is there, once the new one is finished.
 

@@ -46,8 +46,6 @@ def run(
 
     Parameters
     ----------
-    study
-        A study, or its file.
     store
         A folder or an `s3://` address. A run that is there already is resumed or extended. Without one, the results
         are kept in memory, and a run that would not fit is refused.

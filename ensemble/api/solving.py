@@ -35,13 +35,9 @@ def solve(
 
     Parameters
     ----------
-    study
-        A study, or its file.
     parameters
         A dict of numbers gives one member. A DataFrame, a dict of arrays or a list of dicts gives one for each row.
         Those left out take their medians, and what a scenario fixes stays fixed. A date stands for its day.
-    scenario
-        The one to solve. By default it is all.
     series
         Those to compute. By default they are the study's `output.series`.
     cube
@@ -97,8 +93,6 @@ def replay(results: xr.Dataset, member: int, *, scenario: str | None = None) -> 
         From `run` or `open`, with its attributes.
     member
         The member's number, from 0.
-    scenario
-        The one to solve. By default it is all.
 
     Returns
     -------

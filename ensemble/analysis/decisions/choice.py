@@ -63,17 +63,6 @@ class Costs:
 def decide(results: xr.Dataset, cost: str, *, region: Names = None, allow_incomplete: bool = False) -> pd.DataFrame:
     """Compare the scenarios as choices, of which the one with the lowest expected cost is the best.
 
-    Parameters
-    ----------
-    results
-        From `run`, `open` or `solve`, or a selection of that.
-    cost
-        A metric, or an expression of metrics and parameters. Lower is better.
-    region
-        One or more regions, in place of all.
-    allow_incomplete
-        Whether to use the members that are done so far.
-
     Returns
     -------
     pandas.DataFrame

@@ -121,18 +121,12 @@ def conditions(
 
     Parameters
     ----------
-    results
-        From `run`, `open` or `solve`, or a selection of that.
     metric
         A metric, or an expression of metrics and parameters.
     above
         The level to be exceeded.
     below
         Or the level to stay under.
-    region
-        One or more regions, in place of all.
-    allow_incomplete
-        Whether to use the members that are done so far.
 
     Returns
     -------

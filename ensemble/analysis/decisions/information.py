@@ -60,16 +60,8 @@ def value_of_information(
 
     Parameters
     ----------
-    results
-        From `run`, `open` or `solve`, or a selection of that.
-    cost
-        A metric, or an expression of metrics and parameters. Lower is better.
     factors
         Parameters that would be learnt together, like `{"severity": ["a", "b"]}`.
-    region
-        One or more regions, in place of all.
-    allow_incomplete
-        Whether to use the members that are done so far.
 
     Returns
     -------

@@ -29,21 +29,6 @@ def lexis(
 ) -> Axes:
     """Draw the mean i(t, tau) of one scenario, over all groups, on a logarithmic scale.
 
-    Parameters
-    ----------
-    results
-        From `run`, `open` or `solve`, or a selection of that.
-    scenario
-        By default it is the first.
-    ax
-        The matplotlib axes to draw on. By default they are new.
-    region
-        One or more regions, in place of all.
-    by_region
-        Whether to draw each region, in a new figure.
-    allow_incomplete
-        Whether to use the members that are done so far.
-
     Returns
     -------
     matplotlib.axes.Axes

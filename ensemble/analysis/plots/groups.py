@@ -40,18 +40,8 @@ def by_age(
 
     Parameters
     ----------
-    results
-        From `run`, `open` or `solve`, or a selection of that.
     series
         A series of new events.
-    ax
-        The matplotlib axes to draw on. By default they are new.
-    region
-        One or more regions, in place of all.
-    by_region
-        Whether to draw each region, in a new figure.
-    allow_incomplete
-        Whether to use the members that are done so far.
 
     Returns
     -------

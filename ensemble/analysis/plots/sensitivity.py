@@ -48,14 +48,6 @@ def indices(
         From `sensitivity`.
     output
         The metric. By default it is the first.
-    scenario
-        By default it is the first.
-    ax
-        The matplotlib axes to draw on. By default they are new.
-    region
-        Of a table by region. By default it is the first.
-    by_region
-        Whether to draw each region, in a new figure.
 
     Returns
     -------
@@ -104,14 +96,6 @@ def indices_over_time(
         From `sensitivity`, with `series`.
     index
         By default it is ST or shapley, if there is one.
-    scenario
-        By default it is the first.
-    ax
-        The matplotlib axes to draw on. By default they are new.
-    region
-        Of a table by region. By default it is the first.
-    by_region
-        Whether to draw each region, in a new figure.
 
     Returns
     -------

@@ -42,21 +42,6 @@ def fan(
 ) -> Axes:
     """Draw a series over all groups in each scenario: its median, 50% and 90% bands, and when interventions act.
 
-    Parameters
-    ----------
-    results
-        From `run`, `open` or `solve`, or a selection of that.
-    series
-        Its name.
-    ax
-        The matplotlib axes to draw on. By default they are new.
-    region
-        One or more regions, in place of all.
-    by_region
-        Whether to draw each region, in a new figure.
-    allow_incomplete
-        Whether to use the members that are done so far.
-
     Returns
     -------
     matplotlib.axes.Axes
@@ -140,20 +125,8 @@ def trajectories(
 
     Parameters
     ----------
-    results
-        From `run`, `open` or `solve`, or a selection of that.
-    series
-        Its name.
-    scenario
-        By default it is the first.
     count
         How many members, from evenly spaced ones.
-    ax
-        The matplotlib axes to draw on. By default they are new.
-    region
-        One or more regions, in place of all.
-    by_region
-        Whether to draw each region, in a new figure.
 
     Returns
     -------

@@ -33,14 +33,6 @@ def strains(
     ----------
     results
         From `run`, `open` or `solve`, with every strain's `infections_of_NAME`.
-    scenario
-        By default it is the first.
-    ax
-        The matplotlib axes to draw on. By default they are new.
-    region
-        One or more regions, in place of all.
-    by_region
-        Whether to draw each region, in a new figure.
 
     Returns
     -------

@@ -34,20 +34,12 @@ def sweep(
 
     Parameters
     ----------
-    results
-        From `run`, `open` or `solve`, or a selection of that.
     metric
         A metric, or an expression of metrics and parameters.
     scenario
         A scenario as it is written. By default each has a line, and a heat map is of the first.
     above
         A level, to draw the chance that the metric passes it.
-    ax
-        The matplotlib axes to draw on. By default they are new.
-    region
-        One or more regions, in place of all.
-    allow_incomplete
-        Whether to use the members that are done so far.
 
     Returns
     -------

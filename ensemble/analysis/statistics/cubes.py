@@ -25,21 +25,6 @@ def cube(
 ) -> xr.DataArray:
     """Return the mean of i(t, tau), or quantiles of it, over the members that have a cube.
 
-    Parameters
-    ----------
-    results
-        From `run`, `open` or `solve`, or a selection of that.
-    quantiles
-        Between 0 and 1. Without them it is the mean.
-    by_group
-        Whether to keep groups apart, instead of summing them within each member.
-    region
-        One or more regions, in place of all.
-    by_region
-        Whether to keep regions apart, instead of summing them within each member.
-    allow_incomplete
-        Whether to use the members that are done so far.
-
     Returns
     -------
     xarray.DataArray
@@ -95,20 +80,8 @@ def age_profile(
 
     Parameters
     ----------
-    results
-        From `run`, `open` or `solve`, or a selection of that.
     time
         The day.
-    quantiles
-        Between 0 and 1. Without them it is the mean.
-    by_group
-        Whether to keep groups apart, instead of summing them within each member.
-    region
-        One or more regions, in place of all.
-    by_region
-        Whether to keep regions apart, instead of summing them within each member.
-    allow_incomplete
-        Whether to use the members that are done so far.
 
     Returns
     -------

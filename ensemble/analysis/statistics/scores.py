@@ -35,8 +35,6 @@ def scores(
     ----------
     fit
         From `fit`, `backtest` or `open`.
-    region
-        One or more regions, in place of all.
     by_region
         Whether to keep regions apart.
     by_group

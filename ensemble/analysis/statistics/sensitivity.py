@@ -54,12 +54,6 @@ def sensitivity(
 
     Parameters
     ----------
-    results
-        From `run`, `open` or `solve`, or a selection of that.
-    metric
-        One or more metrics, or expressions of metrics and parameters. By default it is all.
-    series
-        Or one or more series, through time.
     method
         `shares` gives shares of the variance, `alone` and `shapley`, which hold for correlated parameters too. By
         default a saltelli design gives S1 and ST (`sobol`), a morris design mu_star and sigma (`morris`), and any other
@@ -68,16 +62,8 @@ def sensitivity(
         A scenario, to ask what matters for each other one's difference from it.
     factors
         For shares, parameters that count as one, like `{"severity": ["a", "b"]}`.
-    weekly
-        Whether to take whole weeks, from Sunday to Saturday if there are dates.
     drop_failed
         Whether to leave out each block of members that has a failed one, instead of refusing.
-    region
-        One or more regions, in place of all.
-    by_region
-        Whether to keep regions apart, instead of summing them within each member.
-    allow_incomplete
-        Whether to use the members that are done so far.
 
     Returns
     -------

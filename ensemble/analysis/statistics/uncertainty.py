@@ -95,22 +95,6 @@ def summary(
     ----------
     results
         From `run`, `open`, `solve` or `fit`, or a selection of that.
-    metric
-        One or more metrics, or expressions of metrics and parameters. By default it is all.
-    series
-        Or one or more series, through time.
-    quantiles
-        Between 0 and 1.
-    by_group
-        Whether to keep groups apart, instead of summing them within each member.
-    weekly
-        Whether to take whole weeks, from Sunday to Saturday if there are dates.
-    region
-        One or more regions, in place of all.
-    by_region
-        Whether to keep regions apart, instead of summing them within each member.
-    allow_incomplete
-        Whether to use the members that are done so far.
 
     Returns
     -------
@@ -163,24 +147,12 @@ def exceedance(
 
     Parameters
     ----------
-    results
-        From `run`, `open` or `solve`, or a selection of that.
     name
         A metric, an expression of metrics and parameters, or a series.
     threshold
         The value to be exceeded.
     over_time
         Whether to give the chance at each time.
-    by_group
-        Whether to keep groups apart, instead of summing them within each member.
-    weekly
-        Whether to take whole weeks, from Sunday to Saturday if there are dates.
-    region
-        One or more regions, in place of all.
-    by_region
-        Whether to keep regions apart, instead of summing them within each member.
-    allow_incomplete
-        Whether to use the members that are done so far.
 
     Returns
     -------
@@ -239,26 +211,8 @@ def contrast(
 
     Parameters
     ----------
-    results
-        From `run`, `open` or `solve`, or a selection of that.
     against
         The reference scenario.
-    metric
-        One or more metrics, or expressions of metrics and parameters. By default it is all.
-    series
-        Or one or more series, through time.
-    quantiles
-        Between 0 and 1.
-    by_group
-        Whether to keep groups apart, instead of summing them within each member.
-    weekly
-        Whether to take whole weeks, from Sunday to Saturday if there are dates.
-    region
-        One or more regions, in place of all.
-    by_region
-        Whether to keep regions apart, instead of summing them within each member.
-    allow_incomplete
-        Whether to use the members that are done so far.
 
     Returns
     -------
