@@ -24,10 +24,12 @@ In the other examples, `study` is the one that `tsi example wave` copies out, an
 is a fit of `tsi example counts`.
 """
 
+import ast
 from importlib import import_module
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # the public names, one to a line
     from ensemble import theory as theory
     from ensemble.analysis import plots as plots
     from ensemble.analysis.decisions.choice import decide as decide
@@ -57,38 +59,25 @@ if TYPE_CHECKING:
     from ensemble.errors import StudyWarning as StudyWarning
     from ensemble.study.study import Study as Study
 
-# Each name is imported when it is first used, so that `tsi --help` and workers load only what they need.
-_HOMES = {
-    "study.study": ["Study"],
-    "errors": ["InputError", "RunError", "StudyWarning"],
-    "api.solving": ["solve", "replay"],
-    "api.backtests": ["backtest"],
-    "api.fits": ["fit", "compare"],
-    "analysis.statistics.scores": ["scores"],
-    "api.runs": ["run", "open"],
-    "analysis.statistics.uncertainty": ["summary", "exceedance", "contrast"],
-    "analysis.statistics.sensitivity": ["sensitivity"],
-    "analysis.decisions.choice": ["decide"],
-    "analysis.decisions.information": ["value_of_information"],
-    "analysis.decisions.conditions": ["conditions"],
-    "analysis.statistics.cubes": ["cube", "age_profile"],
-    "analysis.reports.report": ["report"],
-    "analysis.export": ["export"],
-    "analysis.hubs.output": ["hubverse"],
-    "analysis.validation.checks": ["validate"],
-    "control": ["optimize"],
-}
-_MODULES = {"plots": "analysis.plots", "theory": "theory"}
-__all__ = [name for names in _HOMES.values() for name in names] + list(_MODULES)
+
+def _homes() -> dict[str, str]:
+    """Return the module that each public name comes from, as this file's imports for type checkers say."""
+    statements = ast.parse(Path(__file__).read_bytes()).body
+    imports = next(statement.body for statement in statements if isinstance(statement, ast.If))
+    return {line.names[0].name: str(line.module) for line in imports if isinstance(line, ast.ImportFrom)}
+
+
+_HOMES = _homes()
+__all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
-    if name in _MODULES:
-        return import_module(f"ensemble.{_MODULES[name]}")
-    for home, names in _HOMES.items():
-        if name in names:
-            return getattr(import_module(f"ensemble.{home}"), name)
-    raise AttributeError(f"module 'ensemble' has no attribute {name!r}")
+    """Import a public name when it is first used, so that `tsi --help` and workers load only what they need."""
+    if name not in _HOMES:
+        raise AttributeError(f"module 'ensemble' has no attribute {name!r}")
+    home = import_module(_HOMES[name])
+    is_submodule = hasattr(home, "__path__")  # only modules are taken from a package
+    return import_module(f"{home.__name__}.{name}") if is_submodule else getattr(home, name)
 
 
 def __dir__() -> list[str]:
