@@ -120,7 +120,7 @@ def may_be_undefined(array: xr.DataArray) -> bool:
 
 
 def defined(array: xr.DataArray, keep: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    """Return those of the kept members that have a value in every cell of an array."""
+    """Return those of the kept members that have a value in every entry of an array."""
     if not may_be_undefined(array):
         return keep
     return keep & np.isfinite(array.transpose("member", ...).values).reshape(len(keep), -1).all(axis=1)

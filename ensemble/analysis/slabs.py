@@ -1,4 +1,7 @@
-"""Bring all members of some cells together at a time, within a fixed amount of memory."""
+"""Bring all members of some entries together at a time, within a fixed amount of memory.
+
+An entry is one value that every member has: one output, at one time and in one group, say. `keep` is a mask of members.
+"""
 
 import math
 import tempfile
@@ -20,18 +23,18 @@ VALUE_BYTES = 8
 
 
 def slabs(array: xr.DataArray, keep: NDArray[np.bool_]) -> Iterator[Array]:
-    """Yield the values (member, cell) of successive members, leaving out those that are not kept."""
+    """Yield the values (member, entry) of successive members, leaving out those that are not kept."""
     array = array.transpose("member", ...)
     chunk_members = array.chunks[0][0] if array.chunks else 1
-    cells = math.prod(array.shape[1:])
-    chunk_bytes = 2 * VALUE_BYTES * cells * chunk_members  # as it is read, and its copy
+    entries = math.prod(array.shape[1:])
+    chunk_bytes = 2 * VALUE_BYTES * entries * chunk_members  # as it is read, and its copy
     step = max(BUDGET // chunk_bytes, 1) * chunk_members
     for first in range(0, len(keep), step):
         wanted = keep[first : first + step]
         if not wanted.any():
             continue
         with intact():
-            values = np.asarray(array[first : first + step].values, float).reshape(-1, cells)
+            values = np.asarray(array[first : first + step].values, float).reshape(-1, entries)
         if not wanted.all():
             values = values[wanted]
         if np.isnan(values).any():
@@ -40,21 +43,21 @@ def slabs(array: xr.DataArray, keep: NDArray[np.bool_]) -> Iterator[Array]:
 
 
 def across_members(array: xr.DataArray, keep: NDArray[np.bool_], reduce: Callable[[Array], Array]) -> Array:
-    """Apply `reduce`, from (cell, member) to (cell, ...), to every cell. The store is read once.
+    """Apply `reduce`, from (entry, member) to (entry, ...), to every entry. The store is read once.
 
-    The store is laid out by member and `reduce` needs it by cell, so a large array is transposed in a temporary file.
+    The store is laid out by member and `reduce` needs it by entry, so a large array is transposed in a temporary file.
     """
-    cells = array.size // len(keep)
+    entries = array.size // len(keep)
     members = int(keep.sum())
     if not members:  # a metric that none of them has
-        return np.full_like(reduce(np.zeros((cells, 2))), np.nan)
-    strip_cells = max(BUDGET // (VALUE_BYTES * members), 1)
-    if cells <= strip_cells:
+        return np.full_like(reduce(np.zeros((entries, 2))), np.nan)
+    strip_entries = max(BUDGET // (VALUE_BYTES * members), 1)
+    if entries <= strip_entries:
         values = np.concatenate(list(slabs(array, keep)))
         return reduce(np.ascontiguousarray(values.T))
 
-    strips = [(first, min(strip_cells, cells - first)) for first in range(0, cells, strip_cells)]
-    with tempfile.TemporaryFile() as file:  # holds one strip after another, each as (member, cell)
+    strips = [(first, min(strip_entries, entries - first)) for first in range(0, entries, strip_entries)]
+    with tempfile.TemporaryFile() as file:  # holds one strip after another, each as (member, entry)
         members_written = 0
         for values in slabs(array, keep):
             for first, width in strips:
@@ -70,9 +73,9 @@ def across_members(array: xr.DataArray, keep: NDArray[np.bool_], reduce: Callabl
 
 
 def tidy(array: xr.DataArray, inner: dict[str, list[Any]], columns: dict[str, Any]) -> pd.DataFrame:
-    """Return a table with a row for each cell of one scenario's array and each combination of the `inner` labels.
+    """Return a table with a row for each entry of one scenario's array and each combination of the `inner` labels.
 
-    Each of `columns` is a single value, or an array (cell, *inner).
+    Each of `columns` is a single value, or an array (entry, *inner).
     """
     labels = {str(dim): array[dim].values for dim in array.dims if dim != "member"} | inner
     frame = pd.MultiIndex.from_product(list(labels.values()), names=list(labels)).to_frame(index=False)

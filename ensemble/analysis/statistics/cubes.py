@@ -50,8 +50,8 @@ def cube(
 
     template = density.isel(member=0, drop=True)
     probabilities = None if quantiles is None else checked_probabilities(quantiles)
-    per_cell = 1 if probabilities is None else len(probabilities)
-    statistics = np.full((len(usable), template[0].size, per_cell), np.nan)
+    per_entry = 1 if probabilities is None else len(probabilities)
+    statistics = np.full((len(usable), template[0].size, per_entry), np.nan)
     for i, keep in enumerate(usable.values):
         if not keep.any():
             continue

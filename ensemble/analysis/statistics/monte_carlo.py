@@ -25,7 +25,7 @@ class Dependence:
 
 
 def _clustered_error(values: Array, clusters: NDArray[np.int64]) -> Array:
-    """Return the standard error of the mean of each cell of (cell, member), from how the clusters' totals scatter."""
+    """Return the standard error of the mean of each entry of (entry, member), from how the clusters' totals scatter."""
     order = np.argsort(clusters, kind="stable")
     count = clusters.max() + 1
     starts = np.searchsorted(clusters[order], np.arange(count))
@@ -35,7 +35,7 @@ def _clustered_error(values: Array, clusters: NDArray[np.int64]) -> Array:
 
 
 def describe(values: Array, probabilities: Array, dependence: Dependence) -> Array:
-    """Return the mean and the quantiles of (cell, member), each with its standard error, as (cell, statistic, 2).
+    """Return the mean and the quantiles of (entry, member), each with its standard error, as (entry, statistic, 2).
 
     A quantile's error is half the distance between the quantiles one standard error of probability to either side.
     The values may be sorted in place.
@@ -62,7 +62,7 @@ def describe(values: Array, probabilities: Array, dependence: Dependence) -> Arr
 
 
 def chance(happens: NDArray[np.bool_], dependence: Dependence) -> Array:
-    """Return the share of members in which an event (cell, member) happens, with its standard error, as (cell, 1, 2).
+    """Return the share of members in which an event (entry, member) happens, with its standard error, as (entry, 1, 2).
 
     The error counts one more success and one more failure, so that 0 of n is not called certain.
     """

@@ -28,7 +28,7 @@ def checked_probabilities(quantiles: Sequence[float] | float) -> Array:
 
 
 def sorted_quantiles(ordered: Array, probabilities: Array) -> Array:
-    """Return quantiles (cell, probability) of sorted values (cell, member), interpolated as NumPy does by default."""
+    """Return quantiles (entry, probability) of sorted values (entry, member), interpolated as NumPy does by default."""
     position = np.clip(np.atleast_2d(probabilities), 0, 1) * (ordered.shape[1] - 1)
     low = np.take_along_axis(ordered, np.floor(position).astype(int), axis=1)
     high = np.take_along_axis(ordered, np.ceil(position).astype(int), axis=1)
@@ -36,7 +36,7 @@ def sorted_quantiles(ordered: Array, probabilities: Array) -> Array:
 
 
 def member_quantiles(array: xr.DataArray, keep: NDArray[np.bool_], probabilities: Array) -> Array:
-    """Return the quantiles (cell, probability) of one scenario's array, across the members that are kept."""
+    """Return the quantiles (entry, probability) of one scenario's array, across the members that are kept."""
     return across_members(array, keep, lambda values: sorted_quantiles(np.sort(values, axis=1), probabilities))
 
 
