@@ -5,10 +5,9 @@ from itertools import groupby
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from ensemble.analysis.selection import Names, as_list, check_metric_options, series_of, study_of
-from ensemble.analysis.slabs import BUDGET, VALUE_BYTES, Array
+from ensemble.analysis.slabs import BUDGET, LOST_CHUNK, VALUE_BYTES, Array, Mask
 from ensemble.errors import InputError, RunError, StudyWarning, unknown
 from ensemble.model.grid import dates_of, event_days
 from ensemble.status import Status
@@ -74,7 +73,7 @@ def _may_be_undefined(results: xr.Dataset, array: xr.DataArray) -> xr.DataArray:
         array = array.compute()
         has_gaps = array.isnull().any() and results["metric"].values[0] == "infections_total"
         if has_gaps and (results["summary"].isel(metric=0).isnull() & (results["status"] == Status.SOLVED)).any():
-            raise RunError("members marked as solved have no values, so a chunk is lost; run tsi status --verify")
+            raise RunError(LOST_CHUNK)
     return array.assign_attrs({_MAY_BE_UNDEFINED: True})
 
 
@@ -119,19 +118,19 @@ def may_be_undefined(array: xr.DataArray) -> bool:
     return _MAY_BE_UNDEFINED in array.attrs
 
 
-def defined(array: xr.DataArray, keep: NDArray[np.bool_]) -> NDArray[np.bool_]:
+def defined(array: xr.DataArray, keep: Mask) -> Mask:
     """Return those of the kept members that have a value in every entry of an array."""
     if not may_be_undefined(array):
         return keep
     return keep & np.isfinite(array.transpose("member", ...).values).reshape(len(keep), -1).all(axis=1)
 
 
-def _lack(array: xr.DataArray, keep: NDArray[np.bool_]) -> str:
+def _lack(array: xr.DataArray, keep: Mask) -> str:
     lacking = int(keep.sum() - defined(array, keep).sum())
     return f"{array['output'].values[0]} has no value in {lacking:,} of {keep.sum():,} members" if lacking else ""
 
 
-def warn_of_undefined(array: xr.DataArray, keep: NDArray[np.bool_]) -> NDArray[np.bool_]:
+def warn_of_undefined(array: xr.DataArray, keep: Mask) -> Mask:
     """Return the members of one scenario's array that have a value, and warn of any that do not."""
     if lack := _lack(array, keep):
         message = f"{lack} of {array['scenario'].item()}, so its figures are those of the rest"
@@ -139,6 +138,6 @@ def warn_of_undefined(array: xr.DataArray, keep: NDArray[np.bool_]) -> NDArray[n
     return defined(array, keep)
 
 
-def check_defined(array: xr.DataArray, keep: NDArray[np.bool_]) -> None:
+def check_defined(array: xr.DataArray, keep: Mask) -> None:
     if lack := _lack(array, keep):
         raise InputError(f"{lack}, as where a level is never passed or 0 is divided by; take one that all have")

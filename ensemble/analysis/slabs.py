@@ -18,11 +18,14 @@ from ensemble.store.layout import EVENT_DATE
 from ensemble.store.sealing import intact
 
 Array = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+Positions = NDArray[np.intp]  # indices along an axis
 BUDGET = 2**27  # bytes of values held at once
 VALUE_BYTES = 8
+LOST_CHUNK = "members marked as solved have no values, so a chunk is lost; run tsi status --verify"
 
 
-def slabs(array: xr.DataArray, keep: NDArray[np.bool_]) -> Iterator[Array]:
+def slabs(array: xr.DataArray, keep: Mask) -> Iterator[Array]:
     """Yield the values (member, entry) of successive members, leaving out those that are not kept."""
     array = array.transpose("member", ...)
     chunk_members = array.chunks[0][0] if array.chunks else 1
@@ -38,11 +41,21 @@ def slabs(array: xr.DataArray, keep: NDArray[np.bool_]) -> Iterator[Array]:
         if not wanted.all():
             values = values[wanted]
         if np.isnan(values).any():
-            raise RunError("members marked as solved have no values, so a chunk is lost; run tsi status --verify")
+            raise RunError(LOST_CHUNK)
         yield values
 
 
-def across_members(array: xr.DataArray, keep: NDArray[np.bool_], reduce: Callable[[Array], Array]) -> Array:
+def member_values(array: xr.DataArray, keep: Mask) -> Array:
+    """Return the values (member, entry) of all the members that the mask `keep` holds, at once."""
+    return np.concatenate(list(slabs(array, keep)))
+
+
+def members_at(data: xr.Dataset | xr.DataArray, positions: Positions) -> Mask:
+    """Return the mask of the members that are at some positions in the data."""
+    return np.isin(np.arange(data.sizes["member"]), positions)
+
+
+def across_members(array: xr.DataArray, keep: Mask, reduce: Callable[[Array], Array]) -> Array:
     """Apply `reduce`, from (entry, member) to (entry, ...), to every entry. The store is read once.
 
     The store is laid out by member and `reduce` needs it by entry, so a large array is transposed in a temporary file.
@@ -53,8 +66,7 @@ def across_members(array: xr.DataArray, keep: NDArray[np.bool_], reduce: Callabl
         return np.full_like(reduce(np.zeros((entries, 2))), np.nan)
     strip_entries = max(BUDGET // (VALUE_BYTES * members), 1)
     if entries <= strip_entries:
-        values = np.concatenate(list(slabs(array, keep)))
-        return reduce(np.ascontiguousarray(values.T))
+        return reduce(np.ascontiguousarray(member_values(array, keep).T))
 
     strips = [(first, min(strip_entries, entries - first)) for first in range(0, entries, strip_entries)]
     with tempfile.TemporaryFile() as file:  # holds one strip after another, each as (member, entry)

@@ -5,15 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from ensemble.analysis.selection import Names, scoped, study_of
-from ensemble.analysis.slabs import slabs
+from ensemble.analysis.slabs import Array, Positions, member_values, members_at
 from ensemble.errors import InputError, unknown
 from ensemble.study.draws.designs import Sampler
 
 Grouping = Mapping[str, Sequence[str] | str] | None
-Positions = NDArray[np.intp]
 
 _MOST_DRAWS, _FEWEST_DRAWS = 2**18, 2**14  # that are used. With the most, a share's Monte Carlo error is under 0.002.
 _MOST_VALUES = 2**25  # draws times numbers
@@ -24,7 +22,7 @@ FEWEST_FOR_REGRESSION = 50  # draws
 class Factor:
     name: str
     labels: list[str]  # of those of its numbers that vary
-    values: NDArray[np.float64]  # (number, draw)
+    values: Array  # (number, draw)
 
 
 def check_independent(sampler: Sampler, what: str) -> None:
@@ -69,15 +67,15 @@ def affordable(results: xr.Dataset, draws: int, outputs: int = 1) -> Positions:
     return np.arange(draws) if draws <= most else np.sort(np.random.default_rng(0).choice(draws, most, replace=False))
 
 
-def _numbers_of(results: xr.Dataset, scenario: str, positions: Positions) -> dict[str, dict[str, NDArray[np.float64]]]:
+def _numbers_of(results: xr.Dataset, scenario: str, positions: Positions) -> dict[str, dict[str, Array]]:
     """Return the draws at some members of each number that varies in a scenario, by parameter and label."""
     sampler = study_of(results).sampler
     labels = [label for label in results["parameter"].values if label.partition("[")[0] in sampler.uncertain]
     table = results["parameters"].sel(scenario=scenario, parameter=labels)
     regions = table["region"].values.tolist() if "region" in table.dims else [""]
-    in_order = np.concatenate(list(slabs(table, np.isin(np.arange(results.sizes["member"]), positions))))
+    in_order = member_values(table, members_at(results, positions))
     values = in_order[np.searchsorted(np.sort(positions), positions)].reshape(len(positions), len(labels), len(regions))
-    numbers: dict[str, dict[str, NDArray[np.float64]]] = {}
+    numbers: dict[str, dict[str, Array]] = {}
     for number, label in enumerate(labels):
         name, bracket, part = label.partition("[")
         is_regional = name in sampler.regional

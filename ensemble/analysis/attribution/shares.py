@@ -9,13 +9,11 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import linalg, stats
 
-from ensemble.analysis.attribution.factors import Positions
 from ensemble.analysis.attribution.terms import Basis, Search, Term, targets_of
 from ensemble.analysis.attribution.variables import Variables
-from ensemble.analysis.slabs import Array
+from ensemble.analysis.slabs import Array, Mask, Positions
 from ensemble.analysis.statistics.estimators import CONSTANT_WITHIN
 
 PARTS = 20  # into which the draws are dealt, for the jackknife
@@ -113,7 +111,7 @@ def _terms(search: Search, factors: int, most: int) -> tuple[list[Term], int]:
     return terms, of_all
 
 
-def _orders(count: int, most: int) -> NDArray[np.intp]:
+def _orders(count: int, most: int) -> Positions:
     """Return (order, factor): each factor's turn, in all orders or in evenly spread ones. Each has its reverse next."""
     if math.factorial(count) <= most:
         firsts = np.array(
@@ -125,7 +123,7 @@ def _orders(count: int, most: int) -> NDArray[np.intp]:
     return np.stack([firsts, count - 1 - firsts], axis=1).reshape(2 * len(firsts), count)
 
 
-def _gains(sums: Sums, involves: NDArray[np.bool_], orders: NDArray[np.intp]) -> Array:
+def _gains(sums: Sums, involves: Mask, orders: Positions) -> Array:
     """Return (order, factor, output): what each factor adds at its turn. `involves` is (term, factor)."""
     gains = []
     for turns in orders:
@@ -136,7 +134,7 @@ def _gains(sums: Sums, involves: NDArray[np.bool_], orders: NDArray[np.intp]) ->
     return np.array(gains)
 
 
-def _alone(sums: Sums, involves: NDArray[np.bool_]) -> Array:
+def _alone(sums: Sums, involves: Mask) -> Array:
     """Return (factor, output): what each factor explains by itself."""
     others = involves.sum(axis=1, keepdims=True) - involves
     alone = [sums.explained(np.flatnonzero(column == 0))[-1] for column in others.T]

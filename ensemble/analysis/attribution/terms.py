@@ -11,9 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from ensemble.analysis.attribution.factors import Positions
 from ensemble.analysis.attribution.variables import ALL_SHAPES, SMOOTH_SHAPES, Variable
-from ensemble.analysis.slabs import Array
+from ensemble.analysis.slabs import Array, Positions
 
 Term = tuple[tuple[int, int], ...]  # each curve in the product, as its variable and its shape
 Columns = NDArray[np.float32]  # (term, draw)

@@ -11,8 +11,8 @@ from numpy.polynomial import legendre
 from numpy.typing import NDArray
 from scipy import stats
 
-from ensemble.analysis.attribution.factors import Factor, Positions
-from ensemble.analysis.slabs import Array
+from ensemble.analysis.attribution.factors import Factor
+from ensemble.analysis.slabs import Array, Positions
 
 _KNOT_LEVELS = 5  # hats at 1, 2, 4, 8 and 16 knots, each level between those before
 _DEGREE = 4  # of the polynomials in a variable's rank

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ensemble.analysis.attribution.factors import Positions
 from ensemble.analysis.metrics import check_defined, metric_arrays
 from ensemble.analysis.selection import (
     Names,
@@ -18,7 +17,7 @@ from ensemble.analysis.selection import (
     warn_of_design,
     with_swept_columns,
 )
-from ensemble.analysis.slabs import Array, slabs
+from ensemble.analysis.slabs import Array, Positions, member_values
 from ensemble.arguments import checked
 from ensemble.errors import InputError
 
@@ -41,7 +40,7 @@ class Costs:
         warn_of_design(results)
         (array,) = metric_arrays(results, [cost])
         check_defined(array, keep)
-        by_member = np.concatenate(list(slabs(array, keep))).T
+        by_member = member_values(array, keep).T
         sampler = study_of(results).sampler
         draws = draws_of(results)[keep] if sampler.uncertain else np.zeros(keep.sum())
         _, firsts, draw, replicates = np.unique(draws, return_index=True, return_inverse=True, return_counts=True)

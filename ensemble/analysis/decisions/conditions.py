@@ -6,18 +6,16 @@ Here `values` is (number, draw), and `happens` (draw) is the share of each draw'
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
 from scipy import stats
 
 from ensemble.analysis.attribution import factors as attribution
 from ensemble.analysis.attribution.factors import FEWEST_FOR_REGRESSION
 from ensemble.analysis.metrics import metric_arrays, warn_of_undefined
 from ensemble.analysis.selection import Names, draws_of, scoped, solved, study_of, with_swept_columns
-from ensemble.analysis.slabs import Array, slabs
+from ensemble.analysis.slabs import Array, Mask, slabs
 from ensemble.arguments import checked
 from ensemble.errors import InputError
 
-Mask = NDArray[np.bool_]
 Box = dict[int, tuple[float, float]]  # the limits of some numbers, by their positions
 
 NO_LIMIT = "(none)"  # in place of a parameter's name
@@ -156,8 +154,9 @@ def conditions(
     rows = []
     for number, scenario in enumerate(results["scenario"].values):
         outputs = array.sel(scenario=scenario)
-        positions = np.flatnonzero(warn_of_undefined(outputs, usable.values[number]))
-        values = np.concatenate([np.empty((0, 1)), *slabs(outputs, np.isin(np.arange(len(draws)), positions))])[:, 0]
+        keep = warn_of_undefined(outputs, usable.values[number])
+        positions = np.flatnonzero(keep)
+        values = np.concatenate([np.empty((0, 1)), *slabs(outputs, keep)])[:, 0]
         # A draw's replicates say no more of its parameters than one member does, so each draw counts once.
         _, firsts, draw_of, replicates = np.unique(
             draws[positions], return_index=True, return_inverse=True, return_counts=True

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from ensemble.analysis.slabs import Array
+from ensemble.analysis.slabs import Array, Mask
 from ensemble.analysis.statistics.quantiles import sorted_quantiles
 
 
@@ -16,7 +16,7 @@ class Dependence:
     block: int  # so many in a row are one draw of the design
     clusters: NDArray[np.int64] | None  # with replicates: a label for each member, which those of one draw share
 
-    def among(self, keep: NDArray[np.bool_]) -> "Dependence":
+    def among(self, keep: Mask) -> "Dependence":
         """Return the dependence among the members that are kept, with their clusters numbered from 0."""
         if self.clusters is None:
             return self
@@ -61,7 +61,7 @@ def describe(values: Array, probabilities: Array, dependence: Dependence) -> Arr
     return np.where(np.isfinite(estimates), estimates, np.nan)
 
 
-def chance(happens: NDArray[np.bool_], dependence: Dependence) -> Array:
+def chance(happens: Mask, dependence: Dependence) -> Array:
     """Return the share of members in which an event (entry, member) happens, with its standard error, as (entry, 1, 2).
 
     The error counts one more success and one more failure, so that 0 of n is not called certain.

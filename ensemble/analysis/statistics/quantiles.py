@@ -5,9 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
-from ensemble.analysis.slabs import Array, across_members
+from ensemble.analysis.slabs import Array, Mask, across_members
 from ensemble.errors import InputError
 
 
@@ -35,7 +34,7 @@ def sorted_quantiles(ordered: Array, probabilities: Array) -> Array:
     return low + (high - low) * (position % 1)
 
 
-def member_quantiles(array: xr.DataArray, keep: NDArray[np.bool_], probabilities: Array) -> Array:
+def member_quantiles(array: xr.DataArray, keep: Mask, probabilities: Array) -> Array:
     """Return the quantiles (entry, probability) of one scenario's array, across the members that are kept."""
     return across_members(array, keep, lambda values: sorted_quantiles(np.sort(values, axis=1), probabilities))
 

@@ -17,14 +17,13 @@ from ensemble.analysis.attribution.shares import shares
 from ensemble.analysis.attribution.variables import Variables
 from ensemble.analysis.metrics import check_defined, defined, quantities
 from ensemble.analysis.selection import Names, check_scenario, draws_of, scoped, solved, study_of, with_swept_columns
-from ensemble.analysis.slabs import Array, across_members, slabs, tidy
+from ensemble.analysis.slabs import Array, Mask, Positions, across_members, members_at, slabs, tidy
 from ensemble.analysis.statistics import estimators
 from ensemble.arguments import checked
 from ensemble.errors import InputError, StudyWarning, unknown
 from ensemble.status import Status
 from ensemble.study.draws.designs import Sampler
 
-Positions = NDArray[np.intp]
 CHANCE, UNEXPLAINED = "(chance)", "(unexplained)"  # in place of a parameter's name
 _LEADING_COLUMNS = ["scenario", "output", "parameter", "index", "value", "low", "high"]
 _TRAJECTORIES_AT_ONCE = 4096
@@ -137,7 +136,7 @@ def _index_tables(
     outputs: xr.DataArray, kept: Positions, estimator: _Estimator, is_asked_for: bool
 ) -> list[pd.DataFrame]:
     """Return the indices of one scenario's array and, with replicates, the share of chance."""
-    keep = np.isin(np.arange(outputs.sizes["member"]), kept)
+    keep = members_at(outputs, kept)
     if is_asked_for:
         check_defined(outputs, keep)
     elif not np.array_equal(defined(outputs, keep), keep):
@@ -210,7 +209,7 @@ def _refuse_failures(status: NDArray[np.int8], scenario: str) -> None:
         )
 
 
-def _solved_blocks(blocks: Positions, usable: NDArray[np.bool_], sampler: Sampler, scenario: str) -> Positions:
+def _solved_blocks(blocks: Positions, usable: Mask, sampler: Sampler, scenario: str) -> Positions:
     """Return the blocks in which every member is solved. Warn of the rest, and refuse too few."""
     kept = blocks[usable[blocks].all(axis=(1, 2))]
     noun = "members" if blocks[0].size == 1 else f"blocks of {blocks[0].size} members"
@@ -264,7 +263,7 @@ def _prcc(results: xr.Dataset, scenarios: list[str], positions: Positions) -> _E
     if len(scenarios) > 1 and fixed.keys() & sampler.uncertain:  # the reference may leave them uncertain
         is_free = xr.DataArray([name not in fixed for name in sampler.uncertain], dims="parameter")
         table = table.where(is_free, _factors(results.sel(scenario=scenarios[1]), sampler).variable)
-    columns = slabs(table, np.isin(np.arange(results.sizes["member"]), positions))
+    columns = slabs(table, members_at(results, positions))
     ranks = estimators.Ranks(columns, (len(sampler.uncertain), len(positions)))
     reasons = []
     if sampler.spec.joins_regions and sampler.regional and results.sizes["region"] < len(sampler.regions):

@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
 
 from ensemble.analysis.metrics import defined, may_be_undefined, quantities, warn_of_undefined
 from ensemble.analysis.selection import (
@@ -20,7 +19,7 @@ from ensemble.analysis.selection import (
     warn_of_design,
     with_swept_columns,
 )
-from ensemble.analysis.slabs import Array, across_members, tidy
+from ensemble.analysis.slabs import Array, Mask, across_members, tidy
 from ensemble.analysis.statistics.monte_carlo import Dependence, chance, describe
 from ensemble.analysis.statistics.posterior import in_regions, parameter_table, warn_if_approximate
 from ensemble.analysis.statistics.quantiles import QUANTILES, checked_probabilities, quantile_label
@@ -44,14 +43,14 @@ def _dependence(results: xr.Dataset) -> Dependence:
     return Dependence(sampler.block, results["draw"].values // sampler.block if has_clusters else None)
 
 
-def _apart_if_undefined(array: xr.DataArray, keep: NDArray[np.bool_]) -> list[xr.DataArray]:
+def _apart_if_undefined(array: xr.DataArray, keep: Mask) -> list[xr.DataArray]:
     """Return an array whole, or region by region if some members lack a value, as other regions may have theirs."""
     if "region" in array.dims and not np.array_equal(defined(array, keep), keep):
         return [array.isel(region=[r]) for r in range(array.sizes["region"])]
     return [array]
 
 
-def _by_scenario(arrays: list[xr.DataArray], usable: xr.DataArray) -> Iterator[tuple[xr.DataArray, NDArray[np.bool_]]]:
+def _by_scenario(arrays: list[xr.DataArray], usable: xr.DataArray) -> Iterator[tuple[xr.DataArray, Mask]]:
     """Yield each array in each scenario that has usable members, with the mask of those members."""
     for scenario, keep in zip(usable["scenario"].values, usable.values, strict=True):
         if keep.any():
@@ -72,7 +71,7 @@ def _averted(reference: xr.DataArray, compared: xr.DataArray, tolerance: float) 
     return averted, share.where(reference != 0, share_of_nothing)
 
 
-def _table(array: xr.DataArray, inner: dict[str, list], estimates: Array, keep: NDArray[np.bool_]) -> pd.DataFrame:
+def _table(array: xr.DataArray, inner: dict[str, list], estimates: Array, keep: Mask) -> pd.DataFrame:
     return tidy(array, inner, {"value": estimates[..., 0], "mc_error": estimates[..., 1], "members": int(keep.sum())})
 
 
