@@ -10,7 +10,7 @@ from scipy import interpolate
 from scipy.optimize import minimize
 
 from ensemble.arguments import checked
-from ensemble.errors import InputError, unknown
+from ensemble.errors import InputError, check_known
 from ensemble.model.accuracy.pilot import pilot_of
 from ensemble.model.batch import Array
 from ensemble.model.solving.results import Results
@@ -292,14 +292,9 @@ def _check(
     others = {"regions": spec.regions, "output.start": spec.output.start}
     for feature in [*(feature for feature, is_used in others.items() if is_used), *spec.extensions()]:
         raise study.error(f"optimize cannot do {feature}; remove that, or compare scenarios instead")
-    for noun, given, choices in (
-        ("outcome", [outcome], ["infections", *names.compartments(spec)]),
-        ("layer", layers, list(spec.contacts)),
-        ("series", list(cap), [*catalogue.group_series(spec), "r_effective"]),
-    ):
-        for name in given:
-            if name not in choices:
-                raise InputError(unknown(noun, name, choices))
+    check_known("outcome", [outcome], ["infections", *names.compartments(spec)])
+    check_known("layer", layers, spec.contacts)
+    check_known("series", cap, [*catalogue.group_series(spec), "r_effective"])
     ranges: dict[str, tuple[float, float, float]] = {
         "omega": (omega, 0, 1e9),
         "knots": (knots, 2, 120),

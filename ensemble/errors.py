@@ -1,7 +1,8 @@
 """The errors and warnings that users see."""
 
 import difflib
-from collections.abc import Iterable
+import warnings
+from collections.abc import Collection, Iterable
 
 _LONGEST_QUOTE = 60  # characters
 
@@ -50,6 +51,19 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> str:
     if nearest := difflib.get_close_matches(str(name)[:100].casefold(), folded, n=1):
         return f"unknown {kind} {brief(name)}; did you mean {folded[nearest[0]]!r}?"
     return f"unknown {kind} {brief(name)}; " + (f"choose from {listed(choices, 20)}" if choices else "there are none")
+
+
+def check_known(kind: str, names: Iterable[object], known: Collection[str]) -> None:
+    """Refuse the first of some names that is not known. `kind` says what they name, such as "region"."""
+    for name in names:
+        if name not in known:
+            raise InputError(unknown(kind, name, known))
+
+
+def warn_of_each(messages: Iterable[str], stacklevel: int) -> None:
+    """Issue a `StudyWarning` for each message. `stacklevel` is what the caller would give to `warnings.warn`."""
+    for message in messages:
+        warnings.warn(message, StudyWarning, stacklevel=stacklevel + 1)
 
 
 def in_bytes(size: float) -> str:

@@ -26,3 +26,9 @@ REASONS = {
     Status.NO_CONVERGENCE: "a step did not converge",
     Status.NOT_FINITE: "the solution is not finite",
 }
+
+
+def incomplete(missing: int, runs: int) -> str:
+    """Return the end of a message that refuses results in which some of the runs are missing, with its cure."""
+    cure = "run the study again, or pass --allow-incomplete (allow_incomplete=True)"
+    return f"incomplete: {missing:,} of {runs:,} runs are missing; {cure}"

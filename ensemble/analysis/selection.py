@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ensemble.errors import InputError, StudyWarning, unknown
+from ensemble.errors import InputError, StudyWarning, check_known, unknown
 from ensemble.model.grid import output_times
-from ensemble.status import Status
+from ensemble.status import Status, incomplete
 from ensemble.store import layout
 from ensemble.store.attributes import in_memory
 from ensemble.store.metadata import MARKER, study_from
@@ -98,9 +98,7 @@ def scoped(results: xr.Dataset, region: Names, by_region: bool) -> xr.Dataset:
         return results
     if "region" not in results.dims:
         raise InputError("these results have no regions; leave out region and by_region")
-    for label in chosen:
-        if label not in results["region"].values:
-            raise InputError(unknown("region", label, results["region"].values))
+    check_known("region", chosen, results["region"].values)
     observations = study_of(results).spec.observations
     summed = [name for name, observation in observations.items() if observation.is_summed]
     results = results.drop_vars(summed, errors="ignore").sel(region=chosen or slice(None))
@@ -124,8 +122,7 @@ def solved(results: xr.Dataset, allow_incomplete: bool, quiet: bool = False) -> 
     missing = int((status == Status.NOT_RUN).sum())
     failed = int((status > Status.SOLVED).sum())
     if missing and not allow_incomplete:
-        cure = "run the study again, or pass --allow-incomplete (allow_incomplete=True)"
-        raise InputError(f"the results are incomplete: {missing:,} of {status.size:,} runs are missing; {cure}")
+        raise InputError(f"the results are {incomplete(missing, status.size)}")
     if missing + failed == status.size:
         raise InputError("no member is solved; see tsi status")
     if (missing or failed) and not quiet:
@@ -143,9 +140,7 @@ def people_of(results: xr.Dataset, scenario: str) -> xr.DataArray:
 
 def check_scenario(results: xr.Dataset, scenario: str) -> str:
     """Return a scenario's name, and refuse it if the results do not have it."""
-    known = results["scenario"].values.tolist()
-    if scenario not in known:
-        raise InputError(unknown("scenario", scenario, known))
+    check_known("scenario", [scenario], results["scenario"].values.tolist())
     return scenario
 
 

@@ -1,7 +1,6 @@
 """`run` and `open`: a whole study as an xarray Dataset."""
 
 import math
-import warnings
 from contextlib import nullcontext
 from dataclasses import asdict, replace
 from typing import Any
@@ -9,7 +8,7 @@ from typing import Any
 import xarray as xr
 
 from ensemble.arguments import checked
-from ensemble.errors import InputError, StudyWarning
+from ensemble.errors import InputError, warn_of_each
 from ensemble.execution import findings, memory
 from ensemble.execution.driver import Connect, drive
 from ensemble.execution.findings import explain
@@ -17,6 +16,7 @@ from ensemble.execution.workers import Cluster, Watcher
 from ensemble.model.accuracy.audit import audit
 from ensemble.model.accuracy.pilot import pilot_of
 from ensemble.model.grid import dates_of
+from ensemble.status import incomplete
 from ensemble.store import backtests, fits
 from ensemble.store.attributes import in_memory
 from ensemble.store.claims import root_attributes
@@ -78,8 +78,7 @@ def run(
     if store is None:
         return _in_memory(definition, workers)
     filled, progress = drive(definition, store, Watcher(), workers, connect, overwrite)
-    for line in explain(filled.layout, progress.status):
-        warnings.warn(line, StudyWarning, stacklevel=3)
+    warn_of_each(explain(filled.layout, progress.status), stacklevel=3)
     return _dataset(filled, progress)
 
 
@@ -111,8 +110,7 @@ def _in_memory(study: Definition, workers: int | None) -> xr.Dataset:
     """Run a whole study without a store, with the same pilot, audit and attributes."""
     pilot = pilot_of(study)
     size = study.members
-    for message in pilot.warnings + pilot.study_warnings:
-        warnings.warn(message, StudyWarning, stacklevel=4)
+    warn_of_each(pilot.warnings + pilot.study_warnings, stacklevel=4)
     request = memory.Request(
         study,
         pilot.plan,
@@ -130,8 +128,7 @@ def _in_memory(study: Definition, workers: int | None) -> xr.Dataset:
         study.spec, study.sampler, pilot.plan, lambda s: results.arrays["summary"][s * size : (s + 1) * size]
     )
     layout = replace(Layout.new(study, pilot.plan), findings={"audit": audited and asdict(audited)})
-    for message in findings.audit_warnings(layout):
-        warnings.warn(message, StudyWarning, stacklevel=4)
+    warn_of_each(findings.audit_warnings(layout), stacklevel=4)
     return memory.dataset(request, values, results).assign_attrs(in_memory(layout.attributes()))
 
 
@@ -169,10 +166,7 @@ def open(store: PathLike, *, allow_incomplete: bool = False) -> Any:
             f"{storage.name}: {next(iter(progress.lost))} is missing or damaged; run the study again to mend it"
         )
     if progress.missing and not allow_incomplete:
-        state = f"is incomplete: {progress.missing:,} of {progress.status.size:,} runs are missing"
-        raise InputError(
-            f"{storage.name}: {state}; run the study again, or pass --allow-incomplete (allow_incomplete=True)"
-        )
+        raise InputError(f"{storage.name}: is {incomplete(progress.missing, progress.status.size)}")
     return _dataset(opened, progress)
 
 

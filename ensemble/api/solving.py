@@ -1,6 +1,5 @@
 """`solve` and `replay`: members in memory."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from ensemble.arguments import checked
-from ensemble.errors import InputError, StudyWarning, brief
+from ensemble.errors import InputError, brief, warn_of_each
 from ensemble.execution import memory
 from ensemble.model.accuracy.given_parameters import pilot_for_member, pilot_for_table
 from ensemble.status import Status
@@ -75,8 +74,7 @@ def solve(
         given = tables.one_member(definition, parameters)  # type: ignore[arg-type]
         pilot = pilot_for_member(definition, given, cubes > 0)
         values = {name: definition.sampler.typical(name, given) for name in scenarios}
-    for message in pilot.warnings + pilot.study_warnings:
-        warnings.warn(message, StudyWarning, stacklevel=3)
+    warn_of_each(pilot.warnings + pilot.study_warnings, stacklevel=3)
     keys = definition.sampler.keys(np.arange(size), np.zeros(size, np.int64))
     request = memory.Request(definition, pilot.plan, scenarios, range(size), wanted, cubes, is_table=True)
     values = {name: values[name] | keys for name in scenarios}

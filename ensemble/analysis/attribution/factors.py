@@ -16,6 +16,7 @@ Grouping = Mapping[str, Sequence[str] | str] | None
 _MOST_DRAWS, _FEWEST_DRAWS = 2**18, 2**14  # that are used. With the most, a share's Monte Carlo error is under 0.002.
 _MOST_VALUES = 2**25  # draws times numbers
 FEWEST_FOR_REGRESSION = 50  # draws
+INDEPENDENT_DESIGNS = '"sobol", "lhs", "random", "grid" or "table"'
 
 
 @dataclass(frozen=True)
@@ -25,12 +26,16 @@ class Factor:
     values: Array  # (number, draw)
 
 
-def check_independent(sampler: Sampler, what: str) -> None:
-    """Refuse a design whose members are no sample of independent draws."""
+def check_uncertain(sampler: Sampler) -> None:
     if not sampler.uncertain:
         raise InputError("nothing in this study is uncertain; give some parameters a prior")
+
+
+def check_independent(sampler: Sampler, what: str) -> None:
+    """Refuse a design whose members are no sample of independent draws. `what` names the analysis that needs one."""
+    check_uncertain(sampler)
     if sampler.block > 1:
-        cure = 'run the study with design.method = "sobol", "lhs", "random", "grid" or "table"'
+        cure = f"run the study with design.method = {INDEPENDENT_DESIGNS}"
         raise InputError(f"{sampler.design.method} sampling cannot give {what}; {cure}")
 
 

@@ -11,7 +11,7 @@ from ensemble.analysis.selection import Names, as_list
 from ensemble.analysis.slabs import Array
 from ensemble.analysis.statistics import diagnostics
 from ensemble.analysis.statistics.quantiles import QUANTILE_LABELS, QUANTILES, quantile_label
-from ensemble.errors import InputError, StudyWarning, unknown
+from ensemble.errors import InputError, StudyWarning, check_known
 from ensemble.store.attributes import in_memory
 from ensemble.store.metadata import is_fit, study_from
 
@@ -53,9 +53,7 @@ def columns_of(group: xr.DataTree) -> Iterator[tuple[str, str | None, Array]]:
 
 def in_regions(table: pd.DataFrame, regions: Sequence[str], known: Sequence[str]) -> pd.DataFrame:
     """Return the rows that belong to some regions, and those that belong to no region."""
-    for label in regions:
-        if label not in known:
-            raise InputError(unknown("region", label, known))
+    check_known("region", regions, known)
     if not regions or "region" not in table:
         return table
     return table[table["region"].isin(regions) | table["region"].isna()]

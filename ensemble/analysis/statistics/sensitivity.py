@@ -28,7 +28,7 @@ CHANCE, UNEXPLAINED = "(chance)", "(unexplained)"  # in place of a parameter's n
 _LEADING_COLUMNS = ["scenario", "output", "parameter", "index", "value", "low", "high"]
 _TRAJECTORIES_AT_ONCE = 4096
 _INDICES = {"sobol": ["S1", "ST"], "morris": ["mu_star", "sigma"], "prcc": ["PRCC"], "shares": ["alone", "shapley"]}
-_DESIGNS = {"sobol": '"saltelli"', "morris": '"morris"', "prcc": '"sobol", "lhs", "random", "grid" or "table"'}
+_DESIGNS = {"sobol": '"saltelli"', "morris": '"morris"', "prcc": attribution.INDEPENDENT_DESIGNS}
 _MUCH_UNEXPLAINED = 0.2  # of the variance
 _TIMES_TOGETHER = 64  # whose shares come from one set of terms
 _STRONGLY_CORRELATED, _LITTLE_EXPLAINED = 0.7, 0.5  # at which PRCC misleads: a rank correlation, and an R squared
@@ -172,8 +172,7 @@ def _warn_if_misleading(table: pd.DataFrame, reasons: list[str]) -> None:
 def _method(sampler: Sampler, wanted: str | None) -> str:
     """Return the method that the design supports, and refuse a wish for any other."""
     supported = {"saltelli": "sobol", "morris": "morris"}.get(sampler.design.method, "prcc")
-    if not sampler.uncertain:
-        raise InputError("nothing in this study is uncertain; give some parameters a prior")
+    attribution.check_uncertain(sampler)
     if wanted is not None and wanted not in _INDICES:
         raise InputError(unknown("method", wanted, _INDICES))
     if wanted == "shares":
