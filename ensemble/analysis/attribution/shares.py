@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, stats
 
-from ensemble.analysis.attribution.terms import Basis, Search, Term, targets_of
+from ensemble.analysis.attribution.terms import DRAWS_PER_TERM, Basis, Search, Term, targets_of
 from ensemble.analysis.attribution.variables import Variables
 from ensemble.analysis.slabs import Array, Mask, Positions
 from ensemble.analysis.statistics.estimators import CONSTANT_WITHIN
@@ -20,7 +20,6 @@ PARTS = 20  # into which the draws are dealt, for the jackknife
 _UNSEEN_PARTS = 4  # which neither choose the terms nor fit them, when the unexplained share is measured
 T_975 = float(stats.t.ppf(0.975, PARTS - 1))
 _MOST_TERMS, _TERMS_ALONE, _TERMS_OF_SUBSET = 200, 16, 24
-_DRAWS_PER_TERM = 12
 _MOST_LEFT_OUT = 12  # factors, each of which is left out in turn to find the terms by which others stand in for it
 _TIED = 0.15  # the rank correlation from which one factor may stand in for another
 _ORDERS, _ORDERS_FOR_ONE_OUTPUT, _JACKKNIFE_ORDERS = 256, 1024, 16
@@ -34,8 +33,8 @@ def dealt(draws: int) -> list[Positions]:
     return [order[part::PARTS] for part in range(PARTS)]
 
 
-def jackknife_error(without_each_part: Array) -> Array:
-    return np.sqrt((PARTS - 1) * without_each_part.var(axis=0))
+def jackknife_error(without_each_part: list[Array] | list[float]) -> Array:
+    return np.sqrt((PARTS - 1) * np.var(without_each_part, axis=0))
 
 
 @dataclass(frozen=True)
@@ -175,7 +174,7 @@ def _shares(outputs: Array, variables: Variables) -> Array:
     seen = np.random.default_rng(1).permutation(np.concatenate(rows[_UNSEEN_PARTS:]))
     targets = targets_of(outputs)
     search = Search(variables.for_targets(targets), targets, seen)
-    terms, of_all = _terms(search, variables.factors, len(seen) // _DRAWS_PER_TERM)
+    terms, of_all = _terms(search, variables.factors, len(seen) // DRAWS_PER_TERM)
     acting = sorted(set().union(*map(search.basis.factors_in, terms)))
     involves = np.array([[factor in search.basis.factors_in(term) for factor in acting] for term in [(), *terms]], bool)
 
@@ -187,19 +186,15 @@ def _shares(outputs: Array, variables: Variables) -> Array:
     orders = _orders(len(acting), _ORDERS if len(outputs) > 1 else _ORDERS_FOR_ONE_OUTPUT)
     gains = _gains(whole, involves, orders)
     shapley = np.maximum(gains.mean(axis=0), 0)
-    error = jackknife_error(
-        np.array([_gains(sums, involves, orders[:_JACKKNIFE_ORDERS]).mean(0) for sums in without_each])
-    )
+    error = jackknife_error([_gains(sums, involves, orders[:_JACKKNIFE_ORDERS]).mean(0) for sums in without_each])
     if math.factorial(len(acting)) > len(orders):
         error = np.hypot(error, (gains[::2] + gains[1::2]).std(axis=0) / math.sqrt(2 * len(orders)))
     total = shapley.sum(axis=0)
     unexplained[total == 0] = 1
     rescaled = shapley * (1 - unexplained[:, 0]) / np.maximum(total, 1e-300)  # so that all sum to 1
     error = np.hypot(error, (rescaled - shapley) / T_975)
-    alone, alone_error = (
-        _alone(whole, involves),
-        jackknife_error(np.array([_alone(sums, involves) for sums in without_each])),
-    )
+    alone = _alone(whole, involves)
+    alone_error = jackknife_error([_alone(sums, involves) for sums in without_each])
 
     estimates = np.zeros((len(outputs), variables.factors + 1, 2, 3))
     estimates[:, :, 0, 2] = search.least_seen  # so much may lie unseen, in a factor with no term too

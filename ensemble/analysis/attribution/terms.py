@@ -5,19 +5,21 @@ far. A term is kept only if it explains more than the best of so many would by c
 gets no term.
 """
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ensemble.analysis.attribution.variables import ALL_SHAPES, SMOOTH_SHAPES, Variable
+from ensemble.analysis.attribution.variables import ALL_SHAPES, SMOOTH_SHAPES, Variable, standardised
 from ensemble.analysis.slabs import Array, Positions
 
-Term = tuple[tuple[int, int], ...]  # each curve in the product, as its variable and its shape
+Curve = tuple[int, int]  # the numbers of its variable and of its shape
+Term = tuple[Curve, ...]  # a product of curves. The empty one is the constant.
 Columns = NDArray[np.float32]  # (term, draw)
 
 VALUE = -1  # the shape that is a variable's value itself
+DRAWS_PER_TERM = 12  # the fewest that a regression may have
 _MOST_ROWS = 6000  # draws that the search looks at
 _ROUNDS = 9
 _SHORT_LIST = 160  # candidates in a round that are compared exactly
@@ -30,8 +32,7 @@ _MOST_TARGETS = 6
 
 def targets_of(outputs: Array) -> Array:
     """Return a few combinations (target, draw) that hold nearly all of some outputs, each counted alike."""
-    centred = outputs - outputs.mean(axis=1, keepdims=True)
-    scaled = centred / np.maximum(centred.std(axis=1, keepdims=True), 1e-300)
+    scaled = standardised(outputs)
     sample = scaled[:, :_MOST_ROWS]
     sizes, axes = np.linalg.eigh(sample @ sample.T) if len(sample) <= sample.shape[1] else _by_draws(sample)
     kept = np.flatnonzero(sizes > _NEGLIGIBLE * sizes.sum())[: -_MOST_TARGETS - 1 : -1]
@@ -41,6 +42,15 @@ def targets_of(outputs: Array) -> Array:
 def _by_draws(sample: Array) -> tuple[Array, Array]:
     sizes, axes = np.linalg.eigh(sample.T @ sample)
     return sizes, sample @ axes / np.sqrt(np.maximum(sizes, 1e-300))
+
+
+def _products(terms: list[Term], values_of: Callable[[Curve], NDArray[np.float32]], draws: int) -> Columns:
+    """Return the values (term, draw) of regression terms, each of which is the product of its curves' values."""
+    columns = np.ones((len(terms), draws), np.float32)
+    for column, term in zip(columns, terms, strict=True):
+        for curve in term:
+            column *= values_of(curve)
+    return columns
 
 
 @dataclass(frozen=True)
@@ -59,11 +69,7 @@ class Basis:
     def columns(self, terms: list[Term], rows: Positions) -> Columns:
         """Return the constant and then each term, at some draws."""
         curves = {key: self.curve(*key, rows) for key in {key for term in terms for key in term}}
-        columns = np.ones((1 + len(terms), len(rows)), np.float32)
-        for column, term in zip(columns[1:], terms, strict=True):
-            for key in term:
-                column *= curves[key]
-        return columns
+        return _products([(), *terms], curves.__getitem__, len(rows))
 
 
 class Search:
@@ -73,7 +79,7 @@ class Search:
         self.basis = Basis(variables, list(ALL_SHAPES))
         self._rows = rows[:_MOST_ROWS]
         self._targets = targets[:, self._rows].astype(np.float32)
-        self._curves: dict[tuple[int, int], NDArray[np.float32]] = {}
+        self._curves: dict[Curve, NDArray[np.float32]] = {}
         shapes = [VALUE, *range(len(ALL_SHAPES))]
         self._alone = [np.array([self.basis.curve(v, s, self._rows) for s in shapes]) for v in range(len(variables))]
         self._learnt: dict[int, int] = {}  # by variable: the shape of its effect by itself
@@ -83,7 +89,7 @@ class Search:
         """The share of what is unexplained that a term must explain to be chosen."""
         return _SIGNIFICANT / len(self._rows)
 
-    def _curve(self, key: tuple[int, int]) -> NDArray[np.float32]:
+    def _curve(self, key: Curve) -> NDArray[np.float32]:
         variable, shape = key
         if shape < len(ALL_SHAPES):
             return self._alone[variable][shape - VALUE]
@@ -92,11 +98,7 @@ class Search:
         return self._curves[key]
 
     def _columns(self, terms: list[Term]) -> Columns:
-        columns = np.ones((len(terms), len(self._rows)), np.float32)
-        for column, term in zip(columns, terms, strict=True):
-            for key in term:
-                column *= self._curve(key)
-        return columns
+        return _products(terms, self._curve, len(self._rows))
 
     def _learn_shapes(self, terms: list[Term]) -> None:
         """Add each variable's fitted effect as a shape. Many outputs are nearly the product of those."""

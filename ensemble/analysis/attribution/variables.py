@@ -33,7 +33,7 @@ class Variable:
     @classmethod
     def of(cls, factor: int, values: Array) -> "Variable":
         ranks = (stats.rankdata(values) - 0.5) / len(values)
-        return cls(factor, _standardised(values).astype(np.float32), ranks.astype(np.float32))
+        return cls(factor, standardised(values).astype(np.float32), ranks.astype(np.float32))
 
     def curve(self, shape: Array | None, rows: Positions | slice) -> NDArray[np.float32]:
         """Return a curve at some draws: the value itself for None, or else a table over the ranks."""
@@ -45,7 +45,7 @@ class Variable:
         return table[left] + np.diff(table, append=table[-1])[left] * (position - left).astype(np.float32)
 
 
-def _standardised(values: Array) -> Array:
+def standardised(values: Array) -> Array:
     centred = values - values.mean(axis=-1, keepdims=True)
     return centred / np.maximum(centred.std(axis=-1, keepdims=True), 1e-300)
 
@@ -59,7 +59,7 @@ def _shapes() -> tuple[Array, Array]:
         for level in range(1, _KNOT_LEVELS + 1)
         for knot in range(1, 2**level, 2)
     ]
-    return _standardised(polynomials[:_DEGREE].astype(float)), _standardised(
+    return standardised(polynomials[:_DEGREE].astype(float)), standardised(
         np.array([*polynomials, score, score**2, *hats])
     )
 
@@ -113,7 +113,7 @@ class Variables:
 
     def __init__(self, factors: list[Factor]) -> None:
         self.factors = len(factors)
-        self._numbers = [_standardised(factor.values) for factor in factors]
+        self._numbers = [standardised(factor.values) for factor in factors]
         self._fixed = []
         for number, values in enumerate(self._numbers):
             rows = list(values) if len(values) <= _MOST_NUMBERS else []

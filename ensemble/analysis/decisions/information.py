@@ -7,7 +7,7 @@ import xarray as xr
 from ensemble.analysis.attribution import factors as attribution
 from ensemble.analysis.attribution.factors import FEWEST_FOR_REGRESSION, Factor, Grouping
 from ensemble.analysis.attribution.shares import T_975, Sums, dealt, jackknife_error
-from ensemble.analysis.attribution.terms import VALUE, Basis, Search, Term, targets_of
+from ensemble.analysis.attribution.terms import DRAWS_PER_TERM, VALUE, Basis, Search, Term, targets_of
 from ensemble.analysis.attribution.variables import Variables
 from ensemble.analysis.decisions.choice import Costs
 from ensemble.analysis.selection import Names, scoped, study_of
@@ -17,7 +17,6 @@ from ensemble.errors import InputError
 
 ALL = "(all)"  # in place of a parameter's name
 _MOST_TERMS = 40
-_DRAWS_PER_TERM = 12
 
 
 def _fall(basis: Basis, terms: list[Term], extra_costs: Array) -> tuple[float, float]:
@@ -32,7 +31,7 @@ def _fall(basis: Basis, terms: list[Term], extra_costs: Array) -> tuple[float, f
         cheapest = [(slopes @ of_part).min(axis=0) for part, of_part in enumerate(columns) if part != left_out]
         return float(sums.products[0].min() / sums.gram[0, 0] - np.concatenate(cheapest).mean(dtype=float))
 
-    without_each = np.array([fall(whole - sums, part) for part, sums in enumerate(parts)])
+    without_each = [fall(whole - sums, part) for part, sums in enumerate(parts)]
     return fall(whole, None), float(jackknife_error(without_each))
 
 
@@ -43,7 +42,7 @@ def _value_of(factor: Factor, extra_costs: Array, targets: Array) -> list[float]
     variables = Variables([factor]).for_targets(targets)
     draws = extra_costs.shape[1]
     search = Search(variables, targets, np.random.default_rng(0).permutation(draws))
-    terms = search.terms_of([0], min(_MOST_TERMS, draws // _DRAWS_PER_TERM))
+    terms = search.terms_of([0], min(_MOST_TERMS, draws // DRAWS_PER_TERM))
     if terms:
         value, error = _fall(search.basis, terms, extra_costs)
         return [value, value - T_975 * error, value + T_975 * error]
