@@ -131,6 +131,11 @@ def solved(results: xr.Dataset, allow_incomplete: bool, quiet: bool = False) -> 
     return status == Status.SOLVED
 
 
+def solved_in(results: xr.Dataset, scenario: str) -> np.ndarray:
+    """Return the positions of the members that are solved so far in a scenario, with no warning of the others."""
+    return np.flatnonzero(solved(results.sel(scenario=[scenario]), allow_incomplete=True, quiet=True)[0])
+
+
 def people_of(results: xr.Dataset, scenario: str) -> xr.DataArray:
     """Return the population (group, region) at the parameters' medians. A study without regions counts as one."""
     study = study_of(results)

@@ -1,7 +1,7 @@
 """What the plots share: colours, axes, legends and panels."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,7 @@ _MAX_PANELS = 64
 _LEGEND_WIDTH = 48  # characters that fit above a plot
 _KEY_WIDTH = 6  # characters that a legend's key takes beside its label
 _MAX_LEGEND_COLUMNS = 4
-_ABBREVIATED_FROM = 10_000  # counts from here on are written like 10k
+ABBREVIATED_FROM = 10_000  # counts from here on are written like 10k
 
 
 def plain_text(label: object) -> str:
@@ -110,7 +110,13 @@ def time_axis(ax: Axes, table: Any, of_events: bool = False) -> np.ndarray:
     return event_days(positions) if of_events else positions
 
 
+def draw_bands(ax: Axes, positions: np.ndarray, curves: Mapping[Any, Any], colour: Any) -> None:
+    """Shade the 90% and the 50% band at some positions on the x axis, from quantiles' curves by labels like "5%"."""
+    for low, high, alpha in (("5%", "95%", 0.12), ("25%", "75%", 0.2)):
+        ax.fill_between(positions, curves[low], curves[high], color=colour, alpha=alpha, linewidth=0)
+
+
 def abbreviate_counts(ax: Axes) -> None:
     """Write the y axis's numbers like 20k and 3M, if they are large."""
-    if ax.get_ylim()[1] >= _ABBREVIATED_FROM:
+    if ax.get_ylim()[1] >= ABBREVIATED_FROM:
         ax.yaxis.set_major_formatter(EngFormatter(sep=""))

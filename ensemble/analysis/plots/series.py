@@ -15,13 +15,14 @@ from ensemble.analysis.plots.drawing import (
     abbreviate_counts,
     add_legend,
     axes,
+    draw_bands,
     for_each_region,
     plain_text,
     scenario_style,
     time_axis,
 )
 from ensemble.analysis.plots.interventions import mark_interventions
-from ensemble.analysis.selection import Names, scenario_or_first, scoped, series_of, solved, study_of
+from ensemble.analysis.selection import Names, scenario_or_first, scoped, series_of, solved_in, study_of
 from ensemble.analysis.statistics.uncertainty import summary
 from ensemble.arguments import checked
 from ensemble.errors import InputError
@@ -87,8 +88,7 @@ def _draw_fan(ax: Axes, rows: pd.DataFrame, record: SeriesRecord, style: dict[st
     positions = time_axis(ax, medians, record.spans_days)
     days = np.diff(medians["time"], prepend=0) if record.is_since_previous_output else 1
     curves = {statistic: values / days for statistic, values in rows.groupby("statistic")["value"]}
-    for low, high, alpha in (("5%", "95%", 0.12), ("25%", "75%", 0.2)):
-        ax.fill_between(positions, curves[low], curves[high], color=style["color"], alpha=alpha, linewidth=0)
+    draw_bands(ax, positions, curves, style["color"])
     return ax.plot(positions, curves["median"], **style)[0]
 
 
@@ -144,8 +144,7 @@ def trajectories(
     scenario = scenario_or_first(results, scenario)
     values = series_of(results, series).sel(scenario=scenario)
     _check_single(series, values.sizes)
-    is_solved = solved(results.sel(scenario=[scenario]), allow_incomplete=True, quiet=True)[0]
-    usable = np.flatnonzero(is_solved)
+    usable = solved_in(results, scenario)
     evenly_spaced = np.linspace(0, len(usable) - 1, max(count, 1)).astype(int)
     members = usable[np.unique(evenly_spaced)]
     curves = values.isel(member=members).values.reshape(len(members), -1)

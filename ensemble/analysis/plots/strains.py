@@ -7,9 +7,9 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
-from ensemble.analysis.plots.drawing import add_legend, axes, for_each_region, time_axis
-from ensemble.analysis.selection import Names, scenario_or_first, scoped, series_of, solved, study_of
-from ensemble.analysis.statistics.quantiles import QUANTILES, quantiles_of_shares
+from ensemble.analysis.plots.drawing import add_legend, axes, draw_bands, for_each_region, time_axis
+from ensemble.analysis.selection import Names, scenario_or_first, scoped, series_of, solved_in, study_of
+from ensemble.analysis.statistics.quantiles import QUANTILE_LABELS, quantiles_of_shares
 from ensemble.arguments import checked
 from ensemble.errors import InputError
 
@@ -52,14 +52,14 @@ def strains(
     if not labels:
         raise InputError("the study has no [strains] to share its infections among; draw `fan` instead")
     scenario = scenario_or_first(results, scenario)
-    usable = np.flatnonzero(solved(results.sel(scenario=[scenario]), allow_incomplete=True, quiet=True)[0])
+    usable = solved_in(results, scenario)
     members = usable[:: -(-len(usable) // _MOST_MEMBERS)]
     infections = []
     for label in labels:
         values = series_of(results, f"infections_of_{label}").sel(scenario=scenario).isel(member=members)
         infections.append(values.values.reshape(len(members), results.sizes["time"], -1).sum(axis=2))
     ax = axes(ax)
-    positions = time_axis(ax, results.coords, True)
+    positions = time_axis(ax, results.coords, of_events=True)
     return draw_shares(ax, positions, quantiles_of_shares(np.stack(infections, axis=-1)), labels)
 
 
@@ -67,11 +67,10 @@ def draw_shares(ax: Axes, positions: np.ndarray, quantiles: np.ndarray, labels: 
     """Draw shares (quantile, time, strain), at `QUANTILES`."""
     lines = []
     for number in range(len(labels)):
-        by_level = dict(zip(QUANTILES, quantiles[..., number], strict=True))
+        curves = dict(zip(QUANTILE_LABELS, quantiles[..., number], strict=True))
         style = "solid" if number < 10 else "dashed"  # the ten colours then come round again
-        (line,) = ax.plot(positions, by_level[0.5], color=f"C{number}", linestyle=style)
-        for low, high, alpha in ((0.05, 0.95, 0.12), (0.25, 0.75, 0.2)):
-            ax.fill_between(positions, by_level[low], by_level[high], color=line.get_color(), alpha=alpha, linewidth=0)
+        (line,) = ax.plot(positions, curves["median"], color=f"C{number}", linestyle=style)
+        draw_bands(ax, positions, curves, line.get_color())
         lines.append(line)
     ax.set(ylabel="share of new infections", ylim=(0, 1))
     ax.yaxis.set_major_formatter(PercentFormatter(1))

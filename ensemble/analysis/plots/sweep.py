@@ -8,7 +8,15 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import EngFormatter, PercentFormatter
 
-from ensemble.analysis.plots.drawing import abbreviate_counts, add_legend, axes, line_style, plain_text, tick_by_dates
+from ensemble.analysis.plots.drawing import (
+    ABBREVIATED_FROM,
+    abbreviate_counts,
+    add_legend,
+    axes,
+    line_style,
+    plain_text,
+    tick_by_dates,
+)
 from ensemble.analysis.selection import Names, scoped, study_of
 from ensemble.analysis.statistics.uncertainty import exceedance, summary
 from ensemble.arguments import checked
@@ -129,6 +137,6 @@ def _draw_heat_map(ax: Axes, grid: pd.DataFrame, varying: list[str], label: str,
     mesh = ax.pcolormesh(x, y, means.to_numpy(float), shading="nearest", cmap="viridis")
     if is_chance:
         mesh.set_clim(0, 1)
-    is_large = np.nanmax(abs(means.to_numpy(float)), initial=0) >= 10_000
+    is_large = np.nanmax(abs(means.to_numpy(float)), initial=0) >= ABBREVIATED_FROM
     ticks = PercentFormatter(1) if is_chance else EngFormatter(sep="") if is_large else None
     ax.figure.colorbar(mesh, ax=ax, label=label, format=ticks)
