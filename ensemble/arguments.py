@@ -62,7 +62,7 @@ class CallError(InputError, TypeError):
 
 
 def _options(hint: Any) -> tuple[Any, ...]:
-    """Return the members of a union, or else the annotation alone."""
+    """Return the alternatives of a union, or else the annotation alone."""
     return typing.get_args(hint) if typing.get_origin(hint) in (types.UnionType, typing.Union) else (hint,)
 
 
@@ -87,6 +87,7 @@ def _conforms(value: Any, hint: Any) -> bool:
 
 
 def _is_like_a_list(value: Any) -> bool:
+    """Say whether a value is flat and has a length, as a tuple, an array or a Series has, but is no text or dict."""
     is_flat = getattr(value, "ndim", 1) == 1
     return hasattr(value, "__len__") and is_flat and not isinstance(value, str | bytes | Mapping)
 
@@ -104,6 +105,7 @@ def _in_words(hint: Any) -> str:
 
 
 def _shown(value: Any) -> str:
+    """Describe a wrong argument in a message: a plain value by quoting it, and any other by its type."""
     return brief(value) if isinstance(value, str | Real | list | dict | None) else f"a {type(value).__name__}"
 
 

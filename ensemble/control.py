@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import interpolate
@@ -41,6 +41,7 @@ class Control:
     peaks: dict[str, float]  # of each capped series, in the worst member
 
     def to_toml(self, name: str = "control") -> str:
+        """Return the control as an intervention of this name in a study file, with its costs and peaks as comments."""
         lines = [f"# Cost {self.cost:.6g}; without control {self.uncontrolled_cost:.6g}."]
         lines += [f"# Highest {series}: {peak:.6g}." for series, peak in self.peaks.items()]
         lines += [f"[interventions.{json.dumps(name, ensure_ascii=False)}]"]
@@ -55,7 +56,10 @@ class Control:
 def _controlled(
     study: Definition, scenario: str, control: dict[str, Any], knot_names: list[str], every: float
 ) -> Definition:
-    """Return one scenario of a study with the control added, and a parameter for its factor at each knot."""
+    """Return one scenario of a study with the intervention `control` added, and outputs `every` so many days.
+
+    The control's factor at each knot is a parameter, named in `knot_names`.
+    """
     spec = study.spec
     written = plain(spec.scenario(scenario))
     interventions = {name: plain(spec.measures[name]) for name in written["interventions"]}
@@ -68,7 +72,7 @@ def _controlled(
 
 
 def _output_spacing(spec: Spec, step: float, capped: Iterable[str]) -> float:
-    """Return a spacing of outputs of about a day or less, unless that would change what a count of events means."""
+    """Return days between outputs: about one or less, unless a cap or a trigger is on the events between two."""
     triggers = [str(measure.when.series) for measure in spec.interventions.values() if measure.when]
     if any(catalogue.counts_events(name, spec) for name in [*capped, *triggers]):
         return spec.output.every
@@ -76,7 +80,7 @@ def _output_spacing(spec: Spec, step: float, capped: Iterable[str]) -> float:
 
 
 def _sample(study: Definition, members: int) -> Values:
-    """Return the draws of so many members that stand for the whole design."""
+    """Return the uncertain parameters of `members` draws, chosen to stand for the study's whole design."""
     sampler = study.sampler
     chosen = np.arange(members) * sampler.block
     if sampler.design.method in ("grid", "table"):  # whose first rows, or evenly spaced ones, are no fair sample
@@ -84,8 +88,17 @@ def _sample(study: Definition, members: int) -> Values:
     return sampler.of_design(chosen)
 
 
+class _Linearised(NamedTuple):
+    """The cost of one control and its slack, log(cap / series), with their derivatives by the factor at each knot."""
+
+    cost: float
+    slack: Array  # (constraint), of which there is one for each cap and output time
+    cost_slopes: Array  # (knot)
+    slack_slopes: Array  # (constraint, knot)
+
+
 class _Costs:
-    """The cost and the capped series of many candidates at once, each over the same members."""
+    """The cost and the capped series of many candidate controls at once, each over the same members."""
 
     def __init__(
         self,
@@ -98,31 +111,33 @@ class _Costs:
         outcome: str,
         cap: Mapping[str, float],
     ) -> None:
+        """`control` is the intervention without its factor, `knots` are days, and the rest are as in `optimize`."""
         self.scenario = scenario
         self.knots = knots
         self.members = members
         self.omega = omega
         self.outcome = outcome
         self.cap = cap
-        self.names = [f"_control_{i}" for i in range(len(knots))]
+        self.knot_names = [f"_control_{i}" for i in range(len(knots))]
         plan = pilot_of(study).plan.without_short_cuts()
-        factor = {"points": list(zip(knots, self.names, strict=True))}
+        factor = {"points": list(zip(knots, self.knot_names, strict=True))}
         every = _output_spacing(study.spec, plan.step, cap)
-        self.study = _controlled(study, scenario, control | {"factor": factor}, self.names, every)
+        self.study = _controlled(study, scenario, control | {"factor": factor}, self.knot_names, every)
         self.grid = grid_for(self.study.spec, plan)
         self.draws = _sample(study, members)
-        self.mesh = Mesh(np.r_[knots, self.grid.times][None], knots[-1], 1, 0)
-        self._last: tuple[bytes, Array, Array] | None = None
+        self.mesh = Mesh(np.r_[knots, self.grid.times][None], step=knots[-1], cells=1, parts=0)
+        self._last: dict[bytes, _Linearised] = {}
 
     def __call__(self, candidates: Array) -> Array:
-        """Return a row for each candidate: its mean cost, then log(cap / series) at each time in the worst member."""
+        """Return a row for each of the controls (candidate, knot): its mean cost, and then its slack.
+
+        The slack is log(cap / series) in the worst member, for each cap in turn at each output time.
+        """
         solved, people = self._solve(candidates)
         burden = solved["summary"][..., list(catalogue.metrics(self.study.spec)).index(f"{self.outcome}_total")]
-        if self.outcome == "infections":
-            burden = (
-                burden + solved["infected"][..., 0]
-            )  # eq. 55 has 1 - S(T), which counts those infected at the start
-        nodes = self.mesh.nodes[0]
+        if self.outcome == "infections":  # eq. 55 has 1 - S(T), which counts those infected at the start
+            burden = burden + solved["infected"][..., 0]
+        nodes = self.mesh.nodes[0]  # the days of a quadrature over the run
         weights = (self.mesh.width * self.mesh.rule.weights / 2).ravel() * self.mesh.step
         mean_susceptible = (solved["susceptible"] / people[..., None]).mean(axis=1)
         susceptible = interpolate.CubicSpline(self.grid.times, mean_susceptible, axis=1)(nodes)
@@ -132,10 +147,13 @@ class _Costs:
         return np.column_stack([cost, *slack])
 
     def _solve(self, candidates: Array) -> tuple[dict[str, Array], Array]:
-        """Return the results summed over groups, (candidate, member, ...), and the population, (candidate, member)."""
+        """Solve every member under each of the controls (candidate, knot).
+
+        Return the results summed over groups, (candidate, member, ...), and the population, (candidate, member).
+        """
         runs = len(candidates) * self.members
         draws = {name: np.concatenate([column] * len(candidates)) for name, column in self.draws.items()}
-        factors = dict(zip(self.names, np.repeat(candidates.T, self.members, axis=1), strict=True))
+        factors = dict(zip(self.knot_names, np.repeat(candidates.T, self.members, axis=1), strict=True))
         values = self.study.sampler.complete(draws | factors, self.scenario)
         series = list(dict.fromkeys(["susceptible", "infected", *self.cap]))
         results = Results(self.grid, runs, series, pooled=True)
@@ -146,13 +164,13 @@ class _Costs:
         people = sum(evaluate(size, values) for size in self.study.spec.population.size.values())
         return solved, np.broadcast_to(people, runs).reshape(-1, self.members)
 
-    def with_slopes(self, u: Array) -> tuple[Array, Array]:
-        """Return the cost and constraints at `u`, and their derivatives, from one batch. The last answer is kept."""
-        if self._last is None or self._last[0] != u.tobytes():
+    def linearised(self, u: Array) -> _Linearised:
+        """Return the cost and slack of the control `u` (knot), with finite differences. The last answer is kept."""
+        if u.tobytes() not in self._last:
             rows = self(np.maximum(u, 0) + _NUDGE * np.eye(len(u) + 1, len(u), -1))
             slopes = np.ascontiguousarray((rows[1:] - rows[0]).T) / _NUDGE
-            self._last = u.tobytes(), rows[0], slopes
-        return self._last[1:]
+            self._last = {u.tobytes(): _Linearised(rows[0, 0], rows[0, 1:], slopes[0], slopes[1:])}
+        return self._last[u.tobytes()]
 
 
 @checked
@@ -228,18 +246,18 @@ def optimize(
 
 
 def _descend(costs: _Costs, guess: Array, lowest: float, uncontrolled_cost: float) -> Array:
-    """Return the local optimum that a search from one guess reaches."""
+    """Return the locally cheapest control (knot), from `lowest` to 1 and within the caps, that a guess leads to."""
     knots = len(guess)
     scale = knots / max(uncontrolled_cost, 1e-12)  # so that the optimiser's first guess at the curvature is about right
     constraint = {
         "type": "ineq",
-        "fun": lambda u: costs.with_slopes(u)[0][1:] - _MARGIN,
-        "jac": lambda u: costs.with_slopes(u)[1][1:],
+        "fun": lambda u: costs.linearised(u).slack - _MARGIN,
+        "jac": lambda u: costs.linearised(u).slack_slopes,
     }
     search = minimize(
-        lambda u: scale * costs.with_slopes(u)[0][0],
+        lambda u: scale * costs.linearised(u).cost,
         guess,
-        jac=lambda u: scale * costs.with_slopes(u)[1][0],
+        jac=lambda u: scale * costs.linearised(u).cost_slopes,
         method="SLSQP",
         bounds=[(lowest, 1)] * knots,
         constraints=[constraint] if costs.cap else [],
@@ -249,7 +267,7 @@ def _descend(costs: _Costs, guess: Array, lowest: float, uncontrolled_cost: floa
 
 
 def _cheapest(costs: _Costs, candidates: Array) -> tuple[Array, float, dict[str, float]]:
-    """Return the cheapest candidate that keeps within every cap, its cost, and the peak of each capped series."""
+    """Return the cheapest control of (candidate, knot) that keeps every cap, its cost, and each capped series' peak."""
     rows = costs(candidates)
     slack = rows[:, 1:].reshape(len(rows), len(costs.cap), len(costs.grid.times)).min(axis=2)  # (candidate, cap)
     feasible = (slack >= 0).all(axis=1)
@@ -266,7 +284,7 @@ def _cheapest(costs: _Costs, candidates: Array) -> tuple[Array, float, dict[str,
 
 
 def _guesses(costs: _Costs, lowest: float, starts: int, seed: int) -> list[Array]:
-    """Return starting guesses: no control, steady suppression, the cheapest full stop from day 0, then random ones."""
+    """Return `starts` guesses (knot): no control, steady suppression, the cheapest stop from day 0, and random ones."""
     knots = len(costs.knots)
     stops = np.where(np.tri(knots), lowest, 1.0)
     cheapest_stop = stops[costs(stops)[:, 0].argmin()]

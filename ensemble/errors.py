@@ -45,7 +45,7 @@ def listed(names: Iterable[object], most: int = 12) -> str:
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> str:
-    """Say that a name is not known, with the nearest known one or else the choices."""
+    """Say that a name is not known, with the nearest known one or else the choices. `kind` is what it names."""
     choices = list(known)
     folded = {choice.casefold(): choice for choice in choices}
     if nearest := difflib.get_close_matches(str(name)[:100].casefold(), folded, n=1):
@@ -67,6 +67,7 @@ def warn_of_each(messages: Iterable[str], stacklevel: int) -> None:
 
 
 def in_bytes(size: float) -> str:
+    """Show a number of bytes in the unit that suits it, like "1.5 GB"."""
     for unit, scale in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6)):
         if size >= scale:
             return f"{size / scale:,.1f} {unit}"

@@ -30,7 +30,7 @@ WORKING_BYTES = 2**30  # of one member
 
 
 def within(count: float, limit: int, what: str, cure: str = "") -> None:
-    """Refuse a count that is past its limit, or is NaN."""
+    """Refuse a count that is past its limit, or is NaN. `what` is the things counted, and `cure` ends the message."""
     if not count <= limit:
         shown = f"{count:,.0f}" if count < 1e15 else f"10^{math.log10(count):.0f}"
         raise InputError(f"{shown} {what} is past the limit of {limit:,}" + (f"; {cure}" if cure else ""))

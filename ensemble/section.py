@@ -17,7 +17,7 @@ Names = Annotated[list[StrictStr], Field(min_length=1)]
 
 @dataclass(frozen=True, eq=False)
 class OneOf:
-    """An annotation that has a key take only the names in a table of records."""
+    """An annotation that lets a key of a study file take only the names that a table of records has."""
 
     table: Mapping[str, Any]
 
@@ -33,6 +33,7 @@ class Section(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _known_keys(cls, data: Any) -> Any:
+        """Refuse, before pydantic reads it, anything but a table that has only this section's keys."""
         if not isinstance(data, dict):
             raise InputError(f"must be a table with keys from {listed(cls.written_keys())}, not {brief(data)}")
         cls.check_keys(data)
@@ -45,6 +46,7 @@ class Section(BaseModel):
 
     @classmethod
     def check_keys(cls, data: dict[str, Any], *also: str) -> None:
+        """Refuse a key of a written table that is neither one of this section's nor among `also`."""
         known = [*cls.written_keys(), *also]
         for key in data:
             if key not in known:

@@ -19,11 +19,12 @@ def rounded(value: float) -> str:
 
 
 def error_text(error: float) -> str:
+    """Show an estimate of the solver's error like "1.2e-04", or as "unknown" if it is NaN."""
     return "unknown" if math.isnan(error) else f"{error:.1e}"
 
 
 def csv_quoting(texts: Iterable[str]) -> Literal[0, 2]:
-    """Choose a CSV's quoting. Left bare, a return, tab or semicolon starts a new cell in some spreadsheets."""
+    """Choose the `quoting` of a CSV with these texts. Some spreadsheets split a cell at a bare return, tab or ";"."""
     return 2 if any(character in text for text in texts for character in "\r\t;") else 0  # csv.QUOTE_NONNUMERIC
 
 

@@ -49,7 +49,7 @@ _NEGLIGIBLE_ATTACK = 1e-6  # a share of a group's susceptible that is rounding, 
 
 @contextmanager
 def _model(study: Definition, parameters: Parameters, scenario: str | None, depth: float = 1.0) -> Iterator[Epidemic]:
-    """Yield the epidemic of one member, and report its failure as an error in the study."""
+    """Yield one member's epidemic, and report its failure as the study's. A smaller `depth` cuts its tails later."""
     if len(study.spec.regions) > 1:
         raise study.error('theory is of one region at a time; keep one with population.regions = ["..."]')
     given = one_member(study, parameters)
@@ -64,19 +64,21 @@ def _model(study: Definition, parameters: Parameters, scenario: str | None, dept
         raise study.error(str(failure)) from None
 
 
-def _warn_if_any(function: str, ignored: list[str]) -> None:
+def _warn_of_ignored(function: str, ignored: list[str]) -> None:
+    """Warn that a function of `theory` leaves out the `ignored` parts of a study, if there are any."""
     if ignored:
         message = f"theory.{function} leaves out {listed(ignored)}; solve the study to include everything"
         warnings.warn(message, StudyWarning, stacklevel=4)
 
 
 def _acting_at_once(model: Epidemic) -> list[str]:
-    """Return the keys of every strain but the first, and of the interventions that may act as it starts to grow."""
+    """Return the keys of what early growth ignores: every strain but the first, and interventions that act on day 0."""
     rivals = [f"strains.{name}" for name in list(model.batch.spec.strains)[1:]]
     return rivals + [f"interventions.{name}" for name in model.batch.interventions if _acts_at_once(model, name)]
 
 
 def _acts_at_once(model: Epidemic, name: str) -> bool:
+    """Say whether the intervention of this name already has an effect on day 0, in an epidemic of one member."""
     batch = model.batch
     intervention = batch.interventions[name]
     if intervention.at_birth is not None:
@@ -96,6 +98,7 @@ def _acts_at_once(model: Epidemic, name: str) -> bool:
 
 
 def _infected_at_start(model: Epidemic) -> np.ndarray:
+    """Return the people (group) who are infected on day 0, in an epidemic of one member."""
     return start_of(model).past.waiting(model.course.infected.leaving)[0]
 
 
@@ -117,7 +120,11 @@ def _beyond_final_size(model: Epidemic, total: float) -> list[str]:
 
 
 def _final_size_root(susceptible: np.ndarray, hazard: np.ndarray) -> np.ndarray:
-    """Solve Z = S (1 - exp(-hazard Z)). Newton's method from above falls monotonically to the largest root."""
+    """Return the final size Z (group) that solves Z = S (1 - exp(-hazard Z)), where S is the `susceptible` (group).
+
+    `hazard` (group, group) is the total force of infection on a row's group from one infection in a column's.
+    Newton's method from above falls monotonically to the largest root.
+    """
     infected = susceptible.copy()
     for _ in range(_NEWTON_STEPS):
         escaping = np.exp(-hazard @ infected)
@@ -176,13 +183,14 @@ def growth_rate(study: Study | PathLike, parameters: Parameters = None, *, scena
             if not model.onset().reproduction_number[0] > _NO_TRANSMISSION:
                 return -np.inf
             lowest = -_LARGEST_EXPONENT / (model.stratification.courses[0].infectiousness.cells * model.batch.grid.step)
-            rate = float(model.onset().growing_mode(lowest)[0][0])
+            rates, _ = model.onset().growing_mode(lowest)
+            rate = float(rates[0])
             ignored = _acting_at_once(model)
         if rate >= 0 or np.isclose(rate, previous, rtol=1e-3):
             break
     else:
         ignored.append("the far tail of the infectiousness, which is so long that the decline keeps slowing")
-    _warn_if_any("growth_rate", ignored)
+    _warn_of_ignored("growth_rate", ignored)
     return rate
 
 
@@ -204,8 +212,9 @@ def growing_mode(
     """
     definition = definition_of(study)
     with _model(definition, parameters, scenario) as model:
-        _warn_if_any("growing_mode", _acting_at_once(model))
-        return _by_group(definition, model.onset().growing_mode()[1][0], "share")
+        _warn_of_ignored("growing_mode", _acting_at_once(model))
+        _, shares = model.onset().growing_mode()
+        return _by_group(definition, shares[0], "share")
 
 
 @checked
@@ -241,12 +250,12 @@ def final_size(study: Study | PathLike, parameters: Parameters = None, *, scenar
     with _model(definition, parameters, scenario) as model:
         ignored = _beyond_final_size(model, infected.sum())
         reached = _infected_at_start(model) > 0
-    for _ in definition.groups:
+    for _ in definition.groups:  # infection reaches any group that it can in as many generations as there are groups
         reached = reached | (hazard @ reached > 0)
     unreached = np.array(definition.groups)[~reached & (infected > _NEGLIGIBLE_ATTACK * susceptible)]
     if definition.spec.initial and unreached.size:
         ignored.append(f"that the start never reaches {listed(unreached)}")
-    _warn_if_any("final_size", ignored)
+    _warn_of_ignored("final_size", ignored)
     return _by_group(definition, infected, "infections")
 
 
@@ -319,9 +328,9 @@ def exponential_twin(study: Study | PathLike) -> Study:
     'exponential'
     """
     definition = definition_of(study)
-    if not definition.spec.stages:
-        raise definition.error("exponential_twin needs a study with [stages]")
     spec = definition.spec
+    if not spec.stages:
+        raise definition.error("exponential_twin needs a study with [stages]")
     stages = definition.sections()["stages"]
     kept = [
         f"stages.{name}.infectiousness" for name, stage in spec.stages.items() if varies_in("tau", stage.infectiousness)
@@ -331,7 +340,7 @@ def exponential_twin(study: Study | PathLike) -> Study:
     if kept:
         message = f"theory.exponential_twin changes only the stages' stays, so {listed(kept)} still depend on age"
         warnings.warn(message, StudyWarning, stacklevel=3)
-    for name, stage in definition.spec.stages.items():
+    for name, stage in spec.stages.items():
         for target, transition in stage.to.items():
             mean = _mean(definition, transition.after, f"stages.{name}.to.{target}.after")
             if mean != 0:
@@ -340,10 +349,12 @@ def exponential_twin(study: Study | PathLike) -> Study:
 
 
 def _mean(study: Definition, delay: AnyDelay, key: str) -> Any:
-    """Return a delay's mean, as expressions where the delay is uncertain."""
+    """Return the mean of the delay at a study's `key`: an expression if its family has a formula, or else a number."""
     if isinstance(delay, Distribution):
         return delay.worked_out(delay.form.mean)
-    with _model(study, None, None) as model:  # a curve's mean has no formula, so it is taken at the medians
+    with _model(
+        study, parameters=None, scenario=None
+    ) as model:  # a curve's mean has no formula, so it is taken at the medians
         if names_in(delay) & set(study.sampler.names) and study.sampler.uncertain:
             message = f"theory.exponential_twin fixes the mean of {key} at the parameters' medians"
             warnings.warn(message, StudyWarning, stacklevel=4)

@@ -83,7 +83,7 @@ def run(
 
 
 def connection(client: Any, workers: int | None) -> Connect | None:
-    """Check where the work is to be done. Return what opens the client, or None for local threads."""
+    """Check a user's `client` and `workers`. Return a function that opens the cluster, or None for local workers."""
     if workers is not None and (client is not None or workers < 1):
         raise InputError("workers must be 1 or more, and cannot go with a client, which has its own")
     if client is not None and not hasattr(client, "scheduler"):
@@ -124,9 +124,8 @@ def _in_memory(study: Definition, workers: int | None) -> xr.Dataset:
     values = {name: study.sampler.complete(draws, name) for name in study.scenarios}
     results = memory.solved(request, values, workers)
     memory.warn_of(request, results)
-    audited = audit(
-        study.spec, study.sampler, pilot.plan, lambda s: results.arrays["summary"][s * size : (s + 1) * size]
-    )
+    metrics = results.arrays["summary"]  # with the members of one scenario after those of another
+    audited = audit(study.spec, study.sampler, pilot.plan, lambda scenario: metrics[scenario * size :][:size])
     layout = replace(Layout.new(study, pilot.plan), findings={"audit": audited and asdict(audited)})
     warn_of_each(findings.audit_warnings(layout), stacklevel=4)
     return memory.dataset(request, values, results).assign_attrs(in_memory(layout.attributes()))
@@ -171,11 +170,11 @@ def open(store: PathLike, *, allow_incomplete: bool = False) -> Any:
 
 
 def _dataset(store: Store, progress: Progress) -> xr.Dataset:
-    """Open a store lazily. Members whose chunks are lost have the status of not being run."""
+    """Return a run's store as a lazy Dataset, in which members whose chunks are lost have the status of not run."""
     layout = store.layout
     results = xr.open_zarr(store.view, zarr_format=3, chunks=None)
     for name in layout.variables:
-        shape = layout.chunks(name)
+        shape = layout.chunks(name)  # (scenario, member, ...)
         together = max(_READ_BYTES // (8 * math.prod(shape)), 1) * shape[1]
         results[name] = results[name].chunk(
             {"scenario": 1, "member": together}, token=f"{layout.identity}-{store.storage.address}-{name}"

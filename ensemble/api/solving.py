@@ -111,12 +111,13 @@ def replay(results: xr.Dataset, member: int, *, scenario: str | None = None) -> 
         raise InputError(f"member must be a whole number from 0 to {study.members - 1}, not {brief(member)}")
     values = {name: _values_of(results, study, name, member) for name in study.chosen_scenarios(scenario)}
     plan = plan_from(results.attrs, "the Dataset")
-    request = memory.Request(study, plan, list(values), range(member, member + 1), catalogue.all_series(study.spec), 1)
-    return _in_memory(request, values, 1, raising=True)
+    series = catalogue.all_series(study.spec)
+    request = memory.Request(study, plan, list(values), range(member, member + 1), series, cubes=1)
+    return _in_memory(request, values, workers=1, raising=True)
 
 
 def _values_of(results: xr.Dataset, study: Definition, scenario: str, member: int) -> Values:
-    """Return a member's stored parameters. Draw them again if it is not yet run, or not in this selection."""
+    """Return a member's parameters as the results have them, or drawn again if the results lack any of them."""
     sampler = study.sampler
     try:
         row = results["parameters"].sel(scenario=scenario, member=member).values
@@ -132,7 +133,7 @@ def _values_of(results: xr.Dataset, study: Definition, scenario: str, member: in
 
 
 def _in_memory(request: memory.Request, values: dict[str, Values], workers: int | None, raising: bool) -> xr.Dataset:
-    """Solve a request into a Dataset. A member that fails is an error if `raising`, and otherwise a warning."""
+    """Solve a request at each scenario's `values`. A member that fails is an error if `raising`, or else a warning."""
     request.check_fits()
     results = memory.solved(request, values, workers)
     if raising and np.any(results.status != Status.SOLVED):
