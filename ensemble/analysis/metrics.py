@@ -23,6 +23,7 @@ _MAY_BE_UNDEFINED = "may_be_undefined"  # an attribute of an array in which NaN 
 
 
 def _stored(results: xr.Dataset, wanted: list[str]) -> xr.DataArray:
+    """Return the stored metrics of some names as (scenario, member, output, ...), in memory if they are small."""
     known = results["metric"].values.tolist()
     for name in wanted:
         if name not in known and name in catalogue.metrics(study_of(results).spec):
@@ -38,6 +39,7 @@ def _stored(results: xr.Dataset, wanted: list[str]) -> xr.DataArray:
 
 
 def _parameter(results: xr.Dataset, name: str) -> xr.DataArray:
+    """Return a parameter's values (scenario, member), and by region too if the results keep regions apart."""
     draws = results["parameters"].sel(parameter=name, drop=True)
     if "region" not in draws.dims or results.attrs.get("by_region"):
         return draws
@@ -47,6 +49,7 @@ def _parameter(results: xr.Dataset, name: str) -> xr.DataArray:
 
 
 def _expression(results: xr.Dataset, text: str) -> xr.DataArray:
+    """Evaluate an expression of metrics and parameters, as (scenario, member, output, ...) with one output."""
     study = study_of(results)
     parameters = [name for name in study.sampler.names if name in results["parameter"].values]
     expression = parse(with_dates_as_days(text, Reading(start=study.spec.time.start)))
@@ -67,8 +70,8 @@ def _expression(results: xr.Dataset, text: str) -> xr.DataArray:
     return values.broadcast_like(like).expand_dims(output=[text]).transpose("scenario", "member", "output", ...)
 
 
-def _may_be_undefined(results: xr.Dataset, array: xr.DataArray) -> xr.DataArray:
-    """Mark an array whose NaN are values. In a member whose whole summary is missing, they are a lost chunk."""
+def _marked_as_may_be_undefined(results: xr.Dataset, array: xr.DataArray) -> xr.DataArray:
+    """Load a metric, and mark its NaN as undefined values. Refuse NaN where a solved member's whole summary is lost."""
     with intact():
         array = array.compute()
         has_gaps = array.isnull().any() and results["metric"].values[0] == "infections_total"
@@ -78,24 +81,26 @@ def _may_be_undefined(results: xr.Dataset, array: xr.DataArray) -> xr.DataArray:
 
 
 def metric_arrays(results: xr.Dataset, wanted: list[str]) -> list[xr.DataArray]:
-    """Return arrays (scenario, member, output, ...) in order. A metric that may lack a value has one to itself."""
+    """Return the `wanted` metrics or expressions, in order, as arrays (scenario, member, output, ...).
+
+    Built-in metrics in a row share an array. Any other may lack a value in some members, and has one to itself.
+    """
     spec = study_of(results).spec
     built_in = catalogue.built_in_metrics(spec)
     arrays = []
-    for are_built_in, run in groupby(wanted, lambda name: name in built_in):
+    for are_built_in, texts in groupby(wanted, lambda name: name in built_in):
         if are_built_in:
-            arrays.append(_stored(results, list(run)))
+            arrays.append(_stored(results, list(texts)))
             continue
-        for text in run:
+        for text in texts:
             is_a_name = NAME.fullmatch(text) and text not in study_of(results).sampler.names
-            arrays.append(
-                _may_be_undefined(results, _stored(results, [text]) if is_a_name else _expression(results, text))
-            )
+            array = _stored(results, [text]) if is_a_name else _expression(results, text)
+            arrays.append(_marked_as_may_be_undefined(results, array))
     return arrays
 
 
 def _dated(results: xr.Dataset, name: str, by_group: bool, weekly: bool) -> xr.DataArray:
-    """Return a series. If its values are of the days before their `date`, its `event_date` is the last of those."""
+    """Return a series. If each value covers the days before its `date`, the last of those is added as `event_date`."""
     series, spec = series_of(results, name, by_group, weekly), study_of(results).spec
     if weekly or spec.time.start is None or not catalogue.series(spec)[name].spans_days:
         return series
@@ -105,7 +110,7 @@ def _dated(results: xr.Dataset, name: str, by_group: bool, weekly: bool) -> xr.D
 def quantities(
     results: xr.Dataset, metric: Names, series: Names, by_group: bool = False, weekly: bool = False
 ) -> list[xr.DataArray]:
-    """Return arrays (scenario, member, output, ...) of the metrics, or a lazy one for each series."""
+    """Return the metrics, or else the series, that a user asks for, as arrays (scenario, member, output, ...)."""
     if as_list(series):
         if as_list(metric):
             raise InputError("ask for metrics or for series, not both at once")
@@ -115,29 +120,32 @@ def quantities(
 
 
 def may_be_undefined(array: xr.DataArray) -> bool:
+    """Say whether an array is of a metric that a solved member may lack, such as the day that a level is passed."""
     return _MAY_BE_UNDEFINED in array.attrs
 
 
 def defined(array: xr.DataArray, keep: Mask) -> Mask:
-    """Return those of the kept members that have a value in every entry of an array."""
+    """Return the mask `keep` of members, less those that lack a value in any entry of an array."""
     if not may_be_undefined(array):
         return keep
     return keep & np.isfinite(array.transpose("member", ...).values).reshape(len(keep), -1).all(axis=1)
 
 
-def _lack(array: xr.DataArray, keep: Mask) -> str:
+def _undefined_message(array: xr.DataArray, keep: Mask) -> str:
+    """Say how many of the members in the mask `keep` lack a value of a metric, or return "" if none does."""
     lacking = int(keep.sum() - defined(array, keep).sum())
     return f"{array['output'].values[0]} has no value in {lacking:,} of {keep.sum():,} members" if lacking else ""
 
 
 def warn_of_undefined(array: xr.DataArray, keep: Mask) -> Mask:
-    """Return the members of one scenario's array that have a value, and warn of any that do not."""
-    if lack := _lack(array, keep):
-        message = f"{lack} of {array['scenario'].item()}, so its figures are those of the rest"
+    """Return the mask `keep` of members, less those that lack a value in one scenario's array, and warn of those."""
+    if message := _undefined_message(array, keep):
+        message += f" of {array['scenario'].item()}, so its figures are those of the rest"
         warnings.warn(message, StudyWarning, stacklevel=4)
     return defined(array, keep)
 
 
 def check_defined(array: xr.DataArray, keep: Mask) -> None:
-    if lack := _lack(array, keep):
-        raise InputError(f"{lack}, as where a level is never passed or 0 is divided by; take one that all have")
+    """Refuse a metric that has no value in some of the members that the mask `keep` holds."""
+    if message := _undefined_message(array, keep):
+        raise InputError(f"{message}, as where a level is never passed or 0 is divided by; take one that all have")

@@ -33,7 +33,7 @@ def study_of(results: xr.Dataset) -> Definition:
 
 
 def rounding(results: xr.Dataset) -> float:
-    """Return the relative difference that two equal numbers may have, when they were reached by different sums."""
+    """Return the relative difference that two equal numbers of a run may have, if different sums reached them."""
     return 1e-5 if results.attrs.get("precision") == "float32" else 1e-11
 
 
@@ -88,7 +88,7 @@ def with_all_dimensions(results: xr.Dataset) -> xr.Dataset:
 
 
 def scoped(results: xr.Dataset, region: Names, by_region: bool) -> xr.Dataset:
-    """Return the results of some regions, with all their dimensions.
+    """Return the results of the regions named in `region`, or of all, with any dropped dimensions put back.
 
     If regions are to be kept apart, the variable `summary` is by region, and the attribute `by_region` says so.
     """
@@ -102,9 +102,8 @@ def scoped(results: xr.Dataset, region: Names, by_region: bool) -> xr.Dataset:
     observations = study_of(results).spec.observations
     summed = [name for name, observation in observations.items() if observation.is_summed]
     results = results.drop_vars(summed, errors="ignore").sel(region=chosen or slice(None))
-    if "metric" in results.dims and not (
-        by_region or len(chosen) == 1
-    ):  # the peak of a sum cannot be had from those of its parts
+    is_sum = not by_region and len(chosen) > 1
+    if "metric" in results.dims and is_sum:  # the peak of a sum cannot be had from those of its parts
         records = catalogue.metrics(study_of(results).spec)
         results = results.sel(metric=[name for name in results["metric"].values if records[name].adds_over_regions])
     if "summary_by_region" not in results:  # a backtest's vintage has no metrics
@@ -116,7 +115,7 @@ def scoped(results: xr.Dataset, region: Names, by_region: bool) -> xr.Dataset:
 
 
 def solved(results: xr.Dataset, allow_incomplete: bool, quiet: bool = False) -> xr.DataArray:
-    """Return which runs (scenario, member) are solved. Refuse any not yet run, and warn of those left out."""
+    """Return which runs (scenario, member) are solved. Refuse any not yet run, and warn of the rest unless `quiet`."""
     with intact():
         status = results["status"].transpose("scenario", "member").compute()
     missing = int((status == Status.NOT_RUN).sum())
@@ -159,15 +158,16 @@ def draws_of(results: xr.Dataset) -> np.ndarray:
 
 
 def stored_series(results: xr.Dataset) -> list[str]:
+    """Return the names of those of the study's series that the results hold."""
     return [name for name in catalogue.series(study_of(results).spec) if name in results]
 
 
 def series_of(
     results: xr.Dataset, name: str, by_group: bool = False, weekly: bool = False, last_weekday: int = _SATURDAY
 ) -> xr.DataArray:
-    """Return a lazy series, summed within each member over groups and regions unless they are to be kept apart.
+    """Return a lazy series, summed within each member over groups unless `by_group`, and regions unless kept apart.
 
-    One that does not add up, such as a share, always keeps them apart.
+    One that does not add up, such as a share, keeps both apart. If `weekly`, weeks end on `last_weekday` (Monday is 0).
     """
     spec = study_of(results).spec
     if name not in stored_series(results):
@@ -204,9 +204,10 @@ def _is_summed_over_weeks(name: str, spec: Spec) -> bool:
 
 
 def in_weeks(series: xr.DataArray, of_events: bool, start: datetime.date | None, last_weekday: int) -> xr.DataArray:
-    """Return whole weeks, which end on `last_weekday` if there are dates: a flow's sum, or the value as the week ends.
+    """Return a series in whole weeks: each week's sum if it is `of_events`, or else its value as the week ends.
 
-    Each week keeps the `time` at which it ends. Its `date` is its last day.
+    If day 0 has a date, `start`, weeks end on `last_weekday`. Each keeps the `time` at which it ends, and its `date` is
+    its last day.
     """
     times = series["time"].values
     first_bound = (last_weekday + 1 - start.weekday()) % _WEEK if start else 0
@@ -240,11 +241,13 @@ def _sums_between(series: xr.DataArray, edges: np.ndarray) -> xr.DataArray:
 
 
 def check_metric_options(by_group: bool, weekly: bool) -> None:
+    """Refuse the options that only a series can take, when metrics are asked for."""
     if by_group or weekly:
         raise InputError("metrics are over all groups and the whole run; for groups or weeks, name a series")
 
 
 def warn_of_design(results: xr.Dataset) -> None:
+    """Warn if the study's design is one whose members are no sample of the priors."""
     if caveat := study_of(results).sampler.caveat:
         warnings.warn(caveat, StudyWarning, stacklevel=4)
 

@@ -26,7 +26,7 @@ LOST_CHUNK = "members marked as solved have no values, so a chunk is lost; run t
 
 
 def slabs(array: xr.DataArray, keep: Mask) -> Iterator[Array]:
-    """Yield the values (member, entry) of successive members, leaving out those that are not kept."""
+    """Yield an array's values (member, entry), some members at a time, of the members that the mask `keep` holds."""
     array = array.transpose("member", ...)
     chunk_members = array.chunks[0][0] if array.chunks else 1
     entries = math.prod(array.shape[1:])
@@ -56,9 +56,9 @@ def members_at(data: xr.Dataset | xr.DataArray, positions: Positions) -> Mask:
 
 
 def across_members(array: xr.DataArray, keep: Mask, reduce: Callable[[Array], Array]) -> Array:
-    """Apply `reduce`, from (entry, member) to (entry, ...), to every entry. The store is read once.
+    """Apply `reduce`, from (entry, member) to (entry, ...), to all of an array's values in the members that are kept.
 
-    The store is laid out by member and `reduce` needs it by entry, so a large array is transposed in a temporary file.
+    The store is read once. It is laid out by member, so a large array is transposed in a temporary file.
     """
     entries = array.size // len(keep)
     members = int(keep.sum())
@@ -87,7 +87,7 @@ def across_members(array: xr.DataArray, keep: Mask, reduce: Callable[[Array], Ar
 def tidy(array: xr.DataArray, inner: dict[str, list[Any]], columns: dict[str, Any]) -> pd.DataFrame:
     """Return a table with a row for each entry of one scenario's array and each combination of the `inner` labels.
 
-    Each of `columns` is a single value, or an array (entry, *inner).
+    `inner` has the labels of further axes, such as statistics. Each of `columns` is one value, or (entry, *inner).
     """
     labels = {str(dim): array[dim].values for dim in array.dims if dim != "member"} | inner
     frame = pd.MultiIndex.from_product(list(labels.values()), names=list(labels)).to_frame(index=False)

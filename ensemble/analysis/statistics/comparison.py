@@ -24,7 +24,7 @@ _ROWS_AT_ONCE = 500
 
 
 def _pareto_fit(excesses: Array) -> tuple[Array, Array]:
-    """Return the shape and scale of a generalised Pareto for each row of sorted excesses (Zhang and Stephens 2009)."""
+    """Fit a generalised Pareto to each row of rising excesses, by Zhang and Stephens (2009): its shape and scale."""
     count = excesses.shape[1]
     points = 30 + int(count**0.5)
     quartile = excesses[:, int(count / 4 + 0.5) - 1, None]
@@ -37,7 +37,7 @@ def _pareto_fit(excesses: Array) -> tuple[Array, Array]:
 
 
 def leave_one_out(log_likelihood: Array) -> tuple[Array, Array]:
-    """Return each row's log predictive density without it, and the Pareto shape of its weights, from (row, draw)."""
+    """Return each datum's leave-one-out log density and Pareto shape, from the log-likelihoods (datum, draw)."""
     draws = log_likelihood.shape[1]
     tail = math.ceil(min(draws / 5, 3 * draws**0.5))
     ordered = -np.sort(-log_likelihood, axis=1)  # so that the weights rise
@@ -72,6 +72,7 @@ def _rows_of(fit: xr.DataTree) -> tuple[pd.DataFrame, Array]:
 
 
 def _check_same_data(name: str, data: pd.DataFrame, first_name: str, first: pd.DataFrame) -> None:
+    """Refuse the fit called `name` if its table of data differs from that of the first fit, and say where."""
     if data.equals(first):
         return
     difference = f"it has {len(data):,} counts against {len(first):,}"
@@ -106,7 +107,8 @@ def ranking(fits: Mapping[str, xr.DataTree]) -> tuple[pd.DataFrame, list[str]]:
         limit = min(1 - 1 / math.log10(log_likelihoods.shape[1]), _MAX_SHAPE)
         unreliable = int((shapes > limit).sum())
         total = scores[name].sum()
-        rows.append([name, total, _error_of_sum(scores[name]), within_sample - total, unreliable])
+        estimates = {"elpd_loo": total, "se": _error_of_sum(scores[name]), "p_loo": within_sample - total}
+        rows.append({"fit": name, **estimates, "unreliable": unreliable})
         if not fit.attrs["converged"]:
             cautions.append(f"{name}: has not converged, so its score may be wrong")
         if is_approximate(fit):
@@ -117,8 +119,7 @@ def ranking(fits: Mapping[str, xr.DataTree]) -> tuple[pd.DataFrame, list[str]]:
             )
             cure = "allow more observation noise, or compare on data that fit.until holds out"
             cautions.append(f"{name}: its score is unreliable, and probably too good: {cause}; {cure}")
-    table = pd.DataFrame(rows, columns=["fit", "elpd_loo", "se", "p_loo", "unreliable"])
-    table = table.sort_values("elpd_loo", ascending=False, kind="stable", ignore_index=True)
+    table = pd.DataFrame(rows).sort_values("elpd_loo", ascending=False, kind="stable", ignore_index=True)
     shortfalls = [scores[table["fit"][0]] - scores[name] for name in table["fit"]]
     table.insert(1, "rank", range(len(table)))
     table.insert(5, "elpd_diff", [shortfall.sum() for shortfall in shortfalls])
@@ -126,5 +127,6 @@ def ranking(fits: Mapping[str, xr.DataTree]) -> tuple[pd.DataFrame, list[str]]:
     return table, cautions
 
 
-def _error_of_sum(terms: Array) -> float:
-    return math.sqrt(len(terms) * terms.var())
+def _error_of_sum(scores: Array) -> float:
+    """Return the standard error of the sum of independent scores, from their scatter."""
+    return math.sqrt(len(scores) * scores.var())

@@ -52,13 +52,15 @@ def cube(
     probabilities = None if quantiles is None else checked_probabilities(quantiles)
     per_entry = 1 if probabilities is None else len(probabilities)
     statistics = np.full((len(usable), template[0].size, per_entry), np.nan)
-    for i, keep in enumerate(usable.values):
+    for scenario, keep in enumerate(usable.values):
         if not keep.any():
             continue
         if probabilities is None:
-            statistics[i, :, 0] = sum(values.sum(axis=0) for values in slabs(density[i], keep)) / keep.sum()
+            statistics[scenario, :, 0] = (
+                sum(values.sum(axis=0) for values in slabs(density[scenario], keep)) / keep.sum()
+            )
         else:
-            statistics[i] = member_quantiles(density[i], keep, probabilities)
+            statistics[scenario] = member_quantiles(density[scenario], keep, probabilities)
     attrs = {"units": "people per day", "members": int(usable.sum("member").min())}
     dims = (*template.dims, "quantile")
     labelled = xr.DataArray(statistics.reshape(*template.shape, -1), template.coords, dims, "density", attrs)

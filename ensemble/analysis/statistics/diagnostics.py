@@ -13,13 +13,13 @@ MAX_R_HAT = 1.01  # chains count as converged below this
 
 
 def _halves(draws: Array) -> Array:
-    """Split each chain in two, so that a drift within it shows as a difference between chains."""
+    """Split each chain of (chain, draw, quantity) in two, so that a drift shows as a difference between chains."""
     half = draws.shape[1] // 2
     return np.concatenate([draws[:, :half], draws[:, -half:]])
 
 
 def _normal_scores(draws: Array) -> Array:
-    """Replace each draw by the normal quantile of its rank among all chains. Ties share their mean rank."""
+    """Replace each of (chain, draw, quantity) by the normal quantile of its rank in all chains. Ties share a rank."""
     flat = draws.reshape(-1, draws.shape[2]).T
     ordered = np.sort(flat, axis=1)
     ranks = [
@@ -30,13 +30,14 @@ def _normal_scores(draws: Array) -> Array:
 
 
 def _plain_r_hat(draws: Array) -> Array:
+    """Return each quantity's classic R-hat from (chain, draw, quantity), with no splitting or ranking."""
     length = draws.shape[1]
     within = draws.var(axis=1, ddof=1).mean(axis=0)
     return np.sqrt((length - 1) / length + draws.mean(axis=1).var(axis=0, ddof=1) / within)
 
 
 def r_hat(draws: Array) -> Array:
-    """Return each quantity's R-hat, which is the worse of that of the bulk and the tails. It is NaN for a constant."""
+    """Return each quantity's R-hat from (chain, draw, quantity): the worse of bulk and tails, or NaN for a constant."""
     halves = _halves(draws)
     with np.errstate(all="ignore"):
         folded = abs(halves - np.median(halves, axis=(0, 1)))
@@ -44,7 +45,10 @@ def r_hat(draws: Array) -> Array:
 
 
 def _plain_size(draws: Array) -> Array:
-    """Return effective sizes, summing autocorrelations in pairs while those stay positive and falling (Geyer)."""
+    """Return each quantity's effective sample size from (chain, draw, quantity), with no splitting or ranking.
+
+    Autocorrelations are summed in pairs while those stay positive and falling (Geyer).
+    """
     chains, length, _ = draws.shape
     spectrum = np.fft.rfft(draws - draws.mean(axis=1, keepdims=True), 2 * length, axis=1)
     covariance = np.fft.irfft(abs(spectrum) ** 2, axis=1)[:, :length].mean(axis=0) / length
@@ -60,13 +64,13 @@ def _plain_size(draws: Array) -> Array:
 
 
 def bulk_size(draws: Array) -> Array:
-    """Return each quantity's effective sample size for the centre of its distribution."""
+    """Return each quantity's effective sample size for the centre of its distribution, from (chain, draw, quantity)."""
     with np.errstate(all="ignore"):
         return _plain_size(_normal_scores(_halves(draws)))
 
 
 def tail_size(draws: Array) -> Array:
-    """Return each quantity's effective sample size for its 5% or its 95% quantile, whichever is less."""
+    """Return the lesser effective sample size of each quantity's 5% and 95% quantiles, from (chain, draw, quantity)."""
     with np.errstate(all="ignore"):
         quantiles = np.quantile(draws, [0.05, 0.95], axis=(0, 1))
         lower, upper = (_plain_size(_halves((draws <= quantile).astype(float))) for quantile in quantiles)
@@ -74,12 +78,12 @@ def tail_size(draws: Array) -> Array:
 
 
 def effective_size(draws: Array) -> Array:
-    """Return the lesser of each quantity's effective sample sizes, in the bulk and in the tails."""
+    """Return the lesser of each quantity's bulk and tail effective sample sizes, from (chain, draw, quantity)."""
     return np.fmin(bulk_size(draws), tail_size(draws))
 
 
 def crps(draws: Array, seen: Array) -> Array:
-    """Return each row's continuous ranked probability score, from predictions (draw, row). Lower is better."""
+    """Return the continuous ranked probability score of each datum `seen`, from its predictions (draw, datum)."""
     ordered = np.sort(draws, axis=0)
     count = len(draws)
     return abs(draws - seen).mean(axis=0) - (2 * np.arange(count) - count + 1) @ ordered / count**2

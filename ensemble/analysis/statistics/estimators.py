@@ -1,4 +1,4 @@
-"""Sensitivity estimators, vectorised over outputs. Each maps (output, member) to (output, parameter, index, 3).
+"""Sensitivity estimators, vectorised over outputs. Each maps (output, draw) to (output, parameter, index, 3).
 
 The last axis holds the estimate and the ends of its 95% interval. A constant output gives NaN.
 """
@@ -21,11 +21,12 @@ CONSTANT_WITHIN = 1e-12  # an output that varies by less than this share of itse
 
 
 def _is_constant(outputs: Array) -> np.ndarray:
+    """Say of each output of (output, draw) whether it is the same in every draw, but for rounding."""
     return np.ptp(outputs, axis=1) <= CONSTANT_WITHIN * abs(outputs[:, 0])
 
 
 class Bootstrap:
-    """Means over resampled blocks, as one product with the number of times that each block is drawn."""
+    """Resamples of a design's blocks of draws, held as the number of times that each resample takes each block."""
 
     def __init__(self, blocks: int, seed: int) -> None:
         generator = np.random.default_rng(seed)
@@ -33,18 +34,21 @@ class Bootstrap:
         for row in self.counts[1:]:
             row[:] = np.bincount(generator.integers(blocks, size=blocks), minlength=blocks)
 
-    def means(self, terms: Array) -> Array:
-        """Return the means of terms (..., block) in the sample and in each resample, as (..., 1 + resample)."""
-        blocks = terms.shape[-1]
-        flat = terms.reshape(-1, blocks)
+    def means(self, values: Array) -> Array:
+        """Return the means of values (..., block) in the sample and in each resample, as (..., 1 + resample)."""
+        blocks = values.shape[-1]
+        flat = values.reshape(-1, blocks)
         total = sum(
             flat[:, i : i + _ROWS] @ self.counts[:, i : i + _ROWS].T.astype(float) for i in range(0, blocks, _ROWS)
         )
-        return np.reshape(total, (*terms.shape[:-1], -1)) / blocks
+        return np.reshape(total, (*values.shape[:-1], -1)) / blocks
 
 
 def _with_interval(outputs: Array, *indices: Array) -> Array:
-    """Return each index with its percentile interval, from arrays (output, parameter, 1 + resample)."""
+    """Return (output, parameter, index, 3): each index and its 95% percentile interval, or NaN for a constant output.
+
+    `outputs` is (output, draw). Each of `indices` is (output, parameter, 1 + resample), with the sample's own first.
+    """
     estimates = np.stack(indices, axis=2)
     ordered = np.sort(estimates[..., 1:], axis=-1)
     ends = ordered[..., [round(0.025 * (RESAMPLES - 1)), round(0.975 * (RESAMPLES - 1))]]
@@ -54,11 +58,14 @@ def _with_interval(outputs: Array, *indices: Array) -> Array:
 
 
 def sobol(outputs: Array, bootstrap: Bootstrap) -> Array:
-    """Return S1 by Saltelli et al. (2010) and ST by Jansen (1999). A block of members is A, then each AB, then B."""
+    """Return (output, parameter, 2, 3): S1 (Saltelli et al. 2010) and ST (Jansen 1999), each with its interval.
+
+    `outputs` is (output, draw), in blocks: one from Saltelli's matrix A, one from each parameter's AB, and one from B.
+    """
     blocks = bootstrap.counts.shape[1]
     centred = outputs - outputs.mean(axis=1, keepdims=True)
-    y = centred.reshape(len(outputs), blocks, -1).swapaxes(1, 2).copy()  # (output, place in the block, block)
-    a, ab, b = y[:, :1], y[:, 1:-1], y[:, -1:]
+    by_block = centred.reshape(len(outputs), blocks, -1).swapaxes(1, 2).copy()  # (output, place in the block, block)
+    a, ab, b = by_block[:, :1], by_block[:, 1:-1], by_block[:, -1:]
     parameters = ab.shape[1]
     change = ab - a
     means = bootstrap.means(np.concatenate([b * change, change**2, a + b, a**2 + b**2], axis=1))
@@ -86,7 +93,7 @@ class Jumps(NamedTuple):
 
 
 def morris(outputs: Array, jumps: Jumps, bootstrap: Bootstrap) -> Array:
-    """Return mu* and sigma of the elementary effects."""
+    """Return (output, parameter, 2, 3): Morris's mu* and sigma, each with its interval, of outputs (output, draw)."""
     trajectories, parameters = jumps.when.shape
     changes = np.diff(outputs.reshape(len(outputs), trajectories, parameters + 1), axis=2)
     effects = (np.take_along_axis(changes, jumps.when[None], axis=2) / jumps.size).swapaxes(1, 2)
@@ -98,14 +105,15 @@ def morris(outputs: Array, jumps: Jumps, bootstrap: Bootstrap) -> Array:
 
 
 def _centred_ranks(values: Array) -> Array:
+    """Return the ranks of values along their last axis, less the mean rank."""
     return stats.rankdata(values, axis=-1) - (values.shape[-1] + 1) / 2
 
 
 class Ranks:
-    """The parameters' ranks, taken one parameter at a time, and the inverse of their products."""
+    """The centred ranks (parameter, draw) of the parameters, and the inverse of their matrix of inner products."""
 
     def __init__(self, slabs: Iterable[Array], shape: tuple[int, int]) -> None:
-        """Rank the draws in slabs (member, parameter) of successive members. `shape` is (parameter, member)."""
+        """Rank the parameters, given in slabs (draw, parameter) of successive draws. `shape` is (parameter, draw)."""
         self.ranks = np.empty(shape)
         filled = 0
         for slab in slabs:
@@ -120,12 +128,12 @@ class Ranks:
         self._correlations = np.triu(products / np.outer(lengths, lengths), 1)
 
     def closest_pair(self) -> tuple[int, int, float]:
-        """Return the two parameters whose ranks correlate most, and that correlation."""
+        """Return the positions of the two parameters whose ranks correlate most, and that correlation."""
         first, second = divmod(int(abs(self._correlations).argmax()), len(self.ranks))
         return first, second, float(self._correlations[first, second])
 
     def explained(self, outputs: Array) -> Array:
-        """Return the share of each output's ranks that those of the parameters explain, or NaN for a constant."""
+        """Return the R squared of the ranks of outputs (output, draw) on the parameters', or NaN for a constant."""
         ranks = _centred_ranks(outputs)
         products = ranks @ self.ranks.T
         total = np.where(_is_constant(outputs), np.nan, (ranks**2).sum(axis=1))
@@ -133,8 +141,8 @@ class Ranks:
 
 
 def prcc(outputs: Array, parameters: Ranks) -> Array:
-    """Return partial rank correlations, with intervals from Fisher's z."""
-    x = parameters.ranks
+    """Return (output, parameter, 1, 3): partial rank correlations of (output, draw), with intervals by Fisher's z."""
+    x = parameters.ranks  # (parameter, draw)
     y = _centred_ranks(outputs)
     slopes = y @ x.T @ parameters.inverse
     unexplained = ((y - slopes @ x) ** 2).sum(axis=1) + 1e-18 * (y**2).sum(axis=1)  # never 0, even if y is an x
@@ -148,7 +156,7 @@ def prcc(outputs: Array, parameters: Ranks) -> Array:
 
 
 def in_pieces(estimate: Callable[[Array], Array], outputs: Array) -> Array:
-    """Apply an estimator to a few outputs at a time, since it makes several copies of what it is given."""
-    members = outputs.shape[1]
-    step = max(_CACHED_VALUES // members, min(_MIN_OUTPUTS, _MAX_VALUES // members), 1)
+    """Apply an estimator to a few rows of (output, draw) at a time, since it makes several copies of them."""
+    draws = outputs.shape[1]
+    step = max(_CACHED_VALUES // draws, min(_MIN_OUTPUTS, _MAX_VALUES // draws), 1)
     return np.concatenate([estimate(outputs[i : i + step]) for i in range(0, len(outputs), step)])

@@ -13,8 +13,10 @@ from ensemble.analysis.statistics.quantiles import sorted_quantiles
 class Dependence:
     """The sets of members that are not independent of each other."""
 
-    block: int  # so many in a row are one draw of the design
-    clusters: NDArray[np.int64] | None  # with replicates: a label for each member, which those of one draw share
+    block: int  # so many in a row make one Saltelli block or Morris trajectory, and otherwise 1
+    clusters: (
+        NDArray[np.int64] | None
+    )  # with replicates: a label for each member, which those of one block of draws share
 
     def among(self, keep: Mask) -> "Dependence":
         """Return the dependence among the members that are kept, with their clusters numbered from 0."""
@@ -25,7 +27,7 @@ class Dependence:
 
 
 def _clustered_error(values: Array, clusters: NDArray[np.int64]) -> Array:
-    """Return the standard error of the mean of each entry of (entry, member), from how the clusters' totals scatter."""
+    """Return the standard error of each entry's mean of (entry, member), given each member's cluster, from 0."""
     order = np.argsort(clusters, kind="stable")
     count = clusters.max() + 1
     starts = np.searchsorted(clusters[order], np.arange(count))
@@ -44,7 +46,7 @@ def describe(values: Array, probabilities: Array, dependence: Dependence) -> Arr
     independent = values.shape[1] / dependence.block
     ordered = values if clusters is None else values.copy()
     ordered.sort(axis=1)
-    spread = np.sqrt(probabilities * (1 - probabilities) / independent)[None]  # of the share below a true quantile
+    share_error = np.sqrt(probabilities * (1 - probabilities) / independent)[None]  # of the share below a quantile
     with np.errstate(invalid="ignore"):
         quantiles = sorted_quantiles(ordered, probabilities)
         if clusters is None:
@@ -52,11 +54,11 @@ def describe(values: Array, probabilities: Array, dependence: Dependence) -> Arr
         else:
             mean_error = _clustered_error(values, clusters)
             are_below = ((values <= quantile[:, None]).astype(float) for quantile in quantiles.T)
-            clustered_spread = np.stack([_clustered_error(is_below, clusters) for is_below in are_below], axis=1)
-            spread = np.where(spread > 0, np.maximum(clustered_spread, spread), 0.0)
-        upper = sorted_quantiles(ordered, probabilities + spread)
-        lower = sorted_quantiles(ordered, probabilities - spread)
-        quantile_errors = np.where((independent > 1) & (spread > 0), (upper - lower) / 2, np.nan)
+            clustered = np.stack([_clustered_error(is_below, clusters) for is_below in are_below], axis=1)
+            share_error = np.where(share_error > 0, np.maximum(clustered, share_error), 0.0)
+        upper = sorted_quantiles(ordered, probabilities + share_error)
+        lower = sorted_quantiles(ordered, probabilities - share_error)
+        quantile_errors = np.where((independent > 1) & (share_error > 0), (upper - lower) / 2, np.nan)
         estimates = np.stack([np.c_[ordered.mean(axis=1), quantiles], np.c_[mean_error, quantile_errors]], axis=-1)
     return np.where(np.isfinite(estimates), estimates, np.nan)
 

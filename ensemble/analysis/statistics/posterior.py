@@ -37,7 +37,7 @@ def warn_if_approximate(fit: xr.DataTree) -> None:
 
 
 def columns_of(group: xr.DataTree) -> Iterator[tuple[str, str | None, Array]]:
-    """Yield the label, the region and the draws (chain, draw) of each scalar in a group of a fit."""
+    """Yield the label, the region and the draws (chain, draw) of each scalar in a node of a fit, like its posterior."""
     for name, variable in group.data_vars.items():
         is_vector = any(dim not in ("chain", "draw", "region") for dim in variable.dims)
         regions = variable["region"].values if "region" in variable.dims else [None]
@@ -45,14 +45,14 @@ def columns_of(group: xr.DataTree) -> Iterator[tuple[str, str | None, Array]]:
             in_region = variable if region is None else variable.sel(region=region)
             draws = in_region.transpose("chain", "draw", ...).values
             if is_vector:
-                for k in range(draws.shape[2]):
-                    yield f"{name}[{k + 1}]", region, draws[..., k]
+                for element in range(draws.shape[2]):
+                    yield f"{name}[{element + 1}]", region, draws[..., element]
             else:
                 yield str(name), region, draws
 
 
 def in_regions(table: pd.DataFrame, regions: Sequence[str], known: Sequence[str]) -> pd.DataFrame:
-    """Return the rows that belong to some regions, and those that belong to no region."""
+    """Return a table's rows that are of the given regions or of none. Refuse a region that is not among `known`."""
     check_known("region", regions, known)
     if not regions or "region" not in table:
         return table
@@ -76,7 +76,10 @@ def parameter_table(fit: xr.DataTree, probabilities: Sequence[float] | Array = (
 
 
 def _beside_predictions(name: str, data: xr.DataArray, draws: Array) -> pd.DataFrame:
-    """Return one observation's data with the quantiles of its predictions (draw, row), and where each datum falls."""
+    """Return the data of the observation `name`, each with the quantiles of its predictions (draw, datum).
+
+    `tail` is the share of predictions as far out as the datum, on its side. `in_50` and `in_90` say if bands hold it.
+    """
     keys = [key for key in ("day", "date", "region", "group", "trials") if f"{name}_{key}" in data.coords]
     table = pd.DataFrame({key: data[f"{name}_{key}"].values for key in keys})
     if "date" in table:

@@ -40,7 +40,10 @@ def member_quantiles(array: xr.DataArray, keep: Mask, probabilities: Array) -> A
 
 
 def quantiles_of_shares(infections: Array) -> Array:
-    """Return (quantile, ..., strain) from (member, ..., strain), over the members that have any infections there."""
+    """Return the `QUANTILES` (quantile, ..., strain) of each strain's share of infections (member, ..., strain).
+
+    At each time or place, only the members that have any infections there count.
+    """
     with np.errstate(invalid="ignore"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "All-NaN slice")
         return np.nanquantile(infections / infections.sum(axis=-1, keepdims=True), QUANTILES, axis=0)

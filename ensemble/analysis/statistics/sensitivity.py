@@ -100,7 +100,8 @@ def sensitivity(
         kept = _solved_blocks(blocks, usable.sel(scenario=scenarios).all("scenario").values, sampler, scenarios[0])
         if method == "shares":
             kept = kept[attribution.affordable(results, len(kept))]
-        estimator = _estimator(method, with_parameters, scenarios, kept[..., 0].ravel(), factors)
+        first_replicates = kept[..., 0].ravel()
+        estimator = _estimator(method, with_parameters, scenarios, first_replicates, factors)
         for array in arrays:
             outputs = array.sel(scenario=scenarios[0])
             if against is not None:
@@ -114,7 +115,7 @@ def sensitivity(
 
 
 def _compared(results: xr.Dataset, against: str | None) -> list[list[str]]:
-    """Return each scenario alone, or each other one with the reference after it."""
+    """Return the scenarios of each analysis: each one alone, or each other one followed by the reference `against`."""
     scenarios = results["scenario"].values.tolist()
     if against is None:
         return [[scenario] for scenario in scenarios]
@@ -126,7 +127,9 @@ def _compared(results: xr.Dataset, against: str | None) -> list[list[str]]:
 
 @dataclass(frozen=True)
 class _Estimator:
-    estimate: Callable[[Array], Array]  # from (output, draw) to (output, parameter, index, 3)
+    """A method of sensitivity analysis, made ready for the draws of one scenario or one pair of scenarios."""
+
+    estimate: Callable[[Array], Array]  # from (output, draw) to (output, parameter, index, 3): value, low and high
     parameters: list[str]
     indices: list[str]
     reasons: list[str] = field(default_factory=list)  # for which PRCC may mislead, as `estimate` meets them
@@ -135,7 +138,11 @@ class _Estimator:
 def _index_tables(
     outputs: xr.DataArray, kept: Positions, estimator: _Estimator, is_asked_for: bool
 ) -> list[pd.DataFrame]:
-    """Return the indices of one scenario's array and, with replicates, the share of chance."""
+    """Return tables of the indices of one scenario's outputs and, with replicates, of the variance due to chance.
+
+    `kept` has the positions (block, draw, replicate) of the members to use. A metric that some of them lack is refused
+    if the user named it (`is_asked_for`), and otherwise has NaN for its indices.
+    """
     keep = members_at(outputs, kept)
     if is_asked_for:
         check_defined(outputs, keep)
@@ -158,6 +165,7 @@ def _index_tables(
 
 
 def _warn_if_misleading(table: pd.DataFrame, reasons: list[str]) -> None:
+    """Warn of the first of the `reasons` to doubt PRCC, and of shares in the table that leave much unexplained."""
     if reasons:
         message = f'PRCC may mislead here, as {reasons[0]}; use method="shares" (--method shares)'
         warnings.warn(message, StudyWarning, stacklevel=4)
@@ -170,7 +178,7 @@ def _warn_if_misleading(table: pd.DataFrame, reasons: list[str]) -> None:
 
 
 def _method(sampler: Sampler, wanted: str | None) -> str:
-    """Return the method that the design supports, and refuse a wish for any other."""
+    """Return the `wanted` method of sensitivity analysis, or else the design's own. Refuse one that it cannot give."""
     supported = {"saltelli": "sobol", "morris": "morris"}.get(sampler.design.method, "prcc")
     attribution.check_uncertain(sampler)
     if wanted is not None and wanted not in _INDICES:
@@ -185,7 +193,7 @@ def _method(sampler: Sampler, wanted: str | None) -> str:
 
 
 def _blocks(results: xr.Dataset, sampler: Sampler) -> Positions:
-    """Return the position of each member in the results, as (block, draw, replicate). Refuse broken blocks."""
+    """Return the members' positions as (block, draw, replicate), and refuse a broken Saltelli or Morris block."""
     draws = draws_of(results)
     distinct, replicates = np.unique(draws, return_counts=True)
     block_starts = distinct[:: sampler.block, None] // sampler.block * sampler.block
@@ -200,6 +208,7 @@ def _blocks(results: xr.Dataset, sampler: Sampler) -> Positions:
 
 
 def _refuse_failures(status: NDArray[np.int8], scenario: str) -> None:
+    """Refuse a scenario in which any member has failed, given each member's status."""
     failed = int((status > Status.SOLVED).sum())
     if failed:
         cure = "mend the study, or pass --drop-failed (drop_failed=True), which may bias them"
@@ -209,7 +218,7 @@ def _refuse_failures(status: NDArray[np.int8], scenario: str) -> None:
 
 
 def _solved_blocks(blocks: Positions, usable: Mask, sampler: Sampler, scenario: str) -> Positions:
-    """Return the blocks in which every member is solved. Warn of the rest, and refuse too few."""
+    """Return the blocks (block, draw, replicate) whose members are all `usable`. Warn of the rest; refuse too few."""
     kept = blocks[usable[blocks].all(axis=(1, 2))]
     noun = "members" if blocks[0].size == 1 else f"blocks of {blocks[0].size} members"
     dropped = len(blocks) - len(kept)
@@ -227,12 +236,15 @@ def _solved_blocks(blocks: Positions, usable: Mask, sampler: Sampler, scenario: 
 
 
 def _of_draw_means(outputs: Array, estimator: Callable[[Array], Array], by_draw: Positions) -> Array:
-    """Apply an estimator to the mean of each draw's replicates."""
+    """Apply an estimator to outputs (output, member), averaged over the members `by_draw` (draw, replicate)."""
     return estimator(outputs if by_draw.shape[1] == 1 else outputs[:, by_draw].mean(axis=2))
 
 
 def _chance_share(outputs: Array, by_draw: Positions) -> Array:
-    """Return the share of the variance that lies among the replicates of a draw, with its 95% interval."""
+    """Return (output, 1, 1, 3): the share of the variance that lies among a draw's replicates, with its 95% interval.
+
+    `outputs` is (output, member), and `by_draw` (draw, replicate) has the members' positions in it.
+    """
     grouped = outputs[:, by_draw]
     within = grouped.var(axis=2, ddof=1)
     between = np.maximum(grouped.mean(axis=2).var(axis=1, ddof=1) - within.mean(axis=1) / by_draw.shape[1], 0)
@@ -242,8 +254,8 @@ def _chance_share(outputs: Array, by_draw: Positions) -> Array:
         return (ends / (ends + between[:, None]))[:, None, None]
 
 
-def _factors(runs: xr.Dataset, sampler: Sampler) -> xr.DataArray:
-    """Return the draws (member, parameter), with a walk as its mean and a weekday pattern as its spread."""
+def _one_number_each(runs: xr.Dataset, sampler: Sampler) -> xr.DataArray:
+    """Return one number for each member and uncertain parameter: a walk's mean, or a weekday pattern's deviation."""
     table = runs["parameters"].mean("region") if "region" in runs["parameters"].dims else runs["parameters"]
     if not any(map(sampler.parts, sampler.uncertain)):
         return table.sel(parameter=sampler.uncertain)
@@ -255,13 +267,14 @@ def _factors(runs: xr.Dataset, sampler: Sampler) -> xr.DataArray:
     return xr.concat(columns, "parameter")
 
 
-def _prcc(results: xr.Dataset, scenarios: list[str], positions: Positions) -> _Estimator:
+def _prcc_estimator(results: xr.Dataset, scenarios: list[str], positions: Positions) -> _Estimator:
+    """Return the estimator of PRCC for the members at `positions`, in a scenario or one and then its reference."""
     sampler = study_of(results).sampler
-    table = _factors(results.sel(scenario=scenarios[0]), sampler)
+    table = _one_number_each(results.sel(scenario=scenarios[0]), sampler)
     fixed = sampler.spec.scenario(scenarios[0]).parameters
     if len(scenarios) > 1 and fixed.keys() & sampler.uncertain:  # the reference may leave them uncertain
         is_free = xr.DataArray([name not in fixed for name in sampler.uncertain], dims="parameter")
-        table = table.where(is_free, _factors(results.sel(scenario=scenarios[1]), sampler).variable)
+        table = table.where(is_free, _one_number_each(results.sel(scenario=scenarios[1]), sampler).variable)
     columns = slabs(table, members_at(results, positions))
     ranks = estimators.Ranks(columns, (len(sampler.uncertain), len(positions)))
     reasons = []
@@ -280,7 +293,10 @@ def _prcc(results: xr.Dataset, scenarios: list[str], positions: Positions) -> _E
     return _Estimator(estimate, sampler.uncertain, _INDICES["prcc"], reasons)
 
 
-def _shares(results: xr.Dataset, scenarios: list[str], positions: Positions, grouping: Grouping) -> _Estimator:
+def _shares_estimator(
+    results: xr.Dataset, scenarios: list[str], positions: Positions, grouping: Grouping
+) -> _Estimator:
+    """Return the estimator of shares for the members at `positions`, in a scenario or one and then its reference."""
     if len(positions) < attribution.FEWEST_FOR_REGRESSION:
         fewest = attribution.FEWEST_FOR_REGRESSION
         raise InputError(f"{scenarios[0]} has {len(positions)} solved draws, and shares need {fewest}; run more")
@@ -297,11 +313,14 @@ def _shares(results: xr.Dataset, scenarios: list[str], positions: Positions, gro
 def _estimator(
     method: str, results: xr.Dataset, scenarios: list[str], positions: Positions, grouping: Grouping
 ) -> _Estimator:
-    """Return a method's estimator. `positions` holds the position of one member of each draw, in the draws' order."""
+    """Return a method's estimator for `scenarios`, which are one alone, or one and then its reference.
+
+    `positions` has the position of one member of each draw, in the draws' order. `grouping` is the user's `factors`.
+    """
     if method == "prcc":
-        return _prcc(results, scenarios, positions)
+        return _prcc_estimator(results, scenarios, positions)
     if method == "shares":
-        return _shares(results, scenarios, positions, grouping)
+        return _shares_estimator(results, scenarios, positions, grouping)
     sampler = study_of(results).sampler
     bootstrap = estimators.Bootstrap(len(positions) // sampler.block, sampler.design.seed)
     estimate = partial(estimators.sobol, bootstrap=bootstrap)

@@ -44,14 +44,14 @@ def _dependence(results: xr.Dataset) -> Dependence:
 
 
 def _apart_if_undefined(array: xr.DataArray, keep: Mask) -> list[xr.DataArray]:
-    """Return an array whole, or region by region if some members lack a value, as other regions may have theirs."""
+    """Return one scenario's array whole, or region by region if some kept members lack a value in some region."""
     if "region" in array.dims and not np.array_equal(defined(array, keep), keep):
-        return [array.isel(region=[r]) for r in range(array.sizes["region"])]
+        return [array.isel(region=[region]) for region in range(array.sizes["region"])]
     return [array]
 
 
 def _by_scenario(arrays: list[xr.DataArray], usable: xr.DataArray) -> Iterator[tuple[xr.DataArray, Mask]]:
-    """Yield each array in each scenario that has usable members, with the mask of those members."""
+    """Yield each array in each scenario, with the mask of its members that have a value and are `usable` there."""
     for scenario, keep in zip(usable["scenario"].values, usable.values, strict=True):
         if keep.any():
             for array in arrays:
@@ -61,7 +61,7 @@ def _by_scenario(arrays: list[xr.DataArray], usable: xr.DataArray) -> Iterator[t
 
 
 def _averted(reference: xr.DataArray, compared: xr.DataArray, tolerance: float) -> tuple[xr.DataArray, xr.DataArray]:
-    """Return the reference less the compared values, and that as a share of the reference."""
+    """Return the reference less the compared values, and that as a share of it. A share within `tolerance` is 0."""
     averted = -(compared - reference)
     # Equal values differ by rounding when scenarios split the contacts differently.
     is_rounding = abs(averted) <= tolerance * abs(reference)
@@ -72,6 +72,7 @@ def _averted(reference: xr.DataArray, compared: xr.DataArray, tolerance: float) 
 
 
 def _table(array: xr.DataArray, inner: dict[str, list], estimates: Array, keep: Mask) -> pd.DataFrame:
+    """Return the rows of one scenario's array, from (entry, label in `inner`, 2): each estimate and its error."""
     return tidy(array, inner, {"value": estimates[..., 0], "mc_error": estimates[..., 1], "members": int(keep.sum())})
 
 
@@ -235,7 +236,7 @@ def contrast(
         raise InputError(f"no other scenario has a solved member to pair with {against}")
     labels = _statistic_labels(probabilities)
 
-    days = catalogue.day_metrics(study_of(results).spec)
+    day_metrics = catalogue.day_metrics(study_of(results).spec)
 
     def chance_and_statistics(averted: Array, dependence: Dependence) -> Array:
         return np.concatenate([chance(averted > 0, dependence), describe(averted, probabilities, dependence)], axis=1)
@@ -248,13 +249,14 @@ def contrast(
             averted, share = _averted(reference, compared, rounding(results))
             among_pairs = dependence.among(keep)
             statistics = partial(describe, probabilities=probabilities, dependence=among_pairs)
+            # Along the axis of statistics, the first is the chance, and the rest are the mean and the quantiles.
             of_averted = across_members(averted, keep, partial(chance_and_statistics, dependence=among_pairs))
             by_measure = {"averted": of_averted[:, 1:], "averted_share": across_members(share, keep, statistics)}
-            if compared["output"].isin(days).any():
+            if compared["output"].isin(day_metrics).any():
                 by_measure["days_later"] = across_members(0 - averted, keep, statistics)
             for measure, estimates in by_measure.items():
                 table = _table(compared, {"measure": [measure], "statistic": labels}, estimates, keep)
-                tables.append(table[table["output"].isin(days) == (measure == "days_later")])
+                tables.append(table[table["output"].isin(day_metrics) == (measure == "days_later")])
             tables.append(
                 _table(compared, {"measure": ["chance_lower"], "statistic": ["mean"]}, of_averted[:, :1], keep)
             )
