@@ -21,6 +21,8 @@ INDEPENDENT_DESIGNS = '"sobol", "lhs", "random", "grid" or "table"'
 
 @dataclass(frozen=True)
 class Factor:
+    """One uncertain parameter, or a group of them. Its numbers are the scalars in it, such as a walk's knots."""
+
     name: str
     labels: list[str]  # of those of its numbers that vary
     values: Array  # (number, draw)
@@ -40,15 +42,15 @@ def check_independent(sampler: Sampler, what: str) -> None:
 
 
 def grouped(sampler: Sampler, grouping: Grouping) -> dict[str, list[str]]:
-    """Return each factor's parameters. One that is in no group is a factor by itself."""
+    """Return the uncertain parameters in each factor: a group of the user's `grouping`, or else one by itself."""
     group_of: dict[str, str] = {}
     for group, listed_names in (grouping or {}).items():
-        members = [listed_names] if isinstance(listed_names, str) else listed_names
-        if not len(members):
+        names = [listed_names] if isinstance(listed_names, str) else listed_names
+        if not len(names):
             raise InputError(f"factors: {group} is empty; list its parameters")
-        if group in sampler.uncertain and group not in members:
+        if group in sampler.uncertain and group not in names:
             raise InputError(f"factors: {group} is the name of another parameter; choose another")
-        for name in members:
+        for name in names:
             if name not in sampler.uncertain:
                 raise InputError(f"factors: {unknown('uncertain parameter', name, sampler.uncertain)}")
             if group_of.setdefault(name, group) != group:
@@ -59,21 +61,21 @@ def grouped(sampler: Sampler, grouping: Grouping) -> dict[str, list[str]]:
     return factors
 
 
-def with_causes(results: xr.Dataset, region: Names) -> xr.Dataset:
-    """Return the results of the regions whose parameters can matter in some. Where regions are joined, that is all."""
+def with_causal_regions(results: xr.Dataset, region: Names) -> xr.Dataset:
+    """Return the results of the regions whose parameters can affect `region`: all if they are joined, or just those."""
     results = scoped(results, None, by_region=False)
     return results if study_of(results).spec.joins_regions else scoped(results, region, by_region=False)
 
 
 def affordable(results: xr.Dataset, draws: int, outputs: int = 1) -> Positions:
-    """Return the draws to use, in order: all, or a random choice where more would add nothing but memory."""
+    """Return which of so many draws to regress on, in order: all, or a random choice if more would only cost memory."""
     numbers = results["parameters"].size // (results.sizes.get("scenario", 1) * results.sizes["member"])
     most = int(np.clip(_MOST_VALUES // max(numbers, outputs), _FEWEST_DRAWS, _MOST_DRAWS))
     return np.arange(draws) if draws <= most else np.sort(np.random.default_rng(0).choice(draws, most, replace=False))
 
 
 def _numbers_of(results: xr.Dataset, scenario: str, positions: Positions) -> dict[str, dict[str, Array]]:
-    """Return the draws at some members of each number that varies in a scenario, by parameter and label."""
+    """Return the values (draw), in the members at `positions`, of each scalar that varies, by parameter and label."""
     sampler = study_of(results).sampler
     labels = [label for label in results["parameter"].values if label.partition("[")[0] in sampler.uncertain]
     table = results["parameters"].sel(scenario=scenario, parameter=labels)
@@ -84,15 +86,15 @@ def _numbers_of(results: xr.Dataset, scenario: str, positions: Positions) -> dic
     for number, label in enumerate(labels):
         name, bracket, part = label.partition("[")
         is_regional = name in sampler.regional
-        for r, region in enumerate(regions if is_regional else regions[:1]):
-            if np.ptp(values[:, number, r]) > 0:
+        for place, region in enumerate(regions if is_regional else regions[:1]):
+            if np.ptp(values[:, number, place]) > 0:
                 full_label = f"{name}[{region}]{bracket}{part}" if is_regional else label
-                numbers.setdefault(name, {})[full_label] = values[:, number, r]
+                numbers.setdefault(name, {})[full_label] = values[:, number, place]
     return numbers
 
 
 def factors_of(results: xr.Dataset, scenarios: Sequence[str], positions: Positions, grouping: Grouping) -> list[Factor]:
-    """Return the factors at some members. A parameter is taken from the first scenario that does not fix it."""
+    """Return the factors in the members at `positions`, each parameter from the first scenario that leaves it free."""
     study = study_of(results)
     numbers = _numbers_of(results, scenarios[0], positions)
     fixed = set(study.spec.scenario(scenarios[0]).parameters) & set(study.sampler.uncertain)

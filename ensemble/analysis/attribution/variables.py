@@ -26,7 +26,9 @@ _TABLE = 1025  # points at which a variable's curves are tabulated
 
 @dataclass(frozen=True)
 class Variable:
-    factor: int
+    """One input of the regression: a number of a factor, or a linear combination of its numbers."""
+
+    factor: int  # that factor's position
     values: NDArray[np.float32]  # (draw): with mean 0 and sd 1
     ranks: NDArray[np.float32]  # (draw): from 0 to 1
 
@@ -36,7 +38,7 @@ class Variable:
         return cls(factor, standardised(values).astype(np.float32), ranks.astype(np.float32))
 
     def curve(self, shape: Array | None, rows: Positions | slice) -> NDArray[np.float32]:
-        """Return a curve at some draws: the value itself for None, or else a table over the ranks."""
+        """Return a function of the variable at the draws `rows`: itself, or else `shape`, a table over its ranks."""
         if shape is None:
             return self.values[rows]
         position = self.ranks[rows] * np.float32(_TABLE - 1)
@@ -46,11 +48,13 @@ class Variable:
 
 
 def standardised(values: Array) -> Array:
+    """Shift and scale values to a mean of 0 and a deviation of 1 along their last axis. A constant gives 0."""
     centred = values - values.mean(axis=-1, keepdims=True)
     return centred / np.maximum(centred.std(axis=-1, keepdims=True), 1e-300)
 
 
 def _shapes() -> tuple[Array, Array]:
+    """Return two sets of standardised functions (shape, rank) of a rank from 0 to 1: the few smooth ones, and all."""
     rank = np.linspace(0, 1, _TABLE)
     polynomials = legendre.legvander(2 * rank - 1, 2 * _DEGREE).T[1:]
     score = stats.norm.ppf(np.clip(rank, 2e-4, 1 - 2e-4))
@@ -59,9 +63,8 @@ def _shapes() -> tuple[Array, Array]:
         for level in range(1, _KNOT_LEVELS + 1)
         for knot in range(1, 2**level, 2)
     ]
-    return standardised(polynomials[:_DEGREE].astype(float)), standardised(
-        np.array([*polynomials, score, score**2, *hats])
-    )
+    smooth = polynomials[:_DEGREE].astype(float)
+    return standardised(smooth), standardised(np.array([*polynomials, score, score**2, *hats]))
 
 
 # Tables over a variable's rank. The few smooth ones multiply other terms, and all of the second may stand alone.
@@ -77,9 +80,10 @@ def _fewer_axes(inputs: Array) -> Array | None:
 
 
 def _indices(numbers: Array, others: Array, targets: Array) -> Array:
-    """Return (target, draw): the part of a ridge regression on all the numbers that `numbers` (number, draw) make.
+    """Return (target, draw): the part that a factor's `numbers` make of a ridge regression of `targets` (target, draw).
 
-    A draw's index comes from a fit that has not seen it. Otherwise many numbers would explain anything.
+    The regression is on `numbers` and the `others`, both (number, draw). Each draw's part comes from a fit that has not
+    seen that draw, or many numbers would explain anything.
     """
     inputs = np.concatenate([numbers, others])
     ridges = _RIDGES * len(inputs)
@@ -93,10 +97,10 @@ def _indices(numbers: Array, others: Array, targets: Array) -> Array:
     errors = np.zeros((len(ridges), len(targets)))
     for fold, gram, product in zip(folds, grams, products, strict=True):
         sizes, axes = np.linalg.eigh(whole_gram - gram)
-        for r, ridge in enumerate(ridges):
+        for trial, ridge in enumerate(ridges):
             slopes = axes @ (axes.T @ (whole_product - product) / (sizes + ridge)[:, None])
-            errors[r] += np.einsum("it,it->t", slopes, gram @ slopes - 2 * product)
-            indices[r][:, fold] = slopes[: len(numbers)].T @ numbers[:, fold]
+            errors[trial] += np.einsum("it,it->t", slopes, gram @ slopes - 2 * product)
+            indices[trial][:, fold] = slopes[: len(numbers)].T @ numbers[:, fold]
     return indices[errors.argmin(axis=0), np.arange(len(targets))]
 
 
@@ -109,28 +113,28 @@ def _components(numbers: Array) -> Array:
 
 
 class Variables:
-    """The variables of some factors. Those that no output decides are worked out once."""
+    """The regression's variables for some factors. Those that do not depend on the outputs are worked out once."""
 
     def __init__(self, factors: list[Factor]) -> None:
         self.factors = len(factors)
         self._numbers = [standardised(factor.values) for factor in factors]
         self._fixed = []
-        for number, values in enumerate(self._numbers):
+        for factor, values in enumerate(self._numbers):
             rows = list(values) if len(values) <= _MOST_NUMBERS else []
             if len(values) > 2:
                 rows += list(_components(values))
-            self._fixed += [Variable.of(number, row) for row in rows]
+            self._fixed += [Variable.of(factor, row) for row in rows]
 
     def for_targets(self, targets: Array) -> list[Variable]:
-        """Return them all, with the indices that suit some targets (target, draw), of which the first matter most."""
+        """Return all variables, with each factor's best linear predictors of the leading targets (target, draw)."""
         variables = list(self._fixed)
-        for number, values in enumerate(self._numbers):
+        for factor, values in enumerate(self._numbers):
             if len(values) < 2:
                 continue
-            others = [variable.values for variable in self._fixed if variable.factor != number]
+            others = [variable.values for variable in self._fixed if variable.factor != factor]
             leading = targets[:_INDICES]
             indices = list(_indices(values, values[:0], leading))  # for the factor alone
             if others:
                 indices += list(_indices(values, np.array(others, float), leading))
-            variables += [Variable.of(number, index) for index in indices if index.std() > 0]
+            variables += [Variable.of(factor, index) for index in indices if index.std() > 0]
         return variables

@@ -27,11 +27,12 @@ class Costs:
     """The cost of each scenario in each draw that is solved in all. With noise, it is the mean over replicates."""
 
     values: Array  # (scenario, draw)
-    positions: Positions  # (draw): one of its members
-    errors: Array  # (scenario): the Monte Carlo error of its mean
+    positions: Positions  # (draw): the position in the results of one of its members
+    errors: Array  # (scenario): the Monte Carlo error of the mean cost
 
     @classmethod
     def of(cls, results: xr.Dataset, cost: str, allow_incomplete: bool) -> "Costs":
+        """Return the costs that a run gives to the metric or expression `cost`. Refuse a run that offers no choice."""
         if results.sizes["scenario"] < 2:
             raise InputError("a decision needs two scenarios or more; add [scenarios] or a [sweep]")
         keep = solved(results, allow_incomplete).all("scenario").values
@@ -54,7 +55,7 @@ class Costs:
 
     @property
     def regrets(self) -> Array:
-        """How much dearer each scenario is than the best one for each draw."""
+        """How much dearer each scenario is than the best one for each draw, as (scenario, draw)."""
         return self.values - self.values.min(axis=0)
 
 

@@ -20,15 +20,16 @@ Box = dict[int, tuple[float, float]]  # the limits of some numbers, by their pos
 
 NO_LIMIT = "(none)"  # in place of a parameter's name
 _PEEL = 0.05  # the share of a box that one step takes off
-_SMALLEST = 8  # members in a box
+_SMALLEST = 8  # draws in a box
 _TESTED = 1 / 3  # the share of the draws that do not choose the box
 _LUCK = 1e-3  # over the number of parameters: the greatest chance that a limit which is kept is luck. Many are tried.
 _LEAST_GAIN = 0.02  # the share of a box's worth that each of its limits must bring
-_MOST_PEELED = 2**14  # members
+_MOST_PEELED = 2**14  # draws
 _PASSES = 3
 
 
 def _inside(values: Array, box: Box) -> Mask:
+    """Return which draws of the parameters' values (number, draw) lie within all the limits of a box."""
     inside = np.ones(values.shape[1], bool)
     for number, (low, high) in box.items():
         inside &= (values[number] >= low) & (values[number] <= high)
@@ -36,7 +37,10 @@ def _inside(values: Array, box: Box) -> Mask:
 
 
 def _peeled(values: Array, happens: Array) -> list[Box]:
-    """Return ever smaller boxes. Each is the last less the slice in which the event is rarest, for its size."""
+    """Return ever smaller boxes. Each is the last less the slice in which the event is rarest, for its size.
+
+    `values` is the parameters' (number, draw), and `happens` (draw) is the share of replicates that have the event.
+    """
     boxes: list[Box] = [{}]
     while len(happens) > _SMALLEST and np.ptp(happens) > 0:
         count = max(int(_PEEL * len(happens)), 1)
@@ -56,7 +60,7 @@ def _peeled(values: Array, happens: Array) -> list[Box]:
 
 
 def _best_limits(values: Array, worth: Array, least_gain: float) -> tuple[float, float]:
-    """Return the range of one number with the most worth in it. A side that gains too little is left open."""
+    """Return the range of `values` (draw) with the most `worth` (draw). An end gaining `least_gain` or less is open."""
     distinct, position = np.unique(values, return_inverse=True)
     running = np.r_[0, np.cumsum(np.bincount(position, worth))]
     stop = int((running - np.minimum.accumulate(running))[1:].argmax()) + 1
@@ -67,14 +71,17 @@ def _best_limits(values: Array, worth: Array, least_gain: float) -> tuple[float,
 
 
 def _chance_by_luck(values: Array, happens: Array, limits: tuple[float, float]) -> float:
-    """Return the chance that the event would be so rare outside some limits if they meant nothing, by Fisher's test."""
+    """Return Fisher's p for an event, which `happens` (draw), being so rare where `values` (draw) are off limits."""
     outside = (values < limits[0]) | (values > limits[1])
     seen_outside, seen = np.ceil(happens[outside].sum()), np.floor(happens.sum())  # rounded to make luck likelier
     return float(stats.hypergeom.cdf(seen_outside, len(happens), seen, outside.sum()))
 
 
 def _box(values: Array, happens: Array) -> Box:
-    """Return the box in which a member for whom the event happens is worth most, and any other counts against it."""
+    """Return limits on the parameters' values (number, draw) within which an event mostly `happens` (draw).
+
+    A draw with the event adds to a box's worth, and any other takes from it. A limit that may be luck is dropped.
+    """
     some = slice(_MOST_PEELED)
     insides = [(box, happens[_inside(values, box)]) for box in _peeled(values[:, some], happens[some])]
     densest = max((hits.sum() + happens.mean()) / (len(hits) + 1) for _, hits in insides)
@@ -93,6 +100,10 @@ def _box(values: Array, happens: Array) -> Box:
 
 
 def _rows(labels: list[str], values: Array, happens: Array, is_tested: Mask) -> list[dict[str, object]]:
+    """Return one scenario's rows of `conditions`: a box's limits on the `values` (number, draw), which have `labels`.
+
+    `happens` (draw) is the share of replicates with the event. The `is_tested` draws score a box that the rest choose.
+    """
     choosing = np.random.default_rng(0).permutation(np.flatnonzero(~is_tested))
     box = _box(values[:, choosing], happens[choosing]) if labels else {}
     inside, tested = _inside(values[:, is_tested], box), happens[is_tested]
@@ -144,7 +155,7 @@ def conditions(
     level = above if below is None else below
     if level is None or (above is not None and below is not None) or not np.isfinite(level):
         raise InputError("give one finite level, as either above or below")
-    causes = attribution.with_causes(results, region)
+    causes = attribution.with_causal_regions(results, region)
     results = scoped(results, region, by_region=False)
     attribution.check_independent(study_of(results).sampler, "conditions")
     usable = solved(results, allow_incomplete)

@@ -19,8 +19,11 @@ ALL = "(all)"  # in place of a parameter's name
 _MOST_TERMS = 40
 
 
-def _fall(basis: Basis, terms: list[Term], extra_costs: Array) -> tuple[float, float]:
-    """Return the fall in expected cost from choosing by the regression on some terms, and its standard error."""
+def _fall_in_cost(basis: Basis, terms: list[Term], extra_costs: Array) -> tuple[float, float]:
+    """Return the fall in expected cost, and its standard error, if each draw's scenario is chosen by a regression.
+
+    It regresses `extra_costs` (scenario, draw), each cost less that of the best scenario on average, on the `terms`.
+    """
     rows = dealt(extra_costs.shape[1])
     parts = [Sums.over(basis, terms, extra_costs, part) for part in rows]
     whole = sum(parts[1:], parts[0])
@@ -36,7 +39,11 @@ def _fall(basis: Basis, terms: list[Term], extra_costs: Array) -> tuple[float, f
 
 
 def _value_of(factor: Factor, extra_costs: Array, targets: Array) -> list[float]:
-    """Return the value of one factor, with its interval."""
+    """Return the value of knowing one factor before choosing, and the ends of its 95% interval.
+
+    `extra_costs` (scenario, draw) is each cost less that of the scenario that is best on average. The regression's
+    terms are chosen to explain `targets` (target, draw), which are the principal components of those.
+    """
     if not factor.labels or not len(targets):
         return [0.0, 0.0, 0.0]
     variables = Variables([factor]).for_targets(targets)
@@ -44,10 +51,10 @@ def _value_of(factor: Factor, extra_costs: Array, targets: Array) -> list[float]
     search = Search(variables, targets, np.random.default_rng(0).permutation(draws))
     terms = search.terms_of([0], min(_MOST_TERMS, draws // DRAWS_PER_TERM))
     if terms:
-        value, error = _fall(search.basis, terms, extra_costs)
+        value, error = _fall_in_cost(search.basis, terms, extra_costs)
         return [value, value - T_975 * error, value + T_975 * error]
     # No effect is seen. How large a straight one could still be gives the interval.
-    value, error = _fall(search.basis, [((len(variables) - 1, VALUE),)], extra_costs)
+    value, error = _fall_in_cost(search.basis, [((len(variables) - 1, VALUE),)], extra_costs)
     return [0.0, 0.0, value + T_975 * error]
 
 
@@ -75,7 +82,7 @@ def value_of_information(
     >>> table.set_index("parameter").loc["(all)", "value"].item()  # a lockdown is best whatever they are
     0.0
     """
-    causes = attribution.with_causes(results, region)
+    causes = attribution.with_causal_regions(results, region)
     results = scoped(results, region, by_region=False)
     attribution.check_independent(study_of(results).sampler, "the value of information")
     costs = Costs.of(results, cost, allow_incomplete)

@@ -31,9 +31,9 @@ def plain_text(label: object) -> str:
     return str(label).replace("$", r"\$")
 
 
-def line_style(i: int) -> dict[str, Any]:
-    """Return the style of the i-th line. Once the colours run out, the dashes change."""
-    cycle, colour = divmod(i, len(COLOURS))
+def line_style(number: int) -> dict[str, Any]:
+    """Return the style of a plot's line, by its number from 0. Once the colours run out, the dashes change."""
+    cycle, colour = divmod(number, len(COLOURS))
     return {"color": COLOURS[colour], "linestyle": _DASHES[cycle % len(_DASHES)]}
 
 
@@ -55,7 +55,7 @@ def axes(ax: Axes | None) -> Axes:
 
 
 def for_each_region(draw: Callable[..., Axes], source: xr.Dataset | pd.DataFrame, ax: Axes | None) -> Axes:
-    """Draw a panel for each region in a new figure, and return the first panel."""
+    """Call `draw(ax=, region=)` for each region of some results or a table, in a new figure. Return the first panel."""
     from matplotlib import pyplot
 
     if ax is not None or "region" not in source:
@@ -98,9 +98,9 @@ def tick_by_dates(axis: Axis) -> None:
 
 
 def time_axis(ax: Axes, table: Any, of_events: bool = False) -> np.ndarray:
-    """Label the x axis with dates or days, and return the table's positions on it.
+    """Label the x axis with dates or days, and return the positions on it of a table's or some coordinates' times.
 
-    Events stand at their `event_date`, the last day that they cover, as data do.
+    If the values are `of_events`, each stands at its `event_date`, the last day that it covers, as data do.
     """
     if "date" not in table:
         ax.set_xlabel("day")

@@ -83,7 +83,7 @@ def by_age(
 
     ticks = range(0, len(groups), math.ceil(len(groups) / _MAX_TICKS))
     rotation = 60 if len(groups) > _MAX_UPRIGHT_TICKS else 0
-    ax.set_xticks(ticks, [plain_text(groups[g]) for g in ticks], rotation=rotation, size="small")
+    ax.set_xticks(ticks, [plain_text(groups[tick]) for tick in ticks], rotation=rotation, size="small")
     ax.set(xlabel="group", ylabel=f"{plain_text(series)} (per 100,000)", xlim=(-0.6, len(groups) - 0.4))
     ax.set_ylim(bottom=0)
     abbreviate_counts(ax)
@@ -92,4 +92,5 @@ def by_age(
 
 
 def _median_and_interval(totals: Array) -> Array:
+    """Return the 5%, 50% and 95% quantiles (group, 3) of totals (group, member)."""
     return np.quantile(totals, [0.05, 0.5, 0.95], axis=1).T

@@ -53,7 +53,7 @@ def mark_interventions(ax: Axes, results: xr.Dataset) -> None:
 
 
 def _spells_by_label(results: xr.Dataset) -> dict[str, list[Spell]]:
-    """Return when each intervention acts, in the first scenario that has it, or in each if it has a trigger."""
+    """Return each intervention's spells by its label: in the first scenario with it, or in each if it has a trigger."""
     spec = study_of(results).spec
     spells: dict[str, list[Spell]] = {}
     for scenario in results["scenario"].values:
@@ -82,7 +82,7 @@ def _median_parameters(results: xr.Dataset, scenario: str) -> dict[str, np.ndarr
 
 
 def _planned_spells(measure: Intervention, medians: dict[str, np.ndarray], last_day: float) -> list[Spell]:
-    """Return the spells of an intervention without a trigger. A vaccination lasts as long as its curve of coverage."""
+    """Return an untriggered intervention's spells at the parameters' `medians`. A vaccination spans its coverage."""
     spells = measure.spells()
     if measure.effect == "coverage":
         coverages = [curve.points for curve in measure.curves() if isinstance(curve, Points)]

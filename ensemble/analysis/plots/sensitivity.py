@@ -134,7 +134,7 @@ def indices_over_time(
 
 
 def _select(table: pd.DataFrame, **labels: str | None) -> pd.DataFrame:
-    """Return the parameters' rows with a given label in each of some columns. None stands for a column's first."""
+    """Return the rows of a `sensitivity` table with the given label in each column, where None means its first."""
     if not {"scenario", "output", "parameter", "index"} <= set(table):
         raise InputError("the table must be one from ensemble.sensitivity")
     table = table[table["parameter"] != CHANCE]

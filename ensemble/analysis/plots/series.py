@@ -59,7 +59,7 @@ def fan(
 
 
 def fan_of_table(table: pd.DataFrame, results: xr.Dataset, ax: Axes | None) -> Axes:
-    """Draw the `summary` of one series of some results."""
+    """Draw the plot of `fan` from a table that `summary` has already made of one series of the results."""
     spec, series = study_of(results).spec, table["output"].iloc[0]
     _check_single(series, {dim: table[dim].nunique() for dim in ("region", "group") if dim in table})
     record = catalogue.series(spec)[series]
@@ -83,7 +83,7 @@ def fan_of_table(table: pd.DataFrame, results: xr.Dataset, ax: Axes | None) -> A
 
 
 def _draw_fan(ax: Axes, rows: pd.DataFrame, record: SeriesRecord, style: dict[str, Any]) -> Line2D:
-    """Draw one scenario's bands and median, and return the median's line. A flow is drawn per day."""
+    """Draw the bands and median in one scenario's rows of `summary`, a flow per day, and return the median's line."""
     medians = rows[rows["statistic"] == "median"]
     positions = time_axis(ax, medians, record.spans_days)
     days = np.diff(medians["time"], prepend=0) if record.is_since_previous_output else 1
@@ -93,6 +93,7 @@ def _draw_fan(ax: Axes, rows: pd.DataFrame, record: SeriesRecord, style: dict[st
 
 
 def _axis_label(series: str, spec: Spec) -> str:
+    """Return the name of a series, with its unit, for the y axis of a plot that draws flows per day."""
     record = catalogue.series(spec)[series]
     if record.kind is Kind.LEVEL:
         return plain_text(series.replace("r_effective", "R(t)", 1))
@@ -103,7 +104,7 @@ def _axis_label(series: str, spec: Spec) -> str:
 
 
 def _check_single(series: str, sizes: Mapping[Any, int]) -> None:
-    """Refuse to draw as one curve a series whose regions or bands could not be summed."""
+    """Refuse to draw a series as one curve if its dimensions' `sizes` still show several regions or age bands."""
     if sizes.get("region", 1) > 1:
         raise InputError(f"{series} cannot be summed over regions; give one as region, or by_region=True")
     if sizes.get("group", 1) > 1:

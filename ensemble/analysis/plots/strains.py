@@ -64,7 +64,7 @@ def strains(
 
 
 def draw_shares(ax: Axes, positions: np.ndarray, quantiles: np.ndarray, labels: list[str]) -> Axes:
-    """Draw shares (quantile, time, strain), at `QUANTILES`."""
+    """Draw each strain's share of infections, from its `QUANTILES` (quantile, time, strain) at x `positions` (time)."""
     lines = []
     for number in range(len(labels)):
         curves = dict(zip(QUANTILE_LABELS, quantiles[..., number], strict=True))

@@ -83,7 +83,10 @@ def sweep(
 
 
 def _grid(results: xr.Dataset, spec: Spec, scenario: str | None) -> tuple[pd.DataFrame, list[str], list[str]]:
-    """Return the combinations to draw, the one or two parameters that vary in them, and how the others are held."""
+    """Return a table of the swept scenarios to draw, the one or two parameters that vary, and any held, as "a=1".
+
+    The table has each one's label as `scenario`, the scenario that it came from as `written`, and its settings.
+    """
     combinations = {label: spec.combinations[label] for label in results["scenario"].values}
     rows = [{"scenario": label, "written": name} | values for label, (name, values) in combinations.items() if values]
     if not rows:
@@ -104,7 +107,7 @@ def _grid(results: xr.Dataset, spec: Spec, scenario: str | None) -> tuple[pd.Dat
 
 
 def _positions(axis: Axis, settings: np.ndarray, name: str, spec: Spec) -> np.ndarray:
-    """Label an axis with a swept parameter, by dates if its settings are, and return their positions."""
+    """Label an axis with the swept parameter `name`, by dates if it is one, and return its settings' positions."""
     axis.set_label_text(plain_text(name))
     if isinstance(spec.sweep[name][0], float):
         return settings
@@ -113,6 +116,10 @@ def _positions(axis: Axis, settings: np.ndarray, name: str, spec: Spec) -> np.nd
 
 
 def _draw_lines(ax: Axes, grid: pd.DataFrame, name: str, label: str, spec: Spec) -> None:
+    """Draw the `mean` in a table of swept scenarios against the parameter `name`, with a line for each `written` one.
+
+    A table with the columns `5%` and `95%` is of a metric, and has a band. One without them is of a chance.
+    """
     lines = {}
     for written, rows in grid.sort_values(name, kind="stable").groupby("written", sort=False):
         style = line_style(list(spec.scenarios).index(written))
@@ -129,6 +136,7 @@ def _draw_lines(ax: Axes, grid: pd.DataFrame, name: str, label: str, spec: Spec)
 
 
 def _draw_heat_map(ax: Axes, grid: pd.DataFrame, varying: list[str], label: str, spec: Spec) -> None:
+    """Draw the `mean` in a table of swept scenarios over two parameters. Without a column `5%`, it is a chance."""
     across, up = varying
     means = grid.pivot(index=up, columns=across, values="mean")
     x = _positions(ax.xaxis, means.columns.to_numpy(), across, spec)

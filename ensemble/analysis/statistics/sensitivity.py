@@ -92,7 +92,7 @@ def sensitivity(
     arrays = quantities(results, metric, series, weekly=weekly)
     if method in ("shares", "prcc"):  # each metric is judged by itself
         arrays = [array.isel(output=[i]) for array in arrays for i in range(array.sizes["output"])]
-    with_parameters = attribution.with_causes(everywhere, region) if method == "shares" else results
+    with_parameters = attribution.with_causal_regions(everywhere, region) if method == "shares" else results
     tables, reasons = [], []
     for scenarios in _compared(results, against):
         for scenario in [] if drop_failed else scenarios:
