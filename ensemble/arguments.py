@@ -115,7 +115,7 @@ def with_all_parameters(docstring: str, names: Iterable[str], module: str) -> st
     An argument that the docstring does not describe takes the description that the functions of its `module` share.
     """
     summary, *sections = re.split(r"\n\n(?=.+\n-+\n)", inspect.cleandoc(docstring))
-    entries = {}
+    entries: dict[str, str] = {}
     for package, descriptions in _DESCRIPTIONS.items():
         if f"{module}.".startswith(f"{package}."):
             entries |= {name: f"{name}\n    {description}" for name, description in descriptions.items()}
