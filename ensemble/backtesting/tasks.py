@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ensemble.analysis.backtests.intervals import LEVELS
+from ensemble.analysis.backtests.forecasts import LEVELS
 from ensemble.backtesting.vintages import Outlook, Vintage
 from ensemble.fitting.forecasts import Forecast
 from ensemble.fitting.parts import Part, parts_of

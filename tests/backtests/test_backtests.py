@@ -18,7 +18,8 @@ from support import ROOT, SHARED, command, needs_shared, simple
 
 import ensemble
 from ensemble import InputError, StudyWarning
-from ensemble.analysis.backtests.intervals import LEVELS, interval_score, interval_score_parts
+from ensemble.analysis.backtests.forecasts import LEVELS
+from ensemble.analysis.backtests.scores import interval_score, interval_score_parts
 from ensemble.backtesting import driver
 from ensemble.backtesting.tasks import flat_quantiles
 

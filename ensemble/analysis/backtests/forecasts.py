@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ensemble.analysis.backtests.intervals import LEVELS
 from ensemble.analysis.slabs import Array
 from ensemble.errors import InputError, StudyWarning, listed, unknown
 from ensemble.model.grid import dates_of
@@ -22,6 +21,7 @@ from ensemble.study import catalogue
 from ensemble.study.sections.releases import as_text
 from ensemble.study.spec import Spec
 
+LEVELS = np.array([0.01, 0.025, *(np.arange(1, 20) / 20), 0.975, 0.99])  # of the forecast hubs' quantiles
 OURS, BASELINE = "this study", "flat baseline"
 SERIES = ["observation", "region", "group"]  # the columns that tell one series of counts from another
 ENDS_EARLY = (

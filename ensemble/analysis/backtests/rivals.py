@@ -12,8 +12,7 @@ import pandas as pd
 import pyarrow
 
 from ensemble import limits
-from ensemble.analysis.backtests.forecasts import SERIES, Forecasts
-from ensemble.analysis.backtests.intervals import LEVELS
+from ensemble.analysis.backtests.forecasts import LEVELS, SERIES, Forecasts
 from ensemble.analysis.hubs.bands import groups_in
 from ensemble.analysis.hubs.tasks import END_DATES, ORIGIN_COLUMNS
 from ensemble.analysis.slabs import Array
@@ -110,12 +109,12 @@ def round_of(origin: float, tasks: pd.DataFrame) -> float:
 def _on_tasks(rows: pd.DataFrame, tasks: pd.DataFrame, model: str) -> Array:
     """Return one model's quantiles (task, level), with NaN where it has none."""
     keys = ["as_of", *SERIES, "day"]
-    rows = rows[rows["level"].isin(LEVELS.round(6))].merge(tasks[keys].reset_index(), on=keys)
+    rows = rows[rows["level"].isin(LEVELS)].merge(tasks[keys].reset_index(), on=keys)
     rows = rows[rows["origin"] == rows.groupby("as_of")["origin"].transform("min")]
     if rows.drop_duplicates(["index", "level", "value"]).duplicated(["index", "level"]).any():
         raise InputError(f"{model}: has two values for one quantile of one count; give each round's file once")
     quantiles = np.full((len(tasks), len(LEVELS)), np.nan)
-    quantiles[rows["index"], np.searchsorted(LEVELS.round(6), rows["level"])] = rows["value"]
+    quantiles[rows["index"], np.searchsorted(LEVELS, rows["level"])] = rows["value"]
     return quantiles
 
 

@@ -4,12 +4,35 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ensemble.analysis.backtests.forecasts import BASELINE, OURS, Forecasts, as_dates, forecasts_in
-from ensemble.analysis.backtests.intervals import LEVELS, WIDTHS, interval_score, interval_score_parts, is_covered
+from ensemble.analysis.backtests.forecasts import BASELINE, LEVELS, OURS, Forecasts, as_dates, forecasts_in
 from ensemble.analysis.slabs import Array
 from ensemble.errors import InputError
 
+_MEDIAN = len(LEVELS) // 2  # its index among the levels
+WIDTHS = (LEVELS[::-1] - LEVELS)[:_MEDIAN].round(6)  # of the central intervals that the levels make, from the widest
 _REPORTED_WIDTHS = (0.5, 0.95)
+
+
+def interval_score_parts(quantiles: Array, truth: Array) -> dict[str, Array]:
+    """Return the three parts of the weighted interval score (Bracher et al. 2021), from quantiles (row, level)."""
+    lower, upper, median = quantiles[:, :_MEDIAN], quantiles[:, :_MEDIAN:-1], quantiles[:, _MEDIAN]
+    intervals = _MEDIAN + 0.5
+    too_high = np.maximum(lower - truth[:, None], 0).sum(axis=1) + np.maximum(median - truth, 0) / 2
+    too_low = np.maximum(truth[:, None] - upper, 0).sum(axis=1) + np.maximum(truth - median, 0) / 2
+    return {
+        "dispersion": (upper - lower) @ LEVELS[:_MEDIAN] / intervals,
+        "overprediction": too_high / intervals,
+        "underprediction": too_low / intervals,
+    }
+
+
+def interval_score(quantiles: Array, truth: Array) -> Array:
+    return np.sum(list(interval_score_parts(quantiles, truth).values()), axis=0)
+
+
+def is_covered(quantiles: Array, truth: Array) -> np.ndarray:
+    """Return (row, interval): whether each of `WIDTHS` holds the truth, ends included."""
+    return (quantiles[:, :_MEDIAN] <= truth[:, None]) & (truth[:, None] <= quantiles[:, :_MEDIAN:-1])
 
 
 def with_truth(forecasts: Forecasts) -> Forecasts:
@@ -65,4 +88,4 @@ def quantile_table(backtest: xr.DataTree, observations: list[str], regions: list
     if set(table["group"]) == {"all"}:
         del table["group"]
     table = table.loc[table.index.repeat(len(LEVELS))].reset_index(drop=True)
-    return table.assign(quantile=np.tile(LEVELS.round(6), len(tasks)), value=forecasts.quantiles[OURS].ravel())
+    return table.assign(quantile=np.tile(LEVELS, len(tasks)), value=forecasts.quantiles[OURS].ravel())

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ensemble.analysis.backtests.intervals import LEVELS
+from ensemble.analysis.backtests.forecasts import LEVELS
 from ensemble.analysis.export import ROWS
 from ensemble.analysis.hubs.calendar import Calendar
 from ensemble.analysis.hubs.targets import Form, HubTarget

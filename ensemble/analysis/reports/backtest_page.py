@@ -10,10 +10,9 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
-from ensemble.analysis.backtests.forecasts import OURS, SERIES, Forecasts, cautions_of, forecasts_in, truth_of
-from ensemble.analysis.backtests.intervals import LEVELS, WIDTHS
+from ensemble.analysis.backtests.forecasts import LEVELS, OURS, SERIES, Forecasts, cautions_of, forecasts_in, truth_of
 from ensemble.analysis.backtests.rivals import with_rivals
-from ensemble.analysis.backtests.scores import coverage_by_width, score_table
+from ensemble.analysis.backtests.scores import WIDTHS, coverage_by_width, score_table
 from ensemble.analysis.plots.drawing import COLOURS, abbreviate_counts, add_legend, axes, line_style, time_axis
 from ensemble.analysis.reports.pages import MOST_REGIONS, Image, RegionPanel, percent, plot_image, regional_image
 from ensemble.analysis.selection import Names, as_list
