@@ -28,7 +28,7 @@ def backtest(study: Path, address: str, overwrite: bool, style: str, **where: An
     """Fit and forecast on each of many past days, or resume that. Exits with 1 if any fit failed."""
     began = time.monotonic()
     with working(**where) as options:
-        from ensemble.analysis.backtests.forecasts import forecasts_in, has_failures, warn_of
+        from ensemble.analysis.backtests.forecasts import NO_SCORES, forecasts_in, has_failures, warn_of
         from ensemble.backtesting.driver import drive
         from ensemble.study.study import definition_of
 
@@ -38,7 +38,7 @@ def backtest(study: Path, address: str, overwrite: bool, style: str, **where: An
         print_scores(tree, style)
     else:
         warn_of(tree)
-        click.echo("No count that was forecast has been published yet, so there are no scores.", err=True)
+        click.echo(NO_SCORES, err=True)
     sys.exit(int(has_failures(tree)))
 
 

@@ -28,6 +28,7 @@ ENDS_EARLY = (
     "the forecast was made while the study ended earlier, and ends there too; "
     "to lengthen it, remove its folder as_of_DATE and run tsi backtest again"
 )
+NO_SCORES = "No count that was forecast has been published yet, so there are no scores."
 _DECIMALS = 6  # to which days are rounded, so that they can be matched
 
 
@@ -72,9 +73,10 @@ def spec_of(backtest: xr.DataTree) -> Spec:
     return study_from(backtest.attrs, "the backtest").spec
 
 
-def vintages_of(backtest: xr.DataTree) -> list[xr.DataTree]:
-    """Return the vintages in order. A tree from plain xarray may hold others, which the study has dropped."""
-    return [backtest.children[label] for label in in_memory(backtest.attrs)["rounds"] if label in backtest.children]
+def vintages_of(backtest: xr.DataTree) -> dict[float, xr.DataTree]:
+    """Return the vintages in order, by day. A tree from plain xarray may hold others, which the study has dropped."""
+    stored = [backtest.children[label] for label in in_memory(backtest.attrs)["rounds"] if label in backtest.children]
+    return {float(vintage.attrs["as_of"]): vintage for vintage in stored}
 
 
 def ends_early(vintage: xr.DataTree, spec: Spec) -> bool:
@@ -86,15 +88,9 @@ def ends_early(vintage: xr.DataTree, spec: Spec) -> bool:
 def cautions_of(backtest: xr.DataTree) -> list[str]:
     """Return the warnings about the whole backtest, and then those about each vintage."""
     spec = spec_of(backtest)
-    start = spec.time.start
-    of_vintages = [
-        f"{as_text(float(vintage.attrs['as_of']), start)}: {message}"
-        for vintage in vintages_of(backtest)
-        for message in in_memory(vintage.attrs)["warnings"]
-    ]
-    if early := [
-        as_text(float(vintage.attrs["as_of"]), start) for vintage in vintages_of(backtest) if ends_early(vintage, spec)
-    ]:
+    dated = [(as_text(day, spec.time.start), vintage) for day, vintage in vintages_of(backtest).items()]
+    of_vintages = [f"{date}: {message}" for date, vintage in dated for message in in_memory(vintage.attrs)["warnings"]]
+    if early := [date for date, vintage in dated if ends_early(vintage, spec)]:
         of_vintages.append(f"{listed(early, 3)}: {ENDS_EARLY}")
     return [*in_memory(backtest.attrs)["warnings"], *of_vintages]
 
@@ -130,11 +126,11 @@ def truth_of(spec: Spec) -> pd.DataFrame:
 
 def _tables(backtest: xr.DataTree) -> Iterator[tuple[pd.DataFrame, Array, Array]]:
     """Yield the tasks of each vintage and observation, with our quantiles and the baseline's."""
-    for vintage in vintages_of(backtest):
+    for as_of, vintage in vintages_of(backtest).items():
         for name, group in vintage.children.items():
             dims = ["region", "group", "horizon"]
             tasks = pd.MultiIndex.from_product([group[dim].values for dim in dims], names=dims).to_frame(index=False)
-            tasks = tasks.assign(as_of=float(vintage.attrs["as_of"]), observation=name, period=group.attrs["period"])
+            tasks = tasks.assign(as_of=as_of, observation=name, period=group.attrs["period"])
             if "periods" in group:
                 tasks["period"] = group["periods"].transpose(*dims).values.ravel()  # type: ignore[union-attr]
             tasks["day"] = np.round(group.attrs["last_known"] + tasks["horizon"], _DECIMALS)

@@ -23,7 +23,7 @@ def by_origin(backtest: xr.DataTree, origins: list[datetime.date]) -> Iterator[t
     start = spec_of(backtest).time.start
     assert start
     tasks = forecasts_in(backtest).tasks
-    vintages = {float(vintage.attrs["as_of"]): vintage for vintage in vintages_of(backtest)}
+    vintages = vintages_of(backtest)
     for origin in sorted(origins):
         if (day := round_of((origin - start).days, tasks)) in vintages:
             yield origin, vintages.pop(day)

@@ -10,7 +10,16 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
-from ensemble.analysis.backtests.forecasts import LEVELS, OURS, SERIES, Forecasts, cautions_of, forecasts_in, truth_of
+from ensemble.analysis.backtests.forecasts import (
+    LEVELS,
+    NO_SCORES,
+    OURS,
+    SERIES,
+    Forecasts,
+    cautions_of,
+    forecasts_in,
+    truth_of,
+)
 from ensemble.analysis.backtests.rivals import with_rivals
 from ensemble.analysis.backtests.scores import WIDTHS, coverage_by_width, score_table
 from ensemble.analysis.plots.drawing import COLOURS, abbreviate_counts, add_legend, axes, line_style, time_axis
@@ -79,7 +88,7 @@ class BacktestPage:
 
     def answer(self) -> list[str]:
         if not self.has_truth:
-            return ["No count that was forecast has been published yet, so there are no scores."]
+            return [NO_SCORES]
         table = score_table(self.scored, [])
         dates = self.scored.tasks.dropna()["as_of"].nunique()
         return [sentence for _, row in table[table["model"] == OURS].iterrows() for sentence in _verdict(row, dates)]
