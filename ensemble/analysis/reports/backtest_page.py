@@ -23,7 +23,7 @@ from ensemble.analysis.backtests.forecasts import (
 from ensemble.analysis.backtests.rivals import with_rivals
 from ensemble.analysis.backtests.scores import WIDTHS, coverage_by_width, score_table
 from ensemble.analysis.plots.drawing import COLOURS, abbreviate_counts, add_legend, axes, line_style, time_axis
-from ensemble.analysis.reports.pages import MOST_REGIONS, Image, RegionPanel, percent, plot_image, regional_image
+from ensemble.analysis.reports.pages import MOST_REGIONS, Image, RegionPanel, draw_bands, percent, plot_image
 from ensemble.analysis.selection import Names, as_list
 from ensemble.model.grid import dates_of
 from ensemble.store.attributes import in_memory
@@ -133,13 +133,12 @@ class BacktestPage:
             if of_vintage["day"].min() <= reached:
                 continue
             reached = of_vintage["day"].max()
-            low, lower, median, upper, high = forecasts.quantiles[OURS][of_vintage.index][:, _DRAWN_LEVELS].T
+            quantiles = forecasts.quantiles[OURS][of_vintage.index][:, _DRAWN_LEVELS].T
             positions = self._positions(axes(ax), of_vintage["day"])
             if len(positions) == 1:
+                low, *_, high = quantiles
                 ax.vlines(positions, low, high, color=COLOURS[0], alpha=0.4)
-            ax.fill_between(positions, low, high, color=COLOURS[0], alpha=0.15, linewidth=0)
-            ax.fill_between(positions, lower, upper, color=COLOURS[0], alpha=0.25, linewidth=0)
-            (line,) = ax.plot(positions, median, color=COLOURS[0], linewidth=1, marker="_", markersize=3)
+            line = draw_bands(ax, positions, quantiles, marker="_", markersize=3)
         (dots,) = ax.plot(self._positions(ax, truth["day"]), truth["truth"], ".", color="black", markersize=4)
         ax.set_ylim(bottom=min(0, truth["truth"].min()))
         abbreviate_counts(ax)
@@ -153,7 +152,7 @@ class BacktestPage:
             parts = [name, group, self.spec.population.name_of(region)]
             caption = ", ".join(str(part) for part in parts if part != "all")
             draw = partial(self._draw_series, forecasts.selected(forecasts.tasks.index.isin(tasks.index)))
-            images.append((plot_image if region == "all" else regional_image)(caption, draw))
+            images.append(plot_image(caption, draw, is_regional=region != "all"))
         return images
 
     def region_panels(self) -> list[RegionPanel]:

@@ -9,20 +9,11 @@ import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from ensemble.analysis.plots.drawing import COLOURS, abbreviate_counts, add_legend, axes, plain_text, time_axis
 from ensemble.analysis.plots.strains import draw_shares
-from ensemble.analysis.reports.pages import (
-    MOST_REGIONS,
-    Image,
-    RegionPanel,
-    image_of,
-    percent,
-    plot_image,
-    regional_image,
-)
+from ensemble.analysis.reports.pages import MOST_REGIONS, Image, RegionPanel, draw_bands, image_of, percent, plot_image
 from ensemble.analysis.selection import Names, as_list
 from ensemble.analysis.slabs import Array
 from ensemble.analysis.statistics.posterior import (
@@ -47,14 +38,6 @@ _CROWDED = 100  # more data than this are drawn as smaller dots
 _RUN_FACTS = ("Members", "Scenarios", "Chance")  # which say nothing of a fit
 
 
-def _draw_bands(ax: Axes, positions: Array, quantiles: Array) -> Line2D:
-    """Draw the five quantiles from 5% to 95% as two bands and a line, and return the line."""
-    low, lower, median, upper, high = quantiles
-    ax.fill_between(positions, low, high, color=COLOURS[0], alpha=0.15, linewidth=0)
-    ax.fill_between(positions, lower, upper, color=COLOURS[0], alpha=0.25, linewidth=0)
-    return ax.plot(positions, median, color=COLOURS[0], linewidth=1)[0]
-
-
 def _draw_data(rows: pd.DataFrame, ax: Axes) -> None:
     """Draw one observation's data, in one region and group, over the bands of its predictions."""
     rows = rows.sort_values("day").rename(columns={"day": "time"})
@@ -66,7 +49,7 @@ def _draw_data(rows: pd.DataFrame, ax: Axes) -> None:
     positions = time_axis(ax, rows)
     held_out = rows["held_out"].to_numpy()
     dot_size = 2.5 if len(rows) > _CROWDED else 5
-    handles = {"fitted": _draw_bands(ax, positions, rows[QUANTILE_LABELS].to_numpy().T)}
+    handles = {"fitted": draw_bands(ax, positions, rows[QUANTILE_LABELS].to_numpy().T)}
     for label, shown, colour in (("data", ~held_out, "black"), ("held out", held_out, COLOURS[1])):
         if shown.any():
             handles[label] = ax.plot(positions[shown], rows["seen"][shown], ".", color=colour, markersize=dot_size)[0]
@@ -152,7 +135,7 @@ class FitPage:
         ):
             parts = [*labels, region and self.spec.population.name_of(region)]  # type: ignore[misc]
             caption = ", ".join(part for part in parts if isinstance(part, str))
-            images.append((regional_image if region else plot_image)(caption, partial(_draw_data, rows)))
+            images.append(plot_image(caption, partial(_draw_data, rows), is_regional=bool(region)))
         return images
 
     def region_panels(self) -> list[RegionPanel]:
@@ -172,7 +155,7 @@ class FitPage:
             coordinates["date"] = dates_of(self.spec.time.start, coordinates["time"])
 
         def draw_r(ax: Axes) -> None:
-            _draw_bands(axes(ax), time_axis(ax, coordinates), fitted["r_effective"].values)
+            draw_bands(axes(ax), time_axis(ax, coordinates), fitted["r_effective"].values)
             ax.axhline(1, color="0.4", linewidth=0.8, linestyle=":")
             ax.set(ylabel="R(t)", ylim=(0, None))
 
@@ -184,7 +167,7 @@ class FitPage:
         if region is None:
             return [plot_image(caption, draw) for caption, draw in drawings.items()]
         name = self.spec.population.name_of(region)
-        return [regional_image(f"{caption}, {name}", draw) for caption, draw in drawings.items()]
+        return [plot_image(f"{caption}, {name}", draw, is_regional=True) for caption, draw in drawings.items()]
 
     def _scalar_draws(self, group: str, regions: list[str]) -> dict[str, Array]:
         """Return the draws of each fitted number that is no part of a walk or of a weekday pattern, by its label."""

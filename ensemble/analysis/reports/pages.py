@@ -11,8 +11,12 @@ from typing import Any, NamedTuple
 
 import jinja2
 import PIL.Image
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
+from ensemble.analysis.plots.drawing import COLOURS
+from ensemble.analysis.slabs import Array
 from ensemble.errors import InputError, StudyWarning
 from ensemble.files import replacing
 
@@ -59,27 +63,28 @@ def write_page(template: str, make_page: Callable[[], Any], path: str | os.PathL
         partial.write_text(environment.get_template(template).render(page=make_page()), "utf-8")
 
 
-def image_of(caption: str, figure: Figure, dpi: int = 150, is_one_of_many: bool = False) -> Image:
+def image_of(caption: str, figure: Figure, dpi: int, has_palette: bool = False) -> Image:
     png = io.BytesIO()
     figure.savefig(png, format="png", dpi=dpi)
-    if is_one_of_many:  # a palette makes it a third of the size
+    if has_palette:  # which makes it a third of the size
         picture = PIL.Image.open(png).convert("RGB").quantize(_PALETTE, PIL.Image.Quantize.MAXCOVERAGE)
         picture.save(png := io.BytesIO(), "png")
     return Image(caption, base64.b64encode(png.getvalue()).decode())
 
 
-def plot_image(caption: str, draw: Callable[..., Any], size: tuple[float, float] = (5.2, 3.4)) -> Image:
-    """Return the image of what `draw(ax=...)` draws on new axes."""
-    figure = Figure(size, layout="constrained")
-    draw(ax=figure.subplots())
-    return image_of(caption, figure)
-
-
-def regional_image(caption: str, draw: Callable[..., Any]) -> Image:
-    """Return the same in fewer bytes, for a plot that each region has."""
+def plot_image(caption: str, draw: Callable[..., Any], is_regional: bool = False) -> Image:
+    """Return the image of what `draw(ax=...)` draws on new axes. A plot that each region has takes fewer bytes."""
     figure = Figure((5.2, 3.4), layout="constrained")
     draw(ax=figure.subplots())
-    return image_of(caption, figure, dpi=110, is_one_of_many=True)
+    return image_of(caption, figure, dpi=110 if is_regional else 150, has_palette=is_regional)
+
+
+def draw_bands(ax: Axes, positions: Array, quantiles: Array, **line_style: Any) -> Line2D:
+    """Draw five rising quantiles (level, position) as two bands and the median's line, and return that line."""
+    low, lower, median, upper, high = quantiles
+    ax.fill_between(positions, low, high, color=COLOURS[0], alpha=0.15, linewidth=0)
+    ax.fill_between(positions, lower, upper, color=COLOURS[0], alpha=0.25, linewidth=0)
+    return ax.plot(positions, median, color=COLOURS[0], linewidth=1, **line_style)[0]
 
 
 def percent(share: float) -> str:

@@ -11,21 +11,8 @@ import xarray as xr
 from ensemble.analysis import plots
 from ensemble.analysis.plots.series import fan_of_table
 from ensemble.analysis.reports.answer import Answer
-from ensemble.analysis.reports.pages import (
-    MOST_REGIONS,
-    Image,
-    RegionPanel,
-    percent,
-    plot_image,
-    regional_image,
-)
-from ensemble.analysis.selection import (
-    people_of,
-    rounding,
-    scoped,
-    stored_series,
-    study_of,
-)
+from ensemble.analysis.reports.pages import MOST_REGIONS, Image, RegionPanel, percent, plot_image
+from ensemble.analysis.selection import people_of, rounding, scoped, stored_series, study_of
 from ensemble.analysis.statistics.uncertainty import contrast, exceedance, summary
 from ensemble.errors import InputError
 from ensemble.status import REASONS, Status
@@ -225,7 +212,7 @@ class RunPage:
         for region, table in by_region.groupby("region", sort=False):
             name = self.spec.population.name_of(str(region))
             draw = partial(fan_of_table, table, scoped(self.results, str(region), by_region=False))
-            panels.append(RegionPanel(name, [regional_image(f"{series} in {name}", draw)]))
+            panels.append(RegionPanel(name, [plot_image(f"{series} in {name}", draw, is_regional=True)]))
         return panels
 
     def outbreaks(self) -> tuple[str, list[Estimate]]:
