@@ -10,15 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from ensemble.analysis.backtests.scores import quantile_table
-from ensemble.analysis.selection import (
-    Names,
-    as_list,
-    check_metric_options,
-    scoped,
-    series_of,
-    solved,
-    study_of,
-)
+from ensemble.analysis.selection import Names, as_list, check_metric_options, scoped, series_of, solved, study_of
 from ensemble.arguments import checked
 from ensemble.errors import InputError
 from ensemble.files import replacing
@@ -81,10 +73,8 @@ def export(
     results = scoped(results, region, by_region)
     solved(results, allow_incomplete, quiet=True)  # refuses incomplete results
     swept = study_of(results).spec.swept
-    if not as_list(series):  # the parameters have columns already
-        results = results.drop_vars(swept, errors="ignore")
-    if as_list(series):
-        columns = {name: series_of(results, name, by_group, weekly) for name in as_list(series)}
+    if names := as_list(series):
+        columns = {name: series_of(results, name, by_group, weekly) for name in names}
         groupings = {tuple(column["group"].values) for column in columns.values() if "group" in column.dims}
         if len(groupings) > 1:
             raise InputError(
@@ -94,6 +84,7 @@ def export(
             raise InputError("R(t) and switches cannot be summed over regions; pass --by-region, or export them alone")
     else:
         check_metric_options(by_group, weekly)
+        results = results.drop_vars(swept, errors="ignore")  # the parameters have columns already
         columns = {name: results["summary"].sel(metric=name, drop=True) for name in results["metric"].values}
         taken = {"scenario", "member", "status", *columns}
         parameters = dict(_parameters(results, by_region))

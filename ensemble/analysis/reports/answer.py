@@ -57,17 +57,12 @@ class Answer:
     def best(self) -> str:
         return self.ranking["scenario"].iloc[0] if len(self.ranking) else self.against
 
-    @property
-    def method(self) -> str | None:
-        """The method of sensitivity: shares wherever they apply, and otherwise the design's."""
-        return "shares" if self.sampler.block == 1 else None
-
-    def indices(self, scenario: str, **what: str | list[str]) -> pd.DataFrame:
-        """Return a scenario's sensitivity indices. Too few members for shares may still give PRCC."""
+    def indices(self, scenario: str, **outputs: str | list[str]) -> pd.DataFrame:
+        """Return a scenario's sensitivity indices: shares if they apply and have enough members, else the design's."""
         chosen = self.results.sel(scenario=[scenario])
-        of_chosen = partial(sensitivity, chosen, drop_failed=True, allow_incomplete=True, **what)  # type: ignore[arg-type]
+        of_chosen = partial(sensitivity, chosen, drop_failed=True, allow_incomplete=True, **outputs)  # type: ignore[arg-type]
         try:
-            return of_chosen(method=self.method)
+            return of_chosen(method="shares" if self.sampler.block == 1 else None)
         except InputError:
             return of_chosen()
 
@@ -120,11 +115,13 @@ class Answer:
     @cached_property
     def information(self) -> pd.DataFrame | None:
         """The value of knowing each parameter, from the highest, if there is a cost and the design can give it."""
+        if not self.cost:
+            return None
         try:
-            table = value_of_information(self.results, self.cost, allow_incomplete=True) if self.cost else None
+            table = value_of_information(self.results, self.cost, allow_incomplete=True)
         except InputError:
             return None
-        return None if table is None else table.sort_values("value", ascending=False, kind="stable")
+        return table.sort_values("value", ascending=False, kind="stable")
 
     def _on_learning(self) -> list[str]:
         if self.information is None:

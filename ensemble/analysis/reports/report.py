@@ -7,16 +7,9 @@ import xarray as xr
 
 from ensemble.analysis.reports.backtest_page import BacktestPage
 from ensemble.analysis.reports.fit_page import FitPage
-from ensemble.analysis.reports.pages import (
-    write_page,
-)
+from ensemble.analysis.reports.pages import write_page
 from ensemble.analysis.reports.run_page import RunPage
-from ensemble.analysis.selection import (
-    Names,
-    scenario_or_first,
-    scoped,
-    solved,
-)
+from ensemble.analysis.selection import Names, scenario_or_first, scoped, solved
 from ensemble.arguments import checked
 from ensemble.errors import InputError
 from ensemble.store.metadata import is_backtest

@@ -36,11 +36,10 @@ def _median_and_interval(
 ) -> Estimate:
     """Return the median and the 90% interval in some rows of a summary. A single member has no interval."""
     statistics = dict(zip(rows["statistic"], rows["value"], strict=True))
-    interval = f"{show(statistics['5%'])} to {show(statistics['95%'])}" if rows["members"].iloc[0] > 1 else ""
-    if rows["members"].iloc[0] < solved_members:
-        interval = (
-            f"{interval if rows['members'].iloc[0] else ''} in the {rows['members'].iloc[0]:,} members that have one"
-        )
+    members = rows["members"].iloc[0]
+    interval = f"{show(statistics['5%'])} to {show(statistics['95%'])}" if members > 1 else ""
+    if members < solved_members:
+        interval += f" in the {members:,} members that have one"
     return show(statistics["median"]), interval
 
 
