@@ -24,9 +24,7 @@ def scenarios(hub: Round, results: xr.Dataset, given: Mapping[str, str]) -> dict
     names = results["scenario"].values.tolist()
     allowed = hub.allowed(hub.column("scenario_id", "scenario"))
     ids = [str(label) for label in allowed]
-    for scenario_id in given:
-        if scenario_id not in ids:
-            raise InputError(f"{hub.file}: {unknown('scenario', scenario_id, ids)}")
+    hub.check_known("scenario", given, ids)
     if not allowed:
         if len(names) > 1:
             raise InputError(f"{hub.file}: has no scenarios; choose one of {listed(names)} with --scenario")
@@ -58,10 +56,7 @@ def locations(
     """Return the region for each of the hub's locations, or None for the sum of all regions, whose code is `total`."""
     allowed = [str(code) for code in hub.allowed("location")]
     regions = results["region"].values.tolist() if "region" in results.dims else []
-    named_codes = [*given, total] if total else list(given)
-    for code in named_codes:
-        if code not in allowed:
-            raise InputError(f"{hub.file}: {unknown('location', code, allowed)}")
+    hub.check_known("location", [*given, total] if total else given, allowed)
     for region in given.values():
         if region not in regions:
             raise InputError(unknown("region", region, regions))

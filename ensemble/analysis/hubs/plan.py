@@ -15,7 +15,7 @@ from ensemble.analysis.hubs.calendar import as_date, dates_among
 from ensemble.analysis.hubs.targets import BASELINE_WEEK, CATEGORIES, ChangeLimits, Form, HubTarget, targets_of
 from ensemble.analysis.hubs.tasks import END_DATES, Label, ModelTask, OutputType, Round, TargetMetadata, as_horizons
 from ensemble.analysis.selection import series_of, study_of
-from ensemble.errors import InputError, StudyWarning, listed, unknown
+from ensemble.errors import InputError, StudyWarning, listed
 from ensemble.study import catalogue, names
 
 EndDates = dict[str, dict[datetime.date, Label]]  # by column: the hub's label for each last day of a week
@@ -103,7 +103,9 @@ class SubmissionPlan:
         self._missing: list[str] = []  # each need of the hub that is not met, with its cure
 
         targets = targets_of(hub, choices.targets)
-        self._check_choices()
+        offered_types = sorted({name for task in hub.tasks for name in task.output_type})
+        hub.check_known("output type", choices.output_types, offered_types)
+        hub.check_known("column", [column for column in choices.columns if column != "round_id"], hub.columns)
         for task in hub.tasks:
             for metadata in task.target_metadata:
                 name = metadata.target_id
@@ -121,17 +123,6 @@ class SubmissionPlan:
         """Return the number of samples that the user asks for, or else as many as can be written."""
         _, most = _sample_limits(output)
         return self.choices.samples or min(self.members, most)
-
-    def _check_choices(self) -> None:
-        """Refuse an output type or a column that the hub does not have."""
-        hub = self.hub
-        offered = {name for task in hub.tasks for name in task.output_type}
-        for name in self.choices.output_types:
-            if name not in offered:
-                raise InputError(f"{hub.file}: {unknown('output type', name, sorted(offered))}")
-        for column in self.choices.columns:
-            if column not in [*hub.columns, "round_id"]:
-                raise InputError(f"{hub.file}: {unknown('column', column, hub.columns)}")
 
     def _add(self, task: ModelTask, metadata: TargetMetadata, target: HubTarget) -> None:
         """SubmissionPlan a target. One that is optional, and that nobody named, is left out if it cannot be made."""

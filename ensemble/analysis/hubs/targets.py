@@ -73,7 +73,7 @@ def _outcome(name: str) -> tuple[str, ...]:
 
 def targets_of(hub: Round, given: Mapping[str, str]) -> dict[str, HubTarget]:
     """Return the targets that are given, and the other forms of their outcomes: `cum hosp` follows from `inc hosp`."""
-    known = list(dict.fromkeys(metadata.target_id for task in hub.tasks for metadata in task.target_metadata))
+    known = hub.target_names
     series_by_outcome: dict[tuple[str, ...], str] = {}
     for name, series in given.items():
         if name not in known:

@@ -4,7 +4,7 @@ import codecs
 import datetime
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated
@@ -14,7 +14,7 @@ from pydantic import BaseModel, Field, StrictBool, ValidationError
 
 from ensemble import limits
 from ensemble.analysis.hubs.calendar import Calendar, as_date, calendar_of, dates_among
-from ensemble.errors import InputError, brief, listed
+from ensemble.errors import InputError, brief, listed, unknown
 from ensemble.readers.tables.cells import read_bytes
 
 Label = str | StrictBool | int | float
@@ -186,6 +186,16 @@ class Round:
 
     def allowed(self, column: str | None) -> list[Label]:
         return _allowed_in_any(self.tasks, column)
+
+    @property
+    def target_names(self) -> list[str]:
+        return list(dict.fromkeys(metadata.target_id for task in self.tasks for metadata in task.target_metadata))
+
+    def check_known(self, kind: str, given: Iterable[str], known: list[str]) -> None:
+        """Refuse any name that the user gave for a kind of thing, such as a location, that the hub does not know."""
+        for name in given:
+            if name not in known:
+                raise InputError(f"{self.file}: {unknown(kind, name, known)}")
 
 
 def _parsed(path: str | os.PathLike[str]) -> _TasksFile:
