@@ -14,7 +14,7 @@ from ensemble.analysis.backtests.forecasts import spec_of
 from ensemble.analysis.export import write_tables
 from ensemble.analysis.hubs import plain
 from ensemble.analysis.hubs.plan import Choices, SubmissionPlan
-from ensemble.analysis.hubs.rows import Rows, Style
+from ensemble.analysis.hubs.rows import Rows
 from ensemble.analysis.hubs.targets import ChangeLimits, Form, HubTarget
 from ensemble.analysis.hubs.tasks import origins_in, read_round
 from ensemble.analysis.selection import Names, as_list, scoped, solved, stored_series, study_of
@@ -161,14 +161,23 @@ def hubverse(
     if spec.ignores_its_data and not results.attrs.get("is_forecast"):
         message = "the study has data, but these runs are of its priors; to use a fit, run it with --draws"
         warnings.warn(message, StudyWarning, stacklevel=3)
-    limits = ChangeLimits(change_limits or {}, least_change)
     choices = Choices(
-        targets, scenarios or {}, locations or {}, code, columns or {}, as_list(output_types), samples, limits
+        targets=targets,
+        scenarios=scenarios or {},
+        regions=locations or {},
+        total=code,
+        columns=columns or {},
+        output_types=as_list(output_types),
+        samples=samples,
+        change_limits=ChangeLimits(change_limits or {}, least_change),
+        run_columns=run_columns,
+        empty_sample_id=empty_sample_id,
+        decimals=decimals,
     )
     paired = usable.all("scenario").values
     if not paired.any():
         raise InputError("no member is solved in every scenario; see tsi status")
-    hub_round = read_round(hub, origin_date, columns or {}, week_ending or {})
+    hub_round = read_round(hub, origin_date, choices.columns, week_ending or {})
     plan = SubmissionPlan(hub_round, results, choices, members=int(paired.sum()))
 
     def check(written: Path) -> None:
@@ -176,8 +185,7 @@ def hubverse(
             lines = "".join(f"\n- {fault}" for fault in faults[:_MAX_FAULTS])
             raise InputError(f"{path}: is not written, since it would break the rules of {hub}:{lines}")
 
-    rows = Rows(plan, paired, Style(run_columns, empty_sample_id, decimals))
-    write_tables(rows, path, overwrite, check)
+    write_tables(Rows(plan, paired), path, overwrite, check)
 
 
 def _write_rounds(backtest: xr.DataTree, folder: Path, model: str | None, options: dict[str, Any]) -> None:

@@ -28,14 +28,17 @@ _DAY = datetime.timedelta(1)
 class Choices:
     """The user's choices of what to write, and under which of the hub's labels."""
 
-    targets: Mapping[str, str]
-    scenarios: Mapping[str, str]
-    regions: Mapping[str, str]
-    total: str | None
-    columns: Mapping[str, str]
-    output_types: Sequence[str]
+    targets: Mapping[str, str]  # the series, by the hub's target
+    scenarios: Mapping[str, str]  # by the hub's id
+    regions: Mapping[str, str]  # by the hub's code
+    total: str | None  # the hub's code for the sum of all regions
+    columns: Mapping[str, str]  # the value of each other column
+    output_types: Sequence[str]  # or none, for all
     samples: int | None
     change_limits: ChangeLimits
+    run_columns: bool  # this and the rest are what the US scenario hubs ask for beyond their `tasks.json`
+    empty_sample_id: bool
+    decimals: int | None
 
 
 @dataclass(frozen=True)

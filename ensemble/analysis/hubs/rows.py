@@ -2,7 +2,6 @@
 
 import string
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -26,15 +25,6 @@ _NOBODY = 1e-200  # divides in place of the people of an empty band
 _CLIPPED_SHARE = 1e-5  # a value may pass the hub's bounds by this share of the largest, and is then clipped
 
 
-@dataclass(frozen=True)
-class Style:
-    """What the US scenario hubs ask for beyond their `tasks.json`."""
-
-    run_columns: bool
-    empty_sample_id: bool
-    decimals: int | None
-
-
 def _in_form(weekly: Array, planned: PlannedTarget, first_horizon: int) -> Array:
     """Return what a target takes from values (member, week, band): its weeks, their running sums or their peak."""
     if planned.form == Form.CUMULATIVE:
@@ -51,11 +41,10 @@ def _in_form(weekly: Array, planned: PlannedTarget, first_horizon: int) -> Array
 class Rows:
     """The tables of a submission, one for each target, scenario, location and output type."""
 
-    def __init__(self, plan: SubmissionPlan, paired: np.ndarray, style: Style) -> None:
+    def __init__(self, plan: SubmissionPlan, paired: np.ndarray) -> None:
         """Prepare to write the members that `paired` marks as solved in every scenario."""
         self.plan = plan
         self.paired = paired
-        self.style = style
         results = plan.results
         self.draws = draws_of(results)[paired]
         self.replicates = results["replicate"].values[paired] if "replicate" in results.coords else 0 * self.draws
@@ -171,7 +160,7 @@ class Rows:
             row_ids = self._sample_ids(output, cells, count) if name == "sample" else np.repeat(ids, len(cells))
             frame["output_type_id"] = _typed(row_ids, hub.types["output_type_id"])
             frame["value"] = self._values(statistics.ravel(), name, output, planned)
-            if self.style.run_columns:
+            if self.plan.choices.run_columns:
                 for column, numbers in (("run_grouping", self.draws), ("stochastic_run", self.replicates)):
                     chosen = numbers[self.sample_order[:count]] + 1 if name == "sample" else np.full(count, None)
                     frame[column] = pd.array(chosen, "Int32").repeat(len(cells))
@@ -206,7 +195,7 @@ class Rows:
 
     def _sample_ids(self, output: OutputType, cells: list[Cell], count: int) -> np.ndarray:
         """Return the id of each row of samples. All rows of a member that agree in the compound columns share one."""
-        if self.style.empty_sample_id:
+        if self.plan.choices.empty_sample_id:
             return np.full(count * len(cells), None)
         if listed_ids := output.output_type_id.allowed:
             return np.array(listed_ids[:count], object).repeat(len(cells))
@@ -236,8 +225,8 @@ class Rows:
         rounded = clipped
         if bounds.type == "integer":
             rounded = clipped.round()
-        elif is_count and self.style.decimals is not None:
-            rounded = clipped.round(self.style.decimals)
+        elif is_count and self.plan.choices.decimals is not None:
+            rounded = clipped.round(self.plan.choices.decimals)
         rounded = rounded + 0.0  # turns -0 into 0
         if self.plan.hub.types["value"] != "integer":
             return rounded
