@@ -20,6 +20,7 @@ from ensemble.analysis.validation.submission import read_table
 from ensemble.errors import InputError, StudyWarning, listed, unknown
 from ensemble.study.spec import Spec
 
+FORMATS = (".csv", ".parquet")  # of a hub's files
 PathLike = str | os.PathLike[str]
 ROUND_DAYS = 7  # the most by which a hub's round may follow the day of a forecast that is taken for it
 _LEAST_SHARED = 0.5  # of the tasks of the fullest rival, below which a rival would cost all the others too many
@@ -32,7 +33,7 @@ def _files_in(paths: Sequence[PathLike]) -> list[tuple[Path, bool]]:
     for path in map(Path, paths):
         if not path.exists():
             raise InputError(f"{path}: there is no such file or folder; give a hub's model output")
-        inside = [file for file in sorted(path.rglob("*")) if file.suffix.lower() in (".csv", ".parquet")]
+        inside = [file for file in sorted(path.rglob("*")) if file.suffix.lower() in FORMATS]
         files += [(file, False) for file in inside] if path.is_dir() else [(path, True)]
     return files
 

@@ -11,6 +11,7 @@ import xarray as xr
 
 from ensemble.analysis.backtests import submissions
 from ensemble.analysis.backtests.forecasts import spec_of
+from ensemble.analysis.backtests.rivals import FORMATS
 from ensemble.analysis.export import write_tables
 from ensemble.analysis.hubs import plain
 from ensemble.analysis.hubs.plan import Choices, SubmissionPlan
@@ -24,7 +25,6 @@ from ensemble.errors import InputError, StudyWarning, listed
 from ensemble.study import catalogue
 
 _MAX_DECIMALS = 15  # a double holds no more
-_FORMATS = (".csv", ".parquet")
 _MAX_FAULTS = 12  # that a refusal lists
 
 
@@ -193,12 +193,12 @@ def _write_rounds(backtest: xr.DataTree, folder: Path, model: str | None, option
     spec, hub = spec_of(backtest), options["hub"]
     if hub is None or spec.time.start is None:
         raise InputError("a backtest's rounds need the hub's tasks.json, as --hub (hub=), and a study with time.start")
-    if folder.suffix.lower() in _FORMATS or folder.is_file():
+    if folder.suffix.lower() in FORMATS or folder.is_file():
         raise InputError(f"{folder}: a backtest has a file for each round; name a folder")
     name = model or folder.resolve().name
     if Path(name).name != name:
         raise InputError(f"--model (model) must be a name like team-model, not {name!r}")
-    name += "" if Path(name).suffix.lower() in _FORMATS else ".csv"
+    name += "" if Path(name).suffix.lower() in FORMATS else ".csv"
     asked = options.pop("origin_date")
     rounds = [pair for pair in submissions.by_origin(backtest, origins_in(hub)) if asked in (None, pair[0])]
     if not rounds:
@@ -206,10 +206,8 @@ def _write_rounds(backtest: xr.DataTree, folder: Path, model: str | None, option
             f"{hub}: no round {f'from {asked} ' if asked else ''}follows one of the backtest's dates within a week"
         )
     for origin, _ in rounds:
-        if (folder / f"{origin}-{name}").exists() and not options["overwrite"]:
-            raise InputError(
-                f"{folder / f'{origin}-{name}'}: exists; choose another folder, or pass --overwrite (overwrite=True)"
-            )
+        if (file := folder / f"{origin}-{name}").exists() and not options["overwrite"]:
+            raise InputError(f"{file}: exists; choose another folder, or pass --overwrite (overwrite=True)")
     options["targets"] = options["targets"] or _obvious_target(hub, rounds[-1][0], list(rounds[-1][1].children))
     for origin, vintage in rounds:
         run = submissions.as_run(backtest, vintage)

@@ -95,6 +95,7 @@ class SubmissionPlan:
         self.hub = hub
         self.results = results
         self.spec = study_of(results).spec
+        self._records = catalogue.series(self.spec)  # of what each series is
         self.choices = choices
         self.members = members
         self.scenario_column = hub.column("scenario_id", "scenario")
@@ -149,9 +150,7 @@ class SubmissionPlan:
                 f"{self.hub.file}: {target.name} is by the {metadata.time_unit}, and only weeks are written"
             )
         observation = self.spec.observations.get(target.series)
-        of_events = (
-            target.series in catalogue.series(self.spec) and catalogue.series(self.spec)[target.series].spans_days
-        )
+        of_events = target.series in self._records and self._records[target.series].spans_days
         if target.counts_events and not of_events:
             raise InputError(
                 f"{target.name} counts new events, and {target.series} counts people; name a series of those"
@@ -215,7 +214,7 @@ class SubmissionPlan:
         calendar = self.hub.calendar
         results = self.results.assign_attrs(by_region=True) if any(self.locations.values()) else self.results
         series = series_of(results, name, by_group=True, weekly=not at_origin, last_weekday=calendar.zero.weekday())
-        record = catalogue.series(self.spec)[name]
+        record = self._records[name]
         if not (record.adds_up or record.observation):
             raise InputError(f"{name} counts no people, so it cannot be summed for a hub")
         if at_origin:
@@ -262,7 +261,7 @@ class SubmissionPlan:
             regions = [region for region in regions if region in observed]
             if lacking := [region for region in self.spec.regions if region not in observed]:
                 causes[None] = f"would lack {listed(lacking, 4)}"
-            elif len(regions) > 1 and not catalogue.series(self.spec)[target.series].adds_up:
+            elif len(regions) > 1 and not self._records[target.series].adds_up:
                 causes[None] = "would be a sum of shares"
         offered = task.values("location").allowed
         if left_out := [
@@ -279,7 +278,7 @@ class SubmissionPlan:
         """Return the age bands to write, each with the indices of the groups that sum to it."""
         offered: Sequence[Label | None] = task.values(self.age_column).allowed
         indices = {band: summands(band, series, self.results) for band in offered or [None]}
-        if not catalogue.series(self.spec)[target.series].adds_up:
+        if not self._records[target.series].adds_up:
             indices = {band: groups if len(groups) == 1 else [] for band, groups in indices.items()}
         if not offered and not indices[None]:
             raise InputError(
