@@ -37,6 +37,7 @@ from ensemble.study.values.context import DatedPoints
 from ensemble.study.values.expressions import Value
 from ensemble.study.values.walking import contents_of
 
+Finished = Iterator[tuple[str, xr.DataTree]]  # each vintage's label and forecast, as soon as that is whole
 _TASKS_AT_ONCE = 20_000  # whose studies are held in memory
 
 
@@ -124,14 +125,14 @@ class _Progress:
     def add(self, label: str, vintage: Vintage) -> None:
         self._vintages[label], self._tasks[label], self._forecasts[label] = vintage, tasks_of(vintage), {}
         for number, task in enumerate(self._tasks[label]):
-            if self._storage and (data := load_checked(self._storage, backtests.task_key(label, _name_of(task)))):
+            if self._storage and (data := load_checked(self._storage, _key_of(label, task))):
                 self._forecasts[label][number] = from_bytes(data)
 
     @property
     def size(self) -> int:
         return sum(map(len, self._tasks.values()))
 
-    def finish(self, dispatch: Dispatch) -> Iterator[tuple[str, xr.DataTree]]:
+    def finish(self, dispatch: Dispatch) -> Finished:
         """Do the tasks that are left, and yield each vintage's forecast once it is whole."""
         left = [
             (label, number, task)
@@ -140,16 +141,15 @@ class _Progress:
             if number not in self._forecasts[label]
         ]
         yield from self._whole_among(list(self._tasks))
-        for position, result in dispatch(
-            forecast, [(task.part, ([asked.json for asked in task.asked], task.key)) for _, _, task in left]
-        ):
+        calls = [(task.part, ([asked.json for asked in task.asked], task.key)) for _, _, task in left]
+        for position, result in dispatch(forecast, calls):
             label, number, task = left[position]
             self._forecasts[label][number] = result
             if self._storage and len(self._tasks[label]) > 1:
-                save_checked(self._storage, backtests.task_key(label, _name_of(task)), to_bytes(result))
+                save_checked(self._storage, _key_of(label, task), to_bytes(result))
             yield from self._whole_among([label])
 
-    def _whole_among(self, labels: list[str]) -> Iterator[tuple[str, xr.DataTree]]:
+    def _whole_among(self, labels: list[str]) -> Finished:
         for label in labels:
             if len(self._forecasts[label]) == len(self._tasks[label]):
                 tasks, forecasts = self._tasks.pop(label), self._forecasts.pop(label)
@@ -159,14 +159,15 @@ class _Progress:
                 yield label, tree
 
 
-def _name_of(task: ForecastTask) -> str:
-    """Return a name that changes with anything that the task's result depends on."""
-    return digest(json.dumps([task.part.study.json, *(asked.json for asked in task.asked), task.key, versions()]))[:32]
+def _key_of(label: str, task: ForecastTask) -> str:
+    """Return where a store keeps the result of a vintage's task. The key changes with all that the result needs."""
+    inputs = [task.part.study.json, *(asked.json for asked in task.asked), task.key, versions()]
+    return backtests.task_key(label, digest(json.dumps(inputs))[:32])
 
 
 def _forecasts(
     study: Definition, storage: Storage | None, vintages: dict[str, Vintage], dispatch: Dispatch
-) -> Iterator[tuple[str, xr.DataTree]]:
+) -> Finished:
     progress = _Progress(study, storage)
     for label, vintage in vintages.items():
         progress.add(label, vintage)
@@ -175,9 +176,7 @@ def _forecasts(
     yield from progress.finish(dispatch)
 
 
-def _from_first_success(
-    forecasts: Iterator[tuple[str, xr.DataTree]], study: Definition
-) -> Iterator[tuple[str, xr.DataTree]]:
+def _from_first_success(forecasts: Finished, study: Definition) -> Finished:
     """Work until some date has a forecast, and return all the dates still. Refuse a study with which none has."""
     so_far = []
     for label, tree in forecasts:
@@ -216,11 +215,10 @@ def drive(
         to_do = _vintages_to_do(claim, vintages) if claim else vintages
         done = len(vintages) - len(to_do)
         watcher.announce(f"ForecastTask from {len(to_do):,} dates" + (f"; {done:,} are done." if done else "."))
-        forecasts: Iterator[tuple[str, xr.DataTree]] = iter(())
+        forecasts: Finished = iter(())
         if to_do:
-            forecasts = _forecasts(
-                study, storage, to_do, stack.enter_context(workplace(workers, client, watcher, wait))
-            )
+            dispatch = stack.enter_context(workplace(workers, client, watcher, wait))
+            forecasts = _forecasts(study, storage, to_do, dispatch)
         if claim:
             if claim.discards:  # what is there stays whole until the new study has shown that it can forecast
                 forecasts = _from_first_success(forecasts, study)

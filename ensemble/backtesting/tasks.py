@@ -46,10 +46,6 @@ def tasks_of(vintage: Vintage) -> list[ForecastTask]:
     ]
 
 
-def _shape_of(outlook: Outlook) -> tuple[int, int, int]:
-    return len(outlook.days), len(outlook.regions) or 1, len(outlook.bands) or 1
-
-
 def _put_draws(draws: Array, observation: Observation, outlook: Outlook, trajectories: Array) -> None:
     """Put the draws (member, row) of an observation's rows into trajectories (member, day, region, band)."""
     rows = observation.data
@@ -72,7 +68,7 @@ def _baseline(outlook: Outlook, adds_up: bool) -> Array:
     rows_by_series = defaultdict(list)
     for row, (_, band, region) in enumerate(known.keys()):
         rows_by_series[region, band].append(row)
-    quantiles = np.full((len(LEVELS), *_shape_of(outlook)), np.nan, np.float32)
+    quantiles = np.full((len(LEVELS), *outlook.shape), np.nan, np.float32)
     for r, region in enumerate(outlook.regions or [None]):  # type: ignore[list-item]
         for b, band in enumerate(outlook.bands or [None]):  # type: ignore[list-item]
             if (rows := rows_by_series[region, band]) and len(ahead):
@@ -121,7 +117,7 @@ def gathered(vintage: Vintage, study: Definition, tasks: list[ForecastTask], for
     """Return a vintage's forecast, with a group for each observation. It is NaN where a task gave no draws."""
     members = max((len(draws[0]) for draws, _ in forecasts if draws), default=1)
     drawn = [
-        {name: np.full((members, *_shape_of(outlook)), np.nan, np.float32) for name, outlook in outlooks.items()}
+        {name: np.full((members, *outlook.shape), np.nan, np.float32) for name, outlook in outlooks.items()}
         for outlooks in vintage.asked
     ]
     for task, (draws, _) in zip(tasks, forecasts, strict=True):

@@ -55,6 +55,11 @@ class Outlook:
         return max(self.known.x)
 
     @property
+    def shape(self) -> tuple[int, int, int]:
+        """The numbers of days, regions and bands. Counts that are not by region or by band have one."""
+        return len(self.days), len(self.regions) or 1, len(self.bands) or 1
+
+    @property
     def rows(self) -> list[RowKey]:
         """The counts, for each region, day and band in turn."""
         regions, bands = self.regions or [None], self.bands or [None]  # type: ignore[list-item]
@@ -64,7 +69,8 @@ class Outlook:
     def periods(self) -> Array:
         """The days (day, region, band) that each count covers. A count of people covers none."""
         periods = [self.own_periods.get(row, self.period or 0.0) for row in self.rows]
-        return np.reshape(periods, (len(self.regions) or 1, len(self.days), len(self.bands) or 1)).swapaxes(0, 1)
+        days, regions, bands = self.shape
+        return np.reshape(periods, (regions, days, bands)).swapaxes(0, 1)
 
     def as_data(self) -> Data:
         """Return a row of data for each count. Trials are those of the series' latest count."""
