@@ -9,7 +9,7 @@ import click
 
 import ensemble
 from ensemble.cli.tables import format_option, print_frame, print_table
-from ensemble.cli.workers import worker_options, working
+from ensemble.cli.workers import address_option, worker_options, working
 from ensemble.errors import listed
 
 if TYPE_CHECKING:
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 @click.command()
 @click.argument("study", type=click.Path(path_type=Path))
-@click.option("-o", "--output", "address", required=True, metavar="STORE", help="A folder, or an s3:// address.")
+@address_option(metavar="STORE")
 @worker_options
 @click.option("--overwrite", is_flag=True, help="Discard the backtest that is there.")
 @format_option

@@ -16,6 +16,7 @@ from ensemble.cli.tables import print_table
 from ensemble.errors import InputError, RunError, listed, unknown
 
 _PUBLISHER = "https://raw.githubusercontent.com"
+_TRY_AGAIN = "try again, or give your copies as --data DIR"
 _PARQUET = b"PAR1"
 _R_DATA = (b"X\n\0", b"\x1f\x8b", b"BZh", b"\xfd7zXZ")  # as saveRDS writes it, with each of its compressions
 
@@ -57,11 +58,11 @@ def downloaded(sources: dict[str, Any], address: str) -> dict[str, bytes]:
                 data = Path(pooch.retrieve(url, source.get("sha256"), path=scratch)).read_bytes()
             except (OSError, ValueError) as error:
                 cause = "is not the published file" if "SHA256" in str(error) else f"failed ({type(error).__name__})"
-                raise RunError(f"the download of {url} {cause}; try again, or give your copies as --data DIR") from None
+                raise RunError(f"the download of {url} {cause}; {_TRY_AGAIN}") from None
             contents[_name(source)] = _as_named(source, data)
             if lacking := _lacking_columns(source, contents[_name(source)]):
                 cause = f"is not the published file, as it has no column {listed(lacking)}"
-                raise RunError(f"the download of {url} {cause}; try again, or give your copies as --data DIR")
+                raise RunError(f"the download of {url} {cause}; {_TRY_AGAIN}")
     return contents
 
 

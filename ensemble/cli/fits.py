@@ -10,7 +10,7 @@ import click
 
 import ensemble
 from ensemble.cli.tables import format_option, print_frame, print_table
-from ensemble.cli.workers import worker_options, working
+from ensemble.cli.workers import address_option, worker_options, working
 from ensemble.errors import StudyWarning, listed
 from ensemble.text import error_text
 
@@ -24,7 +24,7 @@ _ROWS = 60  # the most that are printed after a fit
 
 @click.command()
 @click.argument("study", type=click.Path(path_type=Path))
-@click.option("-o", "--output", "address", required=True, metavar="FIT", help="A folder, or an s3:// address.")
+@address_option(metavar="FIT")
 @worker_options
 @click.option("--overwrite", is_flag=True, help="Replace the fit that is there, once the new one is finished.")
 @format_option

@@ -6,10 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ensemble.cli import backtests
-from ensemble.cli.fits import print_status
+from ensemble.cli import backtests, fits
 from ensemble.cli.tables import format_option, print_table
-from ensemble.cli.workers import worker_options, working
+from ensemble.cli.workers import address_option, worker_options, working
 from ensemble.errors import listed
 from ensemble.status import Status
 from ensemble.text import as_date, error_text, rounded
@@ -23,7 +22,7 @@ _MOST_SHOWN = 12  # scenarios of a sweep
 
 @click.command()
 @click.argument("study", type=click.Path(path_type=Path))
-@click.option("-o", "--output", "address", required=True, metavar="STORE", help="A folder, or an s3:// address.")
+@address_option(metavar="STORE")
 @click.option("--draws", metavar="FIT", help="Take the members from this fit's posterior.")
 @worker_options
 @click.option("--overwrite", is_flag=True, help="Discard the store that is there.")
@@ -59,10 +58,10 @@ def _print_metrics(store: "Store", progress: "Progress", style: str) -> None:
     from ensemble.store.sealing import intact
     from ensemble.study import catalogue, names
 
-    if caveat := store.layout.study.sampler.caveat:
+    study = store.layout.study
+    if caveat := study.sampler.caveat:
         click.echo(f"warning: {caveat}", err=True)
     # People get the report's choice of metrics, and its rounding. Programs get every digit of nearly all.
-    study = store.layout.study
     metrics = list(store.layout.labels["metric"])
     if style == "table":
         shown = names.headline_metrics(study.spec)
@@ -78,9 +77,9 @@ def _print_metrics(store: "Store", progress: "Progress", style: str) -> None:
         return
     start = study.spec.time.start if style == "table" else None
     rows = []
-    for s, scenario in enumerate(study.scenarios):
+    for index, scenario in enumerate(study.scenarios):
         with intact():
-            solved = store.read("summary", s)[progress.status[s] == Status.SOLVED]
+            solved = store.read("summary", index)[progress.status[index] == Status.SOLVED]
         for metric in shown:
             values = solved[:, metrics.index(metric)]
             if np.isnan(values).all():
@@ -119,7 +118,7 @@ def status(address: str, verify: bool, style: str) -> None:
     storage = storage_at(address)
     attrs = root_attributes(storage)
     if is_fit(attrs):
-        sys.exit(int(not print_status(storage, attrs, style)))
+        sys.exit(int(not fits.print_status(storage, attrs, style)))
     if is_backtest(attrs):
         sys.exit(int(not backtests.print_status(storage, attrs, style)))
     store = Store.open(storage)

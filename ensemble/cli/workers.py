@@ -1,4 +1,4 @@
-"""The options that say where work is done, which `tsi run` and `tsi fit` share."""
+"""The options that say where work is done and kept, which `tsi run`, `fit` and `backtest` share."""
 
 import logging
 from collections.abc import Callable, Iterator
@@ -11,6 +11,9 @@ import click
 
 from ensemble.errors import InputError, RunError
 
+address_option = partial(
+    click.option, "-o", "--output", "address", required=True, help="A folder, or an s3:// address."
+)
 _OPTIONS = [
     click.option("--workers", type=click.IntRange(1, 4096), help="Local workers.  [default: one for each core]"),
     click.option("--scheduler", metavar="ADDRESS", help="A dask scheduler's address, or its scheduler file."),
