@@ -47,7 +47,7 @@ def _ages_of_groups(groups: list[str]) -> list[Ages] | None:
 
 
 def groups_in(label: str, groups: list[str]) -> set[str]:
-    """Return the groups that make up a band exactly. The set is empty if there are none."""
+    """Return those of a study's groups that make up exactly the age band of a label, or none if no set does."""
     if label in groups:
         return {label}
     ages = _ages(label)
@@ -69,10 +69,10 @@ def summands(band: Label | None, series: xr.DataArray, results: xr.Dataset) -> l
     wanted = groups_in(str(band or "all"), study.groups)
     observation = study.spec.observations.get(str(series.name))
     if observation and observation.groups:
-        covers = [set(observation.groups)]
+        groups_by_index = [set(observation.groups)]
     else:
         labels = series["group"].values.tolist() if "group" in series.dims else ["all"]
-        covers = [groups_in(label, study.groups) for label in labels]
-    inside = [i for i, cover in enumerate(covers) if cover <= wanted]
-    covered = sorted(group for i in inside for group in covers[i])
+        groups_by_index = [groups_in(label, study.groups) for label in labels]
+    inside = [i for i, cover in enumerate(groups_by_index) if cover <= wanted]
+    covered = sorted(group for i in inside for group in groups_by_index[i])
     return inside if wanted and covered == sorted(wanted) else []

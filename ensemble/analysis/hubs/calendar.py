@@ -62,7 +62,10 @@ class Calendar:
 def _best_fitting(
     origin: datetime.date, origins: list[datetime.date], horizons: list[int], ends: list[datetime.date]
 ) -> list[Calendar]:
-    """Return the calendars that put most of the horizons, of all rounds, on the hub's end dates."""
+    """Return the calendars of the round from `origin` that put most horizons on the hub's end dates.
+
+    The rounds from the other `origins` count too, each with the calendar moved by its distance from `origin`.
+    """
     listed_days = {end.toordinal() for end in ends}
     shifts = {other.toordinal() - origin.toordinal() for other in origins} | {0}
     matches = Counter(day - 7 * horizon for day in listed_days for horizon in horizons)
@@ -77,13 +80,16 @@ def calendar_of(
     origins: list[datetime.date],
     horizons: list[int],
     ends: list[datetime.date],
-    given: Mapping[int, datetime.date],
+    week_ending: Mapping[int, datetime.date],
 ) -> Calendar:
-    """Work the calendar out from a round's origin, horizons and end dates, unless one horizon's last day is given."""
-    if len(given) > 1:
+    """Work out which week each horizon of the round from `origin` is, unless `week_ending` gives one's last day.
+
+    `origins` and `ends` are all the origin dates and end dates that the hub's `file` lists with this round.
+    """
+    if len(week_ending) > 1:
         raise InputError("--week-ending (week_ending) takes one horizon, from which the others follow")
-    if given:
-        [(horizon, last_day)] = given.items()
+    if week_ending:
+        [(horizon, last_day)] = week_ending.items()
         if abs(horizon) > _FARTHEST_GIVEN:
             raise InputError(f"--week-ending: the horizon {horizon} is too far off; give a nearer one")
         return Calendar(last_day - horizon * WEEK)

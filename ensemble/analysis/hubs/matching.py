@@ -12,7 +12,7 @@ from ensemble.errors import InputError, StudyWarning, listed, unknown
 
 
 def _repeated(matches: Mapping[Label | None, str | None]) -> Iterator[tuple[str | None, str]]:
-    """Yield each of the study's names that stands for several of the hub's labels, with a list of those."""
+    """Yield each of the study's names that is matched to several of the hub's labels, with those labels as text."""
     for name in dict.fromkeys(matches.values()):
         labels = [str(label) for label in matches if matches[label] == name]
         if len(labels) > 1:
@@ -20,7 +20,7 @@ def _repeated(matches: Mapping[Label | None, str | None]) -> Iterator[tuple[str 
 
 
 def scenarios(hub: Round, results: xr.Dataset, given: Mapping[str, str]) -> dict[Label | None, str]:
-    """Return the study's scenario for each of the hub's ids, which may be its name with or without a date."""
+    """Return the study's scenario for each of the hub's ids: that `given`, or the id with or without its date."""
     names = results["scenario"].values.tolist()
     allowed = hub.allowed(hub.column("scenario_id", "scenario"))
     ids = [str(label) for label in allowed]
@@ -53,7 +53,10 @@ def _national_code(codes: list[str]) -> str | None:
 def locations(
     hub: Round, results: xr.Dataset, given: Mapping[str, str], total: str | None
 ) -> dict[Label | None, str | None]:
-    """Return the region for each of the hub's locations, or None for the sum of all regions, whose code is `total`."""
+    """Return the region for each of the hub's codes: that `given`, or the region whose label is the code.
+
+    None stands for the sum of all regions, whose code is `total`, or else the nation's if every other is matched.
+    """
     allowed = [str(code) for code in hub.allowed("location")]
     regions = results["region"].values.tolist() if "region" in results.dims else []
     hub.check_known("location", [*given, total] if total else given, allowed)

@@ -215,7 +215,7 @@ def _write_rounds(backtest: xr.DataTree, folder: Path, model: str | None, option
 
 
 def _obvious_target(hub: str | os.PathLike[str], origin: datetime.date, observations: list[str]) -> dict[str, str]:
-    """Pair the only observation with a hub's only weekly target. If there are several of either, pair none."""
+    """Return a backtest's only observation under the hub's only weekly target, or nothing if either is not alone."""
     names = read_round(hub, origin, columns={}, week_ending={}).target_names
     weekly = [name for name in names if HubTarget(name, "").form == Form.WEEKLY]
     return {weekly[0]: observations[0]} if len(weekly) == len(observations) == 1 else {}

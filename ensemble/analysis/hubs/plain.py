@@ -30,7 +30,11 @@ def pieces(
     location: str | None,
     samples: int | None,
 ) -> Iterator[pd.DataFrame]:
-    """Return the table in pieces. `location` names the sum of the regions, and any kept apart are locations too."""
+    """Return a table of weekly quantiles, or of so many `samples`, in pieces.
+
+    `usable` (scenario, member) marks the solved runs, and `targets` has the series for each target.
+    `location` names the sum of the regions, and any that are kept apart are locations too.
+    """
     if samples is not None:
         paired = usable.all("scenario").values
         if not 0 < samples <= paired.sum():
@@ -82,12 +86,14 @@ def _weekly_array(
 
 
 def _quantiles(array: xr.DataArray, keep: np.ndarray) -> Iterator[pd.DataFrame]:
+    """Yield the rows of the hubs' quantiles of one scenario's array (member, ...), over the members to `keep`."""
     ids = [f"{probability:g}" for probability in LEVELS]
     quantiles = member_quantiles(array, keep, LEVELS)
     yield tidy(array, {"output_type_id": ids}, {"output_type": "quantile", "value": quantiles})
 
 
 def _samples(array: xr.DataArray, keep: np.ndarray) -> Iterator[pd.DataFrame]:
+    """Yield the rows of one scenario's array (member, ...), with each member to `keep` as one sample."""
     numbers = iter(array["member"].values[keep] + 1)  # a sample index is positive
     for slab in slabs(array, keep):
         for values in np.array_split(slab, math.ceil(slab.size / ROWS)):

@@ -60,7 +60,7 @@ class PlannedTarget:
 
 
 def _can_write(name: str, output: OutputType, target: HubTarget) -> bool:
-    """Return whether an output type can be made from members' values. Of categories, only weeks and changes can."""
+    """Return whether the output type `name` can be made for a target. A pmf can only be of weeks or of changes."""
     ids = output.output_type_id.allowed
     if target.form == Form.PEAK_TIME:
         return name in PROBABILITY_TYPES and all(map(as_date, ids))
@@ -80,6 +80,7 @@ def _sample_limits(output: OutputType) -> tuple[int, int]:
 
 
 def _end_dates(task: ModelTask) -> EndDates:
+    """Return, for each column that may hold end dates, the task's label for each date that it allows there."""
     end_dates: EndDates = {column: {} for column in END_DATES}
     for column, labels in end_dates.items():
         for label in task.values(column).allowed:
@@ -129,7 +130,7 @@ class SubmissionPlan:
         return self.choices.samples or min(self.members, most)
 
     def _add(self, task: ModelTask, metadata: TargetMetadata, target: HubTarget) -> None:
-        """SubmissionPlan a target. One that is optional, and that nobody named, is left out if it cannot be made."""
+        """Plan one target of a task. One that is optional, and that nobody named, is left out if it cannot be made."""
         missing_before = len(self._missing)
         planned = self._plan(task, metadata, target)
         needs = self._missing[missing_before:]
@@ -141,7 +142,7 @@ class SubmissionPlan:
             self.targets.append(planned)
 
     def _plan(self, task: ModelTask, metadata: TargetMetadata, target: HubTarget) -> PlannedTarget | None:
-        """Return what can be written of a target, if anything, and record what is missing."""
+        """Return what can be written of a task's target, if anything, and record the hub's needs that are not met."""
         output_types = self._output_types(task, target)
         if not output_types:
             return None
@@ -190,7 +191,7 @@ class SubmissionPlan:
         )
 
     def _output_types(self, task: ModelTask, target: HubTarget) -> dict[str, OutputType]:
-        """Return the task's output types that are asked for and can be written."""
+        """Return the task's output types that are asked for and can be written, and record any other that it needs."""
         written = {}
         for name, output in task.output_type.items():
             is_possible = _can_write(name, output, target)
@@ -208,7 +209,7 @@ class SubmissionPlan:
         return written
 
     def _series(self, name: str, at_origin: bool) -> xr.DataArray:
-        """Return a series by week, with `time` as the horizon. At the origin it has one time, which is 0."""
+        """Return a series by week, with the horizon as `time`. With `at_origin` it is only that date's, at time 0."""
         if (name, at_origin) in self.series:
             return self.series[name, at_origin]
         calendar = self.hub.calendar
@@ -232,7 +233,7 @@ class SubmissionPlan:
     def _labels(
         self, task: ModelTask, column: str | None, available: Sequence[Label | None], cure: str
     ) -> list[Label | None]:
-        """Return the available labels that a task takes in a column, and record those that it requires besides."""
+        """Return the available labels that a task takes in a column. Record any it needs besides, with the `cure`."""
         values = task.values(column)
         if not values.allowed:
             return [None]
@@ -245,11 +246,12 @@ class SubmissionPlan:
         return taken
 
     def _scenarios(self, task: ModelTask) -> list[Label | None]:
+        """Return the hub's ids of the scenarios to write for a task, or only None if it has no scenarios."""
         cure = f"give --scenario-id ID=NAME, of {listed(self.results['scenario'].values, 6)}"
         return self._labels(task, self.scenario_column, list(self.scenarios), cure)
 
     def _locations(self, task: ModelTask, target: HubTarget, series: xr.DataArray) -> list[Label | None]:
-        """Return the codes to write. An observation has only the regions that it observes, and a sum only of all."""
+        """Return the location codes to write. An observation has only the regions it observes, and a sum needs all."""
         regions = series["region"].values.tolist() if "region" in series.dims else []
         causes: dict[str | None, str] = {}  # for which a region, or the sum of all, cannot be written
         if target.series in self.spec.observations:
@@ -316,7 +318,10 @@ class SubmissionPlan:
         return weeks
 
     def _weeks_of_change(self, allowed: list[int], weeks: list[int], needed: list[int]) -> tuple[list[int], list[int]]:
-        """Return the horizons that have limits for their categories, and those that the study must then reach."""
+        """Return those of `weeks` that have limits for a change's categories, and the horizons that are then needed.
+
+        `allowed` and `needed` are the task's horizons. A change also needs the week from which it is measured.
+        """
         with_limits = list(self.choices.change_limits.by_horizon)
         if extra := [str(week) for week in with_limits if week not in allowed]:
             raise InputError(f"{self.hub.file}: has no change at horizon {listed(extra)}; remove its --change-limits")
@@ -354,7 +359,7 @@ class SubmissionPlan:
         return allowed, needed
 
     def _constants(self, task: ModelTask, metadata: TargetMetadata) -> dict[str, Label | None]:
-        """Return the label of each column that is the same in all rows of a target."""
+        """Return the label of each column that is the same in all of a target's rows, and record any left open."""
         varying = (self.scenario_column, self.age_column, "location", "horizon", *END_DATES)
         origins = task.values(self.hub.origin_column).allowed
         origin = next((label for label in origins if as_date(label) == self.hub.origin), None)

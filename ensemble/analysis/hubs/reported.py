@@ -13,19 +13,22 @@ _NEWEST_WEEK = -1  # the horizon whose count is still coming in, and is left to 
 
 
 def latest_trials(spec: Spec, name: str, region: str | None) -> Array:
-    """Return the trials (band) of a binomial observation's latest counts, in one region or in all."""
+    """Return the trials (band) of a binomial observation's latest counts, in one region or summed over all."""
     observation = spec.observations[name]
     data, bands = observation.data, observation.bands or [None]  # type: ignore[list-item]
     if data is None or data.trials is None:
         regions = 1 if region or observation.is_summed else len(names.observed_regions(name, spec)) or 1
         return np.full(len(bands), regions * (observation.trials if isinstance(observation.trials, float) else np.nan))
-    latest = {key[1:]: trials for key, trials in zip(data.keys(), data.trials, strict=True)}
-    chosen = {key: trials for key, trials in latest.items() if region in (None, key[1])}
-    return np.array([sum(trials for (label, _), trials in chosen.items() if label == band) for band in bands], float)
+    latest = {(band, where): trials for (_, band, where), trials in zip(data.keys(), data.trials, strict=True)}
+    chosen = [(band, trials) for (band, where), trials in latest.items() if region in (None, where)]
+    return np.array([sum(trials for label, trials in chosen if label == band) for band in bands], float)
 
 
 def settled_weeks(spec: Spec, name: str, calendar: Calendar, region: str | None, horizons: range) -> Array:
-    """Return (week, band): the weekly counts from before the newest, in one region or all, with NaN for any other."""
+    """Return an observation's reported counts (horizon, band), in one region or summed over all.
+
+    A week is NaN unless it is before the round's newest, and counts that lie within it cover all its days.
+    """
     observation = spec.observations[name]
     data, bands = observation.data, observation.bands
     counts = np.zeros((len(horizons), len(bands) or 1))

@@ -20,13 +20,16 @@ from ensemble.analysis.slabs import BUDGET, VALUE_BYTES, Array, slabs
 from ensemble.errors import InputError
 
 _DTYPES = {"character": "string", "double": "Float64", "integer": "Int32", "Date": pd.ArrowDtype(pyarrow.date32())}
-Cell = dict[Any, Label | None]  # a row's task ids
+TaskIds = dict[Any, Label | None]  # the labels of one quantity that is forecast, by the hub's columns
 _NOBODY = 1e-200  # divides in place of the people of an empty band
 _CLIPPED_SHARE = 1e-5  # a value may pass the hub's bounds by this share of the largest, and is then clipped
 
 
 def _in_form(weekly: Array, planned: PlannedTarget, first_horizon: int) -> Array:
-    """Return what a target takes from values (member, week, band): its weeks, their running sums or their peak."""
+    """Return what a target takes from values (member, week, band): its weeks, their running sums or their peak.
+
+    The values start at `first_horizon`. A peak's size or horizon is (member, band).
+    """
     if planned.form == Form.CUMULATIVE:
         is_ahead = first_horizon + np.arange(weekly.shape[1]) > 0
         weekly = np.cumsum(weekly * is_ahead[:, None], axis=1)
@@ -88,7 +91,7 @@ class Rows:
                 yield code, values[:, :, i]
 
     def _people(self, planned: PlannedTarget, scenario: Label | None, code: Label | None) -> Array:
-        """Return the people in each of a target's bands, at a location."""
+        """Return the people in each of a target's bands, in the scenario and location that the hub's labels name."""
         people = people_of(self.plan.results, self.plan.scenarios[scenario])
         region = self.plan.locations[code]
         by_group = people.sum("region") if region is None else people.sel(region=region)
@@ -98,7 +101,7 @@ class Rows:
         )
 
     def _trials(self, planned: PlannedTarget, code: Label | None) -> Array:
-        """Return the trials in each of a target's bands, at a location. A backtest's counts are shares already."""
+        """Return the trials in each of a target's bands at a location, or ones for a backtest, which holds shares."""
         plan, region = self.plan, self.plan.locations[code]
         if plan.results.attrs.get("is_forecast"):
             is_sum = region is None and "region" in plan.series[planned.target.series, False].dims
@@ -113,7 +116,10 @@ class Rows:
     def _in_units(
         self, planned: PlannedTarget, scenario: Label | None, code: Label | None, counts: Array, first_horizon: int
     ) -> Array:
-        """Return a target's values (member, ...), in its form and its units, from counts (member, week, band)."""
+        """Return a target's values (member, ...) in its form and units, from counts (member, week, band).
+
+        The counts start at `first_horizon`. The values of a change are indices of `CATEGORIES`.
+        """
         worth_of_one = np.ones(1)
         if planned.per_people:
             worth_of_one = planned.per_people / np.maximum(self._people(planned, scenario, code), _NOBODY)
@@ -124,22 +130,25 @@ class Rows:
         changes = _in_form(counts, planned, first_horizon) - counts[:, [BASELINE_WEEK - first_horizon]]
         return self.plan.choices.change_limits.categories(changes, planned.weeks, worth_of_one)
 
-    def _cell(
+    def _task_ids(
         self, planned: PlannedTarget, scenario: Label | None, code: Label | None, week: int | None, band: Label | None
-    ) -> Cell:
-        """Return the task ids of a row."""
+    ) -> TaskIds:
+        """Return the task ids of a target's rows in one scenario, location, horizon and age band."""
         plan = self.plan
         last_day = None if week is None else plan.hub.calendar.last_day(week)
-        cell: Cell = dict(planned.constants)
+        task_ids: TaskIds = dict(planned.constants)
         for column, labels in planned.end_dates.items():
-            cell[column] = labels.get(last_day) if last_day else None
+            task_ids[column] = labels.get(last_day) if last_day else None
         horizon = week if planned.has_horizons else None
-        return cell | {plan.scenario_column: scenario, "location": code, plan.age_column: band, "horizon": horizon}
+        return task_ids | {plan.scenario_column: scenario, "location": code, plan.age_column: band, "horizon": horizon}
 
     def _frames(
         self, planned: PlannedTarget, scenario: Label | None, code: Label | None, by_group: Array, first_horizon: int
     ) -> Iterator[pd.DataFrame]:
-        """Yield a target's rows for each output type, from a series (member, week, group) at one location."""
+        """Yield a target's rows for each output type, from one location's series (member, week, group).
+
+        The series starts at `first_horizon`. The peak of an observation takes the weeks that are in as reported.
+        """
         hub = self.plan.hub
         if planned.form.is_peak and planned.target.series in self.plan.spec.observations and not planned.is_of_trials:
             horizons = range(first_horizon, first_horizon + by_group.shape[1])
@@ -150,32 +159,38 @@ class Rows:
         values = self._in_units(planned, scenario, code, by_band, first_horizon).reshape(len(by_band), -1)
         has_weeks = planned.form in (Form.WEEKLY, Form.CUMULATIVE, Form.CHANGE)
         weeks: list[int | None] = list(planned.weeks) if has_weeks else [None]
-        cells = [self._cell(planned, scenario, code, week, band) for week in weeks for band in planned.bands]
-        task_ids = pd.DataFrame({name: _typed([cell[name] for cell in cells], hub.types[name]) for name in hub.columns})
+        task_ids = [self._task_ids(planned, scenario, code, week, band) for week in weeks for band in planned.bands]
+        table = pd.DataFrame({name: _typed([row[name] for row in task_ids], hub.types[name]) for name in hub.columns})
         for name, output in planned.output_types.items():
             ids, statistics = self._statistics(name, output, planned.form, values)
             count = len(statistics)
-            frame = task_ids.iloc[np.tile(np.arange(len(cells)), count)].reset_index(drop=True)
+            frame = table.iloc[np.tile(np.arange(len(task_ids)), count)].reset_index(drop=True)
             frame["output_type"] = pd.array([name], "string").repeat(len(frame))
-            row_ids = self._sample_ids(output, cells, count) if name == "sample" else np.repeat(ids, len(cells))
+            row_ids = self._sample_ids(output, task_ids, count) if name == "sample" else np.repeat(ids, len(task_ids))
             frame["output_type_id"] = _typed(row_ids, hub.types["output_type_id"])
             frame["value"] = self._values(statistics.ravel(), name, output, planned)
             if self.plan.choices.run_columns:
                 for column, numbers in (("run_grouping", self.draws), ("stochastic_run", self.replicates)):
                     chosen = numbers[self.sample_order[:count]] + 1 if name == "sample" else np.full(count, None)
-                    frame[column] = pd.array(chosen, "Int32").repeat(len(cells))
-            yield frame[self._are_new(name, ids, cells, count)]
+                    frame[column] = pd.array(chosen, "Int32").repeat(len(task_ids))
+            yield frame[self._are_new(name, ids, task_ids, count)]
 
-    def _are_new(self, name: str, ids: Any, cells: list[Cell], count: int) -> np.ndarray:
-        """Return which rows have not been written for another task, and remember them. Samples count as one."""
-        labels = [tuple(cell[column] for column in self.plan.hub.columns) for cell in cells]
-        keys = [(name, output_id, cell) for output_id in ids for cell in labels]
+    def _are_new(self, name: str, ids: Any, task_ids: list[TaskIds], count: int) -> np.ndarray:
+        """Return which rows (id, quantity) of the output type `name` no other task has written, and remember them.
+
+        The result is flat, for `count` ids or samples. A quantity's samples are all new, or none is.
+        """
+        quantities = [tuple(row[column] for column in self.plan.hub.columns) for row in task_ids]
+        keys = [(name, output_id, quantity) for output_id in ids for quantity in quantities]
         are_new = np.array([key not in self._written for key in keys])
         self._written.update(keys)
         return np.tile(are_new, count // len(ids))
 
     def _statistics(self, name: str, output: OutputType, form: Form, values: Array) -> tuple[np.ndarray, Array]:
-        """Return an output type's ids and its values (id, cell), from (member, cell). Samples share one empty id."""
+        """Return the ids of the output type `name` and its values (id, quantity), from values (member, quantity).
+
+        Samples have a row of values each, but share one empty id.
+        """
         no_id = np.array([None])
         if name == "sample":
             return no_id, values[self.sample_order[: self.plan.sample_count(output)]]
@@ -193,16 +208,19 @@ class Rows:
         compare = np.less_equal if name == "cdf" else np.equal
         return ids, np.array([compare(values, point).mean(axis=0) for point in points])
 
-    def _sample_ids(self, output: OutputType, cells: list[Cell], count: int) -> np.ndarray:
-        """Return the id of each row of samples. All rows of a member that agree in the compound columns share one."""
+    def _sample_ids(self, output: OutputType, task_ids: list[TaskIds], count: int) -> np.ndarray:
+        """Return the ids (sample, quantity), flat, of `count` samples of the quantities with these task ids.
+
+        A member's rows share an id if they agree in the columns of the hub's `compound_taskid_set`.
+        """
         if self.plan.choices.empty_sample_id:
-            return np.full(count * len(cells), None)
+            return np.full(count * len(task_ids), None)
         if listed_ids := output.output_type_id.allowed:
-            return np.array(listed_ids[:count], object).repeat(len(cells))
+            return np.array(listed_ids[:count], object).repeat(len(task_ids))
         compound_columns = output.output_type_id_params.compound_taskid_set or ()
         compounds = []
-        for cell in cells:
-            labels = tuple(map(cell.get, compound_columns))
+        for row in task_ids:
+            labels = tuple(map(row.get, compound_columns))
             compounds.append(self._compound_numbers.setdefault(labels, len(self._compound_numbers)))
         sampled = [planned.output_types["sample"] for planned in self.plan.targets if "sample" in planned.output_types]
         ids_per_compound = max(map(self.plan.sample_count, sampled))
@@ -213,7 +231,7 @@ class Rows:
         return numbers
 
     def _values(self, values: Array, name: str, output: OutputType, planned: PlannedTarget) -> Any:
-        """Return values as the hub takes them: within its bounds, rounded, and of its type."""
+        """Return values of the output type `name` as the hub takes them: within its bounds, rounded and of its type."""
         bounds = output.value
         clipped = values.clip(bounds.minimum, bounds.maximum)
         if abs(clipped - values).max() > _CLIPPED_SHARE * abs(values).max():
@@ -236,7 +254,7 @@ class Rows:
 
 
 def _short_id(number: int, length: int) -> str:
-    """Write a number in at most `length` characters, if it can be: in digits, or else from a letter on."""
+    """Write a sample's number in at most `length` characters, if it can be: in digits, or else from a letter on."""
     if number < 10**length:
         return str(number)
     symbols = string.digits + string.ascii_letters

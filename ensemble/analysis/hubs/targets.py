@@ -59,6 +59,7 @@ class HubTarget:
 
     @property
     def is_ratio(self) -> bool:
+        """Whether the target's name says that it is a proportion or a rate."""
         return self._mentions(_RATIO_WORDS)
 
     @property
@@ -72,7 +73,7 @@ def _outcome(name: str) -> tuple[str, ...]:
 
 
 def targets_of(hub: Round, given: Mapping[str, str]) -> dict[str, HubTarget]:
-    """Return the targets that are given, and the other forms of their outcomes: `cum hosp` follows from `inc hosp`."""
+    """Return the targets whose series are `given`, and their other forms: `cum hosp` follows from `inc hosp`."""
     known = hub.target_names
     series_by_outcome: dict[tuple[str, ...], str] = {}
     for name, series in given.items():
@@ -105,7 +106,10 @@ class ChangeLimits:
             raise InputError("--least-change (least_change) must be 0 or more")
 
     def categories(self, changes: Array, horizons: list[int], rate_of_one: Array) -> Array:
-        """Return the place in `CATEGORIES` of changes (member, week, band) in a count, given one count's rate."""
+        """Return the index in `CATEGORIES` of each change (member, horizon, band) in a count.
+
+        `rate_of_one` (band) is the rate that a count of 1 amounts to.
+        """
         stable, large = np.array([self.by_horizon[horizon] for horizon in horizons]).T[..., None]
         rates = abs(changes) * rate_of_one
         size = ((rates >= stable).astype(int) + (rates >= large)) * (abs(changes) >= self.least_count)

@@ -32,6 +32,7 @@ class Values(BaseModel):
 
     @property
     def needed(self) -> list[Label]:
+        """The required labels, without the "NA" by which a hub says that a column is empty."""
         return [value for value in self.required or () if value != "NA"]
 
     @property
@@ -116,16 +117,19 @@ class _RoundEntry(BaseModel):
 
     @property
     def origin_column(self) -> str | None:
+        """The column that holds the round's origin date, if any does."""
         columns = [self.round_id, *ORIGIN_COLUMNS] if self.round_id_from_variable else ORIGIN_COLUMNS
         return next((column for column in columns if any(map(as_date, self.allowed(column)))), None)
 
     @property
     def origins(self) -> list[datetime.date]:
+        """The entry's origin dates: those in its origin column, or else its id if that is a date."""
         labels = self.allowed(self.origin_column) if self.origin_column else [self.round_id]
         return dates_among(labels)
 
     @property
     def names(self) -> list[str]:
+        """The id of each round that the entry stands for."""
         return list(map(str, self.allowed(self.round_id))) if self.round_id_from_variable else [self.round_id]
 
 
@@ -137,7 +141,7 @@ def _type_of(label: Label) -> str:
 
 
 def _simplest(types: set[str]) -> str:
-    """Return the simplest type that holds values of all the given types."""
+    """Return the simplest of the hubs' column types that holds values of all the given types."""
     if types == {"integer", "double"}:
         return "double"
     return types.pop() if len(types) == 1 else "character"
@@ -199,6 +203,7 @@ class Round:
 
 
 def _parsed(path: str | os.PathLike[str]) -> _TasksFile:
+    """Read a hub's `tasks.json`, and refuse it with its first fault if it does not follow the schema."""
     try:
         text = read_bytes(Path(path), limits.FILE_BYTES).removeprefix(codecs.BOM_UTF8)
         return _TasksFile.model_validate_json(text)
@@ -212,7 +217,7 @@ def _parsed(path: str | os.PathLike[str]) -> _TasksFile:
 
 
 def _check_writable(file: str, task: ModelTask) -> None:
-    """Refuse the rules that no file could meet, or that cannot be read as weeks."""
+    """Refuse a task with rules that no file could meet, or with horizons that cannot be read as weeks."""
     for label in task.values("horizon").allowed:
         is_whole = not isinstance(label, bool) and str(label).removesuffix(".0").removeprefix("-").isdecimal()
         if not is_whole or abs(float(label)) > _MAX_HORIZON:
@@ -266,7 +271,7 @@ def read_round(
     columns: Mapping[str, str],
     week_ending: Mapping[int, datetime.date],
 ) -> Round:
-    """Read one round of a hub, with its calendar."""
+    """Read the round of a `tasks.json` that the origin date or the user's `columns` pick out, with its calendar."""
     file = str(path)
     hub = _parsed(path)
     dates = {date for entry in hub.rounds for date in entry.origins}
