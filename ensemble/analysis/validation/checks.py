@@ -22,15 +22,15 @@ _PMF_TOLERANCE = 1.5e-8  # of a sum of probabilities, as R's all.equal allows
 
 
 def _fault_at(rows: pd.DataFrame, fault: str) -> Iterator[str]:
-    """Name the first of some rows, if there are any. `fault` may hold the first row's cells, as in {value}."""
+    """Yield a fault at the first of some rows, if there are any. It may quote that row's columns, as in {value}."""
     if len(rows):
         more = f", and {len(rows) - 1:,} more rows" if len(rows) > 1 else ""
         yield f"row {rows.index[0]}{more}: {fault.format_map(rows.iloc[0])}"
 
 
-def _described(cell: pd.Series) -> str:
+def _described(row: pd.Series) -> str:
     """Describe a row by its labels, as in `horizon 1, location US`."""
-    return ", ".join(f"{column} {label}" for column, label in cell.items() if label != EMPTY)
+    return ", ".join(f"{column} {label}" for column, label in row.items() if label != EMPTY)
 
 
 def _group_numbers(rows: pd.DataFrame, columns: list[str]) -> pd.Series:
@@ -39,6 +39,7 @@ def _group_numbers(rows: pd.DataFrame, columns: list[str]) -> pd.Series:
 
 
 def _layout_faults(submission: Submission, rules: RoundRule) -> Iterator[str]:
+    """Name missing and extra columns, a file without rows, and one that holds several rounds."""
     rows = submission.rows
     wanted = [*rules.columns, _TYPE, _ID, _VALUE]
     if missing := [column for column in wanted if column not in rows]:
@@ -52,6 +53,7 @@ def _layout_faults(submission: Submission, rules: RoundRule) -> Iterator[str]:
 
 
 def _type_faults(submission: Submission, hub: HubRules) -> Iterator[str]:
+    """Name each column whose type in a Parquet file is not the hub's."""
     for column, given in submission.types.items():
         wanted = hub.type_of(column)
         # The hubs' R package reads true and false as logical, and their Python package as text.
@@ -59,16 +61,16 @@ def _type_faults(submission: Submission, hub: HubRules) -> Iterator[str]:
             yield f"the column {column} is {given}, and the hub's is {wanted}"
 
 
-def _matching(cells: pd.DataFrame, task: TaskRule, columns: list[str]) -> pd.Series:
-    """Return which rows have a task's output types and labels."""
-    matches = cells[_TYPE].isin(list(task.outputs))
+def _matching(rows: pd.DataFrame, task: TaskRule, columns: list[str]) -> pd.Series:
+    """Return which rows have one of a task's output types, and labels that it allows in all of `columns`."""
+    matches = rows[_TYPE].isin(list(task.outputs))
     for column in columns:
-        matches &= cells[column].isin(task.column(column).allowed)
+        matches &= rows[column].isin(task.column(column).allowed)
     return matches
 
 
 def _unknown_rows(rows: pd.DataFrame, rules: RoundRule) -> Iterator[str]:
-    """Say why some rows belong to no task."""
+    """Say why some rows belong to no task: the first label that no task allows, or else their combination."""
     if rows.empty:
         return
     for column in [*rules.columns, _TYPE]:
@@ -88,6 +90,7 @@ def _escaped(fault: str) -> str:
 
 
 def _value_faults(rows: pd.DataFrame, rule: OutputRule) -> Iterator[str]:
+    """Name values that are missing, outside an output type's bounds, or not whole where they must be."""
     values = rows[_VALUE].astype(float)
     yield from _fault_at(rows[~np.isfinite(values)], "its value is missing, or is no number")
     yield from _fault_at(
@@ -100,11 +103,11 @@ def _value_faults(rows: pd.DataFrame, rule: OutputRule) -> Iterator[str]:
         yield from _fault_at(rows[np.isfinite(values) & (values % 1 != 0)], "the value {value} is not a whole number")
 
 
-def _distribution_faults(rows: pd.DataFrame, name: str, rule: OutputRule, columns: list[str]) -> Iterator[str]:
-    """Name a pmf that does not sum to 1, and quantiles or a cdf that fall."""
-    cells = _group_numbers(rows, columns)
+def _distribution_faults(rows: pd.DataFrame, name: str, rule: OutputRule, task_columns: list[str]) -> Iterator[str]:
+    """Name a pmf that does not sum to 1, and quantiles or a cdf that fall, in rows of the output type `name`."""
+    quantities = _group_numbers(rows, task_columns)
     if name == "pmf":
-        sums = rows[_VALUE].groupby(cells).transform("sum")
+        sums = rows[_VALUE].groupby(quantities).transform("sum")
         yield from _fault_at(
             rows.assign(total=sums)[abs(sums - 1) > _PMF_TOLERANCE], "its pmf sums to {total}, and not to 1"
         )
@@ -113,16 +116,16 @@ def _distribution_faults(rows: pd.DataFrame, name: str, rule: OutputRule, column
         numbers = pd.to_numeric(labels, "coerce")
         ranks = numbers if np.isfinite(numbers).all() else range(len(labels))  # other ids rise in the hub's order
         rank_of = dict(zip(labels, ranks, strict=True))
-        order = np.lexsort([rows[_ID].astype(object).map(rank_of), cells])
-        falls = rows[_VALUE].iloc[order].groupby(cells.iloc[order]).diff() < 0
+        order = np.lexsort([rows[_ID].astype(object).map(rank_of), quantities])
+        falls = rows[_VALUE].iloc[order].groupby(quantities.iloc[order]).diff() < 0
         yield from _fault_at(rows.iloc[order][falls], f"the {name} falls at {{output_type_id}}")
 
 
-def _sample_faults(rows: pd.DataFrame, rule: OutputRule, columns: list[str]) -> Iterator[str]:
+def _sample_faults(rows: pd.DataFrame, rule: OutputRule, task_columns: list[str]) -> Iterator[str]:
     """Name a wrong number of samples, ids of the wrong form, and samples that are not drawn jointly."""
     sampling = rule.sampling
-    cells = _group_numbers(rows, columns)
-    counts = cells.map(cells.value_counts())
+    quantities = _group_numbers(rows, task_columns)
+    counts = quantities.map(quantities.value_counts())
     fewest, most = sampling["min_samples_per_task"], sampling["max_samples_per_task"]
     fault = f"its task has {{samples}} samples, and the hub takes {fewest:g} to {most:g}"
     yield from _fault_at(rows.assign(samples=counts)[(counts < fewest) | (counts > most)], fault)
@@ -138,19 +141,19 @@ def _sample_faults(rows: pd.DataFrame, rule: OutputRule, columns: list[str]) -> 
     )
 
     # A file may be coarser than the hub asks, but a sample must reach over every column that is not compound.
-    compound_columns = [column for column in sampling.get("compound_taskid_set") or () if column in columns]
+    compound_columns = [column for column in sampling.get("compound_taskid_set") or () if column in task_columns]
     if compound_columns:
         compounds = _group_numbers(rows, compound_columns)
         samples = _group_numbers(rows, _RUN_COLUMNS + compound_columns if is_by_run else [_ID])
-        cells_in_compound = cells.groupby(compounds).transform("nunique")
-        cells_in_sample = compounds.groupby([compounds, samples]).transform("size")
+        in_compound = quantities.groupby(compounds).transform("nunique")
+        in_sample = compounds.groupby([compounds, samples]).transform("size")
         fault = f"its sample lacks some rows with the same {listed(compound_columns)}, which must be drawn jointly"
-        yield from _fault_at(rows[cells_in_sample != cells_in_compound], _escaped(fault))
+        yield from _fault_at(rows[in_sample != in_compound], _escaped(fault))
 
 
-def _lacking(cells: pd.DataFrame, column: str, required: list[str], others: list[str]) -> Iterator[str]:
-    """Name a required value that some combination of the other columns lacks."""
-    present = cells[[*others, column]].drop_duplicates()
+def _lacking(rows: pd.DataFrame, column: str, required: list[str], others: list[str]) -> Iterator[str]:
+    """Name the `required` labels of a column that the rows lack for some combination of the `others` columns."""
+    present = rows[[*others, column]].drop_duplicates()
     groups = _group_numbers(present, others)
     counts = present[column].isin(required).groupby(groups).transform("sum")
     if (counts < len(required)).any():
@@ -159,39 +162,39 @@ def _lacking(cells: pd.DataFrame, column: str, required: list[str], others: list
         yield f"it lacks the required {column} {listed(lacking, 6)} for {_described(group[others].iloc[0])}"
 
 
-def _missing_rows(cells: pd.DataFrame, task: TaskRule, columns: list[str]) -> Iterator[str]:
-    """Check a task's distinct cells. Whatever is given of a task must come with all that the task requires."""
+def _missing_rows(rows: pd.DataFrame, task: TaskRule, columns: list[str]) -> Iterator[str]:
+    """Name what a task's rows lack. Whatever is given of a task must come with all that the task requires."""
     required_types = [name for name, rule in task.outputs.items() if rule.is_required]
-    if cells.empty:
+    if rows.empty:
         targets = {column: task.column(column).required for column in sorted(task.target_columns)}
         if required_types and all(targets.values()):
             named = listed(label for labels in targets.values() for label in labels)
             yield f"it lacks the required target {named} as {listed(required_types)}"
         return
     derived = _END_DATES if task.column("horizon").allowed != [EMPTY] else ()
-    free = [column for column in columns if column not in derived]
+    free = [column for column in columns if column not in derived]  # an end date follows from its horizon
     for column in free:
         if required := task.column(column).required:
             others = [other for other in free if other != column]
-            yield from _lacking(cells, column, required, [*others, _TYPE])
-    yield from _lacking(cells, _TYPE, required_types, free)
+            yield from _lacking(rows, column, required, [*others, _TYPE])
+    yield from _lacking(rows, _TYPE, required_types, free)
     for name, rule in task.outputs.items():
         if rule.ids and rule.ids.required:
-            yield from _lacking(cells[cells[_TYPE] == name], _ID, rule.ids.required, [*free, _TYPE])
+            yield from _lacking(rows[rows[_TYPE] == name], _ID, rule.ids.required, [*free, _TYPE])
 
 
-def _calendar_faults(cells: pd.DataFrame) -> Iterator[str]:
+def _calendar_faults(rows: pd.DataFrame) -> Iterator[str]:
     """Name the rows whose horizon and end date disagree with most others about the date of horizon 0."""
     for column in _END_DATES:
-        if column not in cells or "horizon" not in cells:
+        if column not in rows or "horizon" not in rows:
             continue
-        horizons = pd.to_numeric(cells["horizon"].astype(object), "coerce")
-        dates = pd.to_datetime(cells[column].astype(object), "coerce", format="%Y-%m-%d")
+        horizons = pd.to_numeric(rows["horizon"].astype(object), "coerce")
+        dates = pd.to_datetime(rows[column].astype(object), "coerce", format="%Y-%m-%d")
         days = (dates - pd.Timestamp(0)).dt.days
         zeros = (days - 7 * horizons).dropna()
         if len(zeros):
             fault = f"its horizon {{horizon}} and {column} {{{column}}} are out of step with the other rows'"
-            yield from _fault_at(cells.loc[zeros.index[zeros != zeros.mode()[0]]], fault)
+            yield from _fault_at(rows.loc[zeros.index[zeros != zeros.mode()[0]]], fault)
 
 
 def _row_faults(rows: pd.DataFrame, rules: RoundRule) -> Iterator[str]:
@@ -202,28 +205,28 @@ def _row_faults(rows: pd.DataFrame, rules: RoundRule) -> Iterator[str]:
     is_known = pd.Series(False, rows.index)
     for task in rules.tasks:
         of_task = rows[_matching(rows, task, columns)]
-        cells = []
+        distinct_by_type = []
         for name, rule in task.outputs.items():
             of_type = of_task[of_task[_TYPE] == name]
             if rule.ids:
                 of_type = of_type[of_type[_ID].isin(rule.ids.allowed)]
             is_known[of_type.index] = True
-            cells.append(of_type.drop_duplicates([*columns, _ID] if rule.ids else columns))
+            distinct_by_type.append(of_type.drop_duplicates([*columns, _ID] if rule.ids else columns))
             if of_type.empty:
                 continue
             yield from _value_faults(of_type, rule)
             yield from _distribution_faults(of_type, name, rule, columns)
             if rule.ids is None:
                 yield from _sample_faults(of_type, rule, columns)
-        distinct_cells = pd.concat(cells)
-        yield from _missing_rows(distinct_cells, task, columns)
+        distinct = pd.concat(distinct_by_type)
+        yield from _missing_rows(distinct, task, columns)
         if task.is_weekly:
-            yield from _calendar_faults(distinct_cells)
+            yield from _calendar_faults(distinct)
     yield from _unknown_rows(rows[~is_known], rules)
 
 
 def _narrowed(rules: RoundRule, rows: pd.DataFrame) -> RoundRule:
-    """Return the rules of only those tasks that take the file's round id, if they still have all the columns."""
+    """Return a round's rules with only the tasks that take the file's round id, if those have all its columns."""
     column = rules.id_column
     if column is None or column not in rows:
         return rules
@@ -243,7 +246,10 @@ def _round_faults(submission: Submission, hub: HubRules, rules: RoundRule) -> li
 
 
 def faults_of(path: Path, name: str, hub_file: str | os.PathLike[str]) -> list[str]:
-    """Return the rules that a file breaks, in the round that it names or else in the one that it fits best."""
+    """Return the rules that a file breaks, in the round that it names or else in the one that it fits best.
+
+    The file is read from `path`, which may be temporary, and `name` is what the user calls it.
+    """
     hub = read_rules(hub_file)
     submission = read_submission(path, name, hub)
 

@@ -46,6 +46,7 @@ class ColumnRule:
 
 
 def _type_of(value: Any) -> str:
+    """Return the type that the hubs' R package gives to a value of `tasks.json`."""
     if not isinstance(value, str):
         return {bool: "logical", int: "integer", float: "double"}[type(value)]
     with suppress(ValueError):

@@ -30,7 +30,7 @@ class Submission:
 
 
 def read_table(path: Path) -> tuple[pyarrow.Table, bool]:
-    """Read a table, and say whether it has types. The content tells Parquet from CSV."""
+    """Return a file's table, and whether it is Parquet, which has types. All the columns of a CSV are text."""
     with path.open("rb") as file:
         is_parquet = file.read(4) == b"PAR1"
         file.seek(0)
@@ -43,7 +43,7 @@ def read_table(path: Path) -> tuple[pyarrow.Table, bool]:
 
 
 def _label(cell: object, known: set[str]) -> str:
-    """Return a cell's label. `0.50` is the hub's `0.5`, but `06` stays as it is where the hub has that."""
+    """Return a cell's label, as one of the hub's `known` if it can be: `0.50` is `0.5`, but a known `06` stays."""
     if isinstance(cell, float) and not np.isfinite(cell):
         return EMPTY
     text = label_of(cell) or EMPTY
