@@ -42,7 +42,7 @@ _TASKS_AT_ONCE = 20_000  # whose studies are held in memory
 
 
 def _dated_after(study: Definition, day: float) -> Iterator[str]:
-    """Yield the key of each curve and each intervention of the fitted scenario that is given a day after one."""
+    """Yield the key of each curve and each intervention of the fitted scenario that has a date after `day`."""
     spec = study.spec
     acting = {name: spec.measures[name] for name in spec.scenario(spec.fitted_scenario).interventions}
     medians = study.sampler.typical(spec.fitted_scenario)
@@ -59,7 +59,7 @@ def _dated_after(study: Definition, day: float) -> Iterator[str]:
 
 
 def _cautions(study: Definition, first_day: float, empty: list[Vintage]) -> Iterator[str]:
-    """Yield what the reader of any of the backtest's scores should know."""
+    """Yield what the reader of a backtest's scores should know. `empty` are the vintages that knew no count."""
     spec = study.spec
     if unreleased := [name for name, seen in spec.observations.items() if seen.published and not seen.releases]:
         cause = "has no releases, so its rows up to each date are used and revisions are ignored"
@@ -89,7 +89,7 @@ def _vintages_of(study: Definition) -> tuple[dict[str, Vintage], list[str]]:
 
 
 def _vintages_to_do(claim: Claim, vintages: dict[str, Vintage]) -> dict[str, Vintage]:
-    """Return the dates that a store lacks, or that ran out of another budget. Refuse one that other data made."""
+    """Return the vintages that a store lacks, or that ran out of another budget. Refuse a store of other data."""
     storage = claim.storage
     if claim.discards or claim.earlier is None:
         return vintages
@@ -123,6 +123,7 @@ class _Progress:
         self._forecasts: dict[str, dict[int, Forecast]] = {}
 
     def add(self, label: str, vintage: Vintage) -> None:
+        """Take on a vintage's tasks, with the results of any that the store has from an earlier attempt."""
         self._vintages[label], self._tasks[label], self._forecasts[label] = vintage, tasks_of(vintage), {}
         for number, task in enumerate(self._tasks[label]):
             if self._storage and (data := load_checked(self._storage, _key_of(label, task))):
@@ -130,6 +131,7 @@ class _Progress:
 
     @property
     def size(self) -> int:
+        """The number of tasks in the vintages that are not yet whole."""
         return sum(map(len, self._tasks.values()))
 
     def finish(self, dispatch: Dispatch) -> Finished:
@@ -150,6 +152,7 @@ class _Progress:
             yield from self._whole_among([label])
 
     def _whole_among(self, labels: list[str]) -> Finished:
+        """Yield the forecast of each of these vintages whose tasks are all done, and forget that vintage."""
         for label in labels:
             if len(self._forecasts[label]) == len(self._tasks[label]):
                 tasks, forecasts = self._tasks.pop(label), self._forecasts.pop(label)
@@ -168,6 +171,7 @@ def _key_of(label: str, task: ForecastTask) -> str:
 def _forecasts(
     study: Definition, storage: Storage | None, vintages: dict[str, Vintage], dispatch: Dispatch
 ) -> Finished:
+    """Yield each vintage's label and forecast, taking on only so many tasks at a time as memory allows."""
     progress = _Progress(study, storage)
     for label, vintage in vintages.items():
         progress.add(label, vintage)
@@ -177,7 +181,7 @@ def _forecasts(
 
 
 def _from_first_success(forecasts: Finished, study: Definition) -> Finished:
-    """Work until some date has a forecast, and return all the dates still. Refuse a study with which none has."""
+    """Work until some vintage has a forecast, and return all, from the first. Refuse a study if none has one."""
     so_far = []
     for label, tree in forecasts:
         so_far.append((label, tree))
@@ -187,7 +191,7 @@ def _from_first_success(forecasts: Finished, study: Definition) -> Finished:
 
 
 def _begin(claim: Claim, attrs: dict[str, Any]) -> None:
-    """Make a store that of this backtest, after discarding any other."""
+    """Write a backtest's attributes at the root of its store, after discarding the vintages of any it replaces."""
     if claim.discards:
         backtests.discard_vintages(claim.storage)
     backtests.write_root(claim.storage, attrs)

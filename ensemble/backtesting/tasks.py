@@ -26,13 +26,16 @@ _PATHS = 4_000
 
 @dataclass(frozen=True)
 class ForecastTask:
+    """One fit of a vintage, with the counts that are to be drawn from it."""
+
     part: Part
     asked: list[Definition]  # the same study, each with a row of data for each count to draw
     region: str | None  # where it is one region's
-    key: int
+    key: int  # which sets its random numbers apart
 
 
 def tasks_of(vintage: Vintage) -> list[ForecastTask]:
+    """Return a vintage's one task, or a task for each region if its regions are fitted apart."""
     fitted, asked = vintage.fitted_study(), [vintage.asking_study(outlooks) for outlooks in vintage.asked]
     parts = parts_of(fitted)
     key = round(vintage.day * _KEYS_IN_A_DAY) % 2**62
@@ -58,7 +61,7 @@ def _put_draws(draws: Array, observation: Observation, outlook: Outlook, traject
 
 
 def _baseline(outlook: Outlook, adds_up: bool) -> Array:
-    """Return the flat baseline's quantiles (level, day, region, band). Counts that add up follow their periods."""
+    """Return the flat baseline's quantiles (level, day, region, band). Counts that add up scale with their period."""
     known, ahead = outlook.known, outlook.days
     values = np.array(known.y) / (1 if outlook.trials is None else np.maximum(outlook.trials, 1))
     lengths = np.ones(1)
@@ -69,17 +72,17 @@ def _baseline(outlook: Outlook, adds_up: bool) -> Array:
     for row, (_, band, region) in enumerate(known.keys()):
         rows_by_series[region, band].append(row)
     quantiles = np.full((len(LEVELS), *outlook.shape), np.nan, np.float32)
-    for r, region in enumerate(outlook.regions or [None]):  # type: ignore[list-item]
-        for b, band in enumerate(outlook.bands or [None]):  # type: ignore[list-item]
+    for region_index, region in enumerate(outlook.regions or [None]):  # type: ignore[list-item]
+        for band_index, band in enumerate(outlook.bands or [None]):  # type: ignore[list-item]
             if (rows := rows_by_series[region, band]) and len(ahead):
                 days = np.array([known.x[row] for row in rows])
                 spacing = ahead[0] - outlook.last_known
-                quantiles[:, :, r, b] = flat_quantiles(days, values[rows], ahead, spacing, LEVELS)
+                quantiles[:, :, region_index, band_index] = flat_quantiles(days, values[rows], ahead, spacing, LEVELS)
     return (quantiles * lengths).astype(np.float32)
 
 
 def _quantiles(trajectories: Array) -> Array:
-    """Return the quantiles of the members that were solved, or NaN where there are none."""
+    """Return the quantiles (level, day, region, band) of the solved members' trajectories, or NaN if none is."""
     ordered = np.sort(trajectories, axis=0)
     positions = LEVELS.reshape(-1, 1, 1, 1) * np.maximum(np.isfinite(ordered).sum(axis=0) - 1, 0)
     below = np.take_along_axis(ordered, np.floor(positions).astype(int), axis=0)
@@ -88,10 +91,13 @@ def _quantiles(trajectories: Array) -> Array:
 
 
 def _dataset(vintage: Vintage, name: str, drawn: list[dict[str, Array]], spec: Spec) -> xr.Dataset:
-    """Return one observation's forecast, from the trajectories of each of the date's outlooks."""
+    """Return one observation's forecast and baseline in a vintage.
+
+    `drawn` has the trajectories (member, day, region, band) by observation, for each entry of `vintage.asked`.
+    """
     outlook, scored = vintage.outlooks[name], vintage.scored[name]
-    trajectories = drawn[0][name]
-    ahead = drawn[-1][name] if scored.own_periods else trajectories[:, np.isin(outlook.days, scored.days)]
+    trajectories, with_own_periods = drawn[0][name], drawn[-1][name]
+    ahead = with_own_periods if scored.own_periods else trajectories[:, np.isin(outlook.days, scored.days)]
     coords: dict[str, Any] = {"day": outlook.days, "horizon": scored.days - outlook.last_known, "quantile": LEVELS}
     if spec.time.start:
         coords["date"] = "day", dates_of(spec.time.start, outlook.days)
@@ -109,6 +115,7 @@ def _dataset(vintage: Vintage, name: str, drawn: list[dict[str, Array]], spec: S
 
 
 def _warnings(tasks: list[ForecastTask], forecasts: list[Forecast]) -> Iterator[str]:
+    """Yield the warnings of each task's forecast, after its region if it has one."""
     for task, (_, messages) in zip(tasks, forecasts, strict=True):
         yield from (f"{task.region}: {message}" if task.region else message for message in messages)
 
@@ -121,9 +128,13 @@ def gathered(vintage: Vintage, study: Definition, tasks: list[ForecastTask], for
         for outlooks in vintage.asked
     ]
     for task, (draws, _) in zip(tasks, forecasts, strict=True):
-        asked = [(i, *named) for i, of_rows in enumerate(task.asked) for named in of_rows.spec.observations.items()]
-        for (i, name, observation), of_rows in zip(asked, draws, strict=False):
-            _put_draws(of_rows, observation, vintage.asked[i][name], drawn[i][name])
+        destinations = [
+            (observation, outlooks[name], trajectories[name])
+            for asked, outlooks, trajectories in zip(task.asked, vintage.asked, drawn, strict=True)
+            for name, observation in asked.spec.observations.items()
+        ]
+        for of_rows, destination in zip(draws, destinations, strict=False):  # a fit that was refused has no draws
+            _put_draws(of_rows, *destination)
     groups = {name: _dataset(vintage, name, drawn, study.spec) for name in vintage.outlooks}
     attrs = {"as_of": vintage.day, "data_sha256": vintage.data_digest, "warnings": list(_warnings(tasks, forecasts))}
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
@@ -132,7 +143,7 @@ def gathered(vintage: Vintage, study: Definition, tasks: list[ForecastTask], for
 def flat_quantiles(days: Array, counts: Array, ahead: Array, spacing: float, levels: Array) -> Array:
     """Return quantiles (level, day ahead) of a random walk from a series' last count, cut off at 0.
 
-    That is the flat baseline of the US forecast hubs.
+    That is the flat baseline of the US forecast hubs. It takes a step every `spacing` days, to the days `ahead`.
     Its steps are drawn from the series' changes from one count to the next, upwards and downwards alike.
     """
     changes = np.diff(counts) / np.sqrt(np.diff(days) / spacing)
@@ -141,5 +152,5 @@ def flat_quantiles(days: Array, counts: Array, ahead: Array, spacing: float, lev
     taken = np.maximum(np.rint((ahead - days[-1]) / spacing).astype(int), 1)
     random = np.random.default_rng(0)
     paths = np.cumsum([random.permutation(steps) for _ in range(taken.max())], axis=0)[taken - 1]
-    spread = np.quantile(paths, levels, axis=1)
-    return np.maximum(counts[-1] + (spread - spread[::-1]) / 2, min(counts.min(), 0))
+    moves = np.quantile(paths, levels, axis=1)
+    return np.maximum(counts[-1] + (moves - moves[::-1]) / 2, min(counts.min(), 0))

@@ -61,7 +61,7 @@ class Outlook:
 
     @property
     def rows(self) -> list[RowKey]:
-        """The counts, for each region, day and band in turn."""
+        """The day, band and region of each count, for each region, day and band in turn."""
         regions, bands = self.regions or [None], self.bands or [None]  # type: ignore[list-item]
         return [(day, band, region) for region in regions for day in self.days.tolist() for band in bands]
 
@@ -73,7 +73,7 @@ class Outlook:
         return np.reshape(periods, (regions, days, bands)).swapaxes(0, 1)
 
     def as_data(self) -> Data:
-        """Return a row of data for each count. Trials are those of the series' latest count."""
+        """Return a row of data for each count, with a stand-in value. Trials are those of its series' latest count."""
         rows = self.rows
         latest_trials = {}
         if self.trials is not None:
@@ -90,7 +90,7 @@ class Outlook:
 
 
 def _outlook(observation: Observation, spec: Spec, end: float) -> Outlook:
-    """Continue an observation's days at their spacing, back to the study's start and on to a day."""
+    """Continue an observation's days at their spacing, back to the study's start and on to the day `end`."""
     known = observation.data
     assert known
     of_events = catalogue.counts_events(observation.series, spec)
@@ -109,7 +109,7 @@ def _outlook(observation: Observation, spec: Spec, end: float) -> Outlook:
 
 
 def _from_later_delay(complete: Curve, lag: float) -> Curve:
-    """Return the curve `complete(tau + lag)`."""
+    """Return the curve `complete(tau + lag)`: how complete a count is `lag` days after each delay `tau`."""
     if isinstance(complete, Points):
         points = [
             (age - lag if isinstance(age, float) else parse(f"({age}) - {lag}"), share)
@@ -201,6 +201,7 @@ class Vintage:
         return self._read(observations, as_of=None, since=None)
 
     def _read(self, observations: dict[str, Observation], **settings: None) -> Definition:
+        """Return the vintage's study, checked anew, with other observations and without the fit's named `settings`."""
         fit = self._spec.fit_settings.model_copy(update=settings)
         sections = plain(replace(self._spec, observations=observations, fit=fit))
         try:

@@ -41,6 +41,7 @@ class Forecasts:
     quantiles: dict[str, Array]  # by model: (task, level)
 
     def selected(self, chosen: Any) -> "Forecasts":
+        """Return the forecasts of the tasks that a mask marks."""
         chosen = np.asarray(chosen)
         quantiles = {model: values[chosen] for model, values in self.quantiles.items()}
         return replace(self, tasks=self.tasks[chosen].reset_index(drop=True), quantiles=quantiles)
@@ -60,7 +61,7 @@ class Forecasts:
 
 
 def as_dates(days: Any, spec: Spec) -> Any:
-    """Return days of a study as dates, if it has them and they are whole."""
+    """Return days of a study as dates. They stay days if it has no start date, or any of them is not whole."""
     days = np.asarray(days, float)
     if spec.time.start is None or (days % 1).any():
         return days
@@ -68,6 +69,7 @@ def as_dates(days: Any, spec: Spec) -> Any:
 
 
 def spec_of(backtest: xr.DataTree) -> Spec:
+    """Return a backtest's checked study, and refuse a tree that is no backtest."""
     if not is_backtest(backtest.attrs):
         raise InputError("expected a backtest, from ensemble.backtest or ensemble.open, with its attributes")
     return study_from(backtest.attrs, "the backtest").spec
@@ -80,7 +82,7 @@ def vintages_of(backtest: xr.DataTree) -> dict[float, xr.DataTree]:
 
 
 def ends_early(vintage: xr.DataTree, spec: Spec) -> bool:
-    """Say whether a date's forecast was made while the study ended earlier than it does now."""
+    """Say whether a vintage was made while the study ended earlier, so that one more count would now fit."""
     days = [np.asarray(group["day"]) for group in vintage.children.values()]
     return any(len(drawn) > 1 and 2 * drawn[-1] - drawn[-2] <= spec.time.days - 1 for drawn in days)
 
@@ -96,11 +98,12 @@ def cautions_of(backtest: xr.DataTree) -> list[str]:
 
 
 def has_failures(backtest: xr.DataTree) -> bool:
-    """Say whether any fit was refused, or did not converge."""
+    """Say whether any of a backtest's fits was refused, or did not converge."""
     return any(re.search("no forecast:|did not converge", message) for message in cautions_of(backtest))
 
 
 def warn_of(backtest: xr.DataTree, most: int = 10) -> None:
+    """Give a backtest's first `most` warnings, and count the rest."""
     messages = cautions_of(backtest)
     if len(messages) > most:
         messages[most:] = [f"and {len(messages) - most:,} more, which the backtest's report lists"]
@@ -109,7 +112,7 @@ def warn_of(backtest: xr.DataTree, most: int = 10) -> None:
 
 
 def truth_of(spec: Spec) -> pd.DataFrame:
-    """Return the latest release of every count or, for binomial noise, of its share of the trials."""
+    """Return a row for each count, whose `truth` is its latest release or, if binomial, its share of the trials."""
     tables = []
     for name, observation in spec.observations.items():
         latest = observation.with_data(observation.published)
@@ -125,7 +128,7 @@ def truth_of(spec: Spec) -> pd.DataFrame:
 
 
 def _tables(backtest: xr.DataTree) -> Iterator[tuple[pd.DataFrame, Array, Array]]:
-    """Yield the tasks of each vintage and observation, with our quantiles and the baseline's."""
+    """Yield the tasks of each vintage and observation, with our quantiles and the baseline's, each (task, level)."""
     for as_of, vintage in vintages_of(backtest).items():
         for name, group in vintage.children.items():
             dims = ["region", "group", "horizon"]
@@ -143,7 +146,7 @@ def _tables(backtest: xr.DataTree) -> Iterator[tuple[pd.DataFrame, Array, Array]
 
 
 def _warn_of_unmatched(tasks: pd.DataFrame, truth: pd.DataFrame) -> None:
-    """Warn of published counts within a forecast's days that it has no match for, as one covers other days."""
+    """Warn of published counts that lie within a forecast's days but match no task, since they cover other days."""
     spans = tasks.assign(last_known=tasks["day"] - tasks["horizon"]).groupby(["as_of", *SERIES])
     spans = spans.agg(after=("last_known", "first"), until=("day", "max"), scored=("truth", "count")).reset_index()
     published = {series: np.sort(days) for series, days in truth.groupby(SERIES)["day"]}
@@ -158,7 +161,7 @@ def _warn_of_unmatched(tasks: pd.DataFrame, truth: pd.DataFrame) -> None:
 
 
 def forecasts_in(backtest: xr.DataTree) -> Forecasts:
-    """Return every task that has a forecast, with the flat baseline's."""
+    """Return the study's and the flat baseline's quantiles, for each of a backtest's tasks that has both."""
     spec = spec_of(backtest)
     tables, ours, baseline = zip(*_tables(backtest), strict=True)
     truth = truth_of(spec)

@@ -28,7 +28,7 @@ _DATED_NAME = re.compile(r"^\d{4}-\d\d-\d\d-")
 
 
 def _files_in(paths: Sequence[PathLike]) -> list[tuple[Path, bool]]:
-    """Return each file, and whether the user named it."""
+    """Return the files among some paths and the tables in their folders, each with whether the user named it."""
     files = []
     for path in map(Path, paths):
         if not path.exists():
@@ -39,6 +39,7 @@ def _files_in(paths: Sequence[PathLike]) -> list[tuple[Path, bool]]:
 
 
 def _days(cells: pd.Series, spec: Spec) -> Array:
+    """Return a column of ISO dates as days from the study's start, with NaN for any cell that is no date."""
     codes, distinct = pd.factorize(cells)
     dates = pd.to_datetime(pd.Series(distinct, dtype=object).astype(str), format="ISO8601", errors="coerce")
     days = (dates - pd.Timestamp(spec.time.start)).dt.days.to_numpy(float, na_value=np.nan)  # type: ignore[arg-type]
@@ -46,7 +47,7 @@ def _days(cells: pd.Series, spec: Spec) -> Array:
 
 
 def _quantile_rows(path: Path, is_named: bool, spec: Spec) -> pd.DataFrame | None:
-    """Read a file's quantiles of dated counts. A file in a folder that is not model output gives None."""
+    """Read a file's quantiles of dated counts. Give None if it is no model output and the user did not name it."""
     try:
         limits.within(path.stat().st_size, limits.FILE_BYTES, "bytes", "give a file for each round")
         table = read_table(path)[0]
@@ -74,6 +75,7 @@ def _quantile_rows(path: Path, is_named: bool, spec: Spec) -> pd.DataFrame | Non
 
 
 def _observations_by_target(rows: pd.DataFrame, known: list[str], given: Mapping[str, str]) -> Mapping[str, str]:
+    """Return the observation for each target in others' rows: those `given`, or else the only one of each."""
     targets = sorted(rows["target"].unique())
     for target, name in given.items():
         if target not in targets:
@@ -87,7 +89,7 @@ def _observations_by_target(rows: pd.DataFrame, known: list[str], given: Mapping
 
 
 def _in_our_labels(rows: pd.DataFrame, forecasts: Forecasts, location: str | None) -> pd.DataFrame:
-    """Give each row the region and the band that the backtest has for it."""
+    """Give others' rows the backtest's labels for regions and age bands. `location` is their code for the whole."""
     tasks, groups = forecasts.tasks, list(forecasts.spec.population.size)
     covers = {frozenset(groups_in(band, groups)): band for band in tasks["group"].unique()}
     bands = {label: covers.get(frozenset(groups_in(label, groups))) for label in rows["group"].unique()}
@@ -102,13 +104,13 @@ def _in_our_labels(rows: pd.DataFrame, forecasts: Forecasts, location: str | Non
 
 
 def round_of(origin: float, tasks: pd.DataFrame) -> float:
-    """Return the day of the latest forecast that could have gone to a hub's round, or NaN if there is none."""
+    """Return the day of the latest forecast that could have gone to a hub's round on the day `origin`, or NaN."""
     last_known = tasks["day"] - tasks["horizon"]
     return tasks["as_of"][tasks["as_of"].between(origin - ROUND_DAYS, origin) & (last_known < origin)].max()
 
 
 def _on_tasks(rows: pd.DataFrame, tasks: pd.DataFrame, model: str) -> Array:
-    """Return one model's quantiles (task, level), with NaN where it has none."""
+    """Return a model's quantiles (task, level), or NaN where it has none, from its first round for each vintage."""
     keys = ["as_of", *SERIES, "day"]
     rows = rows[rows["level"].isin(LEVELS)].merge(tasks[keys].reset_index(), on=keys)
     rows = rows[rows["origin"] == rows.groupby("as_of")["origin"].transform("min")]

@@ -27,11 +27,12 @@ def interval_score_parts(quantiles: Array, truth: Array) -> dict[str, Array]:
 
 
 def interval_score(quantiles: Array, truth: Array) -> Array:
+    """Return the weighted interval score (row) of quantiles (row, level)."""
     return np.sum(list(interval_score_parts(quantiles, truth).values()), axis=0)
 
 
 def is_covered(quantiles: Array, truth: Array) -> np.ndarray:
-    """Return (row, interval): whether each of `WIDTHS` holds the truth, ends included."""
+    """Return (row, interval): whether each of `WIDTHS` of quantiles (row, level) holds the truth, ends included."""
     return (quantiles[:, :_MEDIAN] <= truth[:, None]) & (truth[:, None] <= quantiles[:, :_MEDIAN:-1])
 
 
@@ -44,6 +45,7 @@ def with_truth(forecasts: Forecasts) -> Forecasts:
 
 
 def _of_each_task(quantiles: Array, truth: Array) -> pd.DataFrame:
+    """Return a row of scores for each task, from one model's quantiles (task, level) and the truth (task)."""
     covered = is_covered(quantiles, truth)
     with np.errstate(invalid="ignore", divide="ignore"):  # a measurement below -1 has no such score
         log_score = interval_score(np.log1p(np.maximum(quantiles, 0)), np.log1p(truth))

@@ -19,7 +19,7 @@ from ensemble.study.values.walking import plain
 
 
 def by_origin(backtest: xr.DataTree, origins: list[datetime.date]) -> Iterator[tuple[datetime.date, xr.DataTree]]:
-    """Yield each of a hub's rounds for which a forecast was made in time, with the latest such forecast."""
+    """Yield the origin date of each of a hub's rounds that a vintage was in time for, with the latest such one."""
     start = spec_of(backtest).time.start
     assert start
     tasks = forecasts_in(backtest).tasks
@@ -41,7 +41,7 @@ def _study_of_vintage(backtest: xr.DataTree, vintage: xr.DataTree, days: float) 
 
 
 def as_run(backtest: xr.DataTree, vintage: xr.DataTree) -> xr.Dataset:
-    """Return a vintage's trajectories with the dimensions of a run, on every day. Those between its counts are NaN."""
+    """Return a vintage's trajectories with the dimensions of a run. The days between its counts are NaN."""
     spec = spec_of(backtest)
     assert spec.time.start
     series = {}
@@ -72,6 +72,6 @@ def as_run(backtest: xr.DataTree, vintage: xr.DataTree) -> xr.Dataset:
 
 
 def _fails(trajectories: xr.DataArray) -> np.ndarray:
-    """Return which members lack a count that other members have."""
+    """Return which members of some trajectories (member, ...) lack a count that other members have."""
     is_missing = trajectories.isnull().values.reshape(trajectories.sizes["member"], -1)
     return (is_missing & ~is_missing.all(axis=0)).any(axis=1)
