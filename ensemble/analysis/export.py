@@ -111,7 +111,7 @@ def _parameters(results: xr.Dataset, by_region: bool) -> Iterator[tuple[str, xr.
 
 
 def _tidy_pieces(table: xr.Dataset, swept: list[str]) -> Iterator[pd.DataFrame]:
-    """Yield a Dataset's rows, for a few members of one scenario at a time."""
+    """Yield a Dataset's rows, with the `swept` parameters as labels, for a few members of one scenario at a time."""
     inner_dims = [dim for dim in ("time", "region", "group") if dim in table.dims]
     rows_per_member = math.prod(table.sizes[dim] for dim in inner_dims)
     step = max(ROWS // rows_per_member, 1)
@@ -142,6 +142,7 @@ def _write_csv(pieces: Iterable[pd.DataFrame], path: Path) -> None:
 
 
 def _write_parquet(pieces: Iterable[pd.DataFrame], path: Path) -> None:
+    """Write the pieces of one table as a Parquet file, with the column types of the first piece."""
     import pyarrow.parquet
 
     with ExitStack() as stack:

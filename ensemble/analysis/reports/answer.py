@@ -24,10 +24,12 @@ _CLEARLY = 2  # Monte Carlo errors
 
 
 def _joined(phrases: list[str]) -> str:
+    """Join phrases as in "a, b and c"."""
     return " and ".join([", ".join(phrases[:-1]), phrases[-1]] if len(phrases) > 1 else phrases)
 
 
 def _words(metric: str) -> str:
+    """Return a metric's name with spaces for its underscores. An expression stays as it is."""
     return metric.replace("_", " ") if metric.isidentifier() else metric
 
 
@@ -55,6 +57,7 @@ class Answer:
 
     @property
     def best(self) -> str:
+        """The scenario with the lowest expected criterion, or the reference if there is no choice."""
         return self.ranking["scenario"].iloc[0] if len(self.ranking) else self.against
 
     def indices(self, scenario: str, **outputs: str | list[str]) -> pd.DataFrame:
@@ -70,6 +73,7 @@ class Answer:
         return [*self._on_the_outcome(), *self._on_the_choice(), *self._on_what_matters(), *self._on_learning()]
 
     def _on_the_outcome(self) -> list[str]:
+        """Say what the outcome is likely to be in the reference scenario, and in the best."""
         scenarios = list(dict.fromkeys([self.against, self.best]))
         table = summary(self.results.sel(scenario=scenarios), metric=self.outcome, allow_incomplete=True)
         sentences = []
@@ -80,6 +84,7 @@ class Answer:
         return sentences
 
     def _on_the_choice(self) -> list[str]:
+        """Say which scenario is best, and how surely, if there is a choice."""
         if self.ranking.empty:
             return []
         best, second = self.ranking.iloc[0], self.ranking.iloc[1]
@@ -88,19 +93,21 @@ class Answer:
         sentences = [f"The best scenario is “{self.best}”, with the lowest expected {_words(self.criterion)}."]
         if self.sampler.uncertain:
             sentences.append(f"It is the lowest in {percent(best['chance_best'])} of the draws.")
-        if self.sampler.members > 1 and not self._is_clearly_before(second["scenario"]):
+        if self.sampler.members > 1 and not self._is_clearly_better_than(second["scenario"]):
             sentences.append(f"These runs cannot tell it from “{second['scenario']}”.")
         if not self.cost:
             sentences.append("That leaves out what the measures cost.")
         return sentences
 
-    def _is_clearly_before(self, other: str) -> bool:
+    def _is_clearly_better_than(self, other: str) -> bool:
+        """Return whether the best scenario's mean gain over another is well beyond its Monte Carlo error."""
         pair = self.results.sel(scenario=[self.best, other])
         table = contrast(pair, other, metric=self.criterion, allow_incomplete=True)
         averted = table[(table["measure"] == "averted") & (table["statistic"] == "mean")].iloc[0]
         return bool(averted["value"] > _CLEARLY * averted["mc_error"])
 
     def _on_what_matters(self) -> list[str]:
+        """Name the parameters with the largest shares of the variance of the best scenario's criterion."""
         try:
             table = self.indices(self.best, metric=self.criterion)
         except InputError:
@@ -124,6 +131,7 @@ class Answer:
         return table.sort_values("value", ascending=False, kind="stable")
 
     def _on_learning(self) -> list[str]:
+        """Say what it would save to know every parameter before choosing, and to know the most valuable one."""
         if self.information is None:
             return []
         values = self.information.set_index("parameter")
@@ -136,6 +144,7 @@ class Answer:
         return [f"{of_all}, and knowing {each.index[0]} alone would save {rounded(each['value'].iloc[0])}."]
 
     def choices(self) -> list[list[str]]:
+        """Return the best scenarios' rows: name, expected cost, its Monte Carlo error, chance of being best, regret."""
         return [
             [
                 row["scenario"],
@@ -148,6 +157,7 @@ class Answer:
         ]
 
     def values(self) -> list[list[str]]:
+        """Return a row for each parameter: its name, the value of knowing it, and that value's interval."""
         rows = [] if self.information is None else self.information.to_numpy()
         return [[name, rounded(value), f"{rounded(low)} to {rounded(high)}"] for name, value, low, high in rows]
 

@@ -49,7 +49,7 @@ _HEADINGS = {
 
 
 def _verdict(row: pd.Series, dates: int) -> Iterator[str]:
-    """Say in words how one observation's forecasts did."""
+    """Say in words how one observation's forecasts did, from its row of scores over so many dates."""
     relative = row["relative_wis"]
     comparison = f"{abs(1 - relative):.0%} {'better' if relative < 1 else 'worse'} than a flat baseline"
     extent = f"{row['forecasts']:,} forecasts of {row['observation']}, made on {dates:,} dates"
@@ -87,6 +87,7 @@ class BacktestPage:
         self.regions_left_out = len(regions) - len(self.drawn_regions)
 
     def answer(self) -> list[str]:
+        """Return the sentences that open the page, on how the study's forecasts of each observation did."""
         if not self.has_truth:
             return [NO_SCORES]
         table = score_table(self.scored, [])
@@ -106,6 +107,8 @@ class BacktestPage:
         return [heading, *_HEADINGS.values()], [list(row) for row in zip(labels, *shown, strict=True)]
 
     def coverage(self) -> Image:
+        """Return the plot of how often each model's intervals held the truth, against how often they promised to."""
+
         def draw(ax: Axes) -> None:
             axes(ax).plot([0, 1], [0, 1], color="0.6", linewidth=0.8, linestyle=":")
             models = list(self.scored.quantiles)[:_MOST_MODELS]
@@ -121,6 +124,7 @@ class BacktestPage:
         return plot_image("Coverage. Below the dotted line, intervals are too narrow", draw)
 
     def _positions(self, ax: Axes, days: pd.Series) -> np.ndarray:
+        """Label the x axis with dates or days, and return where some days of the study lie on it."""
         start = self.spec.time.start
         return time_axis(ax, {"date": dates_of(start, days.to_numpy())} if start else {"time": days})
 
@@ -159,6 +163,7 @@ class BacktestPage:
         return [RegionPanel(self.spec.population.name_of(region), self.plots(region)) for region in self.drawn_regions]
 
     def span(self) -> str:
+        """Return the first and the last date on which a forecast was made, as text."""
         days = self.forecasts.tasks["as_of"]
         return " to ".join(as_text(float(day), self.spec.time.start) for day in (days.min(), days.max()))
 

@@ -95,6 +95,7 @@ class FitPage:
         self.regions_left_out = len(regions) - len(self.drawn_regions)
 
     def facts(self) -> list[tuple[str, str]]:
+        """Return headings with their texts, on the study and on how it was fitted."""
         attrs = self.attrs
         sizes = self.fit["posterior"].sizes
         error = error_text(attrs["error_estimate"])
@@ -114,6 +115,7 @@ class FitPage:
         return list(table), rows
 
     def scores(self) -> list[list[str]]:
+        """Return a row for each observation with held-out data: its name, counts, CRPS and two coverages."""
         if "predictions" not in self.fit.children:
             return []
         rows = held_out_scores(self.fit, self.chosen_regions, by_region=False).to_numpy()
@@ -121,6 +123,7 @@ class FitPage:
 
     @cached_property
     def _predictions(self) -> pd.DataFrame:
+        """The data, fitted and held out, with the quantiles of their predictions. It always has a `region`."""
         tables = [predictions_table(self.fit, held_out).assign(held_out=held_out) for held_out in (False, True)]
         table = pd.concat(tables, ignore_index=True).astype({"held_out": bool})
         return table if "region" in table else table.assign(region=None)
@@ -160,7 +163,7 @@ class FitPage:
             ax.set(ylabel="R(t)", ylim=(0, None))
 
         def draw_strains(ax: Axes) -> None:
-            positions = time_axis(ax, coordinates, True)
+            positions = time_axis(ax, coordinates, of_events=True)
             draw_shares(axes(ax), positions, fitted["strain_share"].values, list(self.spec.strains))
 
         drawings = {"R(t)": draw_r} | ({"Strains": draw_strains} if self.spec.strains else {})
@@ -169,15 +172,16 @@ class FitPage:
         name = self.spec.population.name_of(region)
         return [plot_image(f"{caption}, {name}", draw, is_regional=True) for caption, draw in drawings.items()]
 
-    def _scalar_draws(self, group: str, regions: list[str]) -> dict[str, Array]:
-        """Return the draws of each fitted number that is no part of a walk or of a weekday pattern, by its label."""
+    def _scalar_draws(self, node: str, regions: list[str]) -> dict[str, Array]:
+        """Return the "prior" or "posterior" draws, by label, of all that is fitted but walks and weekday patterns."""
         return {
             plain_text(f"{label}, {self.spec.population.name_of(region)}" if region else label): draws.ravel()
-            for label, region, draws in columns_of(self.fit[group])  # type: ignore[arg-type]
+            for label, region, draws in columns_of(self.fit[node])  # type: ignore[arg-type]
             if label in self.attrs["fitted"] and region in (None, *regions)
         }
 
     def priors(self) -> list[Image]:
+        """Return one image of the fitted numbers' posteriors over their priors, or none if there is no such number."""
         regions = self.drawn_regions[:_MAX_PRIOR_REGIONS]
         posterior = self._scalar_draws("posterior", regions)
         prior = self._scalar_draws("prior", regions)
@@ -190,6 +194,7 @@ class FitPage:
         return [image_of("Priors in grey, and posteriors in blue", canvas, dpi=120)]
 
     def correlated_pairs(self) -> list[Image]:
+        """Return one image of the most correlated pairs of fitted numbers, or none if there is no pair."""
         draws = self._scalar_draws("posterior", self.drawn_regions[:1])
         with np.errstate(all="ignore"):
             correlations = {

@@ -39,6 +39,7 @@ class RegionPanel(NamedTuple):
 
 
 def _is_report(path: Path) -> bool:
+    """Return whether a path holds a page that this package wrote."""
     if not path.is_file():
         return False
     with path.open("rb") as file:
@@ -64,6 +65,7 @@ def write_page(template: str, make_page: Callable[[], Any], path: str | os.PathL
 
 
 def image_of(caption: str, figure: Figure, dpi: int, has_palette: bool = False) -> Image:
+    """Return a figure as a PNG to embed in a page, in fewer colours if it `has_palette`."""
     png = io.BytesIO()
     figure.savefig(png, format="png", dpi=dpi)
     if has_palette:  # which makes it a third of the size

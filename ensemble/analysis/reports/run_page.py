@@ -34,7 +34,10 @@ _MIN_LARGE_OUTBREAK = 20  # infections. Chance alone often gives fewer, however 
 def _median_and_interval(
     rows: pd.DataFrame, show: Callable[[float], str] = rounded, solved_members: int = 0
 ) -> Estimate:
-    """Return the median and the 90% interval in some rows of a summary. A single member has no interval."""
+    """Return the median and the 90% interval in some rows of a summary. A single member has no interval.
+
+    If fewer than the `solved_members` have a value, the interval says how many do.
+    """
     statistics = dict(zip(rows["statistic"], rows["value"], strict=True))
     members = rows["members"].iloc[0]
     interval = f"{show(statistics['5%'])} to {show(statistics['95%'])}" if members > 1 else ""
@@ -57,7 +60,7 @@ class RunPage:
         self.study = study_of(results)
         self.spec = self.study.spec
         self.caveat = self.study.sampler.caveat
-        self.whole = self.results = results
+        self.all_results = self.results = results
         self.outcome_names = names.headline(self.spec)
         self.outcome_flows = [f"{name}_new" for name in self.outcome_names]
         self.metrics = self._kept_metrics(names.headline_counts(self.spec))
@@ -75,7 +78,7 @@ class RunPage:
         self.series = [name for name in stored_series(results) if self._changes(name)]
 
     def _shown(self, scenarios: list[str]) -> list[str]:
-        """Return the scenarios that get a line: all, but of a swept one only its best combination."""
+        """Return the scenarios that get a line: all, but of a swept one only its best and the reference."""
         best_of: dict[str, str] = {}
         for label in self.answer.ranking["scenario"] if len(self.answer.ranking) else scenarios:
             best_of.setdefault(self.spec.combinations[label].scenario, label)
@@ -90,6 +93,7 @@ class RunPage:
         return bool((highest - lowest > rounding(self.results) * abs(highest)).any())
 
     def main_plot(self) -> list[Image]:
+        """Return the plot beside the answer: the first of a sweep's, or else the fan of the main series, if any."""
         if self.spec.sweep and self._sweep_images:
             return self._sweep_images[:1]
         series = self._main_series(*(name for name in self.outcome_names if not names.is_final(name, self.spec)))
@@ -108,6 +112,7 @@ class RunPage:
 
     @cached_property
     def _sweep_images(self) -> list[Image]:
+        """The plots of the chief metrics over the sweep, from the one by which scenarios are chosen."""
         metrics = dict.fromkeys([self.answer.criterion, self.main_metric, *self.metrics[-1:], *self.spec.metrics])
         return [image for metric in list(metrics)[: 2 * _MAX_PLOTS] for image in self._sweep_plots(metric)]
 
@@ -126,6 +131,7 @@ class RunPage:
         return kept[0] if kept else None
 
     def facts(self) -> list[tuple[str, str]]:
+        """Return headings with their texts, on the study and on how it was run."""
         error = self.attrs["error_estimate"]
         accuracy = "not estimated" if math.isnan(error) else f"about {error:.0e} of each series' largest value"
         return [
@@ -137,7 +143,9 @@ class RunPage:
     def unsolved(self) -> list[str]:
         """Return a line for each scenario and each reason for which some of its members are left out."""
         lines = []
-        for scenario, statuses in zip(self.whole["scenario"].values, self.whole["status"].values, strict=True):
+        for scenario, statuses in zip(
+            self.all_results["scenario"].values, self.all_results["status"].values, strict=True
+        ):
             for status in Status:
                 count = int((statuses == status).sum())
                 if count and status != Status.SOLVED:
@@ -145,6 +153,7 @@ class RunPage:
         return lines if len(lines) <= _MAX_LINES else [*lines[:_MAX_LINES], f"and {len(lines) - _MAX_LINES:,} more"]
 
     def _in_each_scenario(self, table: pd.DataFrame) -> list[Estimate]:
+        """Return the median and the interval in each scenario that is shown, from the summary of one metric."""
         start = self.spec.time.start
         is_date = start and table["output"].iloc[0] in catalogue.day_metrics(self.spec)
         show = partial(as_date, start=start) if start and is_date else rounded
@@ -154,6 +163,7 @@ class RunPage:
         ]
 
     def outcomes(self) -> list[tuple[str, list[Estimate]]]:
+        """Return each headline metric that was kept, with its estimate in each scenario."""
         metrics = self._kept_metrics(names.headline_metrics(self.spec))
         table = summary(self.results, metric=metrics, allow_incomplete=True)
         return [(metric, self._in_each_scenario(table[table["output"] == metric])) for metric in metrics]
@@ -173,6 +183,7 @@ class RunPage:
         return contrasts
 
     def fans(self) -> list[Image]:
+        """Return fan charts of the headline series, or of stand-ins, and of immunity, observations and R(t)."""
         outcomes = [f"{name}_new" if names.is_final(name, self.spec) else name for name in self.outcome_names]
         shown = self._kept_series(["infections", *outcomes, "infected"])[:_MAX_HEADLINE_FANS]
         if not shown:
@@ -183,6 +194,7 @@ class RunPage:
         return [plot_image(name, partial(plots.fan, self.results, name, allow_incomplete=True)) for name in shown]
 
     def strain_shares(self) -> list[Image]:
+        """Return a plot of the strains' shares in the first scenarios, if every strain's infections were kept."""
         if not {f"infections_of_{strain}" for strain in self.spec.strains} <= set(stored_series(self.results)):
             return []
         draw = partial(plots.strains, self.results)
@@ -224,6 +236,7 @@ class RunPage:
         return rounded(large), [(percent(chance), f"± {percent(error)}") for chance, error in chances]
 
     def trajectories(self) -> list[Image]:
+        """Return plots of single members' infections, or of another series that was kept, in the first scenarios."""
         series = self._main_series("infections")
         if series is None:
             return []
@@ -235,7 +248,7 @@ class RunPage:
         return [plot_image(name, partial(plots.by_age, self.results, name, allow_incomplete=True)) for name in flows]
 
     def sensitivities(self) -> tuple[str, list[Image]]:
-        """Return a note and the plots. They are of the best scenario by a cost, or else of the last."""
+        """Return a note and plots of the sensitivity indices, in the best scenario by a cost, or else in the last."""
         scenario = self.answer.best if self.answer.cost else self.scenarios[-1]
         indices = partial(self.answer.indices, scenario)
         try:
