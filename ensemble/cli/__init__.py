@@ -37,6 +37,7 @@ for _command in (
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    """Stand in for `warnings.showwarning`, to print each message once and without its source."""
     _warn_once(str(message))
 
 
@@ -54,7 +55,7 @@ class _CompilingNotice(logging.Handler):
 
 
 def main() -> None:
-    """Exit with 0 when all is done, 2 for bad input, and 1 for anything else."""
+    """Run the `tsi` command, and exit with 0 when all is done, 2 for bad input, and 1 for anything else."""
     process.configure()
     warnings.showwarning = _show_warning
     warnings.simplefilter("always", StudyWarning)

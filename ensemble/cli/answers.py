@@ -80,7 +80,8 @@ def on_store(*kinds: str) -> Callable[[Callable[..., None]], click.Command]:
     return as_command
 
 
-def _print(table: "pd.DataFrame", style: str, results: "xr.Dataset | None" = None) -> None:
+def _print_answer(table: "pd.DataFrame", style: str, results: "xr.Dataset | None" = None) -> None:
+    """Print an analysis's table in a style of `--format`. With its `results`, people see days as dates."""
     if style == "table" and "event_date" in table:  # people expect events on the day on which they happened
         table = table.assign(date=table["event_date"].fillna(table["date"])).drop(columns="event_date")
     for column in {"date", "event_date"} & set(table):
@@ -104,7 +105,7 @@ def _dated_rows(table: "pd.DataFrame", results: "xr.Dataset | None") -> list[str
 
 
 def _with_statistics_across(table: "pd.DataFrame", dates: list[str | None]) -> "pd.DataFrame":
-    """Give each quantity one row, and each statistic a column that shows its Monte Carlo error too."""
+    """Give each quantity one row, and each statistic a column: its date in `dates` or its value, and its error."""
     keys = [column for column in table if column not in ("statistic", "value", "mc_error")]
     cells = [
         (date or figure(value)) + ("" if math.isnan(error) else f" ±{figure(error, 2)}")
@@ -184,7 +185,7 @@ def summary(
         raise InputError("a second --against goes with a backtest; compare a run with one scenario at a time")
     against = references[0] if references else None
     try:
-        chosen = [float(quantile) for quantile in quantiles.split(",")]
+        levels = [float(quantile) for quantile in quantiles.split(",")]
     except ValueError:
         raise InputError("--quantiles takes numbers between 0 and 1, like 0.05,0.5,0.95") from None
     of_cube = cube or profile is not None
@@ -193,10 +194,10 @@ def summary(
         raise InputError("--exceed, --profile and --cube each stand alone; --over-time and --weekly need a series")
     if held_out:
         fit = cast("xr.DataTree", results)
-        _print(ensemble.scores(fit, region=options["region"], by_region=options["by_region"]), style)
+        _print_answer(ensemble.scores(fit, region=options["region"], by_region=options["by_region"]), style)
         return
     if is_fit(results.attrs):
-        print_fit(results, style, quantiles=chosen, **options)  # type: ignore[arg-type]
+        print_fit(results, style, quantiles=levels, **options)  # type: ignore[arg-type]
         return
     common = {key: options[key] for key in ("by_group", "region", "by_region", "allow_incomplete")}
     if exceed:
@@ -208,12 +209,12 @@ def summary(
             ]
         )
     elif of_cube:
-        table = _cube_table(results, profile, chosen, **common)
+        table = _cube_table(results, profile, levels, **common)
     elif against:
-        table = ensemble.contrast(results, against, quantiles=chosen, **options)
+        table = ensemble.contrast(results, against, quantiles=levels, **options)
     else:
-        table = ensemble.summary(results, quantiles=chosen, **options)
-    _print(table, style, results)
+        table = ensemble.summary(results, quantiles=levels, **options)
+    _print_answer(table, style, results)
 
 
 @on_store("run")
@@ -231,10 +232,11 @@ def summary(
 @format_option
 def sensitivity(results: "xr.Dataset", style: str, factor: tuple[str, ...], **options: Any) -> None:
     """Which parameter matters: sensitivity indices, with 95% intervals."""
-    _print(ensemble.sensitivity(results, factors=_grouping(factor), **options), style)
+    _print_answer(ensemble.sensitivity(results, factors=_factors_in(factor), **options), style)
 
 
-def _grouping(texts: tuple[str, ...]) -> dict[str, list[str]] | None:
+def _factors_in(texts: tuple[str, ...]) -> dict[str, list[str]] | None:
+    """Read the values of `--factor`, like `severity=a,b`, as the parameters of each factor, or None if none."""
     if not all("=" in text for text in texts):
         raise InputError("--factor takes a name and its parameters, like severity=a,b")
     pairs = (text.split("=", 1) for text in texts)
@@ -244,7 +246,7 @@ def _grouping(texts: tuple[str, ...]) -> dict[str, list[str]] | None:
 def _in_each_region(
     answer: Callable[..., "pd.DataFrame"], results: "xr.Dataset", options: dict[str, Any]
 ) -> "pd.DataFrame":
-    """Return an answer for the chosen regions together or, with --by-region, for each."""
+    """Return the table of `answer` for the chosen regions together or, with --by-region, for each in turn."""
     import pandas as pd
 
     from ensemble.analysis.selection import scoped
@@ -265,8 +267,8 @@ def decide(results: "xr.Dataset", information: bool, factor: tuple[str, ...], st
     """Which scenario to choose: the expected cost of each, its chance of being the best, and its regret."""
     if factor and not information:
         raise InputError("--factor goes with --information")
-    answer = partial(ensemble.value_of_information, factors=_grouping(factor)) if information else ensemble.decide
-    _print(_in_each_region(answer, results, options), style)
+    answer = partial(ensemble.value_of_information, factors=_factors_in(factor)) if information else ensemble.decide
+    _print_answer(_in_each_region(answer, results, options), style)
 
 
 @on_store("run")
@@ -279,7 +281,7 @@ def conditions(results: "xr.Dataset", exceed: str | None, below: str | None, sty
         raise InputError("give one of --exceed and --below, like --exceed hospital_peak=5000")
     ((metric, level),) = thresholds((exceed or below or "",), "--exceed" if exceed else "--below").items()
     options |= {"metric": metric, "above" if exceed else "below": level}
-    _print(_in_each_region(ensemble.conditions, results, options), style)
+    _print_answer(_in_each_region(ensemble.conditions, results, options), style)
 
 
 @on_store("run", "fit", "backtest")

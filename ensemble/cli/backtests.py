@@ -43,6 +43,7 @@ def backtest(study: Path, address: str, overwrite: bool, style: str, **where: An
 
 
 def print_scores(tree: "xr.DataTree", style: str, **options: Any) -> None:
+    """Print a backtest's scores, and then its warnings. `options` are those of `ensemble.scores`."""
     from ensemble.analysis.backtests.forecasts import warn_of
 
     table = ensemble.scores(tree, **options)

@@ -23,7 +23,7 @@ class Display(Watcher):
         self._bar = Progress(*columns, console=self._console, disable=not self._console.is_terminal, transient=True)
         self._lock = threading.Lock()
         self._is_waiting = False
-        self._runs = self._before = self._done = 0
+        self._runs = self._done_before = self._done = 0
         self._began = self._logged = time.monotonic()
 
     def __enter__(self) -> Self:
@@ -32,12 +32,12 @@ class Display(Watcher):
     def __exit__(self, *_: object) -> None:
         if self._console.is_terminal:
             self._bar.stop()
-        if self._done > self._before:
+        if self._done > self._done_before:
             self._console.print(f"{self._rate()}, in {time.monotonic() - self._began:.1f} s.")
 
     def planned(self, runs: int, done: int, size: int) -> None:
         self._runs = runs
-        self._before = self._done = done
+        self._done_before = self._done = done
         self._began = time.monotonic()
         if done == runs:
             self._console.print(f"All {runs:,} runs are already done.")
@@ -50,7 +50,7 @@ class Display(Watcher):
     def finished(self, runs: int) -> None:
         with self._lock:
             self._done += runs
-            left = (self._runs - self._done) * (time.monotonic() - self._began) / (self._done - self._before)
+            left = (self._runs - self._done) * (time.monotonic() - self._began) / (self._done - self._done_before)
             self._show(f"{self._rate()}, {timedelta(seconds=round(left))} left")
 
     def announce(self, text: str) -> None:
@@ -72,7 +72,8 @@ class Display(Watcher):
         self._is_waiting = seconds_left is not None
 
     def _rate(self) -> str:
-        rate = (self._done - self._before) / (time.monotonic() - self._began)
+        """Say how many runs are done, and how many a second since this command began them."""
+        rate = (self._done - self._done_before) / (time.monotonic() - self._began)
         return f"{self._done:,} of {self._runs:,} runs, {rate:,.{0 if rate >= 10 else 2}f} a second"
 
     def _show(self, text: str, urgent: bool = False) -> None:

@@ -22,17 +22,18 @@ _R_DATA = (b"X\n\0", b"\x1f\x8b", b"BZh", b"\xfd7zXZ")  # as saveRDS writes it, 
 
 
 def _toml(file: Traversable) -> dict[str, Any]:
+    """Read a TOML file, or return nothing if there is none."""
     return tomllib.loads(file.read_text("utf-8")) if file.is_file() else {}
 
 
-def _name(source: dict[str, str]) -> str:
-    """Return the name under which a published file is kept."""
+def _saved_name(source: dict[str, str]) -> str:
+    """Return the name under which a published file is kept, from its entry in `sources.toml`."""
     return source.get("saved_as") or PurePosixPath(source["path"]).name
 
 
 def _as_named(source: dict[str, str], data: bytes) -> bytes:
-    """Return a table in Parquet or in R's format as CSV, if that is what its name will say. Others stay as they are."""
-    if not _name(source).endswith(".csv") or not data.startswith((_PARQUET, *_R_DATA)):
+    """Return a published file's bytes, as CSV if it is in Parquet or R's format and is to be kept as `.csv`."""
+    if not _saved_name(source).endswith(".csv") or not data.startswith((_PARQUET, *_R_DATA)):
         return data
     import pandas as pd
     import rdata
@@ -45,7 +46,7 @@ def _as_named(source: dict[str, str], data: bytes) -> bytes:
 
 
 def downloaded(sources: dict[str, Any], address: str) -> dict[str, bytes]:
-    """Download each file at the recorded commit, and check its checksum, or its columns if it has none."""
+    """Return the files of a `sources.toml`, by name, from a server. Check their checksums, or else their columns."""
     import pooch
 
     contents = {}
@@ -59,24 +60,25 @@ def downloaded(sources: dict[str, Any], address: str) -> dict[str, bytes]:
             except (OSError, ValueError) as error:
                 cause = "is not the published file" if "SHA256" in str(error) else f"failed ({type(error).__name__})"
                 raise RunError(f"the download of {url} {cause}; {_TRY_AGAIN}") from None
-            contents[_name(source)] = _as_named(source, data)
-            if lacking := _lacking_columns(source, contents[_name(source)]):
+            contents[_saved_name(source)] = _as_named(source, data)
+            if lacking := _lacking_columns(source, contents[_saved_name(source)]):
                 cause = f"is not the published file, as it has no column {listed(lacking)}"
                 raise RunError(f"the download of {url} {cause}; {_TRY_AGAIN}")
     return contents
 
 
 def _lacking_columns(source: dict[str, Any], data: bytes) -> list[str]:
+    """Return the columns that a published file's entry lists and its CSV lacks. One with a checksum lacks none."""
     wanted = [] if "sha256" in source else source["columns"]
     header = next(csv.reader(data[:10_000].decode("utf-8-sig", "replace").splitlines()[:1]), [])
     return [column for column in wanted if column not in header]
 
 
 def _copied(sources: dict[str, Any], folder: Path) -> dict[str, bytes]:
-    """Read the published files from anywhere under a folder of the user's copies."""
+    """Return the files of a `sources.toml`, by name, from anywhere under a folder of the user's copies."""
     contents = {}
     for source in sources["files"]:
-        names = list(dict.fromkeys([_name(source), PurePosixPath(source["path"]).name, source["also_named"]]))
+        names = list(dict.fromkeys([_saved_name(source), PurePosixPath(source["path"]).name, source["also_named"]]))
         paths = [path for name in names for path in sorted(folder.rglob(name)) if path.is_file()]
         if not paths:
             raise InputError(
@@ -84,11 +86,12 @@ def _copied(sources: dict[str, Any], folder: Path) -> dict[str, bytes]:
             )
         if len({path.read_bytes() for path in paths}) > 1:
             raise InputError(f"{folder}: has {listed(map(str, paths), 3)}, which differ; give the folder of one")
-        contents[_name(source)] = _as_named(source, paths[0].read_bytes())
+        contents[_saved_name(source)] = _as_named(source, paths[0].read_bytes())
     return contents
 
 
 def _refuse_to_overwrite(folder: Path, contents: dict[str, bytes]) -> None:
+    """Refuse a folder that is a file, or in which any of these files already has other contents."""
     for name, data in contents.items():
         target = folder / name
         if folder.is_file() or (target.exists() and target.read_bytes() != data):
@@ -136,7 +139,7 @@ def example(name: str | None, folder: Path | None, download: bool, mirror: str |
         contents |= _copied(sources, data) if data else downloaded(sources, mirror or _PUBLISHER)
         click.echo(f"Data: {sources['credit']}.", err=True)
     _write(folder, contents)
-    needed = [_name(source) for source in sources.get("files", ())]
+    needed = [_saved_name(source) for source in sources.get("files", ())]
     if lacking := [file for file in needed if not (folder / file).exists()]:
         click.echo(f"warning: it also needs {listed(lacking)}; add --download, or --data DIR for your copies", err=True)
     click.echo(folder / "study.toml")

@@ -27,6 +27,7 @@ def _week_ending(text: str) -> dict[int, datetime.date]:
 
 
 def _change_limits(texts: tuple[str, ...]) -> dict[int, list[float]]:
+    """Read the values of `--change-limits`, like `0=0.3,1.7`, as the two rates of each horizon."""
     try:
         pairs = pairs_in(texts, "--change-limits").items()
         return {int(horizon): [float(limit) for limit in limits.split(",")] for horizon, limits in pairs}

@@ -51,7 +51,7 @@ def compare(fits: tuple[str, ...], style: str) -> None:
 
 
 def print_fit(tree: "xr.DataTree", style: str, most: int | None = None, **options: Any) -> None:
-    """Print a fit's parameters on standard output, and its diagnostics on standard error."""
+    """Print up to `most` rows of a fit's parameters on standard output, and its diagnostics on standard error."""
     from ensemble.analysis.statistics.posterior import is_approximate
 
     options.setdefault("quantiles", [0.05, 0.5, 0.95])

@@ -51,6 +51,7 @@ def _warn_of_unused_parameters(study: Definition) -> None:
 
 
 def _setting_rows(study: Definition) -> Iterator[Row]:
+    """Say what a study is of: its title, files, regions, groups, people, days and uncertain parameters."""
     spec = study.spec
     if spec.title:
         yield "title", spec.title
@@ -112,7 +113,7 @@ def _observation_rows(spec: Spec) -> Iterator[Row]:
 
 
 def _revision_rows(name: str, releases: Releases, has_complete: bool) -> Iterator[Row]:
-    """Say how the earlier releases were revised, by delay, and warn if that is much and the study ignores it."""
+    """Say how an observation's releases were revised, by delay, and warn if by much and it has no `complete`."""
     revisions = list(revisions_by_delay(releases))
     for revision in revisions:
         change = f"{revision.completeness:.1%} complete, and later moved by {revision.moved / revision.final:.1%}"
@@ -141,6 +142,7 @@ def _fit_rows(study: Definition) -> Iterator[Row]:
 
 
 def _run_rows(study: Definition, plan: Plan) -> Iterator[Row]:
+    """Say what a run would do: its step, its scenarios and members, and the size of its store."""
     layout = Layout.new(study, plan)
     runs = study.members * len(study.scenarios)
     yield "step", f"{plan.step:g} ({study.spec.solver.method}), estimated error {error_text(plan.error)}"

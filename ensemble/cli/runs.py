@@ -47,12 +47,14 @@ def run(study: Path, address: str, draws: str | None, overwrite: bool, style: st
 
 
 def _accuracy(store: "Store") -> str:
+    """Return a sentence on a run's step and estimated error, and on its audit if it had one."""
     layout, audit = store.layout, store.layout.findings.get("audit")
     audited = f", after solving {audit['runs']:,} runs again more finely" if audit else ""
     return f"A {layout.plan.step:g}-day step, with an estimated relative error of {error_text(layout.error)}{audited}."
 
 
 def _print_metrics(store: "Store", progress: "Progress", style: str) -> None:
+    """Print the median and the 90% interval of a run's chief metrics, over each scenario's solved members."""
     import numpy as np
 
     from ensemble.store.sealing import intact

@@ -66,6 +66,7 @@ def _print_aligned(columns: Sequence[str], rows: Rows, show: Callable[[float], s
 
 
 def _printable(value: object) -> str:
+    """Return a value as text, with a space for each character that a terminal would not print."""
     return "".join(character if character.isprintable() else " " for character in str(value))
 
 
@@ -106,6 +107,7 @@ class CommandOnStore(click.Command):
     kinds: tuple[str, ...] = ()
 
     def _kinds_of(self, parameter: click.Parameter) -> tuple[str, ...]:
+        """Return those of the command's kinds of store that an option goes with."""
         return tuple(kind for kind in self.kinds if kind in getattr(parameter, "kinds", self.kinds))
 
     def format_options(self, context: click.Context, formatter: click.HelpFormatter) -> None:

@@ -30,6 +30,7 @@ _OPTIONS = [
 
 
 def worker_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Add the options that say where work is done to a command, which passes them on to `working`."""
     for option in reversed(_OPTIONS):
         command = option(command)
     return command
@@ -39,7 +40,7 @@ def worker_options(command: Callable[..., None]) -> Callable[..., None]:
 def working(
     workers: int | None, scheduler: str | None, cluster: Path | None, wait: float | None
 ) -> Iterator[dict[str, Any]]:
-    """Yield a driver's arguments, with a display of its progress."""
+    """Yield a driver's arguments for the options that say where to work, and display its progress meanwhile."""
     if sum(option is not None for option in (workers, scheduler, cluster)) > 1:
         raise InputError("give only one of --workers, --scheduler and --cluster")
     try:
