@@ -57,7 +57,7 @@ def find_columns(table: Table, source: ObservedSource) -> CountColumns:
     """Return the columns that the study names, and infer the rest. A table with dates as headings is made long."""
     if source.x is None and source.y is None and source.start is None and table.melt("date in the heading", "value"):
         source = source.model_copy(update={"x": table.width - 1, "y": table.width})
-    named = [table.find(column) for column in [*source.value_columns(), *source.label_columns()] if column is not None]
+    named = [table.find(column) for column in [*source.value_columns(), *source.label_columns()]]
     free = [i for i in table.free_columns if i not in named]
     time = time_columns(table, source, free)
     values = _value_columns(table, source, [i for i in free if i not in time])

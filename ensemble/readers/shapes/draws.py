@@ -19,8 +19,7 @@ _SUMMARY_ROWS = 8  # at the foot of a table, where a spreadsheet's user puts suc
 class DrawSource(Source):
     columns: dict[str, Column] = {}
 
-    def value_columns(self) -> list[Column | None]:
-        return [*self.columns.values()]
+    value_keys = ("columns",)
 
 
 def headed_by(table: Table, names: set[str]) -> list[str]:

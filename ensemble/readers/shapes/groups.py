@@ -14,7 +14,7 @@ from ensemble.readers.notation.ages import MAX_AGE, age_limits, band_labels, low
 from ensemble.readers.notation.numbers import is_number
 from ensemble.readers.tables.cell_types import fold, is_total, sex_of
 from ensemble.readers.tables.rows import Row
-from ensemble.readers.tables.source import Column, Source
+from ensemble.readers.tables.source import Column, Source, as_list
 from ensemble.readers.tables.table import Table
 from ensemble.readers.tables.totals import Count, adds_up, without_totals
 
@@ -42,11 +42,8 @@ class GroupSource(Source):
     groups: AgeLimits | None = None
     split: StrictBool = False
 
-    def value_columns(self) -> list[Column | None]:
-        return [*self.column] if isinstance(self.column, list) else [self.column]
-
-    def label_columns(self) -> list[Column | None]:
-        return [self.label]
+    value_keys = ("column",)
+    label_keys = ("label",)
 
 
 @dataclass(frozen=True)
@@ -213,7 +210,7 @@ def _label_column(table: Table, group_count: int) -> int | None:
 
 def _named_columns(table: Table, named: Column | list[Column], counts: bool) -> list[int]:
     """Return the columns that the option `column` gives, which must not count anyone twice."""
-    columns = [table.find(column) for column in (named if isinstance(named, list) else [named])]
+    columns = [table.find(column) for column in as_list(named)]
     sums = sorted(sum(table.values(i, counts=counts)) for i in columns)
     parts = sums[:-1]
     if len(parts) > 1 and table.source.totals and adds_up(sums[-1], sum(parts), len(columns)):

@@ -32,11 +32,8 @@ class MatrixSource(Source):
     contact: Column | None = None
     value: Column | None = None
 
-    def value_columns(self) -> list[Column | None]:
-        return [self.value]
-
-    def label_columns(self) -> list[Column | None]:
-        return [self.participant, self.contact]
+    value_keys = ("value",)
+    label_keys = ("participant", "contact")
 
 
 def read_matrix(table: Table, source: MatrixSource, groups: Groups) -> NDArray[np.float64]:

@@ -34,8 +34,7 @@ class PeriodSource(Source):
     end: Column = "end"
     day_first: StrictBool | None = None
 
-    def label_columns(self) -> list[Column | None]:
-        return [self.start, self.end]
+    label_keys = ("start", "end")
 
 
 class DelaySource(Source):
@@ -43,11 +42,8 @@ class DelaySource(Source):
     y: Column | None = None
     first_lag: Finite | None = None
 
-    def value_columns(self) -> list[Column | None]:
-        return [self.y]
-
-    def label_columns(self) -> list[Column | None]:
-        return [self.x]
+    value_keys = ("y",)
+    label_keys = ("x",)
 
 
 def _turn_upright(table: Table) -> None:
@@ -169,9 +165,8 @@ def _ordered(table: Table, column: int, xs: list[float], ys: list[float], regula
 
 def _counted_curve(table: Table, source: CurveSource, origin: datetime.date | None) -> list[tuple[float, float]]:
     """Return the points of a file that is laid out as counts are. A difference of running totals is given per day."""
-    options = {key: getattr(source, key) for key in CurveSource.model_fields}
     timing = Timing(origin, last_day=math.inf, of_events=False)
-    observed = read_observed(table, ObservedSource.model_construct(**options), timing)
+    observed = read_observed(table, ObservedSource.model_construct(**source.curve_options()), timing)
     data = sorted(observed.data, key=lambda datum: datum.x)
     for datum in data:
         if datum.count < 0:

@@ -16,11 +16,8 @@ class TravellerSource(Source):
     destination: Column | None = None
     value: Column | None = None
 
-    def value_columns(self) -> list[Column | None]:
-        return [self.value]
-
-    def label_columns(self) -> list[Column | None]:
-        return [self.origin, self.destination]
+    value_keys = ("value",)
+    label_keys = ("origin", "destination")
 
 
 def read_travellers(table: Table, source: TravellerSource, regions: list[str]) -> Travellers:

@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, Field, StrictBool, StrictStr, model_validator
 
@@ -22,7 +22,8 @@ def _row_range(raw: Any) -> list[int]:
     raise InputError(f"must be [first, last] or [first], counting the file's rows from 1, not {brief(raw)}")
 
 
-def _as_list(raw: Any) -> Any:
+def as_list(raw: Any) -> Any:
+    """Return a single value as a list of one. A list or a table stays as it is."""
     return raw if isinstance(raw, list | dict) else [raw]
 
 
@@ -31,8 +32,8 @@ class Source(Section):
     sheet: str | None = None
     rows: Annotated[list[int], BeforeValidator(_row_range)] | None = None
     where: dict[str, Wanted | list[Wanted]] = {}
-    exclude: Annotated[dict[str, Wanted | list[Wanted]] | list[Wanted], BeforeValidator(_as_list)] = []
-    missing: Annotated[list[StrictStr | Finite], BeforeValidator(_as_list)] = []
+    exclude: Annotated[dict[str, Wanted | list[Wanted]] | list[Wanted], BeforeValidator(as_list)] = []
+    missing: Annotated[list[StrictStr | Finite], BeforeValidator(as_list)] = []
     rename: dict[str, StrictStr] = {}
     totals: StrictBool = True
     scale: Finite = 1.0
@@ -42,17 +43,30 @@ class Source(Section):
     separator: Literal[",", ";", "\t", "|", " "] | None = None
     decimal: Literal[".", ","] | None = None
 
-    def value_columns(self) -> list[Column | None]:
-        """Return the columns of numbers that the study names."""
-        return []
+    # The options that name columns: of numbers, of labels, and of times.
+    value_keys: ClassVar[tuple[str, ...]] = ()
+    label_keys: ClassVar[tuple[str, ...]] = ()
+    time_keys: ClassVar[tuple[str, ...]] = ()
 
-    def label_columns(self) -> list[Column | None]:
+    def _columns_under(self, keys: tuple[str, ...]) -> list[Column]:
+        """Return the columns that some options name, whether singly, in a list or in a table by label."""
+        columns: list[Column] = []
+        for key in self.given(*keys):
+            written = getattr(self, key)
+            columns += written.values() if isinstance(written, dict) else as_list(written)
+        return columns
+
+    def value_columns(self) -> list[Column]:
+        """Return the columns of numbers that the study names."""
+        return self._columns_under(self.value_keys)
+
+    def label_columns(self) -> list[Column]:
         """Return the columns of labels and times that the study names."""
-        return []
+        return self._columns_under(self.time_keys + self.label_keys)
 
     def time_columns(self) -> list[Column]:
         """Return the columns of times that the study names."""
-        return []
+        return self._columns_under(self.time_keys)
 
     def column_names(self) -> list[str]:
         """Return every column that the study gives by name, and not by position."""
@@ -72,11 +86,10 @@ class RegionSource(Source):
     column: Any = None
     y: Any = None
 
-    def value_columns(self) -> list[Column | None]:
-        return [name for name in (self.column, self.y) if isinstance(name, str)]
+    label_keys = ("region",)
 
-    def label_columns(self) -> list[Column | None]:
-        return [self.region]
+    def value_columns(self) -> list[Column]:
+        return [name for name in (self.column, self.y) if isinstance(name, str)]
 
 
 class CurveSource(Source):
@@ -96,6 +109,9 @@ class CurveSource(Source):
     sum: StrictBool = False
     count: StrictBool = False
     per: Literal["year", "month"] | None = None
+
+    value_keys = ("y",)
+    time_keys = ("x",)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -122,16 +138,9 @@ class CurveSource(Source):
         options = self.weeks, self.dated, self.cumulative, self.negative, self.absent == 0, self.sum, self.count
         return any(options) or bool(self.epoch) or isinstance(self.x, list)
 
-    def time_columns(self) -> list[Column]:
-        if self.x is None:
-            return []
-        return self.x if isinstance(self.x, list) else [self.x]
-
-    def value_columns(self) -> list[Column | None]:
-        return [self.y]
-
-    def label_columns(self) -> list[Column | None]:
-        return [*self.time_columns()]
+    def curve_options(self) -> dict[str, Any]:
+        """Return the options that any curve's file has, from which to make another kind of source."""
+        return {key: getattr(self, key) for key in CurveSource.model_fields}
 
 
 class GroupCurveSource(CurveSource):
@@ -139,11 +148,7 @@ class GroupCurveSource(CurveSource):
     group: Column | None = None
     split: StrictBool = False
 
-    def value_columns(self) -> list[Column | None]:
-        return [*self.y.values()] if isinstance(self.y, dict) else [self.y]
-
-    def label_columns(self) -> list[Column | None]:
-        return [*self.time_columns(), self.group]
+    label_keys = ("group",)
 
 
 class ObservedSource(GroupCurveSource):
@@ -151,6 +156,9 @@ class ObservedSource(GroupCurveSource):
     region: Column | None = None
     merge: dict[str, list[str]] = {}  # bands of the study, each from some of the file's
     as_of: Column | None = None
+
+    value_keys = ("y", "trials")
+    label_keys = ("group", "region", "as_of")
 
     @model_validator(mode="after")
     def _fit_for_counts(self) -> Self:
@@ -163,16 +171,7 @@ class ObservedSource(GroupCurveSource):
             raise KeyProblem("as_of", f"does not go with {other}, where a revised row looks like a new one; remove it")
         return self
 
-    def value_columns(self) -> list[Column | None]:
-        trials = [*self.trials.values()] if isinstance(self.trials, dict) else self.trial_columns(None)
-        return [*super().value_columns(), *trials]
-
     def trial_columns(self, group: str | None) -> list[Column]:
         """Return the columns that add up to a group's trials."""
         written = self.trials.get(str(group)) if isinstance(self.trials, dict) else self.trials
-        if written is None:
-            return []
-        return written if isinstance(written, list) else [written]
-
-    def label_columns(self) -> list[Column | None]:
-        return [*super().label_columns(), self.region, self.as_of]
+        return [] if written is None else as_list(written)

@@ -23,7 +23,7 @@ from ensemble.readers.tables.cell_types import (
 from ensemble.readers.tables.cells import read_cells
 from ensemble.readers.tables.frame import find_frame
 from ensemble.readers.tables.rows import Row
-from ensemble.readers.tables.source import Column, Source, Wanted
+from ensemble.readers.tables.source import Column, Source, Wanted, as_list
 
 _TYPE_SAMPLE = 200  # rows, spread over the table, that tell what a column holds
 _PER_CENT = 0.01
@@ -36,10 +36,6 @@ def _matches(cell: str, wanted: Wanted) -> bool:
     if isinstance(wanted, datetime.date):
         return wanted in dates.readings(cell).values()
     return wanted in numbers.readings(cell).values()
-
-
-def _as_list(wanted: Wanted | list[Wanted]) -> list[Wanted]:
-    return wanted if isinstance(wanted, list) else [wanted]
 
 
 class Table:
@@ -68,7 +64,7 @@ class Table:
         self.filtered: set[int] = set()  # the columns that only pick rows, or are left out
         self.is_part = False  # of a file that was split, as by region
         for name, wanted in source.where.items():
-            self._keep(name, _as_list(wanted))
+            self._keep(name, as_list(wanted))
         self._exclude()
         self._rename()
 
@@ -140,7 +136,7 @@ class Table:
         cells: set[tuple[int, str]] = set()
         if isinstance(exclude, dict):
             for name, values in exclude.items():
-                for wanted in _as_list(values):
+                for wanted in as_list(values):
                     cells |= self._cells_to_exclude([self.find(name)], wanted)
         else:
             for wanted in exclude:

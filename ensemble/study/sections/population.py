@@ -254,8 +254,7 @@ class NameSource(Source):
     region: Column
     column: Column
 
-    def label_columns(self) -> list[Column | None]:
-        return [self.region, self.column]
+    label_keys = ("region", "column")
 
 
 def _names_from_file(options: dict[str, Any], reading: Reading) -> dict[str, str]:

@@ -71,10 +71,7 @@ def _from_file(options: dict[str, Any], reading: Reading, variable: str) -> dict
         else:
             parts = {label: (rows, source.y) for label, rows in table.split(source.group or "").items()}
         for label, (rows, column) in parts.items():
-            curve_source = CurveSource.model_construct(
-                **{key: getattr(source, key) for key in CurveSource.model_fields}
-            )
-            curve_source = curve_source.model_copy(update={"y": column})
+            curve_source = CurveSource.model_construct(**source.curve_options() | {"y": column})
             curves[label] = points_in(variable)(
                 points=list(read_curve(rows, curve_source, reading.start, False)), hold=source.is_in_steps
             )
