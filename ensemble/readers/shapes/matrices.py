@@ -12,7 +12,7 @@ from ensemble import limits
 from ensemble.errors import InputError
 from ensemble.readers.notation.ages import band_labels, parse_band
 from ensemble.readers.shapes.groups import AgeLimits, Groups, limits_as_labels
-from ensemble.readers.tables.cell_types import fold, is_total
+from ensemble.readers.tables.cell_types import are_ordinals, fold, is_total
 from ensemble.readers.tables.source import Column, Source
 from ensemble.readers.tables.table import Table
 
@@ -93,7 +93,7 @@ def _assumed_labels(size: int, source: MatrixSource, groups: Groups) -> list[str
 def _meaningful(labels: list[str], groups: Groups) -> Labels:
     """Return the labels, or None if they only count, as V1, V2, ... or 0, 1, ... do, and are not the groups."""
     ordinals = [re.sub(r"^(v|x|col|column|row|group)[ _.]?|[\[\],]", "", fold(label)) for label in labels]
-    if labels == groups.labels or not any(ordinals == [str(i + base) for i in range(len(labels))] for base in (0, 1)):
+    if labels == groups.labels or not are_ordinals(ordinals):
         return labels
     return None
 
@@ -126,19 +126,11 @@ def _read_square(table: Table, groups: Groups) -> tuple[Labels, Labels, NDArray[
     return row_labels, column_labels, matrix
 
 
-def _column_for(table: Table, named: Column | None, labelled: list[int], pattern: str) -> int | None:
-    """Return the column that the study names, or else the only one of `labelled` whose heading fits a pattern."""
-    if named is not None:
-        return table.find(named)
-    candidates = table.headed_by(pattern, labelled)
-    return candidates[0] if len(candidates) == 1 else None
-
-
 def _participant_and_contact(table: Table, source: MatrixSource, labelled: list[int]) -> tuple[int, int]:
     """Return the two columns of groups in a long table. If only one is recognised, the other is the one left over."""
-    participant = _column_for(table, source.participant, labelled, _PARTICIPANT)
+    participant = table.named_or_headed(source.participant, _PARTICIPANT, labelled)
     others = [i for i in labelled if i != participant]
-    contact = _column_for(table, source.contact, others, _CONTACT)
+    contact = table.named_or_headed(source.contact, _CONTACT, others)
     if participant is not None and contact is None and len(others) == 1:
         contact = others[0]
     if participant is None and contact is not None and len(labelled) == _PAIR:
@@ -151,18 +143,14 @@ def _participant_and_contact(table: Table, source: MatrixSource, labelled: list[
 def _read_long(table: Table, source: MatrixSource, labelled: list[int]) -> tuple[Labels, Labels, NDArray[np.float64]]:
     """Return the participants' labels, the contacts' labels and the values of a table with a row for each pair."""
     participant, contact = _participant_and_contact(table, source, labelled)
-    taken = {participant, contact, *table.filtered}
-    numeric = table.numeric_columns([i for i in range(table.width) if i not in taken])
-    if source.value is None and len(numeric) != 1:
-        raise InputError(f"give `value`, the column of contacts: one of {table.names(numeric)}")
-    value = numeric[0] if source.value is None else table.find(source.value)
+    value = table.value_column(source.value, besides=[participant, contact], noun="contacts")
     entries: dict[tuple[str, str], float] = {}
     for row in table.rows:
         pair = row.cells[participant], row.cells[contact]
         if any(map(is_total, pair)):
             continue
         if pair in entries:
-            advice = table.cure_for_repeats([*taken, value])
+            advice = table.cure_for_repeats([participant, contact, value, *table.filtered])
             raise InputError(f"row {row.line} repeats the pair {pair[0]} and {pair[1]}; {advice}")
         entries[pair] = table.value(row, value)
     rows = list(dict.fromkeys(pair[0] for pair in entries))

@@ -64,31 +64,25 @@ def _read_square(table: Table, homes: dict[str, Row], places: dict[str, int]) ->
     return {home: {place: table.value(row, column) for place, column in places.items()} for home, row in homes.items()}
 
 
-def _column_for(table: Table, named: Column | None, pattern: str) -> int:
-    """Return the column that the study names, or else the only one whose heading fits a pattern."""
-    if named is not None:
-        return table.find(named)
-    candidates = table.headed_by(pattern, list(range(table.width)))
-    if len(candidates) != 1:
-        cause = "is no square table of the study's regions"
-        raise InputError(f"{cause}; for a long one, give `origin` and `destination`, the columns of regions")
-    return candidates[0]
-
-
 def _read_long(table: Table, source: TravellerSource) -> Travellers:
-    home = _column_for(table, source.origin, _HOME)
-    place = _column_for(table, source.destination, _PLACE)
-    taken = {home, place, *table.filtered}
-    numeric = table.numeric_columns([i for i in range(table.width) if i not in taken])
-    if source.value is None and len(numeric) != 1:
-        raise InputError(f"give `value`, the column of travellers: one of {table.names(numeric)}")
-    value = numeric[0] if source.value is None else table.find(source.value)
+    """Read a table with a row for each pair of a home and a place."""
+
+    def column_of_regions(named: Column | None, pattern: str) -> int:
+        column = table.named_or_headed(named, pattern, list(range(table.width)))
+        if column is None:
+            cause = "is no square table of the study's regions"
+            raise InputError(f"{cause}; for a long one, give `origin` and `destination`, the columns of regions")
+        return column
+
+    home, place = column_of_regions(source.origin, _HOME), column_of_regions(source.destination, _PLACE)
+    value = table.value_column(source.value, besides=[home, place], noun="travellers")
     travellers: Travellers = {}
     for row in table.rows:
         from_home = travellers.setdefault(row.cells[home], {})
         if row.cells[place] in from_home:
             pair = f"{row.cells[home]} to {row.cells[place]}"
-            raise InputError(f"row {row.line} repeats {pair}; {table.cure_for_repeats([*taken, value])}")
+            cure = table.cure_for_repeats([home, place, value, *table.filtered])
+            raise InputError(f"row {row.line} repeats {pair}; {cure}")
         from_home[row.cells[place]] = table.value(row, value)
     table.notes.append(f"long form, from {table.name(home)} to {table.name(place)}")
     return travellers

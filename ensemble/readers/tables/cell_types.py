@@ -58,6 +58,11 @@ def is_total(label: str) -> bool:
     return bool(_TOTAL.fullmatch(fold(label)))
 
 
+def are_ordinals(cells: list[str]) -> bool:
+    """Say whether cells only count upwards, from 0 or from 1."""
+    return any(cells == [str(i + base) for i in range(len(cells))] for base in (0, 1))
+
+
 def sex_of(label: str) -> str | None:
     """Return `male` or `female` if a label names one of them."""
     return next((sex for sex, pattern in _SEXES.items() if pattern.fullmatch(fold(label))), None)

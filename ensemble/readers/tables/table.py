@@ -13,6 +13,7 @@ from ensemble.errors import InputError, brief, listed, unknown
 from ensemble.readers.notation import dates, numbers
 from ensemble.readers.tables.cell_types import (
     CellType,
+    are_ordinals,
     commonest_type,
     fold,
     is_total,
@@ -274,6 +275,22 @@ class Table:
         """Return those of some columns in whose heading, in lower case, a regular expression is found."""
         return [i for i in columns if self.header and re.search(pattern, fold(self.header[i]))]
 
+    def named_or_headed(self, named: Column | None, pattern: str, columns: list[int]) -> int | None:
+        """Return the column that the study has `named`, or else the only one of `columns` headed by a pattern."""
+        if named is not None:
+            return self.find(named)
+        candidates = self.headed_by(pattern, columns)
+        return candidates[0] if len(candidates) == 1 else None
+
+    def value_column(self, named: Column | None, besides: list[int], noun: str) -> int:
+        """Return a long table's column of values: the one `named`, or else the only one of numbers `besides` some."""
+        if named is not None:
+            return self.find(named)
+        numeric = self.numeric_columns([i for i in self.free_columns if i not in besides])
+        if len(numeric) != 1:
+            raise InputError(f"give `value`, the column of {noun}: one of {self.names(numeric)}")
+        return numeric[0]
+
     def numeric_columns(self, columns: list[int]) -> list[int]:
         """Return those of some columns that hold numbers, other than row numbers."""
         return [i for i in columns if self.column_type(i) == "number" and not self.is_index(i)]
@@ -294,7 +311,7 @@ class Table:
         if column or (self.header and not re.fullmatch(r"|index|id|row|no\.?|x|unnamed: 0", fold(self.header[0]))):
             return False
         cells = [re.sub(r"\.0+$", "", row.cells[0]) for row in self.all_rows if not is_total(row.cells[0])]
-        return self.width > 1 and any(cells == [str(i + base) for i in range(len(cells))] for base in (0, 1))
+        return self.width > 1 and are_ordinals(cells)
 
     @cached_property
     def _proven_decimal_marks(self) -> set[str]:
