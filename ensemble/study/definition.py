@@ -23,7 +23,7 @@ from ensemble.study.spec import Spec
 from ensemble.study.splitting import RegionSplitter
 from ensemble.study.study_warnings import study_warnings
 from ensemble.study.values.context import Reading
-from ensemble.study.values.priors import Array
+from ensemble.study.values.expressions import Array
 from ensemble.study.values.walking import plain
 
 

@@ -15,7 +15,7 @@ WeekSystem = Literal["mmwr", "iso"]
 _NAMED_WEEK = re.compile(r"(?P<year>\d{4})[-/ ]?(?:w|kw|s|u|v)[- ]?(?P<week>\d\d?)|ew(?P<ew_year>\d{4})(?P<ew>\d\d)")
 _BARE_WEEK = re.compile(r"(\d{4})[-/. _]?(\d\d?)")
 _MONTH = re.compile(r"(\d{4})(?:[-/]|-?m)(\d\d?)")
-_YEARS = range(1800, 2201)  # any other number is more likely a week or a count
+YEARS = range(1800, 2201)  # any other number is more likely a week, a count or a day of the study
 
 
 class Span(NamedTuple):
@@ -31,7 +31,7 @@ class Span(NamedTuple):
 
 def numbered_week(year: int, week: int, system: WeekSystem) -> Span:
     """Return a year's week. Week 1 holds 4 January. MMWR weeks begin on Sunday, and ISO's on Monday."""
-    if year not in _YEARS:
+    if year not in YEARS:
         raise InputError(f"{year} is not a year; give the year's column first, and the week's second")
     rules: Literal["cdc", "iso"] = "cdc" if system == "mmwr" else "iso"
     count = epiweeks.Year(year, rules).totalweeks()

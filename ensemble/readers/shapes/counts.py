@@ -5,11 +5,14 @@ from collections import defaultdict
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from operator import attrgetter
 
 from ensemble import limits
 from ensemble.errors import InputError, unknown
 
 Labels = tuple[str | None, str | None]  # a group and a region
+RowKey = tuple[float, str | None, str | None]  # a count's time, group and region, which tell it from the others
+row_key: Callable[["Datum"], RowKey] = attrgetter("x", "group", "region")
 HIDDEN = math.nan  # a count that was made, but is not known
 _ROUND_OFF = 1e-9  # of a step, by which a day may miss the end of a range
 
@@ -54,9 +57,9 @@ def _total(parts: list[Datum]) -> Datum:
 
 def summed(data: list[Datum]) -> list[Datum]:
     """Add up the rows of each date, group and region."""
-    together: dict[tuple[float, str | None, str | None], list[Datum]] = defaultdict(list)
+    together: dict[RowKey, list[Datum]] = defaultdict(list)
     for datum in data:
-        together[datum.x, datum.group, datum.region].append(datum)
+        together[row_key(datum)].append(datum)
     return [_total(parts) for parts in together.values()]
 
 

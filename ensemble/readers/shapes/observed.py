@@ -10,7 +10,7 @@ from ensemble.readers.notation import numbers
 from ensemble.readers.notation.weeks import WEEK
 from ensemble.readers.shapes import counts, releases, suggestions, times
 from ensemble.readers.shapes.count_columns import CountColumns, find_columns
-from ensemble.readers.shapes.counts import HIDDEN, Datum
+from ensemble.readers.shapes.counts import HIDDEN, Datum, RowKey, row_key
 from ensemble.readers.tables.cell_types import MARKED, is_total, type_of
 from ensemble.readers.tables.rows import Row
 from ensemble.readers.tables.source import ObservedSource
@@ -105,9 +105,9 @@ def _rows_as_data(table: Table, columns: CountColumns, when: times.Times) -> Ite
 
 def _without_repeats(table: Table, columns: CountColumns, data: list[Datum]) -> list[Datum]:
     """Refuse a second count of one date. A row without a value gives way to one that has it."""
-    kept: dict[tuple[float, str | None, str | None], Datum] = {}
+    kept: dict[RowKey, Datum] = {}
     for datum in data:
-        key = datum.x, datum.group, datum.region
+        key = row_key(datum)
         if key in kept and kept[key].is_known and datum.is_known:
             cure = "name the column as `group` or `region`, or add the rows up with sum = true"
             raise InputError(f"{datum.citation} repeats a date; {table.cure_for_repeats(columns.used)}, {cure}")

@@ -12,7 +12,6 @@ from ensemble.readers.tables.source import CurveSource
 from ensemble.readers.tables.table import Table
 
 _MEAN_DAYS = {"year": DAYS_IN_YEAR, "month": DAYS_IN_YEAR / 12}
-_YEARS = range(1800, 2201)  # any other number is a day of the study
 _DAYS_OF_SLACK = 1.5  # days by which a period that is given by its first day may miss the one before
 
 Period = tuple[float, float]  # its first day of the study, and its length
@@ -46,7 +45,7 @@ def _periods(table: Table, columns: list[int], source: CurveSource, origin: date
         return [_period_around(span.first, per, origin) for span in months]
     if times.has_dates(table, column):
         return [_period_around(date, per, origin) for date in table.dates(column, source.day_first)]
-    if not all(whole(row, column) in _YEARS for row in table.rows):
+    if not all(whole(row, column) in weeks.YEARS for row in table.rows):
         return [(day, _MEAN_DAYS[per]) for day in table.numbers(column)]
     if (len(columns) > 1) != (per == "month"):
         raise InputError('give a column of years for per = "year", and x = ["YEAR", "MONTH"] for per = "month"')

@@ -8,7 +8,7 @@ from operator import itemgetter
 from ensemble.errors import InputError
 from ensemble.readers.notation import numbers
 from ensemble.readers.shapes.count_columns import CountColumns
-from ensemble.readers.shapes.counts import Datum
+from ensemble.readers.shapes.counts import Datum, RowKey, row_key
 from ensemble.readers.shapes.times import Times
 from ensemble.readers.tables.rows import Row
 from ensemble.readers.tables.table import Table
@@ -90,9 +90,9 @@ def revisions_between(states: list[tuple[float, list[Datum]]]) -> list[Datum]:
     A release that does none of these repeats one count, so that it is not forgotten.
     """
     revisions: list[Datum] = []
-    before: dict[tuple[float, str | None, str | None], Datum] = {}
+    before: dict[RowKey, Datum] = {}
     for day, data in states:
-        now = {(datum.x, datum.group, datum.region): datum for datum in data}
+        now = {row_key(datum): datum for datum in data}
         changed = [datum for key, datum in now.items() if not _is_same(datum, before.get(key))]
         changed += [replace(datum, y=None) for key, datum in before.items() if key not in now]
         revisions += [replace(datum, release=day) for datum in changed or data[-1:]]

@@ -29,7 +29,7 @@ def read_bytes(path: Path, limit: int) -> bytes:
             siblings = [other.name for other in path.parent.iterdir()] if path.parent.is_dir() else []
             hint = unknown("file", path.name, siblings).rpartition("; ")[2]
             raise InputError("no such file; " + (hint if hint.startswith("did") else "check the path"))
-        limits.within(path.stat().st_size, limit, "bytes", "keep only the rows and columns that the study needs")
+        limits.within(path.stat().st_size, limit, "bytes", containers.SIZE_CURE)
         return path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot be read: {error.strerror}") from None

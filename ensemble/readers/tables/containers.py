@@ -22,7 +22,7 @@ _STREAMS: dict[bytes, tuple[str, Any]] = {
     b"\xfd7zXZ": ("xz", lzma.open),
 }
 _UNPACKING_ERRORS = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError, ValueError)
-_SIZE_CURE = "keep only the rows and columns that the study needs"
+SIZE_CURE = "keep only the rows and columns that the study needs"
 Columns = dict[str, list[str]]  # cells as text, by heading
 
 
@@ -40,7 +40,7 @@ def as_text(value: object) -> str:
 def _read_within_limit(file: Any) -> bytes:
     data = file.read(limits.FILE_BYTES + 1)
     if len(data) > limits.FILE_BYTES:
-        raise InputError(f"unpacks to more than the limit of {limits.FILE_BYTES:,} bytes; {_SIZE_CURE}")
+        raise InputError(f"unpacks to more than the limit of {limits.FILE_BYTES:,} bytes; {SIZE_CURE}")
     return data
 
 
@@ -83,9 +83,9 @@ def parquet_columns(data: bytes) -> Columns:
     try:
         file = pyarrow.parquet.ParquetFile(pyarrow.BufferReader(data))
         metadata = file.metadata
-        limits.within(metadata.num_rows * metadata.num_columns, limits.CELLS, "cells", _SIZE_CURE)
+        limits.within(metadata.num_rows * metadata.num_columns, limits.CELLS, "cells", SIZE_CURE)
         size = sum(metadata.row_group(group).total_byte_size for group in range(metadata.num_row_groups))
-        limits.within(size, limits.FILE_BYTES, "unpacked bytes", _SIZE_CURE)
+        limits.within(size, limits.FILE_BYTES, "unpacked bytes", SIZE_CURE)
         table = file.read()
         columns = {}
         for name, column in zip(table.column_names, table.columns, strict=True):
@@ -151,5 +151,5 @@ def json_columns(text: str, chosen: str | None) -> Columns:
     except (ValueError, RecursionError) as error:
         raise InputError(f"is not valid JSON ({str(error)[:80]}); download it again") from None
     headings = dict.fromkeys(key for record in records for key in record)
-    limits.within(len(headings) * len(records), limits.CELLS, "cells", _SIZE_CURE)
+    limits.within(len(headings) * len(records), limits.CELLS, "cells", SIZE_CURE)
     return {heading: [as_text(record.get(heading)) for record in records] for heading in headings}

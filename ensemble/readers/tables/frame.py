@@ -17,6 +17,7 @@ from ensemble.readers.tables.source import Source
 
 _NOTE = re.compile(r"(sources?|notes?|generated|exported|data|quelle|stand|fuente|fonte|bron|champ)\b.*[: ]")
 _RULE = re.compile(r"[_=*~-]{3,}")
+_NO_DATA = "has a header and no rows of data"
 _LONGEST_LABEL = 4  # words. More are a sentence.
 
 
@@ -35,7 +36,7 @@ def find_frame(cells: Cells, source: Source, hints: Collection[str] = ()) -> Fra
     if cells.is_typed:
         records = [row for row in rows if row.line > 1]
         if not records:
-            raise InputError("has a header and no rows of data")
+            raise InputError(_NO_DATA)
         return Frame(cells.rows[0].cells, records, [], [])
     if source.rows and not any(numbers.is_number(cell) for row in rows[:SAMPLE_ROWS] for cell in row.cells):
         raise InputError(f"rows: there are no numbers in {source.rows}; count the file's rows from 1, titles included")
@@ -47,7 +48,7 @@ def find_frame(cells: Cells, source: Source, hints: Collection[str] = ()) -> Fra
     if header:
         body = [row for row in body if row.cells != header.cells]  # files that were joined repeat it
     if not body:
-        raise InputError("has a header and no rows of data")
+        raise InputError(_NO_DATA)
 
     notes = []
     if titles:

@@ -17,7 +17,7 @@ from ensemble.study.draws.sequences import Members
 from ensemble.study.sections.design import Noise
 from ensemble.study.spec import Spec
 from ensemble.study.values.context import at
-from ensemble.study.values.priors import Array
+from ensemble.study.values.expressions import Array
 
 EXTENDABLE = ("sobol", "random", "saltelli", "morris")
 KEY = "random key"  # the name of the value that seeds a member's random events. Without it there are none.

@@ -18,9 +18,9 @@ from ensemble import limits
 from ensemble.errors import InputError, KeyProblem, listed
 from ensemble.study.spec import Spec
 from ensemble.study.values.context import at
-from ensemble.study.values.expressions import Expression, Value
+from ensemble.study.values.expressions import Array, Expression, Value
 from ensemble.study.values.fields import DAYS_IN_WEEK
-from ensemble.study.values.priors import Array, Prior, weekday_multipliers
+from ensemble.study.values.priors import Prior, weekday_multipliers
 from ensemble.study.values.walking import names_in
 
 Values = dict[str, Array]

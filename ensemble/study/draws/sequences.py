@@ -10,7 +10,8 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+from ensemble.study.values.expressions import Array
+
 Members = NDArray[np.int64]
 _SOBOL_BITS = 30
 _CACHED_STRATA = 2**26  # the most of a Latin hypercube's strata that are kept at a time

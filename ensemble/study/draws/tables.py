@@ -10,8 +10,8 @@ from ensemble.errors import InputError, brief, listed, unknown
 from ensemble.study.definition import Definition
 from ensemble.study.draws.parameters import Values
 from ensemble.study.values.context import Reading, as_date
+from ensemble.study.values.expressions import Array
 from ensemble.study.values.fields import day
-from ensemble.study.values.priors import Array
 
 
 def _column(study: Definition, name: Any, given: Any) -> Array:

@@ -9,12 +9,12 @@ import numpy as np
 from pydantic import Field, PrivateAttr, StrictBool, StrictStr, model_validator
 
 from ensemble.errors import InputError, KeyProblem, brief
+from ensemble.readers.shapes.counts import RowKey
 from ensemble.section import Finite, Names, OneOf, Positive, Section
 from ensemble.study.values.context import Reading
 from ensemble.study.values.fields import DAYS_IN_WEEK, SAME_TIME, AgeCurve, Number, Reads, TimeCurve, number
 from ensemble.study.values.noise_families import NOISE_FAMILIES, NoiseFamily
 
-RowKey = tuple[float, str | None, str | None]  # a row's time, group and region
 SINCE_LAST = "since_last"
 _LONGEST_PERIOD = 1e9  # days; the bound is there to refuse infinity and overflow
 

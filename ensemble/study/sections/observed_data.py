@@ -12,7 +12,7 @@ import numpy as np
 
 from ensemble.errors import InputError, KeyProblem, listed, unknown
 from ensemble.readers.notation.ages import parse_band
-from ensemble.readers.shapes.counts import Datum, by_series
+from ensemble.readers.shapes.counts import Datum, by_series, row_key
 from ensemble.readers.shapes.observed import Observed, Timing, as_events, read_observed
 from ensemble.readers.shapes.releases import revisions_between
 from ensemble.readers.tables.source import ObservedSource
@@ -67,7 +67,7 @@ def _inline(raw: Any, reading: Reading) -> tuple[list[Datum], bool]:
             del row["y"]  # its release withdraws it
         with at("x", i):
             datum = _inline_datum(row, f"item {i + 1}", reading)
-            key = (datum.x, datum.group, datum.region, datum.release)
+            key = (row_key(datum), datum.release)
             if key in seen:
                 raise InputError("repeats an earlier time; keep one of them")
         seen.add(key)
@@ -87,7 +87,7 @@ def _inline_observed(data: list[Datum], are_dated: bool, timing: Timing) -> Obse
     states = []
     latest = {}
     for release, rows in groupby(sorted(data, key=attrgetter("release")), attrgetter("release")):
-        latest.update({(datum.x, datum.group, datum.region): datum for datum in rows})
+        latest.update({row_key(datum): datum for datum in rows})
         states.append((release, counts_among(latest.values())))
     return Observed(states[-1][1], are_dated, timing.period, revisions_between(states))
 

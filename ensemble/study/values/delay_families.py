@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import special
 
-Array = NDArray[np.float64]
+from ensemble.study.values.expressions import Array
+
 _NEWTON_STEPS = 20  # for a Weibull's shape: a fixed number, so that a member does not depend on its batch
 
 

@@ -8,11 +8,13 @@ from functools import cached_property, lru_cache, reduce
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic_core import core_schema
 
 from ensemble import limits
 from ensemble.errors import InputError, brief, unknown
 
+Array = NDArray[np.float64]
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in ("exp", "log", "sqrt", "sin", "cos", "abs")},
     "min": lambda *values: reduce(np.minimum, values),

@@ -6,17 +6,15 @@ from itertools import pairwise
 from typing import Any, Literal, Self
 
 import numpy as np
-from numpy.typing import NDArray
 from pydantic import Field, model_validator
 from scipy import special
 
 from ensemble.errors import InputError
 from ensemble.section import Positive, Section
 from ensemble.study.values.delays import check_form
-from ensemble.study.values.expressions import Value
+from ensemble.study.values.expressions import Array, Value
 from ensemble.study.values.fields import DAYS_IN_WEEK, SAME_TIME, CertainDay, Day, Number
 
-Array = NDArray[np.float64]
 Require = Callable[[Any, str], None]  # takes a condition on a prior's hyperparameters, and the message if it fails
 _LEAST_MASS = 1e-9  # a truncation that leaves less than this is lost in the rounding of the distribution function
 _TAIL = 1e-16  # probabilities stay this far from 0 and 1, where a quantile may be infinite
