@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from ensemble.errors import InputError, KeyProblem, brief
 from ensemble.readers.notation.infants import DAYS_IN_YEAR
 from ensemble.section import Section
-from ensemble.study.values.context import Reading, at, section
+from ensemble.study.values.context import Reading, read_each, section
 from ensemble.study.values.fields import Curve, Number, Reads, TimeCurve, curve
 from ensemble.study.values.group_curves import GroupTimeCurve
 
@@ -16,11 +16,7 @@ def _born_into(raw: Any, reading: Reading) -> dict[str, Curve]:
         return {raw: 1.0}
     if not isinstance(raw, dict):
         raise InputError(f"must be a class, or a table of shares like {{ maternal = 0.6 }}, not {brief(raw)}")
-    shares = {}
-    for name, share in raw.items():
-        with at(name):
-            shares[name] = curve(share, reading, ("t",))
-    return shares
+    return read_each(curve, raw, reading, variables=("t",))
 
 
 class Demography(Section):

@@ -8,7 +8,7 @@ from pydantic import Field, StrictInt, StrictStr
 from ensemble import limits
 from ensemble.errors import InputError, KeyProblem, brief
 from ensemble.section import Count, Positive, Section
-from ensemble.study.values.context import Reading, at, section
+from ensemble.study.values.context import Reading, read_each, section
 from ensemble.study.values.fields import DAYS_IN_WEEK, SAME_TIME, CertainDay, Reads, certain_day
 
 
@@ -46,11 +46,7 @@ def _dates(raw: Any, reading: Reading) -> list[float]:
     if not isinstance(raw, list) or not raw:
         raise InputError(f"must be a list of dates, or {{ from = ..., to = ..., every = 7 }}, not {brief(raw)}")
     limits.within(len(raw), limits.BACKTEST_DATES, "dates")
-    days = set()
-    for i, date in enumerate(raw):
-        with at(i):
-            days.add(certain_day(date, reading))
-    return sorted(days)
+    return sorted(set(read_each(certain_day, raw, reading)))
 
 
 class Backtest(Section):

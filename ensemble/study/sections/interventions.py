@@ -8,7 +8,7 @@ from ensemble import limits
 from ensemble.errors import InputError, KeyProblem, brief
 from ensemble.readers.shapes.series import PeriodSource, read_periods
 from ensemble.section import Names, Positive, Section
-from ensemble.study.values.context import Reading, as_file, at, section
+from ensemble.study.values.context import Reading, as_file, at, read_each, section
 from ensemble.study.values.expressions import Value
 from ensemble.study.values.fields import Curve, Day, Number, Reads, TimeCurve, curve, day, is_list_of_pairs
 from ensemble.study.values.group_curves import Coverage, PerStrainAndGroup, curves_by_group, curves_in
@@ -61,13 +61,7 @@ def _names(raw: Any) -> list[str]:
 
 
 def _layers(raw: Any, reading: Reading) -> list[str] | dict[str, Curve]:
-    if not isinstance(raw, dict) or not raw:
-        return _names(raw)
-    factors = {}
-    for name, factor in raw.items():
-        with at(name):
-            factors[name] = curve(factor, reading, ("t",))
-    return factors
+    return read_each(curve, raw, reading, variables=("t",)) if isinstance(raw, dict) and raw else _names(raw)
 
 
 def _groups(raw: Any, reading: Reading) -> list[str] | dict[str, Curve]:

@@ -3,7 +3,7 @@
 import datetime
 import math
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -149,6 +149,15 @@ def at(*key: str | int) -> Iterator[None]:
         yield
     except InputError as error:
         raise KeyProblem((*key, *getattr(error, "key", ())), str(error)) from None
+
+
+def read_each(read: Callable[..., Any], written: dict[str, Any] | list[Any], reading: Reading, **options: Any) -> Any:
+    """Return a table or a list with each entry read by `read`, and place any error at that entry's key or position."""
+    entries = {}
+    for key, raw in written.items() if isinstance(written, dict) else enumerate(written):
+        with at(key):
+            entries[key] = read(raw, reading, **options)
+    return entries if isinstance(written, dict) else list(entries.values())
 
 
 def reading_of(info: ValidationInfo) -> Reading:

@@ -24,6 +24,7 @@ from ensemble.study.values.context import (
     as_date,
     as_file,
     at,
+    read_each,
     reading_of,
     section,
 )
@@ -123,31 +124,22 @@ def without_split(raw: dict[str, Any]) -> tuple[dict[str, Any], bool]:
 def per_group(raw: Any, reading: Reading) -> Value | list[Value]:
     """Read one value for all groups, or one for each. Values for finer age bands are averaged by population."""
     groups = reading.groups
-    labels = None
-    values = raw
-    split = False
     if options := as_file(raw):
         source = section(GroupSource, options, reading)
         with reading.table(source) as table:
             labels, values = read_by_group(table, source, groups.labels, counts=False)
             by_label = None if labels is None else dict(zip(labels, values, strict=True)) | {"split": source.split}
             return per_group(by_label or values, reading)
-    if isinstance(raw, dict) and ("dist" not in raw or reading.is_by_label(raw)):
-        given, split = without_split(raw)
-        labels, values = [str(label) for label in given], list(given.values())
-    elif not isinstance(raw, list):
+    if isinstance(raw, list):
+        if len(raw) != len(groups.labels):
+            cure = "give one for each, or a single number"
+            raise InputError(f"has {len(raw)} values for {len(groups.labels)} groups; {cure}")
+        return read_each(number, raw, reading)
+    if not isinstance(raw, dict) or ("dist" in raw and not reading.is_by_label(raw)):
         return number(raw, reading)
-    elif len(raw) != len(groups.labels):
-        raise InputError(
-            f"has {len(raw)} values for {len(groups.labels)} groups; give one for each, or a single number"
-        )
-    checked = []
-    for i, value in enumerate(values):
-        with at(labels[i] if labels else i):
-            checked.append(number(value, reading))
-    if labels is None:
-        return checked
-    shares = groups.merging(labels, split)[1]
+    given, split = without_split(raw)
+    checked = list(read_each(number, given, reading).values())
+    shares = groups.merging(list(map(str, given)), split)[1]
     if (np.count_nonzero(shares, axis=1) == 1).all():
         return [checked[i] for i in shares.argmax(axis=1)]
     if any(isinstance(value, Expression) for value in checked):

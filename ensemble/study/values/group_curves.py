@@ -1,6 +1,6 @@
 """Values that may differ by strain, and curves that may differ by group: in a list, a table by label, or one file."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Annotated, Any, cast
 
@@ -10,7 +10,7 @@ from ensemble.errors import InputError, KeyProblem, listed, unknown
 from ensemble.readers.shapes.series import read_curve
 from ensemble.readers.tables.source import CurveSource, GroupCurveSource
 from ensemble.section import Section
-from ensemble.study.values.context import FileCurve, Points, Reading, as_file, at, section
+from ensemble.study.values.context import FileCurve, Points, Reading, as_file, at, read_each, section
 from ensemble.study.values.expressions import Value
 from ensemble.study.values.fields import Curve, Reads, curve, number, per_group, points_in, without_split
 from ensemble.study.values.regional import by_region, is_regional
@@ -97,13 +97,11 @@ def _averaged(curves: list[Curve], shares: np.ndarray) -> Curve:
 def _by_label(raw: dict[str, Any], reading: Reading, variables: tuple[str, ...]) -> dict[str, Curve]:
     """Return the curves of those groups that a file or a table has, with finer age bands averaged by population."""
     written, split = without_split(raw)
-    given: dict[str, Curve] = {}
+    given: Mapping[str, Curve]
     if "file" in raw:
-        given |= _from_file(raw, reading, variables[0])
+        given = _from_file(raw, reading, variables[0])
     else:
-        for label, value in written.items():
-            with at(label):
-                given[label] = curve(value, reading, variables)
+        given = read_each(curve, written, reading, variables=variables)
     groups = reading.groups
     covered = {label: groups.covered_by(label) for label in given}
     if all(len(indices) == 1 or (indices and split) for indices in covered.values()):
@@ -137,11 +135,7 @@ def group_curve(
         if len(raw) != len(labels) or any(isinstance(entry, list) for entry in raw):
             hint = "a single number" if not mostly_curve else "one curve, like { points = [[x, y], ...] }"
             raise InputError(f"has {len(raw)} values for {len(labels)} groups; give one for each, or {hint}")
-        curves = []
-        for i, entry in enumerate(raw):
-            with at(i):
-                curves.append(curve(entry, reading, variables))
-        return curves
+        return read_each(curve, raw, reading, variables=variables)
     if not reading.is_by_label(raw):
         if isinstance(raw, dict) and "dist" in raw:
             return number(raw, reading)  # which says where a prior belongs
