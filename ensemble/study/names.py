@@ -10,10 +10,14 @@ _HEADLINE_OUTCOMES = 4  # the most that a summary leads with
 _HEADLINE_STAGES = 3  # the most that stand in for them, in a study without outcomes
 
 
+def stage_sources(spec: Spec) -> dict[str, list[str]]:
+    """Return, for each stage, the stages that have an exit to it."""
+    return {name: [other for other, stage in spec.stages.items() if name in stage.to] for name in spec.stages}
+
+
 def stage_order(spec: Spec) -> list[str]:
     """Return the stages, each after all that lead to it."""
-    sources = {name: [other for other, stage in spec.stages.items() if name in stage.to] for name in spec.stages}
-    return list(TopologicalSorter(sources).static_order())
+    return list(TopologicalSorter(stage_sources(spec)).static_order())
 
 
 def outcome_order(spec: Spec) -> list[str]:

@@ -18,7 +18,7 @@ from ensemble.study.sections.settings import Time, read_metric
 from ensemble.study.sections.sweep import read_sweep
 from ensemble.study.spec import SECTIONS, Spec
 from ensemble.study.values.context import Reading, as_date, at, section
-from ensemble.study.values.expressions import NAME, RESERVED, Value
+from ensemble.study.values.expressions import NAME, RESERVED, Value, check_usable_name
 from ensemble.study.values.fields import day, number
 from ensemble.study.values.priors import Prior
 from ensemble.study.values.regional import is_regional
@@ -138,8 +138,8 @@ def _settle_names(study: dict[str, Any], reading: Reading) -> None:
     with at("by_region"):
         reading.regions.tables = _by_region(study.get("by_region", {}), reading)
     for name in reading.parameters:
-        if name in RESERVED or not NAME.fullmatch(name):
-            raise KeyProblem(("parameters", name), "use letters, digits and _, and not t, tau, pi or a function's name")
+        with at("parameters", name):
+            check_usable_name(name)
     with at("strains"):
         reading.strains = list(_table(study.get("strains", {})))
 

@@ -9,7 +9,7 @@ from ensemble.study.rules.checks import check_acyclic, check_names
 from ensemble.study.sections.settings import Metric
 from ensemble.study.spec import Spec
 from ensemble.study.values.context import at
-from ensemble.study.values.expressions import NAME, RESERVED, Expression
+from ensemble.study.values.expressions import Expression, check_usable_name
 from ensemble.study.values.priors import Prior
 
 # The headings of the tables of answers, beside which each swept parameter gets a column.
@@ -17,7 +17,7 @@ _HEADINGS = {"output", "statistic", "value", "mc_error", "members", "measure", "
 _HEADINGS |= {"high", "expected", "chance_best", "regret", "coverage", "density", "region", "draw", "replicate"}
 
 
-def _has_many_numbers(name: str, spec: Spec) -> bool:
+def _is_walk(name: str, spec: Spec) -> bool:
     prior = spec.parameters.get(name)
     return isinstance(prior, Prior) and prior.is_walk
 
@@ -32,7 +32,7 @@ def check_expression(expression: Expression, spec: Spec, parameters: list[str]) 
             raise InputError(f"{name} is a series; take a number from it in [metrics], or use its total or peak")
         if name not in metrics and name not in parameters:
             raise InputError(unknown("metric", name, [*metrics, *parameters]))
-        if _has_many_numbers(name, spec) or name in expression.calls:
+        if _is_walk(name, spec) or name in expression.calls:
             raise InputError(f"{name} must stand for one number here, so it can be no walk and no function of t")
 
 
@@ -52,7 +52,7 @@ def _check_window(metric: Metric, spec: Spec) -> None:
 
 def _check_series(metric: Metric, spec: Spec, regions: list[str]) -> None:
     series = metric.series
-    check_names("series", [series], catalogue.series(spec), "series")
+    check_names("series", series, catalogue.series(spec), "series")
     check_names("regions", metric.regions, regions)
     observation = spec.observations.get(series)
     is_by_group = series in catalogue.countable(spec)
@@ -74,8 +74,7 @@ def check_metrics(spec: Spec, parameters: list[str], regions: list[str]) -> None
     taken = {*catalogue.built_in_metrics(spec), *catalogue.series(spec), *catalogue.reserved(spec), *parameters}
     for name, metric in spec.metrics.items():
         with at("metrics", name):
-            if name in RESERVED or not NAME.fullmatch(name):
-                raise InputError("use letters, digits and _, and not t, tau, pi or a function's name")
+            check_usable_name(name)
             if name in taken:
                 raise InputError("is already the name of a metric, a series or a parameter; choose another")
             if isinstance(metric, Expression):
@@ -93,7 +92,7 @@ def check_sweep(spec: Spec) -> None:
         with at("sweep", name):
             if name.casefold() in taken:
                 raise InputError("would share its name with an output or a column of the results; rename the parameter")
-            if _has_many_numbers(name, spec):
+            if _is_walk(name, spec):
                 raise InputError("is a walk, which cannot be fixed; sweep a parameter that multiplies it")
             for scenario in sorted(swept_scenarios):
                 if name in spec.scenarios[scenario].parameters:

@@ -4,13 +4,14 @@ from collections.abc import Callable, Collection, Iterable
 from graphlib import CycleError
 
 from ensemble.errors import KeyProblem, unknown
+from ensemble.study import names
 from ensemble.study.spec import Spec
 
 
-def check_names(key: str, given: Iterable[str] | None, known: Collection[str], noun: str = "") -> None:
-    """Refuse a name under `key` that is unknown or repeated. `noun` says what it names, if `key` is not its plural."""
+def check_names(key: str, given: str | Iterable[str] | None, known: Collection[str], noun: str = "") -> None:
+    """Refuse an unknown or repeated name among the one or more under `key`. `noun` is by default `key`'s singular."""
     seen = set()
-    for name in given or ():
+    for name in [given] if isinstance(given, str) else given or ():
         if name not in known:
             raise KeyProblem(key, unknown(noun or key.removesuffix("s"), name, known))
         if name in seen:
@@ -27,7 +28,7 @@ def check_acyclic(order: Callable[[Spec], list[str]], spec: Spec, key: str, cure
 
 def check_risk_targets(risks: Collection[str], spec: Spec) -> None:
     """Refuse a risk of anything but an outcome, or a stage beside which another exit can make up the difference."""
-    entered = [name for name in spec.stages if any(name in stage.to for stage in spec.stages.values())]
+    entered = [name for name, sources in names.stage_sources(spec).items() if sources]
     check_names("risk", risks, [*spec.outcomes, *entered], "outcome or stage")
     for name, stage in spec.stages.items():
         is_changed = any(target in risks for target in stage.to)

@@ -17,7 +17,7 @@ from ensemble.study.values.group_curves import ByStrain
 
 def _check_strain(strain: Strain, spec: Spec) -> None:
     classes = [*spec.immunity, SUSCEPTIBLE]
-    check_names("recovery", [] if strain.recovery is None else [strain.recovery], classes, "class")
+    check_names("recovery", strain.recovery, classes, "class")
     check_risk_targets(strain.risk, spec)
     if not spec.stages:
         if strain.pace is not None:
@@ -67,7 +67,7 @@ def check_strains(spec: Spec) -> None:
         check_names("strains", spec.initial.strains if spec.initial else None, spec.strains)
     for name, measure in spec.interventions.items():
         with at("interventions", name):
-            check_names("strain", [] if measure.strain is None else [measure.strain], spec.strains, "strain")
+            check_names("strain", measure.strain, spec.strains)
             if spec.strains and measure.imports is not None and measure.strain is None:
                 raise KeyProblem("strain", f"is missing; say which of {listed(spec.strains)} is imported")
     if not spec.strains:

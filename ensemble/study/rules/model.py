@@ -80,7 +80,7 @@ def _check_stages(spec: Spec) -> None:
             if not stage.to and stage.infectiousness != 0:
                 raise KeyProblem("infectiousness", "a stage without exits counts as removed; give it an exit")
     check_acyclic(names.stage_order, spec, "stages", "remove one of these exits")
-    entries = [name for name in spec.stages if not any(name in stage.to for stage in spec.stages.values())]
+    entries = [name for name, sources in names.stage_sources(spec).items() if not sources]
     if len(entries) > 1:
         raise KeyProblem("stages", f"nothing leads to {listed(entries)}; the infected need exactly one entry stage")
     profiles = [stage.infectiousness for stage in spec.stages.values()]
@@ -92,7 +92,7 @@ def _check_outcomes(spec: Spec) -> None:
     delayed = [name for name, outcome in spec.outcomes.items() if outcome.enter is not None]
     for name, outcome in spec.outcomes.items():
         with at("outcomes", name):
-            check_names("follows", [outcome.follows] if outcome.follows is not None else [], delayed, "outcome")
+            check_names("follows", outcome.follows, delayed, "outcome")
             if outcome.flow_in is not None and any(varies_in("t", curve) for curve in curves_in(outcome.probability)):
                 raise KeyProblem("probability", "cannot change with time beside flow_in; put the change into that")
             if outcome.flow_in is not None and (spec.immunity or (spec.initial and spec.initial.cases is not None)):
@@ -120,7 +120,7 @@ def _check_protection(immunity: Immunity) -> None:
 def _check_classes(spec: Spec) -> None:
     known = [*spec.immunity, SUSCEPTIBLE]
     with at("disease"):
-        check_names("recovery", [spec.disease.recovery] if spec.disease.recovery is not None else [], known, "class")
+        check_names("recovery", spec.disease.recovery, known, "class")
     for name, immunity in spec.immunity.items():
         with at("immunity", name):
             _check_exits(immunity.to, known, "class")
@@ -132,9 +132,8 @@ def _check_classes(spec: Spec) -> None:
 def _check_outputs(spec: Spec) -> None:
     """Refuse names that would collide in the store, unknown series, and too many steps."""
     taken, parts = catalogue.reserved(spec), catalogue.parts(spec)
-    claims = [("stages", name, [name, f"{name}_new"]) for name in spec.stages]
-    claims += [("outcomes", name, [name, f"{name}_new"]) for name in spec.outcomes]
-    claims += [("immunity", name, [name, f"{name}_new"]) for name in spec.immunity]
+    counted = ("stages", "outcomes", "immunity")
+    claims = [(key, name, [name, f"{name}_new"]) for key in counted for name in getattr(spec, key)]
     claims += [("observations", name, [name, f"{name}_group"]) for name in spec.observations]
     claims += [("interventions", name, [f"{name}_active"]) for name in names.triggered(spec)]
     for key, name, outputs in claims:
@@ -167,7 +166,7 @@ def _check_interventions(spec: Spec, regions: list[str]) -> None:
             check_names("groups", measure.groups, spec.population.size)
             check_names("stages", measure.stages, spec.stages)
             check_names("regions", measure.regions, regions)
-            check_names("into", [measure.into] if measure.into is not None else [], spec.immunity, "class")
+            check_names("into", measure.into, spec.immunity, "class")
             check_names("from", measure.sources, [*spec.immunity, SUSCEPTIBLE], "class")
             if measure.again_every:
                 _check_repeats(measure, measure.again_every, spec)
@@ -193,7 +192,7 @@ def _check_trigger(when: When, spec: Spec) -> None:
     if series in {*catalogue.reproduction_numbers(spec), *names.of_flow_outcomes(spec), *spec.observations}:
         cure = "use a count of a stage, or of an outcome with `enter`"
         raise KeyProblem("series", f"cannot switch a measure; {cure}")
-    check_names("series", [series], catalogue.countable(spec), "series")
+    check_names("series", series, catalogue.countable(spec), "series")
     check_names("groups", when.groups, spec.population.size)
     if (when.over or when.cumulative) and not catalogue.counts_events(series, spec):
         key = "over" if when.over else "cumulative"
@@ -205,18 +204,17 @@ def _check_trigger(when: When, spec: Spec) -> None:
 def _check_observations(spec: Spec, regions: list[str]) -> None:
     for name, observation in spec.observations.items():
         with at("observations", name):
-            check_names("series", [observation.series], catalogue.countable(spec), "series")
+            check_names("series", observation.series, catalogue.countable(spec), "series")
+            of_events = catalogue.counts_events(observation.series, spec)
             if observation.among is not None:
-                check_names("among", [observation.among], catalogue.countable(spec), "series")
-                if catalogue.counts_events(observation.among, spec) and not catalogue.counts_events(
-                    observation.series, spec
-                ):
+                check_names("among", observation.among, catalogue.countable(spec), "series")
+                if catalogue.counts_events(observation.among, spec) and not of_events:
                     raise KeyProblem("among", f"counts events, and {observation.series} counts people; name people")
                 if {observation.series, observation.among} & names.of_flow_outcomes(spec):
                     raise KeyProblem("among", "does not go with an outcome that has flow_in; give that outcome `enter`")
             check_names("groups", observation.groups, spec.population.size)
             check_names("regions", observation.regions, regions)
-            if observation.period and not catalogue.counts_events(observation.series, spec):
+            if observation.period and not of_events:
                 raise KeyProblem(
                     "period", f"needs a series of events, such as one that ends in _new, not {observation.series}"
                 )

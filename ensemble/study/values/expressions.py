@@ -70,6 +70,12 @@ class Expression:
 Value = float | Expression
 
 
+def check_usable_name(name: str) -> None:
+    """Refuse a name for a parameter or a metric that could not stand in an expression."""
+    if name in RESERVED or not NAME.fullmatch(name):
+        raise InputError("use letters, digits and _, and not t, tau, pi or a function's name")
+
+
 @lru_cache(maxsize=4096)
 def parse(text: str) -> Expression:
     """Return the expression in a text, and refuse anything but arithmetic."""
