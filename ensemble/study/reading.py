@@ -66,7 +66,7 @@ def _tabled_names(raw: Any, reading: Reading, study: dict[str, Any]) -> list[str
     """Return the names that a design's table may give values to. Of a file's columns, they are any that a text has."""
     source = _file_of_draws(raw, reading)
     if source is None:
-        return [name for name in section(Design, raw, reading).draws or () if "[" not in name]
+        return section(Design, raw, reading).tabled
     words = {word for _, part in contents_of(study) if isinstance(part, str) for word in NAME.findall(part)} - RESERVED
     with at("file"), reading.table(source, words | set(reading.parameters)) as table:
         headed = headed_by(table, words)

@@ -79,7 +79,7 @@ class Sampler(Parameters):
     def __init__(self, spec: Spec) -> None:
         self.design = spec.design
         self.columns = {name: np.array(column) for name, column in (spec.design.draws or {}).items()}
-        super().__init__(spec, [name for name in self.columns if "[" not in name])
+        super().__init__(spec, spec.design.tabled)
         for label in self.columns:
             if "[" in label and label not in self.part_labels:
                 raise KeyProblem(("design", "draws"), unknown("knot or region", label, self.part_labels))

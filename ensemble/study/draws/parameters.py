@@ -43,7 +43,7 @@ def _weekday_priors(spec: Spec) -> dict[str, Prior]:
     for name, observation in spec.observations.items():
         if observation.weekday is True:
             is_regional = spec.regions and not observation.is_summed
-            priors[f"{name}_weekday"] = Prior.model_construct(dist="weekday", each="region" if is_regional else None)  # type: ignore[arg-type]
+            priors[f"{name}_weekday"] = Prior.model_construct(dist="weekday", each="region" if is_regional else None)
     return priors
 
 
@@ -119,7 +119,7 @@ class Parameters:
         prior = self.priors.get(name)
         if prior is not None and prior.is_walk:
             return prior.knots(self.spec.time.days)
-        return DAYS_IN_WEEK if prior is not None and str(prior.dist) == "weekday" else 0
+        return DAYS_IN_WEEK if prior is not None and prior.dist == "weekday" else 0
 
     def variate_shape(self, name: str) -> tuple[int, ...]:
         """Return the shape of one member's variates for a prior."""
@@ -325,8 +325,7 @@ class Parameters:
 @lru_cache(maxsize=32)
 def regional_names(spec: Spec) -> set[str]:
     """Return the parameters and the tables that may differ by region."""
-    tabled = [label for label in spec.design.draws or () if "[" not in label]
-    return {*spec.by_region, *Parameters(spec, tabled).regional}
+    return {*spec.by_region, *Parameters(spec, spec.design.tabled).regional}
 
 
 def variate_of(prior: Prior, deviates: Array) -> Array:

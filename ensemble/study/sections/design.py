@@ -38,6 +38,11 @@ class Design(Section):
         keys = {"saltelli": "base", "morris": "trajectories", "table": "draws", "grid": None}
         return keys.get(self.method, "members")
 
+    @property
+    def tabled(self) -> list[str]:
+        """The parameters that the table of draws gives whole, and not by single knots or regions like `drift[3]`."""
+        return [label for label in self.draws or () if "[" not in label]
+
     @model_validator(mode="after")
     def _check_size(self) -> Self:
         wanted = "file" if self.method == "table" else self.size_key

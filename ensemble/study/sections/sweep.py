@@ -11,6 +11,7 @@ from pydantic import Field
 
 from ensemble import limits
 from ensemble.errors import InputError, KeyProblem, brief, unknown
+from ensemble.readers.shapes.times import as_day
 from ensemble.section import Count, Section
 from ensemble.study.values.context import Reading, as_date, at, section
 from ensemble.study.values.fields import CertainDay, certain_day
@@ -105,14 +106,11 @@ def combinations(scenarios: list[str], sweep: Sweep, start: datetime.date | None
     """Return what is run, by label. A scenario that is not swept keeps its name, and has no values."""
     settings = settings_in(sweep)
 
-    def as_number(setting: Setting) -> float:
-        return float((setting - start).days) if isinstance(setting, datetime.date) else setting  # type: ignore[operator]
-
     by_label = {}
     for scenario in scenarios:
         for row in product(*settings.values()) if _is_swept(scenario, sweep) else [()]:
             chosen = dict(zip(settings, row, strict=False))
-            values = {name: as_number(setting) for name, setting in chosen.items()}
+            values = {name: as_day(setting, start) for name, setting in chosen.items()}
             by_label[_label(scenario, chosen)] = Combination(scenario, values)
     return by_label
 

@@ -68,9 +68,14 @@ def _gamma(mean: Array, shape: Array) -> Tails:
     return Tails(lambda share: scale * special.gammainccinv(shape, share), tails)
 
 
-def _lognormal(mean: Array, sd: Array) -> Tails:
+def mu_and_sigma(mean: Array, sd: Array) -> tuple[Array, Array]:
+    """Return the mean and sd of a lognormal value's logarithm, from those of the value."""
     sigma = np.sqrt(np.log1p((sd / mean) ** 2))
-    mu = np.log(mean) - sigma**2 / 2
+    return np.log(mean) - sigma**2 / 2, sigma
+
+
+def _lognormal(mean: Array, sd: Array) -> Tails:
+    mu, sigma = mu_and_sigma(mean, sd)
 
     def tails(x: Array) -> list[Array]:
         z = (np.log(x) - mu) / sigma

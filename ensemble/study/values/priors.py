@@ -3,14 +3,15 @@
 import math
 from collections.abc import Callable
 from itertools import pairwise
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 from scipy import special
 
 from ensemble.errors import InputError
-from ensemble.section import Positive, Section
+from ensemble.section import OneOf, Positive, Section
+from ensemble.study.values.delay_families import mu_and_sigma
 from ensemble.study.values.delays import check_form
 from ensemble.study.values.expressions import Array, Value
 from ensemble.study.values.fields import DAYS_IN_WEEK, SAME_TIME, CertainDay, Day, Number
@@ -29,9 +30,7 @@ _FORMS = {
 
 
 class Prior(Section):
-    dist: Literal[
-        "uniform", "loguniform", "normal", "lognormal", "gamma", "beta", "exponential", "triangular", "choice", "walk"
-    ]
+    dist: Annotated[str, OneOf(_FORMS)]
     mean: Day | None = None
     sd: Number | None = None
     low: Day | None = None
@@ -133,8 +132,7 @@ def _family(dist: str, mean: Array, sd: Array, require: Require) -> tuple[Callab
     if dist == "exponential":
         return lambda x: -np.expm1(-np.maximum(x, 0) / mean), lambda p: -mean * np.log1p(-p)
     if dist == "lognormal":
-        sigma = np.sqrt(np.log1p((sd / mean) ** 2))
-        mu = np.log(mean) - sigma**2 / 2
+        mu, sigma = mu_and_sigma(mean, sd)
         return (
             lambda x: special.ndtr((np.log(np.maximum(x, 1e-300)) - mu) / sigma),
             lambda p: np.exp(mu + sigma * special.ndtri(p)),
