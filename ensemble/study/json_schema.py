@@ -48,6 +48,11 @@ def _table_of(values: Schema) -> Schema:
     return {"type": "object", "additionalProperties": values}
 
 
+def _table_with(keys: dict[str, Schema], *required: str) -> Schema:
+    """Return the schema of a table that may have only some keys, and must have those that are `required`."""
+    return {"type": "object", "properties": keys, "required": list(required), "additionalProperties": False}
+
+
 def _schema_of(hint: Any, *marks: Any) -> Schema:
     """Return the schema of a type hint. `marks` are its annotations, such as bounds or a `Reads`."""
     origin, inner = typing.get_origin(hint), typing.get_args(hint)
@@ -83,7 +88,7 @@ def _table(*sections: type[Section], **forms: Schema) -> Schema:
         key: forms.get(key) or _schema_of(field.annotation, *field.metadata) for key, field in fields.items()
     } | forms
     required = [field.alias or key for key, field in sections[0].model_fields.items() if field.is_required()]
-    return {"type": "object", "properties": keys, "required": required, "additionalProperties": False}
+    return _table_with(keys, *required)
 
 
 def _file(*sections: type[Section], **forms: Schema) -> Schema:
@@ -95,21 +100,18 @@ def _file(*sections: type[Section], **forms: Schema) -> Schema:
 
 
 def _by_strain(value: Schema) -> Schema:
-    keys = {"strains": _table_of(value), "others": value}
-    return {"type": "object", "properties": keys, "required": ["strains"], "additionalProperties": False}
+    return _table_with({"strains": _table_of(value), "others": value}, "strains")
 
 
 def _definitions() -> dict[str, Schema]:
     """Return the schema of each form of value, by the name that `Reads` gives it."""
     number = _ref("number")
     pair = _list_of(_ref("day")) | {"minItems": 2, "maxItems": 2}
-    points: Schema = {"type": "object", "properties": {"points": _list_of(pair), "hold": {"type": "boolean"}}}
-    points |= {"required": ["points"], "additionalProperties": False}
+    points = _table_with({"points": _list_of(pair), "hold": {"type": "boolean"}}, "points")
     by_label = _table_of(number) | {"not": {"required": ["file"]}}
     matrix = _either(_list_of(_list_of(number)), _table_of(_ref("per_group")))
     layer = _either(number, _list_of(_list_of(number)), _table_of(by_label), _table(Layer, matrix=matrix))
-    regional: Schema = {"type": "object", "properties": {"regions": {"type": "object"}, "others": {}}}
-    regional |= {"required": ["regions"], "additionalProperties": False}
+    regional = _table_with({"regions": {"type": "object"}, "others": {}}, "regions")
     plain = {"type": ["number", "string"]}
     curve = _ref("curve")
     texts = _list_of({"type": "string"})
@@ -164,9 +166,6 @@ def json_schema() -> Schema:
     return {
         "$schema": "http://json-schema.org/draft-07/schema#",
         "title": "A tsi-ensemble study",
-        "type": "object",
-        "properties": {name: written.get(name) or _schema_of(hint) for name, hint in hints.items()},
-        "required": list(REQUIRED),
-        "additionalProperties": False,
+        **_table_with({name: written.get(name) or _schema_of(hint) for name, hint in hints.items()}, *REQUIRED),
         "definitions": _definitions(),
     }

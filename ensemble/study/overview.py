@@ -9,12 +9,12 @@ from ensemble.study.sections.sweep import settings_in
 from ensemble.study.values.walking import plain
 
 
+def _shown(value: Any) -> str:
+    return f"{value:g}" if isinstance(value, float) else str(value)
+
+
 def _pairs(values: dict[str, Any]) -> list[str]:
-    return [f"{key} {value:g}" if isinstance(value, float) else f"{key} {value}" for key, value in values.items()]
-
-
-def _settings(settings: list[Any]) -> list[str]:
-    return [f"{setting:g}" if isinstance(setting, float) else str(setting) for setting in settings]
+    return [f"{key} {_shown(value)}" for key, value in values.items()]
 
 
 def prior_text(prior: Any) -> str:
@@ -33,7 +33,7 @@ def facts(study: Definition, members: int | None = None) -> list[tuple[str, str]
         f"{name}: {', '.join([*scenario.interventions, *_pairs(scenario.parameters)]) or 'no intervention'}"
         for name, scenario in spec.scenarios.items()
     ]
-    swept = [f"{name}: {listed(_settings(settings), 12)}" for name, settings in settings_in(spec.sweep).items()]
+    swept = [f"{name}: {listed(map(_shown, settings), 12)}" for name, settings in settings_in(spec.sweep).items()]
     rows = [
         ("Period", f"{spec.time.days:g} days" + (f" from {spec.time.start}" if spec.time.start else "")),
         ("Groups", listed(study.groups, 24)),

@@ -171,6 +171,14 @@ def _of_known_regions(observation: Observation, data: list[Datum], reading: Read
     return rows, warnings
 
 
+def _checked_rows(observation: Observation, data: list[Datum], reading: Reading) -> tuple[list[Datum], list[str]]:
+    """Return the rows of the regions that are observed, with any warnings. Refuse a wrong count or band among them."""
+    rows, warnings = _of_known_regions(observation, data, reading)
+    _check_values(observation, rows)
+    _check_bands(observation, sorted({datum.group for datum in rows if datum.group is not None}), reading)
+    return rows, warnings
+
+
 def _spacing_warnings(observation: Observation, data: list[Datum], is_irregular: bool) -> Iterator[str]:
     """Compare the spacing of counts of events with their period, unless they are meant to be irregular."""
     longest = max(by_series(data).values(), key=len)
@@ -254,9 +262,7 @@ def _with_data(
 ) -> tuple[Observation, list[str]]:
     """Check data against the study. Return the observation with them, and any warnings."""
     observation = observation.model_copy(update={"period": observed.period})
-    data, warnings = _of_known_regions(observation, observed.data, reading)
-    _check_values(observation, data)
-    _check_bands(observation, sorted({datum.group for datum in data if datum.group is not None}), reading)
+    data, warnings = _checked_rows(observation, observed.data, reading)
     warnings += _overlap_warnings(data, reading)
     if not data:
         return observation.model_copy(update={"data": None}), warnings
@@ -267,9 +273,7 @@ def _with_data(
         warnings += _spacing_warnings(observation, data, is_irregular)
     if observed.revisions is None:
         return observation.with_data(Data(**columns)), warnings
-    revisions, _ = _of_known_regions(observation, observed.revisions, reading)
-    _check_values(observation, revisions)
-    _check_bands(observation, sorted({datum.group for datum in revisions if datum.group is not None}), reading)
+    revisions, _ = _checked_rows(observation, observed.revisions, reading)
     revisions = _with_every_release(revisions, observed.revisions)
     releases = Releases(**_columns_of(revisions, observed, timing), as_of=[datum.release for datum in revisions])  # type: ignore[misc]
     return observation.with_data(releases), warnings

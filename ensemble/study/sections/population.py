@@ -15,13 +15,13 @@ from ensemble.readers.notation.ages import age_limits, band_labels, lower_limits
 from ensemble.readers.shapes.groups import Groups, GroupSource, read_by_group
 from ensemble.readers.shapes.matrices import MatrixSource, looks_transposed, read_matrix
 from ensemble.readers.tables.cell_types import fold
-from ensemble.readers.tables.source import Column, RegionSource, Source
+from ensemble.readers.tables.source import Column, Source
 from ensemble.readers.tables.totals import Count, without_totals
 from ensemble.section import Names, Section
 from ensemble.study.values.context import Reading, as_file, at, section
 from ensemble.study.values.expressions import Expression, Value, parse
 from ensemble.study.values.fields import Number, PerGroup, is_matrix, number, per_group, without_split
-from ensemble.study.values.regional import by_region, entries_of, in_region, is_regional, joined
+from ensemble.study.values.regional import by_region, entries_of, in_region, is_regional, joined, region_source
 
 
 class Population(Section):
@@ -121,8 +121,7 @@ def _with_known_people(groups: Groups, sizes: dict[str, Value], label: str, read
 
 def _drop_total(raw: dict[str, Any], sizes: dict[str, dict[str, Value]], reading: Reading) -> None:
     """Remove any region of the file that is only the total of the others."""
-    source = section(RegionSource, {key: raw[key] for key in raw if key in RegionSource.model_fields}, reading)
-    with reading.table(source) as table:
+    with reading.table(region_source(raw, reading)) as table:
         counts = [
             Count(label, sum(cast(dict[str, float], by_group).values()), "a region")
             for label, by_group in sizes.items()

@@ -30,11 +30,16 @@ def is_regional(raw: Any) -> bool:
     return isinstance(raw, dict) and isinstance(raw.get("regions"), dict) and set(raw) <= {"regions", "others"}
 
 
+def region_source(raw: dict[str, Any], reading: Reading) -> RegionSource:
+    """Read those of a file's options that are needed to split it by region."""
+    return section(RegionSource, {key: raw[key] for key in raw if key in RegionSource.model_fields}, reading)
+
+
 def entries_of(raw: dict[str, Any], reading: Reading) -> dict[str, Entry]:
     """Return the entry of each region that a regional value names."""
     if "file" not in raw:
         return {str(label): (value, None) for label, value in raw["regions"].items()}
-    source = section(RegionSource, {key: raw[key] for key in raw if key in RegionSource.model_fields}, reading)
+    source = region_source(raw, reading)
     with reading.table(source) as table:
         parts = table.split(source.region)
         limits.within(len(parts), _REGIONS_IN_FILE, "regions")
