@@ -166,7 +166,7 @@ def _curve_warnings(spec: Spec, file: FileCurve, typical: Values) -> Iterator[st
     def day(value: Value | None, otherwise: float) -> float:
         return otherwise if value is None else first(value, typical)
 
-    curve = file.placed
+    curve = file.in_study
     days = spec.time.days
     if curve is spec.disease.r_effective or curve is spec.disease.modulation:
         yield from _held(file, 0, days, neutral=1.0 if curve is spec.disease.modulation else None)

@@ -38,9 +38,9 @@ class MatrixSource(Source):
 
 def read_matrix(table: Table, source: MatrixSource, groups: Groups) -> NDArray[np.float64]:
     """Return (group, group) contacts with participants in rows. Bands are merged so as to keep total contacts."""
-    labelled = [i for i in table.free_columns if _names_groups(table, i, groups)]
-    if len(labelled) > 1 or source.participant is not None or source.contact is not None:
-        rows, columns, matrix = _read_long(table, source, labelled)
+    group_columns = [i for i in table.free_columns if _names_groups(table, i, groups)]
+    if len(group_columns) > 1 or source.participant is not None or source.contact is not None:
+        rows, columns, matrix = _read_long(table, source, group_columns)
     else:
         rows, columns, matrix = _read_square(table, groups)
     rows = rows or columns or _assumed_labels(len(matrix), source, groups)
@@ -52,8 +52,8 @@ def read_matrix(table: Table, source: MatrixSource, groups: Groups) -> NDArray[n
     table.notes.append(f"{len(rows)} x {len(columns)}, participants in {source.participants}")
     if len(rows) > len(groups.labels):
         table.notes.append(f"merged into {len(groups.labels)} groups by population")
-    _, mean_over_participants = groups.merging(rows, source.split)
-    sum_over_contacts, _ = groups.merging(columns, source.split)
+    mean_over_participants = groups.merging(rows, source.split).averaging
+    sum_over_contacts = groups.merging(columns, source.split).summing
     return mean_over_participants @ matrix @ sum_over_contacts.T
 
 
@@ -90,7 +90,7 @@ def _assumed_labels(size: int, source: MatrixSource, groups: Groups) -> list[str
     raise InputError(f"is {size} x {size} without labels, but the study has {len(groups.labels)} groups; {cure}")
 
 
-def _meaningful(labels: list[str], groups: Groups) -> Labels:
+def _unless_ordinals(labels: list[str], groups: Groups) -> Labels:
     """Return the labels, or None if they only count, as V1, V2, ... or 0, 1, ... do, and are not the groups."""
     ordinals = [re.sub(r"^(v|x|col|column|row|group)[ _.]?|[\[\],]", "", fold(label)) for label in labels]
     if labels == groups.labels or not are_ordinals(ordinals):
@@ -121,28 +121,30 @@ def _read_square(table: Table, groups: Groups) -> tuple[Labels, Labels, NDArray[
         cure = table.cure_for_repeats(columns) if len(rows) >= 2 * len(columns) else _SQUARE
         raise InputError(f"has {len(rows)} rows and {len(columns)} columns of numbers; {cure}")
     matrix = np.array([[table.value(row, i) for i in columns] for row in rows])
-    row_labels = None if label_column is None else _meaningful([row.cells[label_column] for row in rows], groups)
-    column_labels = _meaningful([header[i] for i in columns], groups) if header else None
+    row_labels = None if label_column is None else _unless_ordinals([row.cells[label_column] for row in rows], groups)
+    column_labels = _unless_ordinals([header[i] for i in columns], groups) if header else None
     return row_labels, column_labels, matrix
 
 
-def _participant_and_contact(table: Table, source: MatrixSource, labelled: list[int]) -> tuple[int, int]:
+def _participant_and_contact(table: Table, source: MatrixSource, group_columns: list[int]) -> tuple[int, int]:
     """Return the two columns of groups in a long table. If only one is recognised, the other is the one left over."""
-    participant = table.named_or_headed(source.participant, _PARTICIPANT, labelled)
-    others = [i for i in labelled if i != participant]
+    participant = table.named_or_headed(source.participant, _PARTICIPANT, group_columns)
+    others = [i for i in group_columns if i != participant]
     contact = table.named_or_headed(source.contact, _CONTACT, others)
     if participant is not None and contact is None and len(others) == 1:
         contact = others[0]
-    if participant is None and contact is not None and len(labelled) == _PAIR:
-        participant = next(i for i in labelled if i != contact)
+    if participant is None and contact is not None and len(group_columns) == _PAIR:
+        participant = next(i for i in group_columns if i != contact)
     if participant is None or contact is None:
-        raise InputError(f"give `participant` and `contact`: which of columns {table.names(labelled)} is which")
+        raise InputError(f"give `participant` and `contact`: which of columns {table.names(group_columns)} is which")
     return participant, contact
 
 
-def _read_long(table: Table, source: MatrixSource, labelled: list[int]) -> tuple[Labels, Labels, NDArray[np.float64]]:
+def _read_long(
+    table: Table, source: MatrixSource, group_columns: list[int]
+) -> tuple[Labels, Labels, NDArray[np.float64]]:
     """Return the participants' labels, the contacts' labels and the values of a table with a row for each pair."""
-    participant, contact = _participant_and_contact(table, source, labelled)
+    participant, contact = _participant_and_contact(table, source, group_columns)
     value = table.value_column(source.value, besides=[participant, contact], noun="contacts")
     entries: dict[tuple[str, str], float] = {}
     for row in table.rows:
@@ -164,7 +166,7 @@ def _read_long(table: Table, source: MatrixSource, labelled: list[int]) -> tuple
 
 
 def looks_transposed(matrix: NDArray[np.float64], sizes: NDArray[np.float64]) -> bool:
-    """Say whether total contacts balance far better with the participants on the other axis."""
+    """Say whether contacts (group, group) among `sizes` (group) people are far more reciprocal when transposed."""
 
     def imbalance(contacts: NDArray[np.float64]) -> float:
         totals = sizes[:, None] * contacts

@@ -89,8 +89,8 @@ def _count_and_trials(
     if not numbers.is_number(cells[0]):
         cure = f'put a number there, or give missing = ["{cells[0][:20]}"] if it marks a missing value'
         raise InputError(f"row {row.line}, column {table.name(column)}: {cells[0][:40]!r} is not a number; {cure}")
-    count = table.value(row, column, signed=True, counts="," in cells[0])
-    return count, sum(table.number(row, i, counts=True) for i in trials) if trials else None
+    count = table.value(row, column, signed=True, of_people="," in cells[0])
+    return count, sum(table.number(row, i, of_people=True) for i in trials) if trials else None
 
 
 def _rows_as_data(table: Table, columns: CountColumns, when: times.Times) -> Iterator[Datum]:

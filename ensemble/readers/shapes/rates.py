@@ -68,7 +68,7 @@ def read_rates(table: Table, source: CurveSource, origin: datetime.date | None) 
         if len(numeric) != 1:
             raise InputError(f"give `y`, the column of counts: one of {table.names(numeric or table.free_columns)}")
         y = numeric[0]
-    counts = table.values(y, counts=True)
+    counts = table.values(y, of_people=True)
     table.notes.append(f"counts in column {table.name(y)}, each spread over its {source.per}")
     if len(set(counts)) == 1 and (not columns or source.x is None):
         return [(0.0, counts[0] / _MEAN_DAYS[str(source.per)])]

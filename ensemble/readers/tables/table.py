@@ -319,41 +319,41 @@ class Table:
         readings = (numbers.readings(cell) for row in self.all_rows[:2000] for cell in row.cells[:200])
         return {next(iter(marks)) for marks in readings if len(marks) == 1}
 
-    def _decimal_mark(self, cell: str, citation: str, counts: bool) -> str:
+    def _decimal_mark(self, cell: str, citation: str, of_people: bool) -> str:
         """Return the decimal mark of a cell such as 1.234 or 1,234, or refuse it if the file does not show which."""
         if len(self._proven_decimal_marks) == 1:
             return next(iter(self._proven_decimal_marks))
         readings = numbers.readings(cell)
         choices = f"{readings['.']:g} or {readings[',']:g}"
         cure = 'give decimal = "." or decimal = ","'
-        are_people = counts and self.source.scale == 1
+        are_people = of_people and self.source.scale == 1
         if not self._proven_decimal_marks and "," in cell and are_people and self.separator == ",":
             return "."  # people are whole, and a file with decimal commas would not be separated by commas
-        point_is_likely = self.separator == "," or (not counts and self.separator != ";")
+        point_is_likely = self.separator == "," or (not of_people and self.separator != ";")
         if self._proven_decimal_marks or "." not in cell or not point_is_likely:
             raise InputError(f"{citation}: {cell} could be {choices}; {cure}")
         if are_people and not any(cure in message for message in self.warnings):
             self.warn(f"{citation}: {cell} could be {choices} people, and is taken as the first; {cure}")
         return "."
 
-    def number(self, row: Row, column: int, counts: bool = False) -> float:
-        """Return a cell's number as it stands in the file. `counts` says that it is a number of people."""
+    def number(self, row: Row, column: int, of_people: bool = False) -> float:
+        """Return a cell's number as it stands in the file. That it is `of_people` helps to tell its decimal mark."""
         cell = row.cells[column]
         citation = f"row {row.line}, column {self.name(column)}"
         readings = numbers.readings(cell)
         mark: str | None = self.source.decimal
         if mark is None and len(set(readings.values())) > 1:
-            mark = self._decimal_mark(cell, citation, counts)
+            mark = self._decimal_mark(cell, citation, of_people)
         value = readings.get(mark) if mark else next(iter(readings.values()), None)
         if value is None or not math.isfinite(value):
             cause = "the value is missing" if numbers.is_missing(cell) else f"{brief(cell)} is not a number"
             raise InputError(f"{citation}: {cause}; put a number there, or leave the row out with `rows` or `exclude`")
         return value
 
-    def value(self, row: Row, column: int, *, signed: bool = False, counts: bool = False) -> float:
+    def value(self, row: Row, column: int, *, signed: bool = False, of_people: bool = False) -> float:
         """Return a cell's number after `scale` and `offset`. Refuse a negative one, unless it may be `signed`."""
         cell = row.cells[column]
-        number = self.number(row, column, counts)
+        number = self.number(row, column, of_people)
         value = number * self.source.scale + self.source.offset
         if cell.endswith("%") and abs(self.source.scale) == _PER_CENT:
             self.warn(f"column {self.name(column)} has % signs, so it is read as shares already; remove the scale")
@@ -366,8 +366,8 @@ class Table:
     def numbers(self, column: int) -> list[float]:
         return [self.number(row, column) for row in self.rows]
 
-    def values(self, column: int, *, signed: bool = False, counts: bool = False) -> list[float]:
-        return [self.value(row, column, signed=signed, counts=counts) for row in self.rows]
+    def values(self, column: int, *, signed: bool = False, of_people: bool = False) -> list[float]:
+        return [self.value(row, column, signed=signed, of_people=of_people) for row in self.rows]
 
     def dates(self, column: int, day_first: bool | None) -> list[datetime.date]:
         """Read a column with days and months in one order throughout."""

@@ -136,7 +136,7 @@ def _sizes(raw: Any, lows: list[float] | None, reading: Reading) -> dict[str, Va
     if options := as_file(raw):
         source = section(GroupSource, options, reading)
         with reading.table(source) as table:
-            labels, counts = read_by_group(table, source, band_labels(lows) if lows else [], counts=True)
+            labels, counts = read_by_group(table, source, band_labels(lows) if lows else [], of_people=True)
             table.notes.append(f"{len(counts)} bands, {sum(counts):,.0f} people")
             if source.split and labels and lows:
                 return _grouped(*_split_evenly(labels, list(counts), lows), lows, reading)
@@ -242,7 +242,7 @@ def read_layer(raw: Any, reading: Reading) -> Layer:
         raw = {"matrix": raw}
     if isinstance(labelled := raw.get("matrix"), dict):  # rows by label, each a table by label
         rows = [per_group(row, reading) for row in labelled.values()]
-        order = reading.groups.merging(list(labelled))[0].argmax(axis=1)
+        order = reading.groups.merging(list(labelled)).summing.argmax(axis=1)
         raw = raw | {"matrix": [rows[i] for i in order] if len(rows) == groups else rows}
     if "matrix" in raw and not is_matrix(raw["matrix"], groups, groups):
         raise InputError(f"must be a file, or a matrix of {groups} rows of {groups} numbers, one for each group")

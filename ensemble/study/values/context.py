@@ -40,7 +40,7 @@ class FileCurve:
     curve: Points
     source: CurveSource
     heading: str
-    placed: Any  # what stands for it in the study: itself, or the curve of all regions
+    in_study: Any  # what the study holds for this curve: itself, or the curve of all regions
 
 
 @dataclass
@@ -93,8 +93,8 @@ class Reading:
             yield table
         except InputError as error:
             raise InputError(f"{citation}: {error}") from None
-        placed = [f"{citation}: {message}" for message in table.warnings]
-        self.warnings += [message for message in placed if message not in self.warnings]
+        cited = [f"{citation}: {message}" for message in table.warnings]
+        self.warnings += [message for message in cited if message not in self.warnings]
         # A file of several regions is noted only for the first.
         if rows is None or not any(note.startswith(f"{source.file}, region ") for note in self.notes):
             self.notes.append(f"{citation}: {'; '.join(table.notes)}")

@@ -127,7 +127,7 @@ def per_group(raw: Any, reading: Reading) -> Value | list[Value]:
     if options := as_file(raw):
         source = section(GroupSource, options, reading)
         with reading.table(source) as table:
-            labels, values = read_by_group(table, source, groups.labels, counts=False)
+            labels, values = read_by_group(table, source, groups.labels, of_people=False)
             by_label = None if labels is None else dict(zip(labels, values, strict=True)) | {"split": source.split}
             return per_group(by_label or values, reading)
     if isinstance(raw, list):
@@ -139,7 +139,7 @@ def per_group(raw: Any, reading: Reading) -> Value | list[Value]:
         return number(raw, reading)
     given, split = without_split(raw)
     checked = list(read_each(number, given, reading).values())
-    shares = groups.merging(list(map(str, given)), split)[1]
+    shares = groups.merging(list(map(str, given)), split).averaging  # (group, label)
     if (np.count_nonzero(shares, axis=1) == 1).all():
         return [checked[i] for i in shares.argmax(axis=1)]
     if any(isinstance(value, Expression) for value in checked):
@@ -164,7 +164,7 @@ def _curve_from_file(options: dict[str, Any], reading: Reading, variable: str, p
             raise InputError(f"covers {span}, which are not {needed}; check time.start")
         table.notes.append(f"{len(points)} points, {span}")
     file_curve = points_in(variable)(points=list(points), hold=source.is_in_steps)
-    reading.curves.append(FileCurve(file_curve, source, table.heading, placed=file_curve))
+    reading.curves.append(FileCurve(file_curve, source, table.heading, in_study=file_curve))
     return file_curve
 
 

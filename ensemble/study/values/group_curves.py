@@ -73,9 +73,9 @@ def _from_file(options: dict[str, Any], reading: Reading, variable: str) -> dict
         for label, (rows, column) in parts.items():
             curve_source = CurveSource.model_construct(**source.curve_options() | {"y": column})
             curves[label] = points_in(variable)(
-                points=list(read_curve(rows, curve_source, reading.start, False)), hold=source.is_in_steps
+                points=list(read_curve(rows, curve_source, reading.start, past=False)), hold=source.is_in_steps
             )
-            reading.curves.append(FileCurve(curves[label], curve_source, rows.heading, curves[label]))
+            reading.curves.append(FileCurve(curves[label], curve_source, rows.heading, in_study=curves[label]))
             table.warnings += rows.warnings
         table.notes.append(f"a curve for each of {listed(curves, 6)}")
     return curves
@@ -109,7 +109,7 @@ def _by_label(raw: dict[str, Any], reading: Reading, variables: tuple[str, ...])
         if len(by_group) < sum(map(len, covered.values())):
             raise InputError("gives a group twice; leave one out")
         return by_group
-    shares = groups.merging(list(given), split)[1]
+    shares = groups.merging(list(given), split).averaging  # (group, label)
     merged = {}
     for label, row in zip(groups.labels, shares, strict=True):
         bands = [band for band, share in zip(given.values(), row, strict=True) if share]

@@ -140,8 +140,8 @@ def joined(values: list[Any], reading: Reading, first_curve: int = 0) -> Any:
         return _new_table(values, reading)
     replaced = set(map(id, values))
     for file in reading.curves[first_curve:]:
-        if id(file.placed) in replaced:
-            file.placed = combined
+        if id(file.in_study) in replaced:
+            file.in_study = combined
     return combined
 
 
