@@ -62,7 +62,7 @@ class Band(NamedTuple):
     unit: float = 1.0  # the years in the last age that it names
 
     def ends_at(self, age: float) -> bool:
-        """Say whether the next band may start at an age. Infants' bands are often written to share an end."""
+        """Say whether the next band may start at an age in years. Infants' bands are often written to share an end."""
         if self.high is None or self.unit == 1:
             return self.high == age
         slack = self.unit if self.unit < infants.MONTH else _SAME_AGE  # as weeks do not end with a month
@@ -93,7 +93,7 @@ def parse_band(label: str) -> Band | None:
         return None
     text = _plain(label)
     if ages := infants.fine_ages(label):
-        band = Band(ages[0], ages[1], unit=ages[2])
+        band = Band(ages.low, ages.high, unit=ages.unit)
     elif match := re.fullmatch(rf"{_AGE}(?:\.0+)?", text):
         band = Band(int(match[1]), None)
     elif match := _EXCLUSIVE.fullmatch(text):
@@ -120,7 +120,7 @@ def parse_band(label: str) -> Band | None:
 
 
 def _settled(band: Band, others: list[Band]) -> Band:
-    """Return a loose band so that it starts where the others end, if its label allows that."""
+    """Return a band like "over 64", whose start is in doubt, as starting where the others end if its label allows."""
     ends = [
         infants.rounded(other.low + other.unit) if other.high is None else other.high
         for other in others
@@ -186,7 +186,10 @@ def age_limits(raw: object) -> list[float]:
 
 
 def nest(fine: Sequence[float], coarse: Sequence[float], owner: str, can_split: bool = False) -> list[int]:
-    """Return the index of the coarse band that holds each fine band. Both are lower limits, in any order."""
+    """Return the index of the coarse band that holds each fine band. Both are lower limits, in any order.
+
+    An error names the `owner` of the fine bands, and suggests the option `split` if the caller `can_split`.
+    """
     ordered = sorted(fine)
     if min(coarse) != ordered[0]:
         raise InputError(

@@ -12,7 +12,7 @@ _FIRST_SHORT_YEAR = 69  # as in POSIX, a year of two digits is from 1969 to 2068
 
 
 def _fields(text: str) -> dict[str, tuple[str, ...]]:
-    """Return the year, month and day of a date in lower case, for each order of day and month that it allows."""
+    """Return the year, month and day in a lower-case date, by whether the `day` or the `month` may come first."""
     if name := _MONTH_NAME.search(text):
         match = re.fullmatch(r"\W*(\d+)(?:st|nd|rd|th)?\W+(\d+)\W*", _MONTH_NAME.sub(" ", text))
         if not match:

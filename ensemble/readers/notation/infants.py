@@ -2,6 +2,7 @@
 
 import math
 import re
+from typing import NamedTuple
 
 DAYS_IN_YEAR = 365.25
 WEEK, MONTH = 7 / DAYS_IN_YEAR, 1 / 12  # in years
@@ -16,7 +17,13 @@ _UNDER = re.compile(rf"{_BELOW} ?{_AGE}")
 _OPEN = re.compile(rf"(\d{{1,4}}) ?\+ ?({_UNIT})|{_AGE} ?(?:\+|(?:and|or) (?:over|older))|(?:>=|\u2265) ?{_AGE}")
 _DECIMAL_RANGE = re.compile(r"(\d{1,3}(?:\.\d\d?)?) ?- ?(\d{1,3}\.\d9)")
 
-Ages = tuple[float, float | None, float]  # the first age, the first outside the band, and the unit in which that ends
+
+class Ages(NamedTuple):
+    """The ages that a label names, in years."""
+
+    low: float
+    high: float | None  # the first age outside them; None where the label gives only one age
+    unit: float = 1.0  # the length of the last age that it names
 
 
 def rounded(years: float) -> float:
@@ -26,6 +33,7 @@ def rounded(years: float) -> float:
 
 
 def _unit(word: str | None) -> float:
+    """Return the years in a unit such as `weeks` or `mo`. Without a word, the unit is a year."""
     return {"w": WEEK, "m": MONTH}.get((word or "y")[0], 1.0)
 
 
@@ -40,27 +48,25 @@ def fine_ages(label: str) -> Ages | None:
     text = re.sub(r"[\u2010-\u2015\u2212]", "-", label.casefold()).replace("_", " ")
     text = " ".join(re.sub(r"\b(?:age[sd]?|old|of)\b", " ", text).split())
     if match := _DECIMAL_RANGE.fullmatch(text):
-        return rounded(float(match[1])), rounded(float(match[2]) + _HUNDREDTH), 1.0
+        return Ages(rounded(float(match[1])), rounded(float(match[2]) + _HUNDREDTH))
     if not _FINE_UNIT.search(text):
         return None
     if match := _RANGE.fullmatch(text):
         first, first_unit, is_exclusive, last, last_unit = match.groups()
         unit = _unit(last_unit)
-        return (
-            rounded(int(first) * _unit(first_unit or last_unit)),
-            rounded((int(last) + (not is_exclusive)) * unit),
-            unit,
-        )
+        low = rounded(int(first) * _unit(first_unit or last_unit))
+        return Ages(low, rounded((int(last) + (not is_exclusive)) * unit), unit)
     if match := _UNDER.fullmatch(text):
-        return 0, rounded(int(match[1]) * _unit(match[2])), 1.0
+        return Ages(0, rounded(int(match[1]) * _unit(match[2])))
     if match := _OPEN.fullmatch(text):
         number, word = filter(None, match.groups())
-        return rounded(int(number) * _unit(word)), math.inf, 1.0
+        return Ages(rounded(int(number) * _unit(word)), math.inf)
     age = age_of(text)
-    return None if age is None else (age, None, _unit(text.lstrip("0123456789 ")))
+    return None if age is None else Ages(age, None, _unit(text.lstrip("0123456789 ")))
 
 
 def _whole(age: float, unit: float) -> int | None:
+    """Return an age as a whole number of some unit, or None if it is not one. Both are in years."""
     return round(age / unit) if rounded(round(age / unit) * unit) == age else None
 
 

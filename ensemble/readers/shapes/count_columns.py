@@ -21,6 +21,7 @@ class CountColumns:
 
     @property
     def labels(self) -> list[int]:
+        """The columns of groups and of regions, where the table has them."""
         return [column for column in (self.group, self.region) if column is not None]
 
     @property
@@ -37,7 +38,7 @@ class CountColumns:
 
 
 def _value_columns(table: Table, source: ObservedSource, free: list[int]) -> dict[str | None, int | None]:
-    """Return the columns of counts: those that `y` names, or else the only one of `free` that holds numbers."""
+    """Return the columns of counts by group or None: those that `y` names, or else the one of `free` with numbers."""
     if source.count:
         return {None: None}
     if isinstance(source.y, dict):

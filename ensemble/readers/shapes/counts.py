@@ -36,6 +36,7 @@ class Datum:
 
     @property
     def count(self) -> float:
+        """The value, which is NaN if its cell is empty or its count is hidden."""
         return HIDDEN if self.y is None else self.y
 
 
@@ -64,7 +65,7 @@ def summed(data: list[Datum]) -> list[Datum]:
 
 
 def merged(data: list[Datum], merge: dict[str, list[str]]) -> list[Datum]:
-    """Add finer bands up. A sum is unknown wherever one of its parts is, or has no row."""
+    """Add up the bands that `merge` lists under each wider one. A sum is unknown where a part is, or has no row."""
     kept = [datum for datum in data if not any(datum.group in parts for parts in merge.values())]
     known = list(dict.fromkeys(datum.group for datum in data if datum.group is not None))
     for band, parts in merge.items():
@@ -93,7 +94,7 @@ def absent_days(series: list[Datum], first: float, last: float, step: float) -> 
 
 
 def with_zeros(series: list[Datum], days: Collection[float], are_totals: bool) -> list[Datum]:
-    """Add rows for days on which nothing happened. A running total stays as it was, which is 0 before its first row."""
+    """Add rows for `days` on which nothing happened. If the counts `are_totals`, they stay as they were, from 0."""
     trials = None if series[0].trials is None else 0.0
     added = [replace(series[0], citation="an absent row", x=day, y=0.0, trials=trials) for day in days]
     filled = sorted([*series, *added], key=lambda datum: datum.x)
@@ -107,7 +108,7 @@ def with_zeros(series: list[Datum], days: Collection[float], are_totals: bool) -
 
 
 def differences(totals: list[Datum], begins_at_zero: Callable[[Datum], bool]) -> list[Datum]:
-    """Turn running totals into counts, each of the days since the last total that is known."""
+    """Turn running totals into counts since the last known total. The first is kept only if it `begins_at_zero`."""
     known = [datum for datum in totals if datum.is_known]
     counts = known[:1] if known and begins_at_zero(known[0]) else []
     for before, after in pairwise(known):

@@ -89,6 +89,7 @@ def _drop(table: Table, rows: list[Row], reason: str) -> None:
 
 
 def _warn_of_warm_up_or_weights(table: Table, column: int, name: str) -> None:
+    """Warn if a column that no parameter uses, whose heading in lower case is `name`, marks warm-up or weighs draws."""
     cells = [fold(cell) for cell in table.texts(column)]
     flagged = _WARM_UP.fullmatch(name) and {"true", "1", "t", "yes"} & set(cells)
     if flagged or (_PHASE.fullmatch(name) and any(map(_WARM_UP.fullmatch, set(cells)))):

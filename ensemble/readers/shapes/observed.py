@@ -79,7 +79,7 @@ def _leave_out_undated_events(table: Table, columns: CountColumns) -> None:
 def _count_and_trials(
     table: Table, row: Row, column: int | None, trials: list[int]
 ) -> tuple[float | None, float | None]:
-    """Return a row's count and its trials. Without a column of counts, the row is one event."""
+    """Return a row's count, and the sum of its `trials` columns. Without a column of counts, the row is one event."""
     if column is None:
         return table.source.scale, None
     cells = [row.cells[i] for i in (column, *trials)]
@@ -94,6 +94,7 @@ def _count_and_trials(
 
 
 def _rows_as_data(table: Table, columns: CountColumns, when: times.Times) -> Iterator[Datum]:
+    """Yield a datum for each row, with the rows of one column of counts before those of the next."""
     lengths: Sequence[int | None] = when.lengths or [None] * len(when.days)
     for label, column in columns.values.items():
         for row, day, length in zip(table.rows, when.days, lengths, strict=True):
@@ -104,7 +105,7 @@ def _rows_as_data(table: Table, columns: CountColumns, when: times.Times) -> Ite
 
 
 def _without_repeats(table: Table, columns: CountColumns, data: list[Datum]) -> list[Datum]:
-    """Refuse a second count of one date. A row without a value gives way to one that has it."""
+    """Return one datum for each date, group and region. Refuse two that are known; an unknown one gives way."""
     kept: dict[RowKey, Datum] = {}
     for datum in data:
         key = row_key(datum)
@@ -119,7 +120,7 @@ def _without_repeats(table: Table, columns: CountColumns, data: list[Datum]) -> 
 def _days_of(
     table: Table, rows: list[Row], columns: CountColumns, source: ObservedSource, timing: Timing
 ) -> list[float]:
-    """Return the days of some rows that were left out, or none if they cannot be read beside the others."""
+    """Return the days of `rows` that a table has left out, or none if they cannot be read beside its own rows."""
     wider = table.copy(source)
     wider.rows = table.rows + [row for row in rows if type_of(row.cells[columns.time[0]]) in ("date", "number")]
     with suppress(InputError):
@@ -153,7 +154,7 @@ def _with_absent_as_zero(
 
 
 def _with_period(timing: Timing, when: times.Times, source: ObservedSource) -> Timing:
-    """Return the timing with the period that numbered weeks imply."""
+    """Return the timing with the period that numbered weeks imply. Refuse options that do not go with the times."""
     if source.dated == "start" and not timing.of_events and not when.lengths:
         raise InputError('dated = "start" needs counts of events, which have a period; remove it')
     if source.absent == 0 and (timing.since_last or set(when.lengths or [WEEK]) != {WEEK}):
@@ -259,7 +260,7 @@ class _Reshaping:
     band_of: Callable[[str], str]
 
     def counts_from(self, table: Table, data: list[Datum], is_latest: bool = True) -> list[Datum]:
-        """Return the counts that are known. Only the latest release is described, and searched for missing options."""
+        """Return the known counts that rows give. Only the latest release gets notes, and hints of missing options."""
         source, columns, timing, when = self.source, self.columns, self.timing, self.when
         if source.sum or source.count:
             if not source.merge:

@@ -18,12 +18,14 @@ Period = tuple[float, float]  # its first day of the study, and its length
 
 
 def _period_around(date: datetime.date, per: str, origin: datetime.date | None) -> Period:
+    """Return the first day of the study, and the length, of the year or month (as `per` says) that holds a date."""
     if per == "year":
         return times.day_of(date.replace(month=1, day=1), origin), 365 + calendar.isleap(date.year)
     return times.day_of(date.replace(day=1), origin), calendar.monthrange(date.year, date.month)[1]
 
 
 def _time_columns(table: Table, source: CurveSource, y: int | None) -> list[int]:
+    """Return the columns that date the counts in column `y`: those named, one of dates, or those headed as times."""
     if source.x is not None:
         return [table.find(column) for column in source.time_columns()]
     free = [i for i in table.free_columns if i != y]
@@ -33,7 +35,7 @@ def _time_columns(table: Table, source: CurveSource, y: int | None) -> list[int]
 
 
 def _periods(table: Table, columns: list[int], source: CurveSource, origin: datetime.date | None) -> list[Period]:
-    """Return the year or the month that each row is of."""
+    """Return the first day and the length of each row's year or month, from the `columns` that give its time."""
     per, column = str(source.per), columns[0]
 
     def whole(row: Row, column: int) -> int:
@@ -59,7 +61,7 @@ def _periods(table: Table, columns: list[int], source: CurveSource, origin: date
 
 
 def read_rates(table: Table, source: CurveSource, origin: datetime.date | None) -> list[tuple[float, float]]:
-    """Return the points of a curve in steps. A count without a time holds for every year or month."""
+    """Return the points (day, count per day) of a curve in steps. A count without a time holds for all periods."""
     table.drop_totals()
     y = None if source.y is None else table.find(source.y)
     columns = _time_columns(table, source, y)

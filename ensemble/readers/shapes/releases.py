@@ -32,7 +32,7 @@ def refuse_undated(table: Table, column: int) -> None:
         raise InputError(f"row {line} has no {table.name(column)}; give its release, or leave it out with `rows`")
 
 
-def _identifying_columns(table: Table, columns: CountColumns, column: int) -> list[int]:
+def _identifying_columns(table: Table, columns: CountColumns, release_column: int) -> list[int]:
     """Return the columns that tell a release's rows apart.
 
     Rows that are to be summed need more than their time and labels. Columns of numbers are tried last, as any of them
@@ -43,7 +43,7 @@ def _identifying_columns(table: Table, columns: CountColumns, column: int) -> li
     candidates = sorted(others, key=lambda i: table.column_type(i) == "number")
 
     def count_distinct(by: list[int]) -> int:
-        return len(set(map(itemgetter(column, *by), (row.cells for row in table.rows))))
+        return len(set(map(itemgetter(release_column, *by), (row.cells for row in table.rows))))
 
     distinct = count_distinct(chosen)
     for candidate in candidates if table.source.sum else []:  # type: ignore[attr-defined]
@@ -53,9 +53,9 @@ def _identifying_columns(table: Table, columns: CountColumns, column: int) -> li
     return chosen
 
 
-def changes_in(table: Table, columns: CountColumns, column: int, releases: Times) -> list[Change]:
-    """Return the rows that say something new, in order of release. `column` holds the `releases`."""
-    identifying = _identifying_columns(table, columns, column)
+def changes_in(table: Table, columns: CountColumns, release_column: int, releases: Times) -> list[Change]:
+    """Return the rows that are new or changed, in order of release. `releases` has the day of each row's release."""
+    identifying = _identifying_columns(table, columns, release_column)
     values_of = itemgetter(*columns.counts, *columns.trial_columns)
     latest: dict[Identity, tuple[float, object]] = {}
     changes = []
@@ -64,7 +64,9 @@ def changes_in(table: Table, columns: CountColumns, column: int, releases: Times
         values = values_of(row.cells)
         last_release, last_values = latest.get(identity, (None, None))
         if last_release == release:
-            cure = f"{table.cure_for_repeats([*columns.used, column])}, or name the column as `group` or `region`"
+            cure = (
+                f"{table.cure_for_repeats([*columns.used, release_column])}, or name the column as `group` or `region`"
+            )
             raise InputError(f"row {row.line} repeats a date within its release; {cure}")
         if values != last_values:
             changes.append(Change(release, identity, row))
@@ -85,7 +87,7 @@ def states_after(changes: list[Change], data: list[Datum], days: list[float]) ->
 
 
 def revisions_between(states: list[tuple[float, list[Datum]]]) -> list[Datum]:
-    """Return the counts that each release adds, changes or withdraws, each with its release.
+    """Return the counts that each release adds, changes or withdraws. `states` are each one's day and all its counts.
 
     A release that does none of these repeats one count, so that it is not forgotten.
     """

@@ -79,26 +79,28 @@ def _x_and_y(table: Table, source: CurveSource | DelaySource) -> tuple[int | Non
     return x, y
 
 
-def _refuse_shifted_days(table: Table, y: int) -> None:
+def _refuse_shifted_days(table: Table, value_column: int) -> None:
     """Refuse an empty or excluded row among values that only their order dates."""
     inside = range(table.rows[0].line + 1, table.rows[-1].line)
     for line in empty_lines(table):
         if line in inside:
             raise InputError(f"row {line} is empty, which would shift every later day; fill it or remove it")
     for column, row in table.excluded:
-        if column == y and row.line in inside:
+        if column == value_column and row.line in inside:
             raise InputError(f"row {row.line} is excluded, which would shift every later day; give the file its dates")
 
 
-def _drop_rows_without_values(table: Table, source: CurveSource | DelaySource, y: int) -> None:
+def _drop_rows_without_values(table: Table, source: CurveSource | DelaySource, value_column: int) -> None:
     """Leave out the rows without a value at either end. Refuse any between, unless the source allows gaps."""
-    present = [i for i, cell in enumerate(table.texts(y)) if not numbers.is_missing(cell)]
+    present = [i for i, cell in enumerate(table.texts(value_column)) if not numbers.is_missing(cell)]
     is_curve = isinstance(source, CurveSource)
     allows_gaps = isinstance(source, CurveSource) and source.gaps
     for before, after in pairwise(present):
         if after > before + 1 and not allows_gaps:
             cure = "fill it, or give gaps = true to bridge it" if is_curve else "put 0 there"
-            raise InputError(f"row {table.rows[before + 1].line}, column {table.name(y)}: the value is missing; {cure}")
+            raise InputError(
+                f"row {table.rows[before + 1].line}, column {table.name(value_column)}: the value is missing; {cure}"
+            )
     if len(present) < len(table.rows):
         table.notes.append(f"{len(table.rows) - len(present)} rows without a value skipped")
         table.rows = [table.rows[i] for i in present]
@@ -138,11 +140,11 @@ def _read_values(table: Table, source: CurveSource | DelaySource) -> tuple[int |
     return x, values
 
 
-def _refuse_gaps(xs: list[float], citations: list[str], labels: list[str]) -> None:
-    """Refuse a gap in rising times that are otherwise regular, and closer than months."""
-    if len(xs) < _FEWEST_REGULAR:
+def _refuse_gaps(times: list[float], citations: list[str], labels: list[str]) -> None:
+    """Refuse a gap in rising times that are otherwise regular, and closer than months. `labels` spell the times."""
+    if len(times) < _FEWEST_REGULAR:
         return
-    spacing = np.diff(xs)
+    spacing = np.diff(times)
     usual = float(np.median(spacing))
     if np.mean(spacing == usual) >= _REGULAR_SHARE and usual < _SHORTEST_MONTH and spacing.max() > usual:
         after = int(np.argmax(spacing > usual)) + 1
@@ -150,17 +152,21 @@ def _refuse_gaps(xs: list[float], citations: list[str], labels: list[str]) -> No
         raise InputError(f"{citations[after]}: there is a gap {between}; fill it, or give gaps = true to bridge it")
 
 
-def _ordered(table: Table, column: int, xs: list[float], ys: list[float], regular: bool) -> list[tuple[float, float]]:
-    """Return the points in order of time. Refuse a repeated time, and a gap if they must be `regular`."""
-    order = sorted(range(len(xs)), key=xs.__getitem__)
+def _ordered(
+    table: Table, time_column: int, times: list[float], values: list[float], regular: bool
+) -> list[tuple[float, float]]:
+    """Return the rows' points in order of time. Refuse a repeated time, and a gap if they must be `regular`."""
+    order = sorted(range(len(times)), key=times.__getitem__)
     for before, after in pairwise(order):
-        if xs[before] == xs[after]:
+        if times[before] == times[after]:
             row = table.rows[after]
-            raise InputError(f"row {row.line} repeats {row.cells[column]}; {table.cure_for_repeats([column])}")
+            raise InputError(
+                f"row {row.line} repeats {row.cells[time_column]}; {table.cure_for_repeats([time_column])}"
+            )
     if regular:
         rows = [table.rows[i] for i in order]
-        _refuse_gaps(sorted(xs), [f"row {row.line}" for row in rows], [row.cells[column] for row in rows])
-    return [(xs[i], ys[i]) for i in order]
+        _refuse_gaps(sorted(times), [f"row {row.line}" for row in rows], [row.cells[time_column] for row in rows])
+    return [(times[i], values[i]) for i in order]
 
 
 def _counted_curve(table: Table, source: CurveSource, origin: datetime.date | None) -> list[tuple[float, float]]:
@@ -231,7 +237,7 @@ def _refuse_skipped_lag(lags: NDArray[np.float64], mass: NDArray[np.float64]) ->
 
 
 def _line_with_mean(lags: NDArray[np.float64], mass: NDArray[np.float64], mean: float) -> list[tuple[float, float]]:
-    """Return a line through a daily table that falls to 0 a day beyond it, stretched in age to have a given mean."""
+    """Return the points of a density through each daily lag's `mass`, to 0 a day beyond, stretched to have `mean`."""
     ages = np.r_[lags, lags[-1] + 1]
     density = np.r_[mass, 0]
     if lags[0] > 0:

@@ -45,6 +45,7 @@ def about_running_totals(series: list[Datum], heading: str) -> str | None:
 
 
 def _weekday(day: float, origin: datetime.date) -> int:
+    """Return the weekday of a day of the study, from 0 for Monday."""
     return (origin.weekday() + round(day)) % WEEK
 
 

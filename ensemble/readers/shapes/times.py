@@ -23,6 +23,7 @@ class Times:
 
 
 def day_of(date: datetime.date, origin: datetime.date | None) -> float:
+    """Return a date as a day of the study, whose day 0 is `origin`."""
     if origin is None:
         raise InputError(f"the date {date} needs a day 0; set time.start")
     return float(date.toordinal() - origin.toordinal())
@@ -50,8 +51,8 @@ def check_in_days(table: Table, column: int) -> None:
 def days_in(table: Table, column: int, origin: datetime.date | None, day_first: bool | None) -> Times:
     """Read a column of days or dates."""
     if has_dates(table, column):
-        return Times([day_of(date, origin) for date in table.dates(column, day_first)], True)
-    return Times(table.numbers(column), False)
+        return Times([day_of(date, origin) for date in table.dates(column, day_first)], are_dates=True)
+    return Times(table.numbers(column), are_dates=False)
 
 
 def _days_since(epoch: datetime.date, table: Table, column: int, origin: datetime.date | None) -> Times:
@@ -63,7 +64,7 @@ def _days_since(epoch: datetime.date, table: Table, column: int, origin: datetim
     for row, number in zip(table.rows, numbers, strict=True):
         if number % 1 or not 1 <= epoch.toordinal() + number <= datetime.date.max.toordinal():
             raise InputError(f"row {row.line}: {number:g} days from {epoch} is not a date; check `x` and `epoch`")
-    return Times([first + number for number in numbers], True)
+    return Times([first + number for number in numbers], are_dates=True)
 
 
 def time_columns(table: Table, source: CurveSource, free: list[int]) -> list[int]:
@@ -123,7 +124,7 @@ def times_in(table: Table, columns: list[int], source: CurveSource, origin: date
                 raise InputError(f"row {row.line}: {error}") from None
         spans.append(known[cells])
     lengths = None if len(columns) == DATE_PARTS else [span.days for span in spans]
-    return Times([day_of(span.last, origin) for span in spans], True, lengths)
+    return Times([day_of(span.last, origin) for span in spans], are_dates=True, lengths=lengths)
 
 
 def empty_lines(table: Table) -> list[int]:
@@ -137,20 +138,22 @@ def empty_lines(table: Table) -> list[int]:
 
 
 def times_from_start(
-    table: Table, start: float | datetime.date, period: float, labels: list[int], origin: datetime.date | None
+    table: Table, start: float | datetime.date, period: float, label_columns: list[int], origin: datetime.date | None
 ) -> Times:
     """Put the first row that is kept at `start`, and each later one with the same labels a period on.
 
     A row that was excluded for its value keeps its place, and so does an empty line in a file of one series.
     """
     first = as_day(start, origin)
-    gaps = [row for column, row in table.excluded if table.column_type(column) == "number" and column not in labels]
-    positions = [(row.line, tuple(row.cells[column] for column in labels)) for row in [*table.rows, *gaps]]
-    if not labels and len(positions) == len(table.all_rows):
+    gaps = [
+        row for column, row in table.excluded if table.column_type(column) == "number" and column not in label_columns
+    ]
+    positions = [(row.line, tuple(row.cells[column] for column in label_columns)) for row in [*table.rows, *gaps]]
+    if not label_columns and len(positions) == len(table.all_rows):
         positions += [(line, ()) for line in empty_lines(table)]
     periods_passed: dict[tuple[str, ...], int] = defaultdict(int)
     days = {}
     for line, series in sorted(position for position in positions if position[0] >= table.rows[0].line):
         days[line] = first + period * periods_passed[series]
         periods_passed[series] += 1
-    return Times([days[row.line] for row in table.rows], isinstance(start, datetime.date))
+    return Times([days[row.line] for row in table.rows], are_dates=isinstance(start, datetime.date))

@@ -60,6 +60,7 @@ def _leave_out_totals(table: Table, regions: set[str]) -> None:
 
 
 def _read_square(table: Table, homes: dict[str, Row], places: dict[str, int]) -> Travellers:
+    """Read a table in which each of `homes` has a row, and each of `places` a column."""
     table.notes.append(f"{len(homes)} x {len(places)}, homes in rows")
     return {home: {place: table.value(row, column) for place, column in places.items()} for home, row in homes.items()}
 

@@ -22,7 +22,7 @@ _SEXES = {
         r"(pop\w*?[ _]?)?(f|w|females?|women|weiblich|frauen|femmes|mujeres|femmine|mulheres|vrouwen)([ _]pop\w*)?"
     ),
 }
-MARKED = "?"  # what stands in a cell in place of such a mark. It is missing, but unlike an empty cell it was counted.
+MARKED = "?"  # what stands in a cell for a mark of `missing`. It is missing, but unlike an empty cell it was counted.
 _SAMPLE = 2000  # rows, by which a column of numbers is told from one of labels
 _TOP = 20  # rows, among which a header may stand under titles that hold numbers
 
@@ -69,7 +69,10 @@ def sex_of(label: str) -> str | None:
 
 
 def with_marks_hidden(cells: Cells, source: Source) -> Cells:
-    """Replace the marks in columns of numbers. In a header, or among labels, `<5` is an age and stays."""
+    """Return cells with `MARKED` for each mark of the option `missing` that stands in a column of numbers.
+
+    In a header, or among labels, a mark like `<5` is an age and stays.
+    """
     texts = {fold(mark) for mark in source.missing if isinstance(mark, str)}
     values = {mark for mark in source.missing if not isinstance(mark, str)}
     names = {fold(name) for name in source.column_names()}

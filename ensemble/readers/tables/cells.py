@@ -108,5 +108,6 @@ def read_cells(
 
 
 def _from_columns(columns: containers.Columns, description: str) -> Cells:
+    """Return the columns of a typed format as rows, with their headings as row 1."""
     rows = [Row(line, list(cells)) for line, cells in enumerate(zip(*columns.values(), strict=True), 2)]
     return Cells([Row(1, list(columns)), *rows], None, description, is_typed=True)

@@ -56,7 +56,7 @@ def _member_of(archive: zipfile.ZipFile, chosen: str | None) -> str:
 
 
 def unpacked(data: bytes, sheet: str | None) -> tuple[bytes, str | None, str]:
-    """Return a file's content without any compression, what is left of `sheet`, and a note of what was done."""
+    """Return a file's bytes uncompressed, `sheet` unless it chose a file in a zip, and a note of what was done."""
     packing = "zip"
     try:
         for signature, (packing, opener) in _STREAMS.items():
@@ -97,7 +97,7 @@ def parquet_columns(data: bytes) -> Columns:
 
 
 def _texts_of(column: Any) -> list[str]:
-    """Convert each distinct value of an Arrow array once."""
+    """Return an Arrow array as cells of text, converting each distinct value only once."""
     coded = column.dictionary_encode()
     values = coded.dictionary.to_pylist()
     if str(coded.dictionary.type) == "float":  # the decimal that a float32 stands for
@@ -125,7 +125,7 @@ def _is_records(value: Any) -> bool:
 
 
 def _records_in(text: str, chosen: str | None) -> list[dict[str, Any]]:
-    """Return a list of objects: the whole document, one of its values, or one from each line."""
+    """Return the records in JSON: the whole document, its only or `chosen` list of them, or one from each line."""
     try:
         document = json.loads(text)
     except json.JSONDecodeError as error:
@@ -144,6 +144,7 @@ def _records_in(text: str, chosen: str | None) -> list[dict[str, Any]]:
 
 
 def json_columns(text: str, chosen: str | None) -> Columns:
+    """Return JSON records as columns of text. `chosen` is the key of their list, in a document that has several."""
     try:
         records = [dict(_flattened(record)) for record in _records_in(text, chosen)]
     except InputError:

@@ -60,7 +60,7 @@ def _clean(cell: str) -> str:
 
 
 def _split(lines: list[str], separator: str) -> Iterator[Row]:
-    """Yield the lines as rows. With an empty separator, each line is one cell."""
+    """Yield the lines as rows of cells. With an empty separator, each line is one cell."""
     if separator in _SPACED or not separator:
         for number, line in enumerate(lines, 1):
             cells = _SPACED[separator].findall(line) if separator else [line]

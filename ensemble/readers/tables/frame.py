@@ -84,7 +84,7 @@ def _closing_rule(body: list[Row], layout: Layout) -> int:
 
 
 def _split_off_notes(body: list[Row], layout: Layout) -> tuple[list[Row], list[Row]]:
-    """Return the data, and the notes under it: all from a ruled line on, and the last lines that are prose."""
+    """Return a table's data, and the notes under them: all from a ruled line on, and the last lines of prose."""
     end = _closing_rule(body, layout)
     while end and _is_note(body[end - 1], layout):
         end -= 1

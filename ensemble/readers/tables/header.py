@@ -65,6 +65,7 @@ def _header_with_names(cells: Cells, rows: list[Row], layout: Layout, source: So
 
 
 def _looks_like_header(row: Row, layout: Layout) -> bool:
+    """Say whether a row has enough cells for a header, and is neither units nor data, unless its numbers are years."""
     return layout.could_be_header(row) and not is_units(row) and (not layout.is_data(row) or _has_years(row, layout))
 
 
@@ -89,11 +90,11 @@ def _first_under_header(rows: list[Row], layout: Layout, header_is_certain: bool
     """Return the index of the first row of data, past any header of numbers, and a warning if that is a guess."""
     first = _first_like_data(rows, layout)
     row = rows[first]
-    is_headed = first > 0 and layout.could_be_header(rows[first - 1])
-    is_headed = is_headed and not layout.label(rows[first - 1]).endswith(":")  # as in "Units:, Persons"
-    is_header, is_guess = _is_header_of_numbers(row, layout, is_headed)
+    has_header_above = first > 0 and layout.could_be_header(rows[first - 1])
+    has_header_above = has_header_above and not layout.label(rows[first - 1]).endswith(":")  # as in "Units:, Persons"
+    is_header, is_guess = _is_header_of_numbers(row, layout, has_header_above)
     if header_is_certain:
-        return (first + 1 if is_header or not is_headed else first), None
+        return (first + 1 if is_header or not has_header_above else first), None
     if first + 1 == len(rows):
         return first, None
     warning = None
@@ -117,11 +118,13 @@ def _rising_integers(row: Row, layout: Layout) -> list[int]:
 
 
 def _has_years(row: Row, layout: Layout) -> bool:
+    """Say whether a row has numbers after its label, and all of them are years from 1900 to 2100."""
     cells = _numbers_after_label(row, layout)
     return bool(cells) and all(re.fullmatch(r"19\d\d|20\d\d|2100", cell) for cell in cells)
 
 
 def _others_are_like_years(row: Row, layout: Layout) -> bool:
+    """Say whether another row has a value of about the size of a year, so that this row's may be values too."""
     low, high = _LIKE_YEARS
     cells = (cell for other in layout.sample if other != row for cell in layout.value_cells(other))
     return any(low < value < high for cell in cells for value in numbers.readings(cell).values())
@@ -132,8 +135,8 @@ class _Verdict(NamedTuple):
     is_guess: bool = False
 
 
-def _is_header_of_numbers(row: Row, layout: Layout, is_headed: bool) -> _Verdict:
-    """Judge whether the first row with numbers is a header of ages or years. `is_headed` if the row above could be."""
+def _is_header_of_numbers(row: Row, layout: Layout, has_header_above: bool) -> _Verdict:
+    """Judge whether the first row with numbers is a header of ages or years, and whether that is only a guess."""
     if layout.label_fits(row) or row.filled <= 1:
         return _Verdict(is_header=False)
     label = layout.label(row)
@@ -142,15 +145,15 @@ def _is_header_of_numbers(row: Row, layout: Layout, is_headed: bool) -> _Verdict
     label_stands_out = layout.label_type != "text" or label_is_heading
     rising = _rising_integers(row, layout)
     has_ages = len(rising) >= (_FEWEST_AGES if label else 1) and rising[0] <= 1  # such as 0, 5, 10
-    if has_ages and (label_stands_out or not is_headed):
+    if has_ages and (label_stands_out or not has_header_above):
         return _Verdict(is_header=True)
     has_words = any(type_of(cell) == "text" and not is_damaged(cell) for cell in layout.value_cells(row))
     if not _has_years(row, layout):
-        is_header = has_words and not is_headed
+        is_header = has_words and not has_header_above
         return _Verdict(is_header, is_guess=is_header)
-    if label_is_heading or (label_stands_out and not is_headed):
+    if label_is_heading or (label_stands_out and not has_header_above):
         return _Verdict(is_header=True)
     could_be_values = _others_are_like_years(row, layout)
-    if is_headed:
+    if has_header_above:
         return _Verdict(is_header=False, is_guess=not could_be_values)
     return _Verdict(is_header=has_words or len(rising) > 1 or not could_be_values, is_guess=True)

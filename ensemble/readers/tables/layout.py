@@ -28,7 +28,7 @@ class Layout:
 
     @classmethod
     def of(cls, rows: list[Row], positions: list[int]) -> "Layout":
-        """Infer the layout. `positions` are the study's columns of numbers, from 1 and without the empty columns."""
+        """Infer the rows' layout. `positions` are the study's columns of numbers, from 1, skipping empty columns."""
         sample = [row for row in rows[:SAMPLE_ROWS] if any(map(numbers.is_number, row.cells))]
         if not sample:  # a table of periods or events has only dates
             sample = [row for row in rows[:SAMPLE_ROWS] if any(map(dates.readings, row.cells))]

@@ -15,6 +15,7 @@ DATE_PARTS = 3  # the columns of a year, a month and a day
 
 
 def _row_range(raw: Any) -> list[int]:
+    """Read the option `rows` as [first, last] or [first], from a list or from text like `5-20`."""
     if isinstance(raw, str) and (match := re.fullmatch(r" *(\d{1,9}) *[-:] *(\d{0,9}) *", raw)):
         raw = [int(end) for end in match.groups() if end]
     if isinstance(raw, list) and len(raw) in (1, 2) and all(type(end) is int for end in raw) and 1 <= raw[0] <= raw[-1]:
@@ -76,6 +77,7 @@ class Source(Section):
         return [column for column in columns if isinstance(column, str)]
 
     def takes_row(self, line: int) -> bool:
+        """Say whether a line of the file, counted from 1, is within the option `rows`."""
         return self.rows is None or (self.rows[0] <= line and (len(self.rows) == 1 or line <= self.rows[1]))
 
 
@@ -134,7 +136,7 @@ class CurveSource(Source):
 
     @property
     def reshapes_counts(self) -> bool:
-        """Whether an option says that the rows are not simply points."""
+        """Whether an option says that the rows are counts to be dated, summed or differenced, and not plain points."""
         options = self.weeks, self.dated, self.cumulative, self.negative, self.absent == 0, self.sum, self.count
         return any(options) or bool(self.epoch) or isinstance(self.x, list)
 

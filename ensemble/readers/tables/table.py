@@ -32,6 +32,7 @@ _ROUND_OFF = 1e-12  # how far below 0 `scale` and `offset` may take a value that
 
 
 def _matches(cell: str, wanted: Wanted) -> bool:
+    """Say whether a cell can be read as some text, date or number."""
     if isinstance(wanted, str):
         return fold(cell) == fold(wanted)
     if isinstance(wanted, datetime.date):
@@ -187,7 +188,7 @@ class Table:
         self.rows = list(map(renamed, self.rows))
 
     def melt(self, time_heading: str, value_heading: str) -> bool:
-        """Turn columns that are headed by dates into rows, with the date and the value last. Say if there were any."""
+        """Turn any columns that dates head into rows, with the date and value last. Return whether there were such."""
         header = self.header or []
         dated = [i for i, cell in enumerate(header) if type_of(cell) == "date" and i not in self.filtered]
         if len(dated) <= 1:
@@ -219,10 +220,10 @@ class Table:
             totals.add("t")  # which means a total only beside M and F
         elif not names_each_row and self.column_type(column) not in ("age", "date", "number"):
             return set()
-        return {n for n, label in enumerate(labels) if label in totals}
+        return {index for index, label in enumerate(labels) if label in totals}
 
     def drop_totals(self, columns: list[int] | None = None) -> list[Row]:
-        """Leave out, and return, the rows labelled as a total in some columns or in any."""
+        """Leave out, and return, the rows that one of `columns`, or by default any column, labels as a total."""
         if not self.source.totals:
             return []
         totals: set[int] = set()
@@ -370,7 +371,7 @@ class Table:
         return [self.value(row, column, signed=signed, of_people=of_people) for row in self.rows]
 
     def dates(self, column: int, day_first: bool | None) -> list[datetime.date]:
-        """Read a column with days and months in one order throughout."""
+        """Read a column of dates, with day and month in one order throughout. The cells tell which, or `day_first`."""
         first_rows = {row.cells[column]: row for row in reversed(self.rows)}
         readings = {cell: dates.readings(cell) for cell in sorted(first_rows, key=lambda cell: first_rows[cell].line)}
         orders = {"day", "month"} if day_first is None else {"day" if day_first else "month"}
@@ -387,12 +388,11 @@ class Table:
         return [readings[cell][order] for cell in self.texts(column)]
 
     def cure_for_repeats(self, besides: list[int]) -> str:
-        """Return advice for a table whose labels repeat, which names a column by which `where` could pick rows."""
+        """Return advice for a table whose labels repeat: a column, `besides` some, by which `where` could pick rows."""
         for i, heading in enumerate(self.header or []):
             values = list(dict.fromkeys(self.texts(i)))
-            most_values = (
-                len(self.rows) if self.column_type(i) == "text" else len(self.rows) / 2
-            )  # or they are measurements
+            # Any other column with more distinct values than this holds measurements.
+            most_values = len(self.rows) if self.column_type(i) == "text" else len(self.rows) / 2
             if i not in besides and 1 < len(values) <= most_values:
                 return f'pick rows with where = {{ "{heading}" = ... }}, from {listed(values, 6)}'
         return "keep one of them"
