@@ -55,7 +55,7 @@ class SeriesRecord:
 
     @property
     def adds_up(self) -> bool:
-        """Whether its value for several groups or regions is the sum of theirs."""
+        """Whether the series' value for several groups or regions is the sum of theirs."""
         return self.kind in (Kind.PEOPLE, Kind.EVENTS)
 
     @property
@@ -64,7 +64,7 @@ class SeriesRecord:
 
     @property
     def is_since_previous_output(self) -> bool:
-        """Whether it counts the events between outputs, so that it adds up over time. An observation has a period."""
+        """Whether the series counts the events between outputs, and so adds up over time. An observation does not."""
         return self.kind is Kind.EVENTS and self.observation is None
 
 
@@ -79,6 +79,7 @@ class MetricRecord:
 
 
 def _once_for_each_spec(work_out: Callable[[Spec], T]) -> Callable[[Spec], T]:
+    """Have a function of a study remember its result for as long as that study's `Spec` lives."""
     known: WeakKeyDictionary[Spec, T] = WeakKeyDictionary()
 
     @wraps(work_out)
@@ -98,9 +99,11 @@ class _Counts:
         self._dims = (*_region_dim(spec), "group")
 
     def _people(self, name: str) -> dict[str, SeriesRecord]:
+        """Return the record, by its name, of the series of the people who are in a compartment or class."""
         return {name: SeriesRecord(Kind.PEOPLE, self._dims, counted=name)}
 
     def _events(self, name: str, counted: str, meaning: str | None = None) -> dict[str, SeriesRecord]:
+        """Return the record, by its name, of a series of the entries into `counted` since the previous output."""
         return {name: SeriesRecord(Kind.EVENTS, self._dims, spans_days=True, counted=counted, meaning=meaning)}
 
     def _infections(self) -> dict[str, SeriesRecord]:
@@ -136,7 +139,7 @@ class _Counts:
         return {name: replace(part, is_default=False, meaning=None) for name, part in (by_class | by_strain).items()}
 
     def all(self) -> dict[str, SeriesRecord]:
-        """Return those that a run has by default, and then those that must be asked for."""
+        """Return the record of every series by group: first a run's default ones, then those to be asked for."""
         spec, parts = self._spec, self.parts()
 
         def by_default(name: str) -> dict[str, SeriesRecord]:
@@ -161,7 +164,7 @@ def _region_dim(spec: Spec) -> tuple[str, ...]:
 
 
 def _of_observation(name: str, observed: SeriesRecord | None, spec: Spec) -> SeriesRecord:
-    """Return an observation's record, from that of the series that it observes, if the study has such a one."""
+    """Return an observation's record. `observed` is that of the series that it observes, or None if that is unknown."""
     observation = spec.observations[name]
     kind = observed.kind if observed else Kind.PEOPLE
     if observation.among and not observation.family.has_trials:
@@ -234,6 +237,7 @@ def metric_series(spec: Spec) -> list[str]:
 
 
 def _of_users_metric(metric: Metric | Expression, spec: Spec) -> MetricRecord:
+    """Return the record of an entry of `[metrics]`. An expression, or a metric of an unknown series, is a level."""
     if isinstance(metric, Expression) or metric.series not in series(spec):
         return MetricRecord(Kind.LEVEL, is_built_in=False)
     taken_from = series(spec)[metric.series]

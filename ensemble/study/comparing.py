@@ -30,11 +30,12 @@ def differences(old: Any, new: Any, key: str) -> Iterator[str]:
 
 
 def _sections_without(study: Definition, *roles: Role) -> dict[str, Any]:
+    """Return a study's sections as its JSON has them, without those of some roles."""
     return {name: section for name, section in json.loads(study.json).items() if SECTIONS[name].role not in roles}
 
 
 def essence_of_run(study: Definition) -> dict[str, Any]:
-    """Return the sections that decide a run's members. Their number may grow."""
+    """Return the sections that decide a run's members, without the keys for how many there are, which may grow."""
     sections, design = _sections_without(study), study.spec.design
     if design.method != "table":
         sections["design"].pop(str(design.size_key), None)
@@ -45,7 +46,7 @@ def essence_of_run(study: Definition) -> dict[str, Any]:
 
 
 def essence_of_fit(study: Definition) -> dict[str, Any]:
-    """Return the sections that decide a fit. Its budget may change."""
+    """Return the sections that decide a fit, without its budget, which may change."""
     sections = _sections_without(study, *OF_RUNS_ALONE, Role.BACKTEST)
     return sections | {"fit": study.spec.fit_settings.model_dump(exclude={"budget"})}
 

@@ -79,7 +79,7 @@ class Definition:
         return self.scenarios if scenario is None else [scenario]
 
     def sections(self) -> dict[str, Any]:
-        """Return the sections as plain data. An implicit scenario stays so, and will take in new interventions."""
+        """Return the sections as plain data. The default scenario is left out, so as to take in new interventions."""
         sections = plain(self.spec)
         if sections["scenarios"] == {"baseline": {"interventions": list(sections["interventions"]), "parameters": {}}}:
             del sections["scenarios"]
@@ -102,7 +102,7 @@ class Definition:
         return self.of_regions([label])[0]
 
     def of_regions(self, labels: list[str]) -> list["Definition"]:
-        """Return some regions, each by itself, at a cost in proportion to their number."""
+        """Return each of some regions as a study by itself, at a cost in proportion to their number."""
         splitter = RegionSplitter(self.spec, self.sampler)
         return [
             dataclasses.replace(Definition.read(splitter.sections_of(label)), origin=self.origin) for label in labels
@@ -120,6 +120,7 @@ def from_json(text: str) -> Definition:
 
 
 def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """Return a study file's sections, unchecked, from text in any usual encoding."""
     try:
         text, encoding = decode(read_bytes(Path(path), limits.STUDY_BYTES))
         if warning := garbled(text, encoding):

@@ -77,7 +77,7 @@ def _schema_of(hint: Any, *marks: Any) -> Schema:
 
 
 def _table(*sections: type[Section], **forms: Schema) -> Schema:
-    """Return a table with the keys of some sections, of which only the first can require any.
+    """Return the schema of a table with the keys of some sections, of which only the first can require any.
 
     `forms` are the schemas of keys that are written otherwise than their type hints say.
     """
@@ -92,7 +92,7 @@ def _table(*sections: type[Section], **forms: Schema) -> Schema:
 
 
 def _file(*sections: type[Section], **forms: Schema) -> Schema:
-    """Return a table that names a data file, with the options that every file may have."""
+    """Return the schema of a table that names a data file, with the keys of `sections` and those of every file."""
     loose = {"rows": {"type": ["array", "string"]}, "exclude": {"type": ["array", "object", "string", "number"]}}
     loose["missing"] = {"type": ["array", "string", "number"]}
     regional = {"region": {"type": ["string", "integer"]}, "others": {}}
@@ -100,6 +100,7 @@ def _file(*sections: type[Section], **forms: Schema) -> Schema:
 
 
 def _by_strain(value: Schema) -> Schema:
+    """Return the schema of `{ strains = { NAME = ... }, others = ... }`, from that of one strain's value."""
     return _table_with({"strains": _table_of(value), "others": value}, "strains")
 
 

@@ -23,7 +23,7 @@ def prior_text(prior: Any) -> str:
 
 
 def facts(study: Definition, members: int | None = None) -> list[tuple[str, str]]:
-    """Return the study's headings, each with one or more lines of text."""
+    """Return a study's headings, each with one or more lines of text. `members` stands in for the study's number."""
     spec, sampler = study.spec, study.sampler
     tabled = dict.fromkeys(label.partition("[")[0] for label in sampler.columns)
     priors = [f"{name}: {prior_text(prior)}" for name, prior in sampler.priors.items() if name not in tabled]

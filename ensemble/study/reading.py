@@ -31,6 +31,7 @@ _FROM_THE_OTHERS = ("sweep", "observations", "by_region", "design")  # which are
 
 
 def _table(raw: Any) -> dict[str, Any]:
+    """Return a section's entries by name, and refuse anything but a table within the limit of names."""
     if not isinstance(raw, dict):
         raise InputError(f"must be a table of names, not {brief(raw)}")
     limits.within(len(raw), limits.NAMES, "entries")
@@ -38,6 +39,7 @@ def _table(raw: Any) -> dict[str, Any]:
 
 
 def _time(raw: Any, reading: Reading) -> Time:
+    """Read `[time]`, whose `days` may be a date, and record its start and length in `reading` for other sections."""
     if isinstance(raw, dict):
         with at("start"):
             reading.start = as_date(raw.get("start"))
@@ -63,7 +65,7 @@ def _file_of_draws(raw: Any, reading: Reading) -> DrawSource | None:
 
 
 def _tabled_names(raw: Any, reading: Reading, study: dict[str, Any]) -> list[str]:
-    """Return the names that a design's table may give values to. Of a file's columns, they are any that a text has."""
+    """Return the names that a design's table may give values to: of a file's headings, any in `study`'s texts."""
     source = _file_of_draws(raw, reading)
     if source is None:
         return section(Design, raw, reading).tabled
@@ -84,6 +86,7 @@ def _design(raw: Any, reading: Reading, wanted: set[str]) -> Design:
 
 
 def _parameter(raw: Any, reading: Reading) -> Prior | Value:
+    """Read one entry of `[parameters]`: a prior, or else a number, a date or an expression, perhaps by region."""
     is_prior = isinstance(raw, dict) and not is_regional(raw)
     return section(Prior, raw, reading) if is_prior else day(raw, reading)
 
@@ -107,7 +110,7 @@ _READERS: dict[str, Callable[..., Any]] = {
 
 
 def _read_section(name: str, study: dict[str, Any], reading: Reading, read: Callable[..., Any] | None = None) -> Any:
-    """Read one section of a study, as its declaration says."""
+    """Read one section as its field of `Spec` declares it. `read` takes the place of the section's usual reader."""
     declared = SECTIONS[name]
     read = read or _READERS.get(name) or partial(section, declared.content)
     with at(name):
@@ -149,19 +152,21 @@ def read_spec(study: dict[str, Any], reading: Reading) -> Spec:
     for name in study:
         if name not in SECTIONS:
             raise KeyProblem(name, unknown("section", name, SECTIONS))
-    read = {"time": _read_section("time", study, reading)}
+    sections = {"time": _read_section("time", study, reading)}
     _settle_names(study, reading)
-    read |= {name: SECTIONS[name].empty() for name in _FROM_THE_OTHERS}
+    sections |= {name: SECTIONS[name].empty() for name in _FROM_THE_OTHERS}
     for name in (*_FIRST, *(name for name in SECTIONS if name != "metrics"), "metrics"):
-        if name not in read:
-            read[name] = _read_section(name, study, reading)
-    read["scenarios"] = read["scenarios"] or {"baseline": Scenario(interventions=list(read["interventions"]))}
+        if name not in sections:
+            sections[name] = _read_section(name, study, reading)
+    sections["scenarios"] = sections["scenarios"] or {
+        "baseline": Scenario(interventions=list(sections["interventions"]))
+    }
     with at("sweep"):
-        read["sweep"] = read_sweep(study.get("sweep", {}), reading, list(read["scenarios"]))
-    spec = Spec(**read)
+        sections["sweep"] = read_sweep(study.get("sweep", {}), reading, list(sections["scenarios"]))
+    spec = Spec(**sections)
 
-    flows = {series for series in catalogue.countable(spec) if catalogue.counts_events(series, spec)}
-    observations = _read_section("observations", study, reading, partial(read_observation, flows=flows))
+    event_series = {series for series in catalogue.countable(spec) if catalogue.counts_events(series, spec)}
+    observations = _read_section("observations", study, reading, partial(read_observation, event_series=event_series))
     spec = replace(spec, observations=as_known(observations, spec.fit, reading))
     spec = replace(spec, by_region=_tables_in_use(spec, reading))
     wanted = {*spec.parameters, *(names_in(spec) & set(reading.parameters))}

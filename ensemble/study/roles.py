@@ -35,6 +35,7 @@ class Declaration:
 
     @classmethod
     def of(cls, name: str, hint: Any) -> "Declaration":
+        """Return what the type hint of the field `name` of `Spec` declares. Refuse one without exactly one role."""
         written, *marks = typing.get_args(hint) if typing.get_origin(hint) is Annotated else [hint]
         roles = [mark for mark in marks if isinstance(mark, Role)]
         if len(roles) != 1:

@@ -58,7 +58,7 @@ class Spec:
     strains: Annotated[dict[str, Strain], Role.EXTENSION] = field(default_factory=dict)
 
     def as_written(self) -> dict[str, Any]:
-        """Return the sections by name. One that has a default here is left out if it is empty."""
+        """Return the sections by name. An empty table whose field has `default_factory` is left out."""
         return {
             section.name: getattr(self, section.name)
             for section in fields(self)

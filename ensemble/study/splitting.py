@@ -34,7 +34,7 @@ class RegionSplitter:
                 self._rows[name, label].append(row)
 
     def _measure(self, name: str, label: str) -> Sections:
-        """Return an intervention as it acts in a region. One that does not act there is kept, and does nothing."""
+        """Return an intervention as it acts in one region. One that does not act there is kept, and does nothing."""
         measure = self._spec.measures[name]
         if label in self._acting[name] and measure.travel is None:
             return _without_regions(self._measures[name])
@@ -59,6 +59,7 @@ class RegionSplitter:
         return observation
 
     def sections_of(self, label: str) -> Sections:
+        """Return the sections of a study of the region `label` alone, as plain data."""
         observations = {name: self._observation(name, label) for name in self._spec.observations}
         return self._sections | {
             "population": self._sections["population"] | {"regions": [label], "names": None},

@@ -45,11 +45,12 @@ def study_warnings(spec: Spec, sampler: Sampler, curves: list[FileCurve]) -> Ite
 
 
 def _citation_of(spec: Spec, label: str) -> str:
-    """Return the key that makes a scenario. All swept ones share theirs, so that a warning is given once."""
+    """Return the key to cite for the scenario `label`. All swept ones share theirs, so that a warning is given once."""
     return f"scenarios.{label}" if label in spec.scenarios else "sweep"
 
 
 def _regional_metrics(spec: Spec, sampler: Sampler) -> Iterator[str]:
+    """Warn of a metric that has no value for all regions together, since it uses a parameter that differs by region."""
     for name, metric in spec.metrics.items():
         if (
             isinstance(metric, Expression)
@@ -161,30 +162,33 @@ def _undone_scenarios(spec: Spec, sampler: Sampler) -> Iterator[str]:
 
 
 def _curve_warnings(spec: Spec, file: FileCurve, typical: Values) -> Iterator[str]:
-    """Warn of a curve from a file that is too short, or seems to be in the wrong units, for where it is used."""
+    """Warn of a file's curve that is too short, or seems in the wrong units, for its use. `typical` are the medians."""
 
     def day(value: Value | None, otherwise: float) -> float:
+        """Return a day or a duration at the parameters' medians, or `otherwise` if the study gives none."""
         return otherwise if value is None else first(value, typical)
 
     curve = file.in_study
     days = spec.time.days
     if curve is spec.disease.r_effective or curve is spec.disease.modulation:
-        yield from _held(file, 0, days, neutral=1.0 if curve is spec.disease.modulation else None)
+        yield from _held_beyond_points(file, 0, days, neutral=1.0 if curve is spec.disease.modulation else None)
     if spec.demography and curve is spec.demography.births and len(file.curve.points) > 1:
-        yield from _held(file, 0, days, neutral=None)
+        yield from _held_beyond_points(file, 0, days, neutral=None)
         if not file.source.per:
             yield from _not_daily(file, "births")
     if spec.initial and curve is spec.initial.history:
         delay = spec.disease.removal or spec.disease.generation_interval
         mean = delay.mean if isinstance(delay, Distribution) and not isinstance(delay.mean, list) else None
         days_needed = max(_HISTORY_INTERVALS * day(mean, _ASSUMED_MEAN), _HELD_DAYS)
-        yield from _held(file, -days_needed, 0, neutral=0.0, history=True)
+        yield from _held_beyond_points(file, -days_needed, 0, neutral=0.0, history=True)
         yield from _not_daily(file, "history")
     for measure in spec.interventions.values():
         if measure.effect != "coverage" and any(curve is used for used in measure.curves()):
             start = max(day(measure.start, 0), 0)
             end = min(day(measure.end, days), days)
-            yield from _held(file, start, end, neutral=0.0 if measure.effect in ("imports", "at_birth") else 1.0)
+            yield from _held_beyond_points(
+                file, start, end, neutral=0.0 if measure.effect in ("imports", "at_birth") else 1.0
+            )
         if curve is measure.imports:
             yield from _not_daily(file, "imports")
     profiles = [spec.disease.infectiousness, *(stage.infectiousness for stage in spec.stages.values())]
@@ -194,8 +198,13 @@ def _curve_warnings(spec: Spec, file: FileCurve, typical: Values) -> Iterator[st
             yield f"ends at age {ages[-1]:g}, and is held at {values[-1]:g} from then until removal; {_CONFIRM}"
 
 
-def _held(file: FileCurve, start: float, end: float, neutral: float | None, history: bool = False) -> Iterator[str]:
-    """Warn if a curve is needed well outside its points, where it is held constant at other than `neutral`."""
+def _held_beyond_points(
+    file: FileCurve, start: float, end: float, neutral: float | None, history: bool = False
+) -> Iterator[str]:
+    """Warn if a curve is needed, from day `start` to `end`, well outside its points, where it is held constant.
+
+    Being held at `neutral`, where it has no effect, is harmless, except at the end of a `history` before day 0.
+    """
     if file.source.extend:
         return
     times, values = np.array(file.curve.points, float).T
@@ -208,7 +217,7 @@ def _held(file: FileCurve, start: float, end: float, neutral: float | None, hist
 
 
 def _not_daily(file: FileCurve, key: str) -> Iterator[str]:
-    """Warn if a curve of counts per day looks like weekly totals, or like a running total."""
+    """Warn if a curve of counts per day, given as `key`, looks like weekly totals or like a running total."""
     times, values = np.array(file.curve.points, float).T
     spacing = float(np.median(np.diff(times))) if len(times) > 1 else 1
     heading = file.heading.casefold()

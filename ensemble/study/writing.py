@@ -14,12 +14,14 @@ _FORM_KEYS = ("file", "points", "hazard", "others")  # a table with one of these
 
 
 def _scalar(value: Any) -> str:
+    """Return a number, text, date or boolean as TOML, with a whole number written without a point."""
     value = math.nan if value is None else value  # a count that was withdrawn
     is_whole = isinstance(value, float) and value.is_integer() and abs(value) < _LARGEST_WHOLE
     return tomli_w.dumps({"x": int(value) if is_whole else value}).removeprefix("x = ").rstrip("\n")
 
 
 def _key(name: str) -> str:
+    """Return a name as a TOML key, in quotes if it needs them."""
     return tomli_w.dumps({name: 0}).removesuffix(" = 0\n")
 
 
@@ -46,6 +48,7 @@ def _is_section(content: Any) -> bool:
 
 
 def to_toml(sections: dict[str, Any]) -> str:
+    """Return a study file's text, with a heading for each section or named entry, and all below that written inline."""
     tables = {"": {key: value for key, value in sections.items() if value and not isinstance(value, dict)}}
     for name, section in sections.items():
         if SECTIONS[name].is_named and _is_section(SECTIONS[name].content):
@@ -57,7 +60,10 @@ def to_toml(sections: dict[str, Any]) -> str:
 
 
 def _replaces(change: dict[str, Any], old: dict[str, Any], typed: Any) -> bool:
-    """Return whether a table is a whole new value, such as a file or another distribution."""
+    """Return whether `change` is a whole new value, such as a file or another distribution, and is not to be merged.
+
+    `old` is the value as plain data, and `typed` is what it was read into.
+    """
     if isinstance(typed, dict):  # whose keys are the user's names, whatever those look like
         return isinstance(change.get("file"), str) or {"regions", "others"} <= change.keys()
     is_other_distribution = "dist" in change and change["dist"] != old.get("dist")

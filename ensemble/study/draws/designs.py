@@ -113,6 +113,7 @@ class Sampler(Parameters):
         return grid_only if self.design.method == "morris" else ""
 
     def _count_draws(self) -> int:
+        """Return the design's number of draws, and refuse a method that does not suit the priors."""
         design = self.design
         if design.method == "table":
             return len(next(iter(self.columns.values())))
@@ -142,7 +143,7 @@ class Sampler(Parameters):
         return sequence_of.get(method, sequences.sobol)(seed, draws, dimensions)
 
     def _variates(self, name: str, coordinate: Array) -> Array:
-        """Return a prior's variates, from its coordinate in the unit cube.
+        """Return a prior's variates (draw, *variate_shape), from its coordinate (draw) in the unit cube.
 
         A prior with many numbers is still one factor of the design: its coordinate seeds them all.
         """
@@ -179,7 +180,7 @@ class Sampler(Parameters):
         return select(self.of_design(distinct), position) | self.keys(draws, replicates)
 
     def keys(self, draws: Members, replicates: Members) -> Values:
-        """Return the random key of each member and region, or nothing if the study has no use for one."""
+        """Return each member's random key, by region if there are any, or nothing if the study has no use for one."""
         if not (self.spec.noise or self.spec.observations):
             return {}
         keys = [sequences.hashed_uniform(self.design.seed, draws, replicates, label) for label in self.regions or [""]]

@@ -90,7 +90,7 @@ class Parameters:
                     raise KeyProblem(key, f"is a walk, which cannot be fixed; {cure}")
 
     def dependencies(self, wanted: Iterable[str], skipping: Iterable[str] = ()) -> set[str]:
-        """Return some names and all that they depend on. Those in `skipping` are included, but not followed."""
+        """Return the `wanted` names and all that they depend on. Those in `skipping` are included, but not followed."""
         reached = set(skipping)
         pending = list(wanted)
         while pending:
@@ -102,6 +102,7 @@ class Parameters:
 
     @cached_property
     def _regional_roots(self) -> set[str]:
+        """The names that differ by region in themselves: the tables by region, and the priors drawn in each."""
         return {*self.spec.by_region, *(name for name, prior in self.priors.items() if prior.each)}
 
     @cached_property
@@ -115,14 +116,14 @@ class Parameters:
         return {name for name in self.names if self.dependencies([name]) & roots}
 
     def parts(self, name: str) -> int:
-        """Return the length of a parameter's last axis, or 0 if it is one number."""
+        """Return the number of a walk's knots or of a pattern's weekdays, or 0 for a parameter that is one number."""
         prior = self.priors.get(name)
         if prior is not None and prior.is_walk:
             return prior.knots(self.spec.time.days)
         return DAYS_IN_WEEK if prior is not None and prior.dist == "weekday" else 0
 
     def variate_shape(self, name: str) -> tuple[int, ...]:
-        """Return the shape of one member's variates for a prior."""
+        """Return the shape of one member's variates for a prior: any axis of regions, and any of knots or weekdays."""
         prior = self.priors[name]
         shape = []
         if self.regions:
@@ -166,6 +167,7 @@ class Parameters:
         return draws
 
     def _median_variate(self, name: str) -> Array:
+        """Return the variates (1, *variate_shape) at which a prior is at its median."""
         return np.full((1, *self.variate_shape(name)), 0.0 if self.priors[name].is_walk else 0.5)
 
     def priors_changed_by(self, scenario: str) -> list[str]:
@@ -208,15 +210,17 @@ class Parameters:
         """Return the label of each number that a prior draws, like `drift[north][3]`, with its index in a member."""
         positions: dict[str, tuple[int, ...]]
         if self.priors[name].each:
-            positions = {f"{name}[{region}]": (r,) for r, region in enumerate(self.regions)}
+            positions = {f"{name}[{region}]": (position,) for position, region in enumerate(self.regions)}
         else:
             positions = {name: (0,) if self.regions else ()}
         if parts := self.parts(name):
-            return {f"{label}[{k + 1}]": (*index, k) for label, index in positions.items() for k in range(parts)}
+            return {
+                f"{label}[{part + 1}]": (*index, part) for label, index in positions.items() for part in range(parts)
+            }
         return positions
 
     def _with_columns(self, name: str, drawn: Array, columns: Mapping[str, Array]) -> Array:
-        """Return a prior's draws, with the single knots or regions that `columns` give in place of the drawn ones."""
+        """Return a prior's values (member, ...), with each knot or region that `columns` labels taken from there."""
         if not any(label.startswith(f"{name}[") for label in columns):
             return drawn
         given = {index: columns[label] for label, index in self.element_labels(name).items() if label in columns}
@@ -239,7 +243,7 @@ class Parameters:
         }
 
     def _worked_out(self, name: str, values: Values) -> Array:
-        """Return the value of a formula, or of a table in `by_region`."""
+        """Return the value of a formula, or of a table in `by_region`, from the `values` that it depends on."""
         if name in self._formulas:
             return self.with_region_axis(evaluate(self._formulas[name], values))
         table = self._tables[name]
@@ -288,11 +292,11 @@ class Parameters:
         """The labels of the store's `parameter` axis, with one for each knot of a walk and each weekday."""
         labels = []
         for name in self.names:
-            labels += [f"{name}[{k + 1}]" for k in range(self.parts(name))] or [name]
+            labels += [f"{name}[{part + 1}]" for part in range(self.parts(name))] or [name]
         return labels
 
     def table(self, values: Values, size: int) -> Array:
-        """Return the values as one array of (member, label), with a last axis of regions if any differs by region."""
+        """Return `size` members' values as one array (member, label), with a last axis of regions if any differs so."""
         region_axis = (len(self.regions),) if self.regional else ()
         table = np.empty((size, len(self.labels), *region_axis))
         start = 0
@@ -305,7 +309,7 @@ class Parameters:
         return table
 
     def from_table(self, table: Array) -> Values:
-        """Return the values from an array that `table` made."""
+        """Return every parameter's values from an array that `table` made: (member, label), and any regions."""
         values = {}
         start = 0
         for name in self.names:
@@ -329,5 +333,5 @@ def regional_names(spec: Spec) -> set[str]:
 
 
 def variate_of(prior: Prior, deviates: Array) -> Array:
-    """Return a prior's variates from standard normal deviates."""
+    """Return a prior's variates from its deviates, in the same shape. A walk's are the deviates themselves."""
     return deviates if prior.is_walk else special.ndtr(deviates)

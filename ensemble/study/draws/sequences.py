@@ -20,7 +20,7 @@ _cache_lock = threading.Lock()  # so that one thread fills a cache while the oth
 
 
 def uniform(seed: int, members: Members, dimensions: int) -> Array:
-    """Return independent uniform points. Each run of consecutive members skips ahead in one stream."""
+    """Return independent uniform points (member, dimension). Each run of members skips ahead in one stream."""
     runs = np.split(members, np.flatnonzero(np.diff(members) != 1) + 1)
     streams = (np.random.Generator(np.random.PCG64(seed).advance(int(run[0]) * dimensions)) for run in runs)
     return np.concatenate([stream.random((len(run), dimensions)) for stream, run in zip(streams, runs, strict=True)])
@@ -28,15 +28,18 @@ def uniform(seed: int, members: Members, dimensions: int) -> Array:
 
 @lru_cache(maxsize=2)
 def _strata(seed: int, dimensions: int, total: int, first: int, width: int) -> NDArray[np.int32]:
-    """Return the strata of `width` members from `first`, out of one permutation of `total` for each dimension."""
+    """Return the slice (member, dimension) of a Latin hypercube's axis that each of `width` members from `first` is in.
+
+    Each dimension has one permutation of all `total` members.
+    """
     strata = np.empty((min(width, total - first), dimensions), np.int32)
-    for d in range(dimensions):
-        strata[:, d] = np.random.default_rng([seed, d + 1]).permutation(total)[first : first + width]
+    for dimension in range(dimensions):
+        strata[:, dimension] = np.random.default_rng([seed, dimension + 1]).permutation(total)[first : first + width]
     return strata
 
 
 def latin_hypercube(seed: int, members: Members, dimensions: int, total: int) -> Array:
-    """Return some points of a Latin hypercube that has `total` points in all."""
+    """Return some points (member, dimension) of a Latin hypercube that has `total` points in all."""
     width = _CACHED_STRATA // dimensions
     windows = np.split(members, np.flatnonzero(np.diff(members // width)) + 1)
     with _cache_lock:
@@ -70,6 +73,7 @@ class _Sobol:
         return self._latest
 
     def points(self, numbers: Members) -> Array:
+        """Return the points (number, dimension) that have some rising numbers in the sequence."""
         while 2 ** len(self._directions) <= numbers[-1]:
             power = 2 ** len(self._directions)
             self._directions.append(self._point(power - 1) ^ self._point(power))
@@ -85,12 +89,16 @@ _sequence = lru_cache(maxsize=8)(_Sobol)
 
 
 def sobol(seed: int, members: Members, dimensions: int) -> Array:
+    """Return the points (member, dimension) of a scrambled Sobol sequence, for members in rising order."""
     with _cache_lock:
         return _sequence(seed, dimensions).points(members)
 
 
 def saltelli(seed: int, members: Members, dimensions: int) -> Array:
-    """Return points in blocks of dimensions + 2: A, then A with each column in turn from B, then B."""
+    """Return points (member, dimension) in blocks of dimensions + 2, each block from two Sobol points A and B.
+
+    A block has A, then A with each coordinate in turn from B, then B.
+    """
     blocks, block_of = np.unique(members // (dimensions + 2), return_inverse=True)
     a, b = np.split(sobol(seed, blocks, 2 * dimensions)[block_of], 2, axis=1)
     from_b = np.vstack([np.zeros(dimensions), np.eye(dimensions), np.ones(dimensions)]) == 1
@@ -98,7 +106,10 @@ def saltelli(seed: int, members: Members, dimensions: int) -> Array:
 
 
 def morris(seed: int, members: Members, dimensions: int) -> Array:
-    """Return trajectories of dimensions + 1 points. From a random start, each parameter jumps once, in random order."""
+    """Return points (member, dimension) in trajectories of dimensions + 1.
+
+    From a random start, each parameter jumps once, in random order.
+    """
     trajectories, trajectory_of = np.unique(members // (dimensions + 1), return_inverse=True)
     point, order = np.split(uniform(seed, trajectories, 2 * dimensions), 2, axis=1)
     start = np.floor(_MORRIS_LEVELS * point)[trajectory_of]
@@ -120,5 +131,5 @@ def _hashed(*words: NDArray[np.integer] | int | str) -> NDArray[np.uint64]:
 
 
 def hashed_uniform(*words: NDArray[np.integer] | int | str) -> Array:
-    """Return uniform numbers, strictly between 0 and 1, that depend on these words alone."""
+    """Return uniform numbers strictly between 0 and 1 that depend on `words` alone, in their broadcast shape."""
     return ((_hashed(*words) >> np.uint64(12)) + 0.5) / 2**52

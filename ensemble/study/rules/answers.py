@@ -37,6 +37,7 @@ def check_expression(expression: Expression, spec: Spec, parameters: list[str]) 
 
 
 def _check_window(metric: Metric, spec: Spec) -> None:
+    """Refuse a metric whose `start` or `end` is no output time, or that leaves no time between them."""
     first, every, last = spec.output.start or 0.0, spec.output.every, spec.time.days
     for key in metric.given("start", "end"):
         day = getattr(metric, key)
@@ -51,6 +52,7 @@ def _check_window(metric: Metric, spec: Spec) -> None:
 
 
 def _check_series(metric: Metric, spec: Spec, regions: list[str]) -> None:
+    """Refuse a metric whose series is unknown, or cannot be taken with its groups, regions, weights or total."""
     series = metric.series
     check_names("series", series, catalogue.series(spec), "series")
     check_names("regions", metric.regions, regions)
@@ -71,6 +73,7 @@ def _check_series(metric: Metric, spec: Spec, regions: list[str]) -> None:
 
 
 def check_metrics(spec: Spec, parameters: list[str], regions: list[str]) -> None:
+    """Refuse a metric with a name that is taken, with keys that do not fit the study, or that depends on itself."""
     taken = {*catalogue.built_in_metrics(spec), *catalogue.series(spec), *catalogue.reserved(spec), *parameters}
     for name, metric in spec.metrics.items():
         with at("metrics", name):
@@ -86,6 +89,7 @@ def check_metrics(spec: Spec, parameters: list[str], regions: list[str]) -> None
 
 
 def check_sweep(spec: Spec) -> None:
+    """Refuse a swept parameter that cannot be fixed, and names or labels that would collide in the results."""
     taken = {name.casefold() for name in (*catalogue.reserved(spec), *catalogue.series(spec), *_HEADINGS, "event_date")}
     swept_scenarios = {combination.scenario for combination in spec.combinations.values() if combination.values}
     for name in spec.swept:

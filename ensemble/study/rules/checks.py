@@ -20,6 +20,7 @@ def check_names(key: str, given: str | Iterable[str] | None, known: Collection[s
 
 
 def check_acyclic(order: Callable[[Spec], list[str]], spec: Spec, key: str, cure: str) -> None:
+    """Refuse the section `key` if `order`, which sorts its entries by what leads to what, finds a cycle."""
     try:
         order(spec)
     except CycleError as error:

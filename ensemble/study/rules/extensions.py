@@ -93,7 +93,7 @@ def _differs_by_group(exit_: Exit) -> bool:
 
 
 def _forgets_its_time(immunity: Immunity) -> bool:
-    """Say whether nothing in a class depends on the time spent in it."""
+    """Say whether a class has one exit, which is exponential, and nothing else depends on the time spent in it."""
     delays = [exit_.after for exit_ in immunity.to.values()]
     is_exponential = len(delays) == 1 and isinstance(delays[0], Distribution) and delays[0].dist == "exponential"
     return is_exponential and not immunity.depends_on_its_time

@@ -63,6 +63,7 @@ def _check_timing(spec: Spec) -> None:
 
 
 def _check_exits(exits: dict[str, Exit], known: list[str], noun: str) -> None:
+    """Refuse an exit to anything but the `known` targets, which are called `noun`, and two that take the rest."""
     for target in exits:
         if target not in known:
             raise KeyProblem(("to", target), unknown(noun, target, known))
@@ -80,9 +81,11 @@ def _check_stages(spec: Spec) -> None:
             if not stage.to and stage.infectiousness != 0:
                 raise KeyProblem("infectiousness", "a stage without exits counts as removed; give it an exit")
     check_acyclic(names.stage_order, spec, "stages", "remove one of these exits")
-    entries = [name for name, sources in names.stage_sources(spec).items() if not sources]
-    if len(entries) > 1:
-        raise KeyProblem("stages", f"nothing leads to {listed(entries)}; the infected need exactly one entry stage")
+    entry_stages = [name for name, sources in names.stage_sources(spec).items() if not sources]
+    if len(entry_stages) > 1:
+        raise KeyProblem(
+            "stages", f"nothing leads to {listed(entry_stages)}; the infected need exactly one entry stage"
+        )
     profiles = [stage.infectiousness for stage in spec.stages.values()]
     if all(profile == 0 or (isinstance(profile, list) and not any(profile)) for profile in profiles):
         raise KeyProblem("stages", "no stage is infectious; give one an infectiousness above 0")
@@ -110,6 +113,7 @@ def _check_risks(immunity: Immunity, spec: Spec) -> None:
 
 
 def _check_protection(immunity: Immunity) -> None:
+    """Refuse a class's protection that is an expression of any form but a(t) + u(t) * p(tau)."""
     for curve in curves_in(immunity.protection):
         if isinstance(curve, Expression):
             terms = curve.products
@@ -178,6 +182,7 @@ def _check_interventions(spec: Spec, regions: list[str]) -> None:
 
 
 def _check_repeats(campaign: Intervention, period: float, spec: Spec) -> None:
+    """Refuse a campaign that comes every `period` days too many times, or again before its coverage's last point."""
     with at("again_every"):
         limits.within(spec.time.days / period, limits.KNOTS, "campaigns", "raise it")
     for curve in curves_in(campaign.coverage):

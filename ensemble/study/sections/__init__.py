@@ -1,1 +1,1 @@
-"""The sections of a study file, how they are read, and the rules that tie them together."""
+"""The sections of a study file, and how they are read."""

@@ -12,6 +12,7 @@ from ensemble.study.values.group_curves import GroupTimeCurve
 
 
 def _born_into(raw: Any, reading: Reading) -> dict[str, Curve]:
+    """Read the share of the newborn who join each class, as a curve in t. A class that is named alone takes all."""
     if isinstance(raw, str):
         return {raw: 1.0}
     if not isinstance(raw, dict):
@@ -27,7 +28,7 @@ class Demography(Section):
 
 
 def read_demography(raw: Any, reading: Reading) -> Demography:
-    """Read the section, and check that the groups follow each other in age."""
+    """Read `[demography]`, and check that the groups follow each other in age."""
     demography = section(Demography, raw, reading)
     lows, groups = reading.groups.lows, len(reading.groups.labels)
     if lows and lows != sorted(lows):

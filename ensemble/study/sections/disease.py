@@ -124,7 +124,7 @@ class Immunity(Section):
 
     @property
     def depends_on_its_time(self) -> bool:
-        """Whether its protection or a risk changes with the time spent in it."""
+        """Whether the class's protection, or a risk, changes with the time that people have spent in it."""
         values = [self.protection, *self.risk.values()]
         return any(varies_in("tau", curve) for value in values for curve in curves_in(value))
 

@@ -61,10 +61,12 @@ def _names(raw: Any) -> list[str]:
 
 
 def _layers(raw: Any, reading: Reading) -> list[str] | dict[str, Curve]:
+    """Read an intervention's `layers`: a list of names, or a table with a factor in t for each."""
     return read_each(curve, raw, reading, variables=("t",)) if isinstance(raw, dict) and raw else _names(raw)
 
 
 def _groups(raw: Any, reading: Reading) -> list[str] | dict[str, Curve]:
+    """Read an intervention's `groups`: a list of labels, or a table or file with a factor in t for each."""
     return curves_by_group(raw, reading) if isinstance(raw, dict) and raw else _names(raw)
 
 
@@ -130,11 +132,11 @@ class Intervention(Section):
 
     @property
     def protects_outright(self) -> bool:
-        """Whether it is a campaign of all-or-nothing doses."""
+        """Whether the intervention is a campaign of all-or-nothing doses."""
         return self.coverage is not None and self.into is None
 
     def spells(self) -> list[tuple[Value, Value | None]]:
-        """Return each start, with its end if it has one."""
+        """Return the first day of each spell for which the intervention is dated, with its end if it has one."""
         return [(start, end) for start, end in self.periods] if self.periods else [(self.start or 0.0, self.end)]
 
     def curves(self) -> list[Curve]:
@@ -164,7 +166,7 @@ class Intervention(Section):
 
 
 def _leader_of(name: str, interventions: dict[str, Intervention]) -> str:
-    """Return the intervention at the end of a chain of `with`, which is the one named if it follows no other."""
+    """Return the intervention at the end of the chain of `with` from `name`, or `name` itself if it follows none."""
     chain = [name]
     cure = "name one that has its own `when` or dates"
     while True:

@@ -40,7 +40,7 @@ class Data(Section):
         return list(zip(self.x, self.group or absent, self.region or absent, strict=True))
 
     def selected(self, rows: Iterable[int]) -> "Data | None":
-        """Return some rows, or None if there are none."""
+        """Return the data of the rows with some indices, or None if there are none."""
         rows = list(rows)
         columns = {key: getattr(self, key) for key in self.given("x", "y", "trials", "group", "region", "periods")}
         chosen: dict[str, Any] = {key: [column[row] for row in rows] for key, column in columns.items()}
@@ -70,6 +70,7 @@ def read_period(raw: Any, _: Reading) -> float | None:
 
 
 def _weekday(raw: Any, reading: Reading) -> Any:
+    """Read seven multipliers from Monday, or True for a pattern that is to be fitted. False gives None."""
     if isinstance(raw, bool):
         return raw or None
     if not isinstance(raw, list) or len(raw) != DAYS_IN_WEEK:
@@ -123,6 +124,7 @@ class Observation(Section):
 
     @property
     def published(self) -> Data | None:
+        """All the data that the study was given, with every release, whatever was known on the day of the fit."""
         return self._published or self.data
 
     @property
@@ -130,7 +132,7 @@ class Observation(Section):
         return self._published if isinstance(self._published, Releases) else None
 
     def with_data(self, published: Data | None) -> "Observation":
-        """Return the observation with other data. Of releases, it uses the latest."""
+        """Return the observation with other data. If those are releases, its `data` are the latest."""
         data = published.known_on(math.inf) if isinstance(published, Releases) else published
         return self._copy(data, published, self._as_of)
 
@@ -149,6 +151,7 @@ class Observation(Section):
         return max(self.published.x) if self.published and not self.releases else -math.inf
 
     def _copy(self, data: Data | None, published: Data | None, as_of: float | None) -> "Observation":
+        """Return a copy with all that was `published`, and with the `data` that were known on the day `as_of`."""
         copy = self.model_copy(update={"data": data})
         copy._published, copy._as_of = published, as_of  # noqa: SLF001
         vars(copy).pop("bands", None)  # which was cached for the old data

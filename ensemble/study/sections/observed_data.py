@@ -27,7 +27,7 @@ _FEW_GAPS = 2  # so few gaps between rows show no pattern, unless they are weeks
 
 
 def _inline_datum(row: dict[str, Any], citation: str, reading: Reading) -> Datum:
-    """Read one row of the data that a study holds itself."""
+    """Read one row of the data that are written in the study itself, from its values by column."""
     values = {"x": day(row["x"], reading)} | {key: number(row[key], reading) for key in ("y", "trials") if key in row}
     numbers = {key: value for key, value in values.items() if isinstance(value, float)}
     if len(numbers) < len(values):
@@ -180,7 +180,7 @@ def _checked_rows(observation: Observation, data: list[Datum], reading: Reading)
 
 
 def _spacing_warnings(observation: Observation, data: list[Datum], is_irregular: bool) -> Iterator[str]:
-    """Compare the spacing of counts of events with their period, unless they are meant to be irregular."""
+    """Warn of rows of events closer than their period, and refuse sparse ones without one, unless `is_irregular`."""
     longest = max(by_series(data).values(), key=len)
     period = observation.period or 1
     gaps = np.diff([datum.x for datum in longest])
@@ -196,7 +196,7 @@ def _spacing_warnings(observation: Observation, data: list[Datum], is_irregular:
 
 
 def _band_of(label: str, reading: Reading) -> str:
-    """Return the study's group that holds all of an age label, such as one case's age, or else the label."""
+    """Return the study's group that holds all the ages of a label, such as one case's age, or else the label."""
     groups = reading.groups
     band = parse_band(label)
     if band is None or groups.lows is None or groups.covered_by(label):
@@ -230,10 +230,10 @@ def _describe_span(observation: Observation, of_events: bool, reading: Reading) 
     return note
 
 
-def read_observation(raw: Any, reading: Reading, flows: set[str]) -> Observation:
-    """Read an observation, with any data. `flows` are the study's series that count events."""
+def read_observation(raw: Any, reading: Reading, event_series: set[str]) -> Observation:
+    """Read an observation, with any data. `event_series` are the study's series that count events."""
     observation = section(Observation, raw, reading)
-    of_events = observation.series in flows
+    of_events = observation.series in event_series
     if observation.split and observation.data is not None:
         raise KeyProblem("bands", "does not go with data, which have their own; add an observation without data")
     since_last = raw.get("period") == SINCE_LAST
@@ -260,7 +260,10 @@ def read_observation(raw: Any, reading: Reading, flows: set[str]) -> Observation
 def _with_data(
     observation: Observation, observed: Observed, timing: Timing, reading: Reading, are_totals: bool = False
 ) -> tuple[Observation, list[str]]:
-    """Check data against the study. Return the observation with them, and any warnings."""
+    """Return the observation with data that are checked against the study, and any warnings.
+
+    `are_totals` says that the counts were taken from running totals.
+    """
     observation = observation.model_copy(update={"period": observed.period})
     data, warnings = _checked_rows(observation, observed.data, reading)
     warnings += _overlap_warnings(data, reading)
@@ -280,7 +283,7 @@ def _with_data(
 
 
 def _with_every_release(kept: list[Datum], revisions: list[Datum]) -> list[Datum]:
-    """Return some revisions in order. A release that has none among them repeats the one before."""
+    """Return the `kept` ones of all `revisions` in order. A release with none kept repeats the last count before it."""
     by_release = {release: list(rows) for release, rows in groupby(kept, attrgetter("release"))}
     ordered: list[Datum] = []
     for release in dict.fromkeys(datum.release for datum in revisions):
@@ -290,6 +293,7 @@ def _with_every_release(kept: list[Datum], revisions: list[Datum]) -> list[Datum
 
 
 def _columns_of(data: list[Datum], observed: Observed, timing: Timing) -> dict[str, Any]:
+    """Return rows as the keys of `Data`, with `periods` only if counts of events differ from the observed period."""
     keys = ["x", "y", *(key for key in ("trials", "group", "region") if getattr(data[0], key) is not None)]
     columns: dict[str, Any] = {key: [getattr(datum, key) for datum in data] for key in keys}
     periods = [datum.period or observed.period or 1.0 for datum in data]

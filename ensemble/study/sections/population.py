@@ -70,7 +70,7 @@ def read_population(raw: Any, reading: Reading) -> Population:
 
 
 def _regional_sizes(raw: Any, kept: Any, lows: list[float] | None, reading: Reading) -> dict[str, Value]:
-    """Read the sizes in each region, and return one value for each group.
+    """Read the sizes in each region, and return one value for each group. `lows` are any limits to group ages by.
 
     `kept` is `population.regions`. Without it, the regions are those that the sizes name.
     """
@@ -111,7 +111,7 @@ def _regional_sizes(raw: Any, kept: Any, lows: list[float] | None, reading: Read
 
 
 def _with_known_people(groups: Groups, sizes: dict[str, Value], label: str, reading: Reading) -> Groups:
-    """Return a region's groups with their sizes. In a stored study, a size is the name of a `by_region` table."""
+    """Return the groups of the region `label` with their sizes, which in a stored study name `by_region` tables."""
     people = [reading.regions.tables.get(str(size), {}).get(label, size) for size in sizes.values()]
     known = [count for count in people if isinstance(count, float)]
     if groups.band_sizes is None and len(known) == len(people):
@@ -120,7 +120,7 @@ def _with_known_people(groups: Groups, sizes: dict[str, Value], label: str, read
 
 
 def _drop_total(raw: dict[str, Any], sizes: dict[str, dict[str, Value]], reading: Reading) -> None:
-    """Remove any region of the file that is only the total of the others."""
+    """Remove from `sizes`, and from the study, any region of the file `raw` that is only the total of the others."""
     with reading.table(region_source(raw, reading)) as table:
         counts = [
             Count(label, sum(cast(dict[str, float], by_group).values()), "a region")
@@ -132,7 +132,7 @@ def _drop_total(raw: dict[str, Any], sizes: dict[str, dict[str, Value]], reading
 
 
 def _sizes(raw: Any, lows: list[float] | None, reading: Reading) -> dict[str, Value]:
-    """Read the sizes of one population, from a file, a table by label, a list or one number."""
+    """Read one population's sizes from a file, a table, a list or a number, in groups from the ages `lows` if given."""
     if options := as_file(raw):
         source = section(GroupSource, options, reading)
         with reading.table(source) as table:
@@ -153,7 +153,7 @@ def _sizes(raw: Any, lows: list[float] | None, reading: Reading) -> dict[str, Va
 
 
 def _split_evenly(labels: list[str], sizes: list[Value], lows: list[float]) -> tuple[list[str], list[Value]]:
-    """Cut some bands at the groups' limits, and share each one's people among its parts by their widths."""
+    """Cut age bands at the groups' limits `lows`, and share out their people by width. Return the labels and sizes."""
     bands = lower_limits(labels)
     if bands is None:
         return labels, sizes
@@ -206,7 +206,9 @@ def _grouped(
         raise InputError(f"{label!r} is not an age band, and population.groups needs bands like 0-4 and 75+")
     reading.groups = Groups(band_labels(lows), lows, bands, people)
     group_of_band = nest(bands, lows, "the population", can_split=True)
-    parts = [[size for size, g in zip(sizes, group_of_band, strict=True) if g == group] for group in range(len(lows))]
+    parts: list[list[Value]] = [[] for _ in lows]
+    for size, group in zip(sizes, group_of_band, strict=True):
+        parts[group].append(size)
     totals = [_sum_of(part, reading) for part in parts]
     return dict(zip(reading.groups.labels, totals, strict=True))
 
@@ -270,7 +272,7 @@ def _names_from_file(options: dict[str, Any], reading: Reading) -> dict[str, str
 
 
 def read_names(raw: Any, size_file: dict[str, Any] | None, reading: Reading) -> dict[str, str]:
-    """Read a table by label, a file, or the heading of a column in the file of `population.size`."""
+    """Read the regions' names from a table by label, a file, or a column of `size_file`, that of `population.size`."""
     regions = reading.regions.groups
     if not regions:
         raise InputError("names regions, and the study has none; give population.size by region")

@@ -41,15 +41,17 @@ class Revision:
 
     @property
     def completeness(self) -> float:
+        """The counts as they stood after this delay, as a share of what they are in the latest release."""
         return self.early / self.final
 
     @property
     def is_much(self) -> bool:
+        """Whether the counts are many enough, and were revised by enough, to be worth a `complete`."""
         return self.final >= _FEWEST_COUNTED and self.moved > _MUCH * self.final
 
 
 def revisions_by_delay(releases: Releases, most: int = 5) -> Iterator[Revision]:
-    """Compare the newest counts of each earlier release with the latest release, then the next newest, and so on."""
+    """Yield how the earlier releases' newest counts were revised, then their next newest, up to `most` of them."""
     keys = releases.keys()
     final = dict(zip(keys, releases.y, strict=True))
     rows_by_day = defaultdict(list)

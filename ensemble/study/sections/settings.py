@@ -50,6 +50,7 @@ class Solver(Section):
 
 
 def _cube(raw: Any, _: Reading) -> bool | int:
+    """Read `output.cube`: whether to keep cubes, or for how many members."""
     if isinstance(raw, int) and raw >= 0:
         return raw
     raise InputError(f"must be true, false or a number of members, not {brief(raw)}")

@@ -39,6 +39,7 @@ class Combination(NamedTuple):
 
 
 def _from_range(raw: dict[str, Any], reading: Reading) -> list[Setting]:
+    """Read `{ from, to, count }` as evenly spaced settings, which are dates if `from` is one and all are whole days."""
     span = section(Range, raw, reading)
     limits.within(span.count, limits.SWEPT, "settings", "lower count")
     if span.count == 1 and span.first != span.last:
@@ -50,6 +51,7 @@ def _from_range(raw: dict[str, Any], reading: Reading) -> list[Setting]:
 
 
 def _settings(raw: Any, reading: Reading) -> list[Setting]:
+    """Read one swept parameter's settings, from a list or a range. Dates stay dates."""
     if isinstance(raw, dict):
         raw = _from_range(raw, reading)
     if not isinstance(raw, list) or not raw:
@@ -62,6 +64,7 @@ def _settings(raw: Any, reading: Reading) -> list[Setting]:
 
 
 def read_sweep(raw: Any, reading: Reading, scenarios: list[str]) -> Sweep:
+    """Read `[sweep]`: each parameter's settings, and any choice among the `scenarios` that are written."""
     if not isinstance(raw, dict):
         raise InputError(f"must be a table of parameters, not {brief(raw)}")
     sweep: Sweep = {}
@@ -87,6 +90,7 @@ def read_sweep(raw: Any, reading: Reading, scenarios: list[str]) -> Sweep:
 
 
 def settings_in(sweep: Sweep) -> dict[str, list[Setting]]:
+    """Return each swept parameter's settings, without the sweep's choice of scenarios."""
     return {name: settings for name, settings in sweep.items() if name != SCENARIOS}
 
 
@@ -116,6 +120,7 @@ def combinations(scenarios: list[str], sweep: Sweep, start: datetime.date | None
 
 
 def _telling_rows(settings: list[list[Setting]]) -> Iterator[tuple[Setting, ...]]:
+    """Yield a few combinations of the parameters' settings that stand for all: extremes, and some from a fixed seed."""
     ordered = [sorted(choices, key=lambda setting: (type(setting).__name__, setting)) for choices in settings]
     ends = [(choices[0], choices[-1]) for choices in ordered]
     middles = [choices[len(choices) // 2] for choices in ordered]

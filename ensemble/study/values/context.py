@@ -35,7 +35,7 @@ class DatedPoints(Points):
 
 @dataclass
 class FileCurve:
-    """A curve that came from a file, kept until the whole study is known and it can be judged in its place."""
+    """A curve that came from a file, kept until the whole study is known and it can be judged by its use there."""
 
     curve: Points
     source: CurveSource
@@ -77,6 +77,7 @@ class Reading:
         return isinstance(raw, dict) and len(raw) > 1 and raw.keys() == set(self.groups.labels)
 
     def _open(self, source: Source, hints: Collection[str]) -> Table:
+        """Return a file's table, which is read only once for each set of options."""
         key = repr(source)
         if key not in self._opened:
             self._opened[key] = Table(self.folder, source, hints)
@@ -84,7 +85,10 @@ class Reading:
 
     @contextmanager
     def table(self, source: Source, hints: Collection[str] = ()) -> Iterator[Table]:
-        """Open a data file, name it in any error, and note how it was understood."""
+        """Open a data file, name it in any error, and note how it was understood. `hints` are headings it may have.
+
+        While one region's value is being read from a file of several, the table has only that region's rows.
+        """
         rows, region = self.regions.rows, self.regions.current
         citation = source.file if rows is None else f"{source.file}, region {region}"
         try:
@@ -161,6 +165,7 @@ def read_each(read: Callable[..., Any], written: dict[str, Any] | list[Any], rea
 
 
 def reading_of(info: ValidationInfo) -> Reading:
+    """Return the state of reading that `section` hands to pydantic's validators."""
     assert isinstance(info.context, Reading)
     return info.context
 

@@ -41,31 +41,31 @@ class Form:
 
 
 def _fixed(value: Array) -> Tails:
-    return Tails(lambda _: value, lambda x: [value**p * (x <= value) for p in range(4)])
+    return Tails(lambda _: value, lambda ages: [value**p * (ages <= value) for p in range(4)])
 
 
 def _uniform(low: Array, high: Array) -> Tails:
-    def tails(x: Array) -> list[Array]:
-        x = np.clip(x, low, high)
-        survival = (high - x) / (high - low)
-        return [survival * sum(high**i * x ** (p - i) for i in range(p + 1)) / (p + 1) for p in range(4)]
+    def partial_moments(ages: Array) -> list[Array]:
+        ages = np.clip(ages, low, high)
+        survival = (high - ages) / (high - low)
+        return [survival * sum(high**i * ages ** (p - i) for i in range(p + 1)) / (p + 1) for p in range(4)]
 
-    return Tails(lambda _: high, tails)
+    return Tails(lambda _: high, partial_moments)
 
 
 def _gamma(mean: Array, shape: Array) -> Tails:
     scale = mean / shape
 
-    def tails(x: Array) -> list[Array]:
-        z = x / scale
+    def partial_moments(ages: Array) -> list[Array]:
+        z = ages / scale
         moments = [special.gammaincc(shape, z)]
         edge = scale * np.exp(shape * np.log(z) - z - special.gammaln(shape))  # by parts, each moment gives the next
         for p in range(3):
             moments.append(scale * (shape + p) * moments[p] + edge)
-            edge = edge * x
+            edge = edge * ages
         return moments
 
-    return Tails(lambda share: scale * special.gammainccinv(shape, share), tails)
+    return Tails(lambda share: scale * special.gammainccinv(shape, share), partial_moments)
 
 
 def mu_and_sigma(mean: Array, sd: Array) -> tuple[Array, Array]:
@@ -77,8 +77,8 @@ def mu_and_sigma(mean: Array, sd: Array) -> tuple[Array, Array]:
 def _lognormal(mean: Array, sd: Array) -> Tails:
     mu, sigma = mu_and_sigma(mean, sd)
 
-    def tails(x: Array) -> list[Array]:
-        z = (np.log(x) - mu) / sigma
+    def partial_moments(ages: Array) -> list[Array]:
+        z = (np.log(ages) - mu) / sigma
         # The higher moments of a wide lognormal are huge, so for those integrate from 0 instead.
         side = np.where(sigma > 1, -1.0, 1.0)
         higher = [
@@ -87,6 +87,7 @@ def _lognormal(mean: Array, sd: Array) -> Tails:
         return [special.ndtr(-z), *higher]
 
     def packed_moments(cells: Array, step: float) -> Any:
+        """Return the Legendre moments of each cell, in bundles. `cells` (member, group, 1) says how many each has."""
         from kernels.vectors.packed import pack, zeros
         from kernels.weights import lognormal
 
@@ -97,7 +98,7 @@ def _lognormal(mean: Array, sd: Array) -> Tails:
         lognormal.fill_moments(log_medians, sigmas, ends, packed)
         return packed
 
-    return Tails(lambda share: np.exp(mu - sigma * special.ndtri(share)), tails, packed_moments)
+    return Tails(lambda share: np.exp(mu - sigma * special.ndtri(share)), partial_moments, packed_moments)
 
 
 def _weibull(mean: Array, sd: Array) -> Tails:
@@ -108,22 +109,25 @@ def _weibull(mean: Array, sd: Array) -> Tails:
         power = power - gap / (2 * (special.digamma(1 + 2 * power) - special.digamma(1 + power)))
     scale = mean / special.gamma(1 + power)
 
-    def tails(x: Array) -> list[Array]:
-        z = (x / scale) ** (1 / power)
+    def partial_moments(ages: Array) -> list[Array]:
+        z = (ages / scale) ** (1 / power)
         return [scale**p * special.gamma(1 + p * power) * special.gammaincc(1 + p * power, z) for p in range(4)]
 
-    return Tails(lambda share: scale * (-np.log(share)) ** power, tails)
+    return Tails(lambda share: scale * (-np.log(share)) ** power, partial_moments)
 
 
 def _beta(longest: Array, a: Array, b: Array) -> Tails:
-    def tails(x: Array) -> list[Array]:
-        left = 1 - np.minimum(x / longest, 1)
+    """Return the tails of a delay that is `longest` times a beta number with the shapes `a` and `b`."""
+
+    def partial_moments(ages: Array) -> list[Array]:
+        share_left = 1 - np.minimum(ages / longest, 1)
         return [
-            longest**p * special.poch(a, p) / special.poch(a + b, p) * special.betainc(b, a + p, left) for p in range(4)
+            longest**p * special.poch(a, p) / special.poch(a + b, p) * special.betainc(b, a + p, share_left)
+            for p in range(4)
         ]
 
     end = longest + 0 * a * b  # in the shape of all three
-    return Tails(lambda _: end, tails)
+    return Tails(lambda _: end, partial_moments)
 
 
 def _beta_by_moments(longest: Array, mean: Array, sd: Array) -> Tails:

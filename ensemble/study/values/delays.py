@@ -44,6 +44,7 @@ class Distribution(Section):
 
     @property
     def form(self) -> Form:
+        """The way of writing its family that the delay's keys match."""
         given = self.numbers.keys()
         return next(form for form in DELAY_FAMILIES[self.dist] if given == set(form.keys.split()))
 
@@ -52,14 +53,14 @@ class Distribution(Section):
         used = {key: value for key, value in self.numbers.items() if key in NAME.findall(formula)}
         groups = max((len(value) for value in used.values() if isinstance(value, list)), default=0)
 
-        def in_group(g: int) -> Value:
-            values = {key: value[g] if isinstance(value, list) else value for key, value in used.items()}
+        def in_group(group: int) -> Value:
+            values = {key: value[group] if isinstance(value, list) else value for key, value in used.items()}
             if formula in values:
                 return values[formula]
             expression = parse(NAME.sub(lambda word: f"({values[word[0]]})" if word[0] in values else word[0], formula))
             return expression if expression.names else float(expression({}))
 
-        return [in_group(g) for g in range(groups)] if groups else in_group(0)
+        return [in_group(group) for group in range(groups)] if groups else in_group(0)
 
 
 class Hazard(Section):
@@ -67,6 +68,7 @@ class Hazard(Section):
 
 
 def _delay(raw: Any, reading: Reading) -> Distribution | Hazard | Curve:
+    """Read a delay: a file of its density, a hazard, a named distribution, or a density as a curve in tau."""
     if options := as_file(raw):
         source = section(DelaySource, options, reading)
         with reading.table(source) as table:

@@ -59,7 +59,7 @@ class Expression:
 
     @cached_property
     def products(self) -> list[tuple["Expression", "Expression"]]:
-        """The factors (u, A) of each term in the form sum of u(t) * A(tau). It is empty without a short such form."""
+        """The factors (u, A) of each term of the expression as a sum of u(t) * A(tau), or none without a short one."""
         return [(Expression(u), Expression(a)) for u, a in _separate(self.tree) or ()]
 
     @classmethod
@@ -95,6 +95,7 @@ def parse(text: str) -> Expression:
 
 
 def _check(node: ast.expr, text: str, depth: int) -> None:
+    """Refuse a node of the expression `text`, at some depth in its tree, unless it is arithmetic throughout."""
     limits.within(depth, limits.EXPRESSION_DEPTH, "levels in an expression", "name its parts as parameters")
     children: list[ast.expr] = []
     match node:
@@ -122,6 +123,7 @@ def _check(node: ast.expr, text: str, depth: int) -> None:
 
 
 def _evaluate(node: ast.expr, values: Mapping[str, Any]) -> Any:
+    """Return the value of a checked node. `values` has each name, without the prefix _ that it has in the tree."""
     match node:
         case ast.Constant(value=int() | float() as number):
             return np.float64(number)
@@ -138,6 +140,7 @@ def _evaluate(node: ast.expr, values: Mapping[str, Any]) -> Any:
 
 
 def _separate(node: ast.expr) -> list[tuple[ast.expr, ast.expr]] | None:
+    """Return a node as the terms of a sum, each a factor in t and a factor in tau, or None if no few terms will do."""
     names = Expression(node).names
     one = ast.Constant(1.0)
     if "t" not in names:
@@ -151,7 +154,11 @@ def _separate(node: ast.expr) -> list[tuple[ast.expr, ast.expr]] | None:
         return None
     terms: list[tuple[ast.expr, ast.expr]] = []
     if isinstance(node.op, ast.Add | ast.Sub):
-        terms = left + [(ast.BinOp(ast.Constant(0.0), node.op, u), a) for u, a in right]
+        terms = left + [(ast.BinOp(ast.Constant(0.0), node.op, of_t), of_tau) for of_t, of_tau in right]
     elif isinstance(node.op, ast.Mult) or (isinstance(node.op, ast.Div) and len(right) == 1):
-        terms = [(ast.BinOp(u, node.op, v), ast.BinOp(a, node.op, b)) for u, a in left for v, b in right]
+        terms = [
+            (ast.BinOp(left_t, node.op, right_t), ast.BinOp(left_tau, node.op, right_tau))
+            for left_t, left_tau in left
+            for right_t, right_tau in right
+        ]
     return terms if 0 < len(terms) <= _MOST_TERMS else None

@@ -108,6 +108,7 @@ def day(raw: Any, reading: Reading) -> Value:
 
 
 def certain_day(raw: Any, reading: Reading) -> float:
+    """Read a day or a date that depends on no parameter and no region."""
     value = day(raw, reading)
     if isinstance(value, Expression):
         raise InputError("must be one day or date, the same in every member and region")
@@ -153,6 +154,7 @@ def points_in(variable: str) -> type[Points]:
 
 
 def _curve_from_file(options: dict[str, Any], reading: Reading, variable: str, past: bool) -> Points:
+    """Read a curve from a file, and keep it for warnings. One in t must reach into the study, or its `past`."""
     source = section(CurveSource, options, reading)
     with reading.table(source) as table:
         points = read_curve(table, source, reading.start, past)

@@ -48,6 +48,7 @@ def by_strain(read: Callable[[Any, Reading], Any]) -> Callable[[Any, Reading], A
 
 
 def for_strain(value: Any, strain: str) -> Any:
+    """Return one strain's part of a value, or the whole value if it does not differ by strain."""
     return value.strains[strain] if isinstance(value, ByStrain) else value
 
 
@@ -57,6 +58,7 @@ def of_each_strain(value: Any) -> list[Any]:
 
 
 def _has_groups(options: dict[str, Any]) -> bool:
+    """Return whether a file's options say that it has a curve for each group."""
     return "group" in options or isinstance(options.get("y"), dict)
 
 
@@ -82,7 +84,7 @@ def _from_file(options: dict[str, Any], reading: Reading, variable: str) -> dict
 
 
 def _averaged(curves: list[Curve], shares: np.ndarray) -> Curve:
-    """Return the weighted mean of some numbers, or of some curves with points on the same days."""
+    """Return the mean of some numbers, or of curves with points on the same days, weighted by one share for each."""
     if all(isinstance(band, float) for band in curves):
         return float(shares @ np.array(curves))
     tables = [np.array(band.points, float) for band in curves if isinstance(band, Points)]
@@ -105,7 +107,7 @@ def _by_label(raw: dict[str, Any], reading: Reading, variables: tuple[str, ...])
     groups = reading.groups
     covered = {label: groups.covered_by(label) for label in given}
     if all(len(indices) == 1 or (indices and split) for indices in covered.values()):
-        by_group = {groups.labels[g]: given[label] for label, indices in covered.items() for g in indices}
+        by_group = {groups.labels[group]: given[label] for label, indices in covered.items() for group in indices}
         if len(by_group) < sum(map(len, covered.values())):
             raise InputError("gives a group twice; leave one out")
         return by_group

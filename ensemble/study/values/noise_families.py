@@ -68,6 +68,7 @@ def _log_binomial_coefficient(seen: Array, trials: Array) -> Array:
 
 
 def _variance_of_share(expected: Expected, widening: Array | float = 1) -> Array:
+    """Return the variance (member, row) of a binomial share times `widening`, or 0 where there are no trials."""
     per_trial = np.divide(1, expected.trials, out=np.zeros_like(expected.trials), where=expected.trials > 0)
     return expected.mean * (1 - expected.mean) * widening * per_trial
 

@@ -56,6 +56,7 @@ class Prior(Section):
 
     @property
     def bounded(self) -> bool:
+        """Whether the prior has both a least and a greatest value written."""
         return self.dist == "choice" or (self.low is not None and self.high is not None)
 
     @property
@@ -83,7 +84,10 @@ class Prior(Section):
         return max(math.ceil((last - (self.start or 0)) / self.every - SAME_TIME), 0)
 
     def quantile(self, probability: Array, evaluate: Callable[[Value], Array], strict: bool = False) -> Array:
-        """Return the quantiles. Where the hyperparameters are impossible they are NaN, or if `strict` an error."""
+        """Return the quantiles, which are NaN where the hyperparameters are impossible, or if `strict` an error.
+
+        `evaluate` gives a hyperparameter's value in each member, in a shape that broadcasts with `probability`.
+        """
         possible: Any = True
 
         def require(condition: Any, message: str) -> None:
@@ -97,6 +101,7 @@ class Prior(Section):
         return quantiles if np.all(possible) else np.where(possible, quantiles, np.nan)
 
     def _quantile(self, probability: Array, evaluate: Callable[[Value], Array], require: Require) -> Array:
+        """Return the quantiles, and pass to `require` each condition that the hyperparameters must meet."""
         if self.values is not None:
             chosen = np.minimum((probability * len(self.values)).astype(int), len(self.values) - 1)
             return sum(

@@ -36,7 +36,7 @@ def region_source(raw: dict[str, Any], reading: Reading) -> RegionSource:
 
 
 def entries_of(raw: dict[str, Any], reading: Reading) -> dict[str, Entry]:
-    """Return the entry of each region that a regional value names."""
+    """Return, for each region that a value names, its value as written and its rows of any file."""
     if "file" not in raw:
         return {str(label): (value, None) for label, value in raw["regions"].items()}
     source = region_source(raw, reading)
@@ -85,7 +85,7 @@ def in_region(reading: Reading, label: str, rows: Table | None) -> Iterator[None
 
 
 def by_region(read: F) -> F:
-    """Let a reader of one kind of value take a value for each region too."""
+    """Let a reader of one kind of value take a value for each region too, and return one that stands for them all."""
 
     @wraps(read)
     def reader(raw: Any, reading: Reading, *arguments: Any, **options: Any) -> Any:
@@ -146,7 +146,7 @@ def joined(values: list[Any], reading: Reading, first_curve: int = 0) -> Any:
 
 
 def _joined_expressions(values: list[Value], reading: Reading) -> Expression:
-    """Return the sum of the distinct expressions, each times a table that is 1 in its regions and 0 elsewhere."""
+    """Return the sum of the regions' distinct expressions, each times a table that is 1 in its regions, else 0."""
     terms = []
     for expression in dict.fromkeys(values):
         indicator = _new_table([float(value == expression) for value in values], reading)
@@ -158,6 +158,7 @@ def _joined_expressions(values: list[Value], reading: Reading) -> Expression:
 
 
 def _is_curve(value: Value) -> bool:
+    """Return whether a value is an expression in t or tau."""
     return isinstance(value, Expression) and bool({"t", "tau"} & value.names)
 
 

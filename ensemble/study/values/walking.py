@@ -14,7 +14,10 @@ _DEEPEST = 20  # levels of nesting: more than any study has, and a stop to data 
 
 
 def plain(value: Any, depth: int = 0, keep_none: bool = False) -> Any:
-    """Return sections, NumPy and pandas objects, paths and tuples as the tables, lists and numbers of a TOML file."""
+    """Return sections, NumPy and pandas objects, paths and tuples as the tables, lists and numbers of a TOML file.
+
+    A key whose value is None is left out, unless `keep_none`. `depth` is how far `value` is nested already.
+    """
     if type(value) in (float, str, int, bool):
         return value
     if isinstance(value, Expression):
