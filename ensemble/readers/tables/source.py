@@ -112,7 +112,7 @@ class CurveSource(Source):
     count: StrictBool = False
     per: Literal["year", "month"] | None = None
 
-    value_keys = ("y",)
+    value_keys: ClassVar[tuple[str, ...]] = ("y",)
     time_keys = ("x",)
 
     @model_validator(mode="after")
@@ -150,7 +150,7 @@ class GroupCurveSource(CurveSource):
     group: Column | None = None
     split: StrictBool = False
 
-    label_keys = ("group",)
+    label_keys: ClassVar[tuple[str, ...]] = ("group",)
 
 
 class ObservedSource(GroupCurveSource):
