@@ -39,7 +39,7 @@ def impossible_counts(study: Definition, whole: Target, solved: Solved) -> Itera
     """Name the fitted counts that no draw of the posterior can produce."""
     fitted = rows_of(study.spec, held_out=False)
     is_fitted = np.concatenate([fitted.get(name, ~rows)[rows] for name, rows in whole.rows.items()])
-    return impossible.descriptions(whole, impossible.never_possible(solved.arrays[2]) & is_fitted, "draw")
+    return impossible.descriptions(whole, impossible.never_possible(solved.arrays["impossible"]) & is_fitted, "draw")
 
 
 def of_fit(tree: xr.DataTree, study: Definition, fits: list[Fitted], predictions: Solved) -> Iterator[str]:

@@ -21,10 +21,10 @@ from ensemble.study.draws.sequences import hashed_uniform
 Forecast = tuple[list[Array], list[str]]  # each observation's draws (member, row), or none; and the warnings
 
 
-def _predicted(batch: Batch, counts: Counts, expected: Array, _: Array) -> list[Array]:
+def _predicted(batch: Batch, counts: Counts, expected: Array, seen: Array) -> Array:
     """Return a draw of each count or, for binomial noise, of its share of the trials."""
     drawn = counts.draw(batch, expected)
-    return [drawn if counts.trials is None else drawn / np.maximum(counts.trials, 1)]
+    return drawn if counts.trials is None else drawn / np.maximum(counts.trials, 1)
 
 
 def _draws_of(asked: Definition, fit: Fitted, key: int) -> Forecast:
@@ -38,10 +38,10 @@ def _draws_of(asked: Definition, fit: Fitted, key: int) -> Forecast:
     plan = run_pilot(target.study, {target.scenario: select(values, some)}, len(some)).plan
     keys = {KEY: sampler.with_region_axis(hashed_uniform(seed, np.arange(size), "forecast"))}
     regions_apart = len(sampler.regions) > 1 and not target.couplings
-    solved = target.solve(plan, values | keys, size, _predicted, 1, regions_apart)
+    solved = target.solve(plan, values | keys, size, {"predicted": _predicted}, regions_apart)
     failed = solved.failed.any(axis=1).sum()
     warnings = [f"{failed:,} of {size:,} draws fail on the way: {solved.statuses.messages[0]}"] if failed else []
-    return [solved.arrays[0][:, rows].astype(np.float32) for _, rows in target.row_slices()], warnings
+    return [solved.arrays["predicted"][:, rows].astype(np.float32) for _, rows in target.row_slices()], warnings
 
 
 def forecast(sites: Sites, asked: list[str], key: int) -> Forecast:

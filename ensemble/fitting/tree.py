@@ -9,12 +9,11 @@ import xarray as xr
 from ensemble.analysis.statistics.quantiles import QUANTILES, quantiles_of_shares
 from ensemble.fitting import fit_warnings
 from ensemble.fitting.likelihood import accuracy, impossible
-from ensemble.fitting.likelihood.target import Solved, Target, rows_of
+from ensemble.fitting.likelihood.target import RowStatistics, Solved, Target, rows_of
 from ensemble.fitting.sampling.state import Fitted
 from ensemble.model.accuracy.pilot import run_pilot
-from ensemble.model.batch import Array, Batch
+from ensemble.model.batch import Array
 from ensemble.model.grid import Plan, dates_of, output_times
-from ensemble.model.parts.observations import Counts
 from ensemble.model.solving.schemes import grid_for
 from ensemble.model.solving.simulate import simulate
 from ensemble.store.attributes import in_memory
@@ -26,6 +25,13 @@ from ensemble.study.draws.sequences import hashed_uniform
 
 _WEEKDAYS = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
 _DRAWS_FOR_R = 200
+_ROW_STATISTICS: RowStatistics = {
+    "log_likelihood": lambda batch, counts, expected, seen: (
+        counts.log_likelihood(batch, expected, seen) + counts.constants(seen)
+    ),
+    "predicted": lambda batch, counts, expected, seen: counts.draw(batch, expected),
+    "impossible": impossible.is_impossible,
+}
 Shape = tuple[int, int]  # chains, and the draws of each
 
 
@@ -67,12 +73,6 @@ def _parameters(whole: Target, deviates: Values, shape: Shape) -> tuple[xr.Datas
     return group, values
 
 
-def _row_statistics(batch: Batch, counts: Counts, expected: Array, seen: Array) -> list[Array]:
-    """Return each row's whole log-likelihood, a predicted count, and whether the datum is impossible."""
-    log_likelihood = counts.log_likelihood(batch, expected, seen) + counts.constants(seen)
-    return [log_likelihood, counts.draw(batch, expected), *impossible.is_impossible(batch, counts, expected, seen)]
-
-
 def _row_labels(study: Definition, name: str, rows: Array) -> dict[str, Any]:
     data, start, dim = study.spec.observations[name].data, study.spec.time.start, f"{name}_row"
     assert data
@@ -89,7 +89,7 @@ def _row_labels(study: Definition, name: str, rows: Array) -> dict[str, Any]:
 
 def _data_groups(study: Definition, whole: Target, solved: Solved, shape: Shape) -> Iterator[tuple[str, xr.Dataset]]:
     """Yield the groups that have a variable for each observation."""
-    log_likelihood, predictions, _ = solved.arrays
+    log_likelihood, predictions = solved.arrays["log_likelihood"], solved.arrays["predicted"]
     positions, draw_labels = dict(whole.row_slices()), {"chain": range(shape[0]), "draw": range(shape[1])}
     for held_out, data_group, drawn_groups in (
         (False, "observed_data", {"posterior_predictive": predictions, "log_likelihood": log_likelihood}),
@@ -152,7 +152,7 @@ def tree_of(study: Definition, fits: list[Fitted], attrs: dict[str, Any]) -> xr.
         plan = run_pilot(whole.study, {whole.scenario: select(values, some)}, len(some)).plan
     keys = {KEY: sampler.with_region_axis(hashed_uniform(seed, np.arange(size), "fit"))}
     regions_apart = len(sampler.regions) > 1 and not whole.couplings
-    solved = whole.solve(plan, values | keys, size, _row_statistics, 3, regions_apart)
+    solved = whole.solve(plan, values | keys, size, _ROW_STATISTICS, regions_apart)
     groups = dict(_data_groups(study, whole, solved, shape))
     groups["posterior"] = posterior
     groups["sample_stats"] = _sample_stats(fits, groups["log_likelihood"], shape)

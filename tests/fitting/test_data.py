@@ -25,7 +25,7 @@ def expected(study):
     keys = {"noise": "normal", "sd": 1, "scale": "one"}
     observed = study.update(parameters={"one": uniform(0.5, 1.5)}, observations={"seen": keys})
     sites = Sites(Target(definition_of(observed)))
-    return np.sqrt(-2 * sites.log_likelihood(Plan(1.0, cells=40), np.zeros((1, 1, 1)))[0].item())
+    return np.sqrt(-2 * sites.log_likelihood(Plan(1.0, cells=40), np.zeros((1, 1, 1))).item())
 
 
 @pytest.mark.parametrize(

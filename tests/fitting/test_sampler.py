@@ -111,10 +111,10 @@ def test_tiers_give_the_dense_gaussian_posterior():
 def test_a_region_that_fails_leaves_the_others_as_they_were():
     sites = pooled_sites(ALL_TIERS | {"share": uniform(0, 1.5) | EACH})
     deviates = 0.1 * sites.from_prior(5, np.random.default_rng(0)) - 0.2
-    sound = sites.log_likelihood(Plan(1.0, cells=40), deviates)[0]
+    sound = sites.log_likelihood(Plan(1.0, cells=40), deviates)
     deviates[[1, 3], [2, 6], sites.columns["share"]] = 2
     sound[[1, 3], [2, 6]] = -np.inf
-    assert np.array_equal(sites.log_likelihood(Plan(1.0, cells=40), deviates)[0], sound)
+    assert np.array_equal(sites.log_likelihood(Plan(1.0, cells=40), deviates), sound)
     assert np.isfinite(sound).sum() == 5 * REGIONS - 2
 
 
@@ -181,7 +181,7 @@ def sampled():
     while state.phase != "sampling":
         state = stages.advance(sites, state, in_turn(sites))
     random, grid = np.random.default_rng(0), np.linspace(-2, 1, 30_001)
-    logs = sites.log_likelihood(state.plan, np.c_[grid, 0 * grid][:, None])[0][:, 0] - grid**2 / 2
+    logs = sites.log_likelihood(state.plan, np.c_[grid, 0 * grid][:, None])[:, 0] - grid**2 / 2
     draws = np.c_[random.choice(grid, 2000, p=special.softmax(logs)), random.standard_normal(2000)]
 
     def judged(deviates):

@@ -12,6 +12,7 @@ from generator import FORECAST_DAY, PLAIN, Form, quietly
 from support import error, said
 
 import ensemble
+from ensemble.fitting.likelihood.sites import LOG_LIKELIHOOD
 from ensemble.fitting.likelihood.target import Target
 from ensemble.model.accuracy.pilot import run_pilot
 from ensemble.study.study import definition_of
@@ -25,14 +26,10 @@ def target_of(recipe, form=PLAIN):
 
 def log_likelihoods(target, table):
     """Return the log-likelihood at each row of a table of parameters."""
-
-    def of_rows(batch, counts, expected, seen):
-        return [counts.log_likelihood(batch, expected, seen)]
-
     size = len(next(iter(table.values())))
     values = target.sampler.complete(target.sampler.at_medians(table), target.scenario)
     plan = run_pilot(target.study, {target.scenario: values}, size).plan.without_short_cuts()
-    return target.solve(plan, values, size, of_rows, 1).arrays[0].sum(axis=1)
+    return target.solve(plan, values, size, LOG_LIKELIHOOD).arrays["log_likelihood"].sum(axis=1)
 
 
 @pytest.mark.parametrize(

@@ -59,7 +59,8 @@ def bend_about(
     points = mode.point + np.concatenate([0 * steps[:1], steps, -steps, steps[first] + steps[second]])
     if rescaling:
         rescaling.to_deviates(points)
-    _, means, variances, _ = row_moments(sites, plan, points)
+    moments = row_moments(sites, plan, points)
+    means, variances = moments["mean"], moments["variance"]
     residuals = np.log(means / means[0]) * means[0] / np.sqrt(variances[0])
     residuals = np.nan_to_num(residuals[1:], posinf=0, neginf=0).swapaxes(0, 1)
     up, down, both = np.split(residuals, [sites.size, 2 * sites.size], axis=1)

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ensemble.fitting.likelihood.sites import Sites
+from ensemble.fitting.likelihood.sites import LOG_LIKELIHOOD, Sites
+from ensemble.fitting.likelihood.target import RowStatistics
 from ensemble.model.batch import Array, Batch
 from ensemble.model.grid import Plan
 from ensemble.model.parts.observations import Counts
@@ -45,17 +46,23 @@ class Tier:
     covariance: Array  # (site, number of the tier, number of the tier)
 
 
-def _means_and_variances(batch: Batch, counts: Counts, expected: Array, seen: Array) -> list[Array]:
-    """Return each row's log-likelihood, mean, variance and datum. For binomial noise the last three are of a share."""
+def _data_to_aim_at(batch: Batch, counts: Counts, expected: Array, seen: Array) -> Array:
+    """Return the data (1, row) in the units of the expected counts, which for binomial noise are shares."""
     least = 0.5 if seen.max() > 1 else 0.0  # what a count of zero is taken for, on a logarithmic scale
-    data = np.maximum(seen, least) if counts.trials is None else seen / np.maximum(counts.trials, 1)
-    return [counts.log_likelihood(batch, expected, seen), expected, counts.variance(batch, expected), data[None]]
+    return (np.maximum(seen, least) if counts.trials is None else seen / np.maximum(counts.trials, 1))[None]
 
 
-def row_moments(sites: Sites, plan: Plan, points: Array) -> list[Array]:
-    """Solve centred points, and return `_means_and_variances`, each as (point, site, row)."""
-    solved = sites.solve(plan, sites.deviates_from(points), _means_and_variances, 4)
-    return [sites.by_site(array) for array in solved.arrays]
+_MOMENTS: RowStatistics = LOG_LIKELIHOOD | {
+    "mean": lambda batch, counts, expected, seen: expected,
+    "variance": lambda batch, counts, expected, seen: counts.variance(batch, expected),
+    "datum": _data_to_aim_at,
+}
+
+
+def row_moments(sites: Sites, plan: Plan, points: Array) -> dict[str, Array]:
+    """Solve centred points, and return each (point, site, row)'s `log_likelihood`, `mean`, `variance` and `datum`."""
+    solved = sites.solve(plan, sites.deviates_from(points), _MOMENTS)
+    return {name: sites.by_site(array) for name, array in solved.arrays.items()}
 
 
 def _finite(array: Array) -> Array:
@@ -77,23 +84,23 @@ def quadratics_at(sites: Sites, plan: Plan, points: Array) -> list[Quadratic]:
     """Expand the likelihood about each of some centred points. Each takes a solve more than a site has numbers."""
     scales = sites.location_and_scale(points)[1]
     nudged = np.concatenate([_nudged(point, scale) for point, scale in zip(points, scales, strict=True)])
-    moments = [np.split(array, len(points)) for array in row_moments(sites, plan, nudged)]
-    return [_quadratic(*arguments) for arguments in zip(points, *moments, strict=True)]
+    moments = {name: np.split(array, len(points)) for name, array in row_moments(sites, plan, nudged).items()}
+    return [_quadratic(point, **{name: moments[name][i] for name in moments}) for i, point in enumerate(points)]
 
 
-def _quadratic(point: Array, logs: Array, means: Array, variances: Array, data: Array) -> Quadratic:
-    row_slopes = _derivatives(logs)
-    sensitivity = _finite(_derivatives(means) / np.sqrt(np.maximum(variances[0, :, None], 1e-200)))
+def _quadratic(point: Array, log_likelihood: Array, mean: Array, variance: Array, datum: Array) -> Quadratic:
+    row_slopes = _derivatives(log_likelihood)
+    sensitivity = _finite(_derivatives(mean) / np.sqrt(np.maximum(variance[0, :, None], 1e-200)))
     # A parameter of the noise leaves the means alone. Its information is the scatter of its rows' slopes.
     noise_slopes = row_slopes * ~sensitivity.any(axis=2, keepdims=True)
     of_noise = noise_slopes @ noise_slopes.mT
     information = _finite(sensitivity @ sensitivity.mT + of_noise)
     # Far below the data, aim at the logarithm of the ratio, which is nearer to linear in most parameters.
-    ratio = np.clip(np.nan_to_num(data[0] / np.maximum(means[0], 1e-200)), 1.0001, 1e30)[:, None]
+    ratio = np.clip(np.nan_to_num(datum[0] / np.maximum(mean[0], 1e-200)), 1.0001, 1e30)[:, None]
     far_information = _finite((sensitivity * ((ratio - 1) / np.log(ratio))) @ sensitivity.mT + of_noise)
     # A forward difference is the slope half a nudge further on, which matters across a thin ridge.
     slope = row_slopes.sum(axis=2) + 0.5 * _NUDGE * np.einsum("bii->bi", information)
-    total = logs[0].sum(axis=1)
+    total = log_likelihood[0].sum(axis=1)
     return Quadratic(point, np.where(np.isfinite(total), total, -np.inf), slope, information, far_information)
 
 
@@ -190,7 +197,7 @@ def noise_effect(sites: Sites, plan: Plan, mode: Quadratic) -> tuple[NoiseEffect
     scale = sites.location_and_scale(mode.point[None])[1]
     offsets = _SPACING * (np.arange(_LEVELS) - _LEVELS // 2)[:, None] * np.eye(sites.size)[columns, None]
     points = mode.point + offsets.reshape(-1, 1, sites.size) * scale
-    variances = row_moments(sites, plan, points)[2].reshape(len(columns), _LEVELS, sites.count, -1)
+    variances = row_moments(sites, plan, points)["variance"].reshape(len(columns), _LEVELS, sites.count, -1)
     logs = np.log(variances[:, _LEVELS // 2, None] / variances)
     is_known = np.isfinite(logs)
     means = np.where(is_known, logs, 0).sum(axis=3) / np.maximum(is_known.sum(axis=3), 1)

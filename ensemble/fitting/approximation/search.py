@@ -74,7 +74,7 @@ def climb(sites: Sites, plan: Plan, starts: Array, hold_shared: bool = False) ->
         ends |= zip(climbing, quadratics_at(sites, plan, points[climbing]), strict=True)
         iterations = [_Iteration(sites, ends[start], hold_shared) for start in climbing]
         tried = np.array([iteration.points for iteration in iterations]).reshape(-1, *starts.shape[1:])
-        log_likelihood = sites.log_likelihood(plan, sites.deviates_from(tried))[0]
+        log_likelihood = sites.log_likelihood(plan, sites.deviates_from(tried))
         solves += len(tried) + len(climbing) * (sites.size + 1)
         still_climbing = []
         for start, iteration, logs in zip(climbing, iterations, np.split(log_likelihood, len(climbing)), strict=True):

@@ -45,8 +45,8 @@ def _likeliest(sites: Sites, plan: Plan, random: np.random.Generator, count: int
     deviates = candidates(sites, random)
     if sites.is_pooled:  # sites can then be chosen one by one
         deviates[..., sites.shared] = _CALM * deviates[0, 0, sites.shared]
-    log_likelihood, solved = sites.log_likelihood(plan, deviates)
-    densities = log_likelihood - 0.5 * (deviates**2).sum(axis=2)
+    solved = sites.solve(plan, deviates)
+    densities = sites.summed_log_likelihood(solved) - 0.5 * (deviates**2).sum(axis=2)
     usable = np.isfinite(densities).sum(axis=0).min()
     # The likeliest lead to the main mode, and a light mode is more often reached from those further down.
     ranks = np.unique(np.geomspace(1, max(usable / 2, 1), min(count, usable)).astype(int)) - 1
@@ -89,7 +89,7 @@ def _grown(sites: Sites, plan: Plan, random: np.random.Generator) -> tuple[Array
                 continue
             starts = _extended(points, fitted, part) if fitted else _likeliest(part, plan, random, _GROWN)[0]
             if len(starts):
-                starts = starts[np.isfinite(part.log_likelihood(plan, part.deviates_from(starts))[0]).all(axis=1)]
+                starts = starts[np.isfinite(part.log_likelihood(plan, part.deviates_from(starts))).all(axis=1)]
             if len(starts):
                 break
         else:

@@ -40,7 +40,7 @@ def errors_at(sites: Sites, plan: Plan, deviates: Array) -> Errors:
     finer = halved(spec, plan.without_short_cuts())
     if not trial.is_within_limits(finer):
         return Errors(plan.error, math.nan)
-    gaps = sites.log_likelihood(plan, deviates)[0] - sites.log_likelihood(finer, deviates)[0]
+    gaps = sites.log_likelihood(plan, deviates) - sites.log_likelihood(finer, deviates)
     gaps = gaps[np.isfinite(gaps).all(axis=1)]
     scatter = math.inf
     if len(gaps):
@@ -58,7 +58,7 @@ def rough_plan(sites: Sites, deviates: Array) -> Plan:
         plan = first_plan(Trial(spec, _values(sites, first), len(first)))[0]
     except InputError as error:
         raise target.study.error(str(error)) from None
-    logs = sites.log_likelihood(plan, deviates)[0].sum(axis=1)
+    logs = sites.log_likelihood(plan, deviates).sum(axis=1)
     if not np.isfinite(logs).any():
         return plan
     likeliest = deviates[np.argsort(-logs, kind="stable")[: MEMBERS // 2]]

@@ -13,14 +13,14 @@ from ensemble.model.parts.observations import Counts
 _NOBODY = 1e-30  # an expected count that stands for none at all
 
 
-def is_impossible(batch: Batch, counts: Counts, expected: Array, seen: Array) -> list[Array]:
+def is_impossible(batch: Batch, counts: Counts, expected: Array, seen: Array) -> Array:
     """Mark with 1 each (member, row) whose count has no chance."""
     if counts.written.family.can_be_negative:
-        return [np.zeros_like(expected)]
+        return np.zeros_like(expected)
     impossible = (expected < _NOBODY) & (seen > 0)
     if counts.trials is not None:
         impossible |= (expected >= 1) & (seen < counts.trials)
-    return [impossible]
+    return impossible
 
 
 def never_possible(marks: Array) -> NDArray[np.bool_]:

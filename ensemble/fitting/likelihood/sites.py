@@ -19,9 +19,8 @@ from scipy import special
 from ensemble import limits
 from ensemble.errors import InputError, listed
 from ensemble.fitting.likelihood.target import RowStatistics, Solved, Target
-from ensemble.model.batch import Array, Batch
+from ensemble.model.batch import Array
 from ensemble.model.grid import Plan
-from ensemble.model.parts.observations import Counts
 from ensemble.study.draws.parameters import Values, evaluate
 from ensemble.study.values.priors import Prior
 
@@ -30,6 +29,9 @@ _LEAST_SCALE = 1e-12
 _LINKS: dict[str, Callable[[Array], Array]] = {  # what makes each family nearly normal
     **dict.fromkeys(("lognormal", "loguniform", "gamma", "exponential"), np.log),
     "beta": special.logit,
+}
+LOG_LIKELIHOOD: RowStatistics = {
+    "log_likelihood": lambda batch, counts, expected, seen: counts.log_likelihood(batch, expected, seen)
 }
 
 
@@ -144,19 +146,18 @@ class Sites:
         """Turn (walker, row) into (walker, site, row), padded with 0."""
         return np.where(self._rows >= 0, array[:, self._rows], 0.0) if self.is_pooled else array[:, None]
 
-    def solve(self, plan: Plan, deviates: Array, statistics: RowStatistics, count: int) -> Solved:
+    def solve(self, plan: Plan, deviates: Array, statistics: RowStatistics = LOG_LIKELIHOOD) -> Solved:
         values = self.target.values(self.flattened(deviates))
-        return self.target.solve(plan, values, len(deviates), statistics, count, self.is_pooled)
+        return self.target.solve(plan, values, len(deviates), statistics, regions_apart=self.is_pooled)
 
-    def log_likelihood(self, plan: Plan, deviates: Array) -> tuple[Array, Solved]:
-        """Return the log-likelihood (walker, site) up to a constant. It is minus infinity where the model fails."""
-        solved = self.solve(plan, deviates, _log_likelihoods, 1)
-        totals = self.by_site(solved.arrays[0]).sum(axis=2)
-        return np.where(np.isfinite(totals), totals, -math.inf), solved
+    def summed_log_likelihood(self, solved: Solved) -> Array:
+        """Add up the rows' log-likelihoods for each (walker, site). The sum is minus infinity where the model fails."""
+        totals = self.by_site(solved.arrays["log_likelihood"]).sum(axis=2)
+        return np.where(np.isfinite(totals), totals, -math.inf)
 
-
-def _log_likelihoods(batch: Batch, counts: Counts, expected: Array, seen: Array) -> list[Array]:
-    return [counts.log_likelihood(batch, expected, seen)]
+    def log_likelihood(self, plan: Plan, deviates: Array) -> Array:
+        """Return the log-likelihood (walker, site) of deviates (walker, site, number), up to a constant."""
+        return self.summed_log_likelihood(self.solve(plan, deviates))
 
 
 def _moments_of(prior: Prior, values: Values, rank: int) -> tuple[Array, Array]:

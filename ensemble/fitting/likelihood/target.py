@@ -34,7 +34,8 @@ from ensemble.study.study_warnings import unstated_windows
 from ensemble.study.values.walking import names_in
 
 Rows = dict[str, NDArray[np.bool_]]  # for each observation, a choice among the rows of its data
-RowStatistics = Callable[[Batch, Counts, Array, Array], list[Array]]  # from expected and seen counts to (member, row)
+# By name, functions of a batch and of one observation, its expected counts and its data, that each give (member, row)
+RowStatistics = dict[str, Callable[[Batch, Counts, Array, Array], Array]]
 _FINEST_SPACING = 1 / 200  # days
 
 
@@ -96,7 +97,9 @@ def _with_window(measure: Intervention, spec: Spec) -> Intervention:
 class Solved:
     """Statistics of each row of data, for some members."""
 
-    arrays: list[Array]  # (member, row), with the observations end to end; NaN where the model failed
+    arrays: dict[
+        str, Array
+    ]  # by statistic: (member, row), with the observations end to end; NaN where the model failed
     statuses: Statuses
     failed: NDArray[np.bool_]  # (member, region)
 
@@ -213,15 +216,15 @@ class Target:
         return self.sampler.complete(self.drawn(deviates), self.scenario)
 
     def solve(
-        self, plan: Plan, values: Values, size: int, statistics: RowStatistics, count: int, regions_apart: bool = False
+        self, plan: Plan, values: Values, size: int, statistics: RowStatistics, regions_apart: bool = False
     ) -> Solved:
-        """Solve `size` members, and work out `count` statistics of each row.
+        """Solve `size` members, and work out some statistics of each row of data.
 
         If `regions_apart`, a region that fails leaves the other regions of its member as they are.
         """
         grid = grid_for(self.spec, plan)
         rows = sum(map(len, self.seen.values()))
-        arrays = [np.empty((size, rows)) for _ in range(count)]
+        arrays = {name: np.empty((size, rows)) for name in statistics}
         failed = np.zeros((size, len(self.spec.regions) or 1), bool)
         solved = Solved(arrays, Statuses(np.zeros(size, np.int8)), failed)
 
@@ -250,21 +253,21 @@ class Target:
             attempt(grid, self.scenario, select(values, part), np.arange(size)[part], work, solved.statuses)
         solved.failed[solved.statuses.status != Status.SOLVED] = True
         if solved.failed.any():
-            for array in arrays:
+            for array in arrays.values():
                 array[solved.failed[:, self.row_regions] if regions_apart else solved.failed[:, 0]] = np.nan
         return solved
 
     def _fill(
-        self, batch: Batch, statistics: RowStatistics, arrays: list[Array], members: Members
+        self, batch: Batch, statistics: RowStatistics, arrays: dict[str, Array], members: Members
     ) -> list[MembersFail]:
         """Solve a batch into the members' rows of `arrays`, and return the failures that show only afterwards."""
         solver = solver_for(epidemic_of(batch))
         expectations = {name: Expectation.of(solver, counts) for name, counts in self.counts.items()}
         solver.run([reading for expectation in expectations.values() for reading in expectation.passes])
         for name, rows in self.row_slices():
-            by_statistic = statistics(batch, self.counts[name], expectations[name].expected(), self.seen[name])
-            for array, statistic in zip(arrays, by_statistic, strict=True):
-                array[members, rows] = statistic
+            expected = expectations[name].expected()
+            for key, statistic in statistics.items():
+                arrays[key][members, rows] = statistic(batch, self.counts[name], expected, self.seen[name])
         return list(solver.failures())
 
 

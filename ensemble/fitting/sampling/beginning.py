@@ -52,7 +52,7 @@ def with_bend(sites: Sites, plan: Plan, mode: Quadratic, chart: Chart) -> tuple[
 
 
 def refuse_impossible_counts(sites: Sites, plan: Plan, deviates: Array) -> None:
-    marks = sites.solve(plan, deviates, impossible.is_impossible, 1).arrays[0]
+    marks = sites.solve(plan, deviates, {"impossible": impossible.is_impossible}).arrays["impossible"]
     for message in impossible.descriptions(sites.target, impossible.never_possible(marks), "draw from the priors"):
         raise sites.target.study.error(message)
 
@@ -159,7 +159,7 @@ def _with_walkers(sites: Sites, state: State, modes: Modes, charts: list[Chart])
     mixture = proposals.about_modes(sites, chart, modes).widened(_START_WIDTH, proposals.HEAVY)
     if from_prior:
         deviates = sites.from_prior(size, random)
-        walkers = Walkers(deviates, sites.log_likelihood(state.plan, deviates)[0])
+        walkers = Walkers(deviates, sites.log_likelihood(state.plan, deviates))
     else:
         coordinates = _drawn(sites, chart, modes, mixture, size, random)
         position = Mover(sites, state.plan, chart, posterior, random).solved_at(coordinates, at_mode)

@@ -22,7 +22,7 @@ _RIVAL = "its shared parameters have a second mode, which a pooled fit cannot we
 
 
 def solve(sites: Sites, plan: Plan, deviates: Array) -> Walkers:
-    return Walkers(deviates, sites.log_likelihood(plan, deviates)[0])
+    return Walkers(deviates, sites.log_likelihood(plan, deviates))
 
 
 def solved(sites: Sites, state: State, deviates: Array, spread: Spread) -> Walkers:

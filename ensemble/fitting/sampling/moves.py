@@ -119,7 +119,8 @@ class Mover:
         deviates = np.where(is_usable[..., None], located.deviates, stand_ins)
         has_usable = is_usable.any(axis=1)
         deviates[has_usable, :, self.sites.shared] = located.deviates[has_usable, :, self.sites.shared]
-        log_likelihood, solved = self.sites.log_likelihood(self.plan, deviates)
+        solved = self.sites.solve(self.plan, deviates)
+        log_likelihood = self.sites.summed_log_likelihood(solved)
         log_likelihood[~is_usable] = -np.inf
         self.solves += len(deviates)
         self.failed += solved.failed.mean(axis=1).sum()
@@ -139,7 +140,7 @@ class Mover:
     def interwoven(self, here: Position) -> Position:
         """Move the shared hyperparameters while the other numbers keep their values."""
         deviates = interweaving.proposed_deviates(self.sites, here.located.deviates, self.random)
-        log_likelihood, _ = self.sites.log_likelihood(self.plan, deviates)
+        log_likelihood = self.sites.log_likelihood(self.plan, deviates)
         self.solves += len(deviates)
         there = self.position_of(Walkers(deviates, log_likelihood))
         gain = (log_likelihood - here.log_likelihood).sum(axis=1, keepdims=True)
