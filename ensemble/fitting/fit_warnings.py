@@ -8,7 +8,6 @@ import xarray as xr
 
 from ensemble.analysis.statistics.posterior import APPROXIMATE, predictions_table
 from ensemble.errors import listed
-from ensemble.fitting.likelihood import impossible
 from ensemble.fitting.likelihood.target import Solved, Target, rows_of
 from ensemble.fitting.sampling import stages
 from ensemble.fitting.sampling.state import Fitted
@@ -39,7 +38,7 @@ def impossible_counts(study: Definition, whole: Target, solved: Solved) -> Itera
     """Name the fitted counts that no draw of the posterior can produce."""
     fitted = rows_of(study.spec, held_out=False)
     is_fitted = np.concatenate([fitted.get(name, ~rows)[rows] for name, rows in whole.rows.items()])
-    return impossible.descriptions(whole, impossible.never_possible(solved.arrays["impossible"]) & is_fitted, "draw")
+    return whole.impossible_counts(solved, "draw", chosen=is_fitted)
 
 
 def of_fit(tree: xr.DataTree, study: Definition, fits: list[Fitted], predictions: Solved) -> Iterator[str]:

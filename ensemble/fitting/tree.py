@@ -8,8 +8,8 @@ import xarray as xr
 
 from ensemble.analysis.statistics.quantiles import QUANTILES, quantiles_of_shares
 from ensemble.fitting import fit_warnings
-from ensemble.fitting.likelihood import accuracy, impossible
-from ensemble.fitting.likelihood.target import RowStatistics, Solved, Target, rows_of
+from ensemble.fitting.likelihood import accuracy
+from ensemble.fitting.likelihood.target import RowStatistics, Solved, Target, is_impossible, rows_of
 from ensemble.fitting.sampling.state import Fitted
 from ensemble.model.accuracy.pilot import run_pilot
 from ensemble.model.batch import Array
@@ -30,7 +30,7 @@ _ROW_STATISTICS: RowStatistics = {
         counts.log_likelihood(batch, expected, seen) + counts.constants(seen)
     ),
     "predicted": lambda batch, counts, expected, seen: counts.draw(batch, expected),
-    "impossible": impossible.is_impossible,
+    "impossible": is_impossible,
 }
 Shape = tuple[int, int]  # chains, and the draws of each
 

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from ensemble.errors import InputError
 from ensemble.model.batch import Array, Batch, MembersFail
-from ensemble.model.grid import Plan, common_divisor
+from ensemble.model.grid import Plan, common_divisor, dates_of
 from ensemble.model.parts.epidemic import epidemic_of
 from ensemble.model.parts.observations import Counts, of_data
 from ensemble.model.solving.observed import Expectation
@@ -37,6 +37,7 @@ Rows = dict[str, NDArray[np.bool_]]  # for each observation, a choice among the 
 # By name, functions of a batch and of one observation, its expected counts and its data, that each give (member, row)
 RowStatistics = dict[str, Callable[[Batch, Counts, Array, Array], Array]]
 _FINEST_SPACING = 1 / 200  # days
+_NOBODY = 1e-30  # an expected count that stands for none at all
 
 
 def rows_of(spec: Spec, held_out: bool | None) -> Rows:
@@ -91,6 +92,19 @@ def _with_window(measure: Intervention, spec: Spec) -> Intervention:
     if when is None or when.over or when.cumulative or not catalogue.counts_events(str(when.series), spec):
         return measure
     return measure.model_copy(update={"when": when.model_copy(update={"over": 1.0})})
+
+
+def is_impossible(batch: Batch, counts: Counts, expected: Array, seen: Array) -> Array:
+    """Mark with 1 each (member, row) whose count the model cannot produce.
+
+    The likelihood gives such a count a tiny chance, so that a search can get away.
+    """
+    if counts.written.family.can_be_negative:
+        return np.zeros_like(expected)
+    impossible = (expected < _NOBODY) & (seen > 0)
+    if counts.trials is not None:
+        impossible |= (expected >= 1) & (seen < counts.trials)
+    return impossible
 
 
 @dataclass(frozen=True)
@@ -269,6 +283,27 @@ class Target:
             for key, statistic in statistics.items():
                 arrays[key][members, rows] = statistic(batch, self.counts[name], expected, self.seen[name])
         return list(solver.failures())
+
+    def impossible_counts(self, solved: Solved, tried: str, chosen: NDArray[np.bool_] | bool = True) -> Iterator[str]:
+        """Name each observation's first row, among the `chosen`, that every solved member has marked `impossible`.
+
+        `tried` is what the message calls a member, such as "draw".
+        """
+        marks, start = solved.arrays["impossible"], self.spec.time.start
+        is_never_possible = (marks == 1).any(axis=0) & ~(marks == 0).any(axis=0) & chosen
+        for name, positions in self.row_slices():
+            rows = np.flatnonzero(self.rows[name])[is_never_possible[positions]]
+            if not len(rows):
+                continue
+            data, row = self.counts[name].data, rows[0]
+            when = f"day {data.x[row]:g}"
+            if start and data.dated:
+                when = str(dates_of(start, np.array(data.x[row])).astype("datetime64[D]"))
+            labels = [column[row] for column in (data.region, data.group) if column]
+            more = f", or {len(rows) - 1:,} more of its counts" if len(rows) > 1 else ""
+            count = f"the count of {data.y[row]:g} ({', '.join([*labels, when])}){more}"
+            cure = "let infection start earlier, check `scale`, or leave such rows out"
+            yield f"observations.{name}: no {tried} can produce {count}; {cure}"
 
 
 def _with_stand_ins(batch: Batch, failed: NDArray[np.bool_]) -> Batch:

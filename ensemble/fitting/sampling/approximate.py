@@ -17,8 +17,7 @@ from ensemble.fitting.likelihood.sites import Sites
 from ensemble.fitting.sampling import beginning, proposals
 from ensemble.fitting.sampling.mixture import Mixture
 from ensemble.fitting.sampling.moves import FIRST_STRIDE, Bridge, Move, Mover, Proposal, Walkers
-from ensemble.fitting.sampling.scanning import moved
-from ensemble.fitting.sampling.state import Population, Spread, State, seed_of
+from ensemble.fitting.sampling.state import Population, Spread, State, moved, seed_of
 from ensemble.model.batch import Array
 
 _FREEDOM = 200.0  # of the Student's t that stands for a Gaussian

@@ -11,8 +11,9 @@ from ensemble.fitting.approximation.gaussian import Quadratic, noise_effect
 from ensemble.fitting.approximation.modes import Modes, log_mass, modes_among
 from ensemble.fitting.approximation.rescaling import rescaling_about
 from ensemble.fitting.approximation.search import climb
-from ensemble.fitting.likelihood import accuracy, impossible
+from ensemble.fitting.likelihood import accuracy
 from ensemble.fitting.likelihood.sites import Sites
+from ensemble.fitting.likelihood.target import is_impossible
 from ensemble.fitting.sampling import proposals, tempering
 from ensemble.fitting.sampling.mixture import Mixture
 from ensemble.fitting.sampling.moves import FIRST_STRIDE, Bridge, Move, Mover, Proposal, Walkers
@@ -52,8 +53,8 @@ def with_bend(sites: Sites, plan: Plan, mode: Quadratic, chart: Chart) -> tuple[
 
 
 def refuse_impossible_counts(sites: Sites, plan: Plan, deviates: Array) -> None:
-    marks = sites.solve(plan, deviates, {"impossible": impossible.is_impossible}).arrays["impossible"]
-    for message in impossible.descriptions(sites.target, impossible.never_possible(marks), "draw from the priors"):
+    solved = sites.solve(plan, deviates, {"impossible": is_impossible})
+    for message in sites.target.impossible_counts(solved, "draw from the priors"):
         raise sites.target.study.error(message)
 
 

@@ -12,7 +12,6 @@ from numpy.random import Generator
 
 from ensemble.fitting.approximation.chart import Chart, Located
 from ensemble.fitting.likelihood.sites import Sites
-from ensemble.fitting.sampling import interweaving
 from ensemble.fitting.sampling.mixture import Mixture
 from ensemble.model.batch import Array
 from ensemble.model.grid import Plan
@@ -24,6 +23,8 @@ _FRESH = 0.1, 0.5  # the share of proposals that are fresh draws, at the shortes
 _ACCEPTED = 0.35  # the share of the others that a stride is tuned to have accepted
 _STEADYING = 20  # walkers that are imagined on target, so that a small group does not tune by its noise
 _FARTHEST = 40.0  # a deviate beyond this is not worth solving
+_PRIOR_STEPS = 4  # for each hyperparameter, in an interwoven move
+_PRIOR_OCTAVES = -4, 0  # the range of the size of such a step, in prior standard deviations
 
 
 @dataclass(frozen=True)
@@ -138,13 +139,44 @@ class Mover:
         return there, gain + correction
 
     def interwoven(self, here: Position) -> Position:
-        """Move the shared hyperparameters while the other numbers keep their values."""
-        deviates = interweaving.proposed_deviates(self.sites, here.located.deviates, self.random)
+        """Move the shared hyperparameters while the other numbers keep their values.
+
+        In the chart's moves those numbers follow the hyperparameters, which fails for a walker where the chart is poor.
+        This move needs no chart, so the two make up for each other (Yu and Meng 2011).
+        """
+        deviates = _stepped_under_prior(self.sites, here.located.deviates, self.random)
         log_likelihood = self.sites.log_likelihood(self.plan, deviates)
         self.solves += len(deviates)
         there = self.position_of(Walkers(deviates, log_likelihood))
         gain = (log_likelihood - here.log_likelihood).sum(axis=1, keepdims=True)
         return _after(here, there, -self.random.exponential(size=gain.shape) < gain)
+
+
+def _log_prior(sites: Sites, points: Array) -> Array:
+    """Return the log prior density (walker) of centred points (walker, site, number), up to a constant."""
+    location, scale = sites.location_and_scale(points)
+    deviates = (points - location) / scale
+    terms = -0.5 * deviates**2 - np.log(scale)
+    return terms[..., sites.local].sum(axis=(1, 2)) + terms[:, 0, sites.shared].sum(axis=1)
+
+
+def _stepped_under_prior(sites: Sites, deviates: Array, random: Generator) -> Array:
+    """Return deviates after Metropolis steps of the shared hyperparameters under the prior, which need no solve.
+
+    Together they are reversible for the prior, so their end is to be accepted by the ratio of the likelihoods.
+    """
+    hyperparameters = sites.tiers[0]
+    points = sites.centred_from(deviates)
+    log_prior = _log_prior(sites, points)
+    for column in random.integers(hyperparameters.stop, size=_PRIOR_STEPS * hyperparameters.stop):
+        before = points[..., column].copy()
+        step = 2 ** random.uniform(*_PRIOR_OCTAVES, len(points)) * random.standard_normal(len(points))
+        points[..., column] += step[:, None]
+        proposed = _log_prior(sites, points)
+        is_taken = -random.exponential(size=len(points)) < proposed - log_prior
+        points[~is_taken, :, column] = before[~is_taken]
+        log_prior = np.where(is_taken, proposed, log_prior)
+    return sites.deviates_from(points)
 
 
 def _after(here: Position, there: Position, is_taken: Array) -> Position:
@@ -182,6 +214,7 @@ def scan(
     here = mover.position_of(walkers)
     tuned = [move.strides.copy() for move in proposal.moves]
     snapshots, accepted = [], np.zeros(len(walkers))
+    can_interweave = sites.is_pooled and sites.tiers[0].stop > 0 and bool(sites.centred)
     for count in scans:
         for move, typical in list(zip(proposal.moves, tuned, strict=True)) * count:
             strides = varied_strides(typical, len(walkers), np.interp(typical, (0, _LONGEST), _FRESH), random)
@@ -192,7 +225,7 @@ def scan(
             if tune:
                 surplus = ((is_taken - _ACCEPTED) * np.isfinite(strides)).sum(axis=0) / (len(walkers) + _STEADYING)
                 typical[:] = np.clip(typical * np.exp(2 * surplus), 1e-5, _LONGEST)
-            if move.columns == sites.shared and interweaving.applies_to(sites):
+            if move.columns == sites.shared and can_interweave:
                 here = mover.interwoven(here)
         snapshots.append(Walkers(here.located.deviates, here.log_likelihood))
     return Moved(snapshots, tuned, accepted / (len(tuned) * sum(scans)), mover.solves, mover.failed)

@@ -14,8 +14,7 @@ from ensemble.fitting.approximation.chart import Chart
 from ensemble.fitting.likelihood.sites import Sites
 from ensemble.fitting.sampling import approximate, beginning, judging, proposals, tempering
 from ensemble.fitting.sampling.moves import Walkers
-from ensemble.fitting.sampling.scanning import moved
-from ensemble.fitting.sampling.state import Spread, State, population_of, seed_of
+from ensemble.fitting.sampling.state import Spread, State, moved, population_of, seed_of
 from ensemble.model.batch import Array
 
 _LONGEST_STAGE = 60  # scans, so that the checkpoint keeps up

@@ -1,8 +1,8 @@
-"""Where a fit stands between two stages, and how its walkers are arranged. All of it goes into the checkpoint."""
+"""Where a fit stands between two stages, which its checkpoint holds, and how its walkers are arranged and moved."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -13,7 +13,7 @@ from ensemble.fitting.approximation.modes import Modes
 from ensemble.fitting.likelihood.accuracy import Errors
 from ensemble.fitting.likelihood.sites import Sites
 from ensemble.fitting.likelihood.target import Target
-from ensemble.fitting.sampling.moves import Bridge, Proposal, Walkers
+from ensemble.fitting.sampling.moves import Bridge, Proposal, Walkers, scan
 from ensemble.model.batch import Array
 from ensemble.model.grid import Plan
 
@@ -133,3 +133,30 @@ def seed_of(sites: Sites, state: State, *purpose: int) -> list[int]:
     """Return a stage's seed. A region that is fitted alone has its own."""
     spec = sites.target.spec
     return [spec.fit_settings.seed, state.stage, len(purpose), *purpose, *"".join(spec.regions[:1]).encode()]
+
+
+def moved(sites: Sites, state: State, spread: Spread, scans: list[int]) -> tuple[State, list[Walkers]]:
+    """Move every walker, and return the state with what that took, and a snapshot after each number of scans."""
+    groups, walkers = population_of(sites, state).groups(state.plan), state.snapshots[-1]
+    tune = state.phase != "sampling"
+    is_counted = state.phase in ("sampling", "correcting")  # among the proposals whose failures are reported
+    jobs = [
+        (state.plan, walkers[group], state.proposals[half], state.bridge, scans, tune, seed_of(sites, state, number))
+        for number, (half, group) in enumerate(groups)
+    ]
+    results = spread(scan, jobs)
+    order = np.argsort(np.concatenate([group for _, group in groups]))
+    snapshots = [Walkers.joined([result.snapshots[i] for result in results])[order] for i in range(len(scans))]
+    strides = [
+        np.exp(np.log(tuned).mean(axis=0)) for tuned in zip(*(result.strides for result in results), strict=True)
+    ]
+    solves = sum(result.solves for result in results)
+    state = replace(
+        state,
+        solves=state.solves + solves,
+        proposals=[proposal.with_strides(strides) for proposal in state.proposals] if tune else state.proposals,
+        accepted=np.concatenate([result.accepted for result in results])[order],
+        proposed=state.proposed + solves if is_counted else 0,
+        failed=state.failed + sum(result.failed for result in results) if is_counted else 0,
+    )
+    return state, snapshots
