@@ -4,18 +4,14 @@ import numpy as np
 
 from ensemble.errors import InputError
 from ensemble.fitting import fit_warnings
-from ensemble.fitting.likelihood import accuracy
 from ensemble.fitting.likelihood.sites import Sites
 from ensemble.fitting.likelihood.target import Target
 from ensemble.fitting.sampling import stages
 from ensemble.fitting.sampling.state import Fitted, State, in_turn
-from ensemble.fitting.tree import all_deviates
-from ensemble.model.accuracy.pilot import run_pilot
+from ensemble.fitting.tree import draws_of_priors, plan_at, solved_with_keys
 from ensemble.model.batch import Array, Batch
 from ensemble.model.parts.observations import Counts
 from ensemble.study.definition import Definition, from_json
-from ensemble.study.draws.designs import KEY, select
-from ensemble.study.draws.parameters import variate_of
 from ensemble.study.draws.sequences import hashed_uniform
 
 Forecast = tuple[list[Array], list[str]]  # each observation's draws (member, row), or none; and the warnings
@@ -31,14 +27,9 @@ def _draws_of(asked: Definition, fit: Fitted, key: int) -> Forecast:
     """Draw the rows that a study's data ask for. What the fit has not seen, such as a walk's future, is drawn anew."""
     target, sampler, size = Target(asked), asked.sampler, len(fit.deviates)
     seed = int(np.random.SeedSequence([asked.spec.fit_settings.seed, key]).generate_state(1)[0])
-    deviates = all_deviates(sampler, size, [fit], seed)
-    drawn = sampler.from_variates({name: variate_of(sampler.priors[name], deviates[name]) for name in deviates}, {})
-    values = sampler.complete(drawn, target.scenario)
-    some = np.linspace(0, size - 1, accuracy.MEMBERS).astype(int)
-    plan = run_pilot(target.study, {target.scenario: select(values, some)}, len(some)).plan
-    keys = {KEY: sampler.with_region_axis(hashed_uniform(seed, np.arange(size), "forecast"))}
-    regions_apart = len(sampler.regions) > 1 and not target.couplings
-    solved = target.solve(plan, values | keys, size, {"predicted": _predicted}, regions_apart)
+    values = sampler.complete(draws_of_priors(sampler, size, [fit], seed), target.scenario)
+    keys = hashed_uniform(seed, np.arange(size), "forecast")
+    solved = solved_with_keys(target, plan_at(target, values, size), values, keys, {"predicted": _predicted})
     failed = solved.failed.any(axis=1).sum()
     warnings = [f"{failed:,} of {size:,} draws fail on the way: {solved.statuses.messages[0]}"] if failed else []
     return [solved.arrays["predicted"][:, rows].astype(np.float32) for _, rows in target.row_slices()], warnings

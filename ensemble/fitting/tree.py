@@ -35,8 +35,8 @@ _ROW_STATISTICS: RowStatistics = {
 Shape = tuple[int, int]  # chains, and the draws of each
 
 
-def all_deviates(sampler: Sampler, size: int, fits: list[Fitted], seed: int) -> Values:
-    """Return deviates for every prior. What the data cannot inform is drawn anew: other priors, and a walk's future."""
+def draws_of_priors(sampler: Sampler, size: int, fits: list[Fitted], seed: int) -> Values:
+    """Return `size` values of each prior, from the fits. Other priors, and a walk's future, are drawn anew."""
     random = np.random.default_rng([seed, len(fits)])
     deviates = {name: random.standard_normal((size, *sampler.variate_shape(name))) for name in sampler.priors}
     region_numbers = {label: number for number, label in enumerate(sampler.regions)}
@@ -48,13 +48,25 @@ def all_deviates(sampler: Sampler, size: int, fits: list[Fitted], seed: int) -> 
                 region = region_numbers[target.spec.regions[0]]
                 position[0] = slice(region, region + 1)
             deviates[name][:, *position] = fit.deviates[:, target.slices[name]].reshape(size, *shape)  # type: ignore[index]
-    return deviates
+    return sampler.from_variates({name: variate_of(sampler.priors[name], deviates[name]) for name in deviates}, {})
 
 
-def _parameters(whole: Target, deviates: Values, shape: Shape) -> tuple[xr.Dataset, Values]:
+def plan_at(target: Target, values: Values, size: int) -> Plan:
+    """Return the pilot's plan for a few of `size` draws, given the values of all their parameters."""
+    some = accuracy.judged_draws(size)
+    return run_pilot(target.study, {target.scenario: select(values, some)}, len(some)).plan
+
+
+def solved_with_keys(target: Target, plan: Plan, values: Values, keys: Array, statistics: RowStatistics) -> Solved:
+    """Solve draws for statistics that may draw counts. `keys` (draw) give each draw its own random numbers."""
+    regions_apart = len(target.sampler.regions) > 1 and not target.couplings
+    values = values | {KEY: target.sampler.with_region_axis(keys)}
+    return target.solve(plan, values, len(keys), statistics, regions_apart)
+
+
+def _parameters(whole: Target, drawn: Values, shape: Shape) -> tuple[xr.Dataset, Values]:
     """Return the uncertain parameters as a group of the tree, and every parameter's value in the fitted scenario."""
     sampler, fixed = whole.sampler, whole.spec.scenario(whole.scenario).parameters
-    drawn = sampler.from_variates({name: variate_of(sampler.priors[name], deviates[name]) for name in deviates}, {})
     values = sampler.complete(drawn, whole.scenario)
     shown = values | {name: drawn[name] for name in whole.shapes if name in fixed}
     group = xr.Dataset(coords={"chain": range(shape[0]), "draw": range(shape[1])})
@@ -146,18 +158,15 @@ def tree_of(study: Definition, fits: list[Fitted], attrs: dict[str, Any]) -> xr.
     """Gather the draws of a whole study's fit, or of each region's."""
     sampler, seed, whole = study.sampler, study.spec.fit_settings.seed, Target(study, with_held_out=True)
     shape, size, plan = fits[0].acceptance_rates.shape, len(fits[0].deviates), fits[0].state.plan
-    posterior, values = _parameters(whole, all_deviates(sampler, size, fits, seed), shape)
+    posterior, values = _parameters(whole, draws_of_priors(sampler, size, fits, seed), shape)
     if len(fits) > 1 or rows_of(study.spec, held_out=True):  # no fit's plan has seen all of these regions and days
-        some = np.linspace(0, size - 1, accuracy.MEMBERS).astype(int)
-        plan = run_pilot(whole.study, {whole.scenario: select(values, some)}, len(some)).plan
-    keys = {KEY: sampler.with_region_axis(hashed_uniform(seed, np.arange(size), "fit"))}
-    regions_apart = len(sampler.regions) > 1 and not whole.couplings
-    solved = whole.solve(plan, values | keys, size, _ROW_STATISTICS, regions_apart)
+        plan = plan_at(whole, values, size)
+    solved = solved_with_keys(whole, plan, values, hashed_uniform(seed, np.arange(size), "fit"), _ROW_STATISTICS)
     groups = dict(_data_groups(study, whole, solved, shape))
     groups["posterior"] = posterior
     groups["sample_stats"] = _sample_stats(fits, groups["log_likelihood"], shape)
     groups["fitted"] = _fitted_curves(whole, plan, values, size)
-    groups["prior"] = _parameters(whole, all_deviates(sampler, size, [], seed), (1, size))[0]
+    groups["prior"] = _parameters(whole, draws_of_priors(sampler, size, [], seed), (1, size))[0]
     states = [fit.state for fit in fits]
     errors = [state.errors.series for state in states if state.errors and np.isfinite(state.errors.series)]
     attrs = attrs | {

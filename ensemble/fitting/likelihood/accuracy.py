@@ -33,6 +33,11 @@ def _values(sites: Sites, deviates: Array) -> dict[str, Values]:
     return {sites.target.scenario: sites.target.values(sites.flattened(deviates))}
 
 
+def judged_draws(size: int) -> Array:
+    """Return the positions of the few draws, evenly spread among `size`, at which the step is judged."""
+    return np.linspace(0, size - 1, MEMBERS).astype(int)
+
+
 def errors_at(sites: Sites, plan: Plan, deviates: Array) -> Errors:
     """Compare a plan with half its step and no short cut."""
     spec = sites.target.spec

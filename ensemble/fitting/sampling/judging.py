@@ -74,7 +74,7 @@ def _scouted(sites: Sites, state: State, spread: Spread) -> scouts.Findings:
 def _with_plan_checked(sites: Sites, state: State, spread: Spread) -> State:
     """Record the plan's errors at the draws. If they are too large, take a finer plan and warm up again."""
     walkers, tolerance = state.snapshots[-1], sites.target.spec.solver.tolerance
-    some = walkers.deviates[np.linspace(0, len(walkers) - 1, accuracy.MEMBERS).astype(int)]
+    some = walkers.deviates[accuracy.judged_draws(len(walkers))]
     errors = accuracy.errors_at(sites, state.plan, some)
     state = replace(state, errors=errors)
     if (errors.are_small(tolerance, margin=2) and errors.series <= tolerance) or state.refinements >= _REFINEMENTS:
