@@ -11,10 +11,10 @@ from ensemble.execution.workers import Cluster, Watcher, results_of
 from ensemble.fitting import jobs
 from ensemble.fitting.parts import Part
 from ensemble.fitting.processes import Worker
+from ensemble.fitting.sampling.state import Job
 from ensemble.fitting.saving import from_bytes, to_bytes
 from ensemble.model.solving.threads import cores
 
-Job = Callable[..., Any]
 Calls = list[tuple[Part, tuple[Any, ...]]]  # each with a job's arguments
 Dispatch = Callable[[Job, Calls], Iterator[tuple[int, Any]]]  # yields each call's position and result, once it is done
 
@@ -34,9 +34,7 @@ def _on_this_machine(count: int) -> Iterator[Dispatch]:
             idle.put(number)
 
     def dispatch(job: Job, calls: Calls) -> Iterator[tuple[int, Any]]:
-        positions = {
-            pool.submit(do, job, part, arguments): position for position, (part, arguments) in enumerate(calls)
-        }
+        positions = {pool.submit(do, job, *call): position for position, call in enumerate(calls)}
         return ((positions[future], future.result()) for future in as_completed(positions))
 
     pool = ThreadPoolExecutor(count)

@@ -10,18 +10,19 @@ from threadpoolctl import threadpool_limits
 
 from ensemble.execution.driver import Connect, resumable
 from ensemble.execution.workers import WAIT, Watcher
-from ensemble.fitting import jobs
-from ensemble.fitting import tree as trees
 from ensemble.fitting.checkpoints import Checkpoints
-from ensemble.fitting.dispatch import Dispatch, Job, workplace
+from ensemble.fitting.dispatch import Dispatch, workplace
 from ensemble.fitting.parts import Part, description, parts_of
 from ensemble.fitting.sampling import stages
-from ensemble.fitting.sampling.state import Fitted, State
+from ensemble.fitting.sampling.state import Fitted, Job, State
+from ensemble.fitting.tree import tree_of
 from ensemble.store import fits
 from ensemble.store.claims import FIT, claimed
 from ensemble.store.layout import identity_of
 from ensemble.store.storage import storage_at
 from ensemble.study.definition import Definition
+
+_SECONDS_ALONE = 4  # after which a region's fit reports back, to be saved
 
 
 def _progress(parts: list[Part], states: list[State]) -> str:
@@ -38,16 +39,17 @@ def _advancing(parts: list[Part], states: list[State], dispatch: Dispatch) -> It
     The workers share the jobs of a single part. Where there are several parts, each is a job.
     """
 
-    def spread(job: Job, argument_lists: list[tuple[Any, ...]]) -> list[Any]:
+    def run_jobs(job: Job, argument_lists: list[tuple[Any, ...]]) -> list[Any]:
         results = dict(dispatch(job, [(parts[0], arguments) for arguments in argument_lists]))
         return [results[position] for position in range(len(results))]
 
     while unfinished := [i for i, part in enumerate(parts) if not stages.is_over(part.sites, states[i])]:
         if len(parts) == 1:
-            states[0] = stages.advance(parts[0].sites, states[0], spread)
+            states[0] = stages.advance(parts[0].sites, states[0], run_jobs)
             yield
             continue
-        for position, state in dispatch(jobs.advance_alone, [(parts[i], (states[i],)) for i in unfinished]):
+        calls = [(parts[i], (states[i], _SECONDS_ALONE)) for i in unfinished]
+        for position, state in dispatch(stages.advance_alone, calls):
             states[unfinished[position]] = state
             yield
 
@@ -84,9 +86,8 @@ def drive(
                     checkpoints.save(states, only_if_due=True)
             if checkpoints:
                 checkpoints.save(states)
-        tree = trees.tree_of(
-            study, [Fitted(part.sites, state) for part, state in zip(parts, states, strict=True)], attrs
-        )
+        fitted = [Fitted(part.sites, state) for part, state in zip(parts, states, strict=True)]
+        tree = tree_of(study, fitted, attrs)
         if storage:
             fits.write(storage, tree)
     return tree

@@ -7,7 +7,7 @@ from ensemble.fitting import fit_warnings
 from ensemble.fitting.likelihood.sites import Sites
 from ensemble.fitting.likelihood.target import Target
 from ensemble.fitting.sampling import stages
-from ensemble.fitting.sampling.state import Fitted, State, in_turn
+from ensemble.fitting.sampling.state import Fitted, State
 from ensemble.fitting.tree import draws_of_priors, plan_at, solved_with_keys
 from ensemble.model.batch import Array, Batch
 from ensemble.model.parts.observations import Counts
@@ -40,11 +40,8 @@ def forecast(sites: Sites, asked: list[str], key: int) -> Forecast:
 
     A fit that is refused gives no draws, and says why, so that one day's data do not stop all the other days.
     """
-    state = State()
     try:
-        while not stages.is_over(sites, state):
-            state = stages.advance(sites, state, in_turn(sites))
-        fit = Fitted(sites, state)
+        fit = Fitted(sites, stages.advance_alone(sites, State()))
         drawn = [_draws_of(from_json(study), fit, key) for study in asked]
     except InputError as error:
         return [], [f"no forecast: {str(error).removeprefix(f'{sites.target.study.origin}: ')}"]

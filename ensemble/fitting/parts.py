@@ -14,10 +14,6 @@ class Part:
     study: Definition
     sites: Sites
 
-    @property
-    def target(self) -> Target:
-        return self.sites.target
-
 
 def _check_names(study: Definition) -> None:
     """Refuse the names that would meet in a fit's tree, on any file system. A run keeps them apart."""

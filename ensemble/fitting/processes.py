@@ -9,7 +9,7 @@ import pickle
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor, Future
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
@@ -20,6 +20,7 @@ from threadpoolctl import threadpool_limits
 
 from ensemble.fitting import jobs
 from ensemble.fitting.parts import Part
+from ensemble.fitting.sampling.state import Job
 from ensemble.process import ONE_THREAD, configure
 
 _PATIENCE = 0.5  # seconds, after which a fit is long enough for a process to be worth starting
@@ -50,7 +51,7 @@ def _deaf_to_ctrl_c() -> Iterator[None]:
         yield
 
 
-def _do(job: Callable[..., Any], study: str, arguments: tuple[Any, ...]) -> Any:
+def _do(job: Job, study: str, arguments: tuple[Any, ...]) -> Any:
     return jobs.call(job, jobs.sites_of(study), arguments)
 
 
@@ -67,7 +68,7 @@ class Worker:
         self._executor: Any = None
         self._started: Future[int] = Future()  # which gives the process's id
 
-    def do(self, job: Callable[..., Any], part: Part, arguments: tuple[Any, ...]) -> Any:
+    def do(self, job: Job, part: Part, arguments: tuple[Any, ...]) -> Any:
         """Return what a job gives for the sites of a fit's part."""
         if self._start_at is not None and time.monotonic() > self._start_at:
             self._start_at = None

@@ -17,7 +17,7 @@ from ensemble.fitting.likelihood.sites import Sites
 from ensemble.fitting.sampling import beginning, proposals
 from ensemble.fitting.sampling.mixture import Mixture
 from ensemble.fitting.sampling.moves import FIRST_STRIDE, Bridge, Move, Mover, Proposal, Walkers
-from ensemble.fitting.sampling.state import Population, Spread, State, moved, seed_of
+from ensemble.fitting.sampling.state import Population, RunJobs, State, moved, seed_of
 from ensemble.model.batch import Array
 
 _FREEDOM = 200.0  # of the Student's t that stands for a Gaussian
@@ -26,12 +26,12 @@ _MOST_STAGES = 12
 _SETTLED = 0.15  # the change of the mean log-likelihood in a stage, in its sds, below which the moves end
 
 
-def begin(sites: Sites, state: State, spread: Spread) -> State:
+def begin(sites: Sites, state: State, run_jobs: RunJobs) -> State:
     """Search once for the modes, and draw a walker for each of `fit.draws` from the Gaussians about them."""
     random = np.random.default_rng(seed_of(sites, state))
     candidates = starts.candidates(sites, random)
     rough = accuracy.rough_plan(sites, candidates)
-    [(ends, solves)] = spread(beginning.search, [(rough, seed_of(sites, state, 0))])
+    [(ends, solves)] = run_jobs(beginning.search, [(rough, seed_of(sites, state, 0))])
     beginning.refuse_impossible_counts(sites, rough, sites.deviates_from(np.array([end.point for end in ends])))
     if sites.is_pooled:
         ends = [max(ends, key=lambda end: log_mass(sites, end))]
@@ -77,10 +77,10 @@ def _drawn(sites: Sites, proposal: Proposal, count: int, random: np.random.Gener
     return coordinates
 
 
-def correct(sites: Sites, state: State, spread: Spread) -> State:
+def correct(sites: Sites, state: State, run_jobs: RunJobs) -> State:
     """Move every walker, and end once that leaves their likelihood as it was."""
     before = state.snapshots[-1].log_likelihood
-    state, snapshots = moved(sites, state, spread, [_SCANS])
+    state, snapshots = moved(sites, state, run_jobs, [_SCANS])
     after = snapshots[-1].log_likelihood
     state = replace(state, snapshots=snapshots)
     changes = abs((after - before).mean(axis=0)) / np.maximum(after.std(axis=0), 1e-12)

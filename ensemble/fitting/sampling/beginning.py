@@ -17,7 +17,7 @@ from ensemble.fitting.likelihood.target import is_impossible
 from ensemble.fitting.sampling import proposals, tempering
 from ensemble.fitting.sampling.mixture import Mixture
 from ensemble.fitting.sampling.moves import FIRST_STRIDE, Bridge, Move, Mover, Proposal, Walkers
-from ensemble.fitting.sampling.state import Approximation, Population, Spread, State, seed_of
+from ensemble.fitting.sampling.state import Approximation, Population, RunJobs, State, seed_of
 from ensemble.model.batch import Array
 from ensemble.model.grid import Plan
 
@@ -66,11 +66,11 @@ def _has_rival(sites: Sites, ends: list[Quadratic], masses: list[float]) -> bool
     return bool((is_far & (np.array(masses) > masses[best] - _RIVAL_MASS)).any())
 
 
-def _climbed(sites: Sites, plan: Plan, points: Array, spread: Spread) -> tuple[list[Quadratic], int]:
+def _climbed(sites: Sites, plan: Plan, points: Array, run_jobs: RunJobs) -> tuple[list[Quadratic], int]:
     """Climb from centred points, with the shared numbers held at the first one's."""
     points[..., sites.shared] = points[0, :, sites.shared]
     pieces = np.array_split(points, min(len(points), _SEARCHES))
-    results = spread(climb, [(plan, piece, True) for piece in pieces])
+    results = run_jobs(climb, [(plan, piece, True) for piece in pieces])
     return [end for ends, _ in results for end in ends], sum(solves for _, solves in results)
 
 
@@ -90,52 +90,52 @@ def _drawn(
     return coordinates
 
 
-def begin(sites: Sites, state: State, spread: Spread) -> State:
+def begin(sites: Sites, state: State, run_jobs: RunJobs) -> State:
     """Search from many starts, and settle the plan at the modes."""
     random = np.random.default_rng(seed_of(sites, state))
     candidates = starts.candidates(sites, random)
     rough = accuracy.rough_plan(sites, candidates)
-    results = spread(search, [(rough, seed_of(sites, state, number)) for number in range(_SEARCHES)])
+    results = run_jobs(search, [(rough, seed_of(sites, state, number)) for number in range(_SEARCHES)])
     ends, solves = [end for ends, _ in results for end in ends], sum(solves for _, solves in results)
     masses = [log_mass(sites, end) for end in ends]
     points = np.array([ends[number].point for number in np.argsort(masses)[::-1]])
     refuse_impossible_counts(sites, rough, np.r_[candidates, sites.deviates_from(points)])
     has_rival = sites.is_pooled and _has_rival(sites, ends, masses)
     if sites.is_pooled:  # each site takes the best that any search found for it
-        ends, more = _climbed(sites, rough, points, spread)
+        ends, more = _climbed(sites, rough, points, run_jobs)
         solves += more
     modes = modes_among(sites, ends)
     plan = accuracy.settled_plan(sites, near_modes(sites, modes, random))
     state = replace(state, plan=plan, solves=state.solves + solves)
-    return begin_about(sites, state, sites.centred_from(modes.outlines[:, 0]), has_rival, spread)
+    return begin_about(sites, state, sites.centred_from(modes.outlines[:, 0]), has_rival, run_jobs)
 
 
-def begin_about(sites: Sites, state: State, points: Array, has_rival: bool, spread: Spread) -> State:
+def begin_about(sites: Sites, state: State, points: Array, has_rival: bool, run_jobs: RunJobs) -> State:
     """Climb the last way from some centred points, the best first, under the fit's plan. Then place the walkers."""
     exact, solves = state.plan.without_short_cuts(), 0
     if sites.is_pooled:
         (end,), solves = climb(sites, exact, points[:1])
         points = np.r_[end.point[None], points[1:]]
-    ends, more = _climbed(sites, exact, points, spread)
+    ends, more = _climbed(sites, exact, points, run_jobs)
     modes = modes_among(sites, ends)
     rescalings = [rescaling_about(sites, modes.best, logarithmic) for logarithmic in (True, False)]
     noise, traced = noise_effect(sites, exact, modes.best)
     plain = replace(Chart.about(sites, modes.best), noise=noise)
     straight = [plain, *(replace(plain, rescaling=rescaling) for rescaling in rescalings if rescaling)]
-    results = spread(with_bend, [(exact, modes.best, chart) for chart in straight])
+    results = run_jobs(with_bend, [(exact, modes.best, chart) for chart in straight])
     charts = [chart for charts, _ in results for chart in charts]
     solves += more + traced + sum(solves for _, solves in results)
     state = replace(state, search=Approximation(modes, charts, has_rival), solves=state.solves + solves)
     return _with_walkers(sites, state, modes, charts)
 
 
-def with_walkers_modes(sites: Sites, state: State, spread: Spread) -> State:
+def with_walkers_modes(sites: Sites, state: State, run_jobs: RunJobs) -> State:
     """Climb from the walkers whom the known modes explain least, and add any mode that they lead to."""
     modes, chart, deviates = state.approximation.modes, state.proposals[0].chart, state.snapshots[-1].deviates
     coordinates = chart.at_deviates(sites, deviates).coordinates[..., sites.local]
     strays = np.argsort(proposals.about_modes(sites, chart, modes).log_density(coordinates), axis=0)[:_STRAYS]
     points = sites.centred_from(np.r_[modes.outlines[:, 0], deviates[strays, np.arange(sites.count)]])
-    ends, solves = _climbed(sites, state.plan.without_short_cuts(), points, spread)
+    ends, solves = _climbed(sites, state.plan.without_short_cuts(), points, run_jobs)
     approximation = replace(state.approximation, modes=modes_among(sites, ends))
     return replace(state, search=approximation, solves=state.solves + solves)
 

@@ -10,7 +10,7 @@ from ensemble.fitting.likelihood import accuracy
 from ensemble.fitting.likelihood.sites import Sites
 from ensemble.fitting.sampling import beginning, scouts
 from ensemble.fitting.sampling.moves import Walkers
-from ensemble.fitting.sampling.state import Spread, State, population_of, seed_of
+from ensemble.fitting.sampling.state import RunJobs, State, population_of, seed_of
 from ensemble.model.batch import Array
 from ensemble.model.grid import Plan
 
@@ -25,10 +25,10 @@ def solve(sites: Sites, plan: Plan, deviates: Array) -> Walkers:
     return Walkers(deviates, sites.log_likelihood(plan, deviates))
 
 
-def solved(sites: Sites, state: State, deviates: Array, spread: Spread) -> Walkers:
+def solved(sites: Sites, state: State, deviates: Array, run_jobs: RunJobs) -> Walkers:
     """Return walkers at these deviates, solved under the state's plan."""
     pieces = np.array_split(deviates, len(population_of(sites, state).groups(state.plan)))
-    return Walkers.joined(spread(solve, [(state.plan, piece) for piece in pieces]))
+    return Walkers.joined(run_jobs(solve, [(state.plan, piece) for piece in pieces]))
 
 
 def _labels(sites: Sites, is_at_fault: Array) -> str:
@@ -58,7 +58,7 @@ def _disagreement(sites: Sites, state: State) -> str:
     return f"at fault: {listed([fault for _, fault in sorted(faults)], 4)}" if faults else ""
 
 
-def _scouted(sites: Sites, state: State, spread: Spread) -> scouts.Findings:
+def _scouted(sites: Sites, state: State, run_jobs: RunJobs) -> scouts.Findings:
     population = population_of(sites, state)
     snapshots = state.snapshots[-max(_SCOUTED // population.size, 2) :]
     limits = scouts.Limits.of(sites.centred_from(Walkers.joined(snapshots).deviates))
@@ -68,10 +68,10 @@ def _scouted(sites: Sites, state: State, spread: Spread) -> scouts.Findings:
     for number, (half, group) in enumerate(population.groups(state.plan)):
         draws = Walkers.joined([snapshot[group] for snapshot in snapshots])
         jobs.append((state.plan, draws, wide[half], limits, count, seed_of(sites, state, 1, number)))
-    return scouts.Findings.joined(spread(scouts.scout, jobs))
+    return scouts.Findings.joined(run_jobs(scouts.scout, jobs))
 
 
-def _with_plan_checked(sites: Sites, state: State, spread: Spread) -> State:
+def _with_plan_checked(sites: Sites, state: State, run_jobs: RunJobs) -> State:
     """Record the plan's errors at the draws. If they are too large, take a finer plan and warm up again."""
     walkers, tolerance = state.snapshots[-1], sites.target.spec.solver.tolerance
     some = walkers.deviates[accuracy.judged_draws(len(walkers))]
@@ -83,23 +83,23 @@ def _with_plan_checked(sites: Sites, state: State, spread: Spread) -> State:
     if replace(plan, error=0, cells=1) == replace(state.plan, error=0, cells=1):
         return state
     state = replace(state, plan=plan, refinements=state.refinements + 1, phase="warming up", forgotten=0.0)
-    return replace(state, snapshots=[solved(sites, state, walkers.deviates, spread)])
+    return replace(state, snapshots=[solved(sites, state, walkers.deviates, run_jobs)])
 
 
-def judged(sites: Sites, state: State, spread: Spread) -> State:
+def judged(sites: Sites, state: State, run_jobs: RunJobs) -> State:
     """Return the state as done, as sent back to an earlier phase, or still sampling with an objection."""
-    state = _with_plan_checked(sites, state, spread)
+    state = _with_plan_checked(sites, state, run_jobs)
     if state.phase != "sampling":
         return state
     if objection := _disagreement(sites, state):
         return replace(state, objection=objection)
-    findings = _scouted(sites, state, spread)
+    findings = _scouted(sites, state, run_jobs)
     state = replace(state, solves=state.solves + findings.solves)
     if findings.has_lost_mode.any():
         known = sites.centred_from(state.approximation.modes.outlines[:, 0])
         points = np.r_[known, sites.centred_from(findings.best[None])]
         state = replace(state, objection="an importance check finds a mode that the chains have missed")
-        return beginning.begin_about(sites, state, points, state.approximation.rival, spread)
+        return beginning.begin_about(sites, state, points, state.approximation.rival, run_jobs)
     if findings.thin_tails.any():
         labels = _labels(sites, findings.thin_tails)
         return replace(state, objection=f"an importance check finds more in the tails of {labels} than the chains hold")

@@ -6,6 +6,7 @@ An approximate fit has only searching -> correcting -> done.
 """
 
 import math
+import time
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +15,7 @@ from ensemble.fitting.approximation.chart import Chart
 from ensemble.fitting.likelihood.sites import Sites
 from ensemble.fitting.sampling import approximate, beginning, judging, proposals, tempering
 from ensemble.fitting.sampling.moves import Walkers
-from ensemble.fitting.sampling.state import Spread, State, moved, population_of, seed_of
+from ensemble.fitting.sampling.state import RunJobs, State, moved, population_of, seed_of
 from ensemble.model.batch import Array
 
 _LONGEST_STAGE = 60  # scans, so that the checkpoint keeps up
@@ -34,17 +35,25 @@ def is_over(sites: Sites, state: State) -> bool:
     return state.phase == "done" or (state.solves >= budget_of(sites) and bool(state.snapshots))
 
 
-def advance(sites: Sites, state: State, spread: Spread) -> State:
+def advance(sites: Sites, state: State, run_jobs: RunJobs) -> State:
     """Take one stage."""
     stages = {"searching": beginning.begin, "tempering": _temper, "warming up": _warm_up, "sampling": _sample}
     if sites.target.spec.fit_settings.is_approximate:
         stages = {"searching": approximate.begin, "correcting": approximate.correct}
     with np.errstate(all="ignore"):
         if state.is_stale and state.snapshots:
-            snapshots = [judging.solved(sites, state, snapshot.deviates, spread) for snapshot in state.snapshots]
+            snapshots = [judging.solved(sites, state, snapshot.deviates, run_jobs) for snapshot in state.snapshots]
             state = replace(state, snapshots=snapshots)
         state = replace(state, is_stale=False)
-        return replace(stages[state.phase](sites, state, spread), stage=state.stage + 1)
+        return replace(stages[state.phase](sites, state, run_jobs), stage=state.stage + 1)
+
+
+def advance_alone(sites: Sites, state: State, seconds: float = math.inf) -> State:
+    """Take stages until the fit is over or some seconds have passed, with all their jobs on this thread."""
+    until = time.monotonic() + seconds
+    while not is_over(sites, state) and time.monotonic() < until:
+        state = advance(sites, state, lambda job, calls: [job(sites, *arguments) for arguments in calls])
+    return state
 
 
 def _refitted(sites: Sites, state: State, charts: list[Chart], worth: float) -> State:
@@ -80,7 +89,7 @@ def _decay(memory: float) -> float:
     return -math.log(min(max(memory, 0.05), 0.999))
 
 
-def _temper(sites: Sites, state: State, spread: Spread) -> State:
+def _temper(sites: Sites, state: State, run_jobs: RunJobs) -> State:
     """Raise the power, resample each half, and move. The shared numbers of a pooled fit stay at their mode."""
     walkers, bridge, chart = state.snapshots[-1], state.bridge, state.proposals[0].chart
     log_gains = walkers.log_likelihood
@@ -101,36 +110,36 @@ def _temper(sites: Sites, state: State, spread: Spread) -> State:
         tiers = Chart.about(sites, mode, powers[0]).tiers
         charts = [Chart.about(sites, mode, 0.0), *(replace(c, tiers=tiers) for c in state.approximation.charts)]
     state = _refitted(sites, replace(state, bridge=replace(bridge, powers=powers), snapshots=[walkers]), charts, 0.4)
-    state, snapshots = moved(sites, state, spread, [state.gap])
+    state, snapshots = moved(sites, state, run_jobs, [state.gap])
     local = [
         Walkers(snapshot.deviates[..., sites.local], snapshot.log_likelihood) for snapshot in (walkers, *snapshots)
     ]
     wanted = state.gap * _decay(_TEMPERING_MEMORY) / _decay(_memory(local).mean())
     state = replace(state, snapshots=snapshots, gap=int(np.clip(math.ceil(wanted), 3, 10 + sites.size)))
-    return _warming(sites, state, spread) if (powers == 1).all() else state
+    return _warming(sites, state, run_jobs) if (powers == 1).all() else state
 
 
-def _warming(sites: Sites, state: State, spread: Spread) -> State:
+def _warming(sites: Sites, state: State, run_jobs: RunJobs) -> State:
     """End the tempering. The shared numbers of a pooled fit are scattered by their Laplace approximation."""
     if state.bridge.start is None:
-        state = beginning.with_walkers_modes(sites, state, spread)
+        state = beginning.with_walkers_modes(sites, state, run_jobs)
     state = replace(state, phase="warming up", bridge=replace(state.bridge, start=None), forgotten=0.0)
     if sites.is_pooled:
         chart, walkers = state.proposals[0].chart, state.snapshots[-1]
         random = np.random.default_rng(seed_of(sites, state, 0, 1))
         coordinates = chart.at_deviates(sites, walkers.deviates).coordinates
         coordinates[..., sites.shared] += random.standard_normal((len(walkers), 1, sites.shared.stop))
-        scattered = judging.solved(sites, state, chart.at_coordinates(sites, coordinates).deviates, spread)
+        scattered = judging.solved(sites, state, chart.at_coordinates(sites, coordinates).deviates, run_jobs)
         is_possible = np.isfinite(scattered.log_likelihood).all(axis=1)
         chosen = np.arange(len(walkers)) + len(walkers) * is_possible
         state = replace(state, snapshots=[Walkers.joined([walkers, scattered])[chosen]])
     return _refitted(sites, replace(state, gap=3 * state.gap), state.approximation.charts, 0.8)
 
 
-def _warm_up(sites: Sites, state: State, spread: Spread) -> State:
+def _warm_up(sites: Sites, state: State, run_jobs: RunJobs) -> State:
     """Move and refit, until the walkers have forgotten where tempering left them."""
     scans = math.ceil(min(state.gap, _LONGEST_STAGE) / _WARM_SNAPSHOTS)
-    state, snapshots = moved(sites, state, spread, [scans] * _WARM_SNAPSHOTS)
+    state, snapshots = moved(sites, state, run_jobs, [scans] * _WARM_SNAPSHOTS)
     memory = _memory([state.snapshots[-1], *snapshots])
     slowest, typical = _decay(memory.max()), max(memory.mean(), 0)
     state = replace(
@@ -146,15 +155,15 @@ def _warm_up(sites: Sites, state: State, spread: Spread) -> State:
     return replace(state, phase="sampling", snapshots=state.snapshots[-1:], scanned=0)
 
 
-def _sample(sites: Sites, state: State, spread: Spread) -> State:
+def _sample(sites: Sites, state: State, run_jobs: RunJobs) -> State:
     """Move with the proposals frozen, take a snapshot after each gap, and judge the draws once there are enough."""
     scans = min(state.gap - state.scanned, _LONGEST_STAGE)
-    state, latest = moved(sites, state, spread, [scans])
+    state, latest = moved(sites, state, run_jobs, [scans])
     earlier = state.snapshots[:-1] if state.scanned else state.snapshots
     state = replace(state, snapshots=earlier + latest, scanned=(state.scanned + scans) % state.gap)
     if state.scanned or len(state.snapshots) < population_of(sites, state).snapshots:
         return state
-    state = judging.judged(sites, state, spread)
+    state = judging.judged(sites, state, run_jobs)
     if state.phase != "sampling":
         return state
     state = _refitted(sites, state, state.approximation.charts, len(state.snapshots) / 2)

@@ -18,7 +18,8 @@ from ensemble.model.batch import Array
 from ensemble.model.grid import Plan
 
 Phase = Literal["searching", "tempering", "warming up", "sampling", "correcting", "done"]
-Spread = Callable[[Callable[..., Any], list[tuple[Any, ...]]], list[Any]]  # calls job(sites, *arguments) for each
+Job = Callable[..., Any]  # is called as job(sites, *arguments), on any worker
+RunJobs = Callable[[Job, list[tuple[Any, ...]]], list[Any]]  # gives a job's result for each tuple of arguments
 
 _LEAST_JUDGED = 1000  # draws. With fewer, chance alone would keep some R-hat too high.
 _GROUP_WORK = 2e5  # the steps times age groups times regions times walkers that make a batch worth its overhead
@@ -97,11 +98,6 @@ class Population:
         return judged[:, np.arange(count) * judged.shape[1] // count]
 
 
-def in_turn(sites: Sites) -> Spread:
-    """Return the means to do a stage's jobs one after another, on this thread."""
-    return lambda job, argument_lists: [job(sites, *arguments) for arguments in argument_lists]
-
-
 def population_of(sites: Sites, state: State) -> Population:
     return Population(sites, len(state.snapshots[-1]))
 
@@ -135,7 +131,7 @@ def seed_of(sites: Sites, state: State, *purpose: int) -> list[int]:
     return [spec.fit_settings.seed, state.stage, len(purpose), *purpose, *"".join(spec.regions[:1]).encode()]
 
 
-def moved(sites: Sites, state: State, spread: Spread, scans: list[int]) -> tuple[State, list[Walkers]]:
+def moved(sites: Sites, state: State, run_jobs: RunJobs, scans: list[int]) -> tuple[State, list[Walkers]]:
     """Move every walker, and return the state with what that took, and a snapshot after each number of scans."""
     groups, walkers = population_of(sites, state).groups(state.plan), state.snapshots[-1]
     tune = state.phase != "sampling"
@@ -144,7 +140,7 @@ def moved(sites: Sites, state: State, spread: Spread, scans: list[int]) -> tuple
         (state.plan, walkers[group], state.proposals[half], state.bridge, scans, tune, seed_of(sites, state, number))
         for number, (half, group) in enumerate(groups)
     ]
-    results = spread(scan, jobs)
+    results = run_jobs(scan, jobs)
     order = np.argsort(np.concatenate([group for _, group in groups]))
     snapshots = [Walkers.joined([result.snapshots[i] for result in results])[order] for i in range(len(scans))]
     strides = [
