@@ -32,7 +32,7 @@ def _draws_of(asked: Definition, fit: Fitted, key: int) -> Forecast:
     solved = solved_with_keys(target, plan_at(target, values, size), values, keys, {"predicted": _predicted})
     failed = solved.failed.any(axis=1).sum()
     warnings = [f"{failed:,} of {size:,} draws fail on the way: {solved.statuses.messages[0]}"] if failed else []
-    return [solved.arrays["predicted"][:, rows].astype(np.float32) for _, rows in target.row_slices()], warnings
+    return [solved.arrays["predicted"][:, rows].astype(np.float32) for rows in target.row_slices.values()], warnings
 
 
 def forecast(sites: Sites, asked: list[str], key: int) -> Forecast:

@@ -102,7 +102,7 @@ def _row_labels(study: Definition, name: str, rows: Array) -> dict[str, Any]:
 def _data_groups(study: Definition, whole: Target, solved: Solved, shape: Shape) -> Iterator[tuple[str, xr.Dataset]]:
     """Yield the groups that have a variable for each observation."""
     log_likelihood, predictions = solved.arrays["log_likelihood"], solved.arrays["predicted"]
-    positions, draw_labels = dict(whole.row_slices()), {"chain": range(shape[0]), "draw": range(shape[1])}
+    positions, draw_labels = whole.row_slices, {"chain": range(shape[0]), "draw": range(shape[1])}
     for held_out, data_group, drawn_groups in (
         (False, "observed_data", {"posterior_predictive": predictions, "log_likelihood": log_likelihood}),
         (True, "held_out_data", {"predictions": predictions}),

@@ -31,6 +31,11 @@ class Quadratic:
     far_information: Array  # what suits a long step, from a point that is far below the data
 
 
+def points_of(quadratics: list[Quadratic]) -> Array:
+    """Return the centred points (quadratic, site, number) about which some quadratics are taken."""
+    return np.array([quadratic.point for quadratic in quadratics])
+
+
 @dataclass(frozen=True)
 class Tier:
     """What the data say of a tier's numbers, given the earlier tiers and whatever the later ones are.
@@ -99,7 +104,7 @@ def _quadratic(point: Array, log_likelihood: Array, mean: Array, variance: Array
     ratio = np.clip(np.nan_to_num(datum[0] / np.maximum(mean[0], 1e-200)), 1.0001, 1e30)[:, None]
     far_information = _finite((sensitivity * ((ratio - 1) / np.log(ratio))) @ sensitivity.mT + of_noise)
     # A forward difference is the slope half a nudge further on, which matters across a thin ridge.
-    slope = row_slopes.sum(axis=2) + 0.5 * _NUDGE * np.einsum("bii->bi", information)
+    slope = row_slopes.sum(axis=2) + 0.5 * _NUDGE * np.linalg.diagonal(information)
     total = log_likelihood[0].sum(axis=1)
     return Quadratic(point, np.where(np.isfinite(total), total, -np.inf), slope, information, far_information)
 
@@ -149,7 +154,7 @@ def tiers_of(sites: Sites, prior: PriorSlopes, slope: Array, information: Array,
 
         # The marginal likelihood of the earlier tiers, with Fisher scoring for those that set this tier's scales.
         explained = identity - (1 + damping) * covariance
-        surplus = (deviates + step) ** 2 - np.einsum("bii->bi", explained)
+        surplus = (deviates + step) ** 2 - np.linalg.diagonal(explained)
         of_scales = 2 * (explained**2 + identity * np.maximum(surplus, 0)[:, None])
         slope = slope[:, earlier] + _times(of_location.mT, deviates) - _times(coupling.mT, step)
         slope += _times(of_log_scale.mT, surplus)

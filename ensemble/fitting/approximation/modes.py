@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from ensemble.fitting.approximation.chart import Chart
-from ensemble.fitting.approximation.gaussian import Quadratic
+from ensemble.fitting.approximation.gaussian import Quadratic, points_of
 from ensemble.fitting.likelihood.sites import Sites
 from ensemble.model.batch import Array
 
@@ -27,6 +27,11 @@ class Modes:
     outlines: Array  # (mode, point, site, number)
     weights: Array  # (site, mode); 0 where a site has fewer modes
 
+    @property
+    def deviates(self) -> Array:
+        """The deviates (mode, site, number) of the modes themselves."""
+        return self.outlines[:, 0]
+
 
 def local_log_mass(sites: Sites, end: Quadratic) -> Array:
     """Return Laplace's estimate of the logarithm of each site's evidence near a climb's end."""
@@ -35,7 +40,7 @@ def local_log_mass(sites: Sites, end: Quadratic) -> Array:
 
 
 def log_mass(sites: Sites, end: Quadratic) -> float:
-    """Return the same for all sites and the shared numbers together."""
+    """Return Laplace's estimate of the log evidence near a climb's end, of all sites and shared numbers together."""
     located = Chart.about(sites, end).at_deviates(sites, sites.deviates_from(end.point[None]))
     total = (end.log_likelihood + located.local_prior[0]).sum() + located.shared_prior[0]
     return float(np.nan_to_num(total, nan=-np.inf, neginf=-np.inf))
@@ -61,7 +66,7 @@ def modes_among(sites: Sites, ends: list[Quadratic]) -> Modes:
     """
     masses = np.array([local_log_mass(sites, end) for end in ends])  # (end, site)
     heaviest = masses.max(axis=0)
-    deviates = sites.deviates_from(np.array([end.point for end in ends]))
+    deviates = sites.deviates_from(points_of(ends))
     is_left = masses > heaviest - _NEGLIGIBLE
     modes: list[Quadratic] = []
     outlines, weights = [], []

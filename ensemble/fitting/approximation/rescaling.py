@@ -68,7 +68,7 @@ def _table(sites: Sites, name: str, logarithmic: bool) -> Array | None:
 
 def rescaling_about(sites: Sites, mode: Quadratic, logarithmic: bool) -> Rescaling | None:
     """Return the rescaling of the numbers that the data inform, or None if it would change none."""
-    information = np.einsum("bii->bi", mode.information)
+    information = np.linalg.diagonal(mode.information)
     is_informed = np.r_[information[:, sites.shared].sum(axis=0), information[:, sites.local].max(axis=0)] > _INFORMED
     tables: dict[int, Array] = {}
     for name, columns in sites.columns.items():

@@ -34,7 +34,7 @@ class _Iteration:
         damped = {damping: tiers_of(sites, prior, here.slope, here.far_information, damping) for damping in _LENGTHS}
         self.explained = np.zeros_like(here.point)  # the share of each number's prior variance that the data remove
         for tier in damped[0]:
-            self.explained[:, tier.columns] = 1 - np.einsum("bii->bi", tier.covariance)
+            self.explained[:, tier.columns] = 1 - np.linalg.diagonal(tier.covariance)
 
         held = np.zeros(sites.shared.stop)
         local_steps = [np.zeros_like(here.point)]

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ensemble.fitting.approximation.gaussian import points_of
 from ensemble.fitting.approximation.search import climb
 from ensemble.fitting.likelihood.sites import Sites
 from ensemble.fitting.likelihood.target import Target
@@ -16,9 +17,7 @@ from ensemble.model.grid import Plan
 
 CANDIDATES = 256  # draws from the priors
 _CALM = 0.3  # multiplies the steps of a candidate's walks
-_OPEN = (
-    0.5  # the least deviate of a hyperparameter that sets a walk's steps, so that no search starts in a funnel's neck
-)
+_OPEN = 0.5  # the deviate of a hyperparameter that sets a walk's steps, so that no search starts in a funnel's neck
 _LONG_WALK = 20  # knots
 _STRETCH = 8  # the knots that are added at a time
 _HALVINGS = 4  # of a stretch that the model cannot get through
@@ -95,7 +94,7 @@ def _grown(sites: Sites, plan: Plan, random: np.random.Generator) -> tuple[Array
         else:
             return none, solves
         ends, spent = climb(part, plan, starts)
-        points, fitted, reached, solves = np.array([end.point for end in ends]), part, day, solves + spent
+        points, fitted, reached, solves = points_of(ends), part, day, solves + spent
     return points, solves
 
 

@@ -10,7 +10,6 @@ has uncertain numbers of its own, and are then what the model sees, such as a wa
 import math
 from collections.abc import Callable
 from functools import cached_property
-from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,7 +17,7 @@ from scipy import special
 
 from ensemble import limits
 from ensemble.errors import InputError, listed
-from ensemble.fitting.likelihood.target import RowStatistics, Solved, Target
+from ensemble.fitting.likelihood.target import RowStatistics, Solved, Target, end_to_end
 from ensemble.model.batch import Array
 from ensemble.model.grid import Plan
 from ensemble.study.draws.parameters import Values, evaluate
@@ -75,8 +74,9 @@ class Sites:
             tier_sizes[self._tier_of(name)] += pieces[-1].shape[1]
         self.numbers = np.concatenate(pieces, axis=1) if pieces else np.empty((1, 0), int)  # places in the target
         self.size = sum(tier_sizes)
-        self.tiers = [slice(start, stop) for start, stop in pairwise(np.cumsum([0, *tier_sizes]).tolist())]
-        self.shared = slice(0, self.tiers[1].stop)
+        self.tiers = end_to_end(tier_sizes)
+        self.shared_hyperparameters, other_shared, self.local_hyperparameters, _ = self.tiers
+        self.shared = slice(0, other_shared.stop)
         self.local = slice(self.shared.stop, self.size)
 
     def _tier_of(self, name: str) -> int:

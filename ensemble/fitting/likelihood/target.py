@@ -4,9 +4,10 @@ The sampler works on *deviates*: one for each number that the data can inform, s
 """
 
 import math
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate, pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -56,6 +57,11 @@ def rows_of(spec: Spec, held_out: bool | None) -> Rows:
         if rows.any():
             chosen[name] = rows
     return chosen
+
+
+def end_to_end(lengths: Iterable[int]) -> list[slice]:
+    """Return the slices that pieces of these lengths take up, one after another."""
+    return [slice(start, stop) for start, stop in pairwise(accumulate(lengths, initial=0))]
 
 
 def _cut_down(spec: Spec, rows: Rows) -> Spec:
@@ -182,8 +188,7 @@ class Target:
     @cached_property
     def slices(self) -> dict[str, slice]:
         """The slice of all the deviates that belongs to each prior."""
-        ends = np.cumsum([0, *map(math.prod, self.shapes.values())]).tolist()
-        return {name: slice(ends[i], ends[i + 1]) for i, name in enumerate(self.shapes)}
+        return dict(zip(self.shapes, end_to_end(map(math.prod, self.shapes.values())), strict=True))
 
     @property
     def size(self) -> int:
@@ -206,12 +211,10 @@ class Target:
         """The region of each row, where all data are by region."""
         return np.concatenate([np.asarray(counts.regions) for counts in self.counts.values()])
 
-    def row_slices(self) -> Iterator[tuple[str, slice]]:
-        """Yield each observation's name, and where its rows stand among all."""
-        first = 0
-        for name, seen in self.seen.items():
-            yield name, slice(first, first + len(seen))
-            first += len(seen)
+    @cached_property
+    def row_slices(self) -> dict[str, slice]:
+        """The slice of all the rows of data that belongs to each observation."""
+        return dict(zip(self.seen, end_to_end(map(len, self.seen.values())), strict=True))
 
     def variates(self, deviates: Array, chosen: Collection[str] | None = None) -> Values:
         """Return where deviates (member, number) lie in some priors, or in all."""
@@ -278,7 +281,7 @@ class Target:
         solver = solver_for(epidemic_of(batch))
         expectations = {name: Expectation.of(solver, counts) for name, counts in self.counts.items()}
         solver.run([reading for expectation in expectations.values() for reading in expectation.passes])
-        for name, rows in self.row_slices():
+        for name, rows in self.row_slices.items():
             expected = expectations[name].expected()
             for key, statistic in statistics.items():
                 arrays[key][members, rows] = statistic(batch, self.counts[name], expected, self.seen[name])
@@ -291,7 +294,7 @@ class Target:
         """
         marks, start = solved.arrays["impossible"], self.spec.time.start
         is_never_possible = (marks == 1).any(axis=0) & ~(marks == 0).any(axis=0) & chosen
-        for name, positions in self.row_slices():
+        for name, positions in self.row_slices.items():
             rows = np.flatnonzero(self.rows[name])[is_never_possible[positions]]
             if not len(rows):
                 continue

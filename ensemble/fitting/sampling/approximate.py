@@ -10,15 +10,14 @@ import numpy as np
 
 from ensemble.fitting.approximation import starts
 from ensemble.fitting.approximation.chart import Chart
-from ensemble.fitting.approximation.gaussian import noise_effect
+from ensemble.fitting.approximation.gaussian import noise_effect, points_of
 from ensemble.fitting.approximation.modes import Modes, log_mass, modes_among
 from ensemble.fitting.likelihood import accuracy
 from ensemble.fitting.likelihood.sites import Sites
 from ensemble.fitting.sampling import beginning, proposals
 from ensemble.fitting.sampling.mixture import Mixture
-from ensemble.fitting.sampling.moves import FIRST_STRIDE, Bridge, Move, Mover, Proposal, Walkers
+from ensemble.fitting.sampling.moves import Move, Mover, Proposal, Walkers
 from ensemble.fitting.sampling.state import Population, RunJobs, State, moved, seed_of
-from ensemble.model.batch import Array
 
 _FREEDOM = 200.0  # of the Student's t that stands for a Gaussian
 _SCANS = 2  # in each stage
@@ -32,19 +31,21 @@ def begin(sites: Sites, state: State, run_jobs: RunJobs) -> State:
     candidates = starts.candidates(sites, random)
     rough = accuracy.rough_plan(sites, candidates)
     [(ends, solves)] = run_jobs(beginning.search, [(rough, seed_of(sites, state, 0))])
-    beginning.refuse_impossible_counts(sites, rough, sites.deviates_from(np.array([end.point for end in ends])))
+    beginning.refuse_impossible_counts(sites, rough, sites.deviates_from(points_of(ends)))
     if sites.is_pooled:
         ends = [max(ends, key=lambda end: log_mass(sites, end))]
     modes = modes_among(sites, ends)
-    noise, traced = noise_effect(sites, rough, modes.best)
+    noise, noise_solves = noise_effect(sites, rough, modes.best)
     chart = replace(Chart.about(sites, modes.best), noise=noise)
     proposal = _gaussian_proposal(sites, chart, modes)
 
     size = Population(sites, sites.target.spec.fit_settings.draws).size
-    coordinates = _drawn(sites, proposal, size, random)
+    coordinates = np.empty((size, sites.count, sites.size))
+    for move in proposal.moves:
+        coordinates[..., move.columns] = move.mixture.draw(size, random)
     plan = accuracy.settled_plan(sites, beginning.near_modes(sites, modes, random))
-    posterior, at_mode = Bridge(np.ones(sites.count)), modes.outlines[0, :1]
-    position = Mover(sites, plan, chart, posterior, random).solved_at(coordinates, at_mode)
+    mover, at_mode = Mover(sites, plan, chart, random), modes.deviates[:1]
+    position = mover.solved_at(coordinates, at_mode)
     is_possible = np.isfinite(position.log_likelihood)[..., None]
     deviates = np.where(is_possible, position.located.deviates, at_mode)  # the first move takes those away
     deviates[..., sites.shared] = position.located.deviates[..., sites.shared]
@@ -52,8 +53,8 @@ def begin(sites: Sites, state: State, run_jobs: RunJobs) -> State:
         state,
         phase="correcting",
         plan=plan,
-        solves=state.solves + solves + traced + size,
-        bridge=posterior,
+        solves=state.solves + solves + noise_solves + size,
+        bridge=mover.bridge,
         proposals=[proposal] * 2,
         snapshots=[Walkers(deviates, position.log_likelihood)],
         accepted=np.zeros(size),
@@ -63,18 +64,10 @@ def begin(sites: Sites, state: State, run_jobs: RunJobs) -> State:
 def _gaussian_proposal(sites: Sites, chart: Chart, modes: Modes) -> Proposal:
     """Return moves about the Gaussians: of each site's numbers, and then of any shared ones."""
     local = proposals.about_modes(sites, chart, modes, least_weight=0).widened(1, _FREEDOM)
-    moves = [Move(sites.local, local, np.full(sites.count, FIRST_STRIDE))]
+    moves = [Move.untuned(sites.local, local)]
     if sites.is_pooled:
-        shared = Mixture.standard(1, sites.shared.stop, _FREEDOM)
-        moves.append(Move(sites.shared, shared, np.full(1, FIRST_STRIDE)))
+        moves.append(Move.untuned(sites.shared, Mixture.standard(1, sites.shared.stop, _FREEDOM)))
     return Proposal(chart, moves)
-
-
-def _drawn(sites: Sites, proposal: Proposal, count: int, random: np.random.Generator) -> Array:
-    coordinates = np.empty((count, sites.count, sites.size))
-    for move in proposal.moves:
-        coordinates[..., move.columns] = move.mixture.draw(count, random)
-    return coordinates
 
 
 def correct(sites: Sites, state: State, run_jobs: RunJobs) -> State:

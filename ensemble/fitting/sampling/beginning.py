@@ -1,13 +1,14 @@
 """The first stage of a fit: find the modes, chart the posterior about the best, and place the walkers."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ensemble.fitting.approximation import starts
 from ensemble.fitting.approximation.bend import bend_about
 from ensemble.fitting.approximation.chart import Chart
-from ensemble.fitting.approximation.gaussian import Quadratic, noise_effect
+from ensemble.fitting.approximation.gaussian import Quadratic, noise_effect, points_of
 from ensemble.fitting.approximation.modes import Modes, log_mass, modes_among
 from ensemble.fitting.approximation.rescaling import rescaling_about
 from ensemble.fitting.approximation.search import climb
@@ -16,7 +17,7 @@ from ensemble.fitting.likelihood.sites import Sites
 from ensemble.fitting.likelihood.target import is_impossible
 from ensemble.fitting.sampling import proposals, tempering
 from ensemble.fitting.sampling.mixture import Mixture
-from ensemble.fitting.sampling.moves import FIRST_STRIDE, Bridge, Move, Mover, Proposal, Walkers
+from ensemble.fitting.sampling.moves import Bridge, Move, Mover, Proposal, Walkers
 from ensemble.fitting.sampling.state import Approximation, Population, RunJobs, State, seed_of
 from ensemble.model.batch import Array
 from ensemble.model.grid import Plan
@@ -24,10 +25,7 @@ from ensemble.model.grid import Plan
 _SEARCHES = 4  # jobs, each with its own starts
 _SEARCH_NUMBERS = 64  # about the starts of each job, times the numbers of a site
 _AFFORDABLE = 400  # the most stages times numbers for which tempering starts from the prior
-_FEW_NUMBERS, _MANY_NUMBERS = (
-    12,
-    40,
-)  # below and above which a site has more walkers: for modes, and for its covariance
+_FEW_NUMBERS, _MANY_NUMBERS = 12, 40  # below and above which a site has more walkers: for modes, and for its covariance
 _WALKERS, _MORE_WALKERS, _POOLED_WALKERS = 500, 1000, 200
 _START_WIDTH = 1.2  # of the Laplace approximations from which tempering starts
 _TEST_DRAWS = 64  # by which charts are compared, before there are walkers
@@ -40,8 +38,8 @@ def search(sites: Sites, plan: Plan, seed: list[int]) -> tuple[list[Quadratic], 
     """Climb from new starts. Returns the ends, and the solves that they took."""
     count = 1 if sites.is_pooled else int(np.clip(_SEARCH_NUMBERS // sites.size, 2, 12))
     points, solves = starts.starts_for(sites, plan, np.random.default_rng(seed), count)
-    ends, more = climb(sites, plan, points)
-    return ends, solves + more
+    ends, climb_solves = climb(sites, plan, points)
+    return ends, solves + climb_solves
 
 
 def with_bend(sites: Sites, plan: Plan, mode: Quadratic, chart: Chart) -> tuple[list[Chart], int]:
@@ -60,18 +58,23 @@ def refuse_impossible_counts(sites: Sites, plan: Plan, deviates: Array) -> None:
 
 def _has_rival(sites: Sites, ends: list[Quadratic], masses: list[float]) -> bool:
     best = int(np.argmax(masses))
-    deviates = sites.deviates_from(np.array([end.point for end in ends]))
+    deviates = sites.deviates_from(points_of(ends))
     shared = Chart.about(sites, ends[best]).at_deviates(sites, deviates).coordinates[:, 0, sites.shared]
     is_far = ((shared - shared[best]) ** 2).sum(axis=1) > _RIVAL_DISTANCE * sites.shared.stop
     return bool((is_far & (np.array(masses) > masses[best] - _RIVAL_MASS)).any())
+
+
+def _joined(results: list[tuple[list[Any], int]]) -> tuple[list[Any], int]:
+    """Join the results of jobs that each give a list, and the solves that it took."""
+    return [item for items, _ in results for item in items], sum(solves for _, solves in results)
 
 
 def _climbed(sites: Sites, plan: Plan, points: Array, run_jobs: RunJobs) -> tuple[list[Quadratic], int]:
     """Climb from centred points, with the shared numbers held at the first one's."""
     points[..., sites.shared] = points[0, :, sites.shared]
     pieces = np.array_split(points, min(len(points), _SEARCHES))
-    results = run_jobs(climb, [(plan, piece, True) for piece in pieces])
-    return [end for ends, _ in results for end in ends], sum(solves for _, solves in results)
+    hold_shared = True
+    return _joined(run_jobs(climb, [(plan, piece, hold_shared) for piece in pieces]))
 
 
 def near_modes(sites: Sites, modes: Modes, random: np.random.Generator) -> Array:
@@ -85,7 +88,7 @@ def _drawn(
     sites: Sites, chart: Chart, modes: Modes, mixture: Mixture, count: int, random: np.random.Generator
 ) -> Array:
     """Return coordinates whose local numbers are drawn from a mixture, and whose shared ones are the mode's."""
-    coordinates = chart.at_deviates(sites, modes.outlines[0, :1]).coordinates.repeat(count, axis=0)
+    coordinates = chart.at_deviates(sites, modes.deviates[:1]).coordinates.repeat(count, axis=0)
     coordinates[..., sites.local] = mixture.draw(count, random)
     return coordinates
 
@@ -95,19 +98,18 @@ def begin(sites: Sites, state: State, run_jobs: RunJobs) -> State:
     random = np.random.default_rng(seed_of(sites, state))
     candidates = starts.candidates(sites, random)
     rough = accuracy.rough_plan(sites, candidates)
-    results = run_jobs(search, [(rough, seed_of(sites, state, number)) for number in range(_SEARCHES)])
-    ends, solves = [end for ends, _ in results for end in ends], sum(solves for _, solves in results)
+    ends, solves = _joined(run_jobs(search, [(rough, seed_of(sites, state, number)) for number in range(_SEARCHES)]))
     masses = [log_mass(sites, end) for end in ends]
     points = np.array([ends[number].point for number in np.argsort(masses)[::-1]])
     refuse_impossible_counts(sites, rough, np.r_[candidates, sites.deviates_from(points)])
     has_rival = sites.is_pooled and _has_rival(sites, ends, masses)
     if sites.is_pooled:  # each site takes the best that any search found for it
-        ends, more = _climbed(sites, rough, points, run_jobs)
-        solves += more
+        ends, climb_solves = _climbed(sites, rough, points, run_jobs)
+        solves += climb_solves
     modes = modes_among(sites, ends)
     plan = accuracy.settled_plan(sites, near_modes(sites, modes, random))
     state = replace(state, plan=plan, solves=state.solves + solves)
-    return begin_about(sites, state, sites.centred_from(modes.outlines[:, 0]), has_rival, run_jobs)
+    return begin_about(sites, state, sites.centred_from(modes.deviates), has_rival, run_jobs)
 
 
 def begin_about(sites: Sites, state: State, points: Array, has_rival: bool, run_jobs: RunJobs) -> State:
@@ -116,15 +118,14 @@ def begin_about(sites: Sites, state: State, points: Array, has_rival: bool, run_
     if sites.is_pooled:
         (end,), solves = climb(sites, exact, points[:1])
         points = np.r_[end.point[None], points[1:]]
-    ends, more = _climbed(sites, exact, points, run_jobs)
+    ends, climb_solves = _climbed(sites, exact, points, run_jobs)
     modes = modes_among(sites, ends)
     rescalings = [rescaling_about(sites, modes.best, logarithmic) for logarithmic in (True, False)]
-    noise, traced = noise_effect(sites, exact, modes.best)
+    noise, noise_solves = noise_effect(sites, exact, modes.best)
     plain = replace(Chart.about(sites, modes.best), noise=noise)
     straight = [plain, *(replace(plain, rescaling=rescaling) for rescaling in rescalings if rescaling)]
-    results = run_jobs(with_bend, [(exact, modes.best, chart) for chart in straight])
-    charts = [chart for charts, _ in results for chart in charts]
-    solves += more + traced + sum(solves for _, solves in results)
+    charts, bend_solves = _joined(run_jobs(with_bend, [(exact, modes.best, chart) for chart in straight]))
+    solves += climb_solves + noise_solves + bend_solves
     state = replace(state, search=Approximation(modes, charts, has_rival), solves=state.solves + solves)
     return _with_walkers(sites, state, modes, charts)
 
@@ -134,7 +135,7 @@ def with_walkers_modes(sites: Sites, state: State, run_jobs: RunJobs) -> State:
     modes, chart, deviates = state.approximation.modes, state.proposals[0].chart, state.snapshots[-1].deviates
     coordinates = chart.at_deviates(sites, deviates).coordinates[..., sites.local]
     strays = np.argsort(proposals.about_modes(sites, chart, modes).log_density(coordinates), axis=0)[:_STRAYS]
-    points = sites.centred_from(np.r_[modes.outlines[:, 0], deviates[strays, np.arange(sites.count)]])
+    points = sites.centred_from(np.r_[modes.deviates, deviates[strays, np.arange(sites.count)]])
     ends, solves = _climbed(sites, state.plan.without_short_cuts(), points, run_jobs)
     approximation = replace(state.approximation, modes=modes_among(sites, ends))
     return replace(state, search=approximation, solves=state.solves + solves)
@@ -146,13 +147,13 @@ def _with_walkers(sites: Sites, state: State, modes: Modes, charts: list[Chart])
     wanted = _WALKERS if _FEW_NUMBERS < sites.size <= _MANY_NUMBERS else _MORE_WALKERS
     size = Population(sites, _POOLED_WALKERS if sites.is_pooled else wanted).size
     from_prior = not sites.is_pooled and tempering.stages_from_prior(modes.best) * sites.size <= _AFFORDABLE
-    posterior, at_mode = Bridge(np.ones(sites.count)), modes.outlines[0, :1]
+    at_mode = modes.deviates[:1]
 
     def closeness(chart: Chart) -> float:
         """Return the median log importance weight of the Laplace approximations in a chart."""
         mixture = proposals.about_modes(sites, chart, modes).widened(1, 30)
         coordinates = _drawn(sites, chart, modes, mixture, _TEST_DRAWS, np.random.default_rng(0))
-        position = Mover(sites, state.plan, chart, posterior, random).solved_at(coordinates, at_mode)
+        position = Mover(sites, state.plan, chart, random).solved_at(coordinates, at_mode)
         log_weights = position.log_density - mixture.log_density(coordinates[..., sites.local])
         return np.median(np.nan_to_num(log_weights, nan=-1e9, neginf=-1e9), axis=0).sum()
 
@@ -163,7 +164,7 @@ def _with_walkers(sites: Sites, state: State, modes: Modes, charts: list[Chart])
         walkers = Walkers(deviates, sites.log_likelihood(state.plan, deviates))
     else:
         coordinates = _drawn(sites, chart, modes, mixture, size, random)
-        position = Mover(sites, state.plan, chart, posterior, random).solved_at(coordinates, at_mode)
+        position = Mover(sites, state.plan, chart, random).solved_at(coordinates, at_mode)
         is_possible = np.isfinite(position.log_likelihood)[..., None]
         walkers = Walkers(np.where(is_possible, position.located.deviates, at_mode), position.log_likelihood)
     return replace(
@@ -171,7 +172,7 @@ def _with_walkers(sites: Sites, state: State, modes: Modes, charts: list[Chart])
         phase="tempering",
         solves=state.solves + size + (0 if from_prior else _TEST_DRAWS * len(charts)),
         bridge=Bridge(np.zeros(sites.count), None if from_prior else mixture),
-        proposals=[Proposal(chart, [Move(sites.local, mixture, np.full(sites.count, FIRST_STRIDE))])] * 2,
+        proposals=[Proposal(chart, [Move.untuned(sites.local, mixture)])] * 2,
         snapshots=[walkers],
         accepted=np.zeros(size),
         gap=4,

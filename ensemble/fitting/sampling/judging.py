@@ -96,7 +96,7 @@ def judged(sites: Sites, state: State, run_jobs: RunJobs) -> State:
     findings = _scouted(sites, state, run_jobs)
     state = replace(state, solves=state.solves + findings.solves)
     if findings.has_lost_mode.any():
-        known = sites.centred_from(state.approximation.modes.outlines[:, 0])
+        known = sites.centred_from(state.approximation.modes.deviates)
         points = np.r_[known, sites.centred_from(findings.best[None])]
         state = replace(state, objection="an importance check finds a mode that the chains have missed")
         return beginning.begin_about(sites, state, points, state.approximation.rival, run_jobs)

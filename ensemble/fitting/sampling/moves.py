@@ -51,6 +51,10 @@ class Move:
     mixture: Mixture
     strides: Array  # (site): the typical ones
 
+    @classmethod
+    def untuned(cls, columns: slice, mixture: Mixture) -> "Move":
+        return cls(columns, mixture, np.full(len(mixture.weights), FIRST_STRIDE))
+
 
 @dataclass(frozen=True)
 class Proposal:
@@ -103,8 +107,9 @@ class Moved:
 class Mover:
     """Proposes and solves for a group of walkers, and counts what that takes."""
 
-    def __init__(self, sites: Sites, plan: Plan, chart: Chart, bridge: Bridge, random: Generator) -> None:
-        self.sites, self.plan, self.chart, self.bridge, self.random = sites, plan, chart, bridge, random
+    def __init__(self, sites: Sites, plan: Plan, chart: Chart, random: Generator, bridge: Bridge | None = None) -> None:
+        self.sites, self.plan, self.chart, self.random = sites, plan, chart, random
+        self.bridge = bridge or Bridge(np.ones(sites.count))  # which is the posterior itself
         self.solves = 0
         self.failed = 0.0
 
@@ -165,7 +170,7 @@ def _stepped_under_prior(sites: Sites, deviates: Array, random: Generator) -> Ar
 
     Together they are reversible for the prior, so their end is to be accepted by the ratio of the likelihoods.
     """
-    hyperparameters = sites.tiers[0]
+    hyperparameters = sites.shared_hyperparameters
     points = sites.centred_from(deviates)
     log_prior = _log_prior(sites, points)
     for column in random.integers(hyperparameters.stop, size=_PRIOR_STEPS * hyperparameters.stop):
@@ -210,11 +215,11 @@ def scan(
 ) -> Moved:
     """Take a snapshot after each number of `scans`. If `tune`, the strides follow the share that is accepted."""
     random = np.random.default_rng(seed)
-    mover = Mover(sites, plan, proposal.chart, bridge, random)
+    mover = Mover(sites, plan, proposal.chart, random, bridge)
     here = mover.position_of(walkers)
     tuned = [move.strides.copy() for move in proposal.moves]
     snapshots, accepted = [], np.zeros(len(walkers))
-    can_interweave = sites.is_pooled and sites.tiers[0].stop > 0 and bool(sites.centred)
+    can_interweave = sites.is_pooled and sites.shared_hyperparameters.stop > 0 and bool(sites.centred)
     for count in scans:
         for move, typical in list(zip(proposal.moves, tuned, strict=True)) * count:
             strides = varied_strides(typical, len(walkers), np.interp(typical, (0, _LONGEST), _FRESH), random)

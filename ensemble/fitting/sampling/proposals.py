@@ -36,7 +36,7 @@ def about_modes(sites: Sites, chart: Chart, modes: Modes, least_weight: float = 
 def about_prior(sites: Sites, chart: Chart, modes: Modes) -> Mixture:
     """Return roughly the prior of the local numbers in a chart, with heavy tails."""
     outline = outline_offsets(sites)
-    outline[..., sites.shared] = modes.outlines[0, 0, :, sites.shared]
+    outline[..., sites.shared] = modes.deviates[0, :, sites.shared]
     return _outlined(sites, chart, outline[None], np.ones((sites.count, 1)))
 
 
@@ -54,7 +54,8 @@ def best_chart(sites: Sites, charts: list[Chart], halves: list[Array], independe
 def _moved_together(sites: Sites, move_shared: bool) -> list[slice]:
     """Return the columns of each move. Hyperparameters are skewed, so they also have a move to themselves."""
     moved = []
-    for whole, hyperparameters in [(sites.local, sites.tiers[2]), (sites.shared, sites.tiers[0])][: 1 + move_shared]:
+    local, shared = (sites.local, sites.local_hyperparameters), (sites.shared, sites.shared_hyperparameters)
+    for whole, hyperparameters in [local, shared] if move_shared else [local]:
         moved.append(whole)
         if whole.start < hyperparameters.stop < whole.stop:
             moved.append(hyperparameters)

@@ -16,7 +16,7 @@ from scipy import special
 from ensemble.fitting.approximation.modes import Modes
 from ensemble.fitting.likelihood.sites import Sites
 from ensemble.fitting.sampling.mixture import Mixture
-from ensemble.fitting.sampling.moves import Bridge, Mover, Proposal, Walkers, varied_strides
+from ensemble.fitting.sampling.moves import Mover, Proposal, Walkers, varied_strides
 from ensemble.fitting.sampling.proposals import HEAVY, about_modes, about_prior
 from ensemble.model.batch import Array
 from ensemble.model.grid import Plan
@@ -102,7 +102,7 @@ def scout(
 ) -> Findings:
     """Send `count` scouts from each draw, by each of the proposal's moves in turn."""
     random = np.random.default_rng(seed)
-    mover = Mover(sites, plan, proposal.chart, Bridge(np.ones(sites.count)), random)
+    mover = Mover(sites, plan, proposal.chart, random)
     here = mover.position_of(draws)
     was_in_tail = limits.in_tails(sites.centred_from(draws.deviates)).astype(np.int8)
     inflow = np.zeros(was_in_tail.shape, np.float32)
