@@ -37,7 +37,7 @@ def drive(
         store = _set_up(claim)
         progress = progress_of(store)
         runs = study.members * len(study.scenarios)
-        todo = sum(task.stop - task.start for task in progress.pending)
+        todo = sum(task.size for task in progress.pending)
         watcher.planned(runs, runs - todo, store.layout.bytes_for(progress.pending))
         if progress.pending:
             progress = _fill(store, progress.pending, watcher, workers, client, wait)

@@ -59,7 +59,7 @@ def on_threads(store: Store, tasks: list[RunTask], workers: int | None, watcher:
 
     def commit(task: RunTask, finish: Callable[[], None]) -> None:
         finish()
-        watcher.finished(task.stop - task.start)
+        watcher.finished(task.size)
 
     def work(task: RunTask) -> None:
         commits.append(committers.submit(commit, task, solve_task(store, task, between)))
@@ -92,7 +92,7 @@ def _sent_by_value(module: str, name: str) -> Callable[..., Any]:
 def on_client(store: Store, tasks: list[RunTask], cluster: Cluster, watcher: Watcher, wait: float) -> None:
     arguments = {"address": store.storage.address, "identity": store.layout.identity}
     for i, _ in results_of(run_remotely, list(map(tuple, tasks)), cluster, watcher, wait, fetch=False, **arguments):
-        watcher.finished(tasks[i].stop - tasks[i].start)
+        watcher.finished(tasks[i].size)
 
 
 def results_of(

@@ -8,13 +8,12 @@ from collections.abc import Iterator
 from typing import Any
 
 import xarray as xr
-from zarr.codecs import Crc32cCodec, ZstdCodec
 
 from ensemble.errors import InputError, listed
 from ensemble.store.attributes import in_memory
 from ensemble.store.metadata import check_format, study_from
-from ensemble.store.nodes import ROOT
-from ensemble.store.sealing import bare_root, checksum, digest, files_of_tree, publish
+from ensemble.store.nodes import MALFORMED, ROOT, damaged_root
+from ensemble.store.sealing import COMPRESSED, bare_root, checksum, digest, files_of_tree, publish
 from ensemble.store.storage import Storage
 from ensemble.store.view import View
 from ensemble.study.sections.releases import as_text
@@ -23,6 +22,7 @@ from ensemble.study.spec import Spec
 _PREFIX = "as_of_"
 _SEALED = ("kind", "format_version", "title", "study_sha256", "versions", "rounds", "warnings")
 TASKS = "tasks"  # the folder of those that are done, in vintages that are not
+CURE = "run tsi backtest again to mend it"  # for a damaged root
 
 
 def _seal_of(attrs: dict[str, Any]) -> str:
@@ -75,7 +75,7 @@ def labels_in(storage: Storage) -> list[str]:
 
 def write_vintage(storage: Storage, label: str, tree: xr.DataTree) -> None:
     """Write one date's forecast, in place of any that is there, and remove its saved tasks."""
-    codecs = {"compressors": [ZstdCodec(level=1), Crc32cCodec()]}
+    codecs = {"compressors": COMPRESSED}
     encoding = {
         f"/{name}": {
             key: codecs | {"chunks": [max(size, 1) for size in array.shape]} for key, array in group.data_vars.items()
@@ -105,7 +105,7 @@ def vintage_attributes(storage: Storage, label: str) -> dict[str, Any] | None:
         if attrs.pop("sha256") != digest(json.dumps(root, sort_keys=True)):
             return None
         checksums = json.loads(attrs["checksums"])
-    except (ValueError, KeyError, TypeError, AttributeError):
+    except MALFORMED:
         return None
     is_whole = all(_digest_of(storage.read(key) or b"") == wanted for key, wanted in checksums.items())
     return attrs if is_whole else None
@@ -115,7 +115,7 @@ def unfinished_vintages(storage: Storage, attrs: dict[str, Any]) -> Iterator[str
     """Yield the label of each vintage that is missing or damaged."""
     check_format(attrs, storage.name)
     if not _is_sealed(storage, attrs):
-        raise InputError(f"{storage.name}: its {ROOT} is damaged; run tsi backtest again to mend it")
+        raise damaged_root(storage.name, CURE)
     return (label for label in attrs["rounds"] if vintage_attributes(storage, label) is None)
 
 
@@ -124,9 +124,8 @@ def read(storage: Storage, attrs: dict[str, Any], allow_incomplete: bool) -> xr.
     lacking = list(unfinished_vintages(storage, attrs))
     if lacking and (not allow_incomplete or len(lacking) == len(attrs["rounds"])):
         cause = f"is incomplete: {listed(lacking, 3)} is missing or damaged"
-        raise InputError(
-            f"{storage.name}: {cause}; run tsi backtest again, or pass --allow-incomplete (allow_incomplete=True)"
-        )
+        cure = "run tsi backtest again, or pass --allow-incomplete (allow_incomplete=True)"
+        raise InputError(f"{storage.name}: {cause}; {cure}")
     tree = xr.DataTree(xr.Dataset(attrs=in_memory({key: attrs[key] for key in attrs if key != "sha256"})))
     for label in (label for label in attrs["rounds"] if label not in lacking):
         marker = f"{label}/{ROOT}"

@@ -10,8 +10,8 @@ from typing import Any
 from ensemble.errors import InputError, listed
 from ensemble.store import backtests, fits
 from ensemble.store.layout import versions
-from ensemble.store.metadata import MARKER, check_format, study_from
-from ensemble.store.nodes import ROOT
+from ensemble.store.metadata import CURE, MARKER, check_format, study_from
+from ensemble.store.nodes import ROOT, damaged_root
 from ensemble.store.sealing import digest
 from ensemble.store.storage import Storage
 from ensemble.study.comparing import differences, essence_of_backtest, essence_of_fit, essence_of_run
@@ -36,19 +36,19 @@ class StoreKind:
 RUN = StoreKind(
     "run",
     essence_of_run,
-    lambda storage: storage.mentions(MARKER, "identity"),
-    lambda root: True,  # as reading its study checks that
-    "restore that file, or run the study into a new store",
+    has_traces=lambda storage: storage.mentions(MARKER, "identity"),
+    vouches_for_study=lambda root: True,  # as reading its study checks that
+    cure=CURE,
 )
-FIT = StoreKind(
-    "fit", essence_of_fit, fits.has_traces, fits.is_sealed, "restore it, or fit the study again with --overwrite"
-)
+FIT = StoreKind("fit", essence_of_fit, fits.has_traces, fits.is_sealed, fits.CURE)
 BACKTEST = StoreKind(
     "backtest",
     essence_of_backtest,
-    lambda storage: any(backtests.vintage_attributes(storage, label) for label in backtests.labels_in(storage)),
-    backtests.vouches_for_study,
-    "run tsi backtest again to mend it",
+    has_traces=lambda storage: any(
+        backtests.vintage_attributes(storage, label) for label in backtests.labels_in(storage)
+    ),
+    vouches_for_study=backtests.vouches_for_study,
+    cure=backtests.CURE,
     mends_root=True,
 )
 _KINDS = (RUN, FIT, BACKTEST)
@@ -64,10 +64,6 @@ def _root_of(storage: Storage) -> tuple[StoreKind | None, dict[str, Any] | None]
     return next((kind for kind in _KINDS if kind.has_traces(storage)), None), None
 
 
-def _damaged(storage: Storage, kind: StoreKind) -> InputError:
-    return InputError(f"{storage.name}: its {ROOT} is damaged; {kind.cure}")
-
-
 def root_attributes(storage: Storage) -> dict[str, Any]:
     """Return the attributes of the run, the fit or the backtest at an address."""
     kind, root = _root_of(storage)
@@ -75,7 +71,7 @@ def root_attributes(storage: Storage) -> dict[str, Any]:
         cause = "there is no store here; check the path" if storage.is_vacant() else "is not a tsi-ensemble store"
         raise InputError(f"{storage.name}: {cause}")
     if root is None:
-        raise _damaged(storage, kind)
+        raise damaged_root(storage.name, kind.cure)
     return root["attributes"]
 
 
@@ -118,7 +114,7 @@ def _claim(storage: Storage, kind: StoreKind, study: Definition, overwrite: bool
         check_format(root["attributes"], storage.name)
     if root is None or not kind.vouches_for_study(root):
         if kind is RUN or not (overwrite or kind.mends_root):  # a run's root lists what there is to discard
-            raise _damaged(storage, kind)
+            raise damaged_root(storage.name, kind.cure)
         return Claim(storage, study, overwrite, earlier={})
     if not overwrite:
         stored = study_from(root["attributes"], storage.name)

@@ -13,15 +13,8 @@ from zarr.storage import MemoryStore
 from ensemble.errors import InputError, StudyWarning, listed
 from ensemble.store.attributes import in_a_trees_root, in_memory
 from ensemble.store.metadata import study_from
-from ensemble.store.nodes import ROOT, check_node, essence
-from ensemble.store.sealing import (
-    bare_root,
-    checksum,
-    digest,
-    files_of_tree,
-    load_checked,
-    publish,
-)
+from ensemble.store.nodes import MALFORMED, ROOT, check_node, copies_in, essence
+from ensemble.store.sealing import bare_root, checksum, digest, files_of_tree, load_checked, publish
 from ensemble.store.storage import Storage
 
 GROUPS = (
@@ -29,6 +22,7 @@ GROUPS = (
     *("held_out_data", "predictions", "fitted"),
 )
 CHECKPOINT = "checkpoint.npz"
+CURE = "restore it, or fit the study again with --overwrite"  # for a damaged file
 _SEALED = (  # the attributes that the root's digest covers. Users may add others.
     *("kind", "format_version", "title", "study", "versions", "fitted", "by_region", "step", "error_estimate"),
     *("solves", "proposals", "failed", "converged", "warnings", "checksums"),
@@ -101,27 +95,26 @@ def _damaged(files: dict[str, bytes]) -> Iterator[str]:
     """Yield the keys of a finished fit that are missing or changed. The root has a copy of all other metadata."""
     try:
         root = json.loads(files[ROOT])
-        attrs = root["attributes"]
-        nodes = root["consolidated_metadata"]["metadata"]
-        checksums = dict(in_memory(attrs)["checksums"])
+        copies = copies_in(root)
+        checksums = dict(in_memory(root["attributes"])["checksums"])
         if not is_sealed(root):
             raise ValueError
-        if {f"{path}/{ROOT}" for path in nodes} < {key for key in files if key.endswith(f"/{ROOT}")}:
+        if copies.keys() < {key for key in files if key.endswith(f"/{ROOT}")}:
             raise ValueError
-    except (ValueError, KeyError, TypeError, AttributeError):
+    except MALFORMED:
         yield ROOT
         return
     for key, wanted in checksums.items():
         if not key.endswith(ROOT) and checksum(files.get(key, b"")).hex() != wanted:
             yield key
-    for path, node in nodes.items():
+    for key, copy in copies.items():
         try:
-            copy = json.loads(files[f"{path}/{ROOT}"])
-            is_sound = essence(copy) == essence(node) and copy.get("attributes") == node.get("attributes")
-        except (ValueError, KeyError, TypeError, AttributeError):
+            node = json.loads(files[key])
+            is_sound = essence(node) == essence(copy) and node.get("attributes") == copy.get("attributes")
+        except MALFORMED:
             is_sound = False
         if not is_sound:
-            yield f"{path}/{ROOT}"
+            yield key
 
 
 def damaged(storage: Storage) -> list[str]:
@@ -138,14 +131,13 @@ def read(storage: Storage, attrs: dict[str, Any]) -> xr.DataTree:
     for key, data in files.items():
         if key.endswith(ROOT) and data.startswith(b"{"):
             check_node(data, storage.name, key)
-    cure = "restore it, or fit the study again with --overwrite"
     if keys := list(_damaged(files)):
-        raise InputError(f"{storage.name}: {listed(keys, 3)} is missing or damaged; {cure}")
+        raise InputError(f"{storage.name}: {listed(keys, 3)} is missing or damaged; {CURE}")
     store = MemoryStore({key: default_buffer_prototype().buffer.from_bytes(data) for key, data in files.items()})
     try:
         tree = xr.open_datatree(store, engine="zarr", zarr_format=3).load()  # type: ignore[arg-type]
     except (ValueError, KeyError, TypeError):
-        raise InputError(f"{storage.name}: {ROOT} is damaged; {cure}") from None
+        raise InputError(f"{storage.name}: {ROOT} is damaged; {CURE}") from None
     kept = {key: value for key, value in tree.attrs.items() if key not in ("checksums", _SEAL)}
     tree.attrs = in_memory({"error_estimate": None} | kept)
     order = [*spec.parameters, *spec.observations]

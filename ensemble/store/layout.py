@@ -48,6 +48,10 @@ class RunTask(NamedTuple):
     start: int
     stop: int
 
+    @property
+    def size(self) -> int:
+        return self.stop - self.start
+
 
 def variables(study: Definition, series: list[str], cube: bool) -> dict[str, Variable]:
     """Declare every array of a run's results, in the order in which they are written."""
@@ -193,12 +197,8 @@ class Layout:
     @classmethod
     def new(cls, study: Definition, plan: Plan) -> "Layout":
         spec = study.spec
-        series_bytes = (
-            np.dtype(spec.output.precision).itemsize
-            * len(output_times(spec))
-            * len(study.groups)
-            * (len(spec.regions) or 1)
-        )
+        series_size = len(output_times(spec)) * len(study.groups) * (len(spec.regions) or 1)  # for one member
+        series_bytes = series_size * np.dtype(spec.output.precision).itemsize
         batch = _members_in_a_task(study, plan, series_bytes * len(catalogue.kept_series(spec)))
         wanted = batch if spec.output.cube is True else 2 * spec.output.cube - 1
         cube_batch = _power_of_two(min(batch, wanted, _CUBE_BYTES / (series_bytes * plan.bins)))
@@ -269,11 +269,8 @@ class Layout:
         )
 
     def chunks(self, name: str) -> tuple[int, ...]:
-        return (
-            1,
-            self.cube_batch if name == "density" else self.batch,
-            *(max(size, 1) for size in self.shape(name)[2:]),
-        )
+        members = self.cube_batch if name == "density" else self.batch
+        return 1, members, *(max(size, 1) for size in self.shape(name)[2:])
 
     def tasks(self) -> list[RunTask]:
         """Return the tasks, early members first, so that a run stopped early can still compare its scenarios."""
@@ -285,7 +282,7 @@ class Layout:
         ]
 
     @cached_property
-    def _stored(self) -> dict[str, tuple[int, int]]:
+    def _chunk_sizes(self) -> dict[str, tuple[int, int]]:
         """The members and the bytes in a chunk, for each array that is not empty."""
         sizes = {
             name: math.prod(self.chunks(name)) * np.dtype(variable.dtype).itemsize
@@ -297,7 +294,12 @@ class Layout:
 
     def key(self, name: str, scenario: int, member: int) -> str:
         """Return the key of the chunk that holds a member."""
-        return f"{name}/c/{scenario}/{member // self._stored[name][0]}" + "/0" * (len(self.variables[name].dims) - 2)
+        members, _ = self._chunk_sizes[name]
+        return f"{name}/c/{scenario}/{member // members}" + "/0" * (len(self.variables[name].dims) - 2)
+
+    def status_key(self, task: RunTask) -> str:
+        """Return the key of the chunk that marks a task as done."""
+        return self.key("status", task.scenario, task.start)
 
     def receipt_key(self, task: RunTask) -> str:
         """Return the key of a task's receipt. It is inside an array's folder, where zarr looks for no nodes."""
@@ -307,7 +309,7 @@ class Layout:
         """Return the keys of a task's chunks, `status` last, and the size of each in bytes."""
         return {
             self.key(name, task.scenario, start): size
-            for name, (members, size) in self._stored.items()
+            for name, (members, size) in self._chunk_sizes.items()
             for start in range(task.start, min(task.stop, self.cubes) if name == "density" else task.stop, members)
         }
 

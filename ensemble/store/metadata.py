@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 import zarr
-from zarr.codecs import BytesCodec, Crc32cCodec, ZstdCodec
+from zarr.codecs import BytesCodec, Crc32cCodec
 from zarr.storage import MemoryStore
 
 from ensemble.errors import InputError
@@ -20,13 +20,14 @@ from ensemble.model.grid import Plan
 from ensemble.status import Status
 from ensemble.store.attributes import in_memory
 from ensemble.store.layout import FORMAT_VERSION, Layout, member_labels, run_digest, swept_values
-from ensemble.store.nodes import ROOT, essence
-from ensemble.store.sealing import digest
+from ensemble.store.nodes import MALFORMED, ROOT, copies_in, damaged_root, essence
+from ensemble.store.sealing import COMPRESSED, digest
 from ensemble.store.storage import Storage
 from ensemble.study.definition import Definition, from_json
 
 MARKER = f"status/{ROOT}"  # small, and the first to go when the store is overwritten
 FINDINGS = ("audit", "writers")
+CURE = "restore that file, or run the study into a new store"  # for a damaged root
 
 
 def check_format(attrs: dict[str, Any], name: str) -> None:
@@ -74,9 +75,8 @@ def layout_from(attrs: Any, name: str) -> Layout:
     if is_backtest(attrs):
         raise InputError(f"{name}: holds a backtest, and not a run; choose another path")
     if is_fit(attrs):
-        raise InputError(
-            f"{name}: holds a fit, and not a run; to run scenarios on it, use tsi run STUDY --draws {name}"
-        )
+        cure = f"to run scenarios on it, use tsi run STUDY --draws {name}"
+        raise InputError(f"{name}: holds a fit, and not a run; {cure}")
     study = study_from(attrs, name)
     plan = plan_from(attrs, name)
     with _undamaged(name):
@@ -100,9 +100,8 @@ def _undamaged(name: str) -> Iterator[None]:
     """Report any failure to make sense of the attributes as damage to the root."""
     try:
         yield
-    except (KeyError, TypeError, ValueError, AttributeError):
-        cure = "restore that file, or run the study into a new store"
-        raise InputError(f"{name}: its {ROOT} is damaged; {cure}") from None
+    except MALFORMED:
+        raise damaged_root(name, CURE) from None
 
 
 def fill_value(name: str) -> float:
@@ -118,10 +117,7 @@ def files_of(layout: Layout) -> dict[str, bytes]:
     on_scenario = swept_values(layout.study.spec, layout.study.scenarios)
     coordinates = layout.labels | on_member | on_scenario
     dimensions = dict.fromkeys(on_member, "member") | dict.fromkeys(on_scenario, "scenario")
-    options: dict[str, Any] = {
-        "config": {"write_empty_chunks": True},
-        "compressors": [ZstdCodec(level=1), Crc32cCodec()],
-    }
+    options: dict[str, Any] = {"config": {"write_empty_chunks": True}, "compressors": COMPRESSED}
     for name, values in coordinates.items():
         dtype = str if values.dtype == object else values.dtype
         chunks = (max(len(values), 1),)
@@ -171,26 +167,22 @@ def _declares(stored: bytes | None, wanted: bytes) -> bool:
     """Say whether an array's stored metadata means the same as the wanted one."""
     try:
         return essence(json.loads(stored or b"")) == essence(json.loads(wanted))
-    except (ValueError, KeyError, TypeError, AttributeError):
+    except MALFORMED:
         return False
 
 
 def _has_copies(root: Any, arrays: dict[str, bytes]) -> bool:
     """Say whether the root holds a true copy of every array's metadata."""
     try:
-        copies = root["consolidated_metadata"]["metadata"]
-        return all(essence(copies[name]) == essence(json.loads(wanted)) for name, wanted in arrays.items())
-    except (ValueError, KeyError, TypeError, AttributeError):
+        copies = copies_in(root)
+        return all(essence(copies[key]) == essence(json.loads(wanted)) for key, wanted in arrays.items())
+    except MALFORMED:
         return False
 
 
 def damaged_metadata(storage: Storage, files: dict[str, bytes]) -> list[str]:
     """Return the keys of the metadata that is missing, or does not say what `files` do."""
     root = json.loads(storage.read(ROOT) or b"{}")
-    arrays = {key.partition("/")[0]: data for key, data in files.items() if key.endswith(f"/{ROOT}")}
-    damaged = [] if _has_copies(root, arrays) else [ROOT]
-    for name, wanted in arrays.items():
-        key = f"{name}/{ROOT}"
-        if not _declares(storage.read(key), wanted):
-            damaged.append(key)
-    return damaged
+    arrays = {key: data for key, data in files.items() if key.endswith(f"/{ROOT}")}
+    damaged = [key for key, wanted in arrays.items() if not _declares(storage.read(key), wanted)]
+    return damaged if _has_copies(root, arrays) else [ROOT, *damaged]

@@ -10,6 +10,7 @@ from typing import Any
 from ensemble.errors import InputError
 
 ROOT = "zarr.json"
+MALFORMED = (ValueError, KeyError, TypeError, AttributeError)  # what reading damaged metadata may raise
 _CODECS = {"bytes", "vlen-utf8", "zstd", "crc32c"}
 _TYPES = {"bool", "int8", "int32", "int64", "float32", "float64", "string"}
 _ESSENTIAL = ("zarr_format", "shape", "data_type", "chunk_grid", "chunk_key_encoding", "fill_value", "codecs")
@@ -35,11 +36,20 @@ def check_node(data: bytes, name: str, key: str) -> None:
     """Refuse a file of metadata unless it declares only what this package would."""
     try:
         foreign = next(_foreign_parts(json.loads(data)), None)
-    except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
+    except (*MALFORMED, RecursionError):
         raise InputError(f"{name}: {key} is damaged; tsi status --verify says how to mend it") from None
     if foreign:
         cause = f"{key} declares {foreign[:80]}, which tsi-ensemble never writes and so does not read"
         raise InputError(f"{name}: {cause}; restore that file, or run the study again")
+
+
+def damaged_root(name: str, cure: str) -> InputError:
+    return InputError(f"{name}: its {ROOT} is damaged; {cure}")
+
+
+def copies_in(root: Any) -> dict[str, Any]:
+    """Return a root's copy of the metadata of every node under it, by the key of that node's own file."""
+    return {f"{path}/{ROOT}": node for path, node in root["consolidated_metadata"]["metadata"].items()}
 
 
 def essence(node: Any) -> list[Any]:

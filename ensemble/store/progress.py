@@ -26,9 +26,7 @@ class Progress:
     status: NDArray[np.int8]  # (scenario, member); NOT_RUN also where a chunk is lost
     pending: list[RunTask]
     lost: dict[str, RunTask | None]  # chunks of finished tasks, and files of the metadata, that are missing or damaged
-    receipts: dict[
-        RunTask, Receipt
-    ]  # of what is done. After an extension, a task may be done only for its first members.
+    receipts: dict[RunTask, Receipt]  # of what is done. After an extension, that may be only a task's first members.
 
     @property
     def missing(self) -> int:
@@ -58,14 +56,14 @@ def _task_progress(
 ) -> _TaskProgress:
     """Find which of a task's members are done. If any of its chunks is lost, none is."""
     layout, storage = store.layout, store.storage
-    status_key = layout.key("status", task.scenario, task.start)
+    status_key = layout.status_key(task)
     status_chunk = storage.read(status_key) if status_key in status_keys else None
     if status_chunk is None:
         return _TaskProgress()
     receipt = Receipt.read(storage, layout, task)
     if len(status_chunk) != layout.files(task)[status_key] or not _is_sound(status_key, status_chunk, receipt):
         return _TaskProgress(lost=(status_key,))
-    status = np.frombuffer(status_chunk, np.int8, task.stop - task.start)
+    status = np.frombuffer(status_chunk, np.int8, task.size)
     status = status[status != Status.NOT_RUN]
     done = task._replace(stop=task.start + len(status))
     lost = tuple(
@@ -99,8 +97,8 @@ def progress_of(store: Store, verify: bool = False) -> Progress:
     status_keys = store.storage.sizes("status/c")
     sizes = store.storage.sizes()
     tasks = store.layout.tasks()
-    progress = Progress(np.full(store.layout.shape("status"), Status.NOT_RUN, np.int8), [], {}, {})
-    progress.lost.update(dict.fromkeys(_lost_metadata(store, sizes, verify)))
+    none_run = np.full(store.layout.shape("status"), Status.NOT_RUN, np.int8)
+    progress = Progress(none_run, pending=[], lost=dict.fromkeys(_lost_metadata(store, sizes, verify)), receipts={})
     inspect = partial(_task_progress, store, status_keys, sizes, verify)
     with ThreadPoolExecutor(_S3_READERS) as pool:
         inspected = pool.map(inspect, tasks) if isinstance(store.storage, Bucket) else map(inspect, tasks)

@@ -9,6 +9,7 @@ from typing import Any
 
 import google_crc32c
 import xarray as xr
+from zarr.codecs import Crc32cCodec, ZstdCodec
 from zarr.storage import MemoryStore
 
 from ensemble.errors import RunError
@@ -17,6 +18,7 @@ from ensemble.store.nodes import ROOT
 from ensemble.store.storage import Storage
 
 CHECKSUM_BYTES = 4
+COMPRESSED = [ZstdCodec(level=1), Crc32cCodec()]  # the codecs of coordinates and of forecasts
 
 
 def digest(text: str) -> str:
@@ -74,8 +76,5 @@ def bare_root(attrs: Mapping[Any, Any]) -> dict[str, Any]:
 
 def publish(storage: Storage, root: dict[str, Any], contents: Mapping[str, bytes] = {}, key: str = ROOT) -> None:
     """Write some files, and once they are on the disk the root that vouches for them."""
-    for name, data in contents.items():
-        storage.write(name, data)
-    storage.sync(contents)
-    storage.write(key, json.dumps(root).encode())
-    storage.sync([key])
+    storage.write_and_sync(contents)
+    storage.write_and_sync({key: json.dumps(root).encode()})

@@ -5,7 +5,7 @@ import shutil
 import time
 import uuid
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from fnmatch import fnmatch
 from functools import cached_property
@@ -56,6 +56,12 @@ class Storage(ABC):
 
     def sync(self, keys: Iterable[str]) -> None:  # noqa: B027
         """Wait until these files are on the disk."""
+
+    def write_and_sync(self, files: Mapping[str, bytes]) -> None:
+        """Write some files, given by key, and wait until they are on the disk."""
+        for key, data in files.items():
+            self.write(key, data)
+        self.sync(files)
 
     def remove_partial_files(self, alone: bool) -> None:  # noqa: B027
         """Remove the temporary files of killed writers. Unless we are `alone`, recent ones may have a writer."""

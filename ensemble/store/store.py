@@ -32,8 +32,8 @@ class Receipt:
     regrown: int = 0  # how many members have an epidemic that comes back from below one person
     first_regrown: int | None = None
 
-    def write(self, storage: Storage, key: str) -> None:
-        storage.write(key, json.dumps(asdict(self)).encode())
+    def to_bytes(self) -> bytes:
+        return json.dumps(asdict(self)).encode()
 
     @classmethod
     def read(cls, storage: Storage, layout: Layout, task: RunTask) -> "Receipt | None":
@@ -62,12 +62,9 @@ class Store:
         """Create, extend or mend the metadata and the coordinates."""
         files = files_of(self.layout)
         if root or ROOT in damaged_metadata(self.storage, files):
-            self.storage.write(ROOT, files[ROOT])
-            self.storage.sync([ROOT])
-        changed = [key for key, data in files.items() if key != ROOT and self.storage.read(key) != data]
-        for key in changed:
-            self.storage.write(key, files[key])
-        self.storage.sync(changed)
+            self.storage.write_and_sync({ROOT: files[ROOT]})
+        changed = {key: data for key, data in files.items() if key != ROOT and self.storage.read(key) != data}
+        self.storage.write_and_sync(changed)
 
     def with_findings(self, findings: dict[str, Any]) -> "Store":
         """Add what is known only of the complete run to its attributes."""
@@ -83,11 +80,8 @@ class Store:
         layout = self.layout
         if layout.format_version == 1:
             marked = self.storage.sizes("status")
-            done = [task for task in layout.tasks() if layout.key("status", task.scenario, task.start) in marked]
-            keys = [layout.receipt_key(task) for task in done]
-            for key in keys:
-                Receipt(layout.origin, layout.versions, {}).write(self.storage, key)
-            self.storage.sync(keys)
+            keys = [layout.receipt_key(task) for task in layout.tasks() if layout.status_key(task) in marked]
+            self.storage.write_and_sync(dict.fromkeys(keys, Receipt(layout.origin, layout.versions, {}).to_bytes()))
         return replace(layout, format_version=FORMAT_VERSION)
 
     def clear(self) -> None:
@@ -113,7 +107,7 @@ class Store:
         return np.asarray(self._group[name][index or ...])
 
     def mark_undone(self, task: RunTask) -> None:
-        self.storage.remove(self.layout.key("status", task.scenario, task.start))
+        self.storage.remove(self.layout.status_key(task))
 
 
 class Delivery:
@@ -151,8 +145,9 @@ class Delivery:
         status_chunk = self._encoded("status", 0, status)
         receipt_key = store.layout.receipt_key(self._task)
         first = self._task.start + min(regrown) if regrown else None
+        receipt = Receipt(store.layout.origin, versions(), self._checksums, len(regrown), first)
         store.check_current()
-        Receipt(store.layout.origin, versions(), self._checksums, len(regrown), first).write(store.storage, receipt_key)
+        store.storage.write(receipt_key, receipt.to_bytes())
         store.storage.sync([*written, receipt_key])
         store.check_current()
         store.storage.write(*status_chunk)
