@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ensemble.errors import InputError, listed
-from ensemble.model.solving.schemes import grid_for
-from ensemble.model.solving.simulate import simulate
+from ensemble.execution.task import solved_again
 from ensemble.status import Status
 from ensemble.store.claims import ELSEWHERE
 from ensemble.store.layout import Layout, RunTask, first_draws, versions
@@ -81,30 +80,21 @@ def check_upgrade(store: Store, progress: Progress) -> str | None:
 
 def _replay_error(store: Store, task: RunTask) -> float:
     """Return the largest relative difference of a task's first members, solved again, from the stored ones."""
-    study = store.layout.study
-    spec = study.spec
-    scenario = study.scenarios[task.scenario]
-    members = slice(task.start, min(task.start + _REPLAYED, task.stop))
-    size = members.stop - members.start
-    values = study.sampler.complete(study.sampler.draws(members.start, members.stop), scenario)
-    series = [
-        name
-        for name in catalogue.kept_series(spec)
-        if name in [*catalogue.group_series(spec), *catalogue.reproduction_numbers(spec)]
-    ]
-    again = simulate(grid_for(spec, store.layout.plan), scenario, values, size, series)
+    spec = store.layout.study.spec
+    replayed = task._replace(stop=min(task.start + _REPLAYED, task.stop))
+    members = slice(replayed.start, replayed.stop)
+    comparable = {*catalogue.group_series(spec), *catalogue.reproduction_numbers(spec)}
+    series = [name for name in catalogue.kept_series(spec) if name in comparable]
+    again = solved_again(store.layout, replayed, series)
     with intact():
         stored = {name: store.read(name, task.scenario, members) for name in [*series, "summary", "status"]}
     solved = stored.pop("status") == Status.SOLVED
     if np.any(again.status[solved] != Status.SOLVED):
         return np.inf
     pairs = [(again.arrays[name], stored[name]) for name in series]
-    counts = [
-        i
-        for i, record in enumerate(catalogue.metrics(spec).values())
-        if record.is_built_in and record.take in ("total", "peak")
-    ]
-    pairs += [(again.arrays["summary"][:, i], stored["summary"][:, i]) for i in counts]
+    metrics = catalogue.metrics(spec).values()
+    totals_and_peaks = [i for i, kind in enumerate(metrics) if kind.is_built_in and kind.take in ("total", "peak")]
+    pairs += [(again.arrays["summary"][:, i], stored["summary"][:, i]) for i in totals_and_peaks]
     worst = 0.0
     for new, old in ((new[solved], old[solved]) for new, old in pairs):
         within = tuple(range(1, new.ndim))

@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 
 from ensemble.errors import listed
+from ensemble.execution.task import solved_again
 from ensemble.model.accuracy.audit import Audit, audit
 from ensemble.model.accuracy.pilot_warnings import REGROWN
-from ensemble.model.solving.schemes import grid_for
-from ensemble.model.solving.simulate import simulate
 from ensemble.status import REASONS, Status
-from ensemble.store.layout import Layout
+from ensemble.store.layout import Layout, RunTask
 from ensemble.store.progress import Progress
 from ensemble.store.sealing import intact
 from ensemble.store.store import Store
@@ -71,14 +70,12 @@ def warnings(layout: Layout, progress: Progress) -> list[str]:
 
 def explain(layout: Layout, status: np.ndarray) -> list[str]:
     """Return a line for each scenario and cause of failure, with detail from solving its first member again."""
-    study = layout.study
     lines = []
-    for scenario, row in zip(study.scenarios, status, strict=True):
+    for number, (scenario, row) in enumerate(zip(layout.study.scenarios, status, strict=True)):
         for code in np.unique(row[row > Status.SOLVED]):
             members = np.flatnonzero(row == code)
             first = int(members[0])
-            values = study.sampler.complete(study.sampler.draws(first, first + 1), scenario)
-            detail = simulate(grid_for(study.spec, layout.plan), scenario, values, 1).messages
+            detail = solved_again(layout, RunTask(number, first, first + 1)).messages
             line = f"{scenario}: {len(members):,} failed because {REASONS[Status(code)]} (members {listed(members, 5)})"
             lines.append(line + "".join(f". In member {first}, {message}" for message in detail))
     return lines

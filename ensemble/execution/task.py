@@ -1,6 +1,6 @@
 """What a worker does: solve a range of members, and write their chunks."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
 from itertools import pairwise
 
@@ -9,8 +9,8 @@ import numpy as np
 from ensemble.errors import InputError, RunError
 from ensemble.model.solving.results import Results
 from ensemble.model.solving.schemes import grid_for
-from ensemble.model.solving.simulate import simulate_into
-from ensemble.store.layout import RunTask, versions
+from ensemble.model.solving.simulate import simulate, simulate_into
+from ensemble.store.layout import Layout, RunTask, versions
 from ensemble.store.store import Delivery, Store
 from ensemble.study import catalogue
 from ensemble.study.draws.designs import select
@@ -46,6 +46,14 @@ def solve_task(store: Store, task: RunTask, between: Callable[[], None] = lambda
             delivery.write(name, array)
     delivery.write("parameters", study.sampler.table(values, size))
     return partial(delivery.commit, results.status, results.regrown)
+
+
+def solved_again(layout: Layout, task: RunTask, series: Sequence[str] = ()) -> Results:
+    """Solve some of a run's members in memory, for their summary and these series."""
+    study = layout.study
+    scenario = study.scenarios[task.scenario]
+    values = study.sampler.complete(study.sampler.draws(task.start, task.stop), scenario)
+    return simulate(grid_for(study.spec, layout.plan), scenario, values, task.size, series)
 
 
 def run_task(store: Store, task: RunTask) -> None:
