@@ -25,13 +25,13 @@ class Checkpoints:
 
     def __init__(self, study: Definition, storage: Storage, attrs: dict[str, Any], holds_draws: bool) -> None:
         self._storage, self._attrs = storage, attrs
-        self._study = digest(json.dumps(essence_of_fit(study)))
+        self._study_digest = digest(json.dumps(essence_of_fit(study)))
         self._software = json.dumps(versions())
         self._needs_root = not holds_draws
         self._next_save = time.monotonic() + SAVE_SECONDS
 
     def resumed(self, overwrite: bool) -> list[State] | None:
-        """Return the saved states, if they are of this study. Say why if any were saved that cannot be used."""
+        """Return each part's saved state, if it is of this study. Unless `overwrite`, warn of any that is no use."""
         data, is_damaged = fits.load_checkpoint(self._storage)
         cause = f"its {fits.CHECKPOINT} is damaged" if is_damaged else ""
         if data is not None:
@@ -40,9 +40,9 @@ class Checkpoints:
             except (KeyError, TypeError, ValueError):
                 cause = "it was begun by another version, whose sampler differs"
             else:
-                if study == self._study and software == self._software:
+                if study == self._study_digest and software == self._software:
                     return states
-                if study == self._study and not overwrite:
+                if study == self._study_digest and not overwrite:
                     return [replace(state, is_stale=True) for state in states]
                 cause = f"its {fits.CHECKPOINT} is of another study"
         if cause and not overwrite:
@@ -50,11 +50,12 @@ class Checkpoints:
         return None
 
     def save(self, states: list[State], only_if_due: bool = False) -> None:
+        """Save the state of each part of the fit. If `only_if_due`, do so only if the last save was long enough ago."""
         began = time.monotonic()
         if only_if_due and began < self._next_save:
             return
         if self._needs_root:
             fits.begin(self._storage, self._attrs)
             self._needs_root = False
-        save_checked(self._storage, fits.CHECKPOINT, to_bytes((self._study, self._software, states)))
+        save_checked(self._storage, fits.CHECKPOINT, to_bytes((self._study_digest, self._software, states)))
         self._next_save = began + max(SAVE_SECONDS, (time.monotonic() - began) / _SAVE_SHARE)

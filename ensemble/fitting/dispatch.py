@@ -21,6 +21,7 @@ Dispatch = Callable[[Job, Calls], Iterator[tuple[int, Any]]]  # yields each call
 
 @contextmanager
 def _on_this_machine(count: int) -> Iterator[Dispatch]:
+    """Yield the means to have jobs done by `count` local workers, which are stopped when the block ends."""
     workers = [Worker(may_start_process=number > 0) for number in range(count)]
     idle: PriorityQueue[int] = PriorityQueue()  # the first are preferred, so that no more processes start than are used
     for number in range(count):
@@ -49,7 +50,10 @@ def _on_this_machine(count: int) -> Iterator[Dispatch]:
 
 @contextmanager
 def _on_cluster(client: Connect, watcher: Watcher, wait: float) -> Iterator[Dispatch]:
-    """Ask for workers for the largest stage so far. Jobs that were cancelled between stages would never start."""
+    """Yield the means to have jobs done on a cluster.
+
+    It keeps workers for the largest stage so far. Batch jobs that were cancelled between stages would never start.
+    """
     most = 0
 
     def dispatch(job: Job, calls: Calls) -> Iterator[tuple[int, Any]]:

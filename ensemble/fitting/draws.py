@@ -67,7 +67,7 @@ def _model(study: Definition, fitted: Definition) -> dict[str, Any]:
 
 
 def _scenario_changes(study: Definition, fitted: Definition) -> Iterator[str]:
-    """Name the changes to the fitted scenario, if it is still there. It may gain what starts after the last datum."""
+    """Name the changes to the fitted scenario, if the study has it. Measures after the last datum do not count."""
     name = fitted.spec.fitted_scenario
     old, new = fitted.spec.scenario(name), study.spec.scenarios.get(name)
     if new is None:
@@ -83,10 +83,10 @@ def _scenario_changes(study: Definition, fitted: Definition) -> Iterator[str]:
     yield from differences(old.parameters, new.parameters, f"scenarios.{name}.parameters")
 
 
-def _prior_changes(study: Definition, fitted: Definition, knots: dict[str, int]) -> Iterator[str]:
+def _prior_changes(study: Definition, fitted: Definition, fitted_names: list[str]) -> Iterator[str]:
     """Name the changes to the fitted priors. A walk may end elsewhere, if it keeps the knots that the data inform."""
     last_day = Target(fitted).spec.time.days
-    for name in knots:
+    for name in fitted_names:
         if name not in study.sampler.priors:
             continue
         old, new = fitted.sampler.priors[name], study.sampler.priors[name]
@@ -108,8 +108,8 @@ def _as_fitted(spec: Spec, days: float) -> dict[str, Any]:
     return dict(sorted(observations.items()))
 
 
-def _changes(study: Definition, fitted: Definition, knots: dict[str, int]) -> Iterator[str]:
-    """Name each difference between the studies that would have altered the fit."""
+def _changes(study: Definition, fitted: Definition, fitted_names: list[str]) -> Iterator[str]:
+    """Name each difference between the studies that would have altered the fit. `fitted_names` are its priors."""
     pairs = [(fitted, study)]
     if study.spec.regions != fitted.spec.regions:
         pairs = list(zip(fitted.of_regions(study.spec.regions), study.of_regions(study.spec.regions), strict=True))
@@ -119,16 +119,17 @@ def _changes(study: Definition, fitted: Definition, knots: dict[str, int]) -> It
     for old, new in pairs:
         yield from differences(_model(old, old), _model(new, old), "")
         yield from differences(_as_fitted(old.spec, days), _as_fitted(new.spec, days), "observations")
-    yield from _prior_changes(study, fitted, knots)
+    yield from _prior_changes(study, fitted, fitted_names)
     yield from _scenario_changes(study, fitted)
 
 
 def _warnings(study: Definition, fitted: Definition, fit: xr.DataTree) -> Iterator[str]:
+    """Yield each reason why a fit's draws may not be the posterior of `study`. The fit is of the study `fitted`."""
     if not fit.attrs["converged"]:
         yield "the fit has not converged, so these runs may not be of the posterior"
     if fitted.spec.fit_settings.is_approximate:
         yield APPROXIMATE
-    if changes := dict.fromkeys(_changes(study, fitted, fit.attrs["fitted"])):
+    if changes := dict.fromkeys(_changes(study, fitted, list(fit.attrs["fitted"]))):
         cause = f"the study differs from the fitted one in {listed(changes, 6)}"
         yield f"{cause}, so these draws may not be its posterior; fit it again"
 

@@ -34,7 +34,7 @@ def _progress(parts: list[Part], states: list[State]) -> str:
 
 
 def _advancing(parts: list[Part], states: list[State], dispatch: Dispatch) -> Iterator[None]:
-    """Bring the states to their ends, in place, and yield after each change.
+    """Bring each part's state to its end, in place, and yield after each change.
 
     The workers share the jobs of a single part. Where there are several parts, each is a job.
     """

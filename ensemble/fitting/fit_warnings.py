@@ -24,6 +24,7 @@ _FAILING = 0.02  # the share of proposals
 
 
 def unconverged(fits: list[Fitted], by_region: bool) -> Iterator[str]:
+    """Say which fits have not converged, and why. If `by_region`, each is of one region, which is named."""
     for fit in fits:
         state, name = fit.state, fit.target.spec.regions[0] if by_region else "the fit"
         if state.phase != "done":
@@ -35,13 +36,14 @@ def unconverged(fits: list[Fitted], by_region: bool) -> Iterator[str]:
 
 
 def impossible_counts(study: Definition, whole: Target, solved: Solved) -> Iterator[str]:
-    """Name the fitted counts that no draw of the posterior can produce."""
+    """Name the fitted counts that no draw can produce. `whole` and `solved` also have the held-out rows."""
     fitted = rows_of(study.spec, held_out=False)
     is_fitted = np.concatenate([fitted.get(name, ~rows)[rows] for name, rows in whole.rows.items()])
     return whole.impossible_counts(solved, "draw", chosen=is_fitted)
 
 
 def of_fit(tree: xr.DataTree, study: Definition, fits: list[Fitted], predictions: Solved) -> Iterator[str]:
+    """Yield the warnings about a finished fit that do not count against its having converged."""
     if study.spec.fit_settings.is_approximate:
         yield APPROXIMATE
     yield from of_the_step(fits)
@@ -59,6 +61,7 @@ def of_fit(tree: xr.DataTree, study: Definition, fits: list[Fitted], predictions
 
 
 def of_the_step(fits: list[Fitted]) -> Iterator[str]:
+    """Warn of the first fit whose solver's step is too coarse at the posterior, or could not be checked."""
     for fit in fits:
         errors, step = fit.state.errors, fit.state.plan.step
         if errors is None or errors.are_small(fit.target.spec.solver.tolerance, margin=2):
@@ -88,6 +91,7 @@ def _outside_the_bands(tree: xr.DataTree) -> Iterator[str]:
 
 
 def _against_the_priors(fits: list[Fitted]) -> Iterator[str]:
+    """Name the parameters whose posterior presses on a bound of the prior, or lies far out in its tail."""
     regions_by_conflict: dict[tuple[str, str], list[str]] = defaultdict(list)
     for fit in fits:
         target = fit.target

@@ -18,13 +18,13 @@ Forecast = tuple[list[Array], list[str]]  # each observation's draws (member, ro
 
 
 def _predicted(batch: Batch, counts: Counts, expected: Array, seen: Array) -> Array:
-    """Return a draw of each count or, for binomial noise, of its share of the trials."""
+    """Return a draw (member, row) of each count or, for binomial noise, of its share of the trials."""
     drawn = counts.draw(batch, expected)
     return drawn if counts.trials is None else drawn / np.maximum(counts.trials, 1)
 
 
 def _draws_of(asked: Definition, fit: Fitted, key: int) -> Forecast:
-    """Draw the rows that a study's data ask for. What the fit has not seen, such as a walk's future, is drawn anew."""
+    """Draw a count for each row of the data of `asked`, from each draw of a fit. `key` sets the seed apart."""
     target, sampler, size = Target(asked), asked.sampler, len(fit.deviates)
     seed = int(np.random.SeedSequence([asked.spec.fit_settings.seed, key]).generate_state(1)[0])
     values = sampler.complete(draws_of_priors(sampler, size, [fit], seed), target.scenario)

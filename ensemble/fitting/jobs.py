@@ -28,11 +28,12 @@ _BY_NAME = {job.__name__: job for job in _ALL}
 
 @lru_cache(maxsize=64)
 def sites_of(study: str) -> Sites:
+    """Return the sites of a study that is given as JSON. A worker keeps them from one job to the next."""
     return Sites(Target(from_json(study)))
 
 
 def work_remotely(item: tuple[str, str, bytes], expected: dict[str, str]) -> bytes:
-    """Do a job that a scheduler was sent, as its name, a study in JSON and its arguments."""
+    """Do a job that comes as its name, a study in JSON and its arguments. `expected` has the driver's versions."""
     check_versions(expected)
     name, study, arguments = item
     return to_bytes(call(_BY_NAME[name], sites_of(study), from_bytes(arguments)))

@@ -16,7 +16,7 @@ class Part:
 
 
 def _check_names(study: Definition) -> None:
-    """Refuse the names that would meet in a fit's tree, on any file system. A run keeps them apart."""
+    """Refuse parameters or observations whose names would clash in a fit's tree, even if case is ignored."""
     spec, sampler = study.spec, study.sampler
     uncertain = [name for name in sampler.names if sampler.dependencies([name]) & set(sampler.priors)]
     dimensions = [

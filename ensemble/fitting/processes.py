@@ -43,7 +43,7 @@ def _set_up_process(parent: int) -> None:
 
 @contextmanager
 def _deaf_to_ctrl_c() -> Iterator[None]:
-    """Block Ctrl-C on this thread. A process that is started meanwhile stays so, and leaves the fit to stop it."""
+    """Block Ctrl-C on this thread. A process that is started meanwhile ignores it too, and is stopped by the fit."""
     with ExitStack() as stack:
         if hasattr(signal, "pthread_sigmask"):
             before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
@@ -51,8 +51,8 @@ def _deaf_to_ctrl_c() -> Iterator[None]:
         yield
 
 
-def _do(job: Job, study: str, arguments: tuple[Any, ...]) -> Any:
-    return jobs.call(job, jobs.sites_of(study), arguments)
+def _do_in_process(job: Job, study_json: str, arguments: tuple[Any, ...]) -> Any:
+    return jobs.call(job, jobs.sites_of(study_json), arguments)
 
 
 def _copied(value: Any) -> Any:
@@ -61,7 +61,7 @@ def _copied(value: Any) -> Any:
 
 
 class Worker:
-    """Does one job at a time. If its process fails, it does the job itself."""
+    """A local worker, which does one job at a time. If its process fails, it does the job on the caller's thread."""
 
     def __init__(self, may_start_process: bool) -> None:
         self._start_at = time.monotonic() + _PATIENCE if may_start_process else None
@@ -76,7 +76,7 @@ class Worker:
                 self._start()
         if (executor := self._executor) and self._started.done():
             try:
-                return executor.submit(_do, job, part.study.json, arguments).result()
+                return executor.submit(_do_in_process, job, part.study.json, arguments).result()
             except BrokenExecutor:
                 self.stop()
         return _copied(jobs.call(job, part.sites, _copied(arguments)))

@@ -30,6 +30,7 @@ _RENAMED = {"scores": "deviates", "swept": "scanned"}  # fields, as earlier rele
 
 
 def to_bytes(value: Any) -> bytes:
+    """Return arrays and plain values, nested in records, lists and tuples, as an .npz file with JSON in it."""
     arrays: dict[str, Any] = {}  # by their identity, so that one that is shared is written once
 
     def encoded(item: Any) -> Any:
@@ -54,6 +55,8 @@ def to_bytes(value: Any) -> bytes:
 
 
 def from_bytes(data: bytes) -> Any:
+    """Return the value that `to_bytes` was given. No record is built but those that a fit uses."""
+
     def decoded(item: dict[str, Any]) -> Any:
         match item:
             case {"record": name, "fields": contents}:

@@ -32,7 +32,7 @@ _ROW_STATISTICS: RowStatistics = {
     "predicted": lambda batch, counts, expected, seen: counts.draw(batch, expected),
     "impossible": is_impossible,
 }
-Shape = tuple[int, int]  # chains, and the draws of each
+ChainsAndDraws = tuple[int, int]  # how many chains, and how many draws in each
 
 
 def draws_of_priors(sampler: Sampler, size: int, fits: list[Fitted], seed: int) -> Values:
@@ -64,8 +64,8 @@ def solved_with_keys(target: Target, plan: Plan, values: Values, keys: Array, st
     return target.solve(plan, values, len(keys), statistics, regions_apart)
 
 
-def _parameters(whole: Target, drawn: Values, shape: Shape) -> tuple[xr.Dataset, Values]:
-    """Return the uncertain parameters as a group of the tree, and every parameter's value in the fitted scenario."""
+def _parameters(whole: Target, drawn: Values, shape: ChainsAndDraws) -> tuple[xr.Dataset, Values]:
+    """Return the tree's group of uncertain parameters, and all values in the fitted scenario, from priors' draws."""
     sampler, fixed = whole.sampler, whole.spec.scenario(whole.scenario).parameters
     values = sampler.complete(drawn, whole.scenario)
     shown = values | {name: drawn[name] for name in whole.shapes if name in fixed}
@@ -86,6 +86,7 @@ def _parameters(whole: Target, drawn: Values, shape: Shape) -> tuple[xr.Dataset,
 
 
 def _row_labels(study: Definition, name: str, rows: Array) -> dict[str, Any]:
+    """Return the coordinates of the rows of an observation's data that the mask `rows` chooses."""
     data, start, dim = study.spec.observations[name].data, study.spec.time.start, f"{name}_row"
     assert data
     days = np.array(data.x)[rows]
@@ -99,8 +100,10 @@ def _row_labels(study: Definition, name: str, rows: Array) -> dict[str, Any]:
     return labels
 
 
-def _data_groups(study: Definition, whole: Target, solved: Solved, shape: Shape) -> Iterator[tuple[str, xr.Dataset]]:
-    """Yield the groups that have a variable for each observation."""
+def _data_groups(
+    study: Definition, whole: Target, solved: Solved, shape: ChainsAndDraws
+) -> Iterator[tuple[str, xr.Dataset]]:
+    """Yield by name the tree's groups of data, predictions and log-likelihoods, for fitted and held-out rows."""
     log_likelihood, predictions = solved.arrays["log_likelihood"], solved.arrays["predicted"]
     positions, draw_labels = whole.row_slices, {"chain": range(shape[0]), "draw": range(shape[1])}
     for held_out, data_group, drawn_groups in (
@@ -118,7 +121,7 @@ def _data_groups(study: Definition, whole: Target, solved: Solved, shape: Shape)
 
 
 def _fitted_curves(whole: Target, plan: Plan, values: Values, size: int) -> xr.Dataset:
-    """Return quantiles of R(t), and of each strain's R(t) and share of new infections."""
+    """Return quantiles over some of `size` draws of R(t), and of each strain's R(t) and share of new infections."""
     spec, chosen = whole.spec, np.arange(0, size, max(size // _DRAWS_FOR_R, 1))
     by_strain = [f"infections_of_{strain}" for strain in spec.strains]
     wanted = [*reproduction_numbers(spec), *by_strain]
@@ -147,7 +150,8 @@ def _fitted_knots(sampler: Sampler, fits: list[Fitted]) -> dict[str, int]:
     return knots
 
 
-def _sample_stats(fits: list[Fitted], log_likelihood: xr.Dataset, shape: Shape) -> xr.Dataset:
+def _sample_stats(fits: list[Fitted], log_likelihood: xr.Dataset, shape: ChainsAndDraws) -> xr.Dataset:
+    """Return each draw's log posterior density in deviates, and its walker's acceptance rate."""
     likelihood = sum(rows.astype(float).sum(f"{name}_row", skipna=False) for name, rows in log_likelihood.items())
     prior = -0.5 * np.sum([(fit.deviates**2).sum(axis=1) for fit in fits], axis=0)
     accepted = np.mean([fit.acceptance_rates for fit in fits], axis=0)
@@ -155,7 +159,7 @@ def _sample_stats(fits: list[Fitted], log_likelihood: xr.Dataset, shape: Shape) 
 
 
 def tree_of(study: Definition, fits: list[Fitted], attrs: dict[str, Any]) -> xr.DataTree:
-    """Gather the draws of a whole study's fit, or of each region's."""
+    """Return a finished fit's tree, from one fit of the whole study or from one of each region."""
     sampler, seed, whole = study.sampler, study.spec.fit_settings.seed, Target(study, with_held_out=True)
     shape, size, plan = fits[0].acceptance_rates.shape, len(fits[0].deviates), fits[0].state.plan
     posterior, values = _parameters(whole, draws_of_priors(sampler, size, fits, seed), shape)
@@ -166,7 +170,7 @@ def tree_of(study: Definition, fits: list[Fitted], attrs: dict[str, Any]) -> xr.
     groups["posterior"] = posterior
     groups["sample_stats"] = _sample_stats(fits, groups["log_likelihood"], shape)
     groups["fitted"] = _fitted_curves(whole, plan, values, size)
-    groups["prior"] = _parameters(whole, draws_of_priors(sampler, size, [], seed), (1, size))[0]
+    groups["prior"], _ = _parameters(whole, draws_of_priors(sampler, size, fits=[], seed=seed), shape=(1, size))
     states = [fit.state for fit in fits]
     errors = [state.errors.series for state in states if state.errors and np.isfinite(state.errors.series)]
     attrs = attrs | {

@@ -22,6 +22,8 @@ _REACH = 0.7  # standard deviations, over which the bend is measured
 
 @dataclass(frozen=True)
 class Bend:
+    """A shift of each direction by a quadratic in the wider ones, which makes a straight ridge follow a bent one."""
+
     centre: Array  # (site, number)
     axes: Array  # (site, direction, number): one posterior sd along each, the earlier tiers' first
     duals: Array  # (site, number, direction): the inverse of `axes`
@@ -38,7 +40,7 @@ class Bend:
 
 
 def _axes(tiers: list[Tier], scale: Array) -> Array:
-    """Return each tier's principal axes from the widest, with the later tiers following them."""
+    """Return axes (site, direction, number): each tier's principal ones from the widest, which later tiers follow."""
     count, size = scale.shape
     axes = np.zeros((count, size, size))
     for tier in tiers:
@@ -52,7 +54,7 @@ def _axes(tiers: list[Tier], scale: Array) -> Array:
 def bend_about(
     sites: Sites, plan: Plan, mode: Quadratic, tiers: list[Tier], rescaling: Rescaling | None
 ) -> tuple[Bend, int]:
-    """Measure the bend of the last tier by second differences, and return it with the solves that it took."""
+    """Measure how the last tier's ridges bend about a mode, by second differences. Also return the solves taken."""
     axes = _axes(tiers, PriorSlopes.at(sites, mode.point).scale)
     steps = _REACH * axes.swapaxes(0, 1)
     second, first = np.tril_indices(min(sites.size, _WIDEST))

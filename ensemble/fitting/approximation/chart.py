@@ -30,6 +30,8 @@ class Located:
 
 @dataclass(frozen=True)
 class Chart:
+    """Coordinates in which the posterior is nearly standard normal, and the map between them and deviates."""
+
     centre: Array  # (site, number): the mode, in centred coordinates
     scale: Array  # (site, number): the priors' scales there
     tiers: list[Tier]
@@ -39,47 +41,52 @@ class Chart:
 
     @classmethod
     def about(cls, sites: Sites, mode: Quadratic, power: float = 1.0) -> "Chart":
-        """Return the chart for the likelihood raised to a power. At 0 its coordinates are the deviates."""
+        """Return the chart about a mode, for the likelihood to some power. At 0 its coordinates are the deviates."""
         prior = PriorSlopes.at(sites, mode.point)
         return cls(mode.point, prior.scale, tiers_of(sites, prior, power * mode.slope, power * mode.information))
 
     def at_coordinates(self, sites: Sites, coordinates: Array) -> Located:
+        """Return the deviates, and the log prior density, at this chart's coordinates (walker, site, number)."""
         points = np.zeros_like(coordinates)
-        volumes = np.zeros_like(coordinates)
+        log_jacobians = np.zeros_like(coordinates)
         location, scale = np.zeros_like(points), np.ones_like(points)
         for tier in self.tiers:
             columns = tier.columns
             if any(sites.columns[name].start in range(columns.start, columns.stop) for name in sites.centred):
                 location, scale = sites.location_and_scale(points)
-            deviates, volumes[..., columns.start] = self._standardise(tier, points, location, scale, coordinates, False)
+            deviates, log_jacobian = self._standardise(tier, points, location, scale, coordinates, is_inverse=False)
+            log_jacobians[..., columns.start] = log_jacobian
             points[..., columns] = location[..., columns] + scale[..., columns] * deviates
         if self.bend:
             points = self.bend.applied(points)
         if self.rescaling:
-            volumes[..., self.rescaling.columns] += self.rescaling.to_deviates(points)
-        return _located(sites, coordinates, (points - location) / scale, volumes)
+            log_jacobians[..., self.rescaling.columns] += self.rescaling.to_deviates(points)
+        return _located(sites, coordinates, (points - location) / scale, log_jacobians)
 
     def at_deviates(self, sites: Sites, deviates: Array) -> Located:
+        """Return this chart's coordinates, and the log prior density in them, at deviates (walker, site, number)."""
         location, scale = sites.location_and_scale(deviates)
         points = location + scale * deviates
-        volumes = np.zeros_like(deviates)
+        log_jacobians = np.zeros_like(deviates)
         if self.rescaling:
-            volumes[..., self.rescaling.columns] = self.rescaling.from_deviates(points)
+            log_jacobians[..., self.rescaling.columns] = self.rescaling.from_deviates(points)
         if self.bend:
             points = self.bend.applied(points, is_inverse=True)
         straight = (points - location) / scale
         coordinates = np.empty_like(deviates)
         for tier in self.tiers:
-            coordinates[..., tier.columns], volume = self._standardise(tier, points, location, scale, straight, True)
-            volumes[..., tier.columns.start] += volume
-        return _located(sites, coordinates, deviates, volumes)
+            mapped, log_jacobian = self._standardise(tier, points, location, scale, straight, is_inverse=True)
+            coordinates[..., tier.columns] = mapped
+            log_jacobians[..., tier.columns.start] += log_jacobian
+        return _located(sites, coordinates, deviates, log_jacobians)
 
     def _standardise(
         self, tier: Tier, points: Array, location: Array, scale: Array, values: Array, is_inverse: bool
     ) -> tuple[Array, Array]:
-        """Map a tier's coordinates to its deviates, or back, given the earlier tiers of `points`.
+        """Map a tier's `values` from the chart's coordinates to deviates, or back if `is_inverse`.
 
-        Returns them with the log Jacobian (walker, site). For a shared tier both have one site.
+        The earlier tiers are at the centred `points`, where the priors have this `location` and `scale`. All four are
+        (walker, site, number). Also returns the log Jacobian (walker, site). A shared tier's results have one site.
         """
         count, columns = len(points), tier.columns
         sites, size = tier.slope.shape
@@ -90,13 +97,14 @@ class Chart:
         if self.noise and tier is self.tiers[-1] and columns.start > self.noise.columns.max():
             factor = self.noise.factor(offsets)[..., None]
             ratio, pull = ratio * np.sqrt(factor), pull * factor
-        mapped, volume = pack(values[:, :sites, columns], count), empty(count, sites)
+        mapped, log_jacobian = pack(values[:, :sites, columns], count), empty(count, sites)
         information = np.ascontiguousarray(tier.information[..., columns])
         scratch = empty(1, size, size)
-        standardise(information, pack(ratio, count), pack(pull, count), is_inverse, scratch, mapped, volume)
-        return unpack(mapped, count), unpack(volume, count)
+        standardise(information, pack(ratio, count), pack(pull, count), is_inverse, scratch, mapped, log_jacobian)
+        return unpack(mapped, count), unpack(log_jacobian, count)
 
 
-def _located(sites: Sites, coordinates: Array, deviates: Array, volumes: Array) -> Located:
-    terms = volumes - 0.5 * deviates**2
+def _located(sites: Sites, coordinates: Array, deviates: Array, log_jacobians: Array) -> Located:
+    """Return points (walker, site, number) with the chart's log prior, summed by site and over shared numbers."""
+    terms = log_jacobians - 0.5 * deviates**2
     return Located(coordinates, deviates, terms[..., sites.local].sum(axis=2), terms[:, 0, sites.shared].sum(axis=1))

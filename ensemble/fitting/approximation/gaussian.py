@@ -75,7 +75,7 @@ def _finite(array: Array) -> Array:
 
 
 def _nudged(point: Array, scale: Array) -> Array:
-    """Return a point (site, number), and then that point with each number in turn nudged in every site."""
+    """Return (nudge, site, number): a point, and then that point with each number in turn nudged in every site."""
     size = point.shape[1]
     return point + _NUDGE * scale * np.eye(size + 1, size, -1)[:, None]
 
@@ -86,7 +86,7 @@ def _derivatives(values: Array) -> Array:
 
 
 def quadratics_at(sites: Sites, plan: Plan, points: Array) -> list[Quadratic]:
-    """Expand the likelihood about each of some centred points. Each takes a solve more than a site has numbers."""
+    """Expand the likelihood about each of some centred points (point, site, number), by forward differences."""
     scales = sites.location_and_scale(points)[1]
     nudged = np.concatenate([_nudged(point, scale) for point, scale in zip(points, scales, strict=True)])
     moments = {name: np.split(array, len(points)) for name, array in row_moments(sites, plan, nudged).items()}
@@ -94,6 +94,7 @@ def quadratics_at(sites: Sites, plan: Plan, points: Array) -> list[Quadratic]:
 
 
 def _quadratic(point: Array, log_likelihood: Array, mean: Array, variance: Array, datum: Array) -> Quadratic:
+    """Expand the likelihood about a point, from `row_moments` (nudge, site, row) there and at each nudge from it."""
     row_slopes = _derivatives(log_likelihood)
     sensitivity = _finite(_derivatives(mean) / np.sqrt(np.maximum(variance[0, :, None], 1e-200)))
     # A parameter of the noise leaves the means alone. Its information is the scatter of its rows' slopes.
@@ -133,7 +134,11 @@ def _covariance(precision: Array) -> Array:
 
 
 def tiers_of(sites: Sites, prior: PriorSlopes, slope: Array, information: Array, damping: float = 0.0) -> list[Tier]:
-    """Integrate the tiers out from the last to the first, and return those that have numbers, from the first."""
+    """Return the Gaussian posterior of each tier that has numbers, given the earlier tiers.
+
+    `slope` (site, number) and `information` (site, number, number) are the log-likelihood's. The tiers are integrated
+    out from the last to the first. `damping` adds to the prior's precision, which shortens the steps.
+    """
     tiers = []
     for columns in reversed(sites.tiers):
         if columns.start == columns.stop:
@@ -168,7 +173,7 @@ def _times(matrices: Array, vectors: Array) -> Array:
 
 
 def step_to_mean(tiers: list[Tier], shared_step: Array) -> Array:
-    """Return the displacement (site, number) to the Gaussian's mean, given that of the first few numbers."""
+    """Return the displacement (site, number) to the Gaussian's mean, if the first numbers move by `shared_step`."""
     step = np.zeros((len(tiers[-1].step), tiers[-1].columns.stop))
     step[:, : len(shared_step)] = shared_step
     for tier in tiers:
@@ -194,7 +199,7 @@ class NoiseEffect:
 
 
 def noise_effect(sites: Sites, plan: Plan, mode: Quadratic) -> tuple[NoiseEffect | None, int]:
-    """Trace each number of the noise by itself. Returns its effect, if there is any, and the solves that it took."""
+    """Vary each number that sets the noise by itself about a mode. Return their effect, if any, and the solves."""
     spans = [span for name, span in sites.columns.items() if name in sites.target.noise_priors]
     columns = np.array([column for span in spans for column in range(span.start, span.stop)])
     if not len(columns):

@@ -47,20 +47,20 @@ def log_mass(sites: Sites, end: Quadratic) -> float:
 
 
 def _from_each(ends: list[Quadratic], chosen: Array) -> Quadratic:
-    """Take each site from the end that is chosen for it."""
+    """Return one quadratic, in which each site is that of the climb's end whose index `chosen` (site) gives."""
     columns = ([getattr(end, field.name) for end in ends] for field in fields(Quadratic))
     return Quadratic(*(np.array(column)[chosen, np.arange(len(chosen))] for column in columns))
 
 
 def outline_offsets(sites: Sites) -> Array:
-    """Return (point, site, number): no offset, and then one along each local number."""
+    """Return the offsets (point, site, number) that outline a Gaussian: none, then one along each local number."""
     offsets = np.zeros((1 + sites.size - sites.shared.stop, sites.count, sites.size))
     offsets[1:, :, sites.local] = OFFSET * np.eye(len(offsets) - 1)[:, None]
     return offsets
 
 
 def modes_among(sites: Sites, ends: list[Quadratic]) -> Modes:
-    """Keep the ends that may hold some of the posterior, but for those within the reach of a heavier one.
+    """Return the climbs' ends that may hold some of the posterior, but for those within reach of a heavier one.
 
     All ends have the same shared numbers.
     """

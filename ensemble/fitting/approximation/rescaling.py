@@ -28,26 +28,26 @@ class Rescaling:
     gradients: Array  # (site, column)
 
     def to_deviates(self, points: Array) -> Array:
-        """Turn those columns into deviates in place, and return the log Jacobian of each (walker, site, column)."""
-        volumes = np.empty((*points.shape[:2], len(self.columns)))
+        """Turn the rescaled columns of points into deviates, in place. Return log Jacobians (walker, site, column)."""
+        log_jacobians = np.empty((*points.shape[:2], len(self.columns)))
         for i, (column, table) in enumerate(zip(self.columns, self.tables, strict=True)):
             values = self.intercepts[:, i] + self.gradients[:, i] * points[..., column]
             points[..., column], slopes = _interpolated(values, table, _DEVIATES)
-            volumes[..., i] = np.log(slopes * self.gradients[:, i])
-        return volumes
+            log_jacobians[..., i] = np.log(slopes * self.gradients[:, i])
+        return log_jacobians
 
     def from_deviates(self, points: Array) -> Array:
         """Undo `to_deviates` in place, and return the same log Jacobians."""
-        volumes = np.empty((*points.shape[:2], len(self.columns)))
+        log_jacobians = np.empty((*points.shape[:2], len(self.columns)))
         for i, (column, table) in enumerate(zip(self.columns, self.tables, strict=True)):
             values, slopes = _interpolated(points[..., column], _DEVIATES, table)
             points[..., column] = (values - self.intercepts[:, i]) / self.gradients[:, i]
-            volumes[..., i] = np.log(self.gradients[:, i] / slopes)
-        return volumes
+            log_jacobians[..., i] = np.log(self.gradients[:, i] / slopes)
+        return log_jacobians
 
 
 def _interpolated(x: Array, knots: Array, heights: Array) -> tuple[Array, Array]:
-    """Return a broken line's heights and slopes. Its end pieces go on for ever."""
+    """Return the heights and slopes at `x` of a broken line through some knots. Its end pieces go on for ever."""
     piece = np.searchsorted(knots[1:-1], x)
     slopes = (heights[piece + 1] - heights[piece]) / (knots[piece + 1] - knots[piece])
     return heights[piece] + slopes * (x - knots[piece]), slopes

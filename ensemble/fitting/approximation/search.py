@@ -19,6 +19,7 @@ _LEAST_GAIN = 0.03  # in the log density, below which a climb has ended
 
 
 def _shortened(steps: Array) -> Array:
+    """Scale down each step (..., number) that would move any number by more than `_LONGEST`."""
     return steps / np.maximum(abs(steps).max(axis=-1, keepdims=True, initial=0) / _LONGEST, 1)
 
 
@@ -50,7 +51,7 @@ class _Iteration:
         self.points = here.point + steps * prior.scale  # (shared move, step, site, number)
 
     def best(self, log_likelihood: Array) -> tuple[Array, bool]:
-        """Return the highest point, and whether it is worth going on from."""
+        """Return the highest point tried, and whether it gains enough to go on. `log_likelihood` is (point, site)."""
         sites = self.sites
         flat = self.points.reshape(-1, *self.points.shape[2:])
         location, scale = sites.location_and_scale(flat)
@@ -65,7 +66,7 @@ class _Iteration:
 
 
 def climb(sites: Sites, plan: Plan, starts: Array, hold_shared: bool = False) -> tuple[list[Quadratic], int]:
-    """Return where each start (start, site, number) ends, and how many solves that took. Starts are centred."""
+    """Climb from centred starts (start, site, number) towards modes. Return the ends, and the solves taken."""
     points = starts.copy()
     ends: dict[int, Quadratic] = {}
     climbing = list(range(len(starts)))

@@ -29,7 +29,7 @@ def _walks(target: Target) -> list[str]:
 
 
 def candidates(sites: Sites, random: np.random.Generator) -> Array:
-    """Draw deviates from the priors, but with calm walks."""
+    """Draw deviates (candidate, site, number) from the priors, but with small steps in every walk."""
     deviates = sites.from_prior(CANDIDATES, random)
     walks = _walks(sites.target)
     for name in walks:
@@ -40,7 +40,7 @@ def candidates(sites: Sites, random: np.random.Generator) -> Array:
 
 
 def _likeliest(sites: Sites, plan: Plan, random: np.random.Generator, count: int) -> tuple[Array, str]:
-    """Return up to `count` centred starts, and why some candidates cannot give the data."""
+    """Return up to `count` centred starts from the likelier candidates, and why others cannot give the data."""
     deviates = candidates(sites, random)
     if sites.is_pooled:  # sites can then be chosen one by one
         deviates[..., sites.shared] = _CALM * deviates[0, 0, sites.shared]
@@ -55,6 +55,7 @@ def _likeliest(sites: Sites, plan: Plan, random: np.random.Generator, count: int
 
 
 def _up_to(target: Target, day: float) -> Sites:
+    """Return the sites of the same fit with only the data up to a day."""
     settings = target.spec.fit_settings
     until = day if settings.until is None else min(day, settings.until)
     spec = replace(target.spec, fit=settings.model_copy(update={"until": until}))
@@ -62,7 +63,7 @@ def _up_to(target: Target, day: float) -> Sites:
 
 
 def _extended(points: Array, old: Sites, new: Sites) -> Array:
-    """Carry centred points over to a longer series. Numbers that only the later data inform get a deviate of 0."""
+    """Carry centred points from the sites of fewer data to those of more. The numbers added get a deviate of 0."""
     old_deviates = old.flattened(old.deviates_from(points))
     deviates = np.zeros((len(points), new.target.size))
     for name, shape in old.target.shapes.items():
@@ -73,7 +74,7 @@ def _extended(points: Array, old: Sites, new: Sites) -> Array:
 
 
 def _grown(sites: Sites, plan: Plan, random: np.random.Generator) -> tuple[Array, int]:
-    """Return starts that fit one stretch of the data after another, if any do, and the solves that they took."""
+    """Return centred starts, if any are found by fitting ever longer stretches of the data, and the solves taken."""
     target = sites.target
     days = np.concatenate([np.array(counts.data.x)[target.rows[name]] for name, counts in target.counts.items()])
     spans = [_STRETCH * (target.sampler.priors[name].every or 1) for name in _walks(target)]

@@ -30,6 +30,7 @@ class Errors:
 
 
 def _values(sites: Sites, deviates: Array) -> dict[str, Values]:
+    """Return the parameters' values at deviates (draw, site, number), by scenario, as the pilot takes them."""
     return {sites.target.scenario: sites.target.values(sites.flattened(deviates))}
 
 
@@ -39,7 +40,7 @@ def judged_draws(size: int) -> Array:
 
 
 def errors_at(sites: Sites, plan: Plan, deviates: Array) -> Errors:
-    """Compare a plan with half its step and no short cut."""
+    """Return a plan's errors at deviates (draw, site, number), against half its step and no short cut."""
     spec = sites.target.spec
     trial = Trial(spec, _values(sites, deviates), len(deviates))
     finer = halved(spec, plan.without_short_cuts())
@@ -56,7 +57,7 @@ def errors_at(sites: Sites, plan: Plan, deviates: Array) -> Errors:
 
 
 def rough_plan(sites: Sites, deviates: Array) -> Plan:
-    """Return a plan for the search, which suits the likeliest of some deviates. It is in float64, for differences."""
+    """Return a plan for the search that suits the likeliest of some deviates, in float64 for finite differences."""
     target, spec = sites.target, sites.target.spec
     first = deviates[: 2 * MEMBERS]
     try:
@@ -74,7 +75,7 @@ def rough_plan(sites: Sites, deviates: Array) -> Plan:
 
 
 def settled_plan(sites: Sites, deviates: Array) -> Plan:
-    """Return the pilot's plan for some deviates, made finer until the likelihood is right too."""
+    """Return the pilot's plan for deviates (draw, site, number), refined until the likelihood is accurate too."""
     spec = sites.target.spec
     plan = run_pilot(sites.target.study, _values(sites, deviates), len(deviates)).plan
     for _ in range(_REFINEMENTS):

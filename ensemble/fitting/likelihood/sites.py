@@ -80,6 +80,7 @@ class Sites:
         self.local = slice(self.shared.stop, self.size)
 
     def _tier_of(self, name: str) -> int:
+        """Return a prior's tier: 0 for a shared hyperparameter, 1 if otherwise shared, and 2 and 3 in a site."""
         first = 0 if self.is_pooled and name in self.target.shared else 2
         return first if name in self.hyperparameters else first + 1
 
@@ -99,16 +100,20 @@ class Sites:
             raise target.study.error(f"parameters: {error}") from None
 
     def flattened(self, deviates: Array) -> Array:
-        """Return deviates as the target has them: (walker, number)."""
+        """Turn deviates (walker, site, number) into (walker, number), in the target's order."""
         flat = np.empty((len(deviates), self.target.size))
         flat[:, self.numbers] = deviates
         return flat
 
     def from_prior(self, count: int, random: np.random.Generator) -> Array:
+        """Draw deviates (walker, site, number) from the priors. A shared number is the same in every site."""
         return random.standard_normal((count, self.target.size))[:, self.numbers]
 
     def location_and_scale(self, points: Array) -> tuple[Array, Array]:
-        """Return what turns deviates into centred coordinates. `points` may be either, as parents are never centred."""
+        """Return the location and scale of each number's prior, at points (walker, site, number).
+
+        A centred coordinate is `location + scale * deviate`. `points` may be either, as parents are never centred.
+        """
         location, scale = np.zeros_like(points), np.ones_like(points)
         if not self.centred:
             return location, scale
@@ -143,10 +148,11 @@ class Sites:
         return rows
 
     def by_site(self, array: Array) -> Array:
-        """Turn (walker, row) into (walker, site, row), padded with 0."""
+        """Turn an array (walker, row of data) into (walker, site, row of that site), padded with 0."""
         return np.where(self._rows >= 0, array[:, self._rows], 0.0) if self.is_pooled else array[:, None]
 
     def solve(self, plan: Plan, deviates: Array, statistics: RowStatistics = LOG_LIKELIHOOD) -> Solved:
+        """Solve deviates (walker, site, number), for some statistics of each row of data."""
         values = self.target.values(self.flattened(deviates))
         return self.target.solve(plan, values, len(deviates), statistics, regions_apart=self.is_pooled)
 

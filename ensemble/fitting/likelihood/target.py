@@ -42,7 +42,7 @@ _NOBODY = 1e-30  # an expected count that stands for none at all
 
 
 def rows_of(spec: Spec, held_out: bool | None) -> Rows:
-    """Return the rows within the study that are held out, or those that are fitted, or both if given None."""
+    """Mark each observation's rows within the study that are held out, or fitted, or either if `held_out` is None."""
     since, until = spec.fit_settings.since, spec.fit_settings.until
     chosen = {}
     for name, observation in spec.observations.items():
@@ -65,7 +65,7 @@ def end_to_end(lengths: Iterable[int]) -> list[slice]:
 
 
 def _cut_down(spec: Spec, rows: Rows) -> Spec:
-    """Keep the fitted scenario, the days up to the last datum, and the outcomes that are observed or watched."""
+    """Return a study with only the fitted scenario, the days up to the last of `rows`, and the outcomes needed."""
     acting = spec.scenario(spec.fitted_scenario).interventions
     measures = {name: spec.measures[name] for name in spec.interventions if name in acting}
     observed = [spec.observations[name].series for name in rows]
@@ -93,7 +93,7 @@ def _cut_down(spec: Spec, rows: Rows) -> Spec:
 
 
 def _with_window(measure: Intervention, spec: Spec) -> Intervention:
-    """Have a trigger count its events over a day, as it does in the whole study."""
+    """Return a measure whose trigger, if it counts events and gives no window, counts them over a day."""
     when = measure.when
     if when is None or when.over or when.cumulative or not catalogue.counts_events(str(when.series), spec):
         return measure
@@ -250,10 +250,12 @@ class Target:
                 solved.statuses.fail(members, failure)
 
         def set_aside(members: Members, failure: MembersFail) -> None:
+            """Record which patches of some members have failed, without failing those members."""
             solved.failed[members] |= failure.regions
             solved.statuses.reasons.setdefault(failure.status, (int(members[failure.members][0]), str(failure)))
 
         def solve_regions(batch: Batch, members: Members) -> None:
+            """Solve a batch again and again, with stand-ins for the patches that fail, until the rest are done."""
             while True:
                 try:
                     for failure in self._fill(batch, statistics, arrays, members):
@@ -277,7 +279,7 @@ class Target:
     def _fill(
         self, batch: Batch, statistics: RowStatistics, arrays: dict[str, Array], members: Members
     ) -> list[MembersFail]:
-        """Solve a batch into the members' rows of `arrays`, and return the failures that show only afterwards."""
+        """Solve a batch, write its members' statistics into `arrays`, and return the failures found after solving."""
         solver = solver_for(epidemic_of(batch))
         expectations = {name: Expectation.of(solver, counts) for name, counts in self.counts.items()}
         solver.run([reading for expectation in expectations.values() for reading in expectation.passes])

@@ -62,7 +62,7 @@ def begin(sites: Sites, state: State, run_jobs: RunJobs) -> State:
 
 
 def _gaussian_proposal(sites: Sites, chart: Chart, modes: Modes) -> Proposal:
-    """Return moves about the Gaussians: of each site's numbers, and then of any shared ones."""
+    """Return moves about the modes' Gaussians: one of each site's numbers, and then one of any shared ones."""
     local = proposals.about_modes(sites, chart, modes, least_weight=0).widened(1, _FREEDOM)
     moves = [Move.untuned(sites.local, local)]
     if sites.is_pooled:
@@ -71,7 +71,7 @@ def _gaussian_proposal(sites: Sites, chart: Chart, modes: Modes) -> Proposal:
 
 
 def correct(sites: Sites, state: State, run_jobs: RunJobs) -> State:
-    """Move every walker, and end once that leaves their likelihood as it was."""
+    """Move every walker for one stage. End the fit once their mean likelihood settles, or after the most stages."""
     before = state.snapshots[-1].log_likelihood
     state, snapshots = moved(sites, state, run_jobs, [_SCANS])
     after = snapshots[-1].log_likelihood

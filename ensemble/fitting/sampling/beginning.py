@@ -35,7 +35,7 @@ _RIVAL_DISTANCE = 25.0  # squared standard deviations, for each shared number
 
 
 def search(sites: Sites, plan: Plan, seed: list[int]) -> tuple[list[Quadratic], int]:
-    """Climb from new starts. Returns the ends, and the solves that they took."""
+    """Climb towards modes from new starts. Return the climbs' ends, and the solves that they took."""
     count = 1 if sites.is_pooled else int(np.clip(_SEARCH_NUMBERS // sites.size, 2, 12))
     points, solves = starts.starts_for(sites, plan, np.random.default_rng(seed), count)
     ends, climb_solves = climb(sites, plan, points)
@@ -43,7 +43,7 @@ def search(sites: Sites, plan: Plan, seed: list[int]) -> tuple[list[Quadratic], 
 
 
 def with_bend(sites: Sites, plan: Plan, mode: Quadratic, chart: Chart) -> tuple[list[Chart], int]:
-    """Return a chart without and with its bend, and the solves that they took."""
+    """Return a chart without and, if there are several numbers, with its ridges' bend; and the solves taken."""
     if sites.size == 1:
         return [chart], 0
     bend, solves = bend_about(sites, plan, mode, chart.tiers, chart.rescaling)
@@ -51,17 +51,19 @@ def with_bend(sites: Sites, plan: Plan, mode: Quadratic, chart: Chart) -> tuple[
 
 
 def refuse_impossible_counts(sites: Sites, plan: Plan, deviates: Array) -> None:
+    """Refuse a study with a count that the model can produce at none of these deviates (draw, site, number)."""
     solved = sites.solve(plan, deviates, {"impossible": is_impossible})
     for message in sites.target.impossible_counts(solved, "draw from the priors"):
         raise sites.target.study.error(message)
 
 
-def _has_rival(sites: Sites, ends: list[Quadratic], masses: list[float]) -> bool:
-    best = int(np.argmax(masses))
+def _has_rival(sites: Sites, ends: list[Quadratic], log_masses: list[float]) -> bool:
+    """Say whether a climb ended far from the best one in the shared numbers, with nearly as large a log mass."""
+    best = int(np.argmax(log_masses))
     deviates = sites.deviates_from(points_of(ends))
     shared = Chart.about(sites, ends[best]).at_deviates(sites, deviates).coordinates[:, 0, sites.shared]
     is_far = ((shared - shared[best]) ** 2).sum(axis=1) > _RIVAL_DISTANCE * sites.shared.stop
-    return bool((is_far & (np.array(masses) > masses[best] - _RIVAL_MASS)).any())
+    return bool((is_far & (np.array(log_masses) > log_masses[best] - _RIVAL_MASS)).any())
 
 
 def _joined(results: list[tuple[list[Any], int]]) -> tuple[list[Any], int]:
@@ -70,7 +72,7 @@ def _joined(results: list[tuple[list[Any], int]]) -> tuple[list[Any], int]:
 
 
 def _climbed(sites: Sites, plan: Plan, points: Array, run_jobs: RunJobs) -> tuple[list[Quadratic], int]:
-    """Climb from centred points, with the shared numbers held at the first one's."""
+    """Climb from centred points, with the shared numbers held at the first one's. Return the ends and the solves."""
     points[..., sites.shared] = points[0, :, sites.shared]
     pieces = np.array_split(points, min(len(points), _SEARCHES))
     hold_shared = True
@@ -78,7 +80,7 @@ def _climbed(sites: Sites, plan: Plan, points: Array, run_jobs: RunJobs) -> tupl
 
 
 def near_modes(sites: Sites, modes: Modes, random: np.random.Generator) -> Array:
-    """Return deviates of a few draws from a little inside the Laplace approximations."""
+    """Return deviates of a few draws from the modes' Laplace approximations, narrowed a little."""
     chart = Chart.about(sites, modes.best)
     mixture = proposals.about_modes(sites, chart, modes).widened(0.7, 100)
     return chart.at_coordinates(sites, _drawn(sites, chart, modes, mixture, accuracy.MEMBERS, random)).deviates
@@ -94,15 +96,15 @@ def _drawn(
 
 
 def begin(sites: Sites, state: State, run_jobs: RunJobs) -> State:
-    """Search from many starts, and settle the plan at the modes."""
+    """Take a fit's first stage: search from many starts, settle the plan at the modes, and place the walkers."""
     random = np.random.default_rng(seed_of(sites, state))
     candidates = starts.candidates(sites, random)
     rough = accuracy.rough_plan(sites, candidates)
     ends, solves = _joined(run_jobs(search, [(rough, seed_of(sites, state, number)) for number in range(_SEARCHES)]))
-    masses = [log_mass(sites, end) for end in ends]
-    points = np.array([ends[number].point for number in np.argsort(masses)[::-1]])
+    log_masses = [log_mass(sites, end) for end in ends]
+    points = np.array([ends[number].point for number in np.argsort(log_masses)[::-1]])
     refuse_impossible_counts(sites, rough, np.r_[candidates, sites.deviates_from(points)])
-    has_rival = sites.is_pooled and _has_rival(sites, ends, masses)
+    has_rival = sites.is_pooled and _has_rival(sites, ends, log_masses)
     if sites.is_pooled:  # each site takes the best that any search found for it
         ends, climb_solves = _climbed(sites, rough, points, run_jobs)
         solves += climb_solves
@@ -113,7 +115,10 @@ def begin(sites: Sites, state: State, run_jobs: RunJobs) -> State:
 
 
 def begin_about(sites: Sites, state: State, points: Array, has_rival: bool, run_jobs: RunJobs) -> State:
-    """Climb the last way from some centred points, the best first, under the fit's plan. Then place the walkers."""
+    """Climb the last way from centred points, the best first, then chart the posterior and place the walkers.
+
+    `has_rival` says that the shared numbers have a second mode.
+    """
     exact, solves = state.plan.without_short_cuts(), 0
     if sites.is_pooled:
         (end,), solves = climb(sites, exact, points[:1])
@@ -142,7 +147,7 @@ def with_walkers_modes(sites: Sites, state: State, run_jobs: RunJobs) -> State:
 
 
 def _with_walkers(sites: Sites, state: State, modes: Modes, charts: list[Chart]) -> State:
-    """Draw the walkers from the prior if the way from there is short, or else from the widened approximations."""
+    """Start tempering, with walkers from the prior if that takes few stages, or else from about the modes."""
     random = np.random.default_rng(seed_of(sites, state, _SEARCHES))
     wanted = _WALKERS if _FEW_NUMBERS < sites.size <= _MANY_NUMBERS else _MORE_WALKERS
     size = Population(sites, _POOLED_WALKERS if sites.is_pooled else wanted).size

@@ -18,7 +18,7 @@ _ITERATIONS = 8
 
 
 def _shrunk_root(covariance: Array, independent: Array) -> Array:
-    """Return a root of a covariance, drawn towards the identity by as much of its difference as noise would explain.
+    """Return a covariance's root, drawn towards the identity by as much as `independent` points leave in doubt.
 
     Its eigenvalues are shrunk on a logarithmic scale, which leaves a thin direction thin.
     """
@@ -29,7 +29,7 @@ def _shrunk_root(covariance: Array, independent: Array) -> Array:
 
 
 def single(points: Array, independent: float) -> Mixture:
-    """Return one component for points that are worth so many independent ones."""
+    """Fit one component in each site to points (walker, site, number) that are worth so many independent ones."""
     mean = points.mean(axis=0)
     centred = (points - mean).swapaxes(0, 1)
     root = _shrunk_root(centred.mT @ centred / len(points), np.array(independent))
@@ -41,8 +41,8 @@ def _whitened(points: Array, whole: Mixture) -> Array:
     return (points.swapaxes(0, 1) - whole.means) @ np.linalg.inv(whole.roots[:, 0]).mT
 
 
-def _spread_shares(white: Array, components: int, random: Generator) -> Array:
-    """Give each point to the nearest of some centres that lie far apart, as k-means++ does."""
+def _first_shares(white: Array, components: int, random: Generator) -> Array:
+    """Return shares (site, component, point) of 0 or 1, by the nearest of centres chosen as k-means++ does."""
     sites, count, _ = white.shape
     gaps, nearest = [], np.ones((sites, count))
     for _ in range(components):
@@ -53,7 +53,10 @@ def _spread_shares(white: Array, components: int, random: Generator) -> Array:
 
 
 def _clustered(points: Array, whole: Mixture, shares: Array, independent: float) -> Mixture:
-    """Fit by expectation and maximisation, from each (site, component, point)'s first share."""
+    """Fit a mixture to points by expectation and maximisation, from first `shares` (site, component, point).
+
+    `whole` is the single component that fits them all, and they are worth `independent` points.
+    """
     white, components, worth = _whitened(points, whole), shares.shape[1], independent / len(points)
     for iteration in range(_ITERATIONS):
         counts = shares.sum(axis=2) + 1e-9
@@ -72,7 +75,7 @@ def _clustered(points: Array, whole: Mixture, shares: Array, independent: float)
 
 
 def for_each_half(halves: list[Array], modes: Mixture, independent: float, random: Generator) -> list[Mixture]:
-    """Return a mixture fitted to each half, in the way by which the first best predicts the second.
+    """Fit a mixture to each half of the walkers, of the kind by which the first half best predicts the second.
 
     The candidates are one component, one for each of `modes`, and more and more. A half is worth `independent` points.
     """
@@ -84,7 +87,7 @@ def for_each_half(halves: list[Array], modes: Mixture, independent: float, rando
             return whole
         if components == _BY_MODES:
             return _clustered(points, whole, modes.shares_of(points), independent)
-        return _clustered(points, whole, _spread_shares(_whitened(points, whole), components, random), independent)
+        return _clustered(points, whole, _first_shares(_whitened(points, whole), components, random), independent)
 
     mixtures: dict[int, Mixture] = {1: wholes[0]}
     if len(modes.freedom) > 1:

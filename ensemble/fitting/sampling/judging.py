@@ -22,17 +22,18 @@ _RIVAL = "its shared parameters have a second mode, which a pooled fit cannot we
 
 
 def solve(sites: Sites, plan: Plan, deviates: Array) -> Walkers:
+    """Return walkers at deviates (walker, site, number), with their log-likelihood. This is one worker's job."""
     return Walkers(deviates, sites.log_likelihood(plan, deviates))
 
 
 def solved(sites: Sites, state: State, deviates: Array, run_jobs: RunJobs) -> Walkers:
-    """Return walkers at these deviates, solved under the state's plan."""
+    """Return walkers at deviates (walker, site, number), which the workers solve under the state's plan."""
     pieces = np.array_split(deviates, len(population_of(sites, state).groups(state.plan)))
     return Walkers.joined(run_jobs(solve, [(state.plan, piece) for piece in pieces]))
 
 
 def _labels(sites: Sites, is_at_fault: Array) -> str:
-    """Name the priors of some (site, number), each with the first region at fault."""
+    """Name the priors with a number that the mask (site, number) marks, a regional one with its first such region."""
     labels = []
     for name, columns in sites.columns.items():
         at_fault = np.flatnonzero(is_at_fault[:, columns].any(axis=1))
@@ -59,6 +60,7 @@ def _disagreement(sites: Sites, state: State) -> str:
 
 
 def _scouted(sites: Sites, state: State, run_jobs: RunJobs) -> scouts.Findings:
+    """Send wide proposals from the latest draws, and return what they find of posterior mass that the draws lack."""
     population = population_of(sites, state)
     snapshots = state.snapshots[-max(_SCOUTED // population.size, 2) :]
     limits = scouts.Limits.of(sites.centred_from(Walkers.joined(snapshots).deviates))

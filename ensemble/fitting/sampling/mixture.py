@@ -14,13 +14,15 @@ from ensemble.model.batch import Array
 
 
 def _log_sum(logs: Array) -> Array:
-    """Return the logarithm of the sum over components. SciPy's takes several times as long."""
+    """Return the log of the sum over components of exp(logs) (site, component, walker). SciPy's is far slower."""
     largest = logs.max(axis=1)
     return largest + np.log(np.exp(logs - largest[:, None]).sum(axis=1))
 
 
 @dataclass(frozen=True)
 class Mixture:
+    """A mixture of multivariate Student's t distributions for each site."""
+
     weights: Array  # (site, component)
     means: Array  # (site, component, number)
     roots: Array  # (site, component, number, number): each scale matrix is root @ root.T
@@ -42,32 +44,34 @@ class Mixture:
         )
 
     def widened(self, factor: float, freedom: float) -> "Mixture":
+        """Return the mixture with every component `factor` times as wide, and with these degrees of freedom."""
         return replace(self, roots=factor * self.roots, freedom=np.full_like(self.freedom, freedom))
 
     @cached_property
     def _whitening(self) -> Array:
+        """The matrices (site, component, number, number) that make a row of offsets from a mean standard."""
         return np.ascontiguousarray(np.linalg.inv(self.roots).mT)
 
     @cached_property
     def _log_heights(self) -> Array:
-        """The weighted density of each (site, component) at its mean."""
+        """The logarithm of the weighted density of each (site, component) at its mean."""
         size, freedom = self.means.shape[2], self.freedom
         constant = special.gammaln((freedom + size) / 2) - special.gammaln(freedom / 2)
         constant -= size / 2 * np.log(np.pi * freedom)
         return np.log(self.weights) + constant - np.linalg.slogdet(self.roots)[1]
 
     def squared_distances(self, points: Array) -> Array:
-        """Return Mahalanobis's distances (site, component, walker), squared."""
+        """Return the squared Mahalanobis distances (site, component, walker) of points (walker, site, number)."""
         white = (points.swapaxes(0, 1)[:, None] - self.means[:, :, None]) @ self._whitening
-        return np.einsum("bcwi,bcwi->bcw", white, white)
+        return np.einsum("scwn,scwn->scw", white, white)
 
     def component_logs(self, distances: Array) -> Array:
-        """Return the weighted log density of each component, at `squared_distances`."""
+        """Return the log of each weighted density (site, component, walker), given its `squared_distances`."""
         freedom = self.freedom[:, None]
         return self._log_heights[..., None] - (freedom + self.means.shape[2]) / 2 * np.log1p(distances / freedom)
 
     def log_density(self, points: Array) -> Array:
-        """Return (walker, site)."""
+        """Return the log density (walker, site) at points (walker, site, number)."""
         return _log_sum(self.component_logs(self.squared_distances(points))).T
 
     def shares_of(self, points: Array) -> Array:
@@ -76,6 +80,7 @@ class Mixture:
         return np.exp(logs - _log_sum(logs)[:, None])
 
     def draw(self, count: int, random: Generator) -> Array:
+        """Return `count` independent draws, as (walker, site, number)."""
         anywhere = np.zeros((count, *self.means.shape[::2]))
         return self.propose(anywhere, np.full(anywhere.shape[:2], np.inf), random)[0]
 
@@ -99,10 +104,10 @@ class Mixture:
         freedom = self.freedom[component]
         distance = np.take_along_axis(distances, component[:, None], axis=1)[:, 0]
         shape, rate = np.where(is_fresh, freedom, freedom + size), np.where(is_fresh, freedom, freedom + distance)
-        spread = np.sqrt(rate / random.chisquare(shape))
+        sd = np.sqrt(rate / random.chisquare(shape))
         site, walker = np.ogrid[:sites, :count]
         noise = (random.standard_normal((sites, 1, count, size)) @ self.roots.mT)[site, component, walker]
         stride, means = np.minimum(strides.T, 1), self.means[site, component]
         kept = np.sqrt(1 - stride**2)[..., None] * (points.swapaxes(0, 1) - means)
-        proposed = (means + kept + (stride * spread)[..., None] * noise).swapaxes(0, 1)
+        proposed = (means + kept + (stride * sd)[..., None] * noise).swapaxes(0, 1)
         return proposed, before.T - self.log_density(proposed)

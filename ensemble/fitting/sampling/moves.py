@@ -74,12 +74,13 @@ class Bridge:
     start: Mixture | None = None  # in the proposal's chart; None is the prior
 
     def log_start(self, sites: Sites, located: Located) -> Array:
+        """Return the log density (walker, site) in the chart of the distribution from which tempering starts."""
         if self.start is None:
             return located.local_prior
         return self.start.log_density(located.coordinates[..., sites.local])
 
     def log_density(self, sites: Sites, located: Located, log_likelihood: Array) -> Array:
-        """Return that of each (walker, site) in the chart, up to a constant."""
+        """Return the tempered posterior's log density (walker, site) in the chart, up to a constant."""
         posterior = located.local_prior + log_likelihood
         if (self.powers == 1).all():
             return posterior
@@ -119,7 +120,7 @@ class Mover:
         return Position(located, walkers.log_likelihood, density)
 
     def solved_at(self, coordinates: Array, stand_ins: Array) -> Position:
-        """Solve new coordinates. Those far outside the priors are impossible, and `stand_ins` are solved instead."""
+        """Solve a chart's coordinates. Those far out in the priors are impossible, and deviates `stand_ins` fill in."""
         located = self.chart.at_coordinates(self.sites, coordinates)
         is_usable = abs(located.deviates).max(axis=2) < _FARTHEST
         deviates = np.where(is_usable[..., None], located.deviates, stand_ins)
@@ -133,7 +134,7 @@ class Mover:
         return Position(located, log_likelihood, self.bridge.log_density(self.sites, located, log_likelihood))
 
     def propose(self, here: Position, move: Move, strides: Array) -> tuple[Position, Array]:
-        """Return a proposal, and its log acceptance ratio (walker, site). Shared numbers have one site."""
+        """Return a move's proposal, and its log acceptance ratio (walker, site). A shared move has one site."""
         coordinates = here.located.coordinates.copy()
         current = coordinates[:, : len(move.strides), move.columns]
         coordinates[..., move.columns], correction = move.mixture.propose(current, strides, self.random)
@@ -185,7 +186,7 @@ def _stepped_under_prior(sites: Sites, deviates: Array, random: Generator) -> Ar
 
 
 def _after(here: Position, there: Position, is_taken: Array) -> Position:
-    """Move each (walker, site) that is taken. A single column stands for every site."""
+    """Return `there` for each (walker, site) that is taken, and else `here`. One column stands for every site."""
     old, new = here.located, there.located
     located = Located(
         np.where(is_taken[..., None], new.coordinates, old.coordinates),
@@ -198,7 +199,10 @@ def _after(here: Position, there: Position, is_taken: Array) -> Position:
 
 
 def varied_strides(typical: Array, count: int, fresh: Array | float, random: Generator) -> Array:
-    """Return strides (walker, site) about the typical ones, so that narrow places and wide ones both get a turn."""
+    """Return strides (walker, site) about the typical ones, so that narrow places and wide ones both get a turn.
+
+    A share `fresh` of them are infinite, which asks for an independent draw.
+    """
     strides = np.minimum(typical * 2 ** random.uniform(*_OCTAVES, (count, len(typical))), 1)
     return np.where(random.random(strides.shape) < fresh, np.inf, strides)
 
@@ -213,7 +217,10 @@ def scan(
     tune: bool,
     seed: list[int],
 ) -> Moved:
-    """Take a snapshot after each number of `scans`. If `tune`, the strides follow the share that is accepted."""
+    """Move some walkers, and take a snapshot after each number of `scans`. A scan makes each of the moves once.
+
+    If `tune`, the strides follow the share of proposals that is accepted.
+    """
     random = np.random.default_rng(seed)
     mover = Mover(sites, plan, proposal.chart, random, bridge)
     here = mover.position_of(walkers)

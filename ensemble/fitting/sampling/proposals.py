@@ -21,6 +21,7 @@ _JUDGED = 500  # walkers of each half, by whom charts are compared
 
 
 def _outlined(sites: Sites, chart: Chart, outlines: Array, weights: Array) -> Mixture:
+    """Return in a chart the mixture whose components have these `Modes.outlines`, and weights (site, mode)."""
     flat = outlines.reshape(-1, *outlines.shape[2:])
     points = chart.at_deviates(sites, flat).coordinates[..., sites.local]
     points = points.reshape(*outlines.shape[:3], -1).transpose(2, 0, 1, 3)  # (site, mode, point, number)
@@ -72,7 +73,10 @@ def for_halves(
     move_shared: bool,
     random: Generator,
 ) -> list[Proposal]:
-    """Return the proposal of each half, from the deviates of both. Each half is worth `independent` points."""
+    """Return a proposal for each half of the walkers, fitted to the other half's deviates (walker, site, number).
+
+    Each half is worth `independent` points. The strides are carried over from the `earlier` proposal.
+    """
     coordinates = [chart.at_deviates(sites, deviates).coordinates for deviates in halves]
     proposals = [Proposal(chart, []), Proposal(chart, [])]
     for number, columns in enumerate(_moved_together(sites, move_shared)):

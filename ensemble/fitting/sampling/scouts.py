@@ -25,13 +25,13 @@ _WIDER = 1.3  # than the proposal of the chains
 _FRESH = 0.6  # the share of scouts that are fresh draws. The others are steps, which still count among many numbers.
 _TAILS = np.array([0.02, 0.1])  # the shares of the draws beyond which flows are counted, on each side
 _FALSE_ALARMS = 0.02  # the chance that a right fit is taken for a wrong one
-_MARGIN = 1.0  # standard deviations beyond the last draw, from where a scout is in new country
+_MARGIN = 1.0  # standard deviations beyond the last draw, from where a scout is beyond them all
 _LOST = 0.01  # the share of the posterior there that raises an alarm
 
 
 @dataclass(frozen=True)
 class Limits:
-    """Of the draws' centred coordinates."""
+    """Where the draws' tails begin, and where all draws have ended, in centred coordinates."""
 
     tails: Array  # (side, tail, site, number), negated on the lower side
     outermost: Array  # (side, site, number), likewise, with the margin
@@ -43,19 +43,21 @@ class Limits:
         return cls(tails, sides.max(axis=1) + _MARGIN * centred.std(axis=0))
 
     def in_tails(self, centred: Array) -> Array:
-        """Return (walker, side, tail, site, number)."""
+        """Mark which tails (walker, side, tail, site, number) some centred points lie in."""
         return np.stack([-centred, centred], axis=1)[:, :, None] > self.tails
 
     def beyond_all(self, centred: Array) -> Array:
-        """Return (walker, site, number)."""
+        """Mark each (walker, site, number) of some centred points that lies well beyond all the draws."""
         return (-centred > self.outermost[0]) | (centred > self.outermost[1])
 
 
 @dataclass(frozen=True)
 class Findings:
+    """What scouts, which are wide proposals from the draws, show of posterior mass that the draws lack."""
+
     inflow: Array  # (side, tail, site, number): the sum over draws of the net flow into the tail
     squares: Array  # the sum of their squares
-    lost: Array  # (site): the sum over draws of the mean importance ratio of scouts in new country
+    lost: Array  # (site): the sum over draws of the mean importance ratio of scouts beyond all draws
     best_ratio: Array  # (site): the largest of those ratios
     best: Array  # (site, number): the deviates of the scout who had it
     draws: int
@@ -100,7 +102,7 @@ def wide_proposal(sites: Sites, proposal: Proposal, modes: Modes) -> Proposal:
 def scout(
     sites: Sites, plan: Plan, draws: Walkers, proposal: Proposal, limits: Limits, count: int, seed: list[int]
 ) -> Findings:
-    """Send `count` scouts from each draw, by each of the proposal's moves in turn."""
+    """Make `count` proposals from each draw, by each move in turn, and add up their flows beyond the `limits`."""
     random = np.random.default_rng(seed)
     mover = Mover(sites, plan, proposal.chart, random)
     here = mover.position_of(draws)
@@ -115,9 +117,9 @@ def scout(
         crossings = (limits.in_tails(centred) - was_in_tail)[..., columns]
         inflow[..., columns] += np.minimum(ratio, 1)[:, None, None, :, None] * crossings
         if move is proposal.moves[0]:
-            new_country = ratio * limits.beyond_all(centred)[..., columns].any(axis=2)
-            lost += new_country.sum(axis=0) / math.ceil(count / len(proposal.moves))
-            is_better = new_country.max(axis=0) > best_ratio
-            best[is_better] = there.located.deviates[new_country.argmax(axis=0), np.arange(sites.count)][is_better]
-            best_ratio = np.maximum(best_ratio, new_country.max(axis=0))
+            ratio_beyond = ratio * limits.beyond_all(centred)[..., columns].any(axis=2)
+            lost += ratio_beyond.sum(axis=0) / math.ceil(count / len(proposal.moves))
+            is_better = ratio_beyond.max(axis=0) > best_ratio
+            best[is_better] = there.located.deviates[ratio_beyond.argmax(axis=0), np.arange(sites.count)][is_better]
+            best_ratio = np.maximum(best_ratio, ratio_beyond.max(axis=0))
     return Findings(inflow.sum(axis=0), (inflow**2).sum(axis=0), lost, best_ratio, best, len(draws), mover.solves)

@@ -8,6 +8,7 @@ An approximate fit has only searching -> correcting -> done.
 import math
 import time
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -27,16 +28,18 @@ _WARM_SNAPSHOTS = 4  # in each stage of warming up
 
 
 def budget_of(sites: Sites) -> int:
+    """Return how many solves a fit may take: `fit.budget`, or else more for more numbers and draws."""
     settings = sites.target.spec.fit_settings
     return settings.budget or 75 * (sites.size + 20) * max(settings.draws, 2000)
 
 
 def is_over(sites: Sites, state: State) -> bool:
+    """Say whether a fit is done, or has used up its budget and has walkers to give as draws."""
     return state.phase == "done" or (state.solves >= budget_of(sites) and bool(state.snapshots))
 
 
 def advance(sites: Sites, state: State, run_jobs: RunJobs) -> State:
-    """Take one stage."""
+    """Take a fit's next stage. Walkers that other software has solved are first solved again."""
     stages = {"searching": beginning.begin, "tempering": _temper, "warming up": _warm_up, "sampling": _sample}
     if sites.target.spec.fit_settings.is_approximate:
         stages = {"searching": approximate.begin, "correcting": approximate.correct}
@@ -57,7 +60,7 @@ def advance_alone(sites: Sites, state: State, seconds: float = math.inf) -> Stat
 
 
 def _refitted(sites: Sites, state: State, charts: list[Chart], worth: float) -> State:
-    """Fit the proposals to the snapshots, which together are worth so many independent ones."""
+    """Choose among charts, and fit the proposals to the snapshots, which are `worth` so many independent ones."""
     population = population_of(sites, state)
     halves = [np.concatenate([snapshot.deviates[half] for snapshot in state.snapshots]) for half in population.halves]
     independent = worth * population.size / 2
@@ -70,7 +73,7 @@ def _refitted(sites: Sites, state: State, charts: list[Chart], worth: float) -> 
 
 
 def _memory(snapshots: list[Walkers]) -> Array:
-    """Return the mean correlation from one snapshot to the next, of each deviate and likelihood, and of its size."""
+    """Return the correlations between successive snapshots of each deviate and log-likelihood, and of their sizes."""
     series = np.array(
         [np.c_[walkers.deviates.reshape(len(walkers), -1), walkers.log_likelihood] for walkers in snapshots]
     )
@@ -79,18 +82,18 @@ def _memory(snapshots: list[Walkers]) -> Array:
     series = series.clip(-_OUTLIER, _OUTLIER)
     series = np.concatenate([series, abs(series) - abs(series).mean(axis=1, keepdims=True)], axis=2)
     before, after = series[:-1], series[1:]
-    products = [np.einsum("swq,swq->q", a, b) for a, b in ((before, after), (before, before), (after, after))]
-    correlations = products[0] / np.sqrt(products[1] * products[2])
+    dot = partial(np.einsum, "swq,swq->q")  # over snapshots and walkers, for each quantity
+    correlations = dot(before, after) / np.sqrt(dot(before, before) * dot(after, after))
     return correlations[np.isfinite(correlations)]
 
 
 def _decay(memory: float) -> float:
-    """Return how many times a memory has fallen e-fold, within what a correlation among walkers can show."""
+    """Return by how many e-folds a correlation has fallen from 1, within what a sample of walkers can show."""
     return -math.log(min(max(memory, 0.05), 0.999))
 
 
 def _temper(sites: Sites, state: State, run_jobs: RunJobs) -> State:
-    """Raise the power, resample each half, and move. The shared numbers of a pooled fit stay at their mode."""
+    """Raise the likelihood's power, resample each half of the walkers, and move them. Shared numbers stay put."""
     walkers, bridge, chart = state.snapshots[-1], state.bridge, state.proposals[0].chart
     log_gains = walkers.log_likelihood
     if bridge.start:
@@ -108,8 +111,9 @@ def _temper(sites: Sites, state: State, run_jobs: RunJobs) -> State:
     if bridge.start is None:
         mode = state.approximation.modes.best
         tiers = Chart.about(sites, mode, powers[0]).tiers
-        charts = [Chart.about(sites, mode, 0.0), *(replace(c, tiers=tiers) for c in state.approximation.charts)]
-    state = _refitted(sites, replace(state, bridge=replace(bridge, powers=powers), snapshots=[walkers]), charts, 0.4)
+        charts = [Chart.about(sites, mode, 0.0), *(replace(old, tiers=tiers) for old in state.approximation.charts)]
+    state = replace(state, bridge=replace(bridge, powers=powers), snapshots=[walkers])
+    state = _refitted(sites, state, charts, worth=0.4)
     state, snapshots = moved(sites, state, run_jobs, [state.gap])
     local = [
         Walkers(snapshot.deviates[..., sites.local], snapshot.log_likelihood) for snapshot in (walkers, *snapshots)
@@ -120,7 +124,7 @@ def _temper(sites: Sites, state: State, run_jobs: RunJobs) -> State:
 
 
 def _warming(sites: Sites, state: State, run_jobs: RunJobs) -> State:
-    """End the tempering. The shared numbers of a pooled fit are scattered by their Laplace approximation."""
+    """Pass from tempering to warming up. A pooled fit's shared numbers are scattered by Laplace's approximation."""
     if state.bridge.start is None:
         state = beginning.with_walkers_modes(sites, state, run_jobs)
     state = replace(state, phase="warming up", bridge=replace(state.bridge, start=None), forgotten=0.0)
@@ -133,11 +137,11 @@ def _warming(sites: Sites, state: State, run_jobs: RunJobs) -> State:
         is_possible = np.isfinite(scattered.log_likelihood).all(axis=1)
         chosen = np.arange(len(walkers)) + len(walkers) * is_possible
         state = replace(state, snapshots=[Walkers.joined([walkers, scattered])[chosen]])
-    return _refitted(sites, replace(state, gap=3 * state.gap), state.approximation.charts, 0.8)
+    return _refitted(sites, replace(state, gap=3 * state.gap), state.approximation.charts, worth=0.8)
 
 
 def _warm_up(sites: Sites, state: State, run_jobs: RunJobs) -> State:
-    """Move and refit, until the walkers have forgotten where tempering left them."""
+    """Move the walkers and refit the proposals. Start sampling once they have forgotten where tempering ended."""
     scans = math.ceil(min(state.gap, _LONGEST_STAGE) / _WARM_SNAPSHOTS)
     state, snapshots = moved(sites, state, run_jobs, [scans] * _WARM_SNAPSHOTS)
     memory = _memory([state.snapshots[-1], *snapshots])
@@ -166,5 +170,5 @@ def _sample(sites: Sites, state: State, run_jobs: RunJobs) -> State:
     state = judging.judged(sites, state, run_jobs)
     if state.phase != "sampling":
         return state
-    state = _refitted(sites, state, state.approximation.charts, len(state.snapshots) / 2)
+    state = _refitted(sites, state, state.approximation.charts, worth=len(state.snapshots) / 2)
     return replace(state, snapshots=state.snapshots[::-2][::-1], gap=2 * state.gap)

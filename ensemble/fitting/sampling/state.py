@@ -71,28 +71,29 @@ class Population:
 
     @cached_property
     def halves(self) -> list[Array]:
+        """The indices of the walkers in the even chains, and of those in the odd ones."""
         is_odd = np.arange(self.size) // self.in_a_chain % 2 == 1
         return [np.flatnonzero(~is_odd), np.flatnonzero(is_odd)]
 
     @property
     def snapshots(self) -> int:
-        """How many give the draws that are judged."""
+        """How many snapshots of the walkers it takes to have enough draws to judge."""
         return max(math.ceil(max(self.settings.draws, _LEAST_JUDGED) / self.size), 2)
 
     def groups(self, plan: Plan) -> list[tuple[int, Array]]:
-        """Return the half and the walkers of each job. They follow from the study, never from the workers."""
+        """Return for each job its half, 0 or 1, and its walkers. They follow from the study, never from the workers."""
         spec = self.sites.target.spec
         wanted = _GROUP_WORK / (spec.time.days / plan.step * len(spec.population.size) * (len(spec.regions) or 1))
         pieces = max(int(self.size / 2 / max(wanted, _LEAST_GROUP)), 1)
         return [(half, group) for half in (0, 1) for group in np.array_split(self.halves[half], pieces)]
 
     def as_chains(self, snapshots: list[Array]) -> Array:
-        """Return (chain, draw, ...). A walker's draws stand together, so their dependence shows as in any chain."""
+        """Turn snapshots (walker, ...) into (chain, draw, ...). A walker's draws adjoin, so their dependence shows."""
         padded = (snapshots[:1] * self.snapshots + snapshots)[-self.snapshots :]
         return np.stack(padded, axis=1).reshape(self.settings.chains, -1, *snapshots[0].shape[1:])
 
     def kept(self, snapshots: list[Array]) -> Array:
-        """Return as many of those draws as were asked for, evenly spread."""
+        """Return (chain, draw, ...): as many draws as `fit.draws` asks for, evenly spread among the snapshots."""
         judged = self.as_chains(snapshots)
         count = math.ceil(self.settings.draws / self.settings.chains)
         return judged[:, np.arange(count) * judged.shape[1] // count]
@@ -126,7 +127,7 @@ class Fitted:
 
 
 def seed_of(sites: Sites, state: State, *purpose: int) -> list[int]:
-    """Return a stage's seed. A region that is fitted alone has its own."""
+    """Return the seed for one `purpose` within a stage. A region that is fitted alone has its own seeds."""
     spec = sites.target.spec
     return [spec.fit_settings.seed, state.stage, len(purpose), *purpose, *"".join(spec.regions[:1]).encode()]
 

@@ -12,11 +12,15 @@ _LEAST_RISE = 1e-30
 
 
 def _weights(log_gains: Array, rises: Array) -> Array:
+    """Return the importance weights (walker, site) for a rise of each site's power, with a largest of 1."""
     return np.exp(rises * (log_gains - log_gains.max(axis=0)))
 
 
 def next_powers(powers: Array, log_gains: Array) -> Array:
-    """Return each site's next power. `log_gains` is the log density of the posterior over that of the start."""
+    """Return each site's next power: the highest, up to 1, that leaves enough of the walkers' effective size.
+
+    `log_gains` (walker, site) is the log density of the posterior over that of the start.
+    """
     wanted = _KEPT * np.isfinite(log_gains).sum(axis=0)
 
     def leaves_enough(rises: Array) -> Array:
