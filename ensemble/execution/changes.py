@@ -30,7 +30,7 @@ class _Size(NamedTuple):
 
 
 def continued(layout: Layout, study: Definition, name: str) -> Layout:
-    """Return the stored layout, extended if the study has more members. Refuse fewer, or other draws."""
+    """Return the layout of the store `name`, extended if the study has more members. Refuse fewer, or other draws."""
     design = study.spec.design
     stored, wanted = _Size.of(layout.study), _Size.of(study)
     keys = f"design.{design.size_key}"

@@ -74,6 +74,7 @@ class ClusterFile(Section):
 
     @property
     def seconds(self) -> int:
+        """A job's wall time, in seconds."""
         hours, minutes, seconds = map(int, self.walltime.split(":"))
         return 3600 * hours + 60 * minutes + seconds
 
@@ -122,6 +123,7 @@ class ClusterFile(Section):
         return requests
 
     def security(self) -> Any:
+        """Return dask's settings for encrypted connections, or None if the file has no `tls`."""
         from distributed import Security
 
         if not self.tls:

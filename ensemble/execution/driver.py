@@ -31,7 +31,7 @@ def drive(
     overwrite: bool = False,
     wait: float = WAIT,
 ) -> tuple[Store, Progress]:
-    """Bring a store to completion. `client` is opened only if there is work for it."""
+    """Bring a run's store to completion, and return it and its progress. `client` is opened only if needed."""
     storage = storage_at(address)
     with resumable(), claimed(storage, RUN, study, overwrite, _prepare, has_other_writers=bool(client)) as claim:
         store = _set_up(claim)
@@ -86,7 +86,7 @@ def _set_up(claim: Claim) -> Store:
 
 
 def _prepare(claim: Claim) -> tuple[Store, Store | None]:
-    """Return the store to fill, and the one that is there now. Nothing is written."""
+    """Return the store to fill, and any that is there now, without writing. Refuse a run too large for the disk."""
     study, storage = claim.study, claim.storage
     old = None if claim.earlier is None else Store(storage, layout_from(claim.earlier, storage.name))
     if old and not claim.discards:

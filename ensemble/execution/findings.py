@@ -23,8 +23,12 @@ _MUCH_WORSE = 2  # times the pilot's error, beyond which the audit's deserves a 
 def of(store: Store, progress: Progress) -> dict[str, Any]:
     """Return the attributes `audit` and `writers`. An extended store keeps its earlier audit, if that was worse."""
     layout, study = store.layout, store.layout.study
+
+    def summary_of(scenario: int) -> np.ndarray:
+        return store.read("summary", scenario, slice(_SEARCHED))
+
     with intact():
-        latest = audit(study.spec, study.sampler, layout.plan, lambda s: store.read("summary", s, slice(_SEARCHED)))
+        latest = audit(study.spec, study.sampler, layout.plan, summary_of)
     audits = [record for record in (latest and asdict(latest), layout.findings.get("audit")) if record]
     return {
         "audit": max(audits, key=lambda record: record["error"], default=None),
@@ -69,7 +73,10 @@ def warnings(layout: Layout, progress: Progress) -> list[str]:
 
 
 def explain(layout: Layout, status: np.ndarray) -> list[str]:
-    """Return a line for each scenario and cause of failure, with detail from solving its first member again."""
+    """Return a line for each scenario and cause of failure in `status` (scenario, member), with an example.
+
+    The example's detail comes from solving the first such member again.
+    """
     lines = []
     for number, (scenario, row) in enumerate(zip(layout.study.scenarios, status, strict=True)):
         for code in np.unique(row[row > Status.SOLVED]):

@@ -61,7 +61,7 @@ def job_for(file: ClusterFile, scheduler: str, name: str) -> Any:
 
 
 def _call(*command: str, stdin: Any = subprocess.DEVNULL) -> subprocess.CompletedProcess[str]:
-    # In a session of its own, so that the Ctrl-C or hang-up that stops the run does not stop it too.
+    """Run a command in a session of its own, so that the Ctrl-C or hang-up that stops the run does not stop it."""
     return subprocess.run(
         command, stdin=stdin, capture_output=True, text=True, errors="replace", start_new_session=True
     )
@@ -83,7 +83,7 @@ class _Jobs:
         self._next_look = self._next_poll = self._next_submission = 0.0
 
     def keep_up(self, tasks: int) -> None:
-        """Replace the jobs that have ended, and cancel queued ones that so few tasks do not need."""
+        """Keep as many jobs as so many tasks can use: replace those that have ended, and cancel spare queued ones."""
         if (now := time.monotonic()) < self._next_look:
             return
         self._next_look = now + 1
@@ -127,6 +127,7 @@ class _Jobs:
         return [name for name, job in waiting.items() if job.number not in present and now - job.last_seen > _GONE]
 
     def _submit(self, now: float) -> None:
+        """Submit one job. A refusal stops the run if no job was ever accepted, and otherwise puts off the next try."""
         name = next(self._names)
         job = job_for(self._file, self._client.scheduler.address, name)
         with job.job_file() as path, open(path) as script:

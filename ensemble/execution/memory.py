@@ -67,7 +67,7 @@ def _free_memory() -> int:
 
 
 def solved(request: Request, values: dict[str, Values], workers: int | None = None) -> Results:
-    """Solve the members of each scenario, and return them one scenario after another."""
+    """Solve a request's members from their `values` by scenario, and return them one scenario after another."""
     spec = request.study.spec
     size = len(request.members)
     runs = size * len(values)
@@ -117,7 +117,7 @@ def _coordinates(labels: tuple[tuple[str, tuple[Any, ...]], ...], members: range
 
 
 def dataset(request: Request, values: dict[str, Values], results: Results) -> xr.Dataset:
-    """Label solved members as a store does."""
+    """Return solved members as a Dataset that is labelled as a store is. `values` are by scenario."""
     study = request.study
     size = len(request.members)
     has_cube = request.cubes > 0

@@ -19,7 +19,8 @@ from ensemble.study.draws.designs import select
 def solve_task(store: Store, task: RunTask, between: Callable[[], None] = lambda: None) -> Callable[[], None]:
     """Solve and write a task's members. Return a function that waits for the disk, and marks them as done.
 
-    It is safe to run twice, even at once: each write is atomic, and both runs write the same bytes.
+    It is safe to run twice, even at once: each write is atomic, and both runs write the same bytes. `between` is
+    called between batches, and may raise to stop the task.
     """
     layout = store.layout
     study = layout.study
@@ -32,10 +33,10 @@ def solve_task(store: Store, task: RunTask, between: Callable[[], None] = lambda
 
     # Only a few chunks of the cube, and usually one, are in memory at a time.
     cubes = int(np.clip(layout.cubes - task.start, 0, size))
-    held = layout.cubes_at_once
-    results = Results(grid, size, catalogue.kept_series(spec), min(cubes, held), spec.output.precision)
-    results.cube_rows[:cubes] = np.arange(cubes) % held
-    for first, last in pairwise([*range(0, cubes or 1, held), size]):
+    at_once = layout.cubes_at_once
+    results = Results(grid, size, catalogue.kept_series(spec), min(cubes, at_once), spec.output.precision)
+    results.cube_rows[:cubes] = np.arange(cubes) % at_once
+    for first, last in pairwise([*range(0, cubes or 1, at_once), size]):
         if first < last:
             simulate_into(results, range(first, last), grid, scenario, select(values, slice(first, last)), between)
         for row in range(0, min(last, cubes) - first, layout.cube_batch):
@@ -75,7 +76,7 @@ def _opened(address: str, identity: str) -> Store:
 
 
 def check_versions(expected: dict[str, str]) -> None:
-    """Refuse to work unless this worker has the driver's versions."""
+    """Refuse to work unless this worker has the driver's versions, which `expected` gives by package."""
     for name, wanted in expected.items():
         if (installed := versions().get(name)) != wanted:
             raise RunError(

@@ -43,7 +43,7 @@ class Watcher:
 
 @dataclass(frozen=True)
 class Cluster:
-    """A dask client, and what is called often with the number of tasks left, to see that there are workers for them."""
+    """A dask client, with `keep_up`, which is told often how many tasks are left so that it can find them workers."""
 
     client: Any
     keep_up: Callable[[int], None] = lambda _: None
@@ -90,6 +90,7 @@ def _sent_by_value(module: str, name: str) -> Callable[..., Any]:
 
 
 def on_client(store: Store, tasks: list[RunTask], cluster: Cluster, watcher: Watcher, wait: float) -> None:
+    """Run tasks on a cluster's workers. Give up after `wait` seconds without any worker."""
     arguments = {"address": store.storage.address, "identity": store.layout.identity}
     for i, _ in results_of(run_remotely, list(map(tuple, tasks)), cluster, watcher, wait, fetch=False, **arguments):
         watcher.finished(tasks[i].size)
@@ -104,7 +105,10 @@ def results_of(
     fetch: bool,
     **arguments: Any,
 ) -> Iterator[tuple[int, Any]]:
-    """Call a function on the workers. Yield each call's index once it is done, with its result if `fetch`."""
+    """Call a function on each item on the workers. Yield each item's index once done, with its result if `fetch`.
+
+    The function also gets `arguments`, and our versions as `expected`. Give up after `wait` seconds with no worker.
+    """
     client = cluster.client
     sent = _sent_by_value(function.__module__, function.__name__)
     futures = client.map(sent, items, pure=False, expected=versions(), **arguments)

@@ -32,14 +32,14 @@ class Flag(int):
 
 
 def _record(value: Any) -> Any:
-    """Return a dict, or its JSON, as a `Record`. None is an empty one, and what is damaged stays as it is."""
+    """Return a dict, or its JSON, as a `Record`. None gives an empty one, and what is damaged stays as it is."""
     with suppress(ValueError, TypeError):
         return Record(json.loads(value) if isinstance(value, str | bytes) else value or {})
     return value
 
 
 def in_memory(attrs: Mapping[Any, Any]) -> dict[str, Any]:
-    """Return attributes as this package hands them out, from a store, from a netCDF file, or as they are."""
+    """Return attributes in the types that users get, whether they come from a store, from netCDF or from memory."""
     attrs = {key: value.item() if isinstance(value, np.generic) else value for key, value in attrs.items()}
     attrs |= {key: _record(attrs[key]) for key in _DICTS if key in attrs}
     attrs |= {key: Flag(bool(attrs[key])) for key in _FLAGS if key in attrs}

@@ -37,6 +37,7 @@ def write_root(storage: Storage, attrs: dict[str, Any]) -> None:
 
 
 def vouches_for_study(root: dict[str, Any]) -> bool:
+    """Say whether the study in a backtest's root matches the digest beside it."""
     return root["attributes"].get("study_sha256") == digest(root["attributes"]["study"])
 
 
@@ -57,12 +58,12 @@ def label_of(day: float, spec: Spec) -> str:
 
 
 def task_key(label: str, name: str) -> str:
-    """Return where a task's result is kept until its date is whole."""
+    """Return the key under which a task's result is kept until its vintage, `label`, is whole."""
     return f"{TASKS}/{label}/{name}"
 
 
 def discard_vintages(storage: Storage) -> None:
-    """Remove every date, each from its metadata on, so that none is ever whole and wrong."""
+    """Remove every vintage. Their metadata goes first, so that a kill leaves none that seems whole and is not."""
     labels = labels_in(storage)
     for key in (*(f"{label}/{ROOT}" for label in labels), *labels):
         storage.remove(key)
@@ -74,7 +75,7 @@ def labels_in(storage: Storage) -> list[str]:
 
 
 def write_vintage(storage: Storage, label: str, tree: xr.DataTree) -> None:
-    """Write one date's forecast, in place of any that is there, and remove its saved tasks."""
+    """Write one vintage's forecast, in place of any that is there, and remove its saved tasks."""
     codecs = {"compressors": COMPRESSED}
     encoding = {
         f"/{name}": {
@@ -93,7 +94,7 @@ def write_vintage(storage: Storage, label: str, tree: xr.DataTree) -> None:
 
 
 def _digest_of(data: bytes) -> str:
-    """Return a file's checksum. That of a chunk with its own at the end would be a constant, so a byte goes first."""
+    """Return the checksum of a file with its first byte moved last, as all that end in their own would share one."""
     return checksum(data[1:] + data[:1]).hex()
 
 

@@ -86,6 +86,7 @@ class Claim:
 
     @property
     def _intent(self) -> bytes:
+        """The digest of the study and the software, by which an interrupted overwrite is known again."""
         return digest(json.dumps([self.study.json, versions()])).encode()
 
     @cached_property
@@ -102,7 +103,7 @@ class Claim:
 
 
 def _claim(storage: Storage, kind: StoreKind, study: Definition, overwrite: bool) -> Claim:
-    """Refuse a folder that holds anything but this kind of store, or one of another study unless `overwrite`."""
+    """Return what a folder holds. Refuse all but this kind of store, and another study's unless `overwrite`."""
     if storage.is_vacant():
         return Claim(storage, study, overwrite)
     found, root = _root_of(storage)

@@ -59,7 +59,7 @@ def _seal_of(root: dict[str, Any]) -> str:
 
 
 def is_sealed(root: dict[str, Any]) -> bool:
-    """Say whether a fit's root matches its digest. One that is unfinished, or of an early format, has none."""
+    """Say whether a fit's root matches its digest. An unfinished or early one has none, and passes."""
     attrs = root["attributes"]
     if not is_finished(attrs) or attrs["format_version"] < _FIRST_SEALED_FORMAT:
         return True
@@ -88,6 +88,7 @@ def write(storage: Storage, tree: xr.DataTree) -> None:
 
 
 def _files_of(storage: Storage) -> dict[str, bytes]:
+    """Return the contents of a fit's root and of every file in its groups, by key."""
     return {key: storage.read(key) or b"" for key in storage.sizes() if key == ROOT or key.partition("/")[0] in GROUPS}
 
 
@@ -147,7 +148,10 @@ def read(storage: Storage, attrs: dict[str, Any]) -> xr.DataTree:
 
 
 def _as_written(group: xr.Dataset, order: list[str]) -> xr.Dataset:
-    """Restore the variables' order, and the coordinates whose names have a space. zarr keeps neither."""
+    """Return a group with its variables in `order`, and its rows' labels as coordinates again.
+
+    zarr keeps neither the order, nor a coordinate whose name has a space.
+    """
     labels = [name for name, variable in group.data_vars.items() if f"{name}_row" not in variable.dims]
     group = group.set_coords([name for name in labels if any(str(dim).endswith("_row") for dim in group[name].dims)])
     names = [name for name in order if name in group.data_vars]

@@ -149,7 +149,10 @@ def _power_of_two(most: float) -> int:
 
 
 def _members_in_a_task(study: Definition, plan: Plan, series_bytes: int) -> int:
-    """Choose a task's size from the study alone, so that a run that began on a laptop can go on over a cluster."""
+    """Choose a task's size from the study alone, so that a run that began on a laptop can go on over a cluster.
+
+    `series_bytes` is the size of all the series that are kept of one member.
+    """
     spec = study.spec
     runs = study.members * len(study.scenarios)
     lags = min(plan.cells, round(spec.time.days / plan.step))  # a delay that outlasts the run costs little more
@@ -196,16 +199,19 @@ class Layout:
 
     @classmethod
     def new(cls, study: Definition, plan: Plan) -> "Layout":
+        """Return the layout of a new store, with the sizes of its tasks and chunks chosen for the study."""
         spec = study.spec
         series_size = len(output_times(spec)) * len(study.groups) * (len(spec.regions) or 1)  # for one member
         series_bytes = series_size * np.dtype(spec.output.precision).itemsize
         batch = _members_in_a_task(study, plan, series_bytes * len(catalogue.kept_series(spec)))
         wanted = batch if spec.output.cube is True else 2 * spec.output.cube - 1
         cube_batch = _power_of_two(min(batch, wanted, _CUBE_BYTES / (series_bytes * plan.bins)))
-        return cls(study, plan, batch, cube_batch, uuid.uuid4().hex[:16], "", [], versions()).with_study(study)
+        origin = uuid.uuid4().hex[:16]
+        layout = cls(study, plan, batch, cube_batch, origin, identity="", first_draws=[], versions=versions())
+        return layout.with_study(study)
 
     def with_study(self, study: Definition) -> "Layout":
-        """Return the layout for the same study with more members."""
+        """Return this layout for a study that differs at most in having more members."""
         identity = digest(f"{self.origin}{study.members}")[:16]
         return replace(self, study=study, identity=identity, first_draws=first_draws(study))
 
@@ -269,6 +275,7 @@ class Layout:
         )
 
     def chunks(self, name: str) -> tuple[int, ...]:
+        """Return the shape of an array's chunks, which each hold some members of one scenario."""
         members = self.cube_batch if name == "density" else self.batch
         return 1, members, *(max(size, 1) for size in self.shape(name)[2:])
 

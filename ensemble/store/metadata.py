@@ -72,6 +72,7 @@ def is_backtest(attrs: Any) -> bool:
 
 
 def layout_from(attrs: Any, name: str) -> Layout:
+    """Return the layout that a run's root attributes record. `name` is what messages call the store."""
     if is_backtest(attrs):
         raise InputError(f"{name}: holds a backtest, and not a run; choose another path")
     if is_fit(attrs):
@@ -97,7 +98,7 @@ def layout_from(attrs: Any, name: str) -> Layout:
 
 @contextmanager
 def _undamaged(name: str) -> Iterator[None]:
-    """Report any failure to make sense of the attributes as damage to the root."""
+    """Report any failure to make sense of a store's attributes as damage to its root."""
     try:
         yield
     except MALFORMED:
@@ -172,7 +173,7 @@ def _declares(stored: bytes | None, wanted: bytes) -> bool:
 
 
 def _has_copies(root: Any, arrays: dict[str, bytes]) -> bool:
-    """Say whether the root holds a true copy of every array's metadata."""
+    """Say whether the root holds a true copy of every array's metadata, which `arrays` gives by key."""
     try:
         copies = copies_in(root)
         return all(essence(copies[key]) == essence(json.loads(wanted)) for key, wanted in arrays.items())

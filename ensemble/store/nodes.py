@@ -33,7 +33,7 @@ def _foreign_parts(node: Any) -> Iterator[str]:
 
 
 def check_node(data: bytes, name: str, key: str) -> None:
-    """Refuse a file of metadata unless it declares only what this package would."""
+    """Refuse the metadata at `key` of the store `name`, unless it declares only what this package would."""
     try:
         foreign = next(_foreign_parts(json.loads(data)), None)
     except (*MALFORMED, RecursionError):
@@ -53,7 +53,7 @@ def copies_in(root: Any) -> dict[str, Any]:
 
 
 def essence(node: Any) -> list[Any]:
-    """Return what decides the numbers that are read. Versions of zarr differ in the rest, and users may add to it."""
+    """Return the parts of a node's metadata that decide the numbers read. zarr's versions and users vary the rest."""
     attrs = node.get("attributes", {})
     decoding = [attrs.get(key) for key in ("units", "calendar", "identity")]
     return [node["node_type"], node.get("dimension_names"), *(node.get(key) for key in _ESSENTIAL), *decoding]

@@ -54,7 +54,10 @@ def _is_sound(key: str, chunk: bytes | None, receipt: Receipt | None) -> bool:
 def _task_progress(
     store: Store, status_keys: dict[str, int], sizes: dict[str, int], verify: bool, task: RunTask
 ) -> _TaskProgress:
-    """Find which of a task's members are done. If any of its chunks is lost, none is."""
+    """Find which of a task's members are done. If any of its chunks is lost, none is.
+
+    `sizes` has the bytes in each file of the store, by key, and `status_keys` is an earlier listing of `status`.
+    """
     layout, storage = store.layout, store.storage
     status_key = layout.status_key(task)
     status_chunk = storage.read(status_key) if status_key in status_keys else None

@@ -26,6 +26,7 @@ def digest(text: str) -> str:
 
 
 def checksum(data: Any) -> bytes:
+    """Return the CRC-32C of some bytes, as zarr puts it at the end of a chunk."""
     return google_crc32c.value(data).to_bytes(CHECKSUM_BYTES, "little")
 
 

@@ -28,7 +28,8 @@ class Storage(ABC):
     address: str  # as a worker elsewhere can find it
 
     @abstractmethod
-    def read(self, key: str) -> bytes | None: ...
+    def read(self, key: str) -> bytes | None:
+        """Return a file's contents, or None if there is no such file."""
 
     @abstractmethod
     def write(self, key: str, *parts: bytes | memoryview) -> None:
@@ -71,7 +72,7 @@ class Storage(ABC):
 
     @contextmanager
     def locked(self) -> Iterator[bool]:
-        """Keep other drivers out, and yield whether that is possible here."""
+        """Keep other drivers out of the store during a block, and yield whether that is possible here."""
         yield False
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -79,6 +80,7 @@ class Storage(ABC):
 
 
 def storage_at(address: str | os.PathLike[str]) -> Storage:
+    """Return the storage at a folder's path or an s3:// address, which need not exist yet."""
     name = os.fspath(address) if isinstance(address, str | os.PathLike) else ""
     if not name or "\0" in name:
         raise InputError(f"a store must be the path of a folder or an s3:// address, not {address!r:.60}")
@@ -166,7 +168,7 @@ class Folder(Storage):
 
     @contextmanager
     def locked(self) -> Iterator[bool]:
-        """Lock a file, which NFS does across nodes as it does not a folder. The lock dies with its process."""
+        """Lock the store by a file in it, as NFS locks files but not folders. The lock dies with its process."""
         try:
             os.makedirs(self.address, exist_ok=True)
         except OSError as error:

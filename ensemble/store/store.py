@@ -26,6 +26,8 @@ from ensemble.store.view import View
 
 @dataclass(frozen=True)
 class Receipt:
+    """What a finished task records: the run that it is of, the software that wrote it, and its chunks' checksums."""
+
     origin: str
     versions: dict[str, str]
     checksums: dict[str, str]  # by key. A task that was finished under format 1 has none.
@@ -59,7 +61,7 @@ class Store:
         return cls(storage, layout_from(root_attributes(storage), storage.name))
 
     def write_metadata(self, root: bool) -> None:
-        """Create, extend or mend the metadata and the coordinates."""
+        """Create, extend or mend the metadata and the coordinates. A sound root is written again only if `root`."""
         files = files_of(self.layout)
         if root or ROOT in damaged_metadata(self.storage, files):
             self.storage.write_and_sync({ROOT: files[ROOT]})
@@ -67,7 +69,7 @@ class Store:
         self.storage.write_and_sync(changed)
 
     def with_findings(self, findings: dict[str, Any]) -> "Store":
-        """Add what is known only of the complete run to its attributes."""
+        """Return the store after writing into its attributes what is known only of the complete run."""
         if findings == self.layout.findings:
             return self
         store = Store(self.storage, replace(self.layout, findings=findings))
@@ -119,7 +121,7 @@ class Delivery:
         self._checksums: dict[str, str] = {}
 
     def _encoded(self, name: str, first: int, values: NDArray[Any]) -> tuple[str, memoryview, bytes]:
-        """Return a chunk's key, bytes and checksum, from its first members. The rest get the fill value.
+        """Return the key, bytes and checksum of the chunk from the task's member `first`, padded with the fill value.
 
         Writing these directly spares the two copies that zarr would make, on a thread that all workers share.
         """
@@ -139,7 +141,10 @@ class Delivery:
             self._store.storage.write(*self._encoded(name, first, values))
 
     def commit(self, status: NDArray[np.int8], regrown: list[int]) -> None:
-        """Write the receipt, wait until it and the chunks are on the disk, and then mark the task as done."""
+        """Write the receipt, wait until it and the chunks are on the disk, and then mark the task as done.
+
+        `regrown` has the members, counted within the task, whose epidemic comes back from below one person.
+        """
         store = self._store
         written = list(self._checksums)
         status_chunk = self._encoded("status", 0, status)

@@ -13,7 +13,7 @@ from ensemble.store.storage import Storage
 
 
 def check_origin(storage: Storage, marker: str, origin: str) -> None:
-    """Refuse a store that no longer holds the run that was opened.
+    """Refuse a store whose file `marker` no longer names `origin`, which stands for the results that were opened.
 
     Overwriting removes the marker before anything else. So if it is there after a read, that read was good.
     """
