@@ -16,7 +16,10 @@ class Part:
 
 
 def _check_names(study: Definition) -> None:
-    """Refuse parameters or observations whose names would clash in a fit's tree, even if case is ignored."""
+    """Refuse parameters or observations whose names would clash in a fit's tree on some file system.
+
+    A run keeps them apart, so only a fit refuses them.
+    """
     spec, sampler = study.spec, study.sampler
     uncertain = [name for name in sampler.names if sampler.dependencies([name]) & set(sampler.priors)]
     dimensions = [

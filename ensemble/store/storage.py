@@ -168,7 +168,7 @@ class Folder(Storage):
 
     @contextmanager
     def locked(self) -> Iterator[bool]:
-        """Lock the store by a file in it, as NFS locks files but not folders. The lock dies with its process."""
+        """Lock a file in the store, as NFS locks no folder across nodes. The lock dies with its process."""
         try:
             os.makedirs(self.address, exist_ok=True)
         except OSError as error:

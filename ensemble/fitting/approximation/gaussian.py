@@ -86,7 +86,7 @@ def _derivatives(values: Array) -> Array:
 
 
 def quadratics_at(sites: Sites, plan: Plan, points: Array) -> list[Quadratic]:
-    """Expand the likelihood about each of some centred points (point, site, number), by forward differences."""
+    """Expand the likelihood about centred points (point, site, number). Each takes a solve, and one per number."""
     scales = sites.location_and_scale(points)[1]
     nudged = np.concatenate([_nudged(point, scale) for point, scale in zip(points, scales, strict=True)])
     moments = {name: np.split(array, len(points)) for name, array in row_moments(sites, plan, nudged).items()}

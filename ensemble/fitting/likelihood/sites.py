@@ -80,7 +80,7 @@ class Sites:
         self.local = slice(self.shared.stop, self.size)
 
     def _tier_of(self, name: str) -> int:
-        """Return a prior's tier: 0 for a shared hyperparameter, 1 if otherwise shared, and 2 and 3 in a site."""
+        """Return the index in `tiers` of a prior's numbers. Shared ones come first, and so do hyperparameters."""
         first = 0 if self.is_pooled and name in self.target.shared else 2
         return first if name in self.hyperparameters else first + 1
 

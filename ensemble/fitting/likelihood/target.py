@@ -65,7 +65,7 @@ def end_to_end(lengths: Iterable[int]) -> list[slice]:
 
 
 def _cut_down(spec: Spec, rows: Rows) -> Spec:
-    """Return a study with only the fitted scenario, the days up to the last of `rows`, and the outcomes needed."""
+    """Cut a study to its fitted scenario, the days up to the last of `rows`, and the outcomes observed or watched."""
     acting = spec.scenario(spec.fitted_scenario).interventions
     measures = {name: spec.measures[name] for name in spec.interventions if name in acting}
     observed = [spec.observations[name].series for name in rows]
@@ -93,7 +93,7 @@ def _cut_down(spec: Spec, rows: Rows) -> Spec:
 
 
 def _with_window(measure: Intervention, spec: Spec) -> Intervention:
-    """Return a measure whose trigger, if it counts events and gives no window, counts them over a day."""
+    """Return a measure whose trigger, if it has no window, counts its events over a day, as in the whole study."""
     when = measure.when
     if when is None or when.over or when.cumulative or not catalogue.counts_events(str(when.series), spec):
         return measure

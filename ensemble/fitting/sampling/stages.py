@@ -93,7 +93,7 @@ def _decay(memory: float) -> float:
 
 
 def _temper(sites: Sites, state: State, run_jobs: RunJobs) -> State:
-    """Raise the likelihood's power, resample each half of the walkers, and move them. Shared numbers stay put."""
+    """Raise the likelihood's power, then resample and move the walkers. Shared numbers stay at their mode."""
     walkers, bridge, chart = state.snapshots[-1], state.bridge, state.proposals[0].chart
     log_gains = walkers.log_likelihood
     if bridge.start:
