@@ -67,6 +67,10 @@ def _call(*command: str, stdin: Any = subprocess.DEVNULL) -> subprocess.Complete
     )
 
 
+def _not_started(complaint: str) -> RunError:
+    return RunError(f"the cluster did not start: {' '.join(complaint.split())[:400]}")
+
+
 class _Jobs:
     """The jobs of one run that are queued or running."""
 
@@ -138,7 +142,7 @@ class _Jobs:
             self._jobs[name] = _Job(number[0], submitted=now, last_seen=now)
             self._ever_submitted = True
         elif not self._ever_submitted:
-            raise RunError(f"the cluster did not start: {' '.join((answer.stderr or answer.stdout).split())[:400]}")
+            raise _not_started(answer.stderr or answer.stdout)
         else:  # perhaps a limit on queued jobs, which those that are there will ease
             self._next_submission = now + _RESUBMIT_AFTER
 
@@ -170,7 +174,7 @@ def jobs_for(file: ClusterFile, wait: float) -> Iterator[Cluster]:
             scheduler = SpecCluster(scheduler={"cls": Scheduler, "options": options}, security=security)
             client = stack.enter_context(Client(stack.enter_context(scheduler), set_as_default=False))
         except (OSError, ValueError, RuntimeError) as error:
-            raise RunError(f"the cluster did not start: {' '.join(str(error).split())[:400]}") from None
+            raise _not_started(str(error)) from None
         jobs = _Jobs(file, client, wait, interrupts)
         stack.callback(jobs.cancel)
         yield Cluster(client, jobs.keep_up)
