@@ -48,18 +48,6 @@ def export(
         A file that ends in `.csv` or `.parquet`.
     series
         One or more series, in place of the parameters and metrics.
-    by_group
-        Whether to keep groups apart, instead of summing them within each member.
-    weekly
-        Whether to take whole weeks, from Sunday to Saturday if there are dates.
-    overwrite
-        Whether to replace a file that is there.
-    region
-        One or more regions, in place of all.
-    by_region
-        Whether to keep regions apart, instead of summing them within each member.
-    allow_incomplete
-        Whether to use the members that are done so far.
 
     Examples
     --------

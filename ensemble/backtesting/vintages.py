@@ -12,10 +12,11 @@ from ensemble.errors import InputError
 from ensemble.fitting.likelihood.target import rows_of
 from ensemble.model.batch import Array
 from ensemble.model.grid import common_divisor
+from ensemble.readers.shapes.counts import RowKey
 from ensemble.store.sealing import digest
 from ensemble.study import catalogue
 from ensemble.study.definition import Definition
-from ensemble.study.sections.observations import Data, Observation, RowKey
+from ensemble.study.sections.observations import Data, Observation
 from ensemble.study.sections.releases import release_days
 from ensemble.study.spec import Spec
 from ensemble.study.values.context import Points

@@ -178,8 +178,6 @@ class Study:
         ----------
         path
             The TOML file.
-        overwrite
-            Whether to replace a file that is there.
 
         Examples
         --------

@@ -102,14 +102,8 @@ def hubverse(
     model
         What follows the round's date in the name of each of a backtest's files. By default it is the folder's name, and
         the file is CSV. Give `team-model.parquet` for Parquet.
-    region
-        One or more regions, in place of all.
     by_region
         Whether each region is a location. With `hub`, each that it lists always is.
-    overwrite
-        Whether to replace a file that is there.
-    allow_incomplete
-        Whether to use the members that are done so far.
 
     Examples
     --------

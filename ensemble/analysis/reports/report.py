@@ -42,12 +42,8 @@ def report(
         A metric or an expression by which to choose among the scenarios, which adds the decision to the page.
     overwrite
         Whether to replace any other file.
-    region
-        One or more regions, in place of all.
     by_region
         Whether to offer every region, however many there are.
-    allow_incomplete
-        Whether to use the members that are done so far.
 
     Examples
     --------

@@ -5,8 +5,9 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
+from ensemble.readers.shapes.counts import RowKey
 from ensemble.study.sections.fitting import Fit
-from ensemble.study.sections.observations import Observation, Releases, RowKey
+from ensemble.study.sections.observations import Observation, Releases
 
 _MUCH = 0.03  # the share by which the newest counts must be off to be worth a `complete`
 _FEWEST_COUNTED = 200  # events, below which that share says little
