@@ -218,7 +218,7 @@ def drive(
         claim = storage and stack.enter_context(claimed(storage, BACKTEST, study, overwrite))
         to_do = _vintages_to_do(claim, vintages) if claim else vintages
         done = len(vintages) - len(to_do)
-        watcher.announce(f"ForecastTask from {len(to_do):,} dates" + (f"; {done:,} are done." if done else "."))
+        watcher.announce(f"Forecasting from {len(to_do):,} dates" + (f"; {done:,} are done." if done else "."))
         forecasts: Finished = iter(())
         if to_do:
             dispatch = stack.enter_context(workplace(workers, client, watcher, wait))

@@ -1,6 +1,7 @@
 """Backtests: what each forecast may know, its store, its scores and its files."""
 
 import json
+import re
 import shutil
 import zipfile
 
@@ -365,3 +366,9 @@ def test_a_backtest_of_each_format_opens_whole(fixture, tmp_path):
     zipfile.ZipFile(fixture).extractall(tmp_path)
     ours = ensemble.scores(ensemble.open(tmp_path / "backtest.zarr")).iloc[0]
     assert ours["forecasts"] == 8 and ours["relative_wis"] == pytest.approx(0.01931, rel=1e-3)
+
+
+def test_the_command_says_how_many_dates_are_left(stored, tmp_path):
+    ensemble.Study(**json.loads(ensemble.open(stored).attrs["study"])).save(tmp_path / "study.toml")
+    done = command("backtest", tmp_path / "study.toml", "-o", shutil.copytree(stored, tmp_path / "copy"))
+    assert re.search(r"Forecasting from 0 dates; \d+ are done", done.stderr)
