@@ -1,6 +1,7 @@
 """The errors and warnings that users see."""
 
 import difflib
+import inspect
 import warnings
 from collections.abc import Collection, Iterable
 
@@ -60,10 +61,13 @@ def check_known(kind: str, names: Iterable[object], known: Collection[str]) -> N
             raise InputError(unknown(kind, name, known))
 
 
-def warn_of_each(messages: Iterable[str], stacklevel: int) -> None:
-    """Issue a `StudyWarning` for each message. `stacklevel` is what the caller would give to `warnings.warn`."""
+def warn(*messages: str) -> None:
+    """Issue a `StudyWarning` for each message, at the line of the user's that called into this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("ensemble", "contextlib", "functools"):
+        frame, level = frame.f_back, level + 1
     for message in messages:
-        warnings.warn(message, StudyWarning, stacklevel=stacklevel + 1)
+        warnings.warn(message, StudyWarning, stacklevel=level)
 
 
 def in_bytes(size: float) -> str:

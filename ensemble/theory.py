@@ -4,7 +4,6 @@ Each function works at the parameters' medians, or at the `parameters` given, in
 With strains, `r0` is that of the reference infection, and early growth is that of the first strain.
 """
 
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -14,7 +13,7 @@ import xarray as xr
 from scipy import integrate, optimize
 
 from ensemble.arguments import checked
-from ensemble.errors import InputError, StudyWarning, listed
+from ensemble.errors import InputError, listed, warn
 from ensemble.model.batch import Batch, MembersFail, reciprocal
 from ensemble.model.grid import Grid, Plan, common_divisor, spans
 from ensemble.model.parts.doses import doses_of
@@ -67,8 +66,7 @@ def _model(study: Definition, parameters: Parameters, scenario: str | None, dept
 def _warn_of_ignored(function: str, ignored: list[str]) -> None:
     """Warn that a function of `theory` leaves out the `ignored` parts of a study, if there are any."""
     if ignored:
-        message = f"theory.{function} leaves out {listed(ignored)}; solve the study to include everything"
-        warnings.warn(message, StudyWarning, stacklevel=4)
+        warn(f"theory.{function} leaves out {listed(ignored)}; solve the study to include everything")
 
 
 def _acting_at_once(model: Epidemic) -> list[str]:
@@ -338,8 +336,7 @@ def exponential_twin(study: Study | PathLike) -> Study:
     kept += [f"outcomes.{name}" for name in spec.outcomes] + [f"immunity.{name}" for name in spec.immunity]
     kept += [f"interventions.{name}.tau" for name, intervention in spec.interventions.items() if intervention.tau]
     if kept:
-        message = f"theory.exponential_twin changes only the stages' stays, so {listed(kept)} still depend on age"
-        warnings.warn(message, StudyWarning, stacklevel=3)
+        warn(f"theory.exponential_twin changes only the stages' stays, so {listed(kept)} still depend on age")
     for name, stage in spec.stages.items():
         for target, transition in stage.to.items():
             mean = _mean(definition, transition.after, f"stages.{name}.to.{target}.after")
@@ -356,6 +353,5 @@ def _mean(study: Definition, delay: AnyDelay, key: str) -> Any:
         study, parameters=None, scenario=None
     ) as model:  # a curve's mean has no formula, so it is taken at the medians
         if names_in(delay) & set(study.sampler.names) and study.sampler.uncertain:
-            message = f"theory.exponential_twin fixes the mean of {key} at the parameters' medians"
-            warnings.warn(message, StudyWarning, stacklevel=4)
+            warn(f"theory.exponential_twin fixes the mean of {key} at the parameters' medians")
         return float(delays.density(model.batch, delay, key, model.batch.grid.disease_cut).survival.total[0, 0])

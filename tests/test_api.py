@@ -171,3 +171,10 @@ def test_only_the_first_members_have_a_cube_in_memory(study):
     density = ensemble.solve(study.update({"output.cube": 2}), {"r0": [2, 2.2, 2.4]})["density"]
     assert density[:, :2].notnull().all()
     assert density[:, 2].isnull().all()
+
+
+def test_a_warning_points_at_the_callers_line(results):
+    failed = results.assign(status=results["status"].where(results["member"] > 0, 1))
+    with pytest.warns(ensemble.StudyWarning, match="left out of") as caught:
+        ensemble.summary(failed)
+    assert caught[0].filename == __file__

@@ -1,6 +1,5 @@
 """The metrics that an analysis is asked about: stored ones by name, and expressions of those and of parameters."""
 
-import warnings
 from itertools import groupby
 
 import numpy as np
@@ -8,7 +7,7 @@ import xarray as xr
 
 from ensemble.analysis.selection import Names, as_list, check_metric_options, series_of, study_of
 from ensemble.analysis.slabs import BUDGET, LOST_CHUNK, VALUE_BYTES, Array, Mask
-from ensemble.errors import InputError, RunError, StudyWarning, unknown
+from ensemble.errors import InputError, RunError, unknown, warn
 from ensemble.model.grid import dates_of, event_days
 from ensemble.status import Status
 from ensemble.store.layout import EVENT_DATE
@@ -141,7 +140,7 @@ def warn_of_undefined(array: xr.DataArray, keep: Mask) -> Mask:
     """Return the mask `keep` of members, less those that lack a value in one scenario's array, and warn of those."""
     if message := _undefined_message(array, keep):
         message += f" of {array['scenario'].item()}, so its figures are those of the rest"
-        warnings.warn(message, StudyWarning, stacklevel=4)
+        warn(message)
     return defined(array, keep)
 
 

@@ -2,14 +2,13 @@
 
 import datetime
 import os
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ensemble.errors import InputError, StudyWarning, check_known, unknown
+from ensemble.errors import InputError, check_known, unknown, warn
 from ensemble.model.grid import output_times
 from ensemble.status import Status, incomplete
 from ensemble.store import layout
@@ -126,7 +125,7 @@ def solved(results: xr.Dataset, allow_incomplete: bool, quiet: bool = False) -> 
         raise InputError("no member is solved; see tsi status")
     if (missing or failed) and not quiet:
         causes = [f"{count:,} {cause}" for count, cause in ((failed, "failed"), (missing, "not yet run")) if count]
-        warnings.warn(f"left out of {status.size:,} runs: {' and '.join(causes)}", StudyWarning, stacklevel=3)
+        warn(f"left out of {status.size:,} runs: {' and '.join(causes)}")
     return status == Status.SOLVED
 
 
@@ -249,7 +248,7 @@ def check_metric_options(by_group: bool, weekly: bool) -> None:
 def warn_of_design(results: xr.Dataset) -> None:
     """Warn if the study's design is one whose members are no sample of the priors."""
     if caveat := study_of(results).sampler.caveat:
-        warnings.warn(caveat, StudyWarning, stacklevel=4)
+        warn(caveat)
 
 
 def with_swept_columns(table: pd.DataFrame, results: xr.Dataset) -> pd.DataFrame:

@@ -10,7 +10,7 @@ import xarray as xr
 from ensemble.analysis.statistics.comparison import ranking
 from ensemble.api.runs import connection, opened_fit
 from ensemble.arguments import checked
-from ensemble.errors import InputError, warn_of_each
+from ensemble.errors import InputError, warn
 from ensemble.execution.workers import Watcher
 from ensemble.fitting.driver import drive
 from ensemble.study.study import PathLike, Study, definition_of
@@ -46,7 +46,7 @@ def fit(
     (True, ('chain', 'draw'))
     """
     tree = drive(definition_of(study), path, Watcher(), workers, connection(client, workers), overwrite)
-    warn_of_each(tree.attrs["warnings"], stacklevel=3)
+    warn(*tree.attrs["warnings"])
     return tree
 
 
@@ -85,5 +85,5 @@ def compare(fits: Mapping[str, xr.DataTree | PathLike] | Sequence[xr.DataTree | 
     if len(named) < 2:
         raise InputError("compare needs two or more fits")
     table, cautions = ranking({name: opened_fit(fit) for name, fit in named.items()})
-    warn_of_each(cautions, stacklevel=3)
+    warn(*cautions)
     return table

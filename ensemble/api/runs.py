@@ -8,7 +8,7 @@ from typing import Any
 import xarray as xr
 
 from ensemble.arguments import checked
-from ensemble.errors import InputError, warn_of_each
+from ensemble.errors import InputError, warn
 from ensemble.execution import findings, memory
 from ensemble.execution.driver import Connect, drive
 from ensemble.execution.findings import explain
@@ -78,7 +78,7 @@ def run(
     if store is None:
         return _in_memory(definition, workers)
     filled, progress = drive(definition, store, Watcher(), workers, connect, overwrite)
-    warn_of_each(explain(filled.layout, progress.status), stacklevel=3)
+    warn(*explain(filled.layout, progress.status))
     return _dataset(filled, progress)
 
 
@@ -110,7 +110,7 @@ def _in_memory(study: Definition, workers: int | None) -> xr.Dataset:
     """Run a whole study without a store, with the same pilot, audit and attributes."""
     pilot = pilot_of(study)
     size = study.members
-    warn_of_each(pilot.warnings + pilot.study_warnings, stacklevel=4)
+    warn(*pilot.warnings + pilot.study_warnings)
     request = memory.Request(
         study,
         pilot.plan,
@@ -127,7 +127,7 @@ def _in_memory(study: Definition, workers: int | None) -> xr.Dataset:
     metrics = results.arrays["summary"]  # with the members of one scenario after those of another
     audited = audit(study.spec, study.sampler, pilot.plan, lambda scenario: metrics[scenario * size :][:size])
     layout = replace(Layout.new(study, pilot.plan), findings={"audit": audited and asdict(audited)})
-    warn_of_each(findings.audit_warnings(layout), stacklevel=4)
+    warn(*findings.audit_warnings(layout))
     return memory.dataset(request, values, results).assign_attrs(in_memory(layout.attributes()))
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from ensemble.arguments import checked
-from ensemble.errors import InputError, brief, warn_of_each
+from ensemble.errors import InputError, brief, warn
 from ensemble.execution import memory
 from ensemble.model.accuracy.given_parameters import pilot_for_member, pilot_for_table
 from ensemble.status import Status
@@ -74,7 +74,7 @@ def solve(
         given = tables.one_member(definition, parameters)  # type: ignore[arg-type]
         pilot = pilot_for_member(definition, given, cubes > 0)
         values = {name: definition.sampler.typical(name, given) for name in scenarios}
-    warn_of_each(pilot.warnings + pilot.study_warnings, stacklevel=3)
+    warn(*pilot.warnings + pilot.study_warnings)
     keys = definition.sampler.keys(np.arange(size), np.zeros(size, np.int64))
     request = memory.Request(definition, pilot.plan, scenarios, range(size), wanted, cubes, is_table=True)
     values = {name: values[name] | keys for name in scenarios}

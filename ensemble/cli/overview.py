@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterator
 
 from ensemble import theory
-from ensemble.errors import InputError, StudyWarning, in_bytes, listed
+from ensemble.errors import InputError, StudyWarning, in_bytes, listed, warn
 from ensemble.fitting.likelihood.target import rows_of
 from ensemble.fitting.parts import description, parts_of
 from ensemble.model.accuracy.pilot import pilot_of
@@ -29,7 +29,7 @@ def overview(study: Study) -> list[Row]:
     definition = definition_of(study)
     pilot = pilot_of(definition)
     for message in pilot.warnings + pilot.study_warnings:
-        _warn(message)
+        warn(message)
     _warn_of_unused_parameters(definition)
     return [
         *_setting_rows(definition),
@@ -40,14 +40,10 @@ def overview(study: Study) -> list[Row]:
     ]
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, StudyWarning, stacklevel=2)
-
-
 def _warn_of_unused_parameters(study: Definition) -> None:
     used = names_in(study.spec)
     if unused := [name for name in study.sampler.uncertain if name in study.spec.parameters and name not in used]:
-        _warn(f"parameters: nothing uses {listed(unused)}")
+        warn(f"parameters: nothing uses {listed(unused)}")
 
 
 def _setting_rows(study: Definition) -> Iterator[Row]:
@@ -78,7 +74,7 @@ def _growth_rows(study: Study) -> Iterator[Row]:
             rate = theory.growth_rate(study)
         r0 = theory.r0(study)
     except InputError as error:
-        _warn(f"the member at the medians fails: {error}")
+        warn(f"the member at the medians fails: {error}")
         return
     where = " (at the medians)" if definition.sampler.uncertain else ""
     if spec.regions:
@@ -122,7 +118,7 @@ def _revision_rows(name: str, releases: Releases, has_complete: bool) -> Iterato
         newest = revisions[0]
         cause = f"the newest counts were {newest.completeness:.0%} complete, and later moved by"
         cure = "give `complete`, or a fit will take late reports for a change of trend"
-        _warn(f"observations.{name}: {cause} {newest.moved / newest.final:.0%}; {cure}")
+        warn(f"observations.{name}: {cause} {newest.moved / newest.final:.0%}; {cure}")
 
 
 def _fit_rows(study: Definition) -> Iterator[Row]:
@@ -133,11 +129,11 @@ def _fit_rows(study: Definition) -> Iterator[Row]:
     try:
         parts = parts_of(study)
     except InputError as error:
-        _warn(f"tsi fit would refuse it: {error}")
+        warn(f"tsi fit would refuse it: {error}")
         return
     with_data = {region for part in parts for region in part.study.spec.regions}
     if without_data := [region for region in spec.regions if region not in with_data]:
-        _warn(f"{listed(without_data, 6)} has no data to fit within the study")
+        warn(f"{listed(without_data, 6)} has no data to fit within the study")
     yield "fit", f"{description(parts)}, in the scenario {spec.fitted_scenario}"
 
 

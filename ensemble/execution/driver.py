@@ -1,11 +1,10 @@
 """Start, resume or extend a run."""
 
 import os
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 
-from ensemble.errors import InputError, RunError, StudyWarning, in_bytes
+from ensemble.errors import InputError, RunError, in_bytes, warn
 from ensemble.execution import findings
 from ensemble.execution.changes import check_upgrade, continued
 from ensemble.execution.workers import WAIT, Cluster, Watcher, on_client, on_threads
@@ -43,8 +42,7 @@ def drive(
             progress = _fill(store, progress.pending, watcher, workers, client, wait)
         if todo or (not store.layout.findings and store.layout.format_version > 1):
             store = store.with_findings(findings.of(store, progress))
-    for message in findings.warnings(store.layout, progress):
-        warnings.warn(message, StudyWarning, stacklevel=3)
+    warn(*findings.warnings(store.layout, progress))
     return store, progress
 
 
@@ -69,14 +67,13 @@ def _set_up(claim: Claim) -> Store:
     store, old = _prepare(claim)
     if old is None or claim.discards:
         pilot = pilot_of(study)
-        for message in pilot.warnings + pilot.study_warnings:
-            warnings.warn(message, StudyWarning, stacklevel=4)
+        warn(*pilot.warnings + pilot.study_warnings)
         if old:
             old.clear()
     elif (so_far := progress_of(old)).pending or store.layout is not old.layout:
         old.write_metadata(root=False)  # mended first, as the replay that checks an upgrade reads through it
         if upgraded := check_upgrade(old, so_far):
-            warnings.warn(upgraded, StudyWarning, stacklevel=4)
+            warn(upgraded)
         if old.layout.format_version < FORMAT_VERSION:
             store = Store(storage, continued(old.migrated(), study, storage.name))
     has_new_layout = old is None or store.layout is not old.layout

@@ -1,7 +1,6 @@
 """Members solved in memory, as a Dataset with the variables and dimensions of a store."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -11,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ensemble.errors import InputError, StudyWarning, in_bytes, unknown
+from ensemble.errors import InputError, in_bytes, unknown, warn
 from ensemble.model.accuracy.pilot_warnings import REGROWN
 from ensemble.model.grid import Plan
 from ensemble.model.solving.results import Results
@@ -101,8 +100,7 @@ def warn_of(request: Request, results: Results) -> None:
         else:
             where = request.scenarios[first]
         messages.append(f"in {where}, {REGROWN}")
-    for message in messages:
-        warnings.warn(message, StudyWarning, stacklevel=4)
+    warn(*messages)
 
 
 @lru_cache(maxsize=8)

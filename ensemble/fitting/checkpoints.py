@@ -2,11 +2,10 @@
 
 import json
 import time
-import warnings
 from dataclasses import replace
 from typing import Any
 
-from ensemble.errors import StudyWarning
+from ensemble.errors import warn
 from ensemble.fitting.sampling.state import State
 from ensemble.fitting.saving import from_bytes, to_bytes
 from ensemble.store import fits
@@ -46,7 +45,7 @@ class Checkpoints:
                     return [replace(state, is_stale=True) for state in states]
                 cause = f"its {fits.CHECKPOINT} is of another study"
         if cause and not overwrite:
-            warnings.warn(f"{self._storage.name}: {cause}, so the fit starts again", StudyWarning, stacklevel=5)
+            warn(f"{self._storage.name}: {cause}, so the fit starts again")
         return None
 
     def save(self, states: list[State], only_if_due: bool = False) -> None:

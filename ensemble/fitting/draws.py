@@ -1,7 +1,6 @@
 """A study that runs on the draws of a fit."""
 
 import json
-import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import compress
@@ -11,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from ensemble.analysis.statistics.posterior import APPROXIMATE, checked_fit, columns_of
-from ensemble.errors import StudyWarning, listed
+from ensemble.errors import listed, warn
 from ensemble.fitting.likelihood.target import Target, rows_of
 from ensemble.store.metadata import study_from
 from ensemble.study.comparing import differences
@@ -155,8 +154,7 @@ def with_draws(study: Definition, fit: xr.DataTree) -> Definition:
     fit = checked_fit(fit)
     fitted = study_from(fit.attrs, "the fit")
     _check(study, fitted, list(fit.attrs["fitted"]))
-    for message in _warnings(study, fitted, fit):
-        warnings.warn(message, StudyWarning, stacklevel=4)
+    warn(*_warnings(study, fitted, fit))
     design = study.spec.design
     size = fit["posterior"].sizes["chain"] * fit["posterior"].sizes["draw"]
     if (design.members or 0) > size:

@@ -1,7 +1,6 @@
 """A fit on the disk: a zarr tree in ArviZ's layout, and until it has converged a checkpoint."""
 
 import json
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from typing import Any
@@ -10,7 +9,7 @@ import xarray as xr
 from zarr.core.buffer import default_buffer_prototype
 from zarr.storage import MemoryStore
 
-from ensemble.errors import InputError, StudyWarning, listed
+from ensemble.errors import InputError, listed, warn
 from ensemble.store.attributes import in_a_trees_root, in_memory
 from ensemble.store.metadata import study_from
 from ensemble.store.nodes import MALFORMED, ROOT, check_node, copies_in, essence
@@ -84,7 +83,7 @@ def write(storage: Storage, tree: xr.DataTree) -> None:
         try:
             storage.remove(CHECKPOINT)
         except OSError as error:
-            warnings.warn(f"the fit is whole, but its {CHECKPOINT} is left over: {error}", StudyWarning, stacklevel=4)
+            warn(f"the fit is whole, but its {CHECKPOINT} is left over: {error}")
 
 
 def _files_of(storage: Storage) -> dict[str, bytes]:

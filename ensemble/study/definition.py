@@ -4,7 +4,6 @@ import dataclasses
 import json
 import os
 import tomllib
-import warnings
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from pathlib import Path
@@ -13,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ensemble import limits
-from ensemble.errors import InputError, KeyProblem, StudyWarning, unknown
+from ensemble.errors import InputError, KeyProblem, unknown, warn
 from ensemble.readers.tables.cells import decode, garbled, read_bytes
 from ensemble.study.draws.designs import Sampler
 from ensemble.study.draws.parameters import evaluate
@@ -124,7 +123,7 @@ def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
     try:
         text, encoding = decode(read_bytes(Path(path), limits.STUDY_BYTES))
         if warning := garbled(text, encoding):
-            warnings.warn(f"{path}: {warning}", StudyWarning, stacklevel=3)
+            warn(f"{path}: {warning}")
         return tomllib.loads(text)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

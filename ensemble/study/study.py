@@ -2,14 +2,13 @@
 
 import html
 import os
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from ensemble import limits
 from ensemble.arguments import checked
-from ensemble.errors import InputError, StudyWarning
+from ensemble.errors import InputError, warn
 from ensemble.files import replacing
 from ensemble.study import definition as definitions
 from ensemble.study.definition import Definition, read_toml
@@ -49,8 +48,7 @@ class Study:
         """Wrap a definition, and issue its warnings unless `quietly`."""
         self._definition = definition
         if not quietly:
-            for message in definition.warnings:
-                warnings.warn(message, StudyWarning, stacklevel=4)
+            warn(*definition.warnings)
         return self
 
     @classmethod
@@ -164,10 +162,9 @@ class Study:
         old = self._definition
         new = old.replace(**sections)
         if new.groups != old.groups and sorted(new.groups) == sorted(old.groups):
-            message = "the groups are in another order, but the lists by group in other sections keep the old one"
-            warnings.warn(message, StudyWarning, stacklevel=3)
+            warn("the groups are in another order, but the lists by group in other sections keep the old one")
         if old.spec.time.start and new.spec.time.start not in (None, old.spec.time.start):
-            warnings.warn("kept dates were read as days, so they move with time.start", StudyWarning, stacklevel=3)
+            warn("kept dates were read as days, so they move with time.start")
         return Study._adopt(Study.__new__(Study), new)
 
     @checked

@@ -1,7 +1,6 @@
 """A backtest's forecasts as one table, beside what happened."""
 
 import re
-import warnings
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -12,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from ensemble.analysis.slabs import Array
-from ensemble.errors import InputError, StudyWarning, listed, unknown
+from ensemble.errors import InputError, listed, unknown, warn
 from ensemble.model.grid import dates_of
 from ensemble.store.attributes import in_memory
 from ensemble.store.metadata import is_backtest, study_from
@@ -107,8 +106,7 @@ def warn_of(backtest: xr.DataTree, most: int = 10) -> None:
     messages = cautions_of(backtest)
     if len(messages) > most:
         messages[most:] = [f"and {len(messages) - most:,} more, which the backtest's report lists"]
-    for message in messages:
-        warnings.warn(message, StudyWarning, stacklevel=4)
+    warn(*messages)
 
 
 def truth_of(spec: Spec) -> pd.DataFrame:
@@ -157,7 +155,7 @@ def _warn_of_unmatched(tasks: pd.DataFrame, truth: pd.DataFrame) -> None:
         unmatched[span.observation] += stop - first - span.scored
     for name, count in (+unmatched).items():
         cause = f"{count:,} forecasts are not scored, as the published counts end on other days or cover other periods"
-        warnings.warn(f"observations.{name}: {cause}; make them again with --overwrite", StudyWarning, stacklevel=5)
+        warn(f"observations.{name}: {cause}; make them again with --overwrite")
 
 
 def forecasts_in(backtest: xr.DataTree) -> Forecasts:

@@ -2,7 +2,6 @@
 
 import os
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -17,7 +16,7 @@ from ensemble.analysis.hubs.bands import groups_in
 from ensemble.analysis.hubs.tasks import END_DATES, ORIGIN_COLUMNS
 from ensemble.analysis.slabs import Array
 from ensemble.analysis.validation.submission import read_table
-from ensemble.errors import InputError, StudyWarning, listed, unknown
+from ensemble.errors import InputError, listed, unknown, warn
 from ensemble.study.spec import Spec
 
 FORMATS = (".csv", ".parquet")  # of a hub's files
@@ -143,8 +142,7 @@ def with_rivals(
         cause = "no other team's forecast has the round, location, end date and 23 quantiles of one of the backtest's"
         raise InputError(f"{listed(map(str, paths), 3)}: {cause}; give the files of the same season")
     if sparse := [model for model, has in has_task.items() if has.sum() < _LEAST_SHARED * most]:
-        message = f"{listed(sparse, 6)} is left out, with under half the tasks of the others; give it by itself"
-        warnings.warn(message, StudyWarning, stacklevel=5)
+        warn(f"{listed(sparse, 6)} is left out, with under half the tasks of the others; give it by itself")
     kept = {
         f"{model} (theirs)" if model in forecasts.quantiles else model: rivals[model]
         for model in rivals

@@ -2,7 +2,6 @@
 
 import datetime
 import re
-import warnings
 from calendar import SATURDAY, SUNDAY, WEDNESDAY
 from collections import Counter
 from collections.abc import Iterable, Mapping
@@ -11,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ensemble.errors import InputError, StudyWarning, listed
+from ensemble.errors import InputError, listed, warn
 from ensemble.readers.notation.weeks import names_a_week, week_of
 
 WEEK = datetime.timedelta(7)
@@ -121,5 +120,5 @@ def calendar_of(
         )
     flag = f"--week-ending {example}={customary.last_day(example)}"
     hubs = "US hubs" if customary == american else "ECDC's hubs"
-    warnings.warn(f"{cause}, so they are counted as in {hubs}; give {flag} to confirm that", StudyWarning, stacklevel=5)
+    warn(f"{cause}, so they are counted as in {hubs}; give {flag} to confirm that")
     return customary

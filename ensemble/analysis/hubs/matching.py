@@ -1,14 +1,13 @@
 """Which of a study's scenarios and regions stands for each of a hub's labels."""
 
 import re
-import warnings
 from collections.abc import Iterator, Mapping
 
 import xarray as xr
 
 from ensemble.analysis.hubs.tasks import Label, Round
 from ensemble.analysis.selection import check_scenario
-from ensemble.errors import InputError, StudyWarning, listed, unknown
+from ensemble.errors import InputError, listed, unknown, warn
 
 
 def _repeated(matches: Mapping[Label | None, str | None]) -> Iterator[tuple[str | None, str]]:
@@ -40,7 +39,7 @@ def scenarios(hub: Round, results: xr.Dataset, given: Mapping[str, str]) -> dict
         elif undated in names:
             matches[label] = undated
     for scenario, labels in _repeated(matches):
-        warnings.warn(f"{hub.file}: the scenario {scenario} is written as each of {labels}", StudyWarning, stacklevel=6)
+        warn(f"{hub.file}: the scenario {scenario} is written as each of {labels}")
     return matches
 
 
@@ -84,7 +83,7 @@ def locations(
     unmatched = [region for region in regions if region not in matches.values()]
     if unmatched:
         message = f"has no location for {listed(unmatched, 6)}; name one with --location CODE=REGION"
-        warnings.warn(f"{hub.file}: {message}", StudyWarning, stacklevel=6)
+        warn(f"{hub.file}: {message}")
     nation = _national_code(allowed)
     if not total and nation is not None and nation not in matches:
         if len(matches) == len(allowed) - 1:
@@ -92,5 +91,5 @@ def locations(
         else:
             cause = f"the study has only {len(matches)} of its {len(allowed) - 1} other locations"
             message = f"{nation} is left out, as {cause}; --location {nation} writes their sum"
-            warnings.warn(f"{hub.file}: {message}", StudyWarning, stacklevel=6)
+            warn(f"{hub.file}: {message}")
     return {total: None, **matches} if total else matches

@@ -2,7 +2,6 @@
 
 import datetime
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -21,7 +20,7 @@ from ensemble.analysis.hubs.tasks import origins_in, read_round
 from ensemble.analysis.selection import Names, as_list, scoped, solved, stored_series, study_of
 from ensemble.analysis.validation.checks import faults_of
 from ensemble.arguments import checked
-from ensemble.errors import InputError, StudyWarning, listed
+from ensemble.errors import InputError, listed, warn
 from ensemble.study import catalogue
 
 _MAX_DECIMALS = 15  # a double holds no more
@@ -153,8 +152,7 @@ def hubverse(
     if (samples is not None and samples < 1) or not 0 <= (decimals or 0) <= _MAX_DECIMALS:
         raise InputError(f"samples must be 1 or more, and decimals from 0 to {_MAX_DECIMALS}")
     if spec.ignores_its_data and not results.attrs.get("is_forecast"):
-        message = "the study has data, but these runs are of its priors; to use a fit, run it with --draws"
-        warnings.warn(message, StudyWarning, stacklevel=3)
+        warn("the study has data, but these runs are of its priors; to use a fit, run it with --draws")
     choices = Choices(
         targets=targets,
         scenarios=scenarios or {},

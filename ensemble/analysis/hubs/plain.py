@@ -2,7 +2,6 @@
 
 import datetime
 import math
-import warnings
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -16,7 +15,7 @@ from ensemble.analysis.hubs.targets import Form, HubTarget
 from ensemble.analysis.selection import series_of, study_of
 from ensemble.analysis.slabs import slabs, tidy
 from ensemble.analysis.statistics.quantiles import member_quantiles
-from ensemble.errors import InputError, StudyWarning
+from ensemble.errors import InputError, warn
 from ensemble.study import catalogue
 
 _COLUMNS = "origin_date scenario_id target horizon location age_group output_type output_type_id value"
@@ -63,8 +62,7 @@ def _weekly_array(
     adds_up = catalogue.series(spec)[name].adds_up
     form = HubTarget(target, name).form
     if form != Form.WEEKLY and target != name:
-        message = f"{target} reads as a {form} target, but without --hub it gets the weekly values of {name}"
-        warnings.warn(message, StudyWarning, stacklevel=6)
+        warn(f"{target} reads as a {form} target, but without --hub it gets the weekly values of {name}")
     if not adds_up and "region" in weeks.dims and (location or not results.attrs.get("by_region")):
         raise InputError(f"{name} cannot be summed over regions; pass --by-region, and no --location")
     if "group" not in weeks.dims:

@@ -1,7 +1,6 @@
 """What to write for a round, checked against all that the hub requires before any number is read."""
 
 import datetime
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -15,7 +14,7 @@ from ensemble.analysis.hubs.calendar import as_date, dates_among
 from ensemble.analysis.hubs.targets import BASELINE_WEEK, CATEGORIES, ChangeLimits, Form, HubTarget, targets_of
 from ensemble.analysis.hubs.tasks import END_DATES, Label, ModelTask, OutputType, Round, TargetMetadata, as_horizons
 from ensemble.analysis.selection import series_of, study_of
-from ensemble.errors import InputError, StudyWarning, listed
+from ensemble.errors import InputError, listed, warn
 from ensemble.study import catalogue, names
 
 EndDates = dict[str, dict[datetime.date, Label]]  # by column: the hub's label for each last day of a week
@@ -135,8 +134,7 @@ class SubmissionPlan:
         planned = self._plan(task, metadata, target)
         needs = self._missing[missing_before:]
         if needs and not target.is_named and not task.needs(metadata):
-            message = f"{self.hub.file}: the optional {target.name} is left out, as it needs {needs[0]}"
-            warnings.warn(message, StudyWarning, stacklevel=5)
+            warn(f"{self.hub.file}: the optional {target.name} is left out, as it needs {needs[0]}")
             del self._missing[missing_before:]
         elif planned:
             self.targets.append(planned)
@@ -272,7 +270,7 @@ class SubmissionPlan:
             if region in causes and code in offered
         ]:
             message = f"{self.hub.file}: in the round from {self.hub.origin}, {target.name} leaves out some locations"
-            warnings.warn(f"{message}: {listed(left_out, 6)}", StudyWarning, stacklevel=6)
+            warn(f"{message}: {listed(left_out, 6)}")
         codes = [code for code, region in self.locations.items() if region in (*regions, None) and region not in causes]
         return self._labels(task, "location", codes, "add regions, or give --location CODE or CODE=REGION")
 

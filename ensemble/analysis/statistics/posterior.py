@@ -1,6 +1,5 @@
 """Tables from a fit: its parameters with their diagnostics, and its data beside their predictions."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -11,7 +10,7 @@ from ensemble.analysis.selection import Names, as_list
 from ensemble.analysis.slabs import Array
 from ensemble.analysis.statistics import diagnostics
 from ensemble.analysis.statistics.quantiles import QUANTILE_LABELS, QUANTILES, quantile_label
-from ensemble.errors import InputError, StudyWarning, check_known
+from ensemble.errors import InputError, check_known, warn
 from ensemble.store.attributes import in_memory
 from ensemble.store.metadata import is_fit, study_from
 
@@ -33,7 +32,7 @@ def is_approximate(fit: xr.DataTree) -> bool:
 
 def warn_if_approximate(fit: xr.DataTree) -> None:
     if is_approximate(fit):
-        warnings.warn(APPROXIMATE, StudyWarning, stacklevel=4)
+        warn(APPROXIMATE)
 
 
 def columns_of(group: xr.DataTree) -> Iterator[tuple[str, str | None, Array]]:

@@ -1,6 +1,5 @@
 """Which parameter matters: the indices that a store's design supports."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -20,7 +19,7 @@ from ensemble.analysis.selection import Names, check_scenario, draws_of, scoped,
 from ensemble.analysis.slabs import Array, Mask, Positions, across_members, members_at, slabs, tidy
 from ensemble.analysis.statistics import estimators
 from ensemble.arguments import checked
-from ensemble.errors import InputError, StudyWarning, unknown
+from ensemble.errors import InputError, unknown, warn
 from ensemble.status import Status
 from ensemble.study.draws.designs import Sampler
 
@@ -168,13 +167,13 @@ def _warn_if_misleading(table: pd.DataFrame, reasons: list[str]) -> None:
     """Warn of the first of the `reasons` to doubt PRCC, and of shares in the table that leave much unexplained."""
     if reasons:
         message = f'PRCC may mislead here, as {reasons[0]}; use method="shares" (--method shares)'
-        warnings.warn(message, StudyWarning, stacklevel=4)
+        warn(message)
     unexplained = table[table["parameter"] == UNEXPLAINED].groupby(["output", "scenario"], sort=False)["value"].median()
     if (much := unexplained[unexplained > _MUCH_UNEXPLAINED]).size:
         (output, scenario), share = much.idxmax(), much.max()  # type: ignore[misc]
         others = f", and much of {much.size - 1} more" if much.size > 1 else ""
         cause = f"the parameters' fitted effects leave {share:.0%} of {output} in {scenario} unexplained{others}"
-        warnings.warn(f"{cause}, so its shares may be too low; run more members", StudyWarning, stacklevel=4)
+        warn(f"{cause}, so its shares may be too low; run more members")
 
 
 def _method(sampler: Sampler, wanted: str | None) -> str:
@@ -223,9 +222,7 @@ def _solved_blocks(blocks: Positions, usable: Mask, sampler: Sampler, scenario: 
     noun = "members" if blocks[0].size == 1 else f"blocks of {blocks[0].size} members"
     dropped = len(blocks) - len(kept)
     if dropped:
-        warnings.warn(
-            f"{scenario}: dropped {dropped:,} of {len(blocks):,} {noun}, failed or not run", StudyWarning, stacklevel=3
-        )
+        warn(f"{scenario}: dropped {dropped:,} of {len(blocks):,} {noun}, failed or not run")
     # A variance needs two blocks, and Fisher's z needs three members more than there are parameters.
     fewest = 2 if sampler.block > 1 else len(sampler.uncertain) + 3
     if len(kept) < fewest:
