@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from support import aged, gamma, simple
 
+from ensemble import InputError
 from ensemble.study.draws.parameters import evaluate
 from ensemble.study.study import definition_of
 
@@ -60,3 +61,12 @@ def test_an_update_takes_no_name_for_a_key(name):
     study = simple(interventions={"first": {"factor": 0.9}}, parameters={"cut": 0.5})
     sections = study.update({f"interventions.{name}.factor": 0.8, f"parameters.{name}": 1}).to_dict()
     assert list(sections["interventions"]) == ["first", name] and list(sections["parameters"]) == ["cut", name]
+
+
+def test_a_fault_in_a_file_of_periods_names_its_region(file):
+    periods = file("region,start,end\na,1,5\nb,9,2\n", region="region")
+    with pytest.raises(InputError, match="region b: row 3 does not end"):
+        simple(
+            population={"size": {"regions": {"a": 1e6, "b": 1e6}}},
+            interventions={"x": {"factor": 0.5, "periods": periods}},
+        )

@@ -12,7 +12,7 @@ from ensemble.study.values.context import Reading, as_file, at, read_each, secti
 from ensemble.study.values.expressions import Value
 from ensemble.study.values.fields import Curve, Day, Number, Reads, TimeCurve, curve, day, is_list_of_pairs
 from ensemble.study.values.group_curves import Coverage, PerStrainAndGroup, curves_by_group, curves_in
-from ensemble.study.values.regional import entries_of, is_regional, joined
+from ensemble.study.values.regional import entries_of, in_region, is_regional, joined
 
 TIMING = ("start", "end", "periods")
 _KEYS_BY_EFFECT = {
@@ -78,9 +78,8 @@ def _regional_periods(raw: dict[str, Any], reading: Reading) -> list[list[Value]
         if label not in entries and "others" not in raw:
             raise InputError(f"has nothing for {label}; give every region, or `others`")
         written, rows = entries.get(label, (raw.get("others"), None))
-        reading.regions.rows = rows
-        by_region.append(_periods(written, reading) if written else [])
-    reading.regions.rows = None
+        with in_region(reading, label, rows):
+            by_region.append(_periods(written, reading) if written else [])
     longest = max(map(len, by_region))
     return joined([periods + [[0.0, 0.0]] * (longest - len(periods)) for periods in by_region], reading)
 
