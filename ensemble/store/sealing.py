@@ -66,7 +66,7 @@ def files_of_tree(tree: xr.DataTree, **options: Any) -> tuple[dict[str, Any], di
     files: dict[str, Any] = {}
     with warnings.catch_warnings(action="ignore"):  # that consolidation is not yet in the v3 specification
         tree.to_zarr(MemoryStore(files), zarr_format=3, **options)
-    contents = {key: value.to_bytes() for key, value in files.items()}
+    contents = {key: value.to_bytes() for key, value in sorted(files.items())}
     return json.loads(contents.pop(ROOT)), contents
 
 
