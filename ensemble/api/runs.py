@@ -117,7 +117,7 @@ def _in_memory(study: Definition, workers: int | None) -> xr.Dataset:
         study.scenarios,
         range(size),
         catalogue.kept_series(study.spec),
-        memory.cubes_kept(study, size),
+        study.spec.output.cubes_of(size),
     )
     request.check_fits()
     draws = study.sampler.draws(0, size)

@@ -64,7 +64,7 @@ def solve(
     if workers is not None and workers < 1:
         raise InputError(f"workers must be 1 or more, not {workers}")
     table, size = tables.many_members(definition, parameters) if is_table else ({}, 1)
-    cubes = memory.cubes_kept(definition, size)
+    cubes = definition.spec.output.cubes_of(size)
     if cube is not None:
         cubes = size if cube else 0
     if is_table:

@@ -141,11 +141,6 @@ def dataset(request: Request, values: dict[str, Values], results: Results) -> xr
     return labelled.assign_coords({name: ("member", numbers) for name, numbers in on_member.items()})
 
 
-def cubes_kept(study: Definition, members: int) -> int:
-    """Return how many of so many members have a cube, as `output.cube` says."""
-    return members if study.spec.output.cube is True else min(int(study.spec.output.cube), members)
-
-
 def checked_series(study: Definition, series: str | Sequence[str] | None) -> list[str]:
     """Return the series asked for, in the study's order, or else those that the study keeps."""
     if series is None:

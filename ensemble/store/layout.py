@@ -235,8 +235,7 @@ class Layout:
     @cached_property
     def cubes(self) -> int:
         """The number of members that have a cube."""
-        cube = self.study.spec.output.cube
-        return self.study.members if cube is True else min(int(cube), self.study.members)
+        return self.study.spec.output.cubes_of(self.study.members)
 
     @property
     def cubes_at_once(self) -> int:

@@ -280,8 +280,7 @@ class RunPage:
         """Return the Lexis diagrams of the first scenario and the last."""
         if "density" not in self.results:
             return []
-        cubes_kept = self.spec.output.cube
-        members = _LEXIS_MEMBERS if cubes_kept is True else min(_LEXIS_MEMBERS, cubes_kept or 1)
+        members = self.spec.output.cubes_of(_LEXIS_MEMBERS) or 1
         with_cubes = self.results.isel(member=slice(members))
         images = []
         for scenario in dict.fromkeys([self.scenarios[0], self.scenarios[-1]]):

@@ -65,6 +65,10 @@ class Output(Section):
     tau_max: Annotated[Positive, Field(le=limits.AGE)] | None = None
     precision: Literal["float32", "float64"] = "float32"
 
+    def cubes_of(self, members: int) -> int:
+        """Return how many of so many members have a cube."""
+        return members if self.cube is True else min(int(self.cube), members)
+
 
 class Metric(Section):
     """A number that is taken from a series."""
