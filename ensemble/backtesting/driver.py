@@ -24,8 +24,7 @@ from ensemble.store import backtests
 from ensemble.store.attributes import in_memory
 from ensemble.store.claims import BACKTEST, ELSEWHERE, Claim, claimed, root_attributes
 from ensemble.store.layout import identity_of, versions
-from ensemble.store.nodes import ROOT
-from ensemble.store.sealing import digest, load_checked, save_checked
+from ensemble.store.sealing import ROOT, digest, load_checked, save_checked
 from ensemble.store.storage import Storage, storage_at
 from ensemble.study.comparing import essence_of_backtest
 from ensemble.study.definition import Definition

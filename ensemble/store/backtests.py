@@ -12,8 +12,17 @@ import xarray as xr
 from ensemble.errors import InputError, listed
 from ensemble.store.attributes import in_memory
 from ensemble.store.metadata import check_format, study_from
-from ensemble.store.nodes import MALFORMED, ROOT, damaged_root
-from ensemble.store.sealing import COMPRESSED, bare_root, checksum, digest, files_of_tree, publish
+from ensemble.store.sealing import (
+    COMPRESSED,
+    MALFORMED,
+    ROOT,
+    bare_root,
+    checksum,
+    damaged_root,
+    digest,
+    files_of_tree,
+    publish,
+)
 from ensemble.store.storage import Storage
 from ensemble.store.view import View
 from ensemble.study.sections.releases import as_text

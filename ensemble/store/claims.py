@@ -11,8 +11,7 @@ from ensemble.errors import InputError, listed
 from ensemble.store import backtests, fits
 from ensemble.store.layout import versions
 from ensemble.store.metadata import CURE, MARKER, check_format, study_from
-from ensemble.store.nodes import ROOT, damaged_root
-from ensemble.store.sealing import digest
+from ensemble.store.sealing import ROOT, damaged_root, digest
 from ensemble.store.storage import Storage
 from ensemble.study.comparing import differences, essence_of_backtest, essence_of_fit, essence_of_run
 from ensemble.study.definition import Definition

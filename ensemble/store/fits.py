@@ -12,8 +12,19 @@ from zarr.storage import MemoryStore
 from ensemble.errors import InputError, listed, warn
 from ensemble.store.attributes import in_a_trees_root, in_memory
 from ensemble.store.metadata import study_from
-from ensemble.store.nodes import MALFORMED, ROOT, check_node, copies_in, essence
-from ensemble.store.sealing import bare_root, checksum, digest, files_of_tree, load_checked, publish
+from ensemble.store.sealing import (
+    MALFORMED,
+    ROOT,
+    bare_root,
+    check_node,
+    checksum,
+    copies_in,
+    digest,
+    essence,
+    files_of_tree,
+    load_checked,
+    publish,
+)
 from ensemble.store.storage import Storage
 
 GROUPS = (

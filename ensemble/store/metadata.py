@@ -20,8 +20,7 @@ from ensemble.model.grid import Plan
 from ensemble.status import Status
 from ensemble.store.attributes import in_memory
 from ensemble.store.layout import FORMAT_VERSION, Layout, member_labels, run_digest, swept_values
-from ensemble.store.nodes import MALFORMED, ROOT, copies_in, damaged_root, essence
-from ensemble.store.sealing import COMPRESSED, digest
+from ensemble.store.sealing import COMPRESSED, MALFORMED, ROOT, copies_in, damaged_root, digest, essence
 from ensemble.store.storage import Storage
 from ensemble.study.definition import Definition, from_json
 

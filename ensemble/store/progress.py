@@ -11,8 +11,7 @@ from numpy.typing import NDArray
 from ensemble.status import Status
 from ensemble.store.layout import RunTask
 from ensemble.store.metadata import MARKER, damaged_metadata, files_of
-from ensemble.store.nodes import ROOT
-from ensemble.store.sealing import checked
+from ensemble.store.sealing import ROOT, checked
 from ensemble.store.storage import Bucket
 from ensemble.store.store import Receipt, Store
 

@@ -18,8 +18,7 @@ from ensemble.errors import RunError
 from ensemble.store.claims import root_attributes
 from ensemble.store.layout import FORMAT_VERSION, Layout, RunTask, versions
 from ensemble.store.metadata import MARKER, damaged_metadata, files_of, fill_value, layout_from
-from ensemble.store.nodes import ROOT
-from ensemble.store.sealing import checksum
+from ensemble.store.sealing import ROOT, checksum
 from ensemble.store.storage import Storage, storage_at
 from ensemble.store.view import View
 

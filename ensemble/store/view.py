@@ -8,7 +8,7 @@ from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Sto
 from zarr.core.buffer import Buffer, BufferPrototype
 
 from ensemble.errors import InputError
-from ensemble.store.nodes import ROOT, check_node
+from ensemble.store.sealing import ROOT, check_node
 from ensemble.store.storage import Storage
 
 
