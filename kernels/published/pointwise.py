@@ -32,7 +32,10 @@ def _transmission_rate(given: GivenR | None, problem: Problem, work: Work, n: in
 
 @inline
 def set_susceptible(work: Work, g: int, people: Lanes) -> None:
-    """Tell `force` group g's S, were nobody vaccinated in the step. It is kept in a slope of `work.pressure`."""
+    """Tell `force` group g's susceptible, were nobody vaccinated in the step.
+
+    These schemes work at points, so the slope of the first term's pressure is free to hold them.
+    """
     work.pressure[0, g, 1] = people
 
 

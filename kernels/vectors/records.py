@@ -88,8 +88,9 @@ class Record:
     """A named tuple as a kernel takes it. It keeps the tuple's arrays alive."""
 
     def __init__(self, fields: tuple[Any, ...]) -> None:
+        """Write a named tuple's addresses, shapes and scalars as one table, which a kernel reads at `address`."""
         words: list[int] = []
-        self.key = _flatten(fields, words)
+        self.key = _flatten(fields, words)  # the fields' types, for which a kernel is compiled
         self._kept = fields, np.array(words, np.int64)
         self.address = self._kept[1].__array_interface__["data"][0]
 

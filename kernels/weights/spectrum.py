@@ -133,7 +133,10 @@ def leading(perrons: Perron, out: Packed) -> None:
 
 @kernel
 def discounted_radius(mixing: Packed, profile: Packed, decay: Packed, perrons: Perron, out: Packed) -> None:
-    """Set `out` to the radius of `mixing` times the integral of `profile` (group, cell, 4) at a `decay` per step."""
+    """Set `out` to the spectral radius of `mixing` times the discounted integral of `profile` (group, cell, 4).
+
+    `decay` is the rate of discount times the step. `perrons` is scratch, and is left with the leading eigenvectors.
+    """
     for b in range(out.shape[0]):
         out[b] = _discounted(mixing[b], profile[b], decay[b], bundle(perrons, b), every_lane(out))
 

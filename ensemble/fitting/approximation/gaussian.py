@@ -199,7 +199,10 @@ class NoiseEffect:
 
 
 def noise_effect(sites: Sites, plan: Plan, mode: Quadratic) -> tuple[NoiseEffect | None, int]:
-    """Vary each number that sets the noise by itself about a mode. Return their effect, if any, and the solves."""
+    """Return how the counts' variances change with each number that sets their noise, and the solves that it took.
+
+    Each is varied by itself about the point of `mode`. Without any such number, the first result is None.
+    """
     spans = [span for name, span in sites.columns.items() if name in sites.target.noise_priors]
     columns = np.array([column for span in spans for column in range(span.start, span.stop)])
     if not len(columns):
@@ -210,5 +213,5 @@ def noise_effect(sites: Sites, plan: Plan, mode: Quadratic) -> tuple[NoiseEffect
     variances = row_moments(sites, plan, points)["variance"].reshape(len(columns), _LEVELS, sites.count, -1)
     logs = np.log(variances[:, _LEVELS // 2, None] / variances)
     is_known = np.isfinite(logs)
-    means = np.where(is_known, logs, 0).sum(axis=3) / np.maximum(is_known.sum(axis=3), 1)
-    return NoiseEffect(columns, means.transpose(2, 0, 1)), len(points)
+    means = np.where(is_known, logs, 0).sum(axis=3) / np.maximum(is_known.sum(axis=3), 1)  # (column, level, site)
+    return NoiseEffect(columns, log_factors=np.moveaxis(means, -1, 0)), len(points)

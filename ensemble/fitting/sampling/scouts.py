@@ -48,7 +48,8 @@ class Limits:
 
     def beyond_all(self, centred: Array) -> Array:
         """Mark each (walker, site, number) of some centred points that lies well beyond all the draws."""
-        return (-centred > self.outermost[0]) | (centred > self.outermost[1])
+        negated_lowest, highest = self.outermost
+        return (-centred > negated_lowest) | (centred > highest)
 
 
 @dataclass(frozen=True)

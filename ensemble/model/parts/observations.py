@@ -70,7 +70,7 @@ class Counts:
         days = np.arange(np.floor(starts.min()), self.times.max()) if daily else np.empty(0)
         return np.unique(np.round(np.r_[0, self.times, starts, days], 9))
 
-    def _weights(self, batch: Batch, edges: Array) -> Array:
+    def _ascertained(self, batch: Batch, edges: Array) -> Array:
         """Return (member, edge): the share that is reported, at each edge or since the one before."""
         written, key = self.written, f"observations.{self.name}"
         times = (edges + np.r_[0, edges[:-1]]) / 2 if self.are_events else edges
@@ -121,15 +121,15 @@ class Counts:
         `series` is (series, patch, edge * band), at the times `edges`: the observed, and then any that it is `among`.
         `people` is the population (patch, group).
         """
-        weights = self._weights(batch, edges)
-        observed = series[_OBSERVED]
-        reported = observed if (weights == 1).all() else observed * weights.repeat(len(self.groups_by_band), axis=1)
+        ascertained = self._ascertained(batch, edges)
+        observed, bands = series[_OBSERVED], len(self.groups_by_band)
+        reported = observed if (ascertained == 1).all() else observed * ascertained.repeat(bands, axis=1)
         counts = self._in_periods(batch, reported, edges, self.are_events)
         if self.delays is not None and self.written.complete is not None:
             counts = counts * self._share_reported(batch, self.written.complete, self.delays)
         if self.among:
             shares = counts * reciprocal(self.wholes(batch, series, edges))
-            return np.where(abs(shares - 1) < _OVERSHOOT, np.minimum(shares, 1), shares)
+            return np.where(abs(shares - 1) < _OVERSHOOT, np.minimum(shares, 1), shares)  # rounding may pass 1
         if not self.written.family.has_trials:
             return counts
         sizes = np.stack([people[:, groups].sum(axis=1) for groups in self.groups_by_band], axis=1)

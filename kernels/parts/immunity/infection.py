@@ -29,7 +29,7 @@ _MOST_HAZARD, _LEAST_UNDOSED, _LEAST_BEND = 1.0, 0.2, -0.5
 
 @inline
 def _open_to(immunity: Immunity, k: int, strain: int, g: int, n: int) -> Line:
-    """Return `open` in (7): class k's openness to a strain in group g and step n, but for protection that fades."""
+    """Return 1 less class k's protection against a strain in group g and step n, leaving out the part that fades."""
     return line_in(immunity.classes.open[immunity.classes.protection_rows[k, strain, g], n])
 
 
@@ -64,6 +64,7 @@ def _rise(hazard: Line, undosed: Line) -> Line:
     """Return E' / E in (6): 1 over the share who escape infection and doses up to each moment.
 
     The whole step's losses can then act on everyone, though a newcomer meets only those after entering.
+    The line is that of exp(the integral of `hazard`) / `undosed`, to second order in their means and slopes.
     """
     half = 0.5 * at_most(at_least(hazard.mean, 0.0), _MOST_HAZARD)
     per_undosed = 1.0 / at_least(undosed.mean, _LEAST_UNDOSED)
