@@ -1,0 +1,177 @@
+"""What the manual promises of stores, of their drivers, and of the functions that solve a study."""
+
+import json
+import math
+import shutil
+import zipfile
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from support import ROOT, simple, uniform
+
+import ensemble
+from ensemble import InputError
+from ensemble.execution import workers
+from ensemble.model.grid import Plan
+from ensemble.store.attributes import in_a_trees_root, in_memory
+from ensemble.store.layout import Layout
+from ensemble.store.metadata import layout_from
+from ensemble.store.storage import Folder
+from ensemble.study.study import definition_of
+
+PLAN = Plan(1.0, cells=30, error=1e-4)
+NO_SERIES = {"series": [], "cube": False}
+
+
+def small(members=70, **sections):
+    """In tasks of 64 members."""
+    base = {
+        "time": {"days": 20},
+        "parameters": {"seed": uniform(10, 90)},
+        "initial": {"incidence": "seed"},
+        "design": {"method": "random", "members": members},
+        "solver": {"step": 1, "tolerance": 0.01},
+        "output": {"series": ["infected"], "cube": False},
+    }
+    return simple(**base | sections)
+
+
+def noisy(draws, replicates):
+    return small(draws, noise={"replicates": replicates})
+
+
+def layout_of(study, plan=PLAN):
+    return Layout.new(definition_of(study), plan)
+
+
+def edit(path, change):
+    data = json.loads(path.read_text())
+    change(data)
+    path.write_text(json.dumps(data))
+
+
+def flip(path):
+    data = path.read_bytes()
+    path.write_bytes(bytes([data[0] ^ 1]) + data[1:])
+
+
+def unpacked(name, folder):
+    with zipfile.ZipFile(ROOT / f"tests/fixtures/{name}.zip") as archive:
+        archive.extractall(folder)
+    return min(folder.rglob("zarr.json"), key=lambda path: (len(path.parts), path)).parent
+
+
+def raising(error):
+    def fail(*_, **__):
+        raise error
+
+    return fail
+
+
+class Listener(workers.Watcher):
+    def __init__(self):
+        self.plan, self.runs = None, []
+
+    def planned(self, *plan):
+        self.plan = plan
+
+    def finished(self, runs):
+        self.runs.append(runs)
+
+
+@pytest.fixture(scope="module")
+def original(tmp_path_factory):
+    path = tmp_path_factory.mktemp("promises") / "run"
+    ensemble.run(small(), path, workers=1)
+    return path
+
+
+@pytest.fixture
+def copy(original, tmp_path):
+    return shutil.copytree(original, tmp_path / "run")
+
+
+@pytest.fixture
+def folder(tmp_path):
+    return Folder(str(tmp_path / "store"))
+
+
+# Layouts
+
+
+@pytest.mark.parametrize(
+    "members, days, cells, output, batch",
+    [
+        (3071, 100, 30, NO_SERIES, 64),  # a short run has 24 tasks or more
+        (3072, 100, 30, NO_SERIES, 128),
+        (2**18 - 1, 100, 30, NO_SERIES, 8192),
+        (2**18, 100, 30, NO_SERIES, 512),  # a long one has 2,000, if each is worth its files
+        (2_047_999, 100, 30, NO_SERIES, 512),
+        (2_048_000, 100, 30, NO_SERIES, 1024),
+        (149_999, 1000, 1000, NO_SERIES, 4096),
+        (150_000, 1000, 1000, NO_SERIES, 128),  # long by its work
+        (150_000, 1000, 9000, NO_SERIES, 128),  # lags beyond the end cost nothing
+        (200_000, 1000, 30, {"series": ["infected", "removed", "infections"]}, 4096),  # 24 kB each, in 128 MiB
+    ],
+)
+def test_the_size_of_a_task_follows_from_the_study(members, days, cells, output, batch):
+    assert layout_of(small(members, time={"days": days}, output=output), Plan(1.0, cells=cells)).batch == batch
+
+
+def test_separate_regions_share_a_task_among_fewer_members():
+    regions = {"size": {"regions": {"a": 1e6, "b": 2e6, "c": 3e6}}}
+    assert layout_of(small(population=regions)).batch == 16
+
+
+@pytest.mark.parametrize("cube, bins, members", [(True, 10, 64), (4, 10, 4), (5, 10, 8), (True, 20_000, 8)])
+def test_a_chunk_of_the_cube_is_no_larger_than_is_needed_or_than_32_mib(cube, bins, members):
+    assert layout_of(small(output={"cube": cube}), replace(PLAN, bins=bins)).chunks("density")[:2] == (1, members)
+
+
+def test_every_scenario_has_its_early_members_run_first():
+    assert layout_of(small(scenarios={"a": {}, "b": {}})).tasks() == [(0, 0, 64), (1, 0, 64), (0, 64, 70), (1, 64, 70)]
+
+
+def test_a_stored_plan_keeps_every_setting_and_the_pilots_own_error():
+    plan = Plan(0.5, 7, 3.0, 11, 2e-4, 0.25, 2, "float32", 1e-6, ((1, 2), (3,)), True)
+    for audited, estimate in ((5e-4, 5e-4), (1e-4, 2e-4)):
+        layout = replace(layout_of(small(), plan), findings={"audit": {"error": audited}, "writers": []})
+        attrs = json.loads(json.dumps(layout.attributes()))
+        assert (attrs["error_estimate"], attrs["step"], attrs["precision"]) == (estimate, 0.5, "float32")
+        again = layout_from(attrs, "store")
+        assert (again.plan, again.findings) == (plan, layout.findings)
+    attrs = layout_of(small(), Plan(1.0)).attributes()
+    assert attrs["error_estimate"] is None and math.isnan(layout_from(attrs, "store").plan.error)
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_no_setting_of_a_run_changes_unnoticed(version):
+    attrs = replace(layout_of(small()), format_version=version).attributes()
+    assert layout_from(attrs, "store").format_version == version
+    other = definition_of(small(71)).json
+    for change in ({"tau_step": 9}, {"step": 0.5}, {"run": attrs["run"] | {"batch": 32}}, {"study": other}):
+        with pytest.raises(InputError, match="is damaged"):
+            layout_from(attrs | change, "store")
+    with pytest.raises(InputError, match=r"format version 4.*up to 3"):
+        layout_from(attrs | {"format_version": 4}, "store")
+
+
+def test_a_store_labels_its_arrays(results):
+    assert results.attrs["title"] == "A small ensemble"
+    assert results["tau"].values[:3].tolist() == [0, results.attrs["tau_step"], 2 * results.attrs["tau_step"]]
+    assert (results["density"].attrs["units"], results["infected"].attrs["units"]) == ("people per day", "people")
+    assert (results["summary"].dtype, results["parameters"].dtype, results["status"].dtype) == ("f8", "f8", "i1")
+    flags = results["status"].attrs
+    meanings = dict(zip(flags["flag_values"], flags["flag_meanings"].split(), strict=True))
+    assert (meanings[-1], meanings[0], meanings[7]) == ("not_run", "solved", "not_finite")
+
+
+def test_attributes_come_back_from_netcdfs_types():
+    given = {"converged": np.int8(0), "by_region": 1, "warnings": "one", "rounds": "as_of_7", "writers": '{"a": 1}'}
+    attrs = in_memory(given | {"audit": None, "run": b'{"b": 2}', "error_estimate": None, "step": np.float64(0.5)})
+    assert math.isnan(attrs.pop("error_estimate")) and type(attrs.pop("step")) is float
+    assert (repr(attrs.pop("converged")), repr(attrs.pop("by_region"))) == ("False", "True")
+    assert attrs == {"warnings": ["one"], "rounds": ["as_of_7"], "writers": [{"a": 1}], "audit": {}, "run": {"b": 2}}
+    stored = in_a_trees_root({"a": None, "b": math.nan, "c": 0, "converged": True, "fitted": {"r0": 1}})
+    assert json.dumps(stored) == json.dumps({"c": 0, "converged": 1, "fitted": '{"r0": 1}'})
