@@ -11,13 +11,16 @@ import pytest
 from support import ROOT, simple, uniform
 
 import ensemble
-from ensemble import InputError
-from ensemble.execution import workers
+from ensemble import InputError, RunError
+from ensemble.execution import driver, workers
 from ensemble.model.grid import Plan
 from ensemble.store.attributes import in_a_trees_root, in_memory
 from ensemble.store.layout import Layout
 from ensemble.store.metadata import layout_from
+from ensemble.store.progress import progress_of
+from ensemble.store.sealing import check_node, intact
 from ensemble.store.storage import Folder
+from ensemble.store.store import Store
 from ensemble.study.study import definition_of
 
 PLAN = Plan(1.0, cells=30, error=1e-4)
@@ -175,3 +178,89 @@ def test_attributes_come_back_from_netcdfs_types():
     assert attrs == {"warnings": ["one"], "rounds": ["as_of_7"], "writers": [{"a": 1}], "audit": {}, "run": {"b": 2}}
     stored = in_a_trees_root({"a": None, "b": math.nan, "c": 0, "converged": True, "fitted": {"r0": 1}})
     assert json.dumps(stored) == json.dumps({"c": 0, "converged": 1, "fitted": '{"r0": 1}'})
+
+
+# Damage
+
+
+@pytest.mark.parametrize("resized", [lambda data: data[:-1], lambda data: data + b"\0"], ids=["shorter", "longer"])
+def test_a_chunk_of_the_wrong_size_loses_its_task_alone(copy, resized):
+    chunk = copy / "infected/c/0/1/0/0"
+    chunk.write_bytes(resized(chunk.read_bytes()))
+    with pytest.raises(InputError, match="6 of 70 runs are missing"):
+        ensemble.open(copy)
+    assert ensemble.open(copy, allow_incomplete=True)["status"].values.tolist() == [[0] * 64 + [-1] * 6]
+
+
+def test_a_resumed_run_reports_what_is_left_and_writes_the_same_bytes(copy, original):
+    (copy / "summary/c/0/1/0").write_bytes(b"cut")
+    driver.drive(definition_of(small()), copy, listener := Listener(), workers=1)
+    size = 64 * (21 * 8 + 8 + 3 * 8 + 1) + 4 * 4  # the series, a parameter, the metrics, the status; their checksums
+    assert (listener.plan, listener.runs) == ((70, 64, size), [6])
+    assert (copy / "summary/c/0/1/0").read_bytes() == (original / "summary/c/0/1/0").read_bytes()
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda path: (path / "status/receipts/0/1.json").unlink(),
+        lambda path: (path / "status/receipts/0/1.json").write_text('{"origin": 1}'),
+        lambda path: edit(path / "status/receipts/0/1.json", lambda receipt: receipt.update(origin="another")),
+        lambda path: flip(path / "status/c/0/1"),
+        lambda path: shutil.copy(path / "status/c/0/0", path / "status/c/0/1"),
+    ],
+    ids=["no receipt", "a broken receipt", "another run's receipt", "a flipped bit", "another task's status"],
+)
+def test_a_status_counts_only_with_its_own_receipt(copy, damage):
+    damage(copy)
+    progress = progress_of(Store.open(copy))
+    assert (progress.pending, progress.lost) == ([(0, 64, 70)], {"status/c/0/1": (0, 64, 70)})
+    assert (progress.missing, progress.failed, list(progress.receipts)) == (6, 0, [(0, 0, 64)])
+
+
+def test_lost_metadata_is_refused_even_where_missing_members_are_allowed(copy):
+    flip(copy / "member/c/0")
+    (copy / "summary/zarr.json").unlink()
+    edit(copy / "status/zarr.json", lambda node: node["attributes"].update(origin="another"))
+    assert progress_of(Store.open(copy)).lost == dict.fromkeys(["member/c/0", "summary/zarr.json", "status/zarr.json"])
+    with pytest.raises(InputError, match="member/c/0 is missing or damaged"):
+        ensemble.open(copy, allow_incomplete=True)
+
+
+def test_a_flipped_bit_says_how_to_mend_it_and_other_errors_pass(copy):
+    flip(copy / "summary/c/0/0/0")
+    with pytest.raises(RunError, match="tsi status --verify"), intact():
+        Store.open(copy).read("summary")
+    with pytest.raises(ValueError, match="another"), intact():
+        raise ValueError("another")
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"data_type": "float16"},
+        {"data_type": {"name": "structured"}},
+        {"storage_transformers": [{"name": "other"}]},
+        {"codecs": [{"name": "bytes"}, {"name": "gzip"}]},
+    ],
+)
+def test_an_array_of_a_foreign_kind_is_refused(original, change):
+    node = json.loads((original / "summary/zarr.json").read_text())
+    with pytest.raises(InputError, match="never writes"):
+        check_node(json.dumps(node | change).encode(), "store", "summary/zarr.json")
+
+
+def test_what_is_not_a_sound_store_is_named_for_what_it_is(copy, tmp_path):
+    (copy / "zarr.json").write_text("{")
+    for path, message in (
+        (tmp_path / "absent", "there is no store here"),
+        (tmp_path, "is not a tsi-ensemble store"),
+        (copy / "zarr.json", "is not a tsi-ensemble store"),
+        (copy, "is damaged; restore that file"),
+        ("", "must be the path"),
+        ("other://store", "must be a folder or an s3"),
+    ):
+        with pytest.raises(InputError, match=message):
+            ensemble.open(path)
+    with pytest.raises(InputError, match="is damaged; restore that file"):
+        ensemble.run(small(), copy, overwrite=True)
