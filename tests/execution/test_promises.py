@@ -2,7 +2,10 @@
 
 import json
 import math
+import os
+import pickle
 import shutil
+import time
 import zipfile
 from dataclasses import replace
 
@@ -14,12 +17,14 @@ import ensemble
 from ensemble import InputError, RunError
 from ensemble.execution import driver, workers
 from ensemble.model.grid import Plan
+from ensemble.store import fits
 from ensemble.store.attributes import in_a_trees_root, in_memory
+from ensemble.store.claims import RUN, claimed
 from ensemble.store.layout import Layout
 from ensemble.store.metadata import layout_from
 from ensemble.store.progress import progress_of
-from ensemble.store.sealing import check_node, intact
-from ensemble.store.storage import Folder
+from ensemble.store.sealing import check_node, checksum, intact, load_checked, save_checked
+from ensemble.store.storage import Folder, storage_at
 from ensemble.store.store import Store
 from ensemble.study.study import definition_of
 
@@ -264,3 +269,59 @@ def test_what_is_not_a_sound_store_is_named_for_what_it_is(copy, tmp_path):
             ensemble.open(path)
     with pytest.raises(InputError, match="is damaged; restore that file"):
         ensemble.run(small(), copy, overwrite=True)
+
+
+# Files
+
+
+def test_a_failed_write_leaves_the_old_file_and_nothing_else(folder, monkeypatch):
+    folder.write("a/b", b"ol", b"d")
+    monkeypatch.setattr(os, "replace", raising(KeyboardInterrupt))
+    with pytest.raises(KeyboardInterrupt):
+        folder.write("a/b", b"newer")
+    assert (folder.read("a/b"), folder.sizes(), folder.sizes("a")) == (b"old", {"a/b": 3}, {"a/b": 3})
+    assert folder.read("a") is None and folder.read("a/b/c") is None
+
+
+def test_removing_a_link_spares_what_it_points_to(tmp_path):
+    storage = Folder(str(tmp_path))
+    storage.write("mine/notes", b"kept")
+    (tmp_path / "link").symlink_to(tmp_path / "mine")
+    storage.remove("link")
+    assert storage.names() == ["mine"] and storage.read("mine/notes") == b"kept"
+
+
+def test_a_worker_finds_a_store_that_was_named_from_elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    sent = pickle.dumps([storage_at("run"), storage_at("~/run")])
+    monkeypatch.chdir(ROOT)
+    assert [each.address for each in pickle.loads(sent)] == [str(tmp_path / "run"), str(tmp_path / "home/run")]
+
+
+def test_what_a_driver_killed_at_its_start_leaves_is_no_obstacle(folder):
+    folder.write_and_sync({"zarr.lock": b"", "zarr.1f.partial": b""})
+    with claimed(folder, RUN, definition_of(small()), False) as claim:
+        assert claim.earlier is None
+    assert folder.names() == []
+    folder.write("mine.partial", b"")
+    assert not folder.is_vacant()
+
+
+def test_temporary_files_of_the_last_hour_stay_while_workers_may_be_writing(copy):
+    for name, age in (("recent", 3500), ("old", 3700)):
+        (path := copy / f"summary/{name}.partial").touch()
+        os.utime(path, (time.time() - age,) * 2)
+    driver.drive(definition_of(small()), copy, workers.Watcher(), client=raising(AssertionError))
+    assert [path.name for path in copy.rglob("*.partial")] == ["recent.partial"]
+    driver.drive(definition_of(small()), copy, workers.Watcher())
+    assert not list(copy.rglob("*.partial"))
+
+
+def test_saved_work_comes_back_only_if_it_is_sound(folder):
+    assert fits.load_checkpoint(folder) == (None, False)
+    save_checked(folder, fits.CHECKPOINT, b"work")
+    assert fits.load_checkpoint(folder) == (b"work", False) and fits.has_traces(folder)
+    folder.write(fits.CHECKPOINT, b"word", checksum(b"work"))
+    assert load_checked(folder, fits.CHECKPOINT) is None
+    assert fits.load_checkpoint(folder) == (None, True) and not fits.has_traces(folder)
