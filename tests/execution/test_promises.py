@@ -4,6 +4,7 @@ import json
 import math
 import os
 import pickle
+import re
 import shutil
 import time
 import zipfile
@@ -11,21 +12,22 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import xarray as xr
 from support import ROOT, simple, uniform
 
 import ensemble
 from ensemble import InputError, RunError
-from ensemble.execution import driver, workers
+from ensemble.execution import changes, driver, task, workers
 from ensemble.model.grid import Plan
 from ensemble.store import fits
 from ensemble.store.attributes import in_a_trees_root, in_memory
 from ensemble.store.claims import RUN, claimed
-from ensemble.store.layout import Layout
+from ensemble.store.layout import Layout, RunTask, versions
 from ensemble.store.metadata import layout_from
 from ensemble.store.progress import progress_of
 from ensemble.store.sealing import check_node, checksum, intact, load_checked, save_checked
 from ensemble.store.storage import Folder, storage_at
-from ensemble.store.store import Store
+from ensemble.store.store import Delivery, Store
 from ensemble.study.study import definition_of
 
 PLAN = Plan(1.0, cells=30, error=1e-4)
@@ -325,3 +327,133 @@ def test_saved_work_comes_back_only_if_it_is_sound(folder):
     folder.write(fits.CHECKPOINT, b"word", checksum(b"work"))
     assert load_checked(folder, fits.CHECKPOINT) is None
     assert fits.load_checkpoint(folder) == (None, True) and not fits.has_traces(folder)
+
+
+# Overwriting and extending
+
+
+def test_an_overwrite_of_the_same_study_starts_afresh(copy):
+    before = ensemble.open(copy)
+    driver.drive(definition_of(small()), copy, listener := Listener(), workers=1, overwrite=True)
+    assert listener.plan[:2] == (70, 0) and not (copy / "zarr.overwriting").exists()
+    with pytest.raises(InputError, match="was overwritten"):
+        before["summary"].load()
+
+
+def test_an_interrupted_overwrite_goes_on_only_for_the_same_study_and_software(copy, monkeypatch):
+    def discards(study, overwrite=True):
+        with pytest.raises(KeyboardInterrupt), claimed(Folder(str(copy)), RUN, definition_of(study), overwrite) as it:
+            answer = it.discards
+            raise KeyboardInterrupt
+        return answer
+
+    assert discards(small()) and not discards(small(), overwrite=False)
+    monkeypatch.setattr(driver, "on_threads", raising(KeyboardInterrupt))
+    with pytest.raises(KeyboardInterrupt):
+        ensemble.run(small(output=NO_SERIES), copy, overwrite=True)
+    assert not (copy / "infected").exists() and not (copy / "summary/c").exists()
+    assert not discards(small(output=NO_SERIES)) and discards(small())
+    monkeypatch.setattr("ensemble.store.claims.versions", lambda: {"numpy": "0"})
+    assert discards(small(output=NO_SERIES))
+
+
+def test_members_not_yet_run_are_nan_to_plain_xarray(folder):
+    store = Store(folder, layout_of(small()))
+    store.write_metadata(root=True)
+    task.run_task(store, RunTask(0, 64, 70))
+    plain = xr.open_zarr(folder.address, chunks=None)
+    assert plain["status"].values.tolist() == [[-1] * 64 + [0] * 6]
+    assert (plain["summary"].isnull() == (plain["member"] < 64)).all()
+
+
+@pytest.mark.parametrize("draws, replicates", [(4, 2), (3, 3), (9, 2), (3, 9)])
+def test_neither_draws_nor_replicates_may_fall(draws, replicates):
+    sizes = f"holds 12 members, and design.members with noise.replicates now gives {draws * replicates}"
+    with pytest.raises(InputError, match=f"{sizes}; a store cannot shrink"):
+        changes.continued(layout_of(noisy(4, 3)), definition_of(noisy(draws, replicates)), "store")
+
+
+def test_a_design_that_cannot_gain_draws_can_gain_replicates():
+    few, more = (noisy(4, count).update({"design.method": "lhs"}) for count in (2, 3))
+    assert changes.continued(layout_of(few), definition_of(more), "store").study.members == 12
+
+
+def test_each_extension_keeps_every_members_draw_and_replicate():
+    layout, pairs = layout_of(noisy(2, 2)), []
+    for draws, replicates in ((2, 2), (2, 3), (3, 3), (4, 5), (4, 5)):
+        layout = changes.continued(layout, definition_of(noisy(draws, replicates)), "store")
+        now = list(zip(*layout.study.sampler.replicates.of(np.arange(layout.study.members)), strict=True))
+        assert now[: len(pairs)] == pairs and sorted(now) == list(np.ndindex(draws, replicates))
+        pairs = now
+
+
+def test_libraries_that_draw_other_members_are_refused(original):
+    layout = Store.open(original).layout
+    assert layout.first_draws == Store.open(original).read("parameters", 0, 0).tolist()
+    with pytest.raises(InputError, match="draws other members"):
+        changes.continued(replace(layout, first_draws=[layout.first_draws[0] * (1 + 1e-8)]), layout.study, "store")
+
+
+def test_an_extension_needs_room_only_for_what_it_adds(copy, monkeypatch):
+    monkeypatch.setattr(Folder, "free_bytes", lambda _: 0)
+    assert ensemble.run(small(71), copy, workers=1).sizes["member"] == 71
+    with pytest.raises(InputError, match="the run would write"):
+        ensemble.run(small(5000), copy)
+
+
+def test_a_task_of_a_replaced_store_writes_nothing(copy):
+    store = Store.open(copy)
+    delivery = Delivery(Store(store.storage, store.layout.with_study(definition_of(small(80)))), RunTask(0, 64, 80))
+    before = {key: store.storage.read(key) for key in store.storage.sizes()}
+    with pytest.raises(RunError, match="replaced or extended"):
+        delivery.write("summary", np.zeros((16, 3)))
+    with pytest.raises(RunError, match="replaced or extended"):
+        delivery.commit(np.zeros(16, np.int8), [])
+    assert {key: store.storage.read(key) for key in store.storage.sizes()} == before
+
+
+@pytest.mark.parametrize(
+    "name, index, factor, message",
+    [
+        ("infected", (3, -1), 1.009, "agree to 9e-03"),
+        ("infected", (3, -1), 0.989, "differ from this version's by 1.1e-02"),
+        ("infected", (0, 0), math.nan, "differ from this version's by nan"),
+        ("summary", (1, 0), 1.02, "differ from this version's by 2.0e-02"),
+        ("summary", (1, 1), 1.03, "differ from this version's by 3.0e-02"),
+        ("summary", (1, 2), 1.5, "agree to 0e+00"),  # the day of a flat peak may move
+        ("status", 2, None, "differ from this version's by inf"),
+    ],
+)
+def test_an_upgrade_is_judged_by_its_worst_series_total_or_peak(original, monkeypatch, name, index, factor, message):
+    def altered(layout, members, series):
+        again = task.solved_again(layout, members, series)
+        if members.start == 64 and name == "status":
+            again.status[index] = 6
+        elif members.start == 64:
+            again.arrays[name][index] *= factor
+        return again
+
+    monkeypatch.setattr(changes, "solved_again", altered)
+    monkeypatch.setattr(changes, "versions", lambda: versions() | {"scipy": "99"})
+    store = Store.open(original)
+    expected = f"was begun with scipy {versions()['scipy']} (now 99)"
+    if "agree" in message:
+        assert f"{expected}; replayed members {message}" in changes.check_upgrade(store, progress_of(store))
+    else:
+        with pytest.raises(InputError, match=re.escape(f"{expected}, whose members {message}")):
+            changes.check_upgrade(store, progress_of(store))
+
+
+def test_an_upgrade_replays_the_first_and_last_tasks_of_other_software(store, monkeypatch):
+    def noting(layout, members, series):
+        replayed.append(members)
+        return task.solved_again(layout, members, series)
+
+    replayed, opened = [], Store.open(store)
+    monkeypatch.setattr(changes, "solved_again", noting)
+    progress = progress_of(opened)
+    assert changes.check_upgrade(opened, progress) is None
+    for foreign in ((0, 0, 64), (0, 64, 128), (0, 128, 192), (1, 192, 200)):
+        progress.receipts[foreign] = replace(progress.receipts[foreign], versions={"numpy": "0"})
+    assert changes.check_upgrade(opened, progress)
+    assert sorted(replayed) == [(0, 0, 4), (0, 128, 132), (1, 192, 196)]
