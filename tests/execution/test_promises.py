@@ -9,25 +9,27 @@ import shutil
 import time
 import zipfile
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import xarray as xr
-from support import ROOT, simple, uniform
+from support import ROOT, said, simple, uniform
 
 import ensemble
 from ensemble import InputError, RunError
-from ensemble.execution import changes, driver, task, workers
+from ensemble.execution import changes, driver, findings, memory, task, workers
+from ensemble.model.accuracy.audit import Audit
 from ensemble.model.grid import Plan
 from ensemble.store import fits
 from ensemble.store.attributes import in_a_trees_root, in_memory
 from ensemble.store.claims import RUN, claimed
 from ensemble.store.layout import Layout, RunTask, versions
 from ensemble.store.metadata import layout_from
-from ensemble.store.progress import progress_of
+from ensemble.store.progress import Progress, progress_of
 from ensemble.store.sealing import check_node, checksum, intact, load_checked, save_checked
 from ensemble.store.storage import Folder, storage_at
-from ensemble.store.store import Delivery, Store
+from ensemble.store.store import Delivery, Receipt, Store
 from ensemble.study.study import definition_of
 
 PLAN = Plan(1.0, cells=30, error=1e-4)
@@ -457,3 +459,97 @@ def test_an_upgrade_replays_the_first_and_last_tasks_of_other_software(store, mo
         progress.receipts[foreign] = replace(progress.receipts[foreign], versions={"numpy": "0"})
     assert changes.check_upgrade(opened, progress)
     assert sorted(replayed) == [(0, 0, 4), (0, 128, 132), (1, 192, 196)]
+
+
+# Findings
+
+
+@pytest.mark.parametrize("earlier, latest, kept", [(3e-3, 2e-3, 3e-3), (1e-3, 2e-3, 2e-3), (1e-3, None, 1e-3)])
+def test_a_store_keeps_its_worst_audit(original, monkeypatch, earlier, latest, kept):
+    store = Store.open(original)
+    store = Store(store.storage, replace(store.layout, findings={"audit": {"error": earlier}}))
+    monkeypatch.setattr(findings, "audit", lambda *_: latest and Audit(4, latest, "baseline", 1))
+    assert findings.of(store, progress_of(store))["audit"]["error"] == kept
+
+
+@pytest.mark.parametrize(
+    "pilot, audited, count", [(0.01, 0.011, 1), (0.001, 0.01, 0), (0.02, 0.04, 0), (0.02, 0.041, 1)]
+)
+def test_an_audit_warns_unless_the_pilot_has_said_as_much(pilot, audited, count):
+    audit = {"runs": 4, "error": audited, "scenario": "baseline", "member": 2}
+    layout = replace(layout_of(small(), replace(PLAN, error=pilot)), findings={"audit": audit})
+    assert len(findings.warnings(layout, Progress(np.zeros((1, 70)), [], {}, {}))) == count
+
+
+def test_a_bad_audit_is_recorded_and_warned_of_in_memory_and_at_every_run_of_a_store(copy, monkeypatch):
+    for module in ("ensemble.api.runs", "ensemble.execution.findings"):
+        monkeypatch.setattr(f"{module}.audit", lambda *_: Audit(4, 0.5, "baseline", 7))
+    for path in (None, copy, copy):
+        results, (message,) = said(ensemble.run, small(72), path, workers=1)
+        assert "member 7 in baseline has an error of 5.0e-01" in message
+        assert results.attrs["error_estimate"] == results.attrs["audit"]["error"] == 0.5
+
+
+def test_a_run_killed_before_its_audit_gets_one(copy, original):
+    edit(copy / "zarr.json", lambda root: [root["attributes"].pop(key) for key in ("audit", "writers")])
+    store, _ = driver.drive(definition_of(small()), copy, workers.Watcher())
+    assert store.layout.findings == Store.open(copy).layout.findings == Store.open(original).layout.findings
+    assert store.layout.findings["writers"] == [{"versions": versions(), "members": {"baseline": [[0, 70]]}}]
+
+
+def test_the_audit_is_given_each_scenarios_own_metrics(store, results, monkeypatch):
+    given, opened = [], Store.open(store)
+    for module in ("ensemble.api.runs", "ensemble.execution.findings"):
+        monkeypatch.setattr(f"{module}.audit", lambda *arguments: given.append([arguments[3](i) for i in (0, 1)]))
+    findings.of(opened, progress_of(opened))
+    ensemble.run(store.parent / "study.toml", workers=1)
+    np.testing.assert_array_equal(given, [results["summary"].values] * 2)
+
+
+def test_epidemics_that_come_back_are_counted_over_tasks_and_the_first_is_named(folder):
+    store = Store(folder, layout_of(small(200, scenarios={"a": {}, "b": {}})))
+    folder.write("status/zarr.json", json.dumps(store.layout.identity).encode())
+    regrown = {RunTask(0, 0, 64): [], RunTask(1, 128, 192): [0], RunTask(1, 64, 128): [9, 5, 30]}
+    for each, members in regrown.items():
+        Delivery(store, each).commit(np.zeros(64, np.int8), members)
+    receipts = {each: Receipt.read(folder, store.layout, each) for each in regrown}
+    (message,) = findings.warnings(store.layout, Progress(np.zeros((2, 200)), [], {}, receipts))
+    assert message.startswith("in 4 of 400 runs, such as member 69 in b, the infected fall below one person")
+
+
+def test_in_memory_the_first_epidemic_that_comes_back_is_named():
+    def message(members, regrown):
+        request = memory.Request(definition_of(small()), PLAN, ["a", "b"], members, [], 0)
+        solved = SimpleNamespace(status=np.zeros(2 * len(members)), reasons={}, regrown=regrown)
+        return said(memory.warn_of, request, solved)[1][0]
+
+    assert message(range(3), [5, 4]).startswith("in 2 of 6 runs, such as member 1 in b, the infected fall")
+    assert message(range(2), [1]).startswith("in 1 of 4 runs, such as member 1 in a, the infected fall")
+    assert message(range(7, 8), [1]).startswith("in b, the infected fall")
+
+
+def test_failures_are_counted_and_explained_in_their_own_scenario(tmp_path):
+    study = small(
+        12,
+        parameters={"seed": uniform(10, 90), "less": 0},
+        initial={"incidence": "seed - less"},
+        scenarios={"sound": {}, "faulty": {"parameters": {"less": 40}}},
+    )
+    stored, messages = said(ensemble.run, study, tmp_path / "run", workers=1)
+    bad = np.flatnonzero(stored["parameters"].sel(scenario="faulty", parameter="seed").values < 40)
+    assert 1 < len(bad) < 12
+    assert re.match(rf"faulty: {len(bad)} failed .*members {bad[0]}, {bad[1]}.*In member {bad[0]}, init", messages[-1])
+    assert not [message for message in messages if message.startswith("sound")]
+    message = said(ensemble.run, study)[1][-1]
+    assert re.match(rf"{len(bad)} of 24 runs failed .*In member {bad[0]} in faulty, initial", message)
+    with pytest.raises(InputError, match="initial"):
+        ensemble.replay(stored, int(bad[0]), scenario="faulty")
+    with pytest.raises(InputError, match="initial"):
+        ensemble.solve(study, {"seed": 30})
+
+
+def test_the_pilots_warnings_reach_every_way_of_solving(tmp_path):
+    study = small(2, interventions={"idle": {"factor": "seed / seed"}}, solver={"step": 1, "tolerance": 1e-7})
+    for function, *arguments in ((ensemble.solve,), (ensemble.run,), (ensemble.run, tmp_path / "run")):
+        messages = "\n".join(said(function, study, *arguments)[1])
+        assert "interventions.idle: it never acts" in messages and "solver: the error at a step" in messages
