@@ -6,6 +6,7 @@ import os
 import pickle
 import re
 import shutil
+import signal
 import time
 import zipfile
 from dataclasses import replace
@@ -19,6 +20,7 @@ from support import ROOT, said, simple, uniform
 import ensemble
 from ensemble import InputError, RunError
 from ensemble.execution import changes, driver, findings, memory, task, workers
+from ensemble.execution.interrupts import Interrupts, handler_kept
 from ensemble.model.accuracy.audit import Audit
 from ensemble.model.grid import Plan
 from ensemble.store import fits
@@ -553,3 +555,123 @@ def test_the_pilots_warnings_reach_every_way_of_solving(tmp_path):
     for function, *arguments in ((ensemble.solve,), (ensemble.run,), (ensemble.run, tmp_path / "run")):
         messages = "\n".join(said(function, study, *arguments)[1])
         assert "interventions.idle: it never acts" in messages and "solver: the error at a step" in messages
+
+
+# Drivers and workers
+
+
+@pytest.mark.parametrize(
+    "error, cause", [(MemoryError(), "out of memory; use fewer workers"), (OSError("no room"), "no room")]
+)
+def test_a_failure_to_mark_the_last_task_stops_the_run_and_says_how_to_go_on(copy, monkeypatch, error, cause):
+    (copy / "status/c/0/1").unlink()
+    monkeypatch.setattr(Delivery, "commit", raising(error))
+    with pytest.raises(RunError, match=f"the run stopped: {cause}. Finished batches are kept"):
+        ensemble.run(small(), copy)
+
+
+def test_work_that_never_reached_the_store_is_an_error(copy, monkeypatch):
+    (copy / "status/c/0/1").unlink()
+    monkeypatch.setattr(Delivery, "commit", lambda *_: None)
+    with pytest.raises(RunError, match="6 runs that workers finished are not in the store"):
+        ensemble.run(small(), copy)
+
+
+def test_a_worker_takes_only_the_drivers_store_and_versions(copy):
+    (copy / "status/c/0/1").unlink()
+    identity = Store.open(copy).layout.identity
+    with pytest.raises(RunError, match="cannot see the store"):
+        task.run_remotely((0, 64, 70), str(copy), "another", versions())
+    with pytest.raises(RunError, match="of zarr, and the driver has 0;"):
+        task.run_remotely((0, 64, 70), str(copy), identity, versions() | {"zarr": "0"})
+    task.run_remotely((0, 64, 70), str(copy), identity, versions())
+    assert not progress_of(Store.open(copy)).pending
+
+
+def test_an_interrupt_waits_for_the_outermost_hold_and_handlers_are_put_back():
+    interrupts, steps = Interrupts(), []
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with interrupts.handling(), pytest.raises(KeyboardInterrupt), interrupts.held():
+            with interrupts.held():
+                signal.raise_signal(signal.SIGINT)
+            steps.append("outer")
+        with handler_kept():
+            signal.signal(signal.SIGINT, signal.SIG_IGN)
+        assert steps == ["outer"] and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+        with Interrupts().handling():
+            assert signal.getsignal(signal.SIGINT) is signal.SIG_IGN
+    finally:
+        signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.parametrize(
+    "function, options, message",
+    [
+        (ensemble.run, {"workers": 0}, "workers must be 1 or more"),
+        (ensemble.solve, {"workers": 0}, "workers must be 1 or more"),
+        (ensemble.fit, {"workers": 0}, "workers must be 1 or more"),
+        (ensemble.backtest, {"workers": 0}, "workers must be 1 or more"),
+        (ensemble.run, {"workers": 2, "client": SimpleNamespace(scheduler=None)}, "cannot go with a client"),
+        (ensemble.run, {"client": SimpleNamespace(scheduler=None)}, "client needs a store"),
+        (ensemble.fit, {"client": object()}, "must be a dask Client"),
+        (ensemble.solve, {"series": ["infected", "infectd"]}, "unknown series 'infectd'"),
+    ],
+)
+def test_options_that_cannot_be_met_are_refused(function, options, message):
+    with pytest.raises(InputError, match=message):
+        function(small(), **options)
+
+
+def test_the_number_of_workers_reaches_the_threads(copy, monkeypatch):
+    asked, pool, on_threads = [], workers.ThreadPoolExecutor, memory.simulate_on_threads
+    monkeypatch.setattr(workers, "ThreadPoolExecutor", lambda count: asked.append(count) or pool(count))
+    monkeypatch.setattr(memory, "simulate_on_threads", lambda *given: asked.append(given[-1]) or on_threads(*given))
+    (copy / "status/c/0/1").unlink()
+    ensemble.run(small(), copy, workers=3)
+    ensemble.run(small(), workers=5)
+    ensemble.solve(small(), {"seed": [20, 30]}, workers=7)
+    assert asked[-3:] == [3, 5, 7]
+
+
+class Ended:
+    """A dask future that has ended."""
+
+    def __init__(self, status="finished", outcome=None):
+        self.status, self.is_released = status, False
+        self.result = self.exception = lambda: outcome
+
+    def add_done_callback(self, callback):
+        callback(self)
+
+    def release(self):
+        self.is_released = True
+
+
+def cluster_of(futures, *keep_up):
+    return workers.Cluster(SimpleNamespace(map=lambda *_, **__: futures), *keep_up)
+
+
+def test_a_cluster_hears_what_is_left_and_the_watcher_what_is_done(original):
+    store, left = Store.open(original), []
+    futures = [Ended(), Ended()]
+    workers.on_client(store, store.layout.tasks(), cluster_of(futures, left.append), listener := Listener(), 1)
+    assert (left, listener.runs) == ([2, 1], [64, 6]) and all(future.is_released for future in futures)
+
+
+@pytest.mark.parametrize(
+    "status, error, message",
+    [
+        ("cancelled", None, "it cancelled the run"),
+        ("error", ImportError("no numba"), r"cannot load tsi-ensemble \(no numba\)"),
+        ("error", RunError("its own words"), "its own words"),
+    ],
+)
+def test_a_failed_task_stops_a_cluster_and_frees_the_rest(status, error, message):
+    futures = [Ended(outcome="first"), Ended(status, error), Ended()]
+    outcomes = workers.results_of(task.run_remotely, [1, 2, 3], cluster_of(futures), Listener(), 1, fetch=True)
+    assert next(outcomes) == (0, "first")
+    with pytest.raises(RunError, match=message):
+        next(outcomes)
+    assert all(future.is_released for future in futures)
