@@ -675,3 +675,74 @@ def test_a_failed_task_stops_a_cluster_and_frees_the_rest(status, error, message
     with pytest.raises(RunError, match=message):
         next(outcomes)
     assert all(future.is_released for future in futures)
+
+
+# In memory
+
+
+def test_results_may_take_half_of_the_free_memory(monkeypatch):
+    request = memory.Request(definition_of(small()), PLAN, ["a", "b"], range(10**6), ["infected"], 0)
+    needed = 2 * 10**6 * (21 * 8 + 8 + 3 * 8 + 1)
+    monkeypatch.setattr(memory, "_free_memory", lambda: 2 * needed)
+    request.check_fits()
+    monkeypatch.setattr(memory, "_free_memory", lambda: 2 * needed - 1)
+    with pytest.raises(InputError, match=r"would take 402\.0 MB, and 804\.0 MB of memory is free"):
+        request.check_fits()
+    monkeypatch.setattr(memory, "_SMALL", 0)
+    monkeypatch.setattr(memory, "_free_memory", lambda: 0)
+    with pytest.raises(InputError, match="would take"):
+        ensemble.solve(small())
+
+
+def test_solve_computes_what_is_asked_whatever_the_study_keeps():
+    assert set(ensemble.solve(small())) == {"infected", "summary", "parameters", "status"}
+    asked = ensemble.solve(small(), {"seed": [20, 30]}, series=["removed", "susceptible"], cube=True)
+    assert list(asked)[:3] == ["susceptible", "removed", "density"] and asked["density"].notnull().all()
+    assert asked["parameters"].values.ravel().tolist() == [20, 30]
+    assert set(ensemble.solve(small(), series=[])) == {"summary", "parameters", "status"}
+
+
+def test_a_sweep_with_cubes_beyond_one_task_is_the_same_in_a_store_and_in_memory(tmp_path):
+    study = small(
+        time={"days": 20, "start": "2024-02-27"},
+        parameters={"seed": uniform(10, 90), "more": 0},
+        initial={"incidence": "seed + more"},
+        scenarios={"plain": {}, "swept": {}},
+        sweep={"more": [7, 3], "scenarios": ["swept"]},
+        output={"series": ["infected"], "cube": 66},
+    )
+    stored = ensemble.run(study, tmp_path / "run", workers=1).load()
+    xr.testing.assert_equal(ensemble.run(study), stored)
+    np.testing.assert_array_equal(
+        stored.coords["more"], stored["parameters"][:, 0].sel(parameter="more") * [np.nan, 1, 1]
+    )
+    assert (stored["density"].notnull() == (stored["member"] < 66)).all()
+    last = stored["scenario"].values[-1]
+    again = ensemble.replay(stored, 65, scenario=last)
+    xr.testing.assert_equal(again[list(stored)], stored.sel(scenario=[last], member=[65]))
+
+
+def test_replay_takes_the_members_of_the_run_and_draws_again_what_the_results_lack(original):
+    results = ensemble.open(original).load()
+    for member in (-1, 70):
+        with pytest.raises(InputError, match="from 0 to 69"):
+            ensemble.replay(results, member)
+    with pytest.raises(InputError, match="replay takes a Dataset from"):
+        ensemble.replay(ensemble.solve(small()), 0)
+    blank = results.assign(parameters=results["parameters"] * np.nan)
+    for part in (results.isel(member=[0]), results.drop_vars("parameters"), results.isel(parameter=[]), blank):
+        assert ensemble.replay(part, 69)["infected"].equals(results["infected"].sel(member=[69]))
+    changed = ensemble.replay(results.assign(parameters=results["parameters"] * 2), 69)
+    assert changed["parameters"].item() == 2 * results["parameters"][0, 69].item()
+
+
+def test_a_noisy_member_is_the_same_stored_replayed_or_solved(tmp_path):
+    stored = ensemble.run(noisy(2, 3), tmp_path / "run", workers=1).load()
+    xr.testing.assert_equal(ensemble.run(noisy(2, 3)), stored)
+    assert len(np.unique(stored["infected"][0], axis=0)) == 6
+    for member in (1, 5):
+        xr.testing.assert_equal(ensemble.replay(stored, member)[list(stored)], stored.isel(member=[member]))
+    firsts = stored.isel(member=stored["replicate"].values == 0)
+    solved = ensemble.solve(noisy(2, 3), {"seed": firsts["parameters"].values.ravel()})
+    assert (solved["draw"].values.tolist(), solved["replicate"].values.tolist()) == ([0, 1], [0, 0])
+    np.testing.assert_array_equal(solved["infected"], firsts["infected"])
