@@ -10,6 +10,7 @@ import signal
 import time
 import zipfile
 from dataclasses import replace
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -23,10 +24,10 @@ from ensemble.execution import changes, driver, findings, memory, task, workers
 from ensemble.execution.interrupts import Interrupts, handler_kept
 from ensemble.model.accuracy.audit import Audit
 from ensemble.model.grid import Plan
-from ensemble.store import fits
+from ensemble.store import backtests, fits
 from ensemble.store.attributes import in_a_trees_root, in_memory
-from ensemble.store.claims import RUN, claimed
-from ensemble.store.layout import Layout, RunTask, versions
+from ensemble.store.claims import BACKTEST, FIT, RUN, claimed, root_attributes
+from ensemble.store.layout import Layout, RunTask, identity_of, versions
 from ensemble.store.metadata import layout_from
 from ensemble.store.progress import Progress, progress_of
 from ensemble.store.sealing import check_node, checksum, intact, load_checked, save_checked
@@ -746,3 +747,119 @@ def test_a_noisy_member_is_the_same_stored_replayed_or_solved(tmp_path):
     solved = ensemble.solve(noisy(2, 3), {"seed": firsts["parameters"].values.ravel()})
     assert (solved["draw"].values.tolist(), solved["replicate"].values.tolist()) == ([0, 1], [0, 0])
     np.testing.assert_array_equal(solved["infected"], firsts["infected"])
+
+
+# Fits and backtests
+
+
+@pytest.fixture
+def stored_fit(tmp_path):
+    return unpacked("fit-3", tmp_path)
+
+
+def test_a_fits_root_vouches_for_what_was_found_and_lets_users_add_to_it(stored_fit):
+    root = json.loads((stored_fit / "zarr.json").read_text())
+    for key in ("title", "study", "versions", "fitted", "step", "error_estimate", "failed", "converged", "warnings"):
+        assert not fits.is_sealed(root | {"attributes": root["attributes"] | {key: "other"}}), key
+    assert fits.is_sealed(root | {"attributes": root["attributes"] | {"note": "mine"}})
+    edit(stored_fit / "posterior/r0/zarr.json", lambda node: node["attributes"].update(note="other"))
+    assert fits.damaged(Folder(str(stored_fit))) == ["posterior/r0/zarr.json"]
+
+
+def test_a_fit_with_a_damaged_root_is_replaced_only_on_request(stored_fit):
+    storage, study = Folder(str(stored_fit)), definition_of(small())
+    (stored_fit / "zarr.json").write_text("{")
+    with pytest.raises(InputError, match="fit the study again with --overwrite"), claimed(storage, FIT, study, False):
+        pass
+    with claimed(storage, FIT, study, True) as claim:
+        assert claim.earlier == {} and claim.discards
+    for kind in (RUN, BACKTEST):
+        message = f"holds a fit, which is not a {kind.name}"
+        with pytest.raises(InputError, match=message), claimed(storage, kind, study, True):
+            pass
+
+
+def test_a_fit_that_has_only_begun_is_neither_finished_nor_a_run(folder):
+    fits.begin(folder, identity_of(definition_of(small())) | {"kind": "fit", "converged": True})
+    with pytest.raises(InputError, match="the fit is unfinished"):
+        ensemble.open(folder.address)
+    with pytest.raises(InputError, match="holds a fit, and not a run"):
+        Store.open(folder)
+
+
+def test_a_fit_replaces_all_of_the_last_and_keeps_its_checkpoint_until_it_converges(folder):
+    study = small(parameters={"seed": uniform(10, 90), "z": uniform(0, 1), "a": uniform(0, 1)})
+    draws = xr.Dataset({name: (("chain", "draw"), [[1.0, 2.0]]) for name in ("seed", "z", "a")})
+    folder.write_and_sync({"checkpoint.npz": b"", "predictions/old": b"", "notes.txt": b""})
+    for converged, kept in ((False, {"checkpoint.npz"}), (True, set())):
+        attrs = identity_of(definition_of(study)) | {"kind": "fit", "converged": converged}
+        fits.write(folder, xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), "posterior": draws}))
+        assert set(folder.names()) == {"zarr.json", "posterior", "notes.txt"} | kept
+    opened = ensemble.open(folder.address)
+    assert list(opened["posterior"].data_vars) == ["seed", "z", "a"] and math.isnan(opened.attrs["error_estimate"])
+    assert not {"checksums", "sha256"} & set(opened.attrs)
+
+
+def forecast(value):
+    return xr.DataTree.from_dict({"seen": xr.Dataset({"counts": ("row", [value, 2.0])})})
+
+
+@pytest.fixture
+def rounds(folder):
+    attrs = {"kind": "backtest", "rounds": ["as_of_7", "as_of_14"], "warnings": []}
+    backtests.write_root(folder, identity_of(definition_of(small())) | attrs)
+    folder.write_and_sync({"tasks/as_of_7/a": b"", "tasks/as_of_14/b": b"", "as_of_7/stale": b""})
+    backtests.write_vintage(folder, "as_of_7", forecast(1.0))
+    return folder
+
+
+def test_a_backtest_opens_in_part_only_on_request_and_only_if_a_date_is_whole(rounds):
+    assert list(rounds.sizes("tasks")) == ["tasks/as_of_14/b"] and rounds.read("as_of_7/stale") is None
+    with pytest.raises(InputError, match="is incomplete: as_of_14 is missing"):
+        ensemble.open(rounds.address)
+    opened = ensemble.open(rounds.address, allow_incomplete=True)
+    assert list(opened.children) == ["as_of_7"] and not opened["as_of_7"].attrs and "sha256" not in opened.attrs
+    backtests.write_vintage(rounds, "as_of_7", forecast(3.0).assign({"more": forecast(4.0)["seen"].copy()}))
+    with pytest.raises(InputError, match="was overwritten"):
+        opened["as_of_7/seen/counts"].load()
+    backtests.discard_vintages(rounds)
+    assert set(rounds.names()) == {"zarr.json", "tasks"}
+    with pytest.raises(InputError, match="is incomplete: as_of_7, as_of_14"):
+        ensemble.open(rounds.address, allow_incomplete=True)
+
+
+def test_a_date_is_not_whole_with_a_flipped_bit_or_a_changed_attribute(rounds):
+    backtests.write_vintage(rounds, "as_of_14", forecast(3.0))
+    flip(Path(rounds.address, "as_of_7/seen/counts/c/0"))
+    assert list(backtests.unfinished_vintages(rounds, root_attributes(rounds))) == ["as_of_7"]
+    root = json.loads(rounds.read("as_of_14/zarr.json"))
+    root["attributes"]["budget"] = 1
+    rounds.write("as_of_14/zarr.json", json.dumps(root).encode())
+    assert backtests.vintage_attributes(rounds, "as_of_14") is None
+
+
+def test_a_backtests_root_vouches_for_its_study_dates_and_warnings(rounds):
+    attrs = root_attributes(rounds)
+    for change in ({"rounds": ["as_of_7"]}, {"warnings": ["other"]}, {"title": "other"}, {"study": "{}"}):
+        with pytest.raises(InputError, match="is damaged; run tsi backtest again"):
+            backtests.unfinished_vintages(rounds, attrs | change)
+    with pytest.raises(InputError, match="upgrade"):
+        backtests.unfinished_vintages(rounds, attrs | {"format_version": 4})
+    with pytest.raises(InputError, match="holds a backtest, and not a run"):
+        Store.open(rounds)
+    rounds.write("zarr.json", b"{")
+    with claimed(rounds, BACKTEST, definition_of(small()), False) as claim:
+        assert claim.earlier == {} and not claim.discards
+
+
+@pytest.mark.parametrize("function", [ensemble.fit, ensemble.backtest], ids=["fit", "backtest"])
+def test_fit_and_backtest_pass_on_their_options_and_their_warnings(function, monkeypatch):
+    calls, client = [], SimpleNamespace(scheduler=None)
+    attrs = {"kind": function.__name__, "warnings": ["first", "second"], "rounds": []}
+    tree = xr.DataTree(xr.Dataset(attrs=identity_of(definition_of(small())) | attrs))
+    monkeypatch.setattr(f"{function.__module__}.drive", lambda *given: calls.append(given) or tree)
+    assert said(function, small(), "path", workers=3, overwrite=True)[1] == ["first", "second"]
+    said(function, small(), client=client)
+    assert (calls[0][1], *calls[0][3:]) == ("path", 3, None, True)
+    with calls[1][4]() as cluster:
+        assert cluster.client is client and calls[1][5] is False
