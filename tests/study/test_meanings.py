@@ -1,0 +1,232 @@
+"""What a study's keys mean, against values that are worked out by hand. Nothing here is solved."""
+
+import numpy as np
+import pytest
+from scipy import stats
+from support import gamma, said, simple, uniform
+
+from ensemble import InputError
+from ensemble.study.draws import tables
+from ensemble.study.draws.designs import KEY
+from ensemble.study.draws.parameters import evaluate
+from ensemble.study.study import definition_of
+
+REGIONS = {"size": {"regions": {"north": 1e5, "south": 2e5}}}
+DATED = {"days": 100, "start": "2021-03-01"}
+INTERVAL = {"generation_interval": gamma(5, 4)}
+AFTER = {"after": gamma(3, 2)}
+ENTER = {"enter": gamma(3, 2)}
+WALK = {"dist": "walk", "every": 25, "sd": 2}
+TRIGGER = {"series": "infected", "above": 100}
+STRAINS = {"strains": {"a": {}, "b": {}}, "initial": {"incidence": 5, "strains": {"b": 0.1}}}
+STAGED = {"disease": {"r0": 2}, "stages": {"ill": {"infectiousness": 1, "to": {"well": AFTER}}, "well": {}}}
+RELEASED = {"x": [1, 2, 2, 3, 1, 3], "y": [10, 12, 20, 15, None, 30], "as_of": [3, 3, 5, 5, 8, 8]}
+
+
+def read(**sections):
+    return definition_of(simple(**sections))
+
+
+def warnings_of(**sections):
+    return said(simple, **sections)[1]
+
+
+def assert_warns(expected, **sections):
+    """Assert that a study has one warning, which holds `expected`, or none if that is None."""
+    messages = warnings_of(**sections)
+    assert len(messages) == (expected is not None), messages
+    assert all(expected in message for message in messages), messages
+
+
+def measure(**keys):
+    return {"interventions": {"x": keys}}
+
+
+def seen(**keys):
+    return {"observations": {"cases": {"series": "infections"} | keys}}
+
+
+def metric(**keys):
+    return {"metrics": {"m": {"series": "infections"} | keys}}
+
+
+def prior(dist, **keys):
+    return {"parameters": {"p": {"dist": dist} | keys}}
+
+
+def in_regions(study, value, **variables):
+    values = study.sampler.typical(study.scenarios[0]) | variables
+    return np.broadcast_to(evaluate(value, values), (1, len(study.spec.regions)))[0].tolist()
+
+
+def csv(heading, *columns):
+    return "\n".join([heading, *(",".join(map(str, row)) for row in zip(*columns, strict=True))])
+
+
+# Priors and designs
+
+
+@pytest.mark.parametrize(
+    "written, law",
+    [
+        ({"dist": "triangular", "low": 1, "mode": 2, "high": 6}, stats.triang(0.2, 1, 5)),
+        ({"dist": "triangular", "low": 1, "mode": 5, "high": 6}, stats.triang(0.8, 1, 5)),
+        ({"dist": "triangular", "low": 1, "mode": 1, "high": 6}, stats.triang(0, 1, 5)),
+        ({"dist": "triangular", "low": 1, "mode": 6, "high": 6}, stats.triang(1, 1, 5)),
+        ({"dist": "normal", "mean": -5, "sd": 2, "high": -4}, stats.norm(-5, 2)),
+        ({"dist": "gamma", "mean": 6, "sd": 3, "low": 2, "high": 7}, stats.gamma(4, scale=1.5)),
+        ({"dist": "beta", "mean": 0.4, "sd": 0.2, "low": 0.1, "high": 0.5}, stats.beta(2, 3)),
+        ({"dist": "exponential", "mean": 3, "low": 2}, stats.expon(scale=3)),
+        ({"dist": "exponential", "mean": 3, "low": -2}, stats.expon(scale=3)),
+        (
+            {"dist": "lognormal", "mean": 2, "sd": 1, "low": 1.5, "high": 4},
+            stats.lognorm(np.log(1.25) ** 0.5, scale=2 / 1.25**0.5),
+        ),
+    ],
+)
+def test_skewed_and_truncated_priors_have_scipys_quantiles(written, law):
+    chances = np.linspace(0.01, 0.99, 50)
+    low, high = law.cdf([written.get("low", -np.inf), written.get("high", np.inf)])
+    drawn = read(parameters={"p": written}).sampler.from_variates({"p": chances}, {})["p"]
+    assert drawn == pytest.approx(law.ppf(low + (high - low) * chances), rel=1e-9)
+
+
+def test_a_choice_gives_each_value_an_equal_share():
+    sampler = read(**prior("choice", values=[5, -1, 7, 2])).sampler
+    assert sampler.from_variates({"p": np.array([0, 0.24, 0.25, 0.74, 0.75, 1])}, {})["p"].tolist() == [
+        5,
+        5,
+        -1,
+        7,
+        2,
+        2,
+    ]
+
+
+def test_only_the_members_with_an_impossible_prior_get_nan():
+    sampler = read(parameters={"a": uniform(0, 4), "p": uniform(1, "a"), "w": WALK | {"sd": "a - 1"}}).sampler
+    values = sampler.from_variates({"a": np.array([0.125, 0.75]), "w": np.ones((2, 4))}, {})
+    np.testing.assert_array_equal(values["p"], [np.nan, 2])
+    np.testing.assert_array_equal(values["w"][:, 0], [np.nan, 2])
+
+
+def test_a_reverting_walk_decays_from_each_step_and_from_a_given_knot():
+    sampler = read(parameters={"w": WALK | {"revert": 25 / np.log(2)}}).sampler
+    steps = {"w": np.array([[4.0, 0, 1, 0]])}
+    assert sampler.from_variates(steps, {})["w"][0] == pytest.approx([8, 4, 4, 2])
+    assert sampler.from_variates(steps, {"w[2]": np.array([12.0])})["w"][0] == pytest.approx([8, 12, 8, 4])
+    assert not sampler.medians["w"].any()
+
+
+def test_a_walks_steps_are_independent_normals_in_each_region():
+    knots = read(population=REGIONS, parameters={"w": WALK | {"each": "region"}}).sampler.draws(0, 1024)["w"]
+    steps = np.diff(knots, prepend=0).reshape(1024, 8) / 2
+    assert stats.kstest(steps.ravel(), "norm").statistic < 0.02
+    assert np.corrcoef(steps.T) == pytest.approx(np.eye(8), abs=0.12)
+
+
+def test_priors_by_region_are_independent_and_stay_when_regions_are_left_out():
+    parameters = {name: uniform(0, 1) | {"each": "region"} for name in "ab"}
+    both = read(population=REGIONS, parameters=parameters).sampler.draws(0, 1024)
+    south = read(population=REGIONS | {"regions": ["south"]}, parameters=parameters).sampler.draws(0, 1024)
+    assert np.array_equal(south["a"][:, 0], both["a"][:, 1])
+    assert np.corrcoef(np.hstack([both["a"], both["b"]]).T) == pytest.approx(np.eye(4), abs=0.12)
+
+
+def test_morris_takes_the_middles_of_quarters_unless_a_prior_has_both_ends():
+    parameters = {"a": uniform(0, 3), "b": {"dist": "exponential", "mean": 1, "low": 0}}
+    sampler = read(parameters=parameters, design={"method": "morris", "trajectories": 20}).sampler
+    draws = sampler.draws(0, 60)
+    assert np.unique(draws["a"]) == pytest.approx([0, 1, 2, 3])
+    assert np.unique(draws["b"]) == pytest.approx(stats.expon.ppf([0.125, 0.375, 0.625, 0.875]))
+    assert "no sample of the priors" in sampler.caveat
+
+
+def test_a_random_design_is_numpys_stream_whichever_members_are_asked_for():
+    design = {"method": "random", "members": 9, "seed": 4}
+    sampler = read(parameters={"a": uniform(0, 1), "b": uniform(0, 1)}, design=design).sampler
+    members = np.array([1, 2, 4, 8])
+    assert np.array_equal(sampler.unit_points(members), np.random.default_rng(4).random((9, 2))[members])
+    assert (sampler.caveat, sampler.block) == ("", 1)
+
+
+def test_replicates_share_a_draw_and_have_keys_of_their_own():
+    def draws(replicates, seed=0):
+        sections = {"noise": {"replicates": replicates}, "design": {"members": 4, "seed": seed}}
+        return read(population=REGIONS, parameters={"a": uniform(0, 1)}, **sections).sampler.draws(0, 4 * replicates)
+
+    once, thrice = draws(1), draws(3)
+    assert np.array_equal(thrice["a"], once["a"].repeat(3, axis=0))
+    assert np.array_equal(thrice[KEY][::3], once[KEY])
+    assert len(np.unique([thrice[KEY], draws(3, seed=1)[KEY]])) == 48
+    assert KEY in read(**seen()).sampler.draws(0, 1) and KEY not in read().sampler.draws(0, 1)
+
+
+def test_a_table_replaces_priors_formulas_and_single_regions():
+    parameters = {"a": uniform(0, 1), "b": "2 * a", "c": "a + b", "p": uniform(0, 1) | {"each": "region"}}
+    draws = {"a": [1, 2, 9], "b": [30, 10, 80], "p[south]": [5, 6, 8]}
+    sampler = read(population=REGIONS, parameters=parameters, design={"method": "table", "draws": draws}).sampler
+    values = sampler.complete(sampler.draws(1, 3), "baseline")
+    assert values["c"].tolist() == [[12], [89]]
+    assert values["p"][:, 1].tolist() == [6, 8] and (values["p"][:, 0] < 1).all()
+    assert (sampler.members, sampler.uncertain) == (3, ["a", "b", "p"])
+    assert sampler.typical("baseline")["c"].item() == 32
+    assert sampler.typical("baseline", {"a": 7})["c"].item() == 37
+
+
+def test_a_scenarios_expression_sees_the_value_that_it_replaces():
+    scenarios = {"s": {"parameters": {"a": "2 * a", "b": "a + 1"}}}
+    values = read(parameters={"a": uniform(2, 4), "b": 0, "c": "a * b"}, scenarios=scenarios).sampler.typical("s")
+    assert [values[name].item() for name in "abc"] == [6, 4, 24]
+
+
+def test_a_scenario_can_make_a_parameter_differ_by_region():
+    scenarios = {"same": {}, "apart": {"parameters": {"a": {"regions": {"north": 3, "south": 4}}}}}
+    sampler = read(population=REGIONS, parameters={"a": 1, "b": "2 * a", "c": 5}, scenarios=scenarios).sampler
+    assert sampler.regional == {"a", "b"}
+    assert sampler.table(sampler.typical("apart"), 1).tolist() == [[[3, 4], [6, 8], [5, 5]]]
+
+
+def test_a_swept_parameter_moves_the_priors_that_depend_on_it():
+    sampler = read(parameters={"a": 0, "p": uniform("a", "a + 1")}, sweep={"a": [0, 5]}).sampler
+    draws = sampler.draws(0, 4)
+    assert sampler.complete(draws, "baseline, a=5")["p"] == pytest.approx(draws["p"] + 5)
+
+
+@pytest.mark.parametrize("together, shape", [(None, (3, 2, 7)), (True, (3, 1, 7))])
+def test_a_weekday_pattern_is_by_region_unless_the_counts_are_summed(together, shape):
+    sampler = read(time=DATED, population=REGIONS, **seen(weekday=True, together=together)).sampler
+    assert sampler.draws(0, 3)["cases_weekday"].shape == shape
+
+
+def test_given_parameters_may_be_dates_lists_or_rows():
+    study = read(time=DATED, parameters={"a": 1, "b": 2, "w": WALK})
+    assert tables.one_member(study, {"a": "2021-03-11", "w[2]": 3}) == {"a": 10, "w[2]": 3}
+    values, size = tables.many_members(study, {"a": np.array(["2021-03-02", "2021-02-27"], "M8[ns]"), "b": 4})
+    assert (values["a"].tolist(), values["b"].tolist(), size) == ([1, -2], [4], 2)
+    assert tables.many_members(study, [{"a": 1, "b": 2}, {"b": 4, "a": 3}])[0]["a"].tolist() == [1, 3]
+    assert tables.is_table({"a": 1, "b": [2]}) and not tables.is_table({"a": 1})
+    for function, given, message in [
+        (tables.one_member, {"a": np.inf}, "must be a finite number"),
+        (tables.one_member, {"w": 1}, "has several numbers"),
+        (tables.one_member, {"w[5]": 1}, "unknown parameter"),
+        (tables.many_members, {"a": [1, 2], "b": [1]}, "a has 2, b has 1"),
+        (tables.many_members, {"a": [[1, 2]]}, "or a list of them"),
+        (tables.many_members, [{"a": 1}, {"a": 1, "b": 1}], "row 1 of"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            function(study, given)
+
+
+def test_a_pilot_takes_every_corner_of_a_sweep():
+    sweep = {"a": [5, 1, 9, *range(2, 5)], "b": {"from": 0, "to": 1, "count": 50}, "scenarios": ["s"]}
+    spec = read(parameters={"a": 1, "b": 1}, scenarios={"plain": {}, "s": {}}, sweep=sweep).spec
+    assert spec.representatives[:5] == ["plain", "s, a=1, b=0", "s, a=1, b=1", "s, a=9, b=0", "s, a=9, b=1"]
+    wide = read(parameters=dict.fromkeys("abcd", 1), sweep={name: [3, 1, 2] for name in "abcd"}).spec
+    rows = {tuple(wide.combinations[label].values.values()) for label in wide.representatives}
+    assert rows >= {(1, 1, 1, 1), (3, 3, 3, 3), (1, 2, 2, 2), (2, 3, 2, 2), (2, 2, 2, 1)}
+
+
+def test_a_range_of_dates_between_whole_days_is_given_in_days():
+    sweep = {"a": {"from": "2021-03-02", "to": "2021-03-05", "count": 3}}
+    assert read(time=DATED, parameters={"a": 1}, sweep=sweep).spec.sweep["a"] == [1, 2.5, 4]
