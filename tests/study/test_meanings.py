@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 from scipy import stats
-from support import gamma, said, simple, uniform
+from support import aged, gamma, said, simple, uniform
 
-from ensemble import InputError
+from ensemble import InputError, Study
+from ensemble.study import names
 from ensemble.study.draws import tables
 from ensemble.study.draws.designs import KEY
 from ensemble.study.draws.parameters import evaluate
@@ -230,3 +231,135 @@ def test_a_pilot_takes_every_corner_of_a_sweep():
 def test_a_range_of_dates_between_whole_days_is_given_in_days():
     sweep = {"a": {"from": "2021-03-02", "to": "2021-03-05", "count": 3}}
     assert read(time=DATED, parameters={"a": 1}, sweep=sweep).spec.sweep["a"] == [1, 2.5, 4]
+
+
+# Values by group, region and strain
+
+
+@pytest.mark.parametrize(
+    "delay, law",
+    [
+        ({"dist": "exponential", "mean": 3}, stats.expon(scale=3)),
+        (gamma(6, 4), stats.gamma(4, scale=1.5)),
+        ({"dist": "gamma", "mean": 6, "sd": 2}, stats.gamma(9, scale=2 / 3)),
+        ({"dist": "beta", "max": 10, "a": 2, "b": 3}, stats.beta(2, 3, scale=10)),
+        ({"dist": "beta", "max": 10, "mean": 4, "sd": 2}, stats.beta(2, 3, scale=10)),
+        ({"dist": "uniform", "low": 2, "high": 7}, stats.uniform(2, 5)),
+    ],
+)
+def test_a_delay_has_scipys_mean_sd_and_survival(delay, law):
+    delay = read(disease={"r0": 2, "generation_interval": delay}).spec.disease.generation_interval
+    form, ages = delay.form, np.array([1.0, 3, 6])
+    assert [delay.worked_out(form.mean), delay.worked_out(form.sd)] == pytest.approx([law.mean(), law.std()])
+    tails = form.tails(*(np.full((1, 1, 1), delay.numbers[key]) for key in form.keys.split()))
+    assert tails.moments(ages)[0].ravel() == pytest.approx(law.sf(ages))
+    if form.erlang_shape:
+        assert delay.worked_out(form.erlang_shape) == pytest.approx(law.mean() ** 2 / law.var())
+
+
+def test_bands_that_are_split_share_their_people_by_width():
+    size = {"0-9": 1000, "10-29": "n", "30+": 700, "split": True}
+    study = read(population={"size": size, "groups": [0, 4, 15]}, parameters={"n": 4000})
+    assert study.people("baseline")[:, 0] == pytest.approx([400, 1600, 3700])
+
+
+def test_each_region_averages_finer_bands_by_its_own_people():
+    sizes = {"north": {"0-9": 100, "10-19": 300, "20+": 600}, "south": {"0-9": 300, "10-19": 100, "20+": 50}}
+    population = {"size": {"regions": sizes}, "groups": [0, 20], "susceptibility": {"0-9": 0.2, "10-19": 0.6, "20+": 1}}
+    study = read(population=population)
+    assert study.people("baseline").tolist() == [[400, 400], [600, 50]]
+    assert in_regions(study, study.spec.population.susceptibility[0]) == pytest.approx([0.5, 0.3])
+
+
+def test_regions_may_have_values_of_different_forms():
+    interventions = {
+        "formula": {"factor": {"regions": {"south": "t / 10"}, "others": 0.25}},
+        "steps": {"factor": {"regions": {"north": 0.7, "south": {"points": [[-5, 1], [9, 0.2]], "hold": True}}}},
+        "spells": {"factor": 0.5, "periods": {"regions": {"north": [[1, 2], [5, 9]]}, "others": [[3, 4]]}},
+    }
+    study = read(population=REGIONS, interventions=interventions)
+    formula, steps, spells = study.spec.interventions.values()
+    assert in_regions(study, formula.factor, t=4.0) == [0.25, 0.4]
+    assert steps.factor.hold and [in_regions(study, y) for _, y in steps.factor.points] == [[0.7, 1], [0.7, 0.2]]
+    assert [in_regions(study, day) for spell in spells.spells() for day in spell] == [[1, 3], [2, 4], [5, 0], [9, 0]]
+
+
+def test_groups_that_are_left_out_have_no_doses_and_a_factor_of_one():
+    population = {"size": {"regions": {"north": {"young": 1e4, "old": 2e4}, "south": {"young": 3e4, "old": 4e4}}}}
+    interventions = {
+        "doses": {"coverage": {"old": 0.5}, "efficacy": 1},
+        "shield": {"groups": {"regions": {"north": {"old": 0.3}, "south": {"young": 0.6}}}},
+    }
+    study = read(population=population, interventions=interventions)
+    doses, shield = study.spec.interventions.values()
+    assert doses.coverage == [0, 0.5]
+    assert [in_regions(study, factor) for factor in shield.groups.values()] == [[1, 0.6], [0.3, 1]]
+
+
+def test_strains_that_are_not_named_get_the_others_value():
+    spec = read(**STRAINS, **measure(coverage=0.5, efficacy={"strains": {"b": 0.2}, "others": 0.9})).spec
+    assert spec.interventions["x"].efficacy.strains == {"a": 0.9, "b": 0.2}
+
+
+def test_travellers_go_from_rows_to_columns_between_the_regions_that_are_kept():
+    population = {"size": {"regions": dict.fromkeys("abc", 1e5)}, "regions": ["c", "a"]}
+    spec = read(population=population, mobility={"travellers": [[1, 2, 3], [4, 5, 6], [7, 8, 9]]}).spec
+    assert spec.mobility.travellers == {"c": {"a": 7}, "a": {"c": 3}}
+    assert spec.joins_regions
+
+
+def test_a_follower_takes_its_leaders_periods_trigger_and_regions():
+    interventions = {
+        "leader": {"factor": 0.5, "periods": [[10, 20], [40, 45]], "when": TRIGGER, "regions": ["north"]},
+        "follower": {"imports": 2, "when": {"with": "leader"}},
+        "elsewhere": {"factor": 0.7, "when": {"with": "leader"}, "regions": ["south"], "ramp": 3},
+    }
+    spec = read(population=REGIONS, interventions=interventions).spec
+    leader, follower, elsewhere = spec.measures.values()
+    assert follower.spells() == elsewhere.spells() == [(10, 20), (40, 45)]
+    assert follower.when == leader.when
+    assert (follower.regions, elsewhere.regions, elsewhere.ramp) == (["north"], ["south"], 3)
+    assert names.triggered(spec) == list(interventions) and not spec.joins_regions
+
+
+def test_a_follower_keeps_its_dates_if_its_leader_has_none():
+    interventions = {
+        "a": {"factor": 0.5, "when": TRIGGER | {"together": True}},
+        "b": {"factor": 0.5, "when": {"with": "a"}, "end": 30},
+    }
+    spec = read(population=REGIONS, interventions=interventions).spec
+    assert spec.measures["b"].spells() == [(0, 30)]
+    assert spec.extensions() == ["regions that are joined (when.together)"]
+
+
+def test_an_update_merges_by_key_and_group_but_replaces_a_whole_form():
+    study = aged(parameters={"a": uniform(1, 2), "b": uniform(1, 2), "c": 1}, **measure(factor=0.5, start=4))
+    changes = {"population.susceptibility.old": 3, "parameters.a.high": 5, "parameters.c": None}
+    other = {"dist": "exponential", "mean": 2}
+    updated = study.update(changes, parameters={"b": other}, interventions={"x": {"start": None}, "y": {"imports": 1}})
+    sections = updated.to_dict()
+    assert sections["population"]["susceptibility"] == [0.7, 1, 3]
+    assert sections["parameters"] == {"a": uniform(1, 5), "b": other}
+    assert sections["interventions"]["x"] == {"factor": 0.5}
+    assert sections["scenarios"]["baseline"]["interventions"] == ["x", "y"]
+    stepped = simple(**measure(factor={"points": [[0, 1]], "hold": True}))
+    assert not stepped.update({"interventions.x.factor.points": [[0, 2]]}).to_dict()["interventions"]["x"]["factor"][
+        "hold"
+    ]
+
+
+def test_a_change_that_shifts_the_meaning_of_what_is_kept_is_warned_of():
+    study = simple(time=DATED, population={"size": {"a": 1e5, "b": 2e5}})
+    assert "move with time.start" in said(study.update, {"time.start": "2021-04-01"})[1][0]
+    assert "another order" in said(study.replace, population={"size": {"b": 2e5, "a": 1e5}})[1][0]
+    assert not said(study.update, {"time.days": 50})[1]
+
+
+def test_a_saved_study_keeps_every_release_and_replaces_no_file_unasked(tmp_path):
+    study, path = simple(**seen(data=RELEASED), fit={"as_of": 4}), tmp_path / "study.toml"
+    path.write_text("mine")
+    with pytest.raises(InputError):
+        study.save(path)
+    assert path.read_text() == "mine"
+    study.save(path, overwrite=True)
+    assert definition_of(Study.load(path).replace(fit=None)).spec.observations["cases"].data.y == [20, 30]
