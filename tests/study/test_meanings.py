@@ -1,5 +1,7 @@
 """What a study's keys mean, against values that are worked out by hand. Nothing here is solved."""
 
+import datetime
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -10,6 +12,7 @@ from ensemble.study import names
 from ensemble.study.draws import tables
 from ensemble.study.draws.designs import KEY
 from ensemble.study.draws.parameters import evaluate
+from ensemble.study.sections.releases import Revision, revisions_by_delay
 from ensemble.study.study import definition_of
 
 REGIONS = {"size": {"regions": {"north": 1e5, "south": 2e5}}}
@@ -363,3 +366,105 @@ def test_a_saved_study_keeps_every_release_and_replaces_no_file_unasked(tmp_path
     assert path.read_text() == "mine"
     study.save(path, overwrite=True)
     assert definition_of(Study.load(path).replace(fit=None)).spec.observations["cases"].data.y == [20, 30]
+
+
+# Observations and releases
+
+
+@pytest.mark.parametrize(
+    "as_of, days, counts, delays",
+    [
+        (3, [1, 2], [10, 12], [2, 1]),
+        (4, [1, 2], [10, 12], [3, 2]),
+        (5, [1, 2, 3], [10, 20, 15], [4, 3, 2]),
+        (None, [2, 3], [20, 30], [6, 5]),
+    ],
+)
+def test_data_are_as_the_latest_release_by_a_day_left_them(as_of, days, counts, delays):
+    cases = read(**seen(data=RELEASED), fit={"as_of": as_of}).spec.observations["cases"]
+    assert (cases.data.x, cases.data.y, cases.delays().tolist()) == (days, counts, delays)
+
+
+@pytest.mark.parametrize("as_of, delays", [(0, [4]), (2, [4, 3, 2]), (None, [4, 3, 2, 0]), (6, [6, 5, 4, 2])])
+def test_data_without_releases_are_cut_at_a_day_but_were_written_on_their_last(as_of, delays):
+    data = {"x": [4, 0, 1, 3, 2], "y": [4, 0, 1, float("nan"), 2]}
+    cases = read(**seen(series="infected", data=data), fit={"as_of": as_of}).spec.observations["cases"]
+    assert cases.delays().tolist() == delays
+    assert cases.data.x == cases.data.y == [0, 1, 2, 4][: len(delays)]
+
+
+@pytest.mark.parametrize(
+    "last, fit, expected", [(8, {}, None), (9, {}, "on day 8, are left out"), (9, {"as_of": 8}, None)]
+)
+def test_rows_after_the_latest_release_of_other_data_are_warned_of(last, fit, expected):
+    other = {"series": "infected", "data": {"x": [1, last], "y": [1, 2]}}
+    assert_warns(expected, observations=seen(data=RELEASED)["observations"] | {"other": other}, fit=fit)
+
+
+def test_a_dated_count_of_events_includes_its_day_and_must_lie_within_the_study():
+    data = {"x": [datetime.date(2021, 3, day) for day in (6, 7, 14, 21, 22)], "y": [1] * 5}
+    spec = said(read, time=DATED | {"days": 21}, **seen(period=7, data=data))[0].spec
+    cases = spec.observations["cases"]
+    assert cases.data.times(True).tolist() == [6, 7, 14, 21, 22]
+    assert cases.data.times(False).tolist() == [5, 6, 13, 20, 21]
+    assert cases.inside(True, 21).tolist() == [False, True, True, True, False]
+    assert cases.inside(False, 21).all() and spec.ignores_its_data
+
+
+def test_counts_since_the_last_row_each_have_their_own_period():
+    cases = read(**seen(period="since_last", data={"x": [2, 5, 6, 13], "y": [1, 2, 3, 4]})).spec.observations["cases"]
+    assert cases.periods(True).tolist()[-3:] == [3, 1, 7]
+
+
+def test_a_column_of_trials_wins_over_the_observations():
+    def trials(**column):
+        keys = seen(series="infected", noise="binomial", trials=9, data={"x": [1, 2], "y": [9, 0]} | column)
+        return read(**keys).spec.observations["cases"].trials_by_row().tolist()
+
+    assert (trials(), trials(trials=[10, 20])) == ([9, 9], [10, 20])
+
+
+def test_revisions_are_summed_by_how_new_each_count_was():
+    data = {"x": [1, 2, 1, 2, 3, 2, 3], "y": [90, 50, 100, 130, 40, 120, 80], "as_of": [3, 3, 5, 5, 5, 9, 9]}
+    releases = read(**seen(data=data)).spec.observations["cases"].releases
+    newest, *older = revisions_by_delay(releases)
+    assert newest == Revision(delay=1, early=90, final=200, moved=110)
+    assert older == [Revision(2, 220, 220, 20), Revision(4, 100, 100, 0)]
+    assert newest.completeness == 0.45 and newest.is_much
+    assert [Revision(1, 0, *sums).is_much for sums in [(199, 99), (1000, 30), (1000, 31)]] == [False, False, True]
+    assert list(revisions_by_delay(releases, most=1)) == [newest]
+
+
+@pytest.mark.parametrize(
+    "dates, days",
+    [
+        (None, [3, 5, 8]),
+        ([7, "2021-03-03", 2], [2, 7]),
+        ({"from": 1, "to": 15}, [1, 8, 15]),
+        ({"from": 1, "to": 6, "every": 3}, [1, 4]),
+        ({"from": 4, "to": 4}, [4]),
+    ],
+)
+def test_a_backtest_forecasts_on_its_dates_or_else_at_each_release(dates, days):
+    assert read(time=DATED | {"days": 8}, backtest={"dates": dates}, **seen(data=RELEASED)).spec.backtest_days == days
+
+
+def test_a_files_note_says_which_days_its_counts_cover(file):
+    data = file("date,n\n2021-02-28,1\n2021-03-07,2\n2021-03-14,3\n", dated="end")
+    (note,) = read(time=DATED, **seen(period=7, data=data)).notes
+    assert "first count is of 2021-03-01 to 2021-03-07, and the last of 2021-03-08 to 2021-03-14; 1 outside" in note
+
+
+@pytest.mark.parametrize(
+    "column, label, keys, expected",
+    [
+        ("place", "north", {}, "compared with all regions together"),
+        ("place", "north", {"regions": ["north"]}, None),
+        ("band", "old", {}, "compared with all groups together"),
+        ("band", "old", {"groups": ["old"]}, None),
+    ],
+)
+def test_rows_of_one_region_or_group_are_not_silently_compared_with_all(file, column, label, keys, expected):
+    data = file("day,n,place,band\n1,5,north,old\n2,6,north,old\n", x="day", y="n", where={column: label})
+    population = {"size": {"young": 1e5, "old": 1e5}, "regions": ["north", "south"]}
+    assert_warns(expected, population=population, **seen(data=data, **keys))
