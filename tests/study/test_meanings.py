@@ -8,10 +8,12 @@ from scipy import stats
 from support import aged, gamma, said, simple, uniform
 
 from ensemble import InputError, Study
-from ensemble.study import names
+from ensemble.study import catalogue, comparing, names
+from ensemble.study.catalogue import Kind
 from ensemble.study.draws import tables
 from ensemble.study.draws.designs import KEY
 from ensemble.study.draws.parameters import evaluate
+from ensemble.study.overview import facts
 from ensemble.study.sections.releases import Revision, revisions_by_delay
 from ensemble.study.study import definition_of
 
@@ -468,3 +470,154 @@ def test_rows_of_one_region_or_group_are_not_silently_compared_with_all(file, co
     data = file("day,n,place,band\n1,5,north,old\n2,6,north,old\n", x="day", y="n", where={column: label})
     population = {"size": {"young": 1e5, "old": 1e5}, "regions": ["north", "south"]}
     assert_warns(expected, population=population, **seen(data=data, **keys))
+
+
+# Comparing and splitting
+
+
+@pytest.mark.parametrize(
+    "change, matters_to",
+    [
+        ({"disease.r0": 3}, "run fit backtest"),
+        ({"solver.step": 0.5}, "run fit backtest"),
+        ({"parameters.a.high": 3}, "run fit backtest"),
+        ({"time.start": "2021-03-01"}, "run fit backtest"),
+        ({"observations.cases.scale": 0.5}, "run fit backtest"),
+        ({"fit.seed": 1}, "run fit backtest"),
+        ({"fit.since": 2}, "run fit backtest"),
+        ({"fit.draws": 100}, "run fit backtest"),
+        ({"fit.until": 2}, "run fit"),
+        ({"fit.as_of": 2}, "run fit"),
+        ({"time.days": 120}, "run fit"),
+        ({"observations.cases.data.y": [1, 3]}, "run fit"),
+        ({"population.names": {"north": "N", "south": "S"}}, "run fit"),
+        ({"backtest.ahead": 14}, "run backtest"),
+        ({"backtest.dates": [2]}, "run"),
+        ({"fit.budget": 10_000}, "run"),
+        ({"design.seed": 1}, "run"),
+        ({"noise.dispersion": 2}, "run"),
+        ({"output.cube": False}, "run"),
+        ({"design.members": 7}, ""),
+        ({"noise.replicates": 2, "noise.earlier": [[1, 1]]}, ""),
+    ],
+)
+def test_what_a_change_matters_to(change, matters_to):
+    old = simple(population=REGIONS, noise={}, parameters={"a": uniform(0, 1)}, **seen(data={"x": [1, 2], "y": [1, 2]}))
+    old = old.replace(fit={"chains": 2})
+    studies = definition_of(old), definition_of(old.update(change))
+    essences = {"run": comparing.essence_of_run, "fit": comparing.essence_of_fit}
+    essences["backtest"] = comparing.essence_of_backtest
+    changed = [name for name, essence in essences.items() if list(comparing.differences(*map(essence, studies), ""))]
+    assert changed == matters_to.split()
+
+
+@pytest.mark.parametrize(
+    "method, key, sizes, same",
+    [
+        ("saltelli", "base", (2, 4), True),
+        ("morris", "trajectories", (2, 4), True),
+        ("table", "draws", ({"a": [1]}, {"a": [2]}), False),
+    ],
+)
+def test_a_design_may_grow_but_a_table_may_not_change(method, key, sizes, same):
+    studies = (read(parameters={"a": uniform(0, 1)}, design={"method": method, key: size}) for size in sizes)
+    old, new = map(comparing.essence_of_run, studies)
+    assert (old == new) == same
+
+
+def test_differences_are_named_with_their_direction():
+    old = {"a": {"x": 1, "y": 2}, "b": 0, "c": [1], "d": 0}
+    new = {"a": {"y": 2, "x": 1}, "b": 5, "c": [2], "e": 0}
+    expected = ["a (their order)", "b (from 0 to 5)", "c", "d (removed)", "e (added)"]
+    assert list(comparing.differences(old, new, "")) == expected
+
+
+def test_a_region_alone_has_its_own_values_doses_and_observations():
+    interventions = {
+        "doses": {"coverage": 0.5, "efficacy": 0.9, "regions": ["north"]},
+        "ban": {"travel": 0.1, "start": 5, "end": 9},
+        "follower": {"factor": 0.4, "when": {"with": "ban"}},
+    }
+    observations = {
+        "cases": {"series": "infected", "data": {"x": [2, 9], "y": [1, 2], "region": ["south", "north"]}},
+        "survey": {"series": "infected", "regions": ["north"]},
+    }
+    study = read(
+        population=REGIONS,
+        mobility={"travellers": [[0, 5], [6, 0]]},
+        interventions=interventions,
+        observations=observations,
+        parameters={"a": uniform(0, 1)},
+        design={"method": "table", "draws": {"a": [1, 2, 9]}},
+        output={"every": 2},
+    )
+    north, south = study.of_regions(["north", "south"])
+    doses, ban, follower = south.spec.measures.values()
+    assert (north.spec.measures["doses"].coverage, doses.coverage, ban.factor) == (0.5, 0, 1)
+    assert (follower.factor, follower.spells()) == (0.4, [(5, 9)])
+    assert (list(north.spec.observations), list(south.spec.observations)) == (["cases", "survey"], ["cases"])
+    assert south.spec.observations["cases"].delays().tolist() == [7]
+    assert (south.people("baseline").item(), south.spec.parameters["a"], south.spec.output.every) == (2e5, 2, 2)
+
+
+def test_a_fit_is_of_the_first_scenario_unless_another_is_named():
+    sections = {"parameters": {"a": 1}, "scenarios": {"s": {}, "t": {}}, "sweep": {"a": [2, 3], "scenarios": ["t"]}}
+    assert list(read(**sections).spec.as_fitted().scenarios) == ["s"]
+    (scenario,) = read(**sections, fit={"scenario": "t, a=3"}).spec.as_fitted().scenarios.values()
+    assert scenario.parameters == {"a": 3}
+
+
+# The catalogue
+
+
+@pytest.mark.parametrize(
+    "keys, kind, adds",
+    [
+        ({}, Kind.EVENTS, True),
+        ({"series": "infected", "take": "last"}, Kind.PEOPLE, True),
+        ({"take": "peak"}, Kind.EVENTS, False),
+        ({"take": "peak_day"}, Kind.DAY, False),
+        ({"take": "first_above", "above": 1}, Kind.DAY, False),
+        ({"take": "days_above", "above": 0}, Kind.DURATION, False),
+        ({"series": "r_effective", "take": "last"}, Kind.LEVEL, False),
+    ],
+)
+def test_what_a_metric_is_and_whether_it_adds_over_regions(keys, kind, adds):
+    record = catalogue.metrics(read(**metric(**keys)).spec)["m"]
+    assert (record.kind, record.adds_over_regions) == (kind, adds)
+
+
+def test_an_observation_is_a_share_only_among_others_and_without_trials():
+    observations = {
+        "events": {"series": "infections", "together": True},
+        "share": {"series": "infected", "among": "susceptible", "noise": "normal", "sd": 1},
+        "survey": {"series": "infected", "among": "susceptible", "noise": "binomial", "trials": 9, "bands": ["all"]},
+    }
+    spec = read(population=REGIONS, observations=observations, **measure(factor=0.5, when=TRIGGER)).spec
+    records = [catalogue.series(spec)[name] for name in observations]
+    assert [(record.kind, record.dims, record.spans_days) for record in records] == [
+        (Kind.EVENTS, (), True),
+        (Kind.SHARE, ("region",), False),
+        (Kind.PEOPLE, ("region", "survey_group"), False),
+    ]
+    assert catalogue.switches(spec) == ["x_active"] and not catalogue.counts_events("events", spec)
+
+
+def test_the_headlines_leave_out_the_peak_of_what_nobody_leaves():
+    outcomes = {"beds": ENTER | {"stay": gamma(4, 2)}, "dead": ENTER}
+    spec = read(outcomes=outcomes, noise={}, **metric(), **measure(factor=0.5, when=TRIGGER)).spec
+    assert names.headline_metrics(spec)[3:] == ["beds_total", "beds_peak", "dead_total", "x_days", "m"]
+    assert catalogue.day_metrics(spec) == ["infected_peak_day", "beds_peak_day", "dead_peak_day", "last_infection_day"]
+
+
+def test_the_overview_says_what_is_run():
+    scenarios = {"none": {}, "some": {"interventions": ["x"], "parameters": {"a": 2}}}
+    sections = {"parameters": {"a": uniform(0, 1)}, "scenarios": scenarios, "noise": {"replicates": 2}}
+    assert dict(facts(read(time=DATED, **sections, **measure(factor=0.5)))) == {
+        "Period": "100 days from 2021-03-01",
+        "Groups": "all",
+        "Chance": "2 replicates of each draw",
+        "Members": "2,048 in each scenario (sobol design)",
+        "Scenarios": "none: no intervention\nsome: x, a 2",
+        "Uncertain": "a: uniform, low 0, high 1",
+    }
