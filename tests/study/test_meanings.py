@@ -621,3 +621,119 @@ def test_the_overview_says_what_is_run():
         "Scenarios": "none: no intervention\nsome: x, a 2",
         "Uncertain": "a: uniform, low 0, high 1",
     }
+
+
+# Warnings
+
+EVENTS = {"series": "infections", "above": 9}
+SCALED = {"parameters": {"k": 1}, "scenarios": {"a": {}, "b": {"parameters": {"k": 0.5}}}}
+SUSCEPTIBLE = {"population": {"size": 1e6, "susceptibility": "k"}}
+AGES = {"population": {"size": {"0-9": 1e5, "10+": 1e5}}}
+STILLED = {
+    "parameters": {"k": 1, "w": WALK | {"sd": "k", "every": 50}},
+    "scenarios": SCALED["scenarios"],
+}
+DOUBTS = [
+    ({"disease": {"r_effective": 1.2, "modulation": 0.5} | INTERVAL}, "modulation: has no effect"),
+    (measure(factor=0.5, when=EVENTS) | {"output": {"every": 5}}, "give over = 5"),
+    (measure(factor=0.5, when=EVENTS | {"over": 5}) | {"output": {"every": 5}}, None),
+    (measure(factor=0.5, when=EVENTS | {"cumulative": True}) | {"output": {"every": 5}}, None),
+    (measure(factor=0.5, when=TRIGGER) | {"output": {"every": 5}}, None),
+    (measure(factor=0.5, when=EVENTS), None),
+    ({"immunity": {"c": {}}}, "immunity.c: nobody is ever in it"),
+    ({"immunity": {"c": {"initial": 0.1, "to": {"d": AFTER}}, "d": {}}}, None),
+    ({"immunity": {"c": {}}} | measure(coverage=0.5, into="c"), None),
+    ({"immunity": {"c": {}}, "demography": {"born_into": "c"}}, None),
+    ({"immunity": {"c": {}}, "strains": {"a": {"recovery": "c"}}}, None),
+    ({"strains": {"a": {}, "b": {}}}, "strains.b: nobody ever has it"),
+    ({"strains": {"a": {}, "b": {}}, "initial": {}} | measure(imports=1, strain="b"), "strains.a: nobody ever"),
+    (SCALED | SUSCEPTIBLE, "scenarios.b: differs from a in the susceptibility, through k"),
+    (SCALED | {"contacts": {"home": "k"}}, "in the contacts"),
+    (
+        SCALED | STAGED | {"stages": {"ill": {"infectiousness": "k", "to": {"well": AFTER}}, "well": {}}},
+        "infectiousness",
+    ),
+    (SCALED | SUSCEPTIBLE | {"disease": {"r0": "2 * k"} | INTERVAL}, None),
+    (SCALED | SUSCEPTIBLE | {"disease": {"transmissibility": 2} | INTERVAL}, None),
+    (SUSCEPTIBLE | {"parameters": {"k": 1}, "sweep": {"k": [1, 2, 3]}}, "sweep: differs from baseline, k=1"),
+    (STILLED | {"design": {"method": "table", "draws": {"w[1]": [0], "w[2]": [0]}}}, "changes the prior of w"),
+    (STILLED | {"design": {"method": "table", "draws": {"w[1]": [0]}}}, None),
+    (
+        {"population": REGIONS, "metrics": {"m": "p * infections_total"}}
+        | prior("uniform", low=0, high=1, each="region"),
+        "metrics.m: p differs by region",
+    ),
+    ({"population": REGIONS | {"names": {"north": "N"}}}, "names: has nothing for south"),
+    (seen(period=2, data={"x": [2, 3, 4], "y": [1, 1, 1]}), "closer than period = 2"),
+    (seen(period=2, data={"x": [2, 4, 6], "y": [1, 1, 1]}), None),
+    (seen(data={"x": [2, 4, 6], "y": [1, 1, 1]}), None),
+    (seen(noise="normal", sd=1, data={"x": [1, 2], "y": [-1, 0]}), None),
+    (AGES | seen(data={"x": [1, 1], "y": [1, 1], "group": ["0-9", "0+"]}), "overlap"),
+    (AGES | seen(data={"x": [1, 2], "y": [1, 1], "group": ["0-9", "0+"]}), None),
+    ({"population": REGIONS} | seen(data={"x": [1], "y": [1], "region": ["north"]}), "has nothing for south"),
+    (
+        {"population": REGIONS} | seen(data={"x": [1] * 3, "y": [1] * 3, "region": ["north", "south", "west"]}),
+        "west is left out",
+    ),
+]
+
+
+@pytest.mark.parametrize("sections, expected", DOUBTS)
+def test_a_doubtful_study_gets_one_warning_and_a_sound_one_none(sections, expected):
+    assert_warns(expected, **sections)
+
+
+USES = {
+    "factor": lambda curve: measure(factor=curve),
+    "spell": lambda curve: measure(factor=curve, start=20, end=50),
+    "layer": lambda curve: {"contacts": {"home": 1}} | measure(layers={"home": curve}),
+    "imports": lambda curve: measure(imports=curve),
+    "coverage": lambda curve: measure(coverage=curve, efficacy=1),
+    "modulation": lambda curve: {"disease": {"r0": 2, "modulation": curve} | INTERVAL},
+    "r_effective": lambda curve: {"disease": {"r_effective": curve} | INTERVAL},
+    "births": lambda curve: {"demography": {"births": curve}},
+    "history": lambda curve: {"initial": {"history": curve}},
+    "profile": lambda curve: {"disease": {"r0": 2, "infectiousness": curve, "removal": gamma(5, 4)}},
+}
+
+
+@pytest.mark.parametrize(
+    "use, days, ends, options, expected",
+    [
+        ("factor", range(7, 94), (0.5, 0.6), {}, None),
+        ("factor", range(8, 94), (0.5, 0.6), {}, "starts on day 8, and is held at 0.5 from day 0"),
+        ("factor", range(7, 93), (0.5, 0.6), {}, "ends on day 92, and is held at 0.6 from then to day 100"),
+        ("factor", range(10, 91, 10), (0.5, 0.6), {}, None),
+        ("factor", range(30, 40), (0.5, 0.6), {"extend": True}, None),
+        ("factor", range(30, 40), (1, 0), {}, "ends on day 39"),
+        ("layer", range(30, 40), (0, 1), {}, "starts on day 30"),
+        ("spell", range(27, 43), (0.5, 0.6), {}, "from then to day 50"),
+        ("imports", range(30, 40), (0, 1), {}, "ends on day 39"),
+        ("imports", range(0, 101, 2), (1, 2), {}, "2 days apart; give scale = 0.5"),
+        ("imports", range(0, 101, 2), (1, 2), {"scale": 1}, None),
+        ("imports", range(101), (1, 2), {"y": "Weekly"}, "give scale = 0.142857"),
+        ("imports", range(101), (1, 2), {"y": "total"}, "may be cumulative"),
+        ("imports", range(101), (1, 2), {"y": "total", "cumulative": False}, None),
+        ("imports", range(101), (2, 1), {"y": "total"}, None),
+        ("coverage", range(30, 40), (0.1, 0.5), {}, None),
+        ("modulation", range(30, 40), (1, 2), {}, "ends on day 39"),
+        ("r_effective", range(40), (2, 1), {}, "ends on day 39"),
+        ("births", range(40), (2, 1), {}, "ends on day 39"),
+        ("births", range(0, 101, 5), (2, 1), {}, "births is per day"),
+        ("history", range(-15, 0), (1, 2), {}, None),
+        ("history", range(-14, 0), (1, 2), {}, "for all time before"),
+        ("history", range(-14, -8), (0, 0), {}, "from then to day 0"),
+        ("history", range(-21, 0, 7), (1, 2), {}, "history is per day"),
+        ("profile", range(10), (1, 0.05), {}, None),
+        ("profile", range(10), (1, 0.06), {}, "ends at age 9"),
+    ],
+)
+def test_a_files_curve_is_judged_by_its_use(file, use, days, ends, options, expected):
+    options = {"x": "day", "y": "n"} | options
+    curve = file(csv(f"day,{options['y']}", days, np.linspace(*ends, len(days)).round(6)), **options)
+    assert_warns(expected, **USES[use](curve))
+
+
+def test_a_short_curve_of_one_region_is_warned_of(file):
+    factor = file("place,day,n\nnorth,0,0.5\nnorth,100,0.6\nsouth,0,0.5\nsouth,5,0.7\n", region="place", x="day", y="n")
+    assert_warns("ends on day 5, and is held at 0.7", population=REGIONS, **measure(factor=factor))
