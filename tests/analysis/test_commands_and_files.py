@@ -22,6 +22,7 @@ import ensemble
 from ensemble import InputError, RunError, StudyWarning
 from ensemble.cli import display
 from ensemble.cli.tables import print_table
+from ensemble.status import Status
 
 pytestmark = pytest.mark.filterwarnings("ignore:the fit is approximate")
 START = datetime.date(2025, 7, 20)  # a Sunday
@@ -479,3 +480,58 @@ def test_the_rate_of_a_resumed_run_counts_only_its_new_members(monkeypatch, caps
     lines = capsys.readouterr().err.splitlines()
     assert lines[0].startswith("Resuming: 200 done. 800 runs will write")
     assert lines[1:] == [f"300 of 1,000 runs, 2.50 a second, {end}" for end in ("0:04:40 left", "in 40.0 s.")]
+
+
+# Tidy tables
+
+
+def exported(results, folder, name="out.csv", write=ensemble.export, **options):
+    write(results, folder / name, overwrite=True, **options)
+    if name.endswith("parquet"):
+        return pd.read_parquet(folder / name)
+    return pd.read_csv(folder / name, dtype={"region": str, "location": str})
+
+
+@pytest.mark.parametrize("name", ["out.csv", "out.parquet"])
+def test_a_table_in_pieces_has_each_row_once_and_keeps_failed_members(runs, tmp_path, monkeypatch, name):
+    monkeypatch.setattr(import_module("ensemble.analysis.export"), "ROWS", 3 * 36)
+    failed = max(Status)
+    table = exported(with_status(runs, failed, 1, 4), tmp_path, name, series="infections", region="36")
+    expected = runs["infections"].sel(region="36").sum("group", skipna=False).values.ravel()
+    np.testing.assert_allclose(table["infections"], expected)
+    assert table["status"][::36].tolist() == ["solved"] * 12 + [failed.name.lower()] + ["solved"] * 3
+
+
+def test_a_regional_parameter_has_a_column_or_a_row_for_each_region(runs, tmp_path):
+    draws = runs["parameters"].sel(parameter="r0", region="36").values.ravel()
+    table = exported(runs, tmp_path)
+    assert list(table)[3:6] == ["r0[06]", "r0[36]", "cut"] and table["r0[36]"].to_numpy() == pytest.approx(draws)
+    assert exported(runs, tmp_path, by_region=True).query("region == '36'")["r0"].to_numpy() == pytest.approx(draws)
+
+
+def weeks_of(runs, scenario="B"):
+    """Return admissions as (member, horizon from 0, region, group), for the round from 27 July."""
+    return runs["hospital_new"].sel(scenario=scenario).values[:, 1:].reshape(MEMBERS, 5, 7, 2, 3).sum(axis=2)
+
+
+def test_a_weekly_table_sums_each_weeks_events(runs, tmp_path):
+    table = exported(runs, tmp_path, series="hospital_new", weekly=True, by_group=True, by_region=True)
+    assert table.query("scenario == 'B'")["hospital_new"].to_numpy() == pytest.approx(weeks_of(runs).ravel())
+
+
+def test_an_unfinished_run_is_written_only_on_request(runs, tmp_path):
+    with_status(runs, Status.NOT_RUN, 0, 2)
+    for write, options in ((ensemble.export, {}), (ensemble.hubverse, {"location": "US", "samples": 1})):
+        with pytest.raises(InputError, match="incomplete"):
+            exported(runs, tmp_path, write=write, **options)
+        assert len(said(exported, runs, tmp_path, write=write, allow_incomplete=True, **options)[0])
+    with pytest.raises(InputError, match="incomplete"):
+        ensemble.report(runs, tmp_path / "out.html")
+
+
+def test_a_backtests_table_is_of_the_chosen_region(opened, tmp_path):
+    assert exported(opened["backtest"], tmp_path, region="02")["region"].tolist() == ["02"] * 4 * 23
+    with pytest.raises(InputError, match="periods of its data"):
+        exported(opened["backtest"], tmp_path, weekly=True)
+    with pytest.raises(InputError, match="exists"):
+        ensemble.export(opened["backtest"], tmp_path / "out.csv")
