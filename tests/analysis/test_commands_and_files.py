@@ -15,14 +15,21 @@ from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
+import pyarrow.parquet
 import pytest
 from support import ROOT, command, gamma, said, simple, uniform, write_study
 
 import ensemble
 from ensemble import InputError, RunError, StudyWarning
+from ensemble.analysis.hubs.bands import groups_in
+from ensemble.analysis.hubs.calendar import Calendar, calendar_of
+from ensemble.analysis.hubs.reported import latest_trials, settled_weeks
+from ensemble.analysis.hubs.targets import CATEGORIES, ChangeLimits, HubTarget
+from ensemble.analysis.hubs.tasks import TargetMetadata
 from ensemble.cli import display
 from ensemble.cli.tables import print_table
 from ensemble.status import Status
+from ensemble.study.study import definition_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:the fit is approximate")
 START = datetime.date(2025, 7, 20)  # a Sunday
@@ -535,3 +542,258 @@ def test_a_backtests_table_is_of_the_chosen_region(opened, tmp_path):
         exported(opened["backtest"], tmp_path, weekly=True)
     with pytest.raises(InputError, match="exists"):
         ensemble.export(opened["backtest"], tmp_path / "out.csv")
+
+
+# Files for hubs
+
+
+def must(*labels):
+    return {"required": list(labels)}
+
+
+def may(*labels):
+    return {"optional": list(labels)}
+
+
+def output(ids=None, is_required=True, **value):
+    return {"output_type_id": ids or {}, "is_required": is_required, "value": {"type": "double"} | value}
+
+
+def sampled(fewest, most, is_required=True, **rules):
+    rules = {"type": "integer", "min_samples_per_task": fewest, "max_samples_per_task": most} | rules
+    return {"sample": {"output_type_id_params": rules, "is_required": is_required, "value": {"type": "double"}}}
+
+
+def task(target="inc hosp", outputs=None, metadata=(), **columns):
+    usual = {"origin_date": must(str(day(7))), "scenario_id": must("B"), "target": must(target)}
+    usual |= {"horizon": must(1, 2), "location": may("US")}
+    about = {"target_id": target, "target_keys": {"target": target}, "time_unit": "week"} | dict(metadata)
+    task_ids = {name: labels for name, labels in (usual | columns).items() if labels}
+    return {"task_ids": task_ids, "output_type": outputs or {"mean": output()}, "target_metadata": [about]}
+
+
+def hub_of(folder, *tasks, **keys):
+    rounds = [{"round_id_from_variable": True, "round_id": "origin_date", "model_tasks": tasks}]
+    (folder / "tasks.json").write_text(json.dumps({"rounds": rounds} | keys))
+    return folder / "tasks.json"
+
+
+@pytest.fixture
+def submit(runs, tmp_path):
+    def write(*tasks, **options):
+        targets = {tasks[0]["target_metadata"][0]["target_id"]: "hospital_new"}
+        usual = {"hub": hub_of(tmp_path, *tasks), "location": "US", "targets": targets}
+        return exported(runs, tmp_path, write=ensemble.hubverse, **usual | options)
+
+    return write
+
+
+def test_each_output_type_is_of_the_members_solved_in_every_scenario(runs, submit):
+    with_status(runs, max(Status), 0, 1)
+    totals = np.delete(weeks_of(runs), 1, axis=0)[:, 1:3].sum(axis=(2, 3))
+    outputs = {"mean": output(), "median": output(), "quantile": output(must(0.9, 0.2))} | sampled(2, 50)
+    with pytest.warns(StudyWarning):
+        values = submit(task(outputs=outputs), run_columns=True).groupby("output_type")
+    expected = {"mean": totals.mean(axis=0), "median": np.median(totals, axis=0), "sample": totals}
+    for name, numbers in (expected | {"quantile": np.quantile(totals, [0.9, 0.2], axis=0)}).items():
+        assert values.get_group(name)["value"].to_numpy() == pytest.approx(numbers.ravel())
+    assert values.get_group("sample")["run_grouping"][::2].tolist() == [1, 3, 4, 5, 6, 7, 8]
+    assert values.get_group("mean")["run_grouping"].isna().all()
+
+
+def test_a_cdf_includes_its_point_and_keeps_its_decimals(runs, submit):
+    runs["hospital_new"].values[:] = np.arange(MEMBERS)[:, None, None, None]  # so 42 times that in a week
+    table = submit(task(outputs={"cdf": output(must(0, 83, 84))}, horizon=must(1)), decimals=0)
+    assert table["value"].tolist() == [1 / 8, 2 / 8, 3 / 8]
+
+
+def test_sums_and_peaks_start_at_horizon_1(runs, submit):
+    runs["hospital_new"].values[:] = np.r_[0, np.repeat([9, 1, 3, 2, 8], 7)][:, None, None] / 42
+    table = submit(task("cum hosp", horizon=must(0, 2, 3)), task("peak size hosp", horizon=None))
+    assert table["value"].tolist() == pytest.approx([0, 4, 6, 3])
+    season = {"pmf": output(must(*(str(day(number)) for number in (13, 20, 27))))}
+    assert submit(task("peak week hosp", season, horizon=None))["value"].tolist() == [0, 1, 0]
+
+
+def test_a_rate_is_of_the_people_in_its_location_and_band_and_is_not_rounded(runs, submit, monkeypatch):
+    monkeypatch.setattr("ensemble.analysis.hubs.rows.BUDGET", 1)
+    columns = {"location": may("US", "06", "36"), "age_group": must("18-130"), "horizon": must(2)}
+    table = submit(task(metadata={"target_units": "per 10k people"}, **columns), decimals=0)
+    counts = weeks_of(runs)[:, 2, :, 1:].sum(axis=-1).mean(axis=0)
+    rates = {"US": counts.sum() / 77, "06": counts[0] / 60, "36": counts[1] / 17}
+    assert dict(table[["location", "value"]].to_numpy()) == pytest.approx(rates)
+
+
+def test_a_target_without_weeks_is_taken_on_the_origin_date(runs, submit):
+    table = submit(task("S0", horizon=None), targets={"S0": "susceptible"})
+    assert table["value"].item() == pytest.approx(runs["susceptible"].values[1, :, 7].sum() / MEMBERS, rel=1e-12)
+
+
+def test_counts_are_rounded_to_the_nearest(runs, submit, tmp_path):
+    runs["hospital_new"].values[:] = 2.678 / 42
+    assert submit(task(), decimals=2)["value"].tolist() == [2.68] * 2
+    assert submit(task("hosp pct"), decimals=0)["value"].tolist() == pytest.approx([2.678] * 2)
+    assert submit(task(outputs={"mean": output(maximum=2.67799)}))["value"].tolist() == [2.67799] * 2
+    whole = submit(task(outputs={"mean": output(type="integer")}, flag=must(True)), name="out.parquet")
+    assert whole["value"].tolist() == [3, 3] and whole["flag"].tolist() == ["true"] * 2
+    schema = pyarrow.parquet.read_schema(tmp_path / "out.parquet")
+    types = [str(schema.field(name).type) for name in ("origin_date", "horizon", "location", "value")]
+    assert types == ["date32[day]", "int32", "string", "int32"]
+
+
+def test_only_the_output_types_and_columns_that_are_asked_for_are_written(submit):
+    outputs = {"mean": output(is_required=False), "median": output(is_required=False)}
+    wanted = task(outputs=outputs | sampled(9, 20, is_required=False), strain=may("H1", "H3"))
+    assert set(submit(wanted, columns={"strain": "H1"})["output_type"]) == {"mean", "median"}
+    table = submit(wanted, columns={"strain": "h3"}, output_types="median")
+    assert set(table["output_type"]) == {"median"} and set(table["strain"]) == {"H3"}
+
+
+def test_samples_take_the_hubs_ids_or_short_ones(submit):
+    listed = submit(task(outputs={"sample": output(must(11, 12) | may(13))}))
+    assert listed["output_type_id"].tolist() == [11, 11, 12, 12, 13, 13]
+    short = submit(task(outputs=sampled(8, 8, type="character", max_length=1, compound_taskid_set=["horizon"])))
+    assert sorted(short["output_type_id"]) == list("123456789abcdefg")
+
+
+def test_a_scenario_that_is_written_twice_is_warned_of(submit):
+    with pytest.warns(StudyWarning, match="the scenario B is written as each of A, B"):
+        table = submit(task(scenario_id=must("A", "B")), scenarios={"A": "B"})
+    assert table["value"][:2].tolist() == table["value"][2:].tolist()
+
+
+@pytest.mark.parametrize(
+    "wanted, options, message",
+    [
+        (task(), {"samples": 0}, "samples must be 1 or more"),
+        (task(), {"decimals": -1}, "decimals from 0 to 15"),
+        (task(), {"decimals": 16}, "decimals from 0 to 15"),
+        (task(), {"model": "m"}, "names a backtest's files"),
+        (task(), {"output_types": "mode"}, "output type 'mode'"),
+        (task(), {"columns": {"strain": "H1"}}, "column 'strain'"),
+        (task(), {"scenarios": {"C": "A"}}, "scenario 'C'"),
+        (task(), {"locations": {"US": "99"}}, "region '99'"),
+        (task(), {"week_ending": {1: day(13), 2: day(20)}}, "takes one horizon"),
+        (task(), {"least_change": -1}, "0 or more"),
+        *((task(), {"change_limits": bad}, "two rising") for bad in ({0: [2, 1]}, {-1: [1, 2]}, {0: [1, 2, 3]})),
+        (task(location=may("06", "36")), {"location": "06"}, "cannot name their sum"),
+        (task(scenario_id=None), {}, "has no scenarios; choose one of A, B"),
+        (task(scenario_id=may("C")), {}, "some scenario_id of C"),
+        (task(strain=may("H1", "H3")), {}, "give --column strain=VALUE"),
+        (task(strain=must("H1", "H3")), {}, "no such dimension"),
+        (task(horizon=must(4, 5)), {}, "horizon 5: the study must run from 2025-08-17 to 2025-08-31"),
+        (task(horizon=may(5, 6)), {}, "horizon 5: "),
+        (task(horizon=must(1.5)), {}, "not a whole number of weeks"),
+        (task(code=must(2**31)), {}, "32-bit"),
+        (task(horizon=None), {}, "which has no horizons"),
+        (task(metadata={"time_unit": "day"}), {}, "only weeks are written"),
+        (task("R"), {"targets": {"R": "r_effective"}}, "summed"),
+        (task("cum hosp", origin_date=must(str(day(-7))), horizon=must(2)), {}, "horizon 1: "),
+        (task(outputs=sampled(9, 20)), {}, "9 to 20 samples: 8 members are solved"),
+        (task(outputs=sampled(1, 20, is_required=False)), {"samples": 9}, "1 to 20 samples"),
+        (task(outputs={"mean": output(), "median": output()}), {"output_types": "mean"}, "median: add it"),
+        (task(outputs={"pmf": output(must(1, 2))}), {}, "not among the forms"),
+        (task(outputs={"quantile": output(must(50))}), {}, "not a number from 0 to 1"),
+        (task(outputs={"cdf": output()}), {}, "lists no output_type_id"),
+        (task(outputs={"mean": output(minimum=0, maximum=2)}), {}, "must be from 0 to 2"),
+        (task("hosp change", {"pmf": output(must(*CATEGORIES))}), {}, "give --change-limits"),
+        (task("hosp change", {"pmf": output(must(*CATEGORIES))}), {"change_limits": {1: [1, 2]}}, "(?s)n 2: .*n -1: "),
+        (task("hosp change", {"pmf": output(must(*CATEGORIES))}), {"change_limits": {3: [1, 2]}}, "no change at"),
+        (task(), {"hub": None, "decimals": 0, "run_columns": True}, "run_columns, decimals: needs the hub's"),
+        (task(), {"hub": None, "location": None}, "needs --location"),
+        (task(), {"hub": None, "samples": 9}, "from 1 to 8"),
+        (task(), {"hub": None, "samples": 0}, "from 1 to 8"),
+        (task(), {"hub": None, "origin_date": day(29)}, "no whole week"),
+        (task(), {"hub": None, "targets": "r_effective", "by_region": True}, "cannot be summed over regions"),
+    ],
+)
+def test_what_a_hub_cannot_be_given_is_refused(submit, tmp_path, wanted, options, message):
+    with pytest.raises(InputError, match=message):
+        submit(wanted, **options)
+    assert [path.name for path in tmp_path.iterdir()] == ["tasks.json"]
+
+
+def test_without_a_hub_samples_are_the_first_members_solved_in_every_scenario(runs, submit):
+    with_status(runs, max(Status), 0, 1)
+    table, messages = said(submit, task("cum hosp"), hub=None, samples=2, origin_date=day(28))
+    rows = table.query("scenario_id == 'B' and age_group == 'all'")
+    assert rows[["horizon", "output_type_id"]].to_numpy().tolist() == [[1, 1], [1, 3]]
+    assert rows["value"].to_numpy() == pytest.approx(weeks_of(runs)[[0, 2], 4].sum(axis=(1, 2)))
+    assert any("reads as a cumulative target" in message for message in messages)
+
+
+@pytest.mark.parametrize("options", [{}, {"hub": None, "samples": 1}])
+def test_a_hubs_file_is_not_replaced_unasked(runs, tmp_path, options):
+    (tmp_path / "out.csv").write_text("mine")
+    usual = {"hub": hub_of(tmp_path, task()), "location": "US", "targets": {"inc hosp": "hospital_new"}}
+    with pytest.raises(InputError, match="exists"):
+        ensemble.hubverse(runs, tmp_path / "out.csv", **usual | options)
+    assert (tmp_path / "out.csv").read_text() == "mine"
+
+
+def test_a_backtests_files_are_named_by_round_and_model(opened, tmp_path):
+    rounds = may("2024-11-02", "2024-11-09")
+    hub = hub_of(tmp_path, task(origin_date=rounds, scenario_id=None, location=may("01", "02")))
+
+    def write(name="out", **options):
+        ensemble.hubverse(opened["backtest"], tmp_path / name, hub=hub, **{"model": "a-b.parquet"} | options)
+
+    write()
+    write(overwrite=True)
+    assert [path.name for path in (tmp_path / "out").iterdir()] == ["2024-11-02-a-b.parquet"]
+    for options, message in [
+        ({}, "exists; choose another folder"),
+        ({"name": "out.csv"}, "name a folder"),
+        ({"model": "a/b"}, "a name like team-model"),
+        ({"origin_date": datetime.date(2024, 11, 9)}, "no round from 2024-11-09"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            write(**options)
+
+
+def test_a_change_on_a_limit_is_in_the_larger_category():
+    changes = np.array([-12, -11, -4, -3, 0, 3, 4, 11, 12])[:, None, None]
+    for least, expected in ((0, "011222334"), (4, "011222334"), (5, "012222234")):
+        categories = ChangeLimits({0: [0, 0], 1: [2, 6]}, least).categories(changes, [1], np.array([0.5]))
+        assert "".join(map(str, categories.ravel())) == expected
+
+
+def test_a_targets_name_and_units_say_what_it_is():
+    forms = {"Cumulative deaths": "cumulative", "wk inc hosp": "weekly", "peak timing": "peak time"}
+    forms |= {"peak inc hosp": "peak size", "rate change": "change", "cucumber": "weekly"}
+    assert {name: HubTarget(name, "").form for name in forms} == forms
+    rates = {"rate per 100,000 population": 1e5, "Per 100k": 1e5, "per 1 000": 1e3, "count": None, "per week": None}
+    assert {units: TargetMetadata(target_id="", target_units=units).people_in_rate for units in rates} == rates
+
+
+def test_an_age_of_120_opens_a_band():
+    groups = ["0-17", "18-64", "65+"]
+    assert groups_in("65-120", groups) == {"65+"} and groups_in("Total", groups) == set(groups)
+    assert groups_in("65-119", groups) == groups_in("1-17", groups) == groups_in("0-18", groups) == set()
+
+
+def test_a_calendar_that_is_open_is_american_and_is_warned_of_on_a_weekday():
+    saturdays = [day(number) for number in range(-1, 42, 7)]
+    for origin, last_day, is_warned in ((6, 13, False), (7, 13, False), (8, 20, True)):
+        calendar, messages = said(calendar_of, "hub", day(origin), [], [1, 2], saturdays, {})
+        assert calendar.last_day(1) == day(last_day) and bool(messages) == is_warned
+    assert "US hubs; give --week-ending 1=2025-08-09" in messages[0]
+
+
+def observed(data, **keys):
+    return definition_of(regional(observations={"seen": {"series": "hospital_new", "data": data} | keys})).spec
+
+
+def test_a_week_is_settled_if_it_is_old_and_every_day_of_it_is_reported(file):
+    rows = [f"{day(n)},{region},{count}" for n in range(28) for region, count in (("06", 1), ("36", 10))]
+    rows.remove(f"{day(9)},36,10")
+    spec = observed(file("\n".join(["date,place,n", *rows]), x="date", y="n", region="place"))
+    for region, expected in (("06", [7, 7, 7, np.nan]), (None, [77, np.nan, 77, np.nan])):
+        weeks = settled_weeks(spec, "seen", Calendar(day(34)), region, range(-4, 0))
+        np.testing.assert_array_equal(weeks.ravel(), expected)
+
+
+def test_a_proportion_is_of_the_latest_trials(file):
+    rows = f"date,place,n,of\n{day(1)},06,1,50\n{day(1)},36,1,60\n{day(2)},06,1,20\n{day(2)},36,1,30"
+    spec = observed(file(rows, x="date", y="n", region="place", trials="of"), noise="binomial", series="infected")
+    assert [latest_trials(spec, "seen", region).item() for region in ("06", "36", None)] == [20, 30, 50]
