@@ -797,3 +797,73 @@ def test_a_proportion_is_of_the_latest_trials(file):
     rows = f"date,place,n,of\n{day(1)},06,1,50\n{day(1)},36,1,60\n{day(2)},06,1,20\n{day(2)},36,1,30"
     spec = observed(file(rows, x="date", y="n", region="place", trials="of"), noise="binomial", series="infected")
     assert [latest_trials(spec, "seen", region).item() for region in ("06", "36", None)] == [20, 30, 50]
+
+
+# Checking a file
+
+
+def faults(folder, wanted, rows, **keys):
+    lines = [f"{day(7)},B,inc hosp,US,{row}" for row in rows.split()]
+    heading = "origin_date,scenario_id,target,location,horizon,output_type,output_type_id,value"
+    (folder / "their.csv").write_text("\n".join([heading, *lines]))
+    return ensemble.validate(folder / "their.csv", hub=hub_of(folder, *wanted, **keys))
+
+
+BOUNDED = {"mean": output(minimum=1, maximum=5)}
+PMF = {"pmf": output(must("a", "b"))}
+
+
+@pytest.mark.parametrize(
+    "outputs, rows, expected",
+    [
+        (BOUNDED, "1,mean,,1 2.0,mean,NA,5", []),
+        (BOUNDED, "1,mean,,1 2,mean,,5.5", ["row 2: the value 5.5 is above the hub's maximum of 5"]),
+        (BOUNDED, "1,mean,,0.5 2,mean,,0", ["row 1, and 1 more rows: the value 0.5 is below the hub's minimum of 1"]),
+        ({"mean": output()}, "1,mean,,inf", ["row 1: its value is missing, or is no number"]),
+        (BOUNDED, "1,mean,,2 1,mean,,3", ["row 2: repeats an earlier row"]),
+        (BOUNDED, "1,mean,,2 1,mode,,3", ["row 2: output_type mode is not among the hub's: mean"]),
+        ({"quantile": output(must(0.5) | may(0.1))}, "1,quantile,0.50,2 1,quantile,0.1,1 2,quantile,0.5,0", []),
+        ({"quantile": output(must(0.1, 0.5))}, "1,quantile,0.1,2 1,quantile,0.5,2", []),
+        ({"cdf": output(must(10, 9))}, "1,cdf,10,0.2 1,cdf,9,0.3", ["row 1: the cdf falls at 10"]),
+        ({"cdf": output(must("z", "a"))}, "1,cdf,a,0.2 1,cdf,z,0.3", ["row 1: the cdf falls at a"]),
+        (PMF, "1,pmf,a,0.5 1,pmf,b,0.50000001 2,pmf,a,1 2,pmf,b,0", []),
+        (PMF, "1,pmf,a,1 1,pmf,b,1e-7", ["row 1, and 1 more rows: its pmf sums to 1.0000001, and not to 1"]),
+        (sampled(2, 2, max_length=2), "1,sample,10,1 1,sample,11,1", []),
+        (sampled(1, 2, max_length=2), "1,sample,100,1", ["row 1: its id is longer than max_length, 2"]),
+        (sampled(1, 2), "1,sample,1.5,1", ["row 1: a sample's id is not a whole number"]),
+        (sampled(1, 2, compound_taskid_set=["horizon"]), "1,sample,1,1 2,sample,1,1", []),
+    ],
+)
+def test_each_rule_holds_up_to_its_limit(tmp_path, outputs, rows, expected):
+    assert faults(tmp_path, [task(outputs=outputs, horizon=may(1, 2))], rows) == expected
+
+
+def test_a_target_may_be_absent_unless_both_it_and_an_output_type_are_required(tmp_path):
+    optional = task("peak"), task("cum", {"mean": output(is_required=False)})
+    optional[0]["task_ids"]["target"] = may("peak")
+    found = faults(tmp_path, [task(), *optional, task("deaths")], "1,mean,,1 2,mean,,1")
+    assert found == ["it lacks the required target deaths as mean"]
+
+
+def test_a_file_is_held_to_the_round_that_it_names(tmp_path):
+    later = task(origin_date=must(str(day(14))), horizon=must(1))
+    rounds = [{"round_id_from_variable": True, "round_id": "origin_date", "model_tasks": [t]} for t in (task(), later)]
+    for found in (faults(tmp_path, [], "1,mean,,1", rounds=rounds), faults(tmp_path, [task(), later], "1,mean,,1")):
+        assert len(found) == 1 and found[0].startswith("it lacks the required horizon 2 for")
+
+
+def test_a_declared_type_of_ids_is_written_and_checked(runs, tmp_path):
+    wanted = task(outputs={"quantile": output(must(0.5))})
+    hub = hub_of(tmp_path, wanted, output_type_id_datatype="character")
+    ensemble.hubverse(runs, tmp_path / "out.parquet", hub=hub, location="US", targets={"inc hosp": "hospital_new"})
+    found = ensemble.validate(tmp_path / "out.parquet", hub=hub_of(tmp_path, wanted))
+    assert found == ["the column output_type_id is character, and the hub's is double"]
+
+
+def test_files_that_cannot_be_checked_are_refused(tmp_path):
+    (tmp_path / "twice.csv").write_text("a,a\n1,2")
+    for name, message in (("twice.csv", "two columns of one name"), ("none.csv", "cannot be read")):
+        with pytest.raises(InputError, match=message):
+            ensemble.validate(tmp_path / name, hub=hub_of(tmp_path, task()))
+    with pytest.raises(InputError, match="has no 'rounds'"):
+        faults(tmp_path, [], "", rounds=[])
