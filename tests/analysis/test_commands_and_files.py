@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 import pyarrow.parquet
 import pytest
+from matplotlib.figure import Figure
 from support import ROOT, command, gamma, said, simple, uniform, write_study
 
 import ensemble
@@ -26,10 +27,13 @@ from ensemble.analysis.hubs.calendar import Calendar, calendar_of
 from ensemble.analysis.hubs.reported import latest_trials, settled_weeks
 from ensemble.analysis.hubs.targets import CATEGORIES, ChangeLimits, HubTarget
 from ensemble.analysis.hubs.tasks import TargetMetadata
+from ensemble.analysis.reports import answer, backtest_page, fit_page, run_page
+from ensemble.analysis.reports.pages import percent
 from ensemble.cli import display
 from ensemble.cli.tables import print_table
 from ensemble.status import Status
 from ensemble.study.study import definition_of
+from ensemble.text import rounded
 
 pytestmark = pytest.mark.filterwarnings("ignore:the fit is approximate")
 START = datetime.date(2025, 7, 20)  # a Sunday
@@ -867,3 +871,167 @@ def test_files_that_cannot_be_checked_are_refused(tmp_path):
             ensemble.validate(tmp_path / name, hub=hub_of(tmp_path, task()))
     with pytest.raises(InputError, match="has no 'rounds'"):
         faults(tmp_path, [], "", rounds=[])
+
+
+# Reports
+
+
+@pytest.fixture
+def undrawn(monkeypatch):
+    """Make each of a page's plots a caption with the function that would draw it."""
+    for module in (run_page, fit_page, backtest_page):
+        monkeypatch.setattr(module, "plot_image", lambda caption, draw, **_: (caption, draw))
+
+
+@pytest.fixture
+def page_of(monkeypatch, undrawn):
+    def make(results, **options):
+        pages = []
+        monkeypatch.setattr("ensemble.analysis.reports.report.write_page", lambda _, make, *__: pages.append(make()))
+        ensemble.report(results, "unwritten.html", **options)
+        return pages[0]
+
+    return make
+
+
+def drawn(image):
+    image[1](ax=(ax := Figure().subplots()))
+    return ax
+
+
+def estimate(values, show=rounded):
+    median, low, high = map(show, np.quantile(values, [0.5, 0.05, 0.95]))
+    return median, f"{low} to {high}"
+
+
+def test_a_report_gives_the_chosen_regions_outcomes_and_contrasts(runs, page_of):
+    page = page_of(runs, region="36", against="B")
+    free, cut = runs["summary_by_region"].sel(metric="hospital_total", region="36").values
+    outcomes = dict(page.outcomes())
+    assert outcomes["hospital_total"] == [estimate(free), estimate(cut)]
+    assert outcomes["infected_peak_day"][0][0].startswith("2025-08-")
+    contrast = [estimate(cut - free), estimate(1 - free / cut, percent), ("0%", "")]
+    assert ("A", "hospital_total", contrast) in page.contrasts()
+    assert [caption for caption, _ in page.fans()] == ["infections", "hospital", "infected", "r_effective"]
+    assert page.outbreaks()[0] == "400"
+
+
+def test_a_report_ranks_regions_by_their_rates(runs, page_of):
+    runs["summary_by_region"].loc[{"metric": "hospital_total", "region": "06"}] = [[800], [400]]
+    runs["summary_by_region"].loc[{"metric": "hospital_total", "region": "36"}] = [[400], [20]]
+    page = page_of(runs)
+    metric, rows = page.region_ranking
+    rates = [(region, [median for median, _ in cells]) for region, cells in rows]
+    assert metric == "hospital_total" and rates == [("36", ["200", "10"]), ("06", ["100", "50"])]
+    assert [panel.name for panel in page.region_panels()] == ["36", "06"]
+    assert "r_effective" not in dict(page.fans())
+
+
+def test_a_report_counts_the_members_that_it_leaves_out(runs, page_of):
+    assert dict(page_of(runs).facts())["Failed members"] == "none"
+    with pytest.warns(StudyWarning):
+        page = page_of(with_status(runs, max(Status), 1, [2, 5]))
+    assert [line.split(" (")[0] for line in page.unsolved()] == ["B: 2 of 8 left out"]
+
+
+def sentences_on(runs, totals, cost=None):
+    chosen = runs.copy(deep=True)
+    chosen["summary"].loc[{"metric": "hospital_total"}] = np.array(totals)
+    return " ".join(answer.Answer(chosen, "hospital_total", cost, "A").sentences())
+
+
+@pytest.mark.filterwarnings("ignore:PRCC may mislead")
+def test_the_answer_says_which_scenario_is_best_and_how_surely(runs):
+    free = 100.0 + 10 * np.arange(8)
+    clear = sentences_on(runs, [free, free - 50 + np.arange(8) % 2])
+    assert clear.startswith("Under “A”, hospital total is about 135 (90% interval 104 to 166). Under “B”")
+    assert "The best scenario is “B”" in clear and "in 100% of the draws. That leaves out what the measures" in clear
+    close = sentences_on(runs, [free, free + np.array([9, 9, 9, -20, 9, 9, -20, 9])], cost="hospital_total")
+    assert "The best scenario is “A”" in close and "in 75% of the draws. These runs cannot tell it from “B”." in close
+    assert "leaves out" not in close
+    assert "The scenarios do not differ in hospital total." in sentences_on(runs, [free, free])
+    with pytest.raises(InputError, match="nonsense"):
+        sentences_on(runs, [free, free], cost="nonsense")
+
+
+def test_the_answer_names_the_largest_shares_and_the_most_valuable_parameter(runs, monkeypatch):
+    shares = {"parameter": list("abcde"), "index": "shapley", "value": [0.1, 0.5, 0.06, 0.3, 0.04]}
+    monkeypatch.setattr(answer, "sensitivity", lambda *_, **__: pd.DataFrame(shares))
+    for everything, low, ending in (
+        (9, 1, "would save 9 on average, and knowing b alone would save 5."),
+        (9, 0, "would save 9 on average, but no single one would clearly change the choice."),
+        (0, 0, "Nothing that could be learnt would change the choice."),
+    ):
+        values = {"parameter": ["a", "b", answer.ALL], "value": [2, 5, everything], "low": [1, low, 0], "high": 10}
+        monkeypatch.setattr(answer, "value_of_information", lambda *_, values=values, **__: pd.DataFrame(values))
+        text = " ".join(answer.Answer(runs, "hospital_total", "infections_total", "A").sentences())
+        assert "infections total, by share of the variance, is b (50%), d (30%) and a (10%)." in text
+        assert text.endswith(ending)
+
+
+def test_the_decision_is_by_the_cost_and_says_when_it_is_dear(runs, monkeypatch):
+    free, cut = runs["summary"].sel(metric="infections_total").values
+    decision = answer.Answer(runs, "hospital_total", "infections_total", "A")
+    rows = [[name, cost, chance, regret] for name, cost, _, chance, regret in decision.choices()]
+    assert rows[0] == ["B", rounded(cut.mean()), "100%", "0"]
+    assert rows[1] == ["A", rounded(free.mean()), "0%", rounded((free - cut).mean())]
+    box = pd.DataFrame([{"parameter": "r0", "low": 3, "high": 4, "density": 0.8, "coverage": 0.6}])
+    monkeypatch.setattr(answer, "conditions", lambda *_, above, **__: box)
+    opening = f"Under “B”, one draw in ten costs more than {rounded(np.quantile(cut, 0.9))}."
+    assert decision.when_it_is_dear() == f"{opening} Where r0 is from 3 to 4, 80% do, and those are 60% of them all."
+
+
+def test_a_fits_report_tells_fitted_data_from_held_out(opened, page_of):
+    fit = opened["fit"]
+    page = page_of(fit)
+    assert page.scores() == [["cases", "1", "19.82", "100%", "100%"]]
+    assert dict(page.facts())["Failed solves"] == "0 of the last 2,000" and "Members" not in dict(page.facts())
+    headings, rows = page.parameters()
+    assert float(rows[0][headings.index("mean")]) == pytest.approx(fit["posterior"]["r0"].mean().item(), abs=1e-3)
+    _, fitted, held_out = drawn(*page.data_plots()).lines
+    assert list(fitted.get_ydata()) == [50, 110, 240] and list(held_out.get_ydata()) == [520]
+    ax, quantiles = drawn(*page.curves()), fit["fitted"]["r_effective"].values
+    assert ax.lines[0].get_ydata() == pytest.approx(quantiles[2])
+    for band, edges in zip(ax.collections, (quantiles[[0, 4]], quantiles[[1, 3]]), strict=True):
+        assert set(band.get_paths()[0].vertices[:, 1]) == set(edges.ravel())
+
+
+def test_a_backtests_report_is_of_the_chosen_region(opened, page_of, tmp_path):
+    backtest = opened["backtest"]
+    page = page_of(backtest, region="02")
+    ours = ensemble.scores(backtest, region="02").iloc[0]
+    headings, rows = page.scores()
+    shown = dict(zip(headings, rows[0], strict=True))
+    for heading, key in (("WIS", "wis"), ("Too high", "overprediction"), ("Too low", "underprediction")):
+        assert float(shown[heading]) == pytest.approx(ours[key], rel=1e-3)
+    assert shown["In the 50%"] == percent(ours["coverage_50"]) and page.span() == "2024-10-30 to 2024-10-30"
+    assert [row[0] for row in page.scores("horizon")[1]] == ["7", "14", "21", "28"]
+    (panel,) = page.region_panels()
+    ax, levels = drawn(*panel.images), exported(backtest, tmp_path, region="02")["value"].to_numpy().reshape(4, 23)
+    assert ax.lines[0].get_ydata() == pytest.approx(levels[:, 11])
+    for band, edges in zip(ax.collections, (levels[:, [1, 21]], levels[:, [6, 16]]), strict=True):
+        assert np.unique(band.get_paths()[0].vertices[:, 1]) == pytest.approx(np.unique(edges))
+
+
+@pytest.mark.parametrize(
+    "scores, present, absent",
+    [
+        ({}, "25% better than a flat baseline. The intervals held about as often as they promised: 90% of", "mostly"),
+        ({"relative_wis": 1.4}, "40% worse", "better"),
+        ({"coverage_95": 0.89}, "too narrow: only 89% of the counts fell in their 95% intervals, and 70% in", "wider"),
+        ({"coverage_50": 0.71}, "wider than they need be", "narrow"),
+        ({"overprediction": 4.1}, "mostly too high", "too low"),
+        ({"underprediction": 8.1}, "mostly too low", "too high"),
+        ({"overprediction": 5, "dispersion": 5}, "made on 1 dates", "mostly"),
+    ],
+)
+def test_a_backtests_verdict_turns_at_its_limits(opened, page_of, monkeypatch, scores, present, absent):
+    row = {"model": "this study", "observation": "admissions", "forecasts": 8, "relative_wis": 0.75, "dispersion": 1}
+    row |= {"coverage_95": 0.9, "coverage_50": 0.7, "overprediction": 4, "underprediction": 2}
+    monkeypatch.setattr(backtest_page, "score_table", lambda *_: pd.DataFrame([row | scores]))
+    text = " ".join(page_of(opened["backtest"]).answer())
+    assert present in text and absent not in text and text.endswith("this many dates say little.")
+
+
+def test_a_share_is_shown_to_a_tenth_of_a_percent():
+    assert list(map(percent, [0.12345, 1, -1e-9, np.nan])) == ["12.3%", "100%", "0%", "-"]
