@@ -24,7 +24,10 @@ class Checkpoints:
 
     def __init__(self, study: Definition, storage: Storage, attrs: dict[str, Any], holds_draws: bool) -> None:
         self._storage, self._attrs = storage, attrs
-        self._study_digest = digest(json.dumps(essence_of_fit(study)))
+        essence = essence_of_fit(study)
+        self._study_digest = digest(json.dumps(essence))
+        essence["fit"] = essence.pop("fit")  # an early checkpoint of a study without [fit] has that section last
+        self._known_digests = {self._study_digest, digest(json.dumps(essence))}
         self._software = json.dumps(versions())
         self._needs_root = not holds_draws
         self._next_save = time.monotonic() + SAVE_SECONDS
@@ -39,9 +42,9 @@ class Checkpoints:
             except (KeyError, TypeError, ValueError):
                 cause = "it was begun by another version, whose sampler differs"
             else:
-                if study == self._study_digest and software == self._software:
+                if study in self._known_digests and software == self._software:
                     return states
-                if study == self._study_digest and not overwrite:
+                if study in self._known_digests and not overwrite:
                     return [replace(state, is_stale=True) for state in states]
                 cause = f"its {fits.CHECKPOINT} is of another study"
         if cause and not overwrite:

@@ -48,7 +48,8 @@ def essence_of_run(study: Definition) -> dict[str, Any]:
 def essence_of_fit(study: Definition) -> dict[str, Any]:
     """Return the sections that decide a fit, without its budget, which may change."""
     sections = _sections_without(study, *OF_RUNS_ALONE, Role.BACKTEST)
-    return sections | {"fit": study.spec.fit_settings.model_dump(exclude={"budget"})}
+    sections["fit"] = study.spec.fit_settings.model_dump(exclude={"budget"})
+    return {name: sections[name] for name in SECTIONS if name in sections}  # in one order, with or without [fit]
 
 
 def essence_of_backtest(study: Definition) -> dict[str, Any]:

@@ -504,7 +504,6 @@ def test_rows_of_one_region_or_group_are_not_silently_compared_with_all(file, co
 )
 def test_what_a_change_matters_to(change, matters_to):
     old = simple(population=REGIONS, noise={}, parameters={"a": uniform(0, 1)}, **seen(data={"x": [1, 2], "y": [1, 2]}))
-    old = old.replace(fit={"chains": 2})
     studies = definition_of(old), definition_of(old.update(change))
     essences = {"run": comparing.essence_of_run, "fit": comparing.essence_of_fit}
     essences["backtest"] = comparing.essence_of_backtest
