@@ -3,6 +3,7 @@
 A vintage's metadata is written last, and holds the checksum of each of its other files. So it is whole or absent.
 """
 
+import hashlib
 import json
 from collections.abc import Iterator
 from typing import Any
@@ -13,6 +14,7 @@ from ensemble.errors import InputError, listed
 from ensemble.store.attributes import in_memory
 from ensemble.store.metadata import check_format, study_from
 from ensemble.store.sealing import (
+    CHECKSUM_BYTES,
     COMPRESSED,
     MALFORMED,
     ROOT,
@@ -103,8 +105,15 @@ def write_vintage(storage: Storage, label: str, tree: xr.DataTree) -> None:
 
 
 def _digest_of(data: bytes) -> str:
-    """Return the checksum of a file with its first byte moved last, as all that end in their own would share one."""
-    return checksum(data[1:] + data[:1]).hex()
+    """Return the SHA-256 of a file. A CRC would not do, as every chunk that ends in its own has the same one."""
+    return hashlib.sha256(data).hexdigest()
+
+
+def _matches(data: bytes, wanted: str) -> bool:
+    """Say whether a file has the digest that its vintage lists. An early one lists a CRC, with the first byte last."""
+    if len(wanted) == 2 * CHECKSUM_BYTES:
+        return checksum(data[1:] + data[:1]).hex() == wanted
+    return _digest_of(data) == wanted
 
 
 def vintage_attributes(storage: Storage, label: str) -> dict[str, Any] | None:
@@ -117,7 +126,7 @@ def vintage_attributes(storage: Storage, label: str) -> dict[str, Any] | None:
         checksums = json.loads(attrs["checksums"])
     except MALFORMED:
         return None
-    is_whole = all(_digest_of(storage.read(key) or b"") == wanted for key, wanted in checksums.items())
+    is_whole = all(_matches(storage.read(key) or b"", wanted) for key, wanted in checksums.items())
     return attrs if is_whole else None
 
 

@@ -813,6 +813,14 @@ def rounds(folder):
     return folder
 
 
+def test_a_sound_chunk_of_another_date_does_not_pass_for_a_dates_own(rounds):
+    backtests.write_vintage(rounds, "as_of_14", forecast(3.0))
+    own, other = (rounds.read(f"{label}/seen/counts/c/0") for label in ("as_of_7", "as_of_14"))
+    assert len(own) == len(other) and backtests.vintage_attributes(rounds, "as_of_7")
+    rounds.write_and_sync({"as_of_7/seen/counts/c/0": other})
+    assert backtests.vintage_attributes(rounds, "as_of_7") is None
+
+
 def test_a_backtest_opens_in_part_only_on_request_and_only_if_a_date_is_whole(rounds):
     assert list(rounds.sizes("tasks")) == ["tasks/as_of_14/b"] and rounds.read("as_of_7/stale") is None
     with pytest.raises(InputError, match="is incomplete: as_of_14 is missing"):
