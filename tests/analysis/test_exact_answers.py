@@ -722,3 +722,11 @@ def test_a_sweep_is_drawn_in_order_with_its_band_and_a_third_parameter_at_its_mi
 def test_shares_of_strains_are_of_the_members_that_have_infections():
     quantiles = quantiles_of_shares(np.array([[1.0, 3], [0, 0], [6, 2]]))
     assert quantiles[:, 0] == close([0.275, 0.375, 0.5, 0.625, 0.725])
+
+
+def test_the_draws_that_test_a_condition_owe_nothing_to_the_designs_seed():
+    results = quick({"a": UNIT}, {"method": "random", "members": 1000, "seed": 0})
+    for level in ({"below": 0.2}, {"above": 0.7}):
+        found = ensemble.conditions(results, "a", **level)
+        assert set(found["parameter"]) == {"a"}
+        assert found["coverage"].min() > 0.9 and found["density"].min() > 0.9

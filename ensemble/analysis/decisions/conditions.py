@@ -161,7 +161,8 @@ def conditions(
     usable = solved(results, allow_incomplete)
     (array,) = metric_arrays(results, [metric])
     draws = np.unique(draws_of(results), return_inverse=True)[1]
-    is_tested = (np.random.default_rng(0).random(draws.max() + 1) < _TESTED)[draws]
+    random = np.random.default_rng(0).spawn(1)[0]  # the stream of a plain seed may be the one that drew the parameters
+    is_tested = (random.random(draws.max() + 1) < _TESTED)[draws]
     rows = []
     for number, scenario in enumerate(results["scenario"].values):
         outputs = array.sel(scenario=scenario)
