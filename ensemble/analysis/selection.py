@@ -94,23 +94,34 @@ def scoped(results: xr.Dataset, region: Names, by_region: bool) -> xr.Dataset:
     results = with_all_dimensions(results)
     chosen = as_list(region)
     if not (chosen or by_region):
-        return results
+        return _with_metrics_of_its_regions(results, by_region=False) if _lacks_regions(results) else results
     if "region" not in results.dims:
         raise InputError("these results have no regions; leave out region and by_region")
     check_known("region", chosen, results["region"].values)
     observations = study_of(results).spec.observations
     summed = [name for name, observation in observations.items() if observation.is_summed]
     results = results.drop_vars(summed, errors="ignore").sel(region=chosen or slice(None))
-    is_sum = not by_region and len(chosen) > 1
+    return _with_metrics_of_its_regions(results, by_region).assign_attrs(by_region=by_region)
+
+
+def _lacks_regions(results: xr.Dataset) -> bool:
+    """Say whether a user has selected some of a Dataset's regions, which leaves its `summary` that of them all."""
+    is_as_given = "region" in results.dims and "by_region" not in results.attrs
+    return is_as_given and results.sizes["region"] < len(study_of(results).spec.regions or ())
+
+
+def _with_metrics_of_its_regions(results: xr.Dataset, by_region: bool) -> xr.Dataset:
+    """Return results whose `summary` is of the regions that they hold: of each if `by_region`, or else of their sum."""
+    is_sum = not by_region and results.sizes["region"] > 1
     if "metric" in results.dims and is_sum:  # the peak of a sum cannot be had from those of its parts
         records = catalogue.metrics(study_of(results).spec)
         results = results.sel(metric=[name for name in results["metric"].values if records[name].adds_over_regions])
     if "summary_by_region" not in results:  # a backtest's vintage has no metrics
-        return results.assign_attrs(by_region=by_region)
+        return results
     metrics = results["summary_by_region"]
     if not by_region:
         metrics = metrics.sum("region", skipna=False)
-    return results.assign(summary=metrics).assign_attrs(by_region=by_region)
+    return results.assign(summary=metrics)
 
 
 def solved(results: xr.Dataset, allow_incomplete: bool, quiet: bool = False) -> xr.DataArray:

@@ -730,3 +730,10 @@ def test_the_draws_that_test_a_condition_owe_nothing_to_the_designs_seed():
         found = ensemble.conditions(results, "a", **level)
         assert set(found["parameter"]) == {"a"}
         assert found["coverage"].min() > 0.9 and found["density"].min() > 0.9
+
+
+@pytest.mark.parametrize("regions", ["y", ["x", "z"]])
+def test_selecting_regions_of_a_dataset_gives_their_metrics(runs, regions):
+    table = ensemble.summary(runs.sel(region=regions), metric="infections_total")
+    by_hand = runs["infections"].sel(region=np.atleast_1d(regions)).sum(["time", "group", "region"]).mean("member")
+    assert table.query("statistic == 'mean'")["value"].tolist() == pytest.approx(by_hand.values.tolist())
