@@ -737,3 +737,8 @@ def test_selecting_regions_of_a_dataset_gives_their_metrics(runs, regions):
     table = ensemble.summary(runs.sel(region=regions), metric="infections_total")
     by_hand = runs["infections"].sel(region=np.atleast_1d(regions)).sum(["time", "group", "region"]).mean("member")
     assert table.query("statistic == 'mean'")["value"].tolist() == pytest.approx(by_hand.values.tolist())
+
+
+def test_the_chance_that_a_parameter_exceeds_a_level_is_its_share_of_the_draws(plain):
+    share = float((plain["parameters"].sel(parameter="a") > 0.3).mean())
+    assert ensemble.exceedance(plain, "a", 0.3)["chance"].tolist() == pytest.approx([share, share])

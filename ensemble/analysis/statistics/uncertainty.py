@@ -171,7 +171,9 @@ def exceedance(
     needs_series = over_time or by_group or weekly
     if name not in results and not needs_series and f"{name}_peak" in metrics:
         name = f"{name}_peak"  # the series was not kept, but its peak answers the question
-    if name in metrics or not (name in catalogue.series(study_of(results).spec) or NAME.fullmatch(name)):
+    study = study_of(results)
+    is_expression = name in study.sampler.names or not NAME.fullmatch(name)
+    if name in metrics or (is_expression and name not in catalogue.series(study.spec)):
         if over_time:
             raise InputError(
                 f"{name} is a metric, with one value for the whole run; name a series to follow it over time"
