@@ -347,11 +347,10 @@ def exponential_twin(study: Study | PathLike) -> Study:
 
 def _mean(study: Definition, delay: AnyDelay, key: str) -> Any:
     """Return the mean of the delay at a study's `key`: an expression if its family has a formula, or else a number."""
-    if isinstance(delay, Distribution):
+    if isinstance(delay, Distribution) and isinstance(delay.form.mean, str):
         return delay.worked_out(delay.form.mean)
-    with _model(
-        study, parameters=None, scenario=None
-    ) as model:  # a curve's mean has no formula, so it is taken at the medians
+    with _model(study, parameters=None, scenario=None) as model:
         if names_in(delay) & set(study.sampler.names) and study.sampler.uncertain:
             warn(f"theory.exponential_twin fixes the mean of {key} at the parameters' medians")
-        return float(delays.density(model.batch, delay, key, model.batch.grid.disease_cut).survival.total[0, 0])
+        by_group = delays.density(model.batch, delay, key, model.batch.grid.disease_cut).survival.total[0].tolist()
+    return by_group if len(set(by_group)) > 1 else by_group[0]

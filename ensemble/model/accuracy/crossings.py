@@ -137,12 +137,10 @@ def _ages_of(delay: AnyDelay | None, values: Values) -> list[SharpAge]:
     """Return a delay's mean and sd in each distinct group, if it is a distribution that is sharp in some member."""
     if not isinstance(delay, Distribution):
         return []
-    moments = delay.worked_out(delay.form.mean), delay.worked_out(delay.form.sd)
-    groups = max((len(moment) for moment in moments if isinstance(moment, list)), default=1)
-    rows = {
-        tuple(moment[group] if isinstance(moment, list) else moment for moment in moments) for group in range(groups)
-    }
-    ages = [SharpAge(evaluate(mean, values), evaluate(sd, values)) for mean, sd in sorted(rows, key=str)]
+    ages = [
+        SharpAge(*delay.form.moments({key: evaluate(value, values) for key, value in numbers.items()}))
+        for numbers in delay.numbers_of_distinct_groups()
+    ]
     return [age for age in ages if np.any(age.sd < _NARROW)]
 
 

@@ -65,9 +65,11 @@ def _quickened_curve(curve: Curve, pace: Value) -> Curve:
 def _quickened(delay: AnyDelay, pace: Value) -> AnyDelay:
     """Return a delay, in the form in which it is written, with all its times divided by `pace`."""
     if isinstance(delay, Distribution):
-        return delay.model_copy(
-            update={key: _combined(getattr(delay, key), "/", pace) for key in delay.given(*delay.form.in_days.split())}
-        )
+        form, numbers = delay.form, delay.numbers
+        changes = {key: _combined(numbers[key], "/", pace) for key in delay.given(*form.in_days.split())}
+        changes |= {key: _combined(numbers[key], "*", pace) for key in form.per_day.split()}
+        changes |= {key: _combined(numbers[key], "-", parse(f"log({pace})")) for key in form.logarithms.split()}
+        return delay.model_copy(update=changes)
     if isinstance(delay, Hazard):
         return delay.model_copy(update={"hazard": _quickened_curve(delay.hazard, pace)})
     return _quickened_curve(delay, pace)

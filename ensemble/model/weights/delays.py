@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ensemble import limits
-from ensemble.model.batch import ANYTHING, NON_NEGATIVE, POSITIVE, Array, Batch, reciprocal
+from ensemble.model.batch import ANYTHING, FINITE, NON_NEGATIVE, POSITIVE, Array, Batch, reciprocal
 from ensemble.model.grid import LARGEST_TAIL, Cut
 from ensemble.model.weights import tails
 from ensemble.model.weights.curves import Function, from_curve, until_last_point
@@ -59,9 +59,10 @@ def chained(batch: Batch, first: Profile | None, second: Profile, cut: Cut) -> P
 def tails_of(batch: Batch, delay: Distribution, key: str) -> Tails:
     """Return the functions that give a distribution's tails, and fail the members whose numbers describe none."""
     form = delay.form
+    ranges = dict.fromkeys(form.may_be_zero.split(), NON_NEGATIVE) | dict.fromkeys(form.logarithms.split(), FINITE)
     numbers = []
     for name in form.keys.split():
-        allowed = replace(NON_NEGATIVE if name in form.may_be_zero.split() else POSITIVE, status=Status.BAD_DELAY)
+        allowed = replace(ranges.get(name, POSITIVE), status=Status.BAD_DELAY)
         numbers.append(batch.numbers(getattr(delay, name), f"{key}.{name}", allowed)[..., None])
     if form.rule:
         margin, message = form.rule

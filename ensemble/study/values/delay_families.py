@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ensemble.study.values.expressions import Array
+from ensemble.study.values.expressions import Array, parse
 
+Moment = str | Callable[..., Array]  # a formula of a delay's keys, or a function of them where no formula can say it
 _NEWTON_STEPS = 20  # for a Weibull's shape: a fixed number, so that a member does not depend on its batch
 
 
@@ -32,12 +33,23 @@ class Form:
 
     keys: str  # with spaces between them
     tails: Callable[..., Tails]  # which takes the keys' values in that order
-    mean: str = "mean"
-    sd: str = "sd"
+    mean: Moment = "mean"
+    sd: Moment = "sd"
     erlang_shape: str | None = None  # where the delay is Erlang if this is whole
     in_days: str = "mean sd"  # the keys that shrink in proportion if the delay is quickened
-    may_be_zero: str = ""  # the keys that need not be above 0
+    per_day: str = ""  # and those that grow in proportion
+    logarithms: str = ""  # the keys that are the logarithm of some days, and so may be any number
+    may_be_zero: str = ""  # the other keys that need not be above 0
     rule: tuple[str, str] | None = None  # what else must be above 0, and what to say if it is not
+
+    def moments(self, numbers: dict[str, Array]) -> tuple[Array, Array]:
+        """Return the mean and the sd of a delay whose keys have these values."""
+        with np.errstate(all="ignore"):  # a member with impossible numbers fails when it is solved
+            mean, sd = (
+                parse(moment)(numbers) if isinstance(moment, str) else moment(**numbers)
+                for moment in (self.mean, self.sd)
+            )
+        return np.atleast_1d(mean), np.atleast_1d(sd)
 
 
 def _fixed(value: Array) -> Tails:

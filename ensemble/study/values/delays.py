@@ -48,6 +48,13 @@ class Distribution(Section):
         given = self.numbers.keys()
         return next(form for form in DELAY_FAMILIES[self.dist] if given == set(form.keys.split()))
 
+    def numbers_of_distinct_groups(self) -> list[dict[str, Value]]:
+        """Return the keys with their values for each group, once for all the groups that share them."""
+        columns = [value if isinstance(value, list) else [value] for value in self.numbers.values()]
+        groups = max(map(len, columns))
+        rows = {tuple(column[group % len(column)] for column in columns) for group in range(groups)}
+        return [dict(zip(self.numbers, row, strict=True)) for row in sorted(rows, key=str)]
+
     def worked_out(self, formula: str) -> Value | list[Value]:
         """Return a formula of the delay's keys as a value of the study, which is a list if it differs by group."""
         used = {key: value for key, value in self.numbers.items() if key in NAME.findall(formula)}
