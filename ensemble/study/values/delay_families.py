@@ -86,9 +86,7 @@ def mu_and_sigma(mean: Array, sd: Array) -> tuple[Array, Array]:
     return np.log(mean) - sigma**2 / 2, sigma
 
 
-def _lognormal(mean: Array, sd: Array) -> Tails:
-    mu, sigma = mu_and_sigma(mean, sd)
-
+def _lognormal(mu: Array, sigma: Array) -> Tails:
     def partial_moments(ages: Array) -> list[Array]:
         z = (np.log(ages) - mu) / sigma
         # The higher moments of a wide lognormal are huge, so for those integrate from 0 instead.
@@ -113,13 +111,26 @@ def _lognormal(mean: Array, sd: Array) -> Tails:
     return Tails(lambda share: np.exp(mu - sigma * special.ndtri(share)), partial_moments, packed_moments)
 
 
-def _weibull(mean: Array, sd: Array) -> Tails:
+def weibull_power_and_scale(mean: Array, sd: Array) -> tuple[Array, Array]:
+    """Return one over the shape of the Weibull distribution with a given mean and sd, and its scale."""
     target = np.log1p((sd / mean) ** 2)
-    power = np.sqrt(target)  # 1 / shape, by Newton's method
+    power = np.sqrt(target)  # which Newton's method improves
     for _ in range(_NEWTON_STEPS):
         gap = special.gammaln(1 + 2 * power) - 2 * special.gammaln(1 + power) - target
         power = power - gap / (2 * (special.digamma(1 + 2 * power) - special.digamma(1 + power)))
-    scale = mean / special.gamma(1 + power)
+    return power, mean / special.gamma(1 + power)
+
+
+def _weibull_mean(shape: Array, scale: Array) -> Array:
+    return scale * special.gamma(1 + 1 / shape)
+
+
+def _weibull_sd(shape: Array, scale: Array) -> Array:
+    return np.sqrt(scale**2 * special.gamma(1 + 2 / shape) - _weibull_mean(shape, scale) ** 2)
+
+
+def _weibull(power: Array, scale: Array) -> Tails:
+    """Return the tails of a Weibull delay whose shape is one over `power`."""
 
     def partial_moments(ages: Array) -> list[Array]:
         z = (ages / scale) ** (1 / power)
@@ -153,9 +164,39 @@ DELAY_FAMILIES = {
     "gamma": [
         Form("mean sd", lambda mean, sd: _gamma(mean, (mean / sd) ** 2), erlang_shape="(mean / sd) ** 2"),
         Form("mean shape", _gamma, sd="mean / sqrt(shape)", erlang_shape="shape"),
+        Form(
+            "shape scale",
+            lambda shape, scale: _gamma(shape * scale, shape),
+            "shape * scale",
+            "sqrt(shape) * scale",
+            erlang_shape="shape",
+            in_days="scale",
+        ),
+        Form(
+            "shape rate",
+            lambda shape, rate: _gamma(shape / rate, shape),
+            "shape / rate",
+            "sqrt(shape) / rate",
+            erlang_shape="shape",
+            per_day="rate",
+        ),
     ],
-    "lognormal": [Form("mean sd", _lognormal)],
-    "weibull": [Form("mean sd", _weibull)],
+    "lognormal": [
+        Form("mean sd", lambda mean, sd: _lognormal(*mu_and_sigma(mean, sd))),
+        Form(
+            "meanlog sdlog",
+            lambda meanlog, sdlog: _lognormal(*np.broadcast_arrays(meanlog, sdlog)),
+            "exp(meanlog + sdlog ** 2 / 2)",
+            "exp(meanlog + sdlog ** 2 / 2) * sqrt(exp(sdlog ** 2) - 1)",
+            logarithms="meanlog",
+        ),
+    ],
+    "weibull": [
+        Form("mean sd", lambda mean, sd: _weibull(*weibull_power_and_scale(mean, sd))),
+        Form(
+            "shape scale", lambda shape, scale: _weibull(1 / shape, scale), _weibull_mean, _weibull_sd, in_days="scale"
+        ),
+    ],
     "beta": [
         Form("max a b", _beta, "max * a / (a + b)", "max * sqrt(a * b / (a + b + 1)) / (a + b)", in_days="max"),
         Form(

@@ -25,6 +25,10 @@ class Distribution(Section):
     mean: PerGroup | None = None
     sd: PerGroup | None = None
     shape: PerGroup | None = None
+    scale: PerGroup | None = None
+    rate: PerGroup | None = None
+    meanlog: PerGroup | None = None
+    sdlog: PerGroup | None = None
     max: PerGroup | None = None
     a: PerGroup | None = None
     b: PerGroup | None = None
