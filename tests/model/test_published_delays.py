@@ -7,6 +7,7 @@ from support import simple, uniform
 
 import ensemble
 from ensemble import InputError, StudyWarning
+from ensemble.study.study import definition_of
 
 LAWS = [
     ({"dist": "lognormal", "meanlog": 1.644, "sdlog": 0.363}, stats.lognorm(0.363, scale=np.exp(1.644))),
@@ -67,3 +68,19 @@ def test_the_keys_of_two_forms_are_refused_together():
         InputError, match="lognormal takes mean and sd, or meanlog and sdlog; it was given meanlog and sd"
     ):
         infections({"dist": "lognormal", "meanlog": 1.6, "sd": 0.4})
+
+
+@pytest.mark.parametrize("written, law", [*LAWS, (by_moments(*LAWS[-1]), LAWS[-1][1])])
+@pytest.mark.parametrize("shares", [(0, 1), (0.2, 0.999)])
+def test_a_prior_in_a_papers_keys_has_its_quantiles_out_to_the_tails(written, law, shares):
+    bounds = {} if shares == (0, 1) else dict(zip(("low", "high"), law.ppf(shares).tolist(), strict=True))
+    prior = definition_of(simple(parameters={"x": written | bounds})).sampler.priors["x"]
+    levels = np.array([1e-6, 0.1, 0.5, 0.9, 1 - 1e-6])
+    expected = law.ppf(shares[0] + levels * (shares[1] - shares[0]))
+    assert prior.quantile(levels, np.atleast_1d) == pytest.approx(expected, rel=1e-8)
+
+
+@pytest.mark.parametrize("written, key", [(LAWS[0][0], "sdlog"), (LAWS[3][0], "rate"), (LAWS[4][0], "shape")])
+def test_a_prior_with_no_spread_or_a_negative_one_is_refused(written, key):
+    with pytest.raises(InputError, match=f"parameters.x.*{key} must be above 0"):
+        ensemble.solve(simple(parameters={"x": written | {key: -1}}))

@@ -26,7 +26,7 @@ from ensemble.study.values.priors import Prior
 _POOLED_ABOVE = 24  # numbers. Up to so many move as well in one site, where all of them are tempered.
 _LEAST_SCALE = 1e-12
 _LINKS: dict[str, Callable[[Array], Array]] = {  # what makes each family nearly normal
-    **dict.fromkeys(("lognormal", "loguniform", "gamma", "exponential"), np.log),
+    **dict.fromkeys(("lognormal", "loguniform", "gamma", "weibull", "exponential"), np.log),
     "beta": special.logit,
 }
 LOG_LIKELIHOOD: RowStatistics = {

@@ -7,25 +7,23 @@ from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
-from scipy import special
 
 from ensemble.errors import InputError
 from ensemble.section import OneOf, Positive, Section
-from ensemble.study.values.delay_families import mu_and_sigma
 from ensemble.study.values.delays import check_form
 from ensemble.study.values.expressions import Array, Value
 from ensemble.study.values.fields import DAYS_IN_WEEK, SAME_TIME, CertainDay, Day, Number
+from ensemble.study.values.prior_families import TRUNCATABLE, Require, law_of
 
-Require = Callable[[Any, str], None]  # takes a condition on a prior's hyperparameters, and the message if it fails
 _LEAST_MASS = 1e-9  # a truncation that leaves less than this is lost in the rounding of the distribution function
 _TAIL = 1e-16  # probabilities stay this far from 0 and 1, where a quantile may be infinite
 _FORMS = {
-    **{name: {"low", "high"} for name in ("uniform", "loguniform")},
-    **{name: {"mean", "sd"} for name in ("normal", "lognormal", "gamma", "beta")},
-    "exponential": {"mean"},
-    "triangular": {"low", "mode", "high"},
-    "choice": {"values"},
-    "walk": {"every", "sd"},
+    "uniform": ["low high"],
+    "loguniform": ["low high"],
+    **{name: list(forms) for name, forms in TRUNCATABLE.items()},
+    "triangular": ["low mode high"],
+    "choice": ["values"],
+    "walk": ["every sd"],
 }
 
 
@@ -33,6 +31,11 @@ class Prior(Section):
     dist: Annotated[str, OneOf(_FORMS)]
     mean: Day | None = None
     sd: Number | None = None
+    meanlog: Number | None = None
+    sdlog: Number | None = None
+    shape: Number | None = None
+    scale: Number | None = None
+    rate: Number | None = None
     low: Day | None = None
     mode: Day | None = None
     high: Day | None = None
@@ -45,14 +48,18 @@ class Prior(Section):
 
     @model_validator(mode="after")
     def _check_keys(self) -> Self:
-        form = _FORMS[self.dist]
+        check_form(self.dist, self._form_keys, [set(form.split()) for form in _FORMS[self.dist]])
+        return self
+
+    @property
+    def _form_keys(self) -> set[str]:
+        """The keys that are given, without those that any form of the family may have or lack."""
         optional = {"dist", "each"}
-        if "mean" in form:
-            optional |= {"low", "high"}  # which truncate it
+        if self.dist in TRUNCATABLE:
+            optional |= {"low", "high"}
         elif self.is_walk:
             optional |= {"start", "end", "revert"}
-        check_form(self.dist, set(self.given(*type(self).model_fields)) - optional, [form])
-        return self
+        return set(self.given(*type(self).model_fields)) - optional
 
     @property
     def bounded(self) -> bool:
@@ -120,37 +127,12 @@ class Prior(Section):
             require((peak >= 0) & (peak <= 1), "mode must lie between low and high")
             rising, falling = np.sqrt(probability * peak), 1 - np.sqrt((1 - probability) * (1 - peak))
             return low + (high - low) * np.where(probability < peak, rising, falling)
-        assert self.mean is not None
-        cdf, inverse = _family(self.dist, evaluate(self.mean), evaluate(1.0 if self.sd is None else self.sd), require)
+        numbers = {key: evaluate(getattr(self, key)) for key in self._form_keys}
+        cdf, inverse = law_of(self.dist, numbers, require)
         below_low, below_high = cdf(low), cdf(high)
         require(below_high - below_low > _LEAST_MASS, "low and high leave almost none of the distribution; widen them")
         untruncated = np.clip(below_low + (below_high - below_low) * probability, _TAIL, 1 - _TAIL)
         return np.clip(inverse(untruncated), low, high)
-
-
-def _family(dist: str, mean: Array, sd: Array, require: Require) -> tuple[Callable[..., Any], Callable[..., Any]]:
-    """Return the distribution function and its inverse, for a family with a given mean and sd."""
-    require(sd > 0, "sd must be above 0; for a certain value, give the number alone")
-    if dist == "normal":
-        return lambda x: special.ndtr((x - mean) / sd), lambda p: mean + sd * special.ndtri(p)
-    require(mean > 0, f"mean must be above 0 for {dist}; it is the mean of the value, not of its logarithm")
-    if dist == "exponential":
-        return lambda x: -np.expm1(-np.maximum(x, 0) / mean), lambda p: -mean * np.log1p(-p)
-    if dist == "lognormal":
-        mu, sigma = mu_and_sigma(mean, sd)
-        return (
-            lambda x: special.ndtr((np.log(np.maximum(x, 1e-300)) - mu) / sigma),
-            lambda p: np.exp(mu + sigma * special.ndtri(p)),
-        )
-    if dist == "gamma":
-        shape, scale = (mean / sd) ** 2, sd**2 / mean
-        return (
-            lambda x: special.gammainc(shape, np.maximum(x, 0) / scale),
-            lambda p: scale * special.gammaincinv(shape, p),
-        )
-    require(sd**2 < mean * (1 - mean), "beta needs a mean below 1, and an sd below sqrt(mean * (1 - mean))")
-    a, b = (share * (mean * (1 - mean) / sd**2 - 1) for share in (mean, 1 - mean))
-    return lambda x: special.betainc(a, b, np.clip(x, 0, 1)), lambda p: special.betaincinv(a, b, p)
 
 
 def weekday_multipliers(uniforms: Array) -> Array:
