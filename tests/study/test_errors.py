@@ -50,6 +50,10 @@ BAD = [
     ({"disease": {"r0": 2, "infectiousness": 1}}, "disease.removal: is missing"),
     ({"time": {"days": 1e9}}, "time.days: must be less than or equal to 36525"),
     ({"time": {}}, "time.days: is missing"),
+    (
+        {"interventions": {"x": {"factor": "0.5 if t > 30 else 1"}}},
+        "x.factor: .* cannot hold a condition; .* hold = true",
+    ),
     ({"contacts": {"home": [[1, 2], [3, 4]]}}, "contacts.home: must be a file, or a matrix of 3 rows"),
     ({"contacts": {"home": np.zeros((3, 3))}}, "disease.r0: cannot be reached"),
     ({"contacts": {"home": "nowhere.csv"}}, "contacts.home: nowhere.csv: no such file"),

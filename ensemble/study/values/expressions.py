@@ -23,6 +23,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
 _OPERATORS = {ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide, ast.Pow: np.power}
 RESERVED = {"t", "tau", "pi", *FUNCTIONS}
 NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
+_CONDITION = re.compile(r"[<>]|[=!]=")
 LARGEST_NUMBER = 1e308  # a whole number much beyond this cannot be made a float
 _MOST_TERMS = 4  # of a separated expression, whose terms multiply in number with each product
 
@@ -82,6 +83,9 @@ def parse(text: str) -> Expression:
     limits.within(len(text), limits.EXPRESSION_LENGTH, "characters in an expression", "use a curve from a file")
     if "^" in text:
         raise InputError(f"{brief(text)}: write a power with **, not ^")
+    if _CONDITION.search(text):
+        cure = "for a step, give { points = [[0, 1], [30, 0.5]], hold = true }, or an intervention's start and end"
+        raise InputError(f"{brief(text)}: an expression cannot hold a condition; {cure}")
     try:
         if "#" in text:
             raise SyntaxError
