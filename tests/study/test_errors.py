@@ -50,6 +50,7 @@ BAD = [
     ({"disease": {"r0": 2, "infectiousness": 1}}, "disease.removal: is missing"),
     ({"time": {"days": 1e9}}, "time.days: must be less than or equal to 36525"),
     ({"time": {}}, "time.days: is missing"),
+    ({"interventions": {"x": {"factor": "exp(-tau)"}}}, r"x.factor: cannot depend on tau; .* `tau = \[from, to\]`"),
     (
         {"interventions": {"x": {"factor": "0.5 if t > 30 else 1"}}},
         "x.factor: .* cannot hold a condition; .* hold = true",

@@ -9,7 +9,7 @@ from ensemble.errors import InputError, KeyProblem, brief
 from ensemble.readers.shapes.series import PeriodSource, read_periods
 from ensemble.section import Names, Positive, Section
 from ensemble.study.values.context import Reading, as_file, at, read_each, section
-from ensemble.study.values.expressions import Value
+from ensemble.study.values.expressions import NAME, Value
 from ensemble.study.values.fields import Curve, Day, Number, Reads, TimeCurve, curve, day, is_list_of_pairs
 from ensemble.study.values.group_curves import Coverage, PerStrainAndGroup, curves_by_group, curves_in
 from ensemble.study.values.regional import entries_of, in_region, is_regional, joined
@@ -98,8 +98,16 @@ def _periods(raw: Any, reading: Reading) -> list[list[Value]]:
     return [[day(end, reading) for end in pair] for pair in raw]
 
 
+def _factor(raw: Any, reading: Reading) -> Curve:
+    """Read an intervention's `factor`, which is a curve in t."""
+    if isinstance(raw, str) and not as_file(raw) and "tau" in NAME.findall(raw):
+        cure = "give the intervention `tau = [from, to]` for a window of ages, or change disease.infectiousness"
+        raise InputError(f"cannot depend on tau; {cure}")
+    return curve(raw, reading, ("t",))
+
+
 class Intervention(Section):
-    factor: TimeCurve | None = None
+    factor: Annotated[Curve, Reads("curve", _factor)] | None = None
     imports: TimeCurve | None = None
     travel: TimeCurve | None = None
     coverage: Coverage | None = None
