@@ -50,6 +50,11 @@ BAD = [
     ({"disease": {"r0": 2, "infectiousness": 1}}, "disease.removal: is missing"),
     ({"time": {"days": 1e9}}, "time.days: must be less than or equal to 36525"),
     ({"time": {}}, "time.days: is missing"),
+    (
+        {"outcomes": {"h": {"enter": dict.fromkeys("abc", gamma(3, 2))}}},
+        "h.enter: has a distribution for each group; give",
+    ),
+    ({"outcomes": {"h": {"enter": [gamma(3, 2)] * 3}}}, "h.enter: has a distribution for each group; give"),
     ({"interventions": {"x": {"factor": "exp(-tau)"}}}, r"x.factor: cannot depend on tau; .* `tau = \[from, to\]`"),
     (
         {"interventions": {"x": {"factor": "0.5 if t > 30 else 1"}}},

@@ -84,6 +84,10 @@ def _delay(raw: Any, reading: Reading) -> Distribution | Hazard | Curve:
         source = section(DelaySource, options, reading)
         with reading.table(source) as table:
             return Points(points=list(read_delay(table, source)))
+    entries = list(raw.values()) if isinstance(raw, dict) else raw
+    if isinstance(entries, list) and entries and all(isinstance(entry, dict) and "dist" in entry for entry in entries):
+        cure = 'give one, whose numbers differ, such as { dist = "gamma", mean = [3, 4], sd = 2 }'
+        raise InputError(f"has a distribution for each group; {cure}")
     if isinstance(raw, dict) and "points" not in raw:
         return section(Hazard, raw, reading) if "hazard" in raw else section(Distribution, raw, reading)
     if isinstance(raw, dict) or (isinstance(raw, str) and "tau" in raw):
