@@ -15,17 +15,8 @@ from ensemble.study.values.expressions import Expression
 
 T = TypeVar("T")
 _COORDINATES = ("scenario", "member", "time", "date", "group", "tau", "parameter", "metric")
-_ARRAYS = (
-    "susceptible",
-    "infected",
-    "removed",
-    "protected",
-    "infections",
-    "density",
-    "parameters",
-    "summary",
-    "status",
-)
+BASIC_SERIES = ("susceptible", "infected", "removed", "protected", "infections")
+_ARRAYS = (*BASIC_SERIES, "density", "parameters", "summary", "status")
 
 
 class Kind(Enum):

@@ -145,6 +145,8 @@ def _settle_names(study: dict[str, Any], reading: Reading) -> None:
             check_usable_name(name)
     with at("strains"):
         reading.strains = list(_table(study.get("strains", {})))
+    tables = [study.get(name) for name in ("stages", "outcomes", "immunity")]
+    reading.counts = set(catalogue.BASIC_SERIES).union(*(table for table in tables if isinstance(table, dict)))
 
 
 def read_spec(study: dict[str, Any], reading: Reading) -> Spec:

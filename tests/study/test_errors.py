@@ -50,6 +50,7 @@ BAD = [
     ({"disease": {"r0": 2, "infectiousness": 1}}, "disease.removal: is missing"),
     ({"time": {"days": 1e9}}, "time.days: must be less than or equal to 36525"),
     ({"time": {}}, "time.days: is missing"),
+    ({"outcomes": {"h": {"enter": gamma(3, 2), "probability": "h_new / 1e4"}}}, "h_new is a series, .* `when`"),
     (
         {"outcomes": {"h": {"enter": dict.fromkeys("abc", gamma(3, 2))}}},
         "h.enter: has a distribution for each group; give",

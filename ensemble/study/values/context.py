@@ -67,6 +67,7 @@ class Reading:
     entry: str = ""  # the user's name for the layer, observation or other entry that is being read
     strains: list[str] = field(default_factory=list)
     walks: set[str] = field(default_factory=set)
+    counts: set[str] = field(default_factory=set)  # the series of people, which no expression of the model may use
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     curves: list[FileCurve] = field(default_factory=list)

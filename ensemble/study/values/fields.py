@@ -70,6 +70,9 @@ def _expression(text: str, reading: Reading, variables: tuple[str, ...]) -> Expr
         name = min(unknown_names)
         if name in ("t", "tau"):
             raise InputError(f"cannot depend on {name}" + (f"; its variable is {variables[0]}" if variables else ""))
+        if name.removesuffix("_new") in reading.counts:
+            cure = "to respond to it, give an intervention a trigger, `when`"
+            raise InputError(f"{name} is a series, and an expression of the model can hold only parameters; {cure}")
         raise InputError(unknown("parameter", name, known))
     walks = expression.names & reading.walks
     if walks and "t" not in variables:
