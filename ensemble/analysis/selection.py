@@ -71,6 +71,9 @@ def with_all_dimensions(results: xr.Dataset) -> xr.Dataset:
     """Check a user's Dataset, and put back the dimensions that selecting one label of them drops."""
     if not isinstance(results, xr.Dataset) or "status" not in results:
         raise InputError("expected a Dataset from ensemble.open, run or solve, with its status")
+    if joined := [str(dim) for dim in results["status"].dims if dim not in ("scenario", "member")]:
+        cure = f"ask each run by itself, or select one, as with .isel({joined[0]}=0)"
+        raise InputError(f"the Dataset joins several runs along {joined[0]}, and an answer is of one; {cure}")
     results = results.assign_attrs(in_memory(results.attrs))  # it may have been opened by plain xarray
     _check_source(results)
     if layout.EVENT_DATE in results.coords:  # tables have `date` alone

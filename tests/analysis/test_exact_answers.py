@@ -742,3 +742,10 @@ def test_selecting_regions_of_a_dataset_gives_their_metrics(runs, regions):
 def test_the_chance_that_a_parameter_exceeds_a_level_is_its_share_of_the_draws(plain):
     share = float((plain["parameters"].sel(parameter="a") > 0.3).mean())
     assert ensemble.exceedance(plain, "a", 0.3)["chance"].tolist() == pytest.approx([share, share])
+
+
+def test_runs_that_are_joined_along_a_new_dimension_are_refused_with_a_cure_that_works(plain):
+    joined = xr.concat([plain, plain], "model")
+    with pytest.raises(InputError, match=r"joins several runs along model.*\.isel\(model=0\)"):
+        ensemble.summary(joined)
+    pd.testing.assert_frame_equal(ensemble.summary(joined.isel(model=0)), ensemble.summary(plain))
