@@ -10,16 +10,18 @@ import pandas as pd
 import xarray as xr
 
 from ensemble.analysis.backtests.scores import quantile_table
-from ensemble.analysis.selection import Names, as_list, check_metric_options, scoped, series_of, solved, study_of
+from ensemble.analysis.metrics import dated_series
+from ensemble.analysis.selection import Names, as_list, check_metric_options, scoped, solved, study_of
 from ensemble.arguments import checked
 from ensemble.errors import InputError
 from ensemble.files import replacing
 from ensemble.status import Status
+from ensemble.store.layout import EVENT_DATE
 from ensemble.store.sealing import intact
 from ensemble.text import as_text_cell, csv_quoting
 
 ROWS = 500_000  # written at a time
-_LABEL_COLUMNS = ["member", "draw", "replicate", "time", "date", "region", "group"]
+_LABEL_COLUMNS = ["member", "draw", "replicate", "time", "date", EVENT_DATE, "region", "group"]
 
 
 @checked
@@ -62,7 +64,7 @@ def export(
     solved(results, allow_incomplete, quiet=True)  # refuses incomplete results
     swept = study_of(results).spec.swept
     if names := as_list(series):
-        columns = {name: series_of(results, name, by_group, weekly) for name in names}
+        columns = {name: dated_series(results, name, by_group, weekly) for name in names}
         groupings = {tuple(column["group"].values) for column in columns.values() if "group" in column.dims}
         if len(groupings) > 1:
             raise InputError(

@@ -98,10 +98,12 @@ def metric_arrays(results: xr.Dataset, wanted: list[str]) -> list[xr.DataArray]:
     return arrays
 
 
-def _dated(results: xr.Dataset, name: str, by_group: bool, weekly: bool) -> xr.DataArray:
+def dated_series(results: xr.Dataset, name: str, by_group: bool, weekly: bool) -> xr.DataArray:
     """Return a series. If each value covers the days before its `date`, the last of those is added as `event_date`."""
     series, spec = series_of(results, name, by_group, weekly), study_of(results).spec
     if weekly or spec.time.start is None or not catalogue.series(spec)[name].spans_days:
+        return series
+    if EVENT_DATE in catalogue.series(spec):  # the study has taken the name
         return series
     return series.assign_coords({EVENT_DATE: ("time", dates_of(spec.time.start, event_days(series["time"].values)))})
 
@@ -113,7 +115,9 @@ def quantities(
     if as_list(series):
         if as_list(metric):
             raise InputError("ask for metrics or for series, not both at once")
-        return [_dated(results, name, by_group, weekly).expand_dims(output=[name], axis=2) for name in as_list(series)]
+        return [
+            dated_series(results, name, by_group, weekly).expand_dims(output=[name], axis=2) for name in as_list(series)
+        ]
     check_metric_options(by_group, weekly)
     return metric_arrays(results, as_list(metric) or results["metric"].values.tolist())
 

@@ -749,3 +749,9 @@ def test_runs_that_are_joined_along_a_new_dimension_are_refused_with_a_cure_that
     with pytest.raises(InputError, match=r"joins several runs along model.*\.isel\(model=0\)"):
         ensemble.summary(joined)
     pd.testing.assert_frame_equal(ensemble.summary(joined.isel(model=0)), ensemble.summary(plain))
+
+
+def test_exported_events_have_the_day_on_which_they_happened(runs, tmp_path):
+    ensemble.export(runs, tmp_path / "days.csv", series=["infected", "infections"])
+    table = pd.read_csv(tmp_path / "days.csv").query("time == 3")
+    assert (set(table["date"]), set(table["event_date"])) == ({"2021-03-04"}, {"2021-03-03"})
