@@ -11,6 +11,8 @@ import pandas as pd
 import pytest
 from support import command, tsi, until, write_study
 
+from ensemble import InputError
+
 
 @pytest.mark.parametrize(
     "change, message", [(("[initial]", "[inital]"), "did you mean 'initial'"), (("days = 70", "days = "), "line 4")]
@@ -84,3 +86,9 @@ def test_a_first_run_says_that_it_is_compiling(start, tmp_path):
     running = start("tsi", "run", write_study(tmp_path), "-o", tmp_path / "run", env=environment)
     until(lambda: "Compiling" in running.log.read_text())
     assert running.poll() is None
+
+
+@pytest.mark.parametrize("repeated", [["--draws", "a", "--draws=b"], ["-o", "b"], ["--workers", "1", "--workers", "2"]])
+def test_an_option_that_takes_one_value_is_refused_a_second(repeated, tmp_path):
+    with pytest.raises(InputError, match=r"--\w+ is given 2 times, and takes one value"):
+        command("run", write_study(tmp_path), "--output", tmp_path / "run", *repeated)

@@ -3,6 +3,7 @@
 import logging
 import sys
 import warnings
+from collections import Counter
 from functools import cache
 from typing import Any
 
@@ -13,7 +14,30 @@ from ensemble.cli import answers, backtests, examples, exports, fits, runs, stud
 from ensemble.errors import InputError, RunError, StudyWarning
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+class _Commands(click.Group):
+    """A group of commands in which an option that takes one value may be given only once."""
+
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        name, command, arguments = super().resolve_command(ctx, args)
+        if command and not ctx.resilient_parsing:
+            _refuse_repeats(command, click.Context(command, parent=ctx, info_name=name), arguments)
+        return name, command, arguments
+
+
+def _refuse_repeats(command: click.Command, context: click.Context, arguments: list[str]) -> None:
+    """Refuse an option that is given twice and takes one value, of which click would silently keep the last."""
+    try:
+        *_, given = command.make_parser(context).parse_args(list(arguments))
+    except click.UsageError:
+        return  # the command reports it, with its own usage
+    for option, times in Counter(given).items():
+        if times > 1 and isinstance(option, click.Option) and not (option.multiple or option.is_flag):
+            raise InputError(f"{option.opts[-1]} is given {times} times, and takes one value; give it once")
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(package_name="tsi-ensemble")
 def tsi() -> None:
     """Ensembles of time-since-infection epidemic models."""
