@@ -127,7 +127,8 @@ def _core(d):
 
 @feature()
 def stages(d):
-    exits = {"DEAD": {"probability": 0.05, "after": d.erlang(5, 7)}, "DONE": {"after": d.erlang(5, 7)}}
+    dying = {"dist": "gamma", "shape": 2, "rate": d.between(0.3, 0.4)}
+    exits = {"DEAD": {"probability": 0.05, "after": dying}, "DONE": {"after": d.erlang(5, 7)}}
     return {
         "disease.generation_interval": None,
         "stages": {"ILL": {"infectiousness": d.by_group(1, 0.8), "to": exits}, "DONE": {}, "DEAD": {}},
@@ -304,7 +305,8 @@ def positives(d):
 @feature()
 def measurements(d):
     written = {"series": "WARD", "noise": "lognormal", "sd": "SPREAD"}
-    return {"parameters.SPREAD": uniform(0.05, 0.2), "observations.BEDS": written}
+    spread = {"dist": "weibull", "shape": 3, "scale": 0.13, "low": 0.05, "high": 0.2}
+    return {"parameters.SPREAD": spread, "observations.BEDS": written}
 
 
 @feature()
