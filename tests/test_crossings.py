@@ -291,7 +291,10 @@ def test_conditions_travel():
     runs = ensemble.run(BASE.update(TWO_REGIONS).update(changes))
     level = float(runs["summary_by_region"].sel(metric="infections_total", region="02").quantile(0.7))
     limits = ensemble.conditions(runs, "infections_total", above=level, region="02").set_index("parameter")
-    assert limits.loc["r0[01]", "low"] == pytest.approx(1.45, abs=0.06)
+    assert limits.index.tolist() == ["r0[01]", "r0[02]"]  # the source matters, and so does the region itself
+    r0 = runs["parameters"].sel(parameter="r0").isel(scenario=0).transpose("member", "region").values
+    is_above = runs["summary_by_region"].sel(metric="infections_total", region="02").values[0] > level
+    assert is_above[(r0 >= limits["low"].values).all(axis=1)].mean() > 0.8  # against 0.3 of all members
     with pytest.warns(StudyWarning, match="the other regions, which are joined"):
         ensemble.sensitivity(runs, metric="infections_total", region="02")
 
