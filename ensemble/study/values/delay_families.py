@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ensemble.study.values.expressions import Array, parse
+from ensemble.study.values.expressions import NAME, Array, parse
 
 Moment = str | Callable[..., Array]  # a formula of a delay's keys, or a function of them where no formula can say it
 _NEWTON_STEPS = 20  # for a Weibull's shape: a fixed number, so that a member does not depend on its batch
@@ -45,11 +45,17 @@ class Form:
     def moments(self, numbers: dict[str, Array]) -> tuple[Array, Array]:
         """Return the mean and the sd of a delay whose keys have these values."""
         with np.errstate(all="ignore"):  # a member with impossible numbers fails when it is solved
-            mean, sd = (
-                parse(moment)(numbers) if isinstance(moment, str) else moment(**numbers)
-                for moment in (self.mean, self.sd)
-            )
+            mean, sd = (_value_of(moment, numbers) for moment in (self.mean, self.sd))
         return np.atleast_1d(mean), np.atleast_1d(sd)
+
+
+def _value_of(moment: Moment, numbers: dict[str, Array]) -> Array:
+    """Return a delay's moment, from the values of its keys."""
+    if not isinstance(moment, str):
+        return moment(**numbers)
+    # Each key takes a suffix, as `max` is also the name of a function.
+    formula = NAME.sub(lambda word: f"{word[0]}_" if word[0] in numbers else word[0], moment)
+    return parse(formula)({f"{key}_": value for key, value in numbers.items()})
 
 
 def _fixed(value: Array) -> Tails:
