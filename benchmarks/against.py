@@ -35,6 +35,13 @@ def whole_run(checkout, study, **environment):
     return used.seconds
 
 
+def whole_fit(checkout, study):
+    store = study.with_suffix(".zarr")
+    used = python(checkout, "from ensemble.cli import main; main()", "fit", study, "-o", store)
+    shutil.rmtree(store)
+    return used.seconds
+
+
 def first_run(checkout, study):
     with tempfile.TemporaryDirectory() as cache:
         return whole_run(checkout, study, NUMBA_CACHE_DIR=cache) - whole_run(checkout, study, NUMBA_CACHE_DIR=cache)
@@ -59,6 +66,7 @@ with tempfile.TemporaryDirectory() as folder:
         ("SECIR, all series", "ms a member", per_member, inputs.secir() | {"output": {"cube": False}}, 1),
         ("SECIR in one group, all series", "ms a member", per_member, inputs.secir_in_one_group(), 3),
         ("two winters, whole process", "s", whole_run, inputs.two_winters(), 3),
+        ("fitting a weekly walk", "s", whole_fit, inputs.walk_fit(), 3),
         ("compiling, for two winters", "s", first_run, inputs.two_winters(64), 1),
         ("compiling, for sobol", "s", first_run, inputs.sobol() | many, 1),
         ("compiling, for scenarios", "s", first_run, inputs.scenarios() | {"design": {"members": 64}}, 1),
