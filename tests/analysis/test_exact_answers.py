@@ -755,3 +755,9 @@ def test_exported_events_have_the_day_on_which_they_happened(runs, tmp_path):
     ensemble.export(runs, tmp_path / "days.csv", series=["infected", "infections"])
     table = pd.read_csv(tmp_path / "days.csv").query("time == 3")
     assert (set(table["date"]), set(table["event_date"])) == ({"2021-03-04"}, {"2021-03-03"})
+
+
+def test_a_lexis_diagram_has_its_ages_in_days():
+    results = ensemble.solve(simple(time={"days": 4}, output={"tau_step": 2, "tau_max": 10}))
+    (mesh,) = plots.lexis(results, ax=Figure().subplots()).collections
+    assert mesh.get_coordinates()[:, 0, 1].tolist() == [0, 2, 4, 6, 8, 10]
