@@ -871,3 +871,10 @@ def test_fit_and_backtest_pass_on_their_options_and_their_warnings(function, mon
     assert (calls[0][1], *calls[0][3:]) == ("path", 3, None, True)
     with calls[1][4]() as cluster:
         assert cluster.client is client and calls[1][5] is False
+
+
+def test_a_chunk_that_is_gone_with_its_store_is_not_read_as_fill_values(rounds):
+    opened = ensemble.open(rounds.address, allow_incomplete=True)
+    backtests.discard_vintages(rounds)
+    with pytest.raises(InputError, match="was overwritten or removed"):
+        opened["as_of_7/seen/counts"].load()
