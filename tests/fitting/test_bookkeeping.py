@@ -23,12 +23,15 @@ from ensemble.backtesting.tasks import flat_quantiles, gathered, tasks_of
 from ensemble.backtesting.vintages import Vintage, dates_of_backtest
 from ensemble.fitting import checkpoints, fit_warnings
 from ensemble.fitting import forecasts as forecasting
+from ensemble.fitting.approximation.modes import modes_among
+from ensemble.fitting.approximation.search import climb
 from ensemble.fitting.draws import with_draws
 from ensemble.fitting.likelihood import accuracy
 from ensemble.fitting.likelihood.accuracy import Errors
 from ensemble.fitting.likelihood.sites import Sites
 from ensemble.fitting.likelihood.target import Target, is_impossible, rows_of
 from ensemble.fitting.parts import description, parts_of
+from ensemble.fitting.sampling.stages import budget_of
 from ensemble.fitting.sampling.state import State
 from ensemble.fitting.saving import from_bytes, to_bytes
 from ensemble.fitting.tree import tree_of
@@ -876,3 +879,17 @@ def test_rivals_that_cannot_be_matched_are_refused_and_a_location_picks_the_whol
     ]:
         with pytest.raises(InputError, match=message):
             rivals.with_rivals(table, paths, targets, location)
+
+
+@pytest.mark.parametrize(("draws", "times"), [(500, 1), (2000, 1), (6000, 3)])
+def test_the_default_budget_is_the_manuals(draws, times):
+    (part,) = parts_of(small(fit={"draws": draws}))
+    assert budget_of(part.sites) == 150_000 * (20 + 1) * times
+
+
+def test_two_mirrored_modes_are_both_kept_with_equal_weights():
+    (part,) = parts_of(small({"parameters.r0": "1 + x**2", "parameters.x": uniform(-1, 1)}))
+    ends, _ = climb(part.sites, PLAN, part.sites.centred_from(np.array([0.9, -0.9, 1.0]).reshape(3, 1, 1)))
+    modes = modes_among(part.sites, ends)
+    assert modes.weights[0] == pytest.approx([1, 1], abs=0.05)
+    assert modes.deviates.sum() == pytest.approx(0, abs=0.01)
