@@ -73,6 +73,11 @@ def test_help_loads_nothing_heavy():
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
+def test_starting_a_run_loads_no_library_of_tables():
+    code = "import sys, ensemble.store.claims; sys.exit(bool({'xarray', 'pandas'} & set(sys.modules)))"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
 def test_the_table_after_a_run_is_rounded_and_repeats_nothing(tmp_path):
     study = write_study(tmp_path, ('stay = { dist = "exponential", mean = 4 }', ""), ("= 200", "= 8"))
     rows = [line.split() for line in tsi("run", study, "-o", tmp_path / "run").stdout.splitlines()[1:]]

@@ -6,9 +6,7 @@ A vintage's metadata is written last, and holds the checksum of each of its othe
 import hashlib
 import json
 from collections.abc import Iterator
-from typing import Any
-
-import xarray as xr
+from typing import TYPE_CHECKING, Any
 
 from ensemble.errors import InputError, listed
 from ensemble.store.attributes import in_memory
@@ -29,6 +27,9 @@ from ensemble.store.storage import Storage
 from ensemble.store.view import View
 from ensemble.study.sections.releases import as_text
 from ensemble.study.spec import Spec
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _PREFIX = "as_of_"
 _SEALED = ("kind", "format_version", "title", "study_sha256", "versions", "rounds", "warnings")
@@ -85,7 +86,7 @@ def labels_in(storage: Storage) -> list[str]:
     return sorted(name for name in storage.names() if name.startswith(_PREFIX))
 
 
-def write_vintage(storage: Storage, label: str, tree: xr.DataTree) -> None:
+def write_vintage(storage: Storage, label: str, tree: "xr.DataTree") -> None:
     """Write one vintage's forecast, in place of any that is there, and remove its saved tasks."""
     codecs = {"compressors": COMPRESSED}
     encoding = {
@@ -138,8 +139,10 @@ def unfinished_vintages(storage: Storage, attrs: dict[str, Any]) -> Iterator[str
     return (label for label in attrs["rounds"] if vintage_attributes(storage, label) is None)
 
 
-def read(storage: Storage, attrs: dict[str, Any], allow_incomplete: bool) -> xr.DataTree:
+def read(storage: Storage, attrs: dict[str, Any], allow_incomplete: bool) -> "xr.DataTree":
     """Open a backtest, after checking all of it. Its arrays are read when they are first used."""
+    import xarray as xr  # slow to import, and a run does without it
+
     lacking = list(unfinished_vintages(storage, attrs))
     if lacking and (not allow_incomplete or len(lacking) == len(attrs["rounds"])):
         cause = f"is incomplete: {listed(lacking, 3)} is missing or damaged"

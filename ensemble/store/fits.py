@@ -3,9 +3,8 @@
 import json
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import xarray as xr
 from zarr.core.buffer import default_buffer_prototype
 from zarr.storage import MemoryStore
 
@@ -26,6 +25,9 @@ from ensemble.store.sealing import (
     publish,
 )
 from ensemble.store.storage import Storage
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 GROUPS = (
     *("posterior", "prior", "observed_data", "posterior_predictive", "log_likelihood", "sample_stats"),
@@ -78,7 +80,7 @@ def is_sealed(root: dict[str, Any]) -> bool:
     return False
 
 
-def write(storage: Storage, tree: xr.DataTree) -> None:
+def write(storage: Storage, tree: "xr.DataTree") -> None:
     """Replace the fit at an address. The root, with every chunk's checksum, comes last, so a finished fit is whole."""
     stored = tree.copy()
     stored.attrs = in_a_trees_root(tree.attrs)
@@ -133,8 +135,10 @@ def damaged(storage: Storage) -> list[str]:
     return list(_damaged(_files_of(storage)))
 
 
-def read(storage: Storage, attrs: dict[str, Any]) -> xr.DataTree:
+def read(storage: Storage, attrs: dict[str, Any]) -> "xr.DataTree":
     """Read a finished fit into memory, after checking all of it."""
+    import xarray as xr  # slow to import, and a run does without it
+
     spec = study_from(attrs, storage.name).spec
     if not is_finished(attrs):
         raise InputError(f"{storage.name}: the fit is unfinished; run tsi fit again to go on")
@@ -157,7 +161,7 @@ def read(storage: Storage, attrs: dict[str, Any]) -> xr.DataTree:
     return tree
 
 
-def _as_written(group: xr.Dataset, order: list[str]) -> xr.Dataset:
+def _as_written(group: "xr.Dataset", order: list[str]) -> "xr.Dataset":
     """Return a group with its variables in `order`, and its rows' labels as coordinates again.
 
     zarr keeps neither the order, nor a coordinate whose name has a space.

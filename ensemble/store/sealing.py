@@ -9,16 +9,18 @@ import json
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import google_crc32c
-import xarray as xr
 from zarr.codecs import Crc32cCodec, ZstdCodec
 from zarr.storage import MemoryStore
 
 from ensemble.errors import InputError, RunError
 from ensemble.store.attributes import in_a_trees_root
 from ensemble.store.storage import Storage
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 CHECKSUM_BYTES = 4
 COMPRESSED = [ZstdCodec(level=1), Crc32cCodec()]  # the codecs of coordinates and of forecasts
@@ -112,7 +114,7 @@ def load_checked(storage: Storage, key: str) -> bytes | None:
     return data[:-CHECKSUM_BYTES] if data and checked(data) else None
 
 
-def files_of_tree(tree: xr.DataTree, **options: Any) -> tuple[dict[str, Any], dict[str, bytes]]:
+def files_of_tree(tree: "xr.DataTree", **options: Any) -> tuple[dict[str, Any], dict[str, bytes]]:
     """Return a tree as zarr stores it: the metadata of its root, and its other files by key."""
     files: dict[str, Any] = {}
     with warnings.catch_warnings(action="ignore"):  # that consolidation is not yet in the v3 specification
