@@ -3,7 +3,6 @@
 A vintage's metadata is written last, and holds the checksum of each of its other files. So it is whole or absent.
 """
 
-import hashlib
 import json
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
@@ -97,7 +96,8 @@ def write_vintage(storage: Storage, label: str, tree: "xr.DataTree") -> None:
     }
     root, files = files_of_tree(tree, encoding=encoding)
     contents = {f"{label}/{key}": data for key, data in files.items()}
-    root["attributes"]["checksums"] = json.dumps({key: _digest_of(data) for key, data in contents.items()})
+    # A CRC would not do, as every chunk that ends in its own has the same one.
+    root["attributes"]["checksums"] = json.dumps({key: digest(data) for key, data in contents.items()})
     root["attributes"]["sha256"] = digest(json.dumps(root, sort_keys=True))
     storage.remove(f"{label}/{ROOT}")
     storage.remove(label)
@@ -105,16 +105,11 @@ def write_vintage(storage: Storage, label: str, tree: "xr.DataTree") -> None:
     storage.remove(f"{TASKS}/{label}")
 
 
-def _digest_of(data: bytes) -> str:
-    """Return the SHA-256 of a file. A CRC would not do, as every chunk that ends in its own has the same one."""
-    return hashlib.sha256(data).hexdigest()
-
-
 def _matches(data: bytes, wanted: str) -> bool:
     """Say whether a file has the digest that its vintage lists. An early one lists a CRC, with the first byte last."""
     if len(wanted) == 2 * CHECKSUM_BYTES:
         return checksum(data[1:] + data[:1]).hex() == wanted
-    return _digest_of(data) == wanted
+    return digest(data) == wanted
 
 
 def vintage_attributes(storage: Storage, label: str) -> dict[str, Any] | None:

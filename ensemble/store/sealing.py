@@ -74,8 +74,8 @@ def essence(node: Any) -> list[Any]:
     return [node["node_type"], node.get("dimension_names"), *(node.get(key) for key in _ESSENTIAL), *decoding]
 
 
-def digest(text: str) -> str:
-    return hashlib.sha256(text.encode()).hexdigest()
+def digest(content: str | bytes) -> str:
+    return hashlib.sha256(content.encode() if isinstance(content, str) else content).hexdigest()
 
 
 def checksum(data: Any) -> bytes:
