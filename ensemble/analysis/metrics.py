@@ -10,7 +10,7 @@ from ensemble.analysis.slabs import BUDGET, LOST_CHUNK, VALUE_BYTES, Array, Mask
 from ensemble.errors import InputError, RunError, unknown, warn
 from ensemble.model.grid import dates_of, event_days
 from ensemble.status import Status
-from ensemble.store.layout import EVENT_DATE
+from ensemble.store.layout import EVENT_DATE, dates
 from ensemble.store.sealing import intact
 from ensemble.study import catalogue
 from ensemble.study.rules.answers import check_expression
@@ -101,10 +101,9 @@ def metric_arrays(results: xr.Dataset, wanted: list[str]) -> list[xr.DataArray]:
 def dated_series(results: xr.Dataset, name: str, by_group: bool, weekly: bool) -> xr.DataArray:
     """Return a series. If each value covers the days before its `date`, the last of those is added as `event_date`."""
     series, spec = series_of(results, name, by_group, weekly), study_of(results).spec
-    if weekly or spec.time.start is None or not catalogue.series(spec)[name].spans_days:
+    if weekly or EVENT_DATE not in dates(spec) or not catalogue.series(spec)[name].spans_days:
         return series
-    if EVENT_DATE in catalogue.series(spec):  # the study has taken the name
-        return series
+    assert spec.time.start
     return series.assign_coords({EVENT_DATE: ("time", dates_of(spec.time.start, event_days(series["time"].values)))})
 
 
