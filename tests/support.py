@@ -101,6 +101,13 @@ def tsi(*arguments, **options):
     return subprocess.run([BIN / "tsi", *map(str, arguments)], capture_output=True, text=True, timeout=300, **options)
 
 
+def cluster_in_process(workers, threads):
+    """A dask client whose scheduler takes a free port on loopback, so that tests can have several at once."""
+    from distributed import Client
+
+    return Client(processes=False, n_workers=workers, threads_per_worker=threads, dashboard_address="127.0.0.1:0")
+
+
 def until(condition, seconds=120):
     deadline = time.monotonic() + seconds
     while not condition():

@@ -11,11 +11,10 @@ import pytest
 import scoringrules
 import seasons
 import xarray as xr
-from distributed import Client
 from hypothesis import given
 from hypothesis import strategies as st
 from seasons import date, releases, study_of
-from support import ROOT, SHARED, command, needs_shared, simple
+from support import ROOT, SHARED, cluster_in_process, command, needs_shared, simple
 
 import ensemble
 from ensemble import InputError, StudyWarning
@@ -159,7 +158,7 @@ def test_it_resumes_from_its_last_task_and_mends_damage(tested, tmp_path, monkey
 
 
 def test_a_cluster_gives_the_same(tested, tmp_path):
-    with Client(processes=False, n_workers=1, threads_per_worker=2, dashboard_address=None) as client:
+    with cluster_in_process(workers=1, threads=2) as client:
         assert_same_round(tested, ensemble.backtest(dated(releases(), tmp_path, [59]), client=client), 59)
 
 

@@ -13,8 +13,7 @@ import numpy as np
 import pytest
 import scoringrules
 import xarray as xr
-from distributed import Client
-from support import BIN, ROOT, gamma, simple, tsi, uniform
+from support import BIN, ROOT, cluster_in_process, gamma, simple, tsi, uniform
 
 import ensemble
 from ensemble import InputError, Study, StudyWarning
@@ -69,7 +68,7 @@ def test_a_killed_fit_resumes_to_the_same_draws_on_other_workers(fit, path):
 
 
 def test_dask_gives_the_same_draws(fit, path):
-    with Client(processes=False, n_workers=2, threads_per_worker=1, dashboard_address=None) as client:
+    with cluster_in_process(workers=2, threads=1) as client:
         assert_same(ensemble.fit(path, client=client), fit)
 
 
@@ -155,7 +154,7 @@ def test_a_pooled_fit_is_the_same_on_threads_and_on_a_cluster():
     with pytest.warns(StudyWarning, match="has nothing for"):
         study = regional(shared, ["a", "b", *map(str, range(24))])
     fit = ensemble.fit(study, workers=1)
-    with Client(processes=False, n_workers=2, threads_per_worker=1, dashboard_address=None) as client:
+    with cluster_in_process(workers=2, threads=1) as client:
         assert_same(ensemble.fit(study, client=client), fit)
     deviations = fit["posterior"]["r0"].sel(region="7") - fit["posterior"]["mean"]
     assert fit.attrs["converged"] and deviations.std().item() == pytest.approx(0.2, rel=0.07)
