@@ -97,3 +97,10 @@ def test_a_first_run_says_that_it_is_compiling(start, tmp_path):
 def test_an_option_that_takes_one_value_is_refused_a_second(repeated, tmp_path):
     with pytest.raises(InputError, match=r"--\w+ is given 2 times, and takes one value"):
         command("run", write_study(tmp_path), "--output", tmp_path / "run", *repeated)
+
+
+@pytest.mark.parametrize("when", ["press()", "atexit.register(press)", "threading._register_atexit(press)"])
+def test_a_late_ctrl_c_shows_no_traceback(when):
+    setup = "import atexit, signal, threading, ensemble.process as process; process.configure()"
+    code = f"{setup}; press = lambda: signal.raise_signal(signal.SIGINT); {when}"
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr == ""
