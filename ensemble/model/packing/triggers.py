@@ -40,13 +40,13 @@ def _sources(batch: Batch, measure: int, series: Series, when: When) -> list[_So
     filters: dict[int, list[tuple[Array, Profile]]] = {}
     accruals: dict[int, Array] = {}
     for is_change, terms in ((False, series.now), (True, series.change)):
-        for sign, signal in terms:
-            if not isinstance(signal, Flow | Waiting):
+        for sign, tally in terms:
+            if not isinstance(tally, Flow | Waiting):
                 continue
-            passage = signal.passage
+            passage = tally.passage
             share = sign * (passage.share * batch.in_groups(when.groups) if when.groups else passage.share)
             parts = filters.setdefault(passage.plane, [(_NOBODY, within_window)])
-            if isinstance(signal, Waiting) and passage.delay:
+            if isinstance(tally, Waiting) and passage.delay:
                 parts.append((share, passage.delay.survival))
                 if is_change and not series.running:
                     parts.append((-share, passage.delay.survival.delayed(window)))
@@ -74,9 +74,9 @@ def _watch(epidemic: Epidemic, start: Start, whens: list[When]) -> kernel.Watch:
         from_zero.append(series.running)
         alive = series_of(epidemic, start, POPULATION).now if epidemic.demography else []
         for signs, terms in ((stock_signs, series.now), (head_signs, alive)):
-            for sign, signal in terms:
-                if isinstance(signal, Stock):
-                    signs[0, measure, signal.plane] += sign * is_watched
+            for sign, tally in terms:
+                if isinstance(tally, Stock):
+                    signs[0, measure, tally.plane] += sign * is_watched
     if not sources:  # no packed array is empty
         sources = [_Source(0, 0, Profile.sum([(0.0, from_function(batch.grid, ONE, 1))]), _NOBODY)]
     weights = side_by_side([source.filter for source in sources], by_lag=False)

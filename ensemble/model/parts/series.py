@@ -1,4 +1,4 @@
-"""What each series is: a sum of signals from the solved state. Outputs and triggers both work from this."""
+"""What each series is: a sum of tallies from the solved state. Outputs and triggers both work from this."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -39,25 +39,25 @@ class Stock:
 
 @dataclass(frozen=True, eq=False)
 class Given:
-    """A signal whose values are worked out elsewhere than in the kernel that reads the state."""
+    """A tally whose values are worked out elsewhere than in the kernel that reads the state."""
 
     values: Array  # (member, time, group)
 
 
-Signal = Flow | Waiting | Stock | Given
-Terms = list[tuple[float, Signal]]
+Tally = Flow | Waiting | Stock | Given
+Terms = list[tuple[float, Tally]]
 
 
 @dataclass(frozen=True)
 class Series:
-    now: Terms  # signals as they are, with their signs
+    now: Terms  # tallies as they are, with their signs
     change: Terms = field(default_factory=list)  # their changes since the previous output
     running: bool = False  # whether all that is added up from time 0
     offset: Array | None = None  # (member, group)
 
     @property
     def are_events(self) -> bool:
-        return not self.running and any(isinstance(signal, Flow) for _, signal in self.now)
+        return not self.running and any(isinstance(tally, Flow) for _, tally in self.now)
 
 
 def series_of(epidemic: Epidemic, start: Start, name: str) -> Series:

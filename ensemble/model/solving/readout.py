@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from ensemble.model.batch import Array, Batch, stack
 from ensemble.model.parts.passages import EVERYONE, Passage
-from ensemble.model.parts.series import Flow, Given, Series, Signal, Stock, Terms, Waiting, series_of
+from ensemble.model.parts.series import Flow, Given, Series, Stock, Tally, Terms, Waiting, series_of
 from ensemble.model.solving.solver import Pass, Solver
 from ensemble.model.weights.profiles import Profile
 from kernels.parts.state import INFECTIONS
@@ -19,25 +19,25 @@ from kernels.vectors.jit import over_bundles
 from kernels.vectors.packed import Packed, bundles_for, empty, width
 
 Bands = Sequence[Sequence[int]]  # the numbers of the groups that each band counts together
-_SignalRow = tuple[int, int, int, int]  # a row of `kernel.Signals.table`
-_Numbered = list[tuple[float, int]]  # the terms of a sum, as signs and the numbers of signals
+_TallyRow = tuple[int, int, int, int]  # a row of `kernel.Tallies.table`
+_Numbered = list[tuple[float, int]]  # the terms of a sum, as signs and the numbers of tallies
 
 
 def definitions(solver: Solver, wanted: Sequence[str]) -> dict[str, Series]:
-    """Return each wanted series as a sum of the signals that this solver has."""
+    """Return each wanted series as a sum of the tallies that this solver has."""
     series_by_name = _of_flow_outcomes(solver, wanted)
-    replacements: dict[Signal, Signal] = {}
+    replacements: dict[Tally, Tally] = {}
 
     def from_discretisation(terms: Terms) -> Terms:
         """Count those in the disease's delays from the scheme's stages or modes, if it has any."""
         if solver.discretisation is None:
             return terms
-        for _, signal in terms:
-            if isinstance(signal, Waiting) and not signal.is_outcome and signal not in replacements:
-                passage = signal.passage
+        for _, tally in terms:
+            if isinstance(tally, Waiting) and not tally.is_outcome and tally not in replacements:
+                passage = tally.passage
                 assert passage.delay is not None
-                replacements[signal] = Given(passage.share[:, None] * solver.discretisation.waiting(passage.delay))
-        return [(sign, replacements.get(signal, signal)) for sign, signal in terms]
+                replacements[tally] = Given(passage.share[:, None] * solver.discretisation.waiting(passage.delay))
+        return [(sign, replacements.get(tally, tally)) for sign, tally in terms]
 
     for name in wanted:
         if name not in series_by_name:
@@ -62,7 +62,7 @@ def _of_flow_outcomes(solver: Solver, wanted: Sequence[str]) -> dict[str, Series
 
 @dataclass
 class _Tables:
-    """The distinct signals of some series, numbered as they are met, with what they are made of.
+    """The distinct tallies of some series, numbered as they are met, with what they are made of.
 
     A pool is a sum of passages' shares of cohorts. A filter is a delay, whose survival weighs a pool.
     """
@@ -70,36 +70,36 @@ class _Tables:
     pools: dict[Any, list[Passage]] = field(default_factory=dict)
     filters: dict[Profile, int] = field(default_factory=dict)  # the first cell of each, among all their weights
     given: dict[Given, int] = field(default_factory=dict)
-    signals: dict[_SignalRow, int] = field(default_factory=dict)
+    tallies: dict[_TallyRow, int] = field(default_factory=dict)
 
     def number(self, terms: Terms) -> _Numbered:
-        """Enter some terms' signals in the tables, and return the terms with the numbers of their signals.
+        """Enter some terms' tallies in the tables, and return the terms with the numbers of their tallies.
 
         Passages that share a delay and a sign are pooled, and so share one convolution.
         """
         pooled: dict[tuple[float, Profile | None], list[Passage]] = {}
         signed_rows = []
-        for sign, signal in terms:
-            if isinstance(signal, Flow | Waiting):
-                delay = signal.passage.delay if isinstance(signal, Waiting) else None
-                pooled.setdefault((sign, delay), []).append(signal.passage)
-            elif isinstance(signal, Stock):
-                signed_rows.append((sign, (kernel.STOCK, signal.plane, 0, 0)))
+        for sign, tally in terms:
+            if isinstance(tally, Flow | Waiting):
+                delay = tally.passage.delay if isinstance(tally, Waiting) else None
+                pooled.setdefault((sign, delay), []).append(tally.passage)
+            elif isinstance(tally, Stock):
+                signed_rows.append((sign, (kernel.STOCK, tally.plane, 0, 0)))
             else:
-                signed_rows.append((sign, (kernel.GIVEN, self.given.setdefault(signal, len(self.given)), 0, 0)))
+                signed_rows.append((sign, (kernel.GIVEN, self.given.setdefault(tally, len(self.given)), 0, 0)))
         signed_rows += [(sign, self._row_of_pool(passages, delay)) for (sign, delay), passages in pooled.items()]
-        return [(sign, self.signals.setdefault(row, len(self.signals))) for sign, row in signed_rows]
+        return [(sign, self.tallies.setdefault(row, len(self.tallies))) for sign, row in signed_rows]
 
-    def _row_of_pool(self, passages: list[Passage], delay: Profile | None) -> _SignalRow:
-        """Enter a pool of passages, and return the signal of those who wait in a delay or, with none, of its flow."""
+    def _row_of_pool(self, passages: list[Passage], delay: Profile | None) -> _TallyRow:
+        """Enter a pool of passages, and return the tally of those who wait in a delay or, with none, of its flow."""
         key = tuple((passage.plane, id(passage.share)) for passage in passages)
         self.pools.setdefault(key, passages)
         pool = list(self.pools).index(key)
         if delay is None:
             return kernel.FLOW, pool, 0, 0
         first_cell = self.filters.setdefault(delay, self._weight_cells)
-        signal_type = kernel.FILTER if delay.rows == 1 else kernel.FILTER_BY_GROUP
-        return signal_type, pool, first_cell, delay.cells
+        tally_type = kernel.FILTER if delay.rows == 1 else kernel.FILTER_BY_GROUP
+        return tally_type, pool, first_cell, delay.cells
 
     @property
     def _weight_cells(self) -> int:
@@ -114,13 +114,13 @@ class _Tables:
             delay.survival_at_edges(Packed(slot.reshape(len(slot), delay.rows, delay.cells, *slot.shape[2:])))
         return weights
 
-    def for_kernel(self, batch: Batch, times: int) -> kernel.Signals:
-        """Return the tables as the kernel takes them, for signals that are read at so many times."""
+    def for_kernel(self, batch: Batch, times: int) -> kernel.Tallies:
+        """Return the tables as the kernel takes them, for tallies that are read at so many times."""
         sources = [passage for passages in self.pools.values() for passage in passages]
         shares = [passage.share for passage in sources] or [np.zeros((1, 1))]
-        given = [signal.values for signal in self.given] or [np.zeros((1, 1, 1))]
-        return kernel.Signals(
-            table=np.array(list(self.signals), np.int64).reshape(-1, 4),
+        given = [tally.values for tally in self.given] or [np.zeros((1, 1, 1))]
+        return kernel.Tallies(
+            table=np.array(list(self.tallies), np.int64).reshape(-1, 4),
             pools=np.array([0, *accumulate(map(len, self.pools.values()))], np.int64),
             planes=np.array([passage.plane for passage in sources], np.int64),
             shares=batch.pack(stack(shares, axis=1), len(shares), batch.groups),
@@ -130,24 +130,24 @@ class _Tables:
 
 
 def _sums(batch: Batch, tables: _Tables, wanted: Sequence[Series]) -> kernel.Sums:
-    """Return the sum that makes each series, and enter its signals in the tables."""
+    """Return the sum that makes each series, and enter its tallies in the tables."""
     numbered = [(tables.number(series.now), tables.number(series.change)) for series in wanted]
     most_terms = max((len(terms) for pair in numbered for terms in pair), default=0)
     now, change = np.zeros((2, len(wanted), most_terms, 2))
-    sole_signal = np.full(len(wanted), -1)
+    sole_tally = np.full(len(wanted), -1)
     for row, (now_terms, change_terms) in enumerate(numbered):
         for table, terms in ((now, now_terms), (change, change_terms)):
             if terms:
                 table[row, : len(terms)] = terms
         if [sign for sign, _ in now_terms] == [1] and not change_terms and not wanted[row].running:
-            sole_signal[row] = now_terms[0][1]
+            sole_tally[row] = now_terms[0][1]
     offsets = [np.zeros((1, 1)) if series.offset is None else series.offset for series in wanted]
     return kernel.Sums(
         now=now,
         change=change,
         running=np.array([series.running for series in wanted]),
         are_events=np.array([series.are_events for series in wanted]),
-        only=sole_signal,
+        only=sole_tally,
         floor=-np.inf if batch.grid.plan.period else 0.0,  # such a scheme's negative counts are meant to be seen
         offset=batch.pack(stack(offsets, axis=1), len(wanted), batch.groups),
     )
@@ -180,13 +180,13 @@ def reader(
         cells=np.array([0, *accumulate(map(len, bands))], np.int64),
         groups=np.array([group for band in bands for group in band], np.int64),
         weights=batch.pack(weights, batch.groups),
-        signals=tables.for_kernel(batch, len(edges)),
+        tallies=tables.for_kernel(batch, len(edges)),
         sums=sums,
         pooled=batch.scratch(clock.past + clock.steps, 2),
-        values=batch.scratch(len(tables.signals) + 1, unkept + len(edges)),
+        values=batch.scratch(len(tables.tallies) + 1, unkept + len(edges)),
     )
-    solver.state.is_read[readout.signals.planes] = True
-    solver.state.is_read_stock[[position for of_type, position, *_ in tables.signals if of_type == kernel.STOCK]] = True
+    solver.state.is_read[readout.tallies.planes] = True
+    solver.state.is_read_stock[[position for of_type, position, *_ in tables.tallies if of_type == kernel.STOCK]] = True
     members = batch.size if keep else solver.at_a_time * width(batch.dtype)
     values = empty(members, len(series), len(edges) * len(bands), dtype=batch.dtype)
     return over_bundles(kernel.read, readout, solver.state, values), values
