@@ -14,6 +14,7 @@ from ensemble.model.parts.passages import NOBODY
 from ensemble.model.parts.people import People
 from ensemble.model.parts.transmission import Generations
 from ensemble.model.weights.profiles import Profile
+from ensemble.status import Status
 from ensemble.study.spec import SUSCEPTIBLE
 
 
@@ -55,15 +56,46 @@ class Onset:
         """The people (member, group) whom the strain can infect at time 0, each weighted by 1 - protection."""
         return sum(self._at_risk_by_stratum[1:], self._at_risk_by_stratum[0])
 
+    def _shares_of(self, at_risk_by_stratum: list[Array]) -> dict[int, Array]:
+        """Return each stratum's share (member, group) of some people at risk, by its number."""
+        if not self.classes:
+            return {0: np.ones((1, 1))}
+        total = sum(at_risk_by_stratum[1:], at_risk_by_stratum[0])
+        return {
+            number: np.where(total > 0, at_risk * reciprocal(total), stratum.source == SUSCEPTIBLE)
+            for (number, stratum), at_risk in zip(self._strata.items(), at_risk_by_stratum, strict=True)
+        }
+
+    @property
+    def _sources(self) -> list[str] | None:
+        """The classes from which the first cases come, or None for all."""
+        return self.batch.spec.initial.sources if self.batch.spec.initial else None
+
+    @cached_property
+    def _first_at_risk(self) -> list[Array]:
+        """For each of the strain's strata, the people (member, group) from whom the first cases may come."""
+        return [
+            at_risk * (self._sources is None or stratum.source in self._sources)
+            for stratum, at_risk in zip(self._strata.values(), self._at_risk_by_stratum, strict=True)
+        ]
+
     @cached_property
     def shares(self) -> dict[int, Array]:
         """The share (member, group) of the strain's infections up to time 0 in each stratum, by its number."""
-        if not self.classes:
-            return {0: np.ones((1, 1))}
-        return {
-            number: np.where(self.at_risk > 0, at_risk * reciprocal(self.at_risk), stratum.source == SUSCEPTIBLE)
-            for (number, stratum), at_risk in zip(self._strata.items(), self._at_risk_by_stratum, strict=True)
-        }
+        return self._shares_of(self._first_at_risk)
+
+    def among_sources(self, by_group: Array) -> Array:
+        """Return the groups' shares (member, group) of the first cases, once they come only from `initial.from`.
+
+        Each group's share is weighted by the part of its people at risk who are in those classes.
+        """
+        if self._sources is None:
+            return by_group
+        weighted = by_group * sum(self._first_at_risk, NOBODY) * reciprocal(self.at_risk)
+        total = weighted.sum(axis=1, keepdims=True)
+        cure = "has nobody who can be infected on day 0; name another class, or give it an `initial` share"
+        self.batch.require(total > 0, Status.BAD_START, "initial.from", cure)
+        return weighted / total
 
     @cached_property
     def removal(self) -> Profile:
@@ -77,8 +109,9 @@ class Onset:
         """The strain's next-generation matrix, with the immunity of time 0."""
         infectiousness = self.stratification.courses[0].infectiousness
         if self.classes:
+            shares = self._shares_of(self._at_risk_by_stratum)
             parts = [
-                (self.shares[number] * stratum.infectiousness, self._course_of(stratum).infectiousness)
+                (shares[number] * stratum.infectiousness, self._course_of(stratum).infectiousness)
                 for number, stratum in self._strata.items()
             ]
             infectiousness = Profile.sum(parts)

@@ -105,6 +105,7 @@ def _lineage(epidemic: Epidemic, initial: Initial, strain: int, share: Array, by
     the groups, unless they start on the growing mode of all groups.
     """
     batch, onset = epidemic.batch, epidemic.onset(strain)
+    by_group = onset.among_sources(by_group)
     if initial.history is not None:
         shape, members = _oldest_first(_from_history(batch, initial.history, steps))
     elif initial.density is not None:
@@ -112,7 +113,7 @@ def _lineage(epidemic: Epidemic, initial: Initial, strain: int, share: Array, by
     else:
         growth_rate, on_mode = onset.growing_mode()
         if not initial.groups:
-            by_group = on_mode
+            by_group = onset.among_sources(on_mode)
         if initial.incidence is not None:
             by_group = by_group * batch.number(initial.incidence, "initial.incidence")[:, None]
         by_group = batch.grid.step * by_group
@@ -134,7 +135,7 @@ def _from_cases(epidemic: Epidemic, written: Value, by_group: Array, steps: int)
     shape.array[:, :, -1, MEAN] = 1
     total = epidemic.batch.number(written, "initial.cases")[:, None]
     cases = infectious = {
-        stratum: by_group * part * total * share
+        stratum: epidemic.onset(strain).among_sources(by_group) * part * total * share
         for strain, share in initial_shares(epidemic.batch).items()
         for stratum, part in epidemic.onset(strain).shares.items()
     }

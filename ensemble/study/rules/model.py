@@ -43,6 +43,7 @@ def check_rules(spec: Spec, parameters: list[str], regions: list[str]) -> None:
         raise KeyProblem("initial", f"is missing; {cure}")
     with at("initial"):
         check_names("groups", spec.initial.groups if spec.initial else None, spec.population.size)
+        check_names("from", spec.initial.sources if spec.initial else None, [*spec.immunity, SUSCEPTIBLE], "class")
     if spec.fit and spec.fit.scenario is not None and spec.fit.scenario not in spec.scenarios | spec.combinations:
         raise KeyProblem(("fit", "scenario"), unknown("scenario", spec.fit.scenario, spec.scenarios))
 

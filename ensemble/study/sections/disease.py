@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Self
 
-from pydantic import StrictBool, StrictStr, model_validator
+from pydantic import Field, StrictBool, StrictStr, model_validator
 
 from ensemble.errors import InputError, KeyProblem
 from ensemble.section import Names, Section
@@ -104,6 +104,7 @@ class Initial(Section):
     history: PastCurve | None = None
     cases: Number | None = None
     groups: Names | None = None
+    sources: Names | None = Field(None, alias="from")
     strains: dict[str, Number] | None = None
 
     @model_validator(mode="after")
