@@ -43,6 +43,7 @@ class SeriesRecord:
     is_default: bool = True  # whether a run has it without being asked
     observation: Observation | None = None  # where it is one
     meaning: str | None = None
+    is_signal: bool = False  # whether each person counts for a curve's value, in a unit that only the user knows
 
     @property
     def adds_up(self) -> bool:
@@ -51,7 +52,7 @@ class SeriesRecord:
 
     @property
     def unit(self) -> str | None:
-        return "people" if self.adds_up else None
+        return "people" if self.adds_up and not self.is_signal else None
 
     @property
     def is_since_previous_output(self) -> bool:
@@ -104,6 +105,8 @@ class _Counts:
         records: dict[str, SeriesRecord] = {}
         for name in names.compartments(self._spec):
             records |= self._people(name) | self._events(f"{name}_new", name)
+        for name in names.signals(self._spec):
+            records[name] = SeriesRecord(Kind.PEOPLE, self._dims, counted=name, is_signal=True)
         return records
 
     def parts(self) -> dict[str, SeriesRecord]:
@@ -221,10 +224,17 @@ def kept_series(spec: Spec) -> list[str]:
     return [name for name in all_series(spec) if spec.output.series is None or name in spec.output.series]
 
 
+def summed_up(spec: Spec) -> dict[str, str | None]:
+    """Return each series whose peak is a metric, with that of its entries, if it has any, whose total is one."""
+    entries = {name: f"{name}_new" for name in names.compartments(spec)}
+    return {"infected": "infections", **entries, **dict.fromkeys(names.signals(spec))}
+
+
 def metric_series(spec: Spec) -> list[str]:
     """Return the series whose totals and peaks are the metrics, and those that show whether a strain died out."""
     of_compartments = [series for name in names.compartments(spec) for series in (name, f"{name}_new")]
-    return ["infections", "infected", *of_compartments, *(f"infected_of_{name}" for name in spec.strains)]
+    of_strains = [f"infected_of_{name}" for name in spec.strains]
+    return ["infections", "infected", *of_compartments, *names.signals(spec), *of_strains]
 
 
 def _of_users_metric(metric: Metric | Expression, spec: Spec) -> MetricRecord:
@@ -241,8 +251,11 @@ def _of_users_metric(metric: Metric | Expression, spec: Spec) -> MetricRecord:
 def metrics(spec: Spec) -> dict[str, MetricRecord]:
     """Return the record of each number that sums up a member, in the order in which they are stored."""
     records = {}
-    for entries, people in [("infections", "infected"), *((name, name) for name in names.compartments(spec))]:
-        records[f"{entries}_total"] = MetricRecord(Kind.EVENTS, "total", adds_over_regions=True)
+    for people, entries in summed_up(spec).items():
+        if entries:
+            records[f"{entries.removesuffix('_new')}_total"] = MetricRecord(
+                Kind.EVENTS, "total", adds_over_regions=True
+            )
         records[f"{people}_peak"] = MetricRecord(Kind.PEOPLE, "peak")
         records[f"{people}_peak_day"] = MetricRecord(Kind.DAY, "peak_day")
     records |= {f"{name}_days": MetricRecord(Kind.DURATION) for name in names.triggered(spec)}

@@ -43,7 +43,13 @@ def final_stages(spec: Spec) -> list[str]:
 
 
 def compartments(spec: Spec) -> list[str]:
-    return [*spec.stages, *spec.outcomes]
+    """Return the stages, and the outcomes that people enter."""
+    return [*spec.stages, *(name for name, outcome in spec.outcomes.items() if outcome.signal is None)]
+
+
+def signals(spec: Spec) -> list[str]:
+    """Return the outcomes that are a curve in infection age, summed over everyone who was ever infected."""
+    return [name for name, outcome in spec.outcomes.items() if outcome.signal is not None]
 
 
 def of_flow_outcomes(spec: Spec) -> set[str]:
@@ -70,7 +76,7 @@ def metric_order(spec: Spec) -> list[str]:
 def is_final(name: str, spec: Spec) -> bool:
     """Return whether nobody leaves a stage or an outcome."""
     outcome = spec.outcomes.get(name)
-    return not (outcome.given("stay", "leave", "flow_out") if outcome else spec.stages[name].to)
+    return not (outcome.given("stay", "leave", "flow_out", "signal") if outcome else spec.stages[name].to)
 
 
 def observed_regions(name: str, spec: Spec) -> list[str]:
@@ -96,7 +102,8 @@ def headline_counts(spec: Spec) -> list[str]:
     """Return the main metrics that count people."""
     counts = ["infections_total", "infected_peak"]
     for name in headline(spec):
-        counts.append(f"{name}_total")
+        if name not in signals(spec):
+            counts.append(f"{name}_total")
         if not is_final(name, spec):  # the peak of what nobody leaves would only repeat its total
             counts.append(f"{name}_peak")
     return counts

@@ -3,7 +3,6 @@
 from typing import Any
 
 from ensemble.errors import listed
-from ensemble.study import names
 from ensemble.study.definition import Definition
 from ensemble.study.sections.sweep import settings_in
 from ensemble.study.values.walking import plain
@@ -46,7 +45,7 @@ def facts(study: Definition, members: int | None = None) -> list[tuple[str, str]
         ("Demography", "births, ageing and deaths" if spec.demography else ""),
         ("Observations", listed(spec.observations, 24)),
         ("Chance", f"{spec.noise.replicates:,} replicates of each draw" if spec.noise else ""),
-        ("Stages and outcomes", listed(names.compartments(spec), 24)),
+        ("Stages and outcomes", listed([*spec.stages, *spec.outcomes], 24)),
         ("Members", f"{members or study.members:,} in each scenario ({spec.design.method} design)"),
         ("Scenarios", "\n".join(scenarios)),
         ("Swept", "\n".join(swept)),

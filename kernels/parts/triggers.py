@@ -25,6 +25,7 @@ class Watch(NamedTuple):
     cells: Indices  # (source): the length of its filter
     weights: Packed  # (source, group, cell, 2): that filter
     accrual: Packed  # (source, group): what each person in a cohort since time 0 adds for good
+    earlier: Indices  # (source): how many cohorts before time 0 add as much
     stock_signs: Packed  # (measure, plane, group): 1, -1 or 0
     from_zero: NDArray[np.bool_]  # (measure): whether the filters' value at time 0 is taken off
     head_signs: Packed  # (measure, plane, group): likewise, for the people to whom its levels are in proportion
@@ -77,19 +78,21 @@ def look(triggers: Triggers | None, state: State, n: int, now: int) -> None:
     is_whole_day = n % triggers.steps_per_day == 0
     for i in range(value.shape[0]):
         value[i] = 0.0
+        if n == 0:
+            watch.running[i] = watch.offset[i]
     for source in range(len(watch.measures)):
         i = watch.measures[source]
         cohorts = state.cohorts[watch.planes[source]]
         for g in range(cohorts.shape[0]):
-            if n > 0:
-                watch.running[i] += watch.accrual[source, g] * cohorts[g, now - 1, MEAN]
+            for cohort in range(now - (1 if n else watch.earlier[source]), now):
+                watch.running[i] += watch.accrual[source, g] * cohorts[g, cohort, MEAN]
             if is_whole_day:
                 value[i] += weigh(watch.weights[source, g], cohorts[g], now, 0, watch.cells[source])
     if not is_whole_day:
         return
     for i in range(value.shape[0]):
-        if n == 0:
-            watch.running[i] = watch.offset[i] - (value[i] if watch.from_zero[i] else splat(0.0, value))
+        if n == 0 and watch.from_zero[i]:
+            watch.running[i] -= value[i]
         value[i] = _with_stocks(value[i] + watch.running[i], watch.stock_signs[i], state, n)
         if triggers.follows_people[i]:
             triggers.people[i] = _with_stocks(splat(0.0, value), watch.head_signs[i], state, n)

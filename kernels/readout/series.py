@@ -1,8 +1,8 @@
 """Series from a solved state. Every one is a sum of a few tallies, with signs.
 
 A *cell* is a set of groups that are counted together: one group, a band, or all. A *pool* is a sum over a cell of
-cohorts times shares. A *tally* is, at each output, a pool's flow since the previous output, a filter of a pool, or a
-stock. Pooling comes first, so a series of all groups costs one convolution.
+cohorts times shares. A *tally* is, at each output, a pool's flow since the previous output, its total so far, a filter
+of it, or a stock. Pooling comes first, so a series of all groups costs one convolution.
 """
 
 from typing import NamedTuple
@@ -18,7 +18,7 @@ from kernels.vectors.processor import flush_subnormals, restore
 from kernels.vectors.records import bundle
 from kernels.vectors.rows import Rows, store_rows
 
-FLOW, FILTER, FILTER_BY_GROUP, STOCK, GIVEN = range(5)  # the types of tally
+FLOW, EVER, FILTER, FILTER_BY_GROUP, STOCK, GIVEN = range(6)  # the types of tally
 # The columns of `Tallies.table`. A tally's place is its pool, its plane of the stocks, or its index in `given`.
 _TYPE, _POSITION, _FIRST_WEIGHT, _WEIGHT_CELLS = range(4)
 _SIGN, _TALLY = range(2)  # the columns of a term in `Sums`
@@ -113,6 +113,16 @@ def _add_filter(
 
 
 @inline
+def _add_up(cohorts: Packed, first: int, scale: Lanes, edges: Indices, past: int, tally: Packed) -> None:
+    """Set `tally` (time) to `scale` times the sum of cohorts (past + step, 2), from number `first` to each edge."""
+    total = splat(0.0, tally)
+    for t in range(len(edges)):
+        for n in range(past + edges[t - 1] if t else first, past + edges[t]):
+            total += cohorts[n, 0]
+        tally[t] = scale * total
+
+
+@inline
 def _fill_tallies(readout: Readout, state: State, first: int, last: int) -> None:
     """Fill `readout.values` (tally, time) with each tally, summed over `readout.groups[first:last]`."""
     tallies, edges, past = readout.tallies, readout.edges, readout.past
@@ -144,6 +154,8 @@ def _fill_tallies(readout: Readout, state: State, first: int, last: int) -> None
                     for n in range(past + edges[t - 1], past + edges[t] - 1):
                         total += cohorts[n, 0]
                     tally[t] = scale * total
+            elif tally_type == EVER:
+                _add_up(cohorts, past - tallies.table[i, _WEIGHT_CELLS], scale, edges, past, tally)
             else:
                 first_cell, cells = tallies.table[i, _FIRST_WEIGHT], tallies.table[i, _WEIGHT_CELLS]
                 if tally_type == FILTER_BY_GROUP:

@@ -62,7 +62,7 @@ class RunPage:
         self.caveat = self.study.sampler.caveat
         self.all_results = self.results = results
         self.outcome_names = names.headline(self.spec)
-        self.outcome_flows = [f"{name}_new" for name in self.outcome_names]
+        self.outcome_flows = [f"{name}_new" for name in self.outcome_names if name in names.compartments(self.spec)]
         self.metrics = self._kept_metrics(names.headline_counts(self.spec))
         of_outcomes = self.metrics[2:]  # the first two are of infection itself
         self.main_metric = next(

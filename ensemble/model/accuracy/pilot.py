@@ -185,6 +185,7 @@ def _pilot(trial: Trial) -> Pilot:
         about_study = [
             *pilot_warnings.idle_measures(trial, plan, epidemics),
             *pilot_warnings.unreached_groups(trial, plan),
+            *pilot_warnings.endless_past(epidemics),
         ]
     if emptied := pilot_warnings.emptied_groups(trial, plan):  # which no cut and no step would mend
         warnings.append(emptied)

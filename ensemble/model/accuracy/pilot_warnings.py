@@ -6,16 +6,19 @@ import numpy as np
 
 from ensemble.errors import listed
 from ensemble.model.accuracy.trial import Trial, is_large
-from ensemble.model.grid import Plan
+from ensemble.model.grid import Grid, Plan
 from ensemble.model.parts.demography import dosed_at_birth
 from ensemble.model.parts.doses import doses_of
 from ensemble.model.parts.epidemic import Epidemic
+from ensemble.model.parts.past import Lineage, past_of
 from ensemble.model.solving.published import abrupt_changes
 from ensemble.model.solving.results import Results
+from ensemble.model.weights.lasting import PAST_DAYS
 from ensemble.model.weights.mesh import over_steps
 from ensemble.study import catalogue, names
 from ensemble.study.draws.parameters import Values, evaluate
 from ensemble.study.study_warnings import never_acting
+from kernels.vectors.packed import unpack
 
 REGROWN = (
     "the infected fall below one person and then grow again; a real epidemic or strain would most likely have ended "
@@ -63,6 +66,24 @@ def _has_an_effect(epidemic: Epidemic, name: str) -> bool:
             if np.any(abs(means - neutral) > _UNCHANGED * neutral):
                 return True
     return False
+
+
+def endless_past(epidemics: list[Epidemic]) -> Iterator[str]:
+    """Warn of a signal that levels off, if the infections before day 0 go back further than they are followed."""
+    for epidemic in epidemics:
+        lasting = [name for name, signal in epidemic.outcome_paths.signals.items() if signal.level.any()]
+        if lasting and any(_reaches_back(lineage, epidemic.batch.grid) for lineage in past_of(epidemic).lineages):
+            cause = (
+                f"never falls to 0, and the infections before day 0 have no beginning, so it counts {PAST_DAYS} days"
+            )
+            yield f"outcomes.{lasting[0]}.signal: {cause} of them; start from cases, or from a history that begins at 0"
+            return
+
+
+def _reaches_back(lineage: Lineage, grid: Grid) -> bool:
+    """Return whether a lineage still has infections, beside its greatest, as long ago as signals follow them."""
+    infections = unpack(lineage.shape, lineage.members)[..., -grid.cells(PAST_DAYS) :, 0]
+    return bool(np.any(infections[..., 0] > grid.spec.solver.tolerance * infections.max(axis=-1)))
 
 
 def emptied_groups(trial: Trial, plan: Plan) -> str | None:

@@ -7,9 +7,10 @@ import numpy as np
 from ensemble.model.batch import FINITE, Array, Batch, stack
 from ensemble.model.parts.epidemic import Epidemic
 from ensemble.model.parts.measures import strain_of
-from ensemble.model.parts.series import Flow, Series, Stock, Waiting, series_of
+from ensemble.model.parts.series import Ever, OfPassage, Series, Stock, Waiting, Weighted, series_of
 from ensemble.model.parts.start import Start
 from ensemble.model.weights.curves import ONE
+from ensemble.model.weights.lasting import PAST_DAYS
 from ensemble.model.weights.mesh import over_steps
 from ensemble.model.weights.profiles import Profile, from_function, side_by_side
 from ensemble.status import Status
@@ -31,6 +32,7 @@ class _Source:
     plane: int
     filter: Profile
     accrual: Array  # (member, group): what each person in a cohort since time 0 adds for good
+    earlier: int = 0  # the cohorts before time 0 that add as much
 
 
 def _sources(batch: Batch, measure: int, series: Series, when: When) -> list[_Source]:
@@ -41,7 +43,7 @@ def _sources(batch: Batch, measure: int, series: Series, when: When) -> list[_So
     accruals: dict[int, Array] = {}
     for is_change, terms in ((False, series.now), (True, series.change)):
         for sign, tally in terms:
-            if not isinstance(tally, Flow | Waiting):
+            if not isinstance(tally, OfPassage):
                 continue
             passage = tally.passage
             share = sign * (passage.share * batch.in_groups(when.groups) if when.groups else passage.share)
@@ -50,12 +52,16 @@ def _sources(batch: Batch, measure: int, series: Series, when: When) -> list[_So
                 parts.append((share, passage.delay.survival))
                 if is_change and not series.running:
                     parts.append((-share, passage.delay.survival.delayed(window)))
-            elif series.running:
+            elif isinstance(tally, Weighted):
+                parts.append((share, tally.profile))
+            elif series.running or isinstance(tally, Ever):
                 accruals[passage.plane] = accruals.get(passage.plane, 0) + share
             else:
                 parts.append((share, within_window))
+    earlier = batch.grid.cells(PAST_DAYS) if any(isinstance(tally, Ever) for _, tally in series.now) else 0
     return [
-        _Source(measure, plane, Profile.sum(parts), accruals.get(plane, _NOBODY)) for plane, parts in filters.items()
+        _Source(measure, plane, Profile.sum(parts), accruals.get(plane, _NOBODY), earlier)
+        for plane, parts in filters.items()
     ]
 
 
@@ -87,6 +93,7 @@ def _watch(epidemic: Epidemic, start: Start, whens: list[When]) -> kernel.Watch:
         cells=np.array([source.filter.cells for source in sources], np.int64),
         weights=batch.adopt(weights, len(sources), batch.groups),
         accrual=batch.pack(stack([source.accrual for source in sources], axis=1), len(sources), batch.groups),
+        earlier=np.array([source.earlier for source in sources], np.int64),
         stock_signs=batch.pack(stock_signs),
         from_zero=np.array(from_zero),
         head_signs=batch.pack(head_signs),

@@ -123,6 +123,7 @@ class Epidemic:
         grid = self.batch.grid
         profiles = [term.profile for term in self.course.terms]
         profiles += [flows.ages for flows in self.flows.values()]
+        profiles += [signal.difference for signal in self.outcome_paths.signals.values()]
         for compartment in (self.course.infected, *self.course.stages.values(), *self.outcomes.values()):
             profiles += [passage.delay for _, passage in compartment.balance() if passage.delay]
         return max(grid.cells(grid.plan.period), *(profile.cells for profile in profiles))
@@ -166,7 +167,9 @@ def epidemic_of(batch: Batch) -> Epidemic:
     stratification = stratification_of(batch, classes)
     paths = paths_of(batch, stratification)
     people = people_of(batch)
-    outcomes = {name: paths.compartment(name) for name in paths.by_outcome}
+    outcomes = {name: paths.compartment(name) for name in paths.by_outcome if name not in paths.signals}
+    for name in paths.signals:
+        paths.shares(name)  # which checks them, and adds any planes that they need
     measures = measures_of(batch, people)
     contacts = contacts_of(batch, people, stratification.combined_course.terms, measures)
     campaigns = [name for name, written in batch.interventions.items() if written.coverage is not None]

@@ -1,4 +1,4 @@
-"""The `[outcomes]` that are given by delays. Those given by flows are in flows.py."""
+"""The `[outcomes]` that are given by delays or by a signal. Those given by flows are in flows.py."""
 
 from collections.abc import Collection
 from dataclasses import dataclass, field
@@ -8,6 +8,7 @@ from ensemble.model.parts.immunity.strata import Stratification, Stratum, Stratu
 from ensemble.model.parts.passages import EVERYONE, Compartment, Passage
 from ensemble.model.weights import delays
 from ensemble.model.weights.curves import ONE, Function, by_group
+from ensemble.model.weights.lasting import Signal, signal_of
 from ensemble.model.weights.profiles import Profile
 from ensemble.status import Status
 from ensemble.study import names
@@ -27,6 +28,7 @@ class _Path:
     through: dict[str, Array]  # each outcome on the path, with its greatest probability
     enter: Profile | None  # the density of the infection age at entry; None is at infection
     leave: Profile | None = None  # and at leaving; None is never
+    signal: Signal | None = None  # what each person counts for, in an outcome that has that in place of delays
 
 
 _FROM_INFECTION = _Path(EVERYONE, curves=(), through={}, enter=None)
@@ -44,14 +46,27 @@ class OutcomePaths:
         """Return an outcome's passages, for those infected from some classes and by one strain, or for everyone."""
         path = self.by_outcome[name]
         compartment = Compartment()
-        for stratum, plane, is_impulse in self._planes_for(path, sources, strain):
-            if path.curves:
-                plane = self.timed.setdefault((plane, path.curves), self.stratification.planes + len(self.timed))
-            share = self._share(path, stratum)
+        for share, plane, is_impulse in self.shares(name, sources, strain):
             compartment.entering.append(Passage(share, path.enter).of_plane(plane, is_impulse))
             if path.leave:
                 compartment.leaving.append(Passage(share, path.leave).of_plane(plane, is_impulse))
         return compartment
+
+    def shares(
+        self, name: str, sources: Collection[str] | None = None, strain: int | None = None
+    ) -> list[tuple[Array, int, bool]]:
+        """Return the share (member, group) of each plane that has an outcome, the plane, and if it is an impulse."""
+        path = self.by_outcome[name]
+        shares = []
+        for stratum, plane, is_impulse in self._planes_for(path, sources, strain):
+            if path.curves:
+                plane = self.timed.setdefault((plane, path.curves), self.stratification.planes + len(self.timed))
+            shares.append((self._share(path, stratum), plane, is_impulse))
+        return shares
+
+    @property
+    def signals(self) -> dict[str, Signal]:
+        return {name: path.signal for name, path in self.by_outcome.items() if path.signal}
 
     def _planes_for(self, path: _Path, sources: Collection[str] | None, strain: int | None) -> list[StratumPlane]:
         """Return the strata's planes or, if all strata take the path alike, the fewer planes of the courses."""
@@ -81,11 +96,11 @@ class OutcomePaths:
 
 
 def paths_of(batch: Batch, stratification: Stratification) -> OutcomePaths:
-    """Return the path from infection to each outcome that is given by delays."""
+    """Return the path from infection to each outcome that is given by delays or by a signal."""
     paths: dict[str, _Path] = {}
     for name in names.outcome_order(batch.spec):
         outcome = batch.spec.outcomes[name]
-        if outcome.enter is not None:
+        if outcome.flow_in is None:
             paths[name] = _path(batch, name, paths[outcome.follows] if outcome.follows else _FROM_INFECTION)
     return OutcomePaths(batch, stratification, paths)
 
@@ -115,7 +130,6 @@ def _leave(batch: Batch, name: str, enter: Profile) -> Profile | None:
 def _path(batch: Batch, name: str, before: _Path) -> _Path:
     """Return the path to an outcome, which goes on from the path `before` it."""
     outcome, key = batch.spec.outcomes[name], f"outcomes.{name}"
-    assert outcome.enter is not None
     share, curves = before.share, before.curves
     if any(varies_in("t", curve) for curve in curves_in(outcome.probability)):
         functions = by_group(batch, outcome.probability, "t", f"{key}.probability", ANYTHING)
@@ -125,6 +139,9 @@ def _path(batch: Batch, name: str, before: _Path) -> _Path:
     else:
         greatest = batch.numbers(outcome.probability, f"{key}.probability", PROBABILITY)  # type: ignore[arg-type]
         share = greatest if share is EVERYONE else share * greatest
+    if outcome.signal is not None:
+        return _Path(share, curves, {name: greatest}, None, signal=signal_of(batch, outcome.signal, f"{key}.signal"))
+    assert outcome.enter is not None
     cut = batch.grid.outcome_cut
     enter = delays.chained(batch, before.enter, delays.density(batch, outcome.enter, f"{key}.enter", cut), cut)
     return _Path(share, curves, before.through | {name: greatest}, enter, _leave(batch, name, enter))

@@ -14,6 +14,7 @@ from ensemble.model.parts.passages import NOBODY, Passage
 from ensemble.model.parts.strains import initial_shares
 from ensemble.model.weights import delays
 from ensemble.model.weights.curves import Function, from_curve
+from ensemble.model.weights.lasting import PAST_DAYS
 from ensemble.model.weights.mesh import over_steps
 from ensemble.model.weights.profiles import Profile
 from ensemble.status import Status
@@ -76,11 +77,12 @@ class Past:
 
 
 def _steps_remembered(epidemic: Epidemic) -> int:
-    """Return how many cohorts before time 0 the longest sum reaches, with the window that a trigger watches."""
+    """Return how many cohorts before time 0 the longest sum reaches, with any window that a trigger watches."""
     batch = epidemic.batch
     triggers = [measure.written.when for measure in epidemic.measures.values() if measure.written.when]
     watched = max((batch.grid.cells(when.over or batch.spec.output.every) for when in triggers), default=0)
-    return epidemic.cells + AHEAD + watched
+    levels_off = any(signal.level.any() for signal in epidemic.outcome_paths.signals.values())
+    return max(epidemic.cells + AHEAD + watched, batch.grid.cells(PAST_DAYS) if levels_off else 0)
 
 
 def past_of(epidemic: Epidemic) -> Past:

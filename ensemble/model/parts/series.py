@@ -8,8 +8,10 @@ from ensemble.model.parts.course import Course
 from ensemble.model.parts.doses import partly_protected
 from ensemble.model.parts.epidemic import ABSENT, BIRTHS, HEADCOUNT, OTHER_DEATHS, TAKEN, Epidemic
 from ensemble.model.parts.immunity.classes import PROTECTED
+from ensemble.model.parts.outcomes import OutcomePaths
 from ensemble.model.parts.passages import EVERYONE, Compartment, Passage
 from ensemble.model.parts.start import Start
+from ensemble.model.weights.profiles import Profile
 from ensemble.study import catalogue, names
 from ensemble.study.catalogue import Kind, SeriesRecord
 from ensemble.study.spec import SUSCEPTIBLE
@@ -31,6 +33,21 @@ class Waiting:
 
 
 @dataclass(frozen=True)
+class Weighted:
+    """Those who have set out for a passage, each counted for a profile's value at their infection age."""
+
+    passage: Passage
+    profile: Profile
+
+
+@dataclass(frozen=True)
+class Ever:
+    """Those who have ever set out for a passage, back to `PAST_DAYS` before day 0."""
+
+    passage: Passage
+
+
+@dataclass(frozen=True)
 class Stock:
     """One plane of the state's stocks."""
 
@@ -44,7 +61,8 @@ class Given:
     values: Array  # (member, time, group)
 
 
-Tally = Flow | Waiting | Stock | Given
+OfPassage = Flow | Waiting | Weighted | Ever
+Tally = OfPassage | Stock | Given
 Terms = list[tuple[float, Tally]]
 
 
@@ -108,6 +126,8 @@ def _of_the_infected(epidemic: Epidemic, record: SeriesRecord) -> Series:
     sources = None if record.source is None else [record.source]
     if record.source == SUSCEPTIBLE:  # as those whom a dose has failed against a strain are to it
         sources = [record.source, *partly_protected(spec)]
+    if record.is_signal:
+        return _of_signal(epidemic.outcome_paths, name, sources, strain)
     course = stratification.course_from(sources, strain)
     if name == "infections":
         ongoing = [passage for passage in course.infected.entering if passage.plane < stratification.ongoing_planes]
@@ -122,6 +142,17 @@ def _of_the_infected(epidemic: Epidemic, record: SeriesRecord) -> Series:
     is_whole = sources is None and strain is None
     outcome = epidemic.outcomes[name] if is_whole else epidemic.outcome_paths.compartment(name, sources, strain)
     return _of_compartment(outcome, counts_entries, is_outcome=True)
+
+
+def _of_signal(paths: OutcomePaths, name: str, sources: list[str] | None, strain: int | None) -> Series:
+    """Define a signal, of those infected from some classes and by one strain, or of everyone."""
+    signal = paths.signals[name]
+    terms: Terms = []
+    for share, plane, is_impulse in paths.shares(name, sources, strain):
+        terms.append((1, Weighted(Passage(share, None, plane), signal.at_edges if is_impulse else signal.difference)))
+        if signal.level.any():
+            terms.append((1, Ever(Passage(share * signal.level, None, plane))))
+    return Series(terms)
 
 
 def _removed(course: Course, immune: Array | None) -> Series:

@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from ensemble.model.batch import Array, Batch
 from ensemble.model.parts.measures import importing
 from ensemble.model.solving.solver import Solver
-from ensemble.study import catalogue, names
+from ensemble.study import catalogue
 from kernels.readout import metrics as kernel
 from kernels.vectors.packed import Packed, pack, unpack, zeros
 
@@ -40,8 +40,9 @@ def metrics_of(batch: Batch, statistics: Array, days_in_force: list[Array]) -> A
         return batch.grid.times[of_series[series][:, statistic].astype(int)]
 
     columns = []
-    for flow, stock in [("infections", "infected"), *((f"{name}_new", name) for name in names.compartments(spec))]:
-        columns.append(of_series[flow][:, kernel.TOTAL])
+    for stock, entries in catalogue.summed_up(spec).items():
+        if entries:
+            columns.append(of_series[entries][:, kernel.TOTAL])
         columns.append(of_series[stock][:, kernel.PEAK])
         columns.append(day_of(stock, kernel.PEAK_TIME))
     columns += days_in_force

@@ -3,15 +3,27 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import accumulate
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ensemble.model.batch import Array, Batch, stack
 from ensemble.model.parts.passages import EVERYONE, Passage
-from ensemble.model.parts.series import Flow, Given, Series, Stock, Tally, Terms, Waiting, series_of
+from ensemble.model.parts.series import (
+    Ever,
+    Given,
+    OfPassage,
+    Series,
+    Stock,
+    Tally,
+    Terms,
+    Waiting,
+    Weighted,
+    series_of,
+)
 from ensemble.model.solving.solver import Pass, Solver
+from ensemble.model.weights.lasting import PAST_DAYS
 from ensemble.model.weights.profiles import Profile
 from kernels.parts.state import INFECTIONS
 from kernels.readout import series as kernel
@@ -60,58 +72,73 @@ def _of_flow_outcomes(solver: Solver, wanted: Sequence[str]) -> dict[str, Series
     return series_by_name
 
 
+class _Filter(NamedTuple):
+    profile: Profile
+    is_delay: bool  # whether the weights are the profile's survival, and not the profile itself
+
+
+def _weighing(tally: OfPassage) -> _Filter | int:
+    """Return the filter by which a tally weighs its passage's cohorts or, if it has none, its type in the kernel."""
+    if isinstance(tally, Weighted):
+        return _Filter(tally.profile, is_delay=False)
+    if isinstance(tally, Waiting) and tally.passage.delay:
+        return _Filter(tally.passage.delay, is_delay=True)
+    return kernel.EVER if isinstance(tally, Ever) else kernel.FLOW
+
+
 @dataclass
 class _Tables:
     """The distinct tallies of some series, numbered as they are met, with what they are made of.
 
-    A pool is a sum of passages' shares of cohorts. A filter is a delay, whose survival weighs a pool.
+    A pool is a sum of passages' shares of cohorts. A filter weighs a pool by infection age.
     """
 
+    remembered: int  # the cohorts before day 0 that count among those who were ever infected
     pools: dict[Any, list[Passage]] = field(default_factory=dict)
-    filters: dict[Profile, int] = field(default_factory=dict)  # the first cell of each, among all their weights
+    filters: dict[_Filter, int] = field(default_factory=dict)  # the first cell of each, among all their weights
     given: dict[Given, int] = field(default_factory=dict)
     tallies: dict[_TallyRow, int] = field(default_factory=dict)
 
     def number(self, terms: Terms) -> _Numbered:
         """Enter some terms' tallies in the tables, and return the terms with the numbers of their tallies.
 
-        Passages that share a delay and a sign are pooled, and so share one convolution.
+        Passages that share a filter and a sign are pooled, and so share one convolution.
         """
-        pooled: dict[tuple[float, Profile | None], list[Passage]] = {}
+        pooled: dict[tuple[float, _Filter | int], list[Passage]] = {}
         signed_rows = []
         for sign, tally in terms:
-            if isinstance(tally, Flow | Waiting):
-                delay = tally.passage.delay if isinstance(tally, Waiting) else None
-                pooled.setdefault((sign, delay), []).append(tally.passage)
+            if isinstance(tally, OfPassage):
+                pooled.setdefault((sign, _weighing(tally)), []).append(tally.passage)
             elif isinstance(tally, Stock):
                 signed_rows.append((sign, (kernel.STOCK, tally.plane, 0, 0)))
             else:
                 signed_rows.append((sign, (kernel.GIVEN, self.given.setdefault(tally, len(self.given)), 0, 0)))
-        signed_rows += [(sign, self._row_of_pool(passages, delay)) for (sign, delay), passages in pooled.items()]
+        signed_rows += [(sign, self._row_of_pool(passages, how)) for (sign, how), passages in pooled.items()]
         return [(sign, self.tallies.setdefault(row, len(self.tallies))) for sign, row in signed_rows]
 
-    def _row_of_pool(self, passages: list[Passage], delay: Profile | None) -> _TallyRow:
-        """Enter a pool of passages, and return the tally of those who wait in a delay or, with none, of its flow."""
+    def _row_of_pool(self, passages: list[Passage], weighing: _Filter | int) -> _TallyRow:
+        """Enter a pool of passages, and return its tally through a filter, or else that of the type `weighing`."""
         key = tuple((passage.plane, id(passage.share)) for passage in passages)
         self.pools.setdefault(key, passages)
         pool = list(self.pools).index(key)
-        if delay is None:
-            return kernel.FLOW, pool, 0, 0
-        first_cell = self.filters.setdefault(delay, self._weight_cells)
-        tally_type = kernel.FILTER if delay.rows == 1 else kernel.FILTER_BY_GROUP
-        return tally_type, pool, first_cell, delay.cells
+        if not isinstance(weighing, _Filter):
+            return weighing, pool, 0, self.remembered
+        first_cell = self.filters.setdefault(weighing, self._weight_cells)
+        tally_type = kernel.FILTER if weighing.profile.rows == 1 else kernel.FILTER_BY_GROUP
+        return tally_type, pool, first_cell, weighing.profile.cells
 
     @property
     def _weight_cells(self) -> int:
-        return sum(delay.rows * delay.cells for delay in self.filters)
+        return sum(profile.rows * profile.cells for profile, _ in self.filters)
 
     def _weights(self) -> Packed:
-        """Return the edge weights (cell, 2) of every filter's survival, end to end."""
-        members = max((delay.members for delay in self.filters), default=1)
+        """Return the edge weights (cell, 2) of every filter, end to end."""
+        members = max((profile.members for profile, _ in self.filters), default=1)
         weights = empty(members, max(self._weight_cells, 1), 2)
-        for delay, first in self.filters.items():
-            slot = weights.array[:, first : first + delay.rows * delay.cells]
-            delay.survival_at_edges(Packed(slot.reshape(len(slot), delay.rows, delay.cells, *slot.shape[2:])))
+        for (profile, is_delay), first in self.filters.items():
+            slot = weights.array[:, first : first + profile.rows * profile.cells]
+            fill = profile.survival_at_edges if is_delay else profile.edge_weights
+            fill(Packed(slot.reshape(len(slot), profile.rows, profile.cells, *slot.shape[2:])))
         return weights
 
     def for_kernel(self, batch: Batch, times: int) -> kernel.Tallies:
@@ -168,7 +195,7 @@ def reader(
     """
     batch = solver.epidemic.batch
     clock = solver.problem.clock
-    tables = _Tables()
+    tables = _Tables(batch.grid.cells(PAST_DAYS))
     sums = _sums(batch, tables, series)
     if weights is not EVERYONE:  # which may be negative
         sums = sums._replace(floor=-np.inf)

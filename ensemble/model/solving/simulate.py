@@ -17,6 +17,7 @@ from ensemble.study.draws.designs import select
 from ensemble.study.draws.parameters import Values
 from ensemble.study.spec import Spec
 from ensemble.study.values.delays import AnyDelay
+from ensemble.study.values.group_curves import GroupCurve
 from ensemble.study.values.walking import names_in
 from kernels.vectors.packed import width
 
@@ -41,7 +42,7 @@ def _state_bytes(grid: Grid) -> int:
     return FLOAT_BYTES * len(spec.population.size) * per_group
 
 
-def _uses_parameters(*delays: AnyDelay | None) -> bool:
+def _uses_parameters(*delays: AnyDelay | GroupCurve | None) -> bool:
     return bool(names_in(delays) - {"tau"})
 
 
@@ -50,8 +51,8 @@ def _unshared_compartments(spec: Spec) -> int:
     """Estimate how many compartments, the infected among them, have profiles that members cannot share."""
     outcomes = spec.outcomes.values()
     if spec.stages or names.triggered(spec) or any(outcome.follows or outcome.flow_in for outcome in outcomes):
-        return 1 + len(names.compartments(spec))
-    count = sum(_uses_parameters(outcome.enter, outcome.stay, outcome.leave) for outcome in outcomes)
+        return 1 + len(spec.stages) + len(spec.outcomes)
+    count = sum(_uses_parameters(outcome.enter, outcome.stay, outcome.leave, outcome.signal) for outcome in outcomes)
     disease = spec.disease
     if (
         spec.immunity

@@ -96,6 +96,10 @@ def _check_outcomes(spec: Spec) -> None:
     delayed = [name for name, outcome in spec.outcomes.items() if outcome.enter is not None]
     for name, outcome in spec.outcomes.items():
         with at("outcomes", name):
+            if outcome.follows in names.signals(spec):
+                raise KeyProblem(
+                    "follows", f"{outcome.follows} is a signal, which nobody enters; name one with `enter`"
+                )
             check_names("follows", outcome.follows, delayed, "outcome")
             if outcome.flow_in is not None and any(varies_in("t", curve) for curve in curves_in(outcome.probability)):
                 raise KeyProblem("probability", "cannot change with time beside flow_in; put the change into that")

@@ -23,6 +23,7 @@ from ensemble.study.values.fields import (
     varies_in,
 )
 from ensemble.study.values.group_curves import (
+    GroupAgeCurve,
     GroupTimeCurve,
     PerStrainAndGroup,
     StrainAgeCurve,
@@ -82,10 +83,15 @@ class Outcome(Section):
     flow_in: Surface | None = None
     flow_out: Surface | None = None
     quasi_static: StrictBool = False
+    signal: GroupAgeCurve | None = None
 
     @model_validator(mode="after")
     def _check_form(self) -> Self:
-        if self.one_of("enter", "flow_in") == "flow_in":
+        form = self.one_of("enter", "flow_in", "signal")
+        if form == "signal":
+            if misplaced := self.given("stay", "leave", "follows", "flow_out") + ["quasi_static"] * self.quasi_static:
+                raise KeyProblem(misplaced[0], "does not go with signal, whose curve is in the time since infection")
+        elif form == "flow_in":
             if misplaced := self.given("stay", "leave", "follows"):
                 raise KeyProblem(misplaced[0], "goes with enter; with flow_in, give flow_out")
         elif self.flow_out is not None or self.quasi_static:

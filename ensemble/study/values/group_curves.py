@@ -175,6 +175,7 @@ def curves_in(value: GroupCurve | dict[str, Curve] | ByStrain | None) -> list[Cu
 
 _DEFINITION = "per_group_or_curve"
 GroupTimeCurve = Annotated[GroupCurve, Reads(_DEFINITION, partial(group_curve, variables=("t",)))]
+GroupAgeCurve = Annotated[GroupCurve, Reads(_DEFINITION, partial(group_curve, variables=("tau",), mostly_curve=True))]
 _BY_STRAIN = "per_strain_group_or_curve"
 StrainAgeCurve = Annotated[
     GroupCurve | ByStrain, Reads(_BY_STRAIN, by_strain(partial(group_curve, variables=("tau",))))
