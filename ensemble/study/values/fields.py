@@ -35,6 +35,7 @@ DAYS_IN_WEEK = 7
 SAME_TIME = 1e-9  # days by which two times may differ through rounding alone
 SPARSE_DAYS = 2  # rows this far apart or more may be totals over several days
 _DATE = re.compile(r"(?<![\w.])(\d{4}([-/])\d\d?\2\d\d?|\d\d?([-/])\d\d?\3(19|20)\d\d)(?![\w.])")
+_BY_INFECTION_AGE = "for infection age, give an intervention `isolate` or `tau = [from, to]`, or an outcome `signal`"
 _ISO_DATE = re.compile(r"\b\d{4}-\d\d-\d\d\b")
 
 
@@ -68,6 +69,8 @@ def _expression(text: str, reading: Reading, variables: tuple[str, ...]) -> Expr
     known = [*reading.parameters, *variables]
     if unknown_names := expression.names - set(known) - reading.regions.tables.keys():
         name = min(unknown_names)
+        if name == "tau" and variables:
+            raise InputError(f"cannot depend on tau; {_BY_INFECTION_AGE}")
         if name in ("t", "tau"):
             raise InputError(f"cannot depend on {name}" + (f"; its variable is {variables[0]}" if variables else ""))
         if name.removesuffix("_new") in reading.counts:
