@@ -24,6 +24,7 @@ DAYS = 36_525
 STEPS = 200_000
 AGE = 10_000  # days since infection
 AGE_CELLS = 100_000
+BETWEEN_TESTS = 0.1  # days, at the least
 MODES = 64
 CUBE_BYTES = 2**31  # of one member, in float64
 WORKING_BYTES = 2**30  # of one member

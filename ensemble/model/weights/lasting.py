@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ensemble import limits
 from ensemble.model.batch import ANYTHING, Array, Batch, Range, stack
 from ensemble.model.grid import Cut
 from ensemble.model.weights import delays, tails
 from ensemble.model.weights.curves import Function, constant, from_curve, map_sharing
-from ensemble.model.weights.profiles import Profile
+from ensemble.model.weights.profiles import Profile, in_rows
 from ensemble.study.values.fields import SAME_TIME, Curve
 from ensemble.study.values.group_curves import GroupCurve, curves_in
 
@@ -25,21 +26,19 @@ class Signal:
     at_edges: Profile  # the same for those infected exactly at time 0, who are a whole number of steps old
 
 
+def oldest_age(batch: Batch) -> float:
+    """Return the greatest infection age, in days, that anyone reaches during the study."""
+    return batch.spec.time.days + PAST_DAYS
+
+
 def _cut(batch: Batch) -> Cut:
-    """Return the cut that follows a curve until it ends, or else to the oldest age that anyone reaches."""
-    return Cut(batch.grid.outcome_cut.tail, batch.spec.time.days + PAST_DAYS)
+    """Return the cut that follows a curve until it ends, or else until nobody is that old."""
+    return Cut(batch.grid.outcome_cut.tail, min(oldest_age(batch), limits.AGE))
 
 
 def _cells(batch: Batch, unchecked: Function, key: str) -> Array:
     """Return the number of cells (member) after which a curve is 0, or nobody is that old."""
     return tails.cells_until(batch, tails.support(batch, unchecked, _cut(batch)), key, _cut(batch))
-
-
-def _in_rows(profiles: list[Profile]) -> Profile:
-    """Return one profile with a row for each of some that have a single row."""
-    if len(set(profiles)) == 1:
-        return profiles[0]
-    return Profile.sum([(row[None], profile) for row, profile in zip(np.eye(len(profiles)), profiles, strict=True)])
 
 
 def followed(batch: Batch, curves: GroupCurve, key: str, allowed: Range) -> Profile:
@@ -50,7 +49,7 @@ def followed(batch: Batch, curves: GroupCurve, key: str, allowed: Range) -> Prof
         function = from_curve(batch, curve, "tau", key, allowed)
         return delays.ending(batch, function.between(0, cells * batch.grid.step), cells)
 
-    return _in_rows(map_sharing(of_one, curves_in(curves)))
+    return in_rows(map_sharing(of_one, curves_in(curves)))
 
 
 def _signal_of_one(batch: Batch, curve: Curve, key: str) -> Signal:
@@ -74,6 +73,6 @@ def signal_of(batch: Batch, curves: GroupCurve, key: str) -> Signal:
     signals = map_sharing(lambda curve: _signal_of_one(batch, curve, key), curves_in(curves))
     return Signal(
         level=stack([signal.level[:, 0] for signal in signals], axis=1),
-        difference=_in_rows([signal.difference for signal in signals]),
-        at_edges=_in_rows([signal.at_edges for signal in signals]),
+        difference=in_rows([signal.difference for signal in signals]),
+        at_edges=in_rows([signal.at_edges for signal in signals]),
     )

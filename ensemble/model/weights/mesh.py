@@ -63,3 +63,9 @@ def over_steps(function: Function, grid: Grid, steps: int | None = None) -> Arra
     lines = mesh.project(function.at(mesh.nodes), 2)
     lines[..., 1] *= 3  # the mean of P_1 squared is 1/3
     return lines
+
+
+def over_past_steps(function: Function, grid: Grid, steps: int) -> Array:
+    """Return (member, step, 2): a function's mean and slope across so many steps before time 0, oldest first."""
+    by_age = Function(lambda age: function.at(-age), function.degree, -function.breaks)
+    return over_steps(by_age, grid, steps)[:, ::-1] * [1, -1]

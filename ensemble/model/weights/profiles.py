@@ -115,6 +115,20 @@ class Profile:
         moments = np.take_along_axis(self.array(), cell[:, None, :, None], axis=2)
         return (moments * legendre[:, None]).sum(-1) / self.grid.step
 
+    def cumulative(self, cells: int) -> Array:
+        """Return (member, group, cell): the mean, in each of so many cells, of the profile's integral from age 0."""
+        moments = self.array()[:, :, :cells]
+        mass, tilt = np.moveaxis(
+            np.pad(moments, [(0, 0), (0, 0), (0, cells - moments.shape[2]), (0, 0)])[..., :2], -1, 0
+        )
+        return np.cumsum(mass, axis=2) - (mass + tilt) / 2
+
+    def in_parts(self, parts: int) -> Array:
+        """Return (member, group, cell): the profile's integral over each cell, once all are cut into so many parts."""
+        antiderivatives = np.polynomial.legendre.legint(np.diag([1, 3, 5, 7]) / 2)
+        shares = np.diff(np.polynomial.legendre.legval(np.linspace(-1, 1, parts + 1), antiderivatives))
+        return (self.array()[..., None] * shares).sum(axis=3).reshape(self.members, self.rows, -1)
+
     def times(self, function: Function) -> "Profile":
         """Return the product of the profile and a function of age."""
         mesh = age_mesh(self.grid, function, self.cells)
@@ -163,6 +177,13 @@ def side_by_side(several: Sequence[Profile], by_lag: bool, impulses: Collection[
     return weights
 
 
+def in_rows(profiles: list[Profile]) -> Profile:
+    """Return one profile with a row for each of some that have a single row."""
+    if len(set(profiles)) == 1:
+        return profiles[0]
+    return Profile.sum([(row[None], profile) for row, profile in zip(np.eye(len(profiles)), profiles, strict=True)])
+
+
 def age_mesh(grid: Grid, function: Function, cells: int) -> Mesh:
     """Return a mesh that resolves a curve in age, which may be much narrower than the step."""
     smooth = function.is_beyond_cubic
@@ -176,6 +197,15 @@ def from_function(grid: Grid, function: Function, cells: int) -> Profile:
     return Profile.of(mesh.project(function.at(mesh.nodes)[:, None], 4) * mesh.step, grid)
 
 
+def fixed(grid: Grid, days: Array) -> Profile:
+    """Return the delay that lasts exactly so many `days` (member)."""
+    position = np.round(days / grid.step, 9)
+    cell = np.maximum(np.ceil(position) - 1, 0).astype(int)
+    moments = np.zeros((len(days), 1, cell.max() + 1, 4))
+    moments[np.arange(len(days)), 0, cell] = np.polynomial.legendre.legvander(2 * (position - cell) - 1, 3)
+    return Profile.of(moments, grid)
+
+
 def instant(grid: Grid) -> Profile:
     """Return the delay of length 0."""
-    return Profile.of(np.array([1.0, -1, 1, -1]).reshape(1, 1, 1, 4), grid)
+    return fixed(grid, np.zeros(1))

@@ -42,6 +42,10 @@ class Term:
             return self.time.at_zero(), self.profile
         return np.ones((1, 1)), self.at(np.zeros(1))
 
+    def factor_at(self, times: Array) -> Array:
+        """Return (member, time): what the term's profile at some times is multiplied by."""
+        return np.ones((1, len(times))) if self.varying else self.time.at(times[None])
+
     def masses(self, times: Array) -> Array:
         """Return the term's integral over age, as (member, time, group)."""
         if self.at is None:
