@@ -3,7 +3,7 @@
 from kernels.parts.doses import unprotected_at
 from kernels.parts.given_r import GivenR, rate_for_unit_r
 from kernels.parts.immunity.paths import AnyImmunity
-from kernels.parts.linear import Pair, product
+from kernels.parts.linear import Line, Pair, product, store_where
 from kernels.parts.problem import Problem
 from kernels.parts.start import susceptible
 from kernels.parts.state import State, Work
@@ -43,6 +43,7 @@ def rate_across(given: GivenR | None, problem: Problem, state: State, work: Work
             given.column_factors[g] = _at_risk_mass(problem.immunity, problem, state, work, n, g, x) * per_head
         b = rate_for_unit_r(given, problem.clock.tolerance, n == 0, active)
         b0, b1 = b0 + 0.5 * b, b1 + 1.5 * x * b
+    store_where(active, given.rate, Line(b0, b1))
     return b0, b1
 
 

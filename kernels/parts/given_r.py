@@ -2,9 +2,10 @@
 
 from typing import NamedTuple
 
-from kernels.parts.linear import reciprocal
-from kernels.vectors.jit import helper
-from kernels.vectors.lanes import Lanes, Mask, at_most, by_precision, where
+from kernels.parts.linear import Line, line_in, reciprocal
+from kernels.parts.state import Work
+from kernels.vectors.jit import helper, inline
+from kernels.vectors.lanes import Lanes, Mask, at_most, by_precision, splat, where
 from kernels.vectors.packed import Packed
 from kernels.weights.spectrum import Perron, radius
 
@@ -17,6 +18,7 @@ class GivenR(NamedTuple):
     column_factors: Packed  # (group): scratch for S times that integral over N
     perron: Perron
     radii: Packed  # (2): filled in with the first radius for b = 1 and the least, to see whether S runs out
+    rate: Packed  # (2): scratch for the line of b in the step's last turn
 
 
 @helper
@@ -38,3 +40,11 @@ def rate_for_unit_r(given: GivenR, tolerance: float, is_first_step: bool, active
         given.radii[FIRST] = given.radii[LEAST] = where(active, spectral_radius, given.radii[FIRST])
     given.radii[LEAST] = where(active, at_most(spectral_radius, given.radii[LEAST]), given.radii[LEAST])
     return reciprocal(spectral_radius)
+
+
+@inline
+def settled_rate(given: GivenR | None, work: Work) -> Line:
+    """Return the line of the rate b in a step that has settled, or 1 without a given R(t)."""
+    if given is None:
+        return Line(splat(1.0, work.hazard), splat(0.0, work.hazard))
+    return line_in(given.rate)

@@ -69,6 +69,7 @@ def packed_given_r(epidemic: Epidemic) -> given_r_kernel.GivenR:
         column_factors=batch.step_scratch(batch.groups),
         perron=perron_for(batch.size, batch.groups, batch.dtype),
         radii=batch.zeros(2),
+        rate=batch.step_scratch(2),
     )
 
 
