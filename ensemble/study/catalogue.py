@@ -145,6 +145,8 @@ class _Counts:
         records |= self._infections() | self._of_compartments()
         for name in spec.immunity:
             records |= self._people(name) | self._events(f"{name}_new", name) | by_default(f"infections_from_{name}")
+        for name in names.finders(spec):
+            records |= self._events(f"{name}_new", name, "the infected who were found since the previous output time")
         for name in spec.strains:
             records |= by_default(f"infections_of_{name}")
         if spec.demography:

@@ -2,6 +2,7 @@
 
 from graphlib import TopologicalSorter
 
+from ensemble.study.sections.interventions import Finder
 from ensemble.study.spec import SUSCEPTIBLE, Spec
 from ensemble.study.values.expressions import Expression
 
@@ -60,6 +61,11 @@ def of_flow_outcomes(spec: Spec) -> set[str]:
         if outcome.flow_in is not None
         for series in (name, f"{name}_new")
     }
+
+
+def finders(spec: Spec) -> list[str]:
+    """Return the interventions that find infected people: by isolation, screening or tracing."""
+    return [name for name, intervention in spec.interventions.items() if isinstance(intervention, Finder)]
 
 
 def triggered(spec: Spec) -> list[str]:

@@ -12,6 +12,7 @@ from ensemble.readers.shapes.draws import DrawSource, headed_by, read_draws
 from ensemble.study import catalogue
 from ensemble.study.sections.demography import read_demography
 from ensemble.study.sections.design import Design, Scenario
+from ensemble.study.sections.interventions import read_intervention
 from ensemble.study.sections.observed_data import as_known, read_observation
 from ensemble.study.sections.population import read_layer, read_population
 from ensemble.study.sections.settings import Time, read_metric
@@ -104,6 +105,7 @@ _READERS: dict[str, Callable[..., Any]] = {
     "population": read_population,
     "contacts": read_layer,
     "parameters": _parameter,
+    "interventions": read_intervention,
     "demography": read_demography,
     "metrics": read_metric,
 }

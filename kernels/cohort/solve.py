@@ -11,6 +11,7 @@ from kernels.cohort.step import (
 )
 from kernels.cohort.transmission import rate_across, scale_hazard
 from kernels.parts.contacts import mix
+from kernels.parts.finding.step import begin_finding
 from kernels.parts.problem import MOST_TURNS, Problem, begin_run, begin_step, end_run, mark_diverged
 from kernels.parts.state import State, Work
 from kernels.parts.strains import count_of
@@ -50,10 +51,11 @@ def solve(problems: Problem, states: State, works: Work, first: int, bundles: in
     for i in range(bundles):
         problem, state, work = bundle(problems, first + i), bundle(states, i), bundle(works, i)
         begin_run(problem, state, work)
+        begin_finding(problem.finding, problem, state)
         for n in range(problem.clock.steps):
             begin_step(problem, state, work, n)
             if not slept_through(problem.noise, problem, state, work, n):
                 _take_step(problem, state, work, n)
-            close_step(problem, state, n)
+            close_step(problem, state, work, n)
         end_run(problem, state)
     restore(setting)

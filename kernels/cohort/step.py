@@ -3,9 +3,8 @@
 from kernels.cohort.transmission import rate_unsettled
 from kernels.parts.absence import count_mixing, over_people, sum_absence
 from kernels.parts.demography import close_demography, open_demography
-from kernels.parts.history import convolve
+from kernels.parts.finding.step import close_finding, find_and_sum, with_newest
 from kernels.parts.immunity.paths import AnyImmunity, close_classes, doses_unsettled, infect_classes, open_classes
-from kernels.parts.infectiousness import sum_history
 from kernels.parts.linear import THIRD, Line, infected_share, realisable, reciprocal, store_where
 from kernels.parts.noise import Noise, draw_generation, forget_draws, goes_on, is_dormant, record_infectiousness
 from kernels.parts.problem import Problem, record
@@ -50,18 +49,19 @@ def _guess(noise: Noise | None, state: State, feeding: int, now: int) -> None:
 def open_step(problem: Problem, state: State, work: Work, n: int) -> None:
     """Work out all of step n that depends only on earlier steps, and guess its cohort."""
     now = problem.clock.past + n
-    sum_history(problem.infectiousness, state, work, n, now)
     sum_absence(problem.absence, state, n, now)
     open_demography(problem.demography, problem.contacts.population, state, work, n)
     open_classes(problem.immunity, problem.noise, problem.demography, state, n, now)
     forget_draws(problem.noise)
     _guess(problem.noise, state, problem.start.feeding, now)
+    find_and_sum(problem.finding, problem, state, work, n)
 
 
 @inline
-def close_step(problem: Problem, state: State, n: int) -> None:
+def close_step(problem: Problem, state: State, work: Work, n: int) -> None:
     """Move the people, and fill in the remaining planes of the cohorts, once the infections of step n have settled."""
     now = problem.clock.past + n
+    close_finding(problem.finding, problem, state, work, n)
     close_classes(problem.immunity, problem.noise, problem.demography, state, n, now)
     close_demography(problem.demography, state, n, now)
     share_out(problem.timed, state, now, now + 1)
@@ -93,7 +93,7 @@ def update_pressure(problem: Problem, state: State, work: Work, n: int) -> Mask:
         cohorts = state.cohorts[infectiousness.planes[term]]
         older, pressure = work.older[term], work.pressure[term]
         for g in range(pressure.shape[0]):
-            f0, f1 = convolve(weights[g], 0, 1, cohorts[g], now, older[g, 0], older[g, 1])
+            f0, f1 = with_newest(problem.finding, weights[g], cohorts[g], older[g], term, g, now)
             p0, p1 = over_people(problem.absence, problem.demography, work, g, f0, f1)
             moved += abs(p0 - pressure[g, 0]) + abs(p1 - pressure[g, 1]) * THIRD
             size += abs(p0)

@@ -4,6 +4,7 @@ from kernels.cohort.step import close_step, expose_classes, infect, needs_turn, 
 from kernels.cohort.transmission import rate_across, scale_hazard
 from kernels.parts import travel as moves
 from kernels.parts.contacts import mix
+from kernels.parts.finding.step import begin_finding
 from kernels.parts.immunity.paths import count_at_risk
 from kernels.parts.problem import MOST_TURNS, Problem, apply_measures, begin_run, mark_diverged
 from kernels.parts.state import State, Work
@@ -117,7 +118,7 @@ def _take_step(
             problem = bundle(problems, b)
             moved += infect(problem.immunity, problem, bundle(states, b % held), bundle(works, b), n, turn, active)
     for b in bundles:
-        close_step(bundle(problems, b), bundle(states, b % held), n)
+        close_step(bundle(problems, b), bundle(states, b % held), bundle(works, b), n)
         mark_diverged(bundle(problems, b), active)
 
 
@@ -129,6 +130,7 @@ def solve(problems: Problem, states: State, works: Work, travel: Travel | None, 
     held = states.cohorts.shape[0]
     for b in range(first, first + regions):
         begin_run(bundle(problems, b), bundle(states, b % held), bundle(works, b))
+        begin_finding(bundle(problems, b).finding, bundle(problems, b), bundle(states, b % held))
     for n in range(clock.steps):
         _take_step(problems, states, works, travel, first, regions, n)
     _look(problems.triggers, states, first, regions, clock.steps, clock.past + clock.steps)

@@ -13,6 +13,7 @@ from kernels.parts.absence import Absence
 from kernels.parts.contacts import Contacts, load_factors
 from kernels.parts.demography import Demography
 from kernels.parts.doses import Doses, protect
+from kernels.parts.finding.arrays import Finding
 from kernels.parts.given_r import GivenR
 from kernels.parts.immunity.paths import AnyImmunity, begin_classes, count_at_risk
 from kernels.parts.infectiousness import Infectiousness
@@ -51,6 +52,7 @@ class Problem(NamedTuple):
     demography: Demography | None
     strains: Strains | None
     timed: Timed | None
+    finding: Finding | None
     noise: Noise | None
     diverged: Packed  # (1): filled in, with 1 where a step failed
 

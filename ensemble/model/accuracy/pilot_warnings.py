@@ -38,7 +38,8 @@ def idle_measures(trial: Trial, plan: Plan, epidemics: list[Epidemic]) -> Iterat
     ever_acts: dict[str, bool] = {}
     for epidemic, results in zip(epidemics, trial.solve(plan), strict=True):
         for name, intervention in epidemic.batch.interventions.items():
-            acts = _has_an_effect(epidemic, name)
+            is_finder = name in epidemic.ways
+            acts = bool(np.any(results.arrays[f"{name}_new"] > 0)) if is_finder else _has_an_effect(epidemic, name)
             if intervention.when:
                 days_in_force = results.arrays["summary"][:, list(catalogue.metrics(spec)).index(f"{name}_days")]
                 acts &= bool(np.any(days_in_force > 0))

@@ -1,5 +1,6 @@
 """Where people start and how they move, for the kernels: doses, absence, timed outcomes, noise and recoveries."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from ensemble.model.parts.passages import Passage
 from ensemble.model.parts.past import Lineage
 from ensemble.model.parts.start import Start
 from ensemble.model.weights.curves import Function, distinct
-from ensemble.model.weights.mesh import over_steps
+from ensemble.model.weights.mesh import over_past_steps, over_steps
 from ensemble.model.weights.profiles import Profile, instant, side_by_side
 from ensemble.study.draws.designs import KEY
 from ensemble.study.spec import SUSCEPTIBLE
@@ -86,11 +87,11 @@ def _by_cohort(epidemic: Epidemic, probability: Function, past_steps: int) -> Ar
     grid = epidemic.batch.grid
     earliest = 0.0 if epidemic.stratification.plane_sets[-1].is_impulse else -np.inf
 
-    def at_age(age: Array) -> Array:
-        return np.clip(np.nan_to_num(probability.at(np.maximum(-age, earliest))), 0, 1)
+    def in_the_past(t: Array) -> Array:
+        return np.clip(np.nan_to_num(probability.at(np.maximum(t, earliest))), 0, 1)
 
-    by_age = over_steps(Function(at_age, probability.degree, -probability.breaks), grid, past_steps)
-    return join([by_age[:, ::-1] * [1, -1], over_steps(probability, grid)])
+    past = over_past_steps(replace(probability, at=in_the_past), grid, past_steps)
+    return join([past, over_steps(probability, grid)])
 
 
 def packed_timed(epidemic: Epidemic, past_steps: int) -> timed_kernel.Timed:
@@ -115,8 +116,8 @@ def packed_noise(epidemic: Epidemic) -> noise_kernel.Noise:
             f"the classes, their risks in tau and the strains make {shape[0]:,} kinds of infection, too many to draw"
         )
         raise InputError(f"noise: {cause}; give fewer of the risks as curves")
-    # Classes go on waning when nobody is infected, so with them no step is slept through.
-    reach = batch.grid.steps + 1 if epidemic.classes else epidemic.cells + 3 * AHEAD
+    # Classes wane and R follows the finders when nobody is infected, so with them no step is slept through.
+    reach = batch.grid.steps + 1 if epidemic.classes or epidemic.ways else epidemic.cells + 3 * AHEAD
     return noise_kernel.Noise(
         key=batch.pack(batch.values[KEY]),
         dispersion=batch.pack(np.ones(1) if dispersion is None else dispersion),

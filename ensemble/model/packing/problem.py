@@ -1,6 +1,6 @@
 """A whole epidemic, as every scheme's kernel takes it."""
 
-from ensemble.model.packing import demography, immunity, people, transmission, triggers
+from ensemble.model.packing import demography, finding, immunity, people, transmission, triggers
 from ensemble.model.parts.epidemic import ABSENT, Epidemic
 from ensemble.model.parts.measures import imported_force
 from ensemble.model.parts.noise import has_noise
@@ -28,6 +28,7 @@ def problem_of(epidemic: Epidemic, start: Start) -> Problem:
         demography=demography.for_kernel(epidemic) if epidemic.demography else None,
         strains=transmission.packed_strains(epidemic),
         timed=people.packed_timed(epidemic, start.past.steps) if epidemic.outcome_paths.timed else None,
+        finding=finding.for_kernel(epidemic) if epidemic.ways else None,
         noise=people.packed_noise(epidemic) if has_noise(batch) else None,
         diverged=batch.zeros(1),
     )

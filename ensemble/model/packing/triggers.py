@@ -139,6 +139,7 @@ def for_kernel(epidemic: Epidemic, start: Start) -> kernel.Triggers:
     delay = _whole_days(batch, whens, "delay")
     owners = [number for number, measure in enumerate(measures) for _ in measure.effects]
     effects = [over_steps(effect.curve, grid) for measure in measures for effect in measure.effects]
+    effects = effects or [np.zeros((1, grid.steps, 2))]  # no packed array is empty
     steps_per_day = grid.cells(1.0)
     return kernel.Triggers(
         watch=_watch(epidemic, start, list(whens.values())),
@@ -151,9 +152,9 @@ def for_kernel(epidemic: Epidemic, start: Start) -> kernel.Triggers:
         lasts=batch.pack(lasts),
         delay=batch.pack(delay),
         longest_delay=int(min(delay.max(), batch.spec.time.days)),
-        ramp=batch.pack(stack([measure.ramp for measure in measures], axis=1) / grid.step),
+        ramp=batch.pack(stack([measure.timing.ramp for measure in measures], axis=1) / grid.step),
         owners=np.array(owners, np.int64),
-        is_import=np.array([measures[owner].is_import for owner in owners]),
+        is_import=np.array([measures[owner].is_import for owner in owners], bool),
         strains=np.array([strain_of(batch, measures[owner]) for owner in owners], np.int64),
         applies=np.concatenate([epidemic.contacts.applies[name] for name in whens]),
         effect=batch.pack(stack(effects, axis=2)),
@@ -174,6 +175,6 @@ def in_force(epidemic: Epidemic, solved: kernel.Triggers | None, name: str) -> t
     if solved is None or name not in measures:
         return np.zeros((batch.size, len(grid.times))), np.zeros(batch.size)
     on = unpack(solved.on, batch.size)[..., list(measures).index(name)]
-    allowed = measures[name].allowed
+    allowed = measures[name].timing.allowed
     days = (on[:, :-1] * over_steps(allowed, grid)[..., MEAN])[:, grid.edges[0] :].sum(axis=1) * grid.step
     return on[:, grid.edges] * allowed.at(grid.times[None] + SAME_TIME), days

@@ -41,7 +41,7 @@ def contacts_of(batch: Batch, people: People, terms: list[Term], measures: dict[
     for name, measure in measures.items():
         on_terms = [name in term.measures or not (measure.written.stages or measure.written.tau) for term in terms]
         on_channels = [[(name, i) in acting for acting in channels] for i in range(len(measure.effects))]
-        applies[name] = np.array(on_channels)[:, None] & np.array(on_terms)[:, None]
+        applies[name] = np.array(on_channels, bool).reshape(-1, 1, len(channels)) & np.array(on_terms)[:, None]
     effects = [
         (effect.curve, where)
         for name, measure in measures.items()

@@ -8,6 +8,7 @@ from ensemble.model.parts.contacts import Contacts, contacts_of
 from ensemble.model.parts.course import Course, absent_stages, course_of
 from ensemble.model.parts.demography import Demography, demography_of
 from ensemble.model.parts.doses import Doses, doses_of
+from ensemble.model.parts.finding import Way, ways_of
 from ensemble.model.parts.flows import Flows, flows_of
 from ensemble.model.parts.immunity.campaigns import Campaigns
 from ensemble.model.parts.immunity.classes import PROTECTED, ImmuneClass, classes_of
@@ -43,6 +44,7 @@ class Epidemic:
     contacts: Contacts
     doses: Doses | None  # in a study without classes
     demography: Demography | None
+    ways: dict[str, Way]  # of being found
 
     @property
     def course(self) -> Course:
@@ -105,11 +107,11 @@ class Epidemic:
 
     @property
     def _entered(self) -> list[str]:
-        """The names of the planes that count entries: each class and then, with demography, births and deaths."""
-        return [*self.class_names, *_VITAL_EVENTS] if self.demography else self.class_names
+        """The names of the planes that count entries: each class, any births and deaths, and each finder."""
+        return [*self.class_names, *(_VITAL_EVENTS if self.demography else ()), *self.ways]
 
     def entries_plane(self, name: str) -> int:
-        """Return the plane of the cohorts that counts those who enter a class, or are born or die."""
+        """Return the plane of the cohorts that counts those who enter a class, are born or die, or are found."""
         return self.stratification.planes + len(self.outcome_paths.timed) + self._entered.index(name)
 
     @property
@@ -126,7 +128,8 @@ class Epidemic:
         profiles += [signal.difference for signal in self.outcome_paths.signals.values()]
         for compartment in (self.course.infected, *self.course.stages.values(), *self.outcomes.values()):
             profiles += [passage.delay for _, passage in compartment.balance() if passage.delay]
-        return max(grid.cells(grid.plan.period), *(profile.cells for profile in profiles))
+        reaches = [way.lags for way in self.ways.values()]
+        return max(grid.cells(grid.plan.period), *reaches, *(profile.cells for profile in profiles))
 
     def onset(self, strain: int = 0) -> Onset:
         return self._onsets[strain]
@@ -175,6 +178,5 @@ def epidemic_of(batch: Batch) -> Epidemic:
     campaigns = [name for name, written in batch.interventions.items() if written.coverage is not None]
     doses = None if classes else doses_of(batch, campaigns)
     flows, demography = flows_of(batch), demography_of(batch, people)
-    return Epidemic(
-        batch, people, classes, stratification, paths, outcomes, flows, measures, contacts, doses, demography
-    )
+    parts = people, classes, stratification, paths, outcomes, flows, measures, contacts, doses, demography
+    return Epidemic(batch, *parts, ways_of(batch))

@@ -13,7 +13,7 @@ from ensemble.model.parts.people import People
 from ensemble.model.weights.curves import SMOOTH, Function, by_group, from_curve, window
 from ensemble.model.weights.mesh import over_steps
 from ensemble.status import Status
-from ensemble.study.sections.interventions import Intervention
+from ensemble.study.sections.interventions import Finder, Intervention
 
 Pairs = NDArray[np.bool_]  # (group, group): the contacts of a row's people with a column's
 
@@ -26,11 +26,21 @@ class Effect:
 
 
 @dataclass(frozen=True)
+class Timing:
+    """When and where an intervention acts, were no trigger to switch it."""
+
+    strength: Function  # from 0 to 1, with its ramps
+    allowed: Function  # the same without them
+    ramp: Array  # (member): the days that it takes to fade in or out
+    first: Array  # (member): the day on which its first spell starts
+    last: Array  # (member): the day on which its last spell ends
+
+
+@dataclass(frozen=True)
 class Measure:
     written: Intervention
-    effects: list[Effect]  # several only if it has a factor for each layer or group
-    allowed: Function  # 1 where its dates and its regions let it act
-    ramp: Array  # (member): the days that it takes to fade in or out
+    effects: list[Effect]  # several only if it has a factor for each layer or group, and none if it finds people
+    timing: Timing
 
     @property
     def is_import(self) -> bool:
@@ -69,17 +79,6 @@ def _any_of(windows: list[Function]) -> Function:
     return first.combined(second, np.maximum, max(first.degree, second.degree))
 
 
-@dataclass(frozen=True)
-class Timing:
-    """When and where an intervention acts, were no trigger to switch it."""
-
-    strength: Function  # from 0 to 1, with its ramps
-    allowed: Function  # the same without them
-    ramp: Array  # (member): the days that it takes to fade in or out
-    first: Array  # (member): the day on which its first spell starts
-    last: Array  # (member): the day on which its last spell ends
-
-
 def timing_of(batch: Batch, key: str, written: Intervention) -> Timing:
     spells = list(_spells(batch, key, written))
     ramp = batch.number(written.ramp or 0.0, f"{key}.ramp")
@@ -99,6 +98,8 @@ def timing_of(batch: Batch, key: str, written: Intervention) -> Timing:
 def _measure(batch: Batch, people: People, key: str, written: Intervention) -> Measure:
     """Return an intervention as a measure, whose effects are confined to its dates and regions."""
     timing = timing_of(batch, key, written)
+    if isinstance(written, Finder):
+        return Measure(written, [], timing)
 
     def timed(curve: Function) -> Function:
         """Return an import as a force per head that is 0 out of its dates, or a factor as one that is 1 then."""
@@ -108,7 +109,7 @@ def _measure(batch: Batch, people: People, key: str, written: Intervention) -> M
         return (timing.strength * curve.affine(-1, 1)).affine(1, 1)  # 1 + timing * (factor - 1)
 
     effects = [replace(effect, curve=timed(effect.curve)) for effect in _effects(batch, key, written)]
-    return Measure(written, effects, timing.allowed, timing.ramp)
+    return Measure(written, effects, timing)
 
 
 def _effects(batch: Batch, key: str, written: Intervention) -> Iterator[Effect]:

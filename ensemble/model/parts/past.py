@@ -76,13 +76,25 @@ class Past:
         return lineage.size[:, INFECTIONS, :, None, None] * youngest
 
 
-def _steps_remembered(epidemic: Epidemic) -> int:
-    """Return how many cohorts before time 0 the longest sum reaches, with any window that a trigger watches."""
+def _steps_watched(epidemic: Epidemic) -> int:
+    """Return the steps in the longest window that a trigger watches."""
     batch = epidemic.batch
     triggers = [measure.written.when for measure in epidemic.measures.values() if measure.written.when]
-    watched = max((batch.grid.cells(when.over or batch.spec.output.every) for when in triggers), default=0)
+    return max((batch.grid.cells(when.over or batch.spec.output.every) for when in triggers), default=0)
+
+
+def steps_of_finding(epidemic: Epidemic) -> int:
+    """Return how many steps before time 0 are taken to find people, which is none unless a finder starts by then."""
+    timings = [epidemic.measures[name].timing for name in epidemic.ways if name not in epidemic.triggered]
+    starts_early = any(np.any(timing.first < 0) for timing in timings)
+    return epidemic.cells + 1 + _steps_watched(epidemic) if starts_early else 0
+
+
+def _steps_remembered(epidemic: Epidemic) -> int:
+    """Return how many cohorts before time 0 the longest sum reaches, from the earliest step that needs one."""
+    reach = epidemic.cells + AHEAD + _steps_watched(epidemic) + steps_of_finding(epidemic)
     levels_off = any(signal.level.any() for signal in epidemic.outcome_paths.signals.values())
-    return max(epidemic.cells + AHEAD + watched, batch.grid.cells(PAST_DAYS) if levels_off else 0)
+    return max(reach, epidemic.batch.grid.cells(PAST_DAYS)) if levels_off else reach
 
 
 def past_of(epidemic: Epidemic) -> Past:

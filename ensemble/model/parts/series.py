@@ -90,6 +90,8 @@ def series_of(epidemic: Epidemic, start: Start, name: str) -> Series:
     if name == SUSCEPTIBLE:
         return Series(_stocks(epidemic, [TAKEN], sign=-1), offset=start.stock(name))
     record = catalogue.series(spec)[name]
+    if record.counted in names.finders(spec) and name == f"{record.counted}_new":
+        return _entries(epidemic, record.counted) if record.counted in epidemic.ways else Series([])
     if record.counted in spec.immunity and record.strain is None:
         return _entries(epidemic, record.counted)
     return _of_the_infected(epidemic, record)
@@ -106,7 +108,7 @@ def _setting_out(passages: Iterable[Passage]) -> Terms:
 
 
 def _entries(epidemic: Epidemic, name: str) -> Series:
-    """Define the entries to the class with this name, or else the births or the deaths of other causes."""
+    """Define the entries to the class with this name, or else the births, other deaths, or those found one way."""
     return Series(_setting_out([Passage(EVERYONE, None, epidemic.entries_plane(name))]))
 
 

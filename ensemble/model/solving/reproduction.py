@@ -19,6 +19,8 @@ def readers(solver: Solver) -> tuple[list[Pass], Callable[[], dict[str, Array]]]
     """Return passes for the solver to run, and a function that then gives each R(t) as (member, time), by name."""
     epidemic = solver.epidemic
     batch, spec = epidemic.batch, epidemic.batch.spec
+    if solver.problem.finding:
+        solver.problem.finding.is_read[0] = True
     series = [mixing(epidemic), *at_risk(epidemic, solver.start)]
     by_group = [[group] for group in range(batch.groups)]
     read_people, people = reader(solver, series, by_group, batch.grid.edges, keep=True)
@@ -70,11 +72,15 @@ def _of_strain(solver: Solver, people: Packed, factors_by_term: Array, strain: i
     factors = factors_by_term[:, :, is_of_strain]
     steady = all(term.time.degree == 0 and not term.varying for term in terms)
     mass = stack([term.masses(times[:1] if steady else times) for term in terms], axis=2)
-    packed_mass = batch.pack(mass, len(times), len(terms), batch.groups)
+    lowered_mass = mass
+    if finding := solver.problem.finding:
+        in_time = stack([term.factor_at(times) for term in terms], axis=2)[..., None]
+        lowered_mass = in_time * batch.grid.step * unpack(finding.kept, batch.size)[:, :, is_of_strain]
     matrices = batch.pack(epidemic.people.susceptibility[:, None, :, None] * epidemic.contacts.matrices)
     sources = np.array([1 + (term.course or 0) for term in terms], np.int64)
 
-    def radius(contact_factors: Array) -> Array:
+    def radius(contact_factors: Array, mass: Array) -> Array:
+        packed_mass = batch.pack(mass, len(times), len(terms), batch.groups)
         packed_factors = batch.pack(contact_factors, len(times))
         scratch = perron_for(batch.size, batch.groups, batch.dtype)
         radii = batch.zeros(len(times))
@@ -82,7 +88,7 @@ def _of_strain(solver: Solver, people: Packed, factors_by_term: Array, strain: i
         return unpack(radii, batch.size)
 
     if batch.spec.disease.r_effective is None:
-        return epidemic.transmission_rates[strain][:, None] * radius(factors)
+        return epidemic.transmission_rates[strain][:, None] * radius(factors, lowered_mass)
     # A given R(t) is among the factors, and the transmission rate is that which makes R equal 1 without them.
     no_factors = np.ones((1, 1, *factors.shape[2:]))
-    return radius(factors) * reciprocal(radius(no_factors))
+    return radius(factors, lowered_mass) * reciprocal(radius(no_factors, mass))

@@ -60,6 +60,7 @@ def _needing_cohort_scheme(spec: Spec) -> list[str]:
     ]
     features = {
         "output.start": spec.output.start and SCHEMES[spec.solver.method].extra_arrays,
+        **{f"interventions.{name}.{spec.interventions[name].effect}": True for name in names.finders(spec)},
         "initial.cases": spec.initial and spec.initial.cases is not None,
         f"a probability that changes with time (outcomes.{listed(timed, 1)}.probability)": timed,
         "[observations]": spec.observations and SCHEMES[spec.solver.method].discretisation,

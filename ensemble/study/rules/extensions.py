@@ -1,13 +1,14 @@
-"""The rules that tie `[strains]` and `[demography]` to the rest of a study."""
+"""The rules that tie `[strains]`, `[demography]` and `trace` to the rest of a study."""
 
 import re
 from itertools import combinations
 
 from ensemble import limits
-from ensemble.errors import InputError, KeyProblem, listed
+from ensemble.errors import InputError, KeyProblem, brief, listed
+from ensemble.study import names
 from ensemble.study.rules.checks import check_names, check_risk_targets
 from ensemble.study.sections.disease import Exit, Immunity, Strain
-from ensemble.study.sections.interventions import Intervention
+from ensemble.study.sections.interventions import Intervention, Trace
 from ensemble.study.spec import SUSCEPTIBLE, Spec
 from ensemble.study.values.context import at
 from ensemble.study.values.delays import Distribution
@@ -114,3 +115,37 @@ def check_demography(spec: Spec) -> None:
                 raise KeyProblem(
                     ("immunity", name, "to", target), f"{cause}; give all groups the same, or a class each"
                 )
+
+
+def _check_index_cases(name: str, trace: Trace, spec: Spec) -> None:
+    """Refuse a trace, called `name`, of anything but interventions that isolate or screen."""
+    cure = "name an intervention that has `isolate` or `screen`"
+    starters = [other for other in names.finders(spec) if not spec.interventions[other].trace]
+    for other in trace.of:
+        if other == name:
+            raise KeyProblem("of", f"names {name} itself, and being traced starts no further tracing; {cure}")
+        if other in spec.interventions and other not in starters:
+            raise KeyProblem("of", f"{other} cannot start any tracing; {cure}")
+        if not starters:
+            raise KeyProblem("of", f"there is no intervention {brief(other)}; {cure}")
+    check_names("of", trace.of, starters, "intervention")
+
+
+def check_tracing(spec: Spec) -> None:
+    traces = {name: measure.trace for name, measure in spec.interventions.items() if measure.trace}
+    for name, trace in traces.items():
+        with at("interventions", name, "trace"):
+            _check_index_cases(name, trace, spec)
+            if spec.noise:
+                cause = "does not go with [noise], as the chance of an outbreak depends on who infected whom"
+                raise InputError(f"{cause}; remove [noise], or keep only `isolate` and `screen`")
+            if spec.mobility:
+                raise InputError(
+                    "does not go with [mobility], as no contact is traced in another region; remove either"
+                )
+    for label, scenario in spec.scenarios.items():
+        if len(acting := [name for name in scenario.interventions if name in traces]) > 1:
+            cure = "keep one, whose `of` may name several interventions, or put each in a scenario of its own"
+            raise KeyProblem(
+                ("interventions", acting[1], "trace"), f"{label} already has the trace {acting[0]}; {cure}"
+            )

@@ -7,7 +7,7 @@ from ensemble.errors import InputError, KeyProblem, listed, unknown
 from ensemble.study import catalogue, names
 from ensemble.study.rules.answers import check_metrics, check_sweep
 from ensemble.study.rules.checks import check_acyclic, check_names, check_risk_targets
-from ensemble.study.rules.extensions import check_demography, check_strains
+from ensemble.study.rules.extensions import check_demography, check_strains, check_tracing
 from ensemble.study.sections.disease import Exit, Immunity
 from ensemble.study.sections.interventions import Intervention, When
 from ensemble.study.spec import SUSCEPTIBLE, Spec
@@ -24,6 +24,8 @@ def check_rules(spec: Spec, parameters: list[str], regions: list[str]) -> None:
     _check_timing(spec)
     if spec.stages:
         _check_stages(spec)
+    elif spec.noise and spec.noise.stages:
+        raise KeyProblem(("noise", "stages"), "needs [stages]; write the disease as stages, or give noise.dispersion")
     _check_outcomes(spec)
     _check_classes(spec)
     check_strains(spec)
@@ -32,6 +34,7 @@ def check_rules(spec: Spec, parameters: list[str], regions: list[str]) -> None:
     _check_observations(spec, regions)
     _check_mobility(spec)
     check_demography(spec)
+    check_tracing(spec)
     check_metrics(spec, parameters, regions)
     check_sweep(spec)
     for name, scenario in spec.scenarios.items():
@@ -145,6 +148,7 @@ def _check_outputs(spec: Spec) -> None:
     claims = [(key, name, [name, f"{name}_new"]) for key in counted for name in getattr(spec, key)]
     claims += [("observations", name, [name, f"{name}_group"]) for name in spec.observations]
     claims += [("interventions", name, [f"{name}_active"]) for name in names.triggered(spec)]
+    claims += [("interventions", name, [f"{name}_new"]) for name in names.finders(spec)]
     for key, name, outputs in claims:
         with at(key, name):
             if not re.fullmatch(r"[^\W_][\w -]{0,63}", name):

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, StrictInt, StrictStr, model_validator
+from pydantic import Field, StrictBool, StrictInt, StrictStr, model_validator
 
 from ensemble.errors import InputError, KeyProblem, brief
 from ensemble.section import Count, Finite, Section
@@ -16,6 +16,7 @@ from ensemble.study.values.fields import (
 class Noise(Section):
     replicates: Count = 1
     dispersion: Number | None = None
+    stages: StrictBool | None = None
     earlier: list[list[Count]] | None = None  # the draws and replicates that a store had before each extension
 
 

@@ -1,5 +1,6 @@
 """The `[interventions]` section."""
 
+from functools import partial
 from typing import Annotated, Any, Self
 
 from pydantic import Field, StrictBool, StrictStr, model_validator
@@ -9,13 +10,16 @@ from ensemble.errors import InputError, KeyProblem, brief
 from ensemble.readers.shapes.series import PeriodSource, read_periods
 from ensemble.section import Names, Positive, Section
 from ensemble.study.values.context import Reading, as_file, at, read_each, section
-from ensemble.study.values.expressions import NAME, Value
-from ensemble.study.values.fields import Curve, Day, Number, Reads, TimeCurve, curve, day, is_list_of_pairs
-from ensemble.study.values.group_curves import Coverage, PerStrainAndGroup, curves_by_group, curves_in
+from ensemble.study.values.delays import Delay, Distribution
+from ensemble.study.values.expressions import Value
+from ensemble.study.values.fields import Curve, Day, Number, PerGroup, Reads, TimeCurve, curve, day, is_list_of_pairs
+from ensemble.study.values.group_curves import Coverage, GroupAgeCurve, PerStrainAndGroup, curves_by_group, curves_in
 from ensemble.study.values.regional import entries_of, in_region, is_regional, joined
 
 TIMING = ("start", "end", "periods")
+WAYS_TO_FIND = ("isolate", "screen", "trace")
 _KEYS_BY_EFFECT = {
+    **{way: {"factor", "ramp", "when", *TIMING} for way in WAYS_TO_FIND},
     "factor": {"layers", "groups", "stages", "tau", "ramp", "when", *TIMING},
     "imports": {"strain", "ramp", "when", *TIMING},
     "travel": {"ramp", "when", *TIMING},
@@ -52,6 +56,32 @@ class When(Section):
         if self.cumulative and self.over:
             raise KeyProblem("over", "does not go with cumulative, which counts from day 0")
         return self
+
+
+class Isolate(Section):
+    """People are found at a delay after infection, as on symptoms."""
+
+    after: Delay
+    probability: PerGroup = 1.0
+
+
+class Screen(Section):
+    """People test regularly, and are found after their first positive."""
+
+    every: Number
+    sensitivity: GroupAgeCurve
+    share: PerGroup = 1.0
+    delay: Number = 0.0
+
+
+class Trace(Section):
+    """People are found because whoever infected them was."""
+
+    of: Names
+    share: PerGroup = 1.0
+    delay: Number = 0.0
+    window: Number | None = None
+    capacity: Number | None = None
 
 
 def _names(raw: Any) -> list[str]:
@@ -98,16 +128,11 @@ def _periods(raw: Any, reading: Reading) -> list[list[Value]]:
     return [[day(end, reading) for end in pair] for pair in raw]
 
 
-def _factor(raw: Any, reading: Reading) -> Curve:
-    """Read an intervention's `factor`, which is a curve in t."""
-    if isinstance(raw, str) and not as_file(raw) and "tau" in NAME.findall(raw):
-        cure = "give the intervention `tau = [from, to]` for a window of ages, or change disease.infectiousness"
-        raise InputError(f"cannot depend on tau; {cure}")
-    return curve(raw, reading, ("t",))
-
-
 class Intervention(Section):
-    factor: Annotated[Curve, Reads("curve", _factor)] | None = None
+    isolate: Isolate | None = None
+    screen: Screen | None = None
+    trace: Trace | None = None
+    factor: Annotated[Curve, Reads("per_group_or_curve", partial(curve, variables=("t",)))] | None = None
     imports: TimeCurve | None = None
     travel: TimeCurve | None = None
     coverage: Coverage | None = None
@@ -130,7 +155,7 @@ class Intervention(Section):
 
     @property
     def effect(self) -> str:
-        """The key that holds the intervention's effect: `factor`, `imports`, `travel`, `coverage` or `at_birth`."""
+        """The key that holds the intervention's effect, such as `factor`, `imports`, `coverage` or `screen`."""
         return next(iter(self.given(*_KEYS_BY_EFFECT)), "factor")
 
     @property
@@ -147,19 +172,22 @@ class Intervention(Section):
         return [(start, end) for start, end in self.periods] if self.periods else [(self.start or 0.0, self.end)]
 
     def curves(self) -> list[Curve]:
-        """Return every curve of the intervention's effect, including those by layer or by group."""
+        """Return every curve in time of the intervention's effect, including those by layer or by group."""
         tables = [table for table in (self.layers, self.groups) if isinstance(table, dict)]
         return [curve for effect in [getattr(self, self.effect), *tables] for curve in curves_in(effect)]
 
-    @model_validator(mode="after")
-    def _check_form(self) -> Self:
+    def _check_effect(self) -> None:
+        """Refuse an intervention that has no effect, or several."""
         tables = [key for key in ("layers", "groups") if isinstance(getattr(self, key), dict)]
         if not tables:
             self.one_of(*_KEYS_BY_EFFECT)
         elif others := [*self.given(*_KEYS_BY_EFFECT), *tables[1:]]:
-            raise KeyProblem(
-                others[0], f"does not go with a table of {tables[0]}, which has the factors; split it in two"
-            )
+            cause = f"does not go with a table of {tables[0]}, which has the factors"
+            raise KeyProblem(others[0], f"{cause}; split it in two")
+
+    @model_validator(mode="after")
+    def _check_form(self) -> Self:
+        self._check_effect()
         for key in self.given(*type(self).model_fields):
             if key not in (self.effect, "regions", *_KEYS_BY_EFFECT[self.effect]):
                 raise KeyProblem("from" if key == "sources" else key, f"does not go with {self.effect}; remove it")
@@ -170,6 +198,35 @@ class Intervention(Section):
         if self.effect == "at_birth" and self.into is None:
             raise KeyProblem("into", "is missing; name the class that the newborn who are dosed join")
         return self
+
+
+class Finder(Intervention):
+    """An intervention that finds infected people, whose infectiousness is from then on multiplied by `factor`."""
+
+    factor: PerGroup | None = None  # type: ignore[assignment]
+
+    def curves(self) -> list[Curve]:
+        return []
+
+    def _check_effect(self) -> None:
+        self.one_of(*WAYS_TO_FIND)
+        if self.factor is None:
+            raise KeyProblem("factor", "is missing; give what is left of their infectiousness once people are found")
+        if self.groups:
+            share = "probability" if self.isolate else "share"
+            raise KeyProblem("groups", f"does not go with {self.effect}; give {self.effect}.{share} for each group")
+
+
+def read_intervention(raw: Any, reading: Reading) -> Intervention:
+    is_finder = isinstance(raw, dict) and any(raw.get(way) is not None for way in WAYS_TO_FIND)
+    return section(Finder if is_finder else Intervention, raw, reading)
+
+
+# What stands for a finder where it does not act, so that its series is still there, and can be observed.
+FINDS_NOBODY = Finder.model_construct(
+    isolate=Isolate.model_construct(after=Distribution.model_construct(dist="fixed", value=1.0), probability=0.0),
+    factor=1.0,
+)
 
 
 def _leader_of(name: str, interventions: dict[str, Intervention]) -> str:
