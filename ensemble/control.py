@@ -62,7 +62,7 @@ def _controlled(
     """
     spec = study.spec
     written = plain(spec.scenario(scenario))
-    interventions = {name: plain(spec.measures[name]) for name in written["interventions"]}
+    interventions = plain(spec.measures_in(scenario))
     sections = plain(spec.without(Role.DATA, Role.BACKTEST, Role.RESULTS))
     sections["parameters"] |= dict.fromkeys(knot_names, 1.0)
     sections["interventions"] = interventions | {"_control": plain(control)}

@@ -10,7 +10,7 @@ from ensemble.study.sections.demography import Demography
 from ensemble.study.sections.design import Design, Noise, Scenario
 from ensemble.study.sections.disease import Disease, Immunity, Initial, Outcome, Stage, Strain
 from ensemble.study.sections.fitting import Backtest, Fit
-from ensemble.study.sections.interventions import Intervention, following
+from ensemble.study.sections.interventions import FINDS_NOBODY, Finder, Intervention, following
 from ensemble.study.sections.mobility import Mobility
 from ensemble.study.sections.observations import Observation
 from ensemble.study.sections.population import Layer, Population
@@ -146,6 +146,15 @@ class Spec:
     def measures(self) -> dict[str, Intervention]:
         """The interventions as they act: one that is `with` another has that one's switch and dates."""
         return following(self.interventions)
+
+    def measures_in(self, label: str) -> dict[str, Intervention]:
+        """Return the interventions that a study of one scenario needs: its own, and stand-ins for other finders."""
+        acting = self.scenario(label).interventions
+        return {
+            name: measure if name in acting else FINDS_NOBODY
+            for name, measure in self.measures.items()
+            if name in acting or isinstance(measure, Finder)
+        }
 
     @property
     def strain_count(self) -> int:

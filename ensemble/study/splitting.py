@@ -5,6 +5,7 @@ from typing import Any
 
 from ensemble.study.draws.designs import Sampler
 from ensemble.study.roles import Role
+from ensemble.study.sections.interventions import FINDS_NOBODY, Finder
 from ensemble.study.sections.releases import day_of_knowledge
 from ensemble.study.spec import Spec
 from ensemble.study.values.walking import plain
@@ -38,6 +39,8 @@ class RegionSplitter:
         measure = self._spec.measures[name]
         if label in self._acting[name] and measure.travel is None:
             return _without_regions(self._measures[name])
+        if isinstance(measure, Finder):
+            return plain(FINDS_NOBODY)
         if measure.effect == "coverage":  # so that `protected` is still a series there
             return _without_regions(self._measures[name]) | {"coverage": 0.0}
         if measure.effect == "at_birth":

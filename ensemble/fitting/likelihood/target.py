@@ -66,8 +66,7 @@ def end_to_end(lengths: Iterable[int]) -> list[slice]:
 
 def _cut_down(spec: Spec, rows: Rows) -> Spec:
     """Cut a study to its fitted scenario, the days up to the last of `rows`, and the outcomes observed or watched."""
-    acting = spec.scenario(spec.fitted_scenario).interventions
-    measures = {name: spec.measures[name] for name in spec.interventions if name in acting}
+    measures = spec.measures_in(spec.fitted_scenario)
     observed = [spec.observations[name].series for name in rows]
     observed += filter(None, (spec.observations[name].among for name in rows))
     watched = [str(measure.when.series) for measure in measures.values() if measure.when]
