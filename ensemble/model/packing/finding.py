@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ensemble.model.batch import Array, Batch, join, stack
+from ensemble.model.batch import Array, Batch, join, reciprocal, stack
 from ensemble.model.parts.epidemic import Epidemic
 from ensemble.model.parts.finding import Isolation, Screening, Tracing, Way
 from ensemble.model.parts.past import steps_of_finding
@@ -17,6 +17,7 @@ from kernels.parts.finding import arrays as kernel
 from kernels.parts.finding.points import GAUSS
 from kernels.vectors.packed import Indices, Packed, unpack
 
+_UNTRACED = 100  # times the share at which delays are cut: the share of infections whose infectors are left out
 _OF_COHORT, _OF_STEP = GAUSS * np.array([[-1, -1, 1, 1], [-1, 1, -1, 1]])  # x, at each point of a square
 
 
@@ -101,11 +102,25 @@ def _screens(layout: _Layout, ways: list[Way]) -> kernel.Screens:
     )
 
 
+def _lags_worth_tracing(epidemic: Epidemic, way: Tracing) -> Array:
+    """Return (member, slot): at how many lags an infector counts, when it is found each number of steps later.
+
+    Few infect so late, and few of those are found later still, so the product ends long before either tail.
+    """
+    grid, lags = epidemic.batch.grid, way.index_lags
+    negligible = _UNTRACED * grid.tail * min(grid.plan.depth, 1)
+    by_term = [term.profile.left_at_lags(lags) for term in epidemic.course.terms]
+    transmitting = stack([(left * reciprocal(left[..., :1])).max(axis=1) for left in by_term], axis=1).max(axis=1)
+    findable = np.minimum(sum((starter.findable_after(lags) for starter in way.of.values()), np.zeros((1, lags))), 1)
+    by_slot = (transmitting[:, : lags - ago] * findable[:, ago:] > negligible for ago in range(way.window_lags))
+    return np.stack([matters.sum(axis=1) for matters in by_slot], axis=1)
+
+
 def _tracing(layout: _Layout, way: Tracing) -> kernel.Tracing:
     epidemic, batch = layout.epidemic, way.batch
     groups, strains, slots = batch.groups, epidemic.strains, way.window_lags
     terms, channels = len(epidemic.course.terms), epidemic.contacts.matrices.shape[1]
-    transmitting = min(max(term.profile.lags for term in epidemic.course.terms), way.index_lags)
+    lags = _lags_worth_tracing(epidemic, way)
     within_window = from_function(batch.grid, window(np.zeros(1), way.window), slots)
     delay = _fixed_delay(batch, way.delay)
     return kernel.Tracing(
@@ -114,9 +129,10 @@ def _tracing(layout: _Layout, way: Tracing) -> kernel.Tracing:
         window=batch.pack(_squares(within_window)[:, 0] / batch.grid.step),
         delay=batch.pack(delay),
         capacity=batch.pack(way.capacity[:, None] * batch.grid.step),
+        lags=batch.pack(lags),
         first_found=batch.step_scratch(len(layout.kinds), groups, way.index_lags, 4),
         reached=batch.step_scratch(2),
-        transmitted=batch.step_scratch(slots, terms, groups, transmitting, 4),
+        transmitted=batch.step_scratch(slots, terms, groups, max(lags.max(), 1), 4),
         factors=batch.step_scratch(slots, terms, channels, 2),
         shares=batch.step_scratch(slots, strains, groups, 4),
         pressure=batch.step_scratch(2, terms, groups, 2),
@@ -126,7 +142,7 @@ def _tracing(layout: _Layout, way: Tracing) -> kernel.Tracing:
     )
 
 
-def _strengths(epidemic: Epidemic, early_steps: int) -> Array:
+def strengths_of(epidemic: Epidemic, early_steps: int) -> Array:
     """Return (member, step, way, 2): each way's strength but for any trigger, from so many steps before time 0."""
     grid = epidemic.batch.grid
     strengths = [epidemic.measures[name].timing.strength for name in epidemic.ways]
@@ -135,6 +151,12 @@ def _strengths(epidemic: Epidemic, early_steps: int) -> Array:
         earlier = [over_past_steps(strength, grid, early_steps) for strength in strengths]
         lines = [join(list(pair)) for pair in zip(earlier, lines, strict=True)]
     return stack(lines, axis=2)
+
+
+def switches_of(epidemic: Epidemic) -> Indices:
+    """Return the number of each way's trigger, or -1 if it has none."""
+    triggered = list(epidemic.triggered)
+    return np.array([triggered.index(name) if name in triggered else -1 for name in epidemic.ways], np.int64)
 
 
 def _edge_weights(epidemic: Epidemic) -> Packed:
@@ -149,7 +171,7 @@ def _edge_weights(epidemic: Epidemic) -> Packed:
 
 def for_kernel(epidemic: Epidemic) -> kernel.Finding:
     batch, grid, stratification = epidemic.batch, epidemic.batch.grid, epidemic.stratification
-    ways, terms, triggered = list(epidemic.ways.values()), epidemic.course.terms, list(epidemic.triggered)
+    ways, terms = list(epidemic.ways.values()), epidemic.course.terms
     kinds = [(strain, planes.is_impulse) for planes in stratification.plane_sets for strain in range(epidemic.strains)]
     layout = _Layout(epidemic, kinds, np.full((len(kinds), len(ways), batch.groups), -1))
     isolations = {number: way for number, way in enumerate(ways) if isinstance(way, Isolation)}
@@ -164,8 +186,8 @@ def for_kernel(epidemic: Epidemic) -> kernel.Finding:
     outputs[grid.edges] = np.arange(len(grid.edges))
     return kernel.Finding(
         early_steps=early_steps,
-        strength=batch.pack(_strengths(epidemic, early_steps)),
-        switches=np.array([triggered.index(name) if name in triggered else -1 for name in epidemic.ways]),
+        strength=batch.pack(strengths_of(epidemic, early_steps)),
+        switches=switches_of(epidemic),
         share=batch.pack(stack([way.share for way in ways], axis=1), len(ways), batch.groups),
         lowering=batch.pack(stack([way.share * (1 - way.factor) for way in ways], axis=1), len(ways), batch.groups),
         rows=layout.rows % rows,

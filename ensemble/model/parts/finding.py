@@ -31,6 +31,10 @@ class Way:
         """The number of steps after infection within which it finds everyone whom it ever does."""
         raise NotImplementedError
 
+    def findable_after(self, lags: int) -> Array:
+        """Return (member, lag): no less than the share whom it finds from each of so many lags on, at any strength."""
+        raise NotImplementedError
+
     def found_by_age(self, cells: Array, strength: float = 1.0) -> Array:
         """Return (member, group, cell): the mean part of `share` who have been found, under a constant `strength`.
 
@@ -47,6 +51,9 @@ class Isolation(Way):
     def lags(self) -> int:
         return self.after.lags
 
+    def findable_after(self, lags: int) -> Array:
+        return self.after.left_at_lags(lags).max(axis=1)
+
     def found_by_age(self, cells: Array, strength: float = 1.0) -> Array:
         return strength * self.after.cumulative(int(cells.max()))
 
@@ -61,6 +68,11 @@ class Screening(Way):
     @property
     def lags(self) -> int:
         return self.sensitivity.lags + self.batch.grid.cells(self.delay.max())
+
+    def findable_after(self, lags: int) -> Array:
+        positive_tests = self.sensitivity.left_at_lags(lags).max(axis=1) / self.every[:, None]
+        tested_at = np.maximum(np.arange(lags) - np.ceil(self.delay / self.batch.grid.step)[:, None], 0).astype(int)
+        return np.take_along_axis(*np.broadcast_arrays(positive_tests, tested_at), axis=1)
 
     def _first_positive(self, curve: Curve, cells: Array, strength: float) -> Profile:
         """Return the density of the age at which testers are found, over so many `cells`, for one sensitivity."""

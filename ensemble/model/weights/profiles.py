@@ -123,6 +123,11 @@ class Profile:
         )
         return np.cumsum(mass, axis=2) - (mass + tilt) / 2
 
+    def left_at_lags(self, lags: int) -> Array:
+        """Return (member, group, lag): the size of the mass that each of so many lags, or any later one, weighs."""
+        left = np.cumsum(abs(self.array()[:, :, ::-1, 0]), axis=2)[:, :, ::-1]
+        return np.pad(np.concatenate([left[:, :, :1], left], axis=2), [(0, 0), (0, 0), (0, lags)])[:, :, :lags]
+
     def in_parts(self, parts: int) -> Array:
         """Return (member, group, cell): the profile's integral over each cell, once all are cut into so many parts."""
         antiderivatives = np.polynomial.legendre.legint(np.diag([1, 3, 5, 7]) / 2)

@@ -34,6 +34,7 @@ class Tracing(NamedTuple):
     window: Packed  # (lag, 4): 1 for the contacts who were infected within it
     delay: Packed  # (lag, 4): as a fixed delay
     capacity: Packed  # (1): in index cases a step
+    lags: Packed  # (slot): at how many an infector counts, if it is found so many steps after it has infected
     first_found: Packed  # (kind, group, lag, 4): g, the density of being first found by any of `of`
     reached: Packed  # (2): the strength times what the capacity allows, at the step's points
     transmitted: Packed  # (slot, term, group, lag, 4): a line of j A M / N for each point of the infectors' cohort

@@ -14,12 +14,12 @@ from kernels.parts.finding.points import (
     points_of,
     weigh_square,
 )
-from kernels.parts.linear import MEAN, SLOPE, Line, line_in, reciprocal, scaled, store, times
+from kernels.parts.linear import MEAN, SLOPE, Line, line_in, no_line, plus, reciprocal, scaled, store, times
 from kernels.parts.problem import Problem
 from kernels.parts.state import State, Work
 from kernels.parts.strains import count_of
 from kernels.vectors.jit import helper, inline
-from kernels.vectors.lanes import any_lane, splat, where
+from kernels.vectors.lanes import Lanes, any_lane, at_least, at_most, lane, splat, where, width_of
 from kernels.vectors.packed import Packed
 
 _LEAST_HAZARD = 0.1  # of a step's mean: at a point with less, as in a sudden stop, the infectors are those of the step
@@ -44,6 +44,23 @@ def _find_index_cases(tracing: Tracing, finding: Finding, kind: int, g: int) -> 
 
 
 @inline
+def _within_capacity(index_cases: Line, capacity: Lanes) -> Line:
+    """Return the line of the lesser of 1 and `capacity` over the `index_cases`, integrated on each side of its kink."""
+    kink = at_most(
+        at_least(where(index_cases.slope != 0.0, (capacity - index_cases.mean) / index_cases.slope, 1.0), -1.0), 1.0
+    )
+    mean = slope = splat(0.0, capacity)  # of what is missed, so that within the capacity the result is exactly 1
+    for end in (-1.0, 1.0):
+        middle, half_width = 0.5 * (kink + end), 0.5 * abs(end - kink)
+        for point in (-GAUSS, GAUSS):
+            x = middle + half_width * point
+            cases = index_cases.mean + index_cases.slope * x
+            missed = half_width * where(cases > capacity, 1.0 - capacity / cases, 0.0)
+            mean, slope = mean + 0.5 * missed, slope + 1.5 * x * missed
+    return Line(1.0 - mean, -slope)
+
+
+@inline
 def _apply_capacity(tracing: Tracing, finding: Finding, state: State, now: int) -> None:
     """Set `tracing.reached` to the strength of tracing, times its capacity over the index cases if they are more."""
     early = late = splat(0.0, tracing.reached)
@@ -53,9 +70,10 @@ def _apply_capacity(tracing: Tracing, finding: Finding, state: State, now: int) 
             for lag in range(first_found.shape[0]):
                 found = over_cohort(first_found[lag], points_of(cohorts[now - lag]))
                 early, late = early + found.early, late + found.late
-    strength, capacity = finding.strength_now[len(finding.lags) - 1], tracing.capacity[0]
-    tracing.reached[EARLY] = strength[EARLY] * where(early > capacity, capacity / early, 1.0)
-    tracing.reached[LATE] = strength[LATE] * where(late > capacity, capacity / late, 1.0)
+    strength = finding.strength_now[len(finding.lags) - 1]
+    allowed = _within_capacity(line_through(early, late), tracing.capacity[0])
+    tracing.reached[EARLY] = strength[EARLY] * (allowed.mean - GAUSS * allowed.slope)
+    tracing.reached[LATE] = strength[LATE] * (allowed.mean + GAUSS * allowed.slope)
 
 
 @helper
@@ -67,26 +85,35 @@ def _mix(tracing: Tracing, problem: Problem, strain: int, factors: Packed, press
 
 
 @inline
+def _plus_scaled(total: Line, scale: Lanes, line: Line) -> Line:
+    return Line(total.mean + scale * line.mean, total.slope + scale * line.slope)
+
+
+@inline
 def _press_by_index_cases(tracing: Tracing, finding: Finding, problem: Problem, slot: int, ago: int) -> None:
     """Set `tracing.pressure` to F / N so many steps `ago`, from those who are first found at each point of this one.
 
-    This is tracing's hottest loop. Each of the four sums is of a line then, for one point now.
+    This is tracing's hottest loop. The sums a and b are of the infectors' early and late points, each of them a line
+    then, for the early and the late point now.
     """
+    own_lags = tracing.lags[ago]
+    most_lags = 0
+    for member in range(width_of(own_lags)):
+        most_lags = max(most_lags, int(lane(own_lags, member)))
     for term in range(len(finding.term_kinds)):
         for g in range(tracing.weighted.shape[0]):
-            transmitted, first_found = (
-                tracing.transmitted[slot, term, g],
-                tracing.first_found[finding.term_kinds[term], g],
-            )
-            early0 = early1 = late0 = late1 = splat(0.0, transmitted)
-            for lag in range(min(problem.infectiousness.lags[term], first_found.shape[0] - ago)):
-                for cohort in (0, 2):
-                    mean, slope = transmitted[lag, cohort + MEAN], transmitted[lag, cohort + SLOPE]
-                    early, late = first_found[lag + ago, cohort + EARLY], first_found[lag + ago, cohort + LATE]
-                    early0, early1 = early0 + mean * early, early1 + slope * early
-                    late0, late1 = late0 + mean * late, late1 + slope * late
-            store(tracing.pressure[EARLY, term, g], Line(early0, early1))
-            store(tracing.pressure[LATE, term, g], Line(late0, late1))
+            transmitted = tracing.transmitted[slot, term, g]
+            first_found = tracing.first_found[finding.term_kinds[term], g]
+            early_a = early_b = late_a = late_b = no_line(transmitted)
+            for lag in range(min(problem.infectiousness.lags[term], most_lags)):
+                counts = where(own_lags > lag, 1.0, 0.0)
+                a = Line(transmitted[lag, MEAN] * counts, transmitted[lag, SLOPE] * counts)
+                b = Line(transmitted[lag, 2 + MEAN] * counts, transmitted[lag, 2 + SLOPE] * counts)
+                found = first_found[lag + ago]
+                early_a, late_a = _plus_scaled(early_a, found[0], a), _plus_scaled(late_a, found[1], a)
+                early_b, late_b = _plus_scaled(early_b, found[2], b), _plus_scaled(late_b, found[3], b)
+            store(tracing.pressure[EARLY, term, g], plus(early_a, early_b))
+            store(tracing.pressure[LATE, term, g], plus(late_a, late_b))
 
 
 @helper
@@ -150,7 +177,7 @@ def _keep_transmission(tracing: Tracing, finding: Finding, problem: Problem, sta
     """Keep what each cohort would transmit in step n per head, were none of it found by a way that starts tracing."""
     infectiousness, now = problem.infectiousness, problem.clock.past + n
     for term in range(len(finding.term_kinds)):
-        lags = min(infectiousness.lags[term], tracing.first_found.shape[2])
+        lags = min(infectiousness.lags[term], tracing.transmitted.shape[3])
         for g in range(tracing.weighted.shape[0]):
             is_first = True
             for way in range(len(tracing.starts_it)):
