@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,12 +22,21 @@ from ensemble.study.values.expressions import Value
 from ensemble.study.values.fields import Curve, varies_in
 
 
+class Stay(NamedTuple):
+    """The time in a stage of those who leave by one exit."""
+
+    probability: Array  # (member, group), of that exit
+    written: AnyDelay
+    key: str
+
+
 @dataclass(frozen=True)
 class Course:
     infected: Compartment
     stages: dict[str, Compartment]
     terms: list[Term]  # of the infectiousness
     recoveries: dict[str, list[Passage]] = field(default_factory=dict)  # those who leave for each class of immunity
+    stays: dict[str, dict[str, Stay]] = field(default_factory=dict)  # by stage, in order, and by where an exit leads
 
     def of_plane(self, plane: int, is_impulse: bool) -> "Course":
         """Return the same passages for the cohorts of another plane, without the infectiousness."""
@@ -83,7 +93,9 @@ def absent_stages(batch: Batch, course: Course) -> list[Compartment]:
     return [stage for name, stage in course.stages.items() if not batch.spec.stages[name].mixes]
 
 
-def _delay(batch: Batch, delay: AnyDelay, key: str, infectiousness: Curve | list[Value] | None = None) -> Profile:
+def disease_delay(
+    batch: Batch, delay: AnyDelay, key: str, infectiousness: Curve | list[Value] | None = None
+) -> Profile:
     """Return a delay's density. An infectiousness that changes with age decides how far its tail is followed."""
     envelope = None
     if infectiousness is not None and not isinstance(infectiousness, list) and varies_in("tau", infectiousness):
@@ -97,12 +109,12 @@ def _without_stages(batch: Batch, strain: Variant) -> Course:
     written_interval, interval_key = strain.delay("generation_interval", disease)
     written_removal, removal_key = strain.delay("removal", disease)
     if written_interval is not None:
-        interval = _delay(batch, written_interval, interval_key)
-        removal = interval if written_removal is None else _delay(batch, written_removal, removal_key)
+        interval = disease_delay(batch, written_interval, interval_key)
+        removal = interval if written_removal is None else disease_delay(batch, written_removal, removal_key)
         terms = _split_by_age(batch, interval, frozenset())
     else:
         assert disease.infectiousness is not None and written_removal is not None
-        removal = _delay(batch, written_removal, removal_key, disease.infectiousness)
+        removal = disease_delay(batch, written_removal, removal_key, disease.infectiousness)
         terms = [
             replace(term, measures=measures)
             for ages, measures in _age_ranges(batch, frozenset())
@@ -126,6 +138,8 @@ def _in_stages(batch: Batch, strain: Variant, risks: dict[str, Array], owner: st
     stages[order[0]].entering += infected.entering
     infectious: dict[frozenset[str], list[tuple[Array, Profile]]] = {}
     recoveries: dict[str, list[Passage]] = {}
+    by_stage: dict[str, dict[str, Stay]] = {}
+    stages_of: dict[frozenset[str], tuple[str, ...]] = {}
     for name in order:
         stage, compartment = batch.spec.stages[name], stages[name]
         if not stage.to:
@@ -136,7 +150,8 @@ def _in_stages(batch: Batch, strain: Variant, risks: dict[str, Array], owner: st
         stays = []
         for target, probability in _at_risk(batch, name, probabilities, risks, owner).items():
             written, key = strain.paced(stage.to[target].after, f"stages.{name}.to.{target}.after")
-            stay = _delay(batch, written, key, stage.infectiousness)
+            by_stage.setdefault(name, {})[target] = Stay(probability, written, key)
+            stay = disease_delay(batch, written, key, stage.infectiousness)
             passage = Passage(arrival.share * probability, delays.chained(batch, arrival.delay, stay, cut))
             compartment.leaving.append(passage)
             if target in stages:
@@ -149,10 +164,12 @@ def _in_stages(batch: Batch, strain: Variant, risks: dict[str, Array], owner: st
             # Stages that the same interventions act on share one term, and so one sum over the history.
             acting = frozenset(key for key, measure in batch.interventions.items() if name in (measure.stages or ()))
             infectious.setdefault(acting, []).extend(_infectiousness(batch, name, compartment, arrival, stays))
+            stages_of[acting] = (*stages_of.get(acting, ()), name)
     terms = []
     for acting, parts in infectious.items():
-        terms += _split_by_age(batch, Profile.sum(parts).trimmed(cut), acting)
-    return Course(infected, stages, terms, recoveries)
+        by_age = _split_by_age(batch, Profile.sum(parts).trimmed(cut), acting)
+        terms += [replace(term, stages=stages_of[acting]) for term in by_age]
+    return Course(infected, stages, terms, recoveries, by_stage)
 
 
 def _at_risk(
@@ -212,7 +229,10 @@ def _split_by_age(batch: Batch, profile: Profile, measures: frozenset[str]) -> l
     `measures` names the interventions that act on the stages which the profile comes from.
     """
     ranges = _age_ranges(batch, measures)
-    return [Term(ONE, profile if ages is ONE else profile.times(ages), measures=acting) for ages, acting in ranges]
+    return [
+        Term(ONE, profile if ages is ONE else profile.times(ages), measures=acting, ages=ages)
+        for ages, acting in ranges
+    ]
 
 
 def _age_ranges(batch: Batch, on_stage: frozenset[str]) -> list[tuple[Function, frozenset[str]]]:

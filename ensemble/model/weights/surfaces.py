@@ -31,6 +31,8 @@ class Term:
     plane: int = 0  # of the cohorts that it weighs
     course: int | None = 0  # of the infected whose infectiousness it is; None for the cases of day 0
     strain: int = 0
+    stages: tuple[str, ...] = ()  # whose infectiousness it sums
+    ages: Function = ONE  # 1 at the infection ages that it covers
 
     @property
     def varying(self) -> bool:
