@@ -1,7 +1,7 @@
 """A batch of members in one scenario: their numbers, and the checks that single out those who cannot be solved."""
 
 from collections.abc import Callable, Collection, Hashable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -155,6 +155,15 @@ class Batch:
                 cache.clear()
             cached = cache[key_with_inputs] = make()
         return cached
+
+    def on_finer_grid(self, parts: int, tail: float) -> "Batch":
+        """Return the same members on cells that are cut into so many parts, with delays cut where `tail` is left."""
+        key = "finer", parts, tail
+        grid = self.grid.shared.get(key)
+        if grid is None:
+            finer = Grid(self.spec, self.grid.plan, self.grid.step / parts)
+            grid = self.grid.shared[key] = Grid(self.spec, replace(finer.plan, depth=tail / finer.tail), finer.step)
+        return Batch(grid, self.scenario, self.values, self.patches)
 
     @property
     def dtype(self) -> np.dtype[Any]:

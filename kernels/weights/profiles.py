@@ -66,6 +66,18 @@ def convolve(first: Packed, second: Packed, scratch: Packed, out: Packed) -> Non
 
 
 @kernel
+def convolve_masses(first: Packed, second: Packed, out: Packed) -> None:
+    """Add to out (group, cell) the convolution of two sequences (group, cell), as far as it reaches."""
+    for bundle in range(out.shape[0]):
+        for g in range(out.shape[1]):
+            total = out[bundle, g]
+            for i in range(min(first.shape[2], total.shape[0])):
+                mass, later = first[bundle, g, i], second[bundle, g]
+                for j in range(min(later.shape[0], total.shape[0] - i)):
+                    total[i + j] += mass * later[j]
+
+
+@kernel
 def add_scaled(profile: Packed, scale: Packed, out: Packed) -> None:
     """Add to out (group, cell, 4) scale (group) times a profile, which may be shorter."""
     for bundle in range(out.shape[0]):
