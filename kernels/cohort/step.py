@@ -6,7 +6,7 @@ from kernels.parts.demography import close_demography, open_demography
 from kernels.parts.finding.step import close_finding, find_and_sum, with_newest
 from kernels.parts.immunity.paths import AnyImmunity, close_classes, doses_unsettled, infect_classes, open_classes
 from kernels.parts.linear import THIRD, Line, infected_share, realisable, reciprocal, store_where
-from kernels.parts.noise import Noise, draw_generation, forget_draws, goes_on, is_dormant, record_infectiousness
+from kernels.parts.noise import Noise, draw_generation, goes_on, is_dormant, open_draws, record_infectiousness
 from kernels.parts.problem import Problem, record
 from kernels.parts.start import susceptible
 from kernels.parts.state import INFECTIONS, State, Work
@@ -52,7 +52,7 @@ def open_step(problem: Problem, state: State, work: Work, n: int) -> None:
     sum_absence(problem.absence, state, n, now)
     open_demography(problem.demography, problem.contacts.population, state, work, n)
     open_classes(problem.immunity, problem.noise, problem.demography, state, n, now)
-    forget_draws(problem.noise)
+    open_draws(problem.noise, problem.triggers, state, work, n, now)
     _guess(problem.noise, state, problem.start.feeding, now)
     find_and_sum(problem.finding, problem, state, work, n)
 

@@ -6,8 +6,10 @@ caused, so chains within a step are whole, and the chance that one dies out is e
 
 from typing import NamedTuple
 
+from kernels.parts.histories import Histories, open_histories, relative_total
 from kernels.parts.linear import MEAN, SLOPE, Line, line_in, no_line, reciprocal, store
 from kernels.parts.state import INFECTIONS, State, Work
+from kernels.parts.triggers import Triggers
 from kernels.vectors.jit import helper, inline
 from kernels.vectors.lanes import Lanes, Mask, any_lane, at_least, at_most, floor, splat, where
 from kernels.vectors.packed import Indices, Packed
@@ -15,6 +17,7 @@ from kernels.vectors.sampling import COUNTERS, binomial, gamma, uniform
 
 _SHORT_OF_WHOLE = 1e-6  # how far rounding may leave a number of people below a whole one
 _TURN_BITS, _GROUP_BITS, _STRATUM_BITS = 8, 8, 11  # of the counter that picks a random number
+_DAY_0 = 2**_TURN_BITS - 1  # stands for a turn, in the counters of the cases of day 0
 MOST_STRATA = 2**_STRATUM_BITS  # with one more for each strain
 
 
@@ -24,6 +27,7 @@ class Noise(NamedTuple):
     key: Packed
     dispersion: Packed  # k, the shape of the gamma variate that is each case's infectiousness
     is_dispersed: bool
+    histories: Histories | None
     plane: int  # of the cohorts, for their infectiousness, in a study without classes
     reach: int  # the steps for which a cohort can infect
     expected: Packed  # (stratum, group, 2): the step's infections, as the turns so far have expected them
@@ -41,18 +45,6 @@ def begin_noise(noise: Noise | None) -> None:
     if noise is not None:
         noise.in_turn[0] = 0.0
         noise.last_step[0] = 0.0
-
-
-@inline
-def forget_draws(noise: Noise | None) -> None:
-    if noise is None:
-        return
-    nobody = no_line(noise.drawn)
-    for stratum in range(noise.drawn.shape[0]):
-        for g in range(noise.drawn.shape[1]):
-            store(noise.expected[stratum, g], nobody)
-            store(noise.drawn[stratum, g], nobody)
-            store(noise.infectious[stratum, g], nobody)
 
 
 @inline
@@ -89,11 +81,48 @@ def _add_expected(expected: Packed, slope: Lanes, added: Lanes) -> None:
 
 
 @inline
-def _infectiousness(noise: Noise, count: Lanes, counter: int) -> Lanes:
-    """Return the total infectiousness of `count` cases: with superspreading, a sum of gamma variates of mean 1."""
+def _by_history(noise: Noise, stratum: int, g: int, n: int, count: Lanes, counter: int) -> Lanes:
+    """Draw the factor that their histories put on the transmission of `count` cases, whose draws start at `counter`."""
+    key = uniform(noise.key, counter + 1)
+    return relative_total(noise.histories, noise.dispersion, noise.is_dispersed, stratum, g, n, count, key)
+
+
+@inline
+def _infectiousness(noise: Noise, stratum: int, g: int, n: int, count: Lanes, counter: int) -> Lanes:
+    """Draw the total infectiousness of `count` cases of a stratum in group g and step n. Each one's has mean 1."""
+    total = count
     if noise.is_dispersed:
-        return gamma(count * noise.dispersion, noise.key, counter + COUNTERS) / noise.dispersion
-    return count
+        total = gamma(count * noise.dispersion, noise.key, counter + COUNTERS) / noise.dispersion
+    return total * _by_history(noise, stratum, g, n, count, counter)
+
+
+@inline
+def _vary_first_cases(histories: Histories | None, noise: Noise, state: State, last: int) -> None:
+    """Draw the histories of any cases of day 0, who are cohort number `last`, into their infectiousness."""
+    if histories is None:
+        return
+    for stratum in range(len(histories.first_planes)):
+        for g in range(state.cohorts.shape[1]):
+            count = state.cohorts[histories.first_planes[stratum], g, last, MEAN]
+            change = _by_history(noise, stratum, g, 0, count, _counter(0, _DAY_0, g, stratum)) - 1.0
+            infectious = state.cohorts[histories.first_infectious_planes[stratum], g, last]
+            infectious[MEAN] = at_least(infectious[MEAN] + change * histories.first_infectiousness[stratum, g], 0.0)
+
+
+@inline
+def open_draws(noise: Noise | None, triggers: Triggers | None, state: State, work: Work, n: int, now: int) -> None:
+    """Forget the last step's draws, and prepare those of step n, whose cohort will be number `now`."""
+    if noise is None:
+        return
+    nobody = no_line(noise.drawn)
+    for stratum in range(noise.drawn.shape[0]):
+        for g in range(noise.drawn.shape[1]):
+            store(noise.expected[stratum, g], nobody)
+            store(noise.drawn[stratum, g], nobody)
+            store(noise.infectious[stratum, g], nobody)
+    open_histories(noise.histories, triggers, work)
+    if n == 0:
+        _vary_first_cases(noise.histories, noise, state, now - 1)
 
 
 @inline
@@ -128,7 +157,7 @@ def draw_generation(noise: Noise | None, g: int, people: Lanes, cohort: Line, n:
         tilt = _tilt(expected, cohort.slope, added)
         _add_expected(expected, cohort.slope, added)
         if any_lane(count > 0.0):
-            _add_drawn(noise, 0, g, count, _infectiousness(noise, count, counter), tilt, n)
+            _add_drawn(noise, 0, g, count, _infectiousness(noise, 0, g, n, count, counter), tilt, n)
     return line_in(noise.drawn[0, g])
 
 
@@ -166,8 +195,10 @@ def draw_among_strata(noise: Noise, strain_of_stratum: Indices, strain: int, g: 
     """
     strata = noise.drawn.shape[0]
     parts = expected = splat(0.0, noise.drawn)
+    first = strata  # of the strain's strata, whose course of infection those who are put together take
     for stratum in range(strata):
         if strain_of_stratum[stratum] == strain:
+            first = min(first, stratum)
             _, part = _whole_and_part(noise, stratum, g)
             parts += part
             expected += part * noise.chance[stratum, g]
@@ -176,7 +207,7 @@ def draw_among_strata(noise: Noise, strain_of_stratum: Indices, strain: int, g: 
     mixed_count = binomial(mixed, at_most(expected * reciprocal(mixed), 1.0), uniform(noise.key, counter))
     mixed_infectiousness = mixed_count
     if any_lane(mixed_count > 0.0):
-        mixed_infectiousness = _infectiousness(noise, mixed_count, counter)
+        mixed_infectiousness = _infectiousness(noise, first, g, n, mixed_count, counter)
 
     for stratum in range(strata):
         if strain_of_stratum[stratum] != strain:
@@ -187,13 +218,13 @@ def draw_among_strata(noise: Noise, strain_of_stratum: Indices, strain: int, g: 
         count = binomial(whole, at_most(noise.chance[stratum, g] * made_up, 1.0), uniform(noise.key, counter))
         if any_lane(count + mixed_count > 0.0):
             share = part * reciprocal(parts)
-            infectiousness = _infectiousness(noise, count, counter) + share * mixed_infectiousness
+            infectiousness = _infectiousness(noise, stratum, g, n, count, counter) + share * mixed_infectiousness
             _add_drawn(noise, stratum, g, count + share * mixed_count, infectiousness, noise.tilt[stratum, g], n)
 
 
 @inline
 def record_infectiousness(noise: Noise | None, state: State, g: int, now: int) -> None:
-    """With superspreading and no classes, record the total infectiousness of group g's cohort number `now`."""
+    """Where cases differ and there are no classes, record the total infectiousness of group g's cohort number `now`."""
     if noise is not None:
         if noise.plane != INFECTIONS:
             store(state.cohorts[noise.plane, g, now], line_in(noise.infectious[0, g]))

@@ -7,10 +7,11 @@ import numpy as np
 
 from ensemble.errors import InputError
 from ensemble.model.batch import Array, Batch, join, stack
+from ensemble.model.packing import histories
 from ensemble.model.parts.course import absent_stages
 from ensemble.model.parts.epidemic import ABSENT, Epidemic
 from ensemble.model.parts.immunity.classes import PROTECTED
-from ensemble.model.parts.noise import dispersion_of
+from ensemble.model.parts.noise import dispersion_of, draws_histories
 from ensemble.model.parts.passages import Passage
 from ensemble.model.parts.past import Lineage
 from ensemble.model.parts.start import Start
@@ -107,7 +108,7 @@ def packed_timed(epidemic: Epidemic, past_steps: int) -> timed_kernel.Timed:
     )
 
 
-def packed_noise(epidemic: Epidemic) -> noise_kernel.Noise:
+def packed_noise(epidemic: Epidemic, start: Start) -> noise_kernel.Noise:
     batch = epidemic.batch
     dispersion = dispersion_of(batch)
     shape = len(epidemic.stratification.strata), batch.groups
@@ -122,6 +123,7 @@ def packed_noise(epidemic: Epidemic) -> noise_kernel.Noise:
         key=batch.pack(batch.values[KEY]),
         dispersion=batch.pack(np.ones(1) if dispersion is None else dispersion),
         is_dispersed=dispersion is not None,
+        histories=histories.for_kernel(epidemic, start) if draws_histories(batch) else None,
         plane=epidemic.stratification.ongoing.infectious[0],
         reach=reach,
         expected=batch.step_scratch(*shape, 2),

@@ -29,6 +29,6 @@ def problem_of(epidemic: Epidemic, start: Start) -> Problem:
         strains=transmission.packed_strains(epidemic),
         timed=people.packed_timed(epidemic, start.past.steps) if epidemic.outcome_paths.timed else None,
         finding=finding.for_kernel(epidemic) if epidemic.ways else None,
-        noise=people.packed_noise(epidemic) if has_noise(batch) else None,
+        noise=people.packed_noise(epidemic, start) if has_noise(batch) else None,
         diverged=batch.zeros(1),
     )

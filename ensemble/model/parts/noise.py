@@ -6,6 +6,7 @@ from scipy import special
 from ensemble.model.batch import POSITIVE, Array, Batch, reciprocal, stack
 from ensemble.study.draws.designs import KEY
 from ensemble.study.draws.sequences import hashed_uniform
+from ensemble.study.sections.interventions import Finder
 
 _VARIATES = "worth"  # the label of their random numbers, which decides the results of stored runs
 
@@ -15,8 +16,20 @@ def has_noise(batch: Batch) -> bool:
     return bool(batch.spec.noise) and KEY in batch.values
 
 
-def has_superspreading(batch: Batch) -> bool:
-    return has_noise(batch) and batch.spec.noise is not None and batch.spec.noise.dispersion is not None
+def draws_stages(batch: Batch) -> bool:
+    return has_noise(batch) and bool(batch.spec.noise and batch.spec.noise.stages)
+
+
+def draws_histories(batch: Batch) -> bool:
+    """Say whether each case's stays in the stages are drawn, or when it is found."""
+    has_finders = any(isinstance(written, Finder) for written in batch.interventions.values())
+    return draws_stages(batch) or (has_noise(batch) and has_finders)
+
+
+def cases_differ(batch: Batch) -> bool:
+    """Say whether the cases of one cohort differ in how much they transmit, by superspreading or their histories."""
+    is_dispersed = batch.spec.noise is not None and batch.spec.noise.dispersion is not None
+    return (has_noise(batch) and is_dispersed) or draws_histories(batch)
 
 
 def dispersion_of(batch: Batch) -> Array | None:

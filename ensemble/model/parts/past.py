@@ -1,7 +1,7 @@
 """The infections before time 0, in each of the forms of `[initial]`."""
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
 
 import numpy as np
@@ -38,6 +38,7 @@ class Lineage:
     members: int  # of the shape
     size: Array  # (member, plane, group)
     strain: int = 0
+    infectious: dict[int, Array] = field(default_factory=dict)  # of the cases of day 0, (member, group) by stratum
 
     def count(self, profile: Profile, plane: int) -> Array:
         """Return (member, group): the convolution of a profile with a plane of the cohorts, at time 0."""
@@ -156,7 +157,7 @@ def _from_cases(epidemic: Epidemic, written: Value, by_group: Array, steps: int)
     if has_noise(epidemic.batch):
         whole, variates = whole_cases(epidemic.batch, list(cases.values()))
         cases, infectious = dict(zip(cases, whole, strict=True)), dict(zip(cases, variates, strict=True))
-    return Lineage(shape, 1, _in_planes(epidemic, cases, infectious))
+    return Lineage(shape, 1, _in_planes(epidemic, cases, infectious), infectious=infectious)
 
 
 def _in_planes(epidemic: Epidemic, people: dict[int, Array], infectious: dict[int, Array]) -> Array:

@@ -16,7 +16,7 @@ import numpy as np
 from ensemble.model.batch import Array, Batch
 from ensemble.model.parts.course import Course, course_of
 from ensemble.model.parts.immunity.classes import ImmuneClass
-from ensemble.model.parts.noise import has_superspreading
+from ensemble.model.parts.noise import cases_differ
 from ensemble.model.parts.passages import EVERYONE
 from ensemble.model.parts.strains import variants_of
 from ensemble.study.spec import SUSCEPTIBLE
@@ -131,7 +131,7 @@ def _strata_and_courses(batch: Batch, classes: list[ImmuneClass]) -> tuple[list[
 def stratification_of(batch: Batch, classes: list[ImmuneClass]) -> Stratification:
     """Return the strata of the infected and their courses, with a plane of the cohorts for each sum of them."""
     strata, courses = _strata_and_courses(batch, classes)
-    differ_in_infectiousness = has_superspreading(batch) or any(held.written.infectiousness != 1 for held in classes)
+    differ_in_infectiousness = cases_differ(batch) or any(held.written.infectiousness != 1 for held in classes)
     unused: Iterator[int] = count(INFECTIONS + 1)
 
     def plane_set(of_everyone: int, is_impulse: bool) -> PlaneSet:
