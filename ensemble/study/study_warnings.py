@@ -10,6 +10,7 @@ from ensemble.errors import listed
 from ensemble.study import catalogue
 from ensemble.study.draws.designs import Sampler
 from ensemble.study.draws.parameters import Parameters, Values, first
+from ensemble.study.sections.interventions import Finder
 from ensemble.study.spec import Spec
 from ensemble.study.values.context import FileCurve
 from ensemble.study.values.delays import Distribution
@@ -129,7 +130,7 @@ def never_acting(spec: Spec) -> dict[str, str]:
             causes[name] = f"start: is {'after' if start > spec.time.days else 'on'} the last day"
         elif end == start:
             causes[name] = "end: is the same as start (one day ends at start + 1)"
-        elif isinstance(end, float) and isinstance(ramp, float) and end + ramp <= 0:
+        elif isinstance(end, float) and isinstance(ramp, float) and end + ramp <= 0 and not isinstance(measure, Finder):
             causes[name] = "end: is not after day 0"
     return causes
 

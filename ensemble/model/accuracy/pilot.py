@@ -186,6 +186,7 @@ def _pilot(trial: Trial) -> Pilot:
             *pilot_warnings.idle_measures(trial, plan, epidemics),
             *pilot_warnings.unreached_groups(trial, plan),
             *pilot_warnings.endless_past(epidemics),
+            *pilot_warnings.undrawn_histories(epidemics),
         ]
     if emptied := pilot_warnings.emptied_groups(trial, plan):  # which no cut and no step would mend
         warnings.append(emptied)

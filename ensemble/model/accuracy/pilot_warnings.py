@@ -1,5 +1,6 @@
 """Warnings from the pilot's members, about a study that runs but may not mean what its author intended."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -10,7 +11,10 @@ from ensemble.model.grid import Grid, Plan
 from ensemble.model.parts.demography import dosed_at_birth
 from ensemble.model.parts.doses import doses_of
 from ensemble.model.parts.epidemic import Epidemic
+from ensemble.model.parts.finding import Tracing
+from ensemble.model.parts.histories import finer, relative_variance, stages_on_cells
 from ensemble.model.parts.past import Lineage, past_of
+from ensemble.model.parts.start import start_of
 from ensemble.model.solving.published import abrupt_changes
 from ensemble.model.solving.results import Results
 from ensemble.model.weights.lasting import PAST_DAYS
@@ -28,6 +32,8 @@ STAYS_DEAD = (
     "the infected fall below one person, and to nothing, though R is later above 1; whether the epidemic comes back "
     "depends on where the delays' tails are cut, so add imports if it should"
 )
+_MUCH_VARIANCE = 0.1  # of what a case transmits, over its mean squared: as superspreading with a k of 10
+_FEW_INFECTED = 20  # on day 0, so that how much each of them transmits can decide whether there is an outbreak
 _NOBODY = 1e-3  # people
 _UNCHANGED = 1e-14  # by which the mean of a factor of 1 over a step may differ from 1
 
@@ -38,8 +44,7 @@ def idle_measures(trial: Trial, plan: Plan, epidemics: list[Epidemic]) -> Iterat
     ever_acts: dict[str, bool] = {}
     for epidemic, results in zip(epidemics, trial.solve(plan), strict=True):
         for name, intervention in epidemic.batch.interventions.items():
-            is_finder = name in epidemic.ways
-            acts = bool(np.any(results.arrays[f"{name}_new"] > 0)) if is_finder else _has_an_effect(epidemic, name)
+            acts = _can_find(epidemic, name) if name in epidemic.ways else _has_an_effect(epidemic, name)
             if intervention.when:
                 days_in_force = results.arrays["summary"][:, list(catalogue.metrics(spec)).index(f"{name}_days")]
                 acts &= bool(np.any(days_in_force > 0))
@@ -48,7 +53,16 @@ def idle_measures(trial: Trial, plan: Plan, epidemics: list[Epidemic]) -> Iterat
     for name, acts in ever_acts.items():
         if not acts and name not in never_acting(spec):
             cure = "its levels and its dates" if spec.measures[name].when else "its dates and its size"
+            if spec.measures[name].trace:
+                cure += ", and that its scenarios have an intervention of its `of`"
             yield f"interventions.{name}: it never acts{tried}; check {cure}"
+
+
+def _can_find(epidemic: Epidemic, name: str) -> bool:
+    """Return whether a finder is ever in force for any share of people and, if it traces, has anyone to start from."""
+    way, timing = epidemic.ways[name], epidemic.measures[name].timing
+    is_ever_in_force = np.any(timing.first < 0) or over_steps(timing.strength, epidemic.batch.grid).any()
+    return bool(is_ever_in_force and way.share.any() and (not isinstance(way, Tracing) or way.of))
 
 
 def _has_an_effect(epidemic: Epidemic, name: str) -> bool:
@@ -67,6 +81,27 @@ def _has_an_effect(epidemic: Epidemic, name: str) -> bool:
             if np.any(abs(means - neutral) > _UNCHANGED * neutral):
                 return True
     return False
+
+
+def undrawn_histories(epidemics: list[Epidemic]) -> Iterator[str]:
+    """Warn where noise leaves out differences between cases that would change the chance of dying out."""
+    spec = epidemics[0].batch.spec
+    if spec.noise is None:
+        return
+    if spec.stages and spec.noise.stages is None and spec.noise.dispersion is None:
+        courses = [
+            (finer(epidemic.batch), course) for epidemic in epidemics for course in epidemic.stratification.courses
+        ]
+        variance = max(relative_variance(stages_on_cells(*course)).max() for course in courses)
+        if variance > _MUCH_VARIANCE:
+            cause = f"though their paths and stays make that vary by {math.sqrt(variance):.0%} (sd)"
+            cure = "give noise.stages = true, or false if that is meant"
+            yield f"noise: all cases transmit the mean of [stages], {cause}, so outbreaks die out too seldom; {cure}"
+    if (spec.noise.stages or names.finders(spec)) and spec.initial and spec.initial.cases is None:
+        infected = [start_of(epidemic).past.waiting(epidemic.course.infected.leaving) for epidemic in epidemics]
+        if any(np.any((people.sum(axis=1) > 0) & (people.sum(axis=1) < _FEW_INFECTED)) for people in infected):
+            cause = "no stays and no isolation are drawn for the few who were infected before day 0"
+            yield f"initial: {cause}, so outbreaks die out too seldom; give initial.cases instead"
 
 
 def endless_past(epidemics: list[Epidemic]) -> Iterator[str]:
