@@ -17,6 +17,7 @@ from ensemble.study.values.fields import varies_in
 LARGEST_TAIL = 1e-7  # the share of a delay that is cut off at a step of a day or more
 _SMALLEST_TAIL = 1e-10  # and at the shortest steps
 _LARGEST_DENOMINATOR = 20_000  # of a fraction that a decimal is taken to stand for
+_USUAL_WINDOW = 30  # days, within which contacts are traced where a study does not say for certain
 _SECONDS_IN_A_DAY = 86_400
 
 
@@ -137,10 +138,18 @@ class Grid:
     def steps(self) -> int:
         return round(self.spec.time.days / self.step)
 
+    @cached_property
+    def traced_cells(self) -> int:
+        """Roughly how many past steps' infections are traced in each step, which is 0 in a study without tracing."""
+        windows = [measure.trace.window for measure in self.spec.interventions.values() if measure.trace]
+        days = max((window if isinstance(window, float) else _USUAL_WINDOW for window in windows), default=0)
+        return min(self.cells(days), self.plan.cells) if windows else 0
+
     @property
     def work(self) -> float:
-        """The cost of one member, as steps times lags times groups times regions."""
-        return self.steps * self.plan.cells * len(self.spec.population.size) * (len(self.spec.regions) or 1)
+        """The cost of one member, as steps times lags times groups times regions, and times any steps traced."""
+        patches = len(self.spec.population.size) * (len(self.spec.regions) or 1)
+        return self.steps * self.plan.cells * patches * (1 + self.traced_cells)
 
     @cached_property
     def step_times(self) -> NDArray[np.float64]:

@@ -19,7 +19,7 @@ from ensemble.model.solving import schemes
 from ensemble.model.solving.results import Members, Results, Statuses
 from ensemble.model.solving.simulate import attempt, member_bytes, simulate
 from ensemble.status import Status
-from ensemble.study import catalogue
+from ensemble.study import catalogue, names
 from ensemble.study.draws.parameters import Values
 from ensemble.study.spec import Spec
 
@@ -148,7 +148,7 @@ def is_large(spec: Spec) -> bool:
 
 def error_ratio(spec: Spec) -> int:
     """Return the factor by which halving the step divides the error of the study's scheme."""
-    if spec.demography:  # whose ageing may be split from the rest of a step
+    if spec.demography or names.finders(spec):  # ageing may be split from a step, and being found may be sharp
         return 4
     return int(2 ** schemes.SCHEMES[spec.solver.method].order)
 

@@ -25,7 +25,15 @@ T = TypeVar("T")
 _BATCH_BYTES = 2**26  # measured: smaller batches pay more for Python, and larger ones for memory
 _LARGEST_BATCH = 2048  # patches
 FLOAT_BYTES = 8
+_LONGEST_TRACED = 120  # days of infectiousness that an estimate allows for, as the plan's cells may be an outcome's
 _MODES_ALLOWED_FOR = 64  # in the estimate of a Galerkin state's size
+
+
+def _finding_floats(grid: Grid) -> int:
+    """Estimate the size of the scratch with which one member's people are found, most of which tracing takes."""
+    spec = grid.spec
+    per_lag = 10 * len(names.finders(spec)) + 4 * grid.traced_cells
+    return per_lag * min(grid.plan.cells, grid.cells(_LONGEST_TRACED)) * len(spec.population.size) * spec.strain_count
 
 
 def _state_bytes(grid: Grid) -> int:
@@ -39,7 +47,7 @@ def _state_bytes(grid: Grid) -> int:
         is_sikr = spec.solver.method == "sikr"
         stages_or_modes = round(grid.plan.period / grid.plan.step) if is_sikr else _MODES_ALLOWED_FOR
         per_group += 3 * times * stages_or_modes
-    return FLOAT_BYTES * len(spec.population.size) * per_group
+    return FLOAT_BYTES * (len(spec.population.size) * per_group + _finding_floats(grid))
 
 
 def _uses_parameters(*delays: AnyDelay | GroupCurve | None) -> bool:
@@ -79,6 +87,11 @@ def _weight_bytes(grid: Grid) -> int:
     floats *= spec.strain_count
     floats += (4 + 4 * len(spec.interventions) + 4 * spec.strain_count) * grid.steps  # curves in time
     floats += 2 * (1 + len(names.compartments(spec))) * len(grid.times)  # the series behind the metrics
+    if finders := len(names.finders(spec)):
+        floats += 30 * finders * cells + len(grid.times) * groups * spec.strain_count  # their weights, and R's masses
+        floats += spec.joins_regions * _finding_floats(grid)
+    if spec.noise and (finders or spec.noise.stages):
+        floats += 20 * (finders + len(spec.stages)) * groups * cells  # cases' histories
     return FLOAT_BYTES * floats
 
 
