@@ -2,6 +2,7 @@
 
 Each function works at the parameters' medians, or at the `parameters` given, in the first scenario or the one named.
 With strains, `r0` is that of the reference infection, and early growth is that of the first strain.
+Early growth allows for the isolation, screening and tracing that are in force on day 0, as if they always had been.
 """
 
 from collections.abc import Iterator, Mapping
@@ -16,13 +17,17 @@ from ensemble.arguments import checked
 from ensemble.errors import InputError, listed, warn
 from ensemble.model.batch import Batch, MembersFail, reciprocal
 from ensemble.model.grid import Grid, Plan, common_divisor, spans
+from ensemble.model.parts.containment import Containment
 from ensemble.model.parts.doses import doses_of
 from ensemble.model.parts.epidemic import Epidemic, epidemic_of
+from ensemble.model.parts.finding import Tracing
 from ensemble.model.parts.start import start_of
 from ensemble.model.solving.simulate import simulate
 from ensemble.model.weights import delays
 from ensemble.model.weights.curves import ONE
+from ensemble.model.weights.mesh import over_steps
 from ensemble.model.weights.surfaces import has_varying_terms
+from ensemble.study import names
 from ensemble.study.definition import Definition
 from ensemble.study.draws.tables import one_member
 from ensemble.study.study import PathLike, Study, as_study, definition_of
@@ -30,7 +35,15 @@ from ensemble.study.values.delays import AnyDelay, Distribution
 from ensemble.study.values.fields import varies_in
 from ensemble.study.values.walking import names_in
 
-__all__ = ["exponential_twin", "final_size", "growing_mode", "growth_rate", "r0", "sir_approximation"]
+__all__ = [
+    "exponential_twin",
+    "final_size",
+    "growing_mode",
+    "growth_rate",
+    "r0",
+    "reproduction_number",
+    "sir_approximation",
+]
 
 Parameters = Mapping[str, Any] | None
 
@@ -43,6 +56,7 @@ _NO_TRANSMISSION = 1e-20  # a reproduction number that counts as zero
 _LARGEST_EXPONENT = 600  # of the discount over the whole infectiousness, which must not overflow
 _NEWTON_STEPS = 200  # far more than are needed, even at R = 1 where each only halves the error
 _SETTLED = 1e-14  # a change in the final size, as a share of the susceptible
+_JUST_AFTER_START = np.full((1, 1), 1e-12)
 _NEGLIGIBLE_ATTACK = 1e-6  # a share of a group's susceptible that is rounding, and not an epidemic
 
 
@@ -70,9 +84,11 @@ def _warn_of_ignored(function: str, ignored: list[str]) -> None:
 
 
 def _acting_at_once(model: Epidemic) -> list[str]:
-    """Return the keys of what early growth ignores: every strain but the first, and interventions that act on day 0."""
+    """Return the keys of what early growth ignores: every strain but the first, and what else acts on day 0."""
     rivals = [f"strains.{name}" for name in list(model.batch.spec.strains)[1:]]
-    return rivals + [f"interventions.{name}" for name in model.batch.interventions if _acts_at_once(model, name)]
+    others = [name for name in model.batch.interventions if name not in model.ways]
+    ignored = rivals + [f"interventions.{name}" for name in others if _acts_at_once(model, name)]
+    return ignored + _capacities(model, _strengths_at_start(model))
 
 
 def _acts_at_once(model: Epidemic, name: str) -> bool:
@@ -84,15 +100,53 @@ def _acts_at_once(model: Epidemic, name: str) -> bool:
     if intervention.coverage is not None:
         doses = doses_of(batch, [name])
         return bool(doses and np.any(doses.unprotected(np.zeros(1)) < 1))
-    if intervention.when:  # only a solve shows whether its trigger fires on day 0
-        step = float(common_divisor(*spans(batch.spec).values()))
-        grid = Grid(batch.spec, Plan(step), step)
-        values = {key: value[None] if batch.spec.regions else value for key, value in batch.values.items()}
-        active = f"{name}_active"
-        return bool(simulate(grid, batch.scenario, values, 1, [active]).arrays[active].flat[0] > 0)
-    just_after_start = np.full((1, 1), 1e-9)
+    if intervention.when:
+        return _is_switched_on_at_once(batch, name)
     no_effect = 1 if intervention.imports is None else 0  # a factor multiplies, and imports add
-    return any(np.any(effect.curve.at(just_after_start) != no_effect) for effect in model.measures[name].effects)
+    return any(np.any(effect.curve.at(_JUST_AFTER_START) != no_effect) for effect in model.measures[name].effects)
+
+
+def _is_switched_on_at_once(batch: Batch, name: str) -> bool:
+    """Say whether an intervention's trigger fires on day 0, which only a solve shows, in a batch of one member."""
+    step = float(common_divisor(*spans(batch.spec).values()))
+    grid = Grid(batch.spec, Plan(step), step)
+    values = {key: value[None] if batch.spec.regions else value for key, value in batch.values.items()}
+    active = f"{name}_active"
+    return bool(simulate(grid, batch.scenario, values, 1, [active]).arrays[active].flat[0] > 0)
+
+
+def _strengths_at_start(model: Epidemic) -> dict[str, float]:
+    """Return the strength on day 0 of each way of being found, in an epidemic of one member."""
+    strengths = {}
+    for name in model.ways:
+        measure = model.measures[name]
+        is_on = not measure.is_triggered or _is_switched_on_at_once(model.batch, name)
+        strengths[name] = is_on * round(measure.timing.strength.at(_JUST_AFTER_START).item(), 9)
+    return strengths
+
+
+def _lasting_strengths(model: Epidemic) -> dict[str, float]:
+    """Return 1 for each way of being found that is in full force throughout the study, and 0 for the others."""
+    lasting = {}
+    for name in model.ways:
+        means = over_steps(model.measures[name].timing.strength, model.batch.grid)[..., 0]
+        lasting[name] = float(name not in model.triggered and np.allclose(means, 1))
+    return lasting
+
+
+def _capacities(model: Epidemic, strengths: dict[str, float]) -> list[str]:
+    """Return the key of any capacity of tracing that has some of these `strengths`."""
+    traces = [way for name, way in model.ways.items() if strengths[name] and isinstance(way, Tracing)]
+    return [f"{way.key}.capacity" for way in traces if np.isfinite(way.capacity[0])]
+
+
+def _containment(model: Epidemic, strengths: dict[str, float]) -> Containment:
+    return Containment(model.onset().generations, model.onset().transmission_rate, strengths)
+
+
+def _at_start(model: Epidemic) -> Containment:
+    """Return the first strain's generations under the ways of being found that are in force on day 0."""
+    return _containment(model, _strengths_at_start(model))
 
 
 def _infected_at_start(model: Epidemic) -> np.ndarray:
@@ -103,7 +157,11 @@ def _infected_at_start(model: Epidemic) -> np.ndarray:
 def _beyond_final_size(model: Epidemic, total: float) -> list[str]:
     """Name the parts of a study that the final-size relation leaves out, given the `total` that it predicts."""
     batch = model.batch
-    ignored = [f"interventions.{name}" for name in batch.interventions]
+    lasting = _lasting_strengths(model)
+    ignored = [f"interventions.{name}" for name in batch.interventions if not lasting.get(name)]
+    ignored += _capacities(model, lasting)
+    traces = [name for name, way in model.ways.items() if lasting[name] and isinstance(way, Tracing)]
+    ignored += [f"how the reach of interventions.{name} changes as infections rise and fall" for name in traces]
     if np.ptp(model.contacts.modulation.at(batch.grid.times[None])):
         ignored.append("the change of disease.modulation with time")
     if any(term.time is not ONE for term in model.course.terms):
@@ -160,8 +218,33 @@ def r0(study: Study | PathLike, parameters: Parameters = None, *, scenario: str 
 
 
 @checked
+def reproduction_number(
+    study: Study | PathLike, parameters: Parameters = None, *, scenario: str | None = None
+) -> float:
+    """Return the factor by which early infections grow in a generation, once that has settled.
+
+    Unlike `r0`, it allows for the immunity, the modulation, and the isolation, screening and tracing of day 0.
+
+    Returns
+    -------
+    float
+        Below 1 where an outbreak is held.
+
+    Examples
+    --------
+    >>> symptoms = {"isolate": {"after": {"dist": "fixed", "value": 0}, "probability": 0.6}, "factor": 0}
+    >>> isolated = study.replace(interventions={"symptoms": symptoms}, scenarios=None)
+    >>> round(ensemble.theory.reproduction_number(isolated, {"r0": 2}), 4)
+    0.8
+    """
+    with _model(definition_of(study), parameters, scenario) as model:
+        _warn_of_ignored("reproduction_number", _acting_at_once(model))
+        return float((model.onset().transmission_rate * _at_start(model).generations(None).radius())[0])
+
+
+@checked
 def growth_rate(study: Study | PathLike, parameters: Parameters = None, *, scenario: str | None = None) -> float:
-    """Return the early growth per day, with the study's immunity and its modulation on day 0.
+    """Return the early growth per day, with the immunity, the modulation and the finding of cases on day 0.
 
     Returns
     -------
@@ -178,10 +261,11 @@ def growth_rate(study: Study | PathLike, parameters: Parameters = None, *, scena
     for depth in _TAIL_DEPTHS:
         previous = rate
         with _model(definition, parameters, scenario, depth) as model:
-            if not model.onset().reproduction_number[0] > _NO_TRANSMISSION:
-                return -np.inf
             lowest = -_LARGEST_EXPONENT / (model.stratification.courses[0].infectiousness.cells * model.batch.grid.step)
-            rates, _ = model.onset().growing_mode(lowest)
+            generations = _at_start(model).generations(lowest)
+            if not (model.onset().transmission_rate * generations.radius())[0] > _NO_TRANSMISSION:
+                return -np.inf
+            rates, _ = model.onset().growing_mode(lowest, generations)
             rate = float(rates[0])
             ignored = _acting_at_once(model)
         if rate >= 0 or np.isclose(rate, previous, rtol=1e-3):
@@ -211,7 +295,7 @@ def growing_mode(
     definition = definition_of(study)
     with _model(definition, parameters, scenario) as model:
         _warn_of_ignored("growing_mode", _acting_at_once(model))
-        _, shares = model.onset().growing_mode()
+        _, shares = model.onset().growing_mode(generations=_at_start(model).generations(0.0))
         return _by_group(definition, shares[0], "share")
 
 
@@ -219,7 +303,8 @@ def growing_mode(
 def final_size(study: Study | PathLike, parameters: Parameters = None, *, scenario: str | None = None) -> xr.DataArray:
     """Return how many people an epidemic from a tiny seed infects, if transmission stays as it is on day 0.
 
-    It solves Z_g = S_g (1 - exp(-sum_h K_gh Z_h / S_g)), with no intervention and with everyone mixing.
+    It solves Z_g = S_g (1 - exp(-sum_h K_gh Z_h / S_g)), with everyone mixing. Of the interventions, it allows
+    only for isolation, screening and tracing that are in force throughout.
 
     Returns
     -------
@@ -243,7 +328,8 @@ def final_size(study: Study | PathLike, parameters: Parameters = None, *, scenar
     with _model(definition, parameters, scenario) as model:
         susceptible = model.onset().at_risk[0]
         per_person = model.generations(np.ones((1, len(definition.groups)))).matrix
-        hazard = (model.onset().transmission_rate * per_person * model.plain_course.infectiousness.total)[0]
+        lowered = _containment(model, _lasting_strengths(model)).generations(None).infectiousness
+        hazard = (model.onset().transmission_rate * per_person * lowered.total)[0]
     infected = _final_size_root(susceptible, hazard)
     with _model(definition, parameters, scenario) as model:
         ignored = _beyond_final_size(model, infected.sum())
@@ -335,6 +421,7 @@ def exponential_twin(study: Study | PathLike) -> Study:
     ]
     kept += [f"outcomes.{name}" for name in spec.outcomes] + [f"immunity.{name}" for name in spec.immunity]
     kept += [f"interventions.{name}.tau" for name, intervention in spec.interventions.items() if intervention.tau]
+    kept += [f"interventions.{name}" for name in names.finders(spec)]
     if kept:
         warn(f"theory.exponential_twin changes only the stages' stays, so {listed(kept)} still depend on age")
     for name, stage in spec.stages.items():

@@ -83,7 +83,9 @@ def _growth_rows(study: Study) -> Iterator[Row]:
     growth = f"{rate:.5g} per day"
     if rate > _SLOWEST_GROWTH:
         growth += f", doubling in {math.log(2) / rate:.3g} days"
-    if spec.interventions:
+    if names.finders(spec):
+        growth += ", with no intervention but the finding of cases on day 0"
+    elif spec.interventions:
         growth += ", before any intervention"
     yield "growth rate", growth
 

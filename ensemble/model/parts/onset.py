@@ -127,8 +127,11 @@ class Onset:
     def reproduction_number(self) -> Array:
         return self.transmission_rate * self.generations.radius()
 
-    def growing_mode(self, lowest: float = 0.0) -> tuple[Array, Array]:
-        """Return the growth rate (member), no lower than `lowest`, and each group's share of its infections."""
-        growth_rate, shares = self.generations.mode(self.transmission_rate, lowest)
+    def growing_mode(self, lowest: float = 0.0, generations: Generations | None = None) -> tuple[Array, Array]:
+        """Return the growth rate (member), no lower than `lowest`, and each group's share of its infections.
+
+        Other `generations` may take the place of those without interventions.
+        """
+        growth_rate, shares = (generations or self.generations).mode(self.transmission_rate, lowest)
         shares = shares * (self.at_risk > 0)
         return growth_rate, shares * reciprocal(shares.sum(axis=1, keepdims=True))

@@ -62,6 +62,10 @@ class Generations:
         spectrum.discounted_radius(*self._arguments(matrix, members), pack(decay, members), perron, radii)
         return unpack(radii, members)
 
+    def leading_shares(self) -> Array:
+        """Return each group's share (member, group) of a generation's infections, after many generations."""
+        return _leading(self.matrix * self.infectiousness.total[:, None])[1]
+
     def mode(self, transmission_rate: Array, lowest: float = 0.0) -> tuple[Array, Array]:
         """Return the growth rate (member), no lower than `lowest`, and the shares (member, group) of infections."""
         matrix, vector = self._factored
