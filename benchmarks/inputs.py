@@ -356,3 +356,19 @@ def with_strains(study, count):
         escaping = {name: f"{1 - 0.01 * number} * {held['protection']}" for number, name in enumerate(names)}
         held["protection"] = {"strains": escaping}
     return study
+
+
+def with_finding(study, tracing=None):
+    """Isolation on symptoms and tests at an uncertain interval, and any `tracing` with these further keys."""
+    sensitivity = {"points": [[0, 0], [1, 0], [4, 0.7], [8, 0.5], [14, 0]]}
+    ways = {
+        "symptoms": {"isolate": {"after": gamma("interval", 5), "probability": np.linspace(0.2, 0.7, 16).tolist()}},
+        "tests": {"screen": {"every": "between_tests", "sensitivity": sensitivity, "share": 0.3, "delay": 1}},
+    }
+    if tracing is not None:
+        ways["tracing"] = {"trace": {"of": list(ways), "share": 0.5, "delay": 1.5} | tracing}
+    timed = {name: way | {"start": 10, "ramp": 5, "factor": 0.25} for name, way in ways.items()}
+    return study | {
+        "parameters": study["parameters"] | {"between_tests": uniform(3, 10)},
+        "interventions": study["interventions"] | timed,
+    }
