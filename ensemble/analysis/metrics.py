@@ -14,8 +14,9 @@ from ensemble.store.layout import EVENT_DATE, dates
 from ensemble.store.sealing import intact
 from ensemble.study import catalogue
 from ensemble.study.rules.answers import check_expression
+from ensemble.study.values.conditions import parse_metric
 from ensemble.study.values.context import Reading
-from ensemble.study.values.expressions import NAME, parse
+from ensemble.study.values.expressions import NAME
 from ensemble.study.values.fields import with_dates_as_days
 
 _MAY_BE_UNDEFINED = "may_be_undefined"  # an attribute of an array in which NaN need not mean that a chunk is lost
@@ -51,7 +52,7 @@ def _expression(results: xr.Dataset, text: str) -> xr.DataArray:
     """Evaluate an expression of metrics and parameters, as (scenario, member, output, ...) with one output."""
     study = study_of(results)
     parameters = [name for name in study.sampler.names if name in results["parameter"].values]
-    expression = parse(with_dates_as_days(text, Reading(start=study.spec.time.start)))
+    expression = parse_metric(with_dates_as_days(text, Reading(start=study.spec.time.start)))
     check_expression(expression, study.spec, study.sampler.names)
     if not expression.names:
         raise InputError(f"{text} is one number; name a metric")

@@ -4,6 +4,7 @@ from graphlib import TopologicalSorter
 
 from ensemble.study.sections.interventions import Finder
 from ensemble.study.spec import SUSCEPTIBLE, Spec
+from ensemble.study.values.conditions import Condition
 from ensemble.study.values.expressions import Expression
 
 POPULATION, BIRTHS, OTHER_DEATHS = OF_DEMOGRAPHY = ("population", "births", "other_deaths")
@@ -77,6 +78,11 @@ def metric_order(spec: Spec) -> list[str]:
     """Return the user's metrics, each after those that it uses."""
     uses = {name: metric.names if isinstance(metric, Expression) else () for name, metric in spec.metrics.items()}
     return [name for name in TopologicalSorter(uses).static_order() if name in uses]
+
+
+def conditions(spec: Spec) -> list[str]:
+    """Return the user's metrics that are 1 where something holds and 0 where not, so that their mean is its chance."""
+    return [name for name, metric in spec.metrics.items() if isinstance(metric, Condition)]
 
 
 def is_final(name: str, spec: Spec) -> bool:

@@ -8,8 +8,9 @@ from pydantic import Field, StrictInt, StrictStr, model_validator
 from ensemble import limits
 from ensemble.errors import InputError, KeyProblem, brief
 from ensemble.section import Finite, Names, Positive, Section
+from ensemble.study.values.conditions import parse_metric
 from ensemble.study.values.context import Reading, as_date, section
-from ensemble.study.values.expressions import Expression, parse
+from ensemble.study.values.expressions import Expression
 from ensemble.study.values.fields import (
     CertainDay,
     Number,
@@ -96,11 +97,11 @@ class Metric(Section):
 
 
 def read_metric(raw: Any, reading: Reading) -> Metric | Expression:
-    """Read a metric of a series, or an expression, whose names the rules check once all metrics are known."""
+    """Read a metric of a series, or an expression or condition, whose names the rules check once all metrics are known."""
     if isinstance(raw, dict):
         return section(Metric, raw, reading)
     if not isinstance(raw, str):
         raise InputError(
             f'must be a table like {{ series = "infections" }}, or an expression in quotes, not {brief(raw)}'
         )
-    return parse(with_dates_as_days(raw, reading))
+    return parse_metric(with_dates_as_days(raw, reading))

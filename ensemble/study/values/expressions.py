@@ -23,7 +23,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
 _OPERATORS = {ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide, ast.Pow: np.power}
 RESERVED = {"t", "tau", "pi", *FUNCTIONS}
 NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
-_CONDITION = re.compile(r"[<>]|[=!]=")
+_COMPARISON = re.compile(r"[<>]|[=!]=")
 LARGEST_NUMBER = 1e308  # a whole number much beyond this cannot be made a float
 _MOST_TERMS = 4  # of a separated expression, whose terms multiply in number with each product
 
@@ -77,28 +77,37 @@ def check_usable_name(name: str) -> None:
         raise InputError("use letters, digits and _, and not t, tau, pi or a function's name")
 
 
-@lru_cache(maxsize=4096)
-def parse(text: str) -> Expression:
-    """Return the expression in a text, and refuse anything but arithmetic."""
+def has_comparison(text: str) -> bool:
+    return bool(_COMPARISON.search(text))
+
+
+def syntax_tree(text: str, keywords: tuple[str, ...] = ()) -> ast.expr:
+    """Return a text's unchecked tree. Each word but the `keywords` is a name, and gets the prefix _."""
     limits.within(len(text), limits.EXPRESSION_LENGTH, "characters in an expression", "use a curve from a file")
     if "^" in text:
         raise InputError(f"{brief(text)}: write a power with **, not ^")
-    if _CONDITION.search(text):
-        cure = "for a step, give { points = [[0, 1], [30, 0.5]], hold = true }, or an intervention's start and end"
-        raise InputError(f"{brief(text)}: an expression cannot hold a condition; {cure}")
+    prefixed = NAME.sub(lambda word: word[0] if word[0] in keywords else f"_{word[0]}", " ".join(text.split()))
     try:
         if "#" in text:
             raise SyntaxError
         with warnings.catch_warnings(action="ignore"):
-            # The prefix lets a parameter be called lambda.
-            tree = ast.parse(NAME.sub(r"_\g<0>", " ".join(text.split())), mode="eval").body
+            return ast.parse(prefixed, mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise InputError(f"{brief(text)} is not an expression; check its brackets and operators") from None
-    _check(tree, text, 1)
+
+
+@lru_cache(maxsize=4096)
+def parse(text: str) -> Expression:
+    """Return the expression in a text, and refuse anything but arithmetic."""
+    if has_comparison(text):
+        cure = "for a step, give { points = [[0, 1], [30, 0.5]], hold = true }, or an intervention's start and end"
+        raise InputError(f"{brief(text)}: an expression cannot hold a condition; {cure}")
+    tree = syntax_tree(text)
+    check_arithmetic(tree, text, 1)
     return Expression(tree, text)
 
 
-def _check(node: ast.expr, text: str, depth: int) -> None:
+def check_arithmetic(node: ast.expr, text: str, depth: int) -> None:
     """Refuse a node of the expression `text`, at some depth in its tree, unless it is arithmetic throughout."""
     limits.within(depth, limits.EXPRESSION_DEPTH, "levels in an expression", "name its parts as parameters")
     children: list[ast.expr] = []
@@ -123,7 +132,7 @@ def _check(node: ast.expr, text: str, depth: int) -> None:
         case _:
             raise InputError(f"{brief(text)}: use only numbers, parameters, + - * / **, and {' '.join(FUNCTIONS)}")
     for child in children:
-        _check(child, text, depth + 1)
+        check_arithmetic(child, text, depth + 1)
 
 
 def _evaluate(node: ast.expr, values: Mapping[str, Any]) -> Any:
