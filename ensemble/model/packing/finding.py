@@ -118,9 +118,9 @@ def _lags_worth_tracing(epidemic: Epidemic, way: Tracing) -> Array:
 
 def _tracing(layout: _Layout, way: Tracing) -> kernel.Tracing:
     epidemic, batch = layout.epidemic, way.batch
-    groups, strains, slots = batch.groups, epidemic.strains, way.window_lags
-    terms, channels = len(epidemic.course.terms), epidemic.contacts.matrices.shape[1]
     lags = _lags_worth_tracing(epidemic, way)
+    groups, strains, slots = batch.groups, epidemic.strains, max(int(lags.any(axis=0).sum()), 1)
+    terms, channels = len(epidemic.course.terms), epidemic.contacts.matrices.shape[1]
     within_window = from_function(batch.grid, window(np.zeros(1), way.window), slots)
     delay = _fixed_delay(batch, way.delay)
     return kernel.Tracing(
