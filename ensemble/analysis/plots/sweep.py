@@ -21,6 +21,7 @@ from ensemble.analysis.selection import Names, scoped, study_of
 from ensemble.analysis.statistics.uncertainty import exceedance, summary
 from ensemble.arguments import checked
 from ensemble.errors import InputError, unknown
+from ensemble.study import names
 from ensemble.study.spec import Spec
 from ensemble.text import figure
 
@@ -43,7 +44,7 @@ def sweep(
     Parameters
     ----------
     metric
-        A metric, or an expression of metrics and parameters.
+        A metric, or an expression of metrics and parameters. For a metric that is a condition, its chance is drawn.
     scenario
         A scenario as it is written. By default each has a line, and a heat map is of the first.
     above
@@ -63,6 +64,10 @@ def sweep(
     spec = study_of(results).spec
     grid, varying, held = _grid(results, spec, scenario)
     chosen = results.sel(scenario=grid["scenario"].tolist())
+    if above is None and metric in names.conditions(spec):
+        above, chance_of = 0, metric
+    else:
+        chance_of = f"{metric} above {figure(above or 0)}"
     if above is None:
         table = summary(chosen, metric=metric, quantiles=[0.05, 0.95], allow_incomplete=allow_incomplete)
         statistics = table.pivot(index="scenario", columns="statistic", values="value")
@@ -70,7 +75,7 @@ def sweep(
     else:
         table = exceedance(chosen, metric, above, allow_incomplete=allow_incomplete)
         statistics = table.set_index("scenario")[["chance"]].rename(columns={"chance": "mean"})
-        label = f"chance of {metric} above {figure(above)}"
+        label = f"chance of {chance_of}"
     grid = grid.join(statistics, on="scenario")
     ax = axes(ax)
     if len(varying) == 1:

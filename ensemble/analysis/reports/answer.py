@@ -14,12 +14,15 @@ from ensemble.analysis.selection import study_of
 from ensemble.analysis.statistics.sensitivity import CHANCE, UNEXPLAINED, sensitivity
 from ensemble.analysis.statistics.uncertainty import contrast, summary
 from ensemble.errors import InputError
+from ensemble.study import names
+from ensemble.study.values.conditions import Condition
 from ensemble.text import rounded
 
 _NOTABLE = 0.05  # the least share of the variance that a sentence names
 _MOST_NAMED = 3
 _MOST_CHOICES = 12  # rows of the table of scenarios
 _DEAR = 0.9  # the quantile of the best scenario's cost past which it has turned out badly
+_LIKELY = 0.9  # the chance from which a condition is said to hold, and 1 less which it is said to fail
 _CLEARLY = 2  # Monte Carlo errors
 
 
@@ -43,6 +46,9 @@ class Answer:
         self.criterion = cost or outcome
         self.against = against
         self.sampler = study_of(results).sampler
+        self.conditions = [
+            name for name in names.conditions(study_of(results).spec) if name in results["metric"].values
+        ]
 
     @cached_property
     def ranking(self) -> pd.DataFrame:
@@ -70,6 +76,11 @@ class Answer:
             return of_chosen()
 
     def sentences(self) -> list[str]:
+        if self.conditions:
+            return [
+                *(said for name in self.conditions[:_MOST_NAMED] for said in self._on_a_condition(name)),
+                *self._on_the_outcome(),
+            ]
         return [*self._on_the_outcome(), *self._on_the_choice(), *self._on_what_matters(), *self._on_learning()]
 
     def _on_the_outcome(self) -> list[str]:
@@ -106,18 +117,56 @@ class Answer:
         averted = table[(table["measure"] == "averted") & (table["statistic"] == "mean")].iloc[0]
         return bool(averted["value"] > _CLEARLY * averted["mc_error"])
 
-    def _on_what_matters(self) -> list[str]:
-        """Name the parameters with the largest shares of the variance of the best scenario's criterion."""
-        try:
-            table = self.indices(self.best, metric=self.criterion)
-        except InputError:
+    def chances(self, condition: str) -> pd.Series:
+        """Return the chance of a condition, which is a metric, in each scenario where it has a value."""
+        table = summary(self.results, metric=condition, quantiles=[0.5], allow_incomplete=True)
+        return table[table["statistic"] == "mean"].set_index("scenario")["value"].dropna()
+
+    def most_in_doubt(self, condition: str) -> str:
+        """Return the scenario in which a condition's chance is nearest to a half."""
+        chances = self.chances(condition)
+        return str((chances - 0.5).abs().idxmin()) if len(chances) else self.against
+
+    def what_decides(self, condition: str) -> str:
+        """Return the metric whose variance shows what a condition depends on. A comparison's gap is smooth."""
+        written = study_of(self.results).spec.metrics[condition]
+        return (isinstance(written, Condition) and written.gap) or condition
+
+    def _on_a_condition(self, name: str) -> list[str]:
+        """Say in which scenarios a condition holds, and which parameters decide it where it is most in doubt."""
+        chances, in_doubt = self.chances(name), self.most_in_doubt(name)
+        if chances.empty:
             return []
+        subject = f"“{_words(name)}” ({study_of(self.results).spec.metrics[name]})"
+        sentences = [f"{subject} has a chance of {percent(chances[in_doubt])}."]
+        if len(chances) > 1:
+            holds = f"{percent(_LIKELY)} or more in {(chances >= _LIKELY).sum()} of the {len(chances)} scenarios"
+            fails = f"{percent(1 - _LIKELY)} or less in {(chances <= 1 - _LIKELY).sum()}"
+            sentences = [f"{subject} has a chance of {holds}, and of {fails}."]
+        if not 0 < chances[in_doubt] < 1:
+            return sentences
+        if len(chances) > 1:
+            sentences.append(f"It is most in doubt under “{in_doubt}”, with a chance of {percent(chances[in_doubt])}.")
+        if leading := self._leading_parameters(in_doubt, self.what_decides(name)):
+            sentences.append(f"What decides it there, by share of the variance, is {leading}.")
+        return sentences
+
+    def _leading_parameters(self, scenario: str, metric: str) -> str:
+        """Name the parameters with the largest shares of a metric's variance in a scenario, if any are known."""
+        try:
+            table = self.indices(scenario, metric=metric)
+        except InputError:
+            return ""
         shares = table[table["index"].isin(["shapley", "S1"]) & ~table["parameter"].isin([UNEXPLAINED, CHANCE])]
         leading = shares[shares["value"] > _NOTABLE].nlargest(_MOST_NAMED, "value")
-        if leading.empty:
-            return []
         named = [f"{row.parameter} ({percent(round(row.value, 2))})" for row in leading.itertuples()]  # type: ignore[arg-type]
-        return [f"What matters most for its {_words(self.criterion)}, by share of the variance, is {_joined(named)}."]
+        return _joined(named)
+
+    def _on_what_matters(self) -> list[str]:
+        """Name the parameters with the largest shares of the variance of the best scenario's criterion."""
+        leading = self._leading_parameters(self.best, self.criterion)
+        matters = f"What matters most for its {_words(self.criterion)}, by share of the variance, is {leading}."
+        return [matters] if leading else []
 
     @cached_property
     def information(self) -> pd.DataFrame | None:

@@ -78,11 +78,12 @@ class RunPage:
         self.series = [name for name in stored_series(results) if self._changes(name)]
 
     def _shown(self, scenarios: list[str]) -> list[str]:
-        """Return the scenarios that get a line: all, but of a swept one only its best and the reference."""
+        """Return the scenarios that get a line: all, but of a swept one only its best, the reference and any in doubt."""
         best_of: dict[str, str] = {}
         for label in self.answer.ranking["scenario"] if len(self.answer.ranking) else scenarios:
             best_of.setdefault(self.spec.combinations[label].scenario, label)
-        return [label for label in scenarios if label == self.against or label in best_of.values()]
+        shown = {self.against, *best_of.values(), *map(self.answer.most_in_doubt, self.answer.conditions[:1])}
+        return [label for label in scenarios if label in shown]
 
     def _changes(self, series: str) -> bool:
         """Say whether a series changes with time in any of some members from all over the run."""
@@ -112,8 +113,10 @@ class RunPage:
 
     @cached_property
     def _sweep_images(self) -> list[Image]:
-        """The plots of the chief metrics over the sweep, from the one by which scenarios are chosen."""
-        metrics = dict.fromkeys([self.answer.criterion, self.main_metric, *self.metrics[-1:], *self.spec.metrics])
+        """The plots of the chief metrics over the sweep, from the cost, or else from any conditions."""
+        metrics = dict.fromkeys(
+            [*self.answer.conditions, self.answer.criterion, self.main_metric, *self.metrics[-1:], *self.spec.metrics]
+        )
         return [image for metric in list(metrics)[: 2 * _MAX_PLOTS] for image in self._sweep_plots(metric)]
 
     def sweeps(self) -> list[Image]:
@@ -186,6 +189,7 @@ class RunPage:
         """Return fan charts of the headline series, or of stand-ins, and of immunity, observations and R(t)."""
         outcomes = [f"{name}_new" if names.is_final(name, self.spec) else name for name in self.outcome_names]
         shown = self._kept_series(["infections", *outcomes, "infected"])[:_MAX_HEADLINE_FANS]
+        shown += self._kept_series([f"{name}_new" for name in names.finders(self.spec)])[:_MAX_PLOTS]
         if not shown:
             shown = [name for name in self.series if catalogue.series(self.spec)[name].adds_up][:_MAX_STAND_IN_FANS]
         shown += self._kept_series([*self.spec.immunity, *self.spec.observations])[:_MAX_PLOTS]
@@ -248,11 +252,18 @@ class RunPage:
         return [plot_image(name, partial(plots.by_age, self.results, name, allow_incomplete=True)) for name in flows]
 
     def sensitivities(self) -> tuple[str, list[Image]]:
-        """Return a note and plots of the sensitivity indices, in the best scenario by a cost, or else in the last."""
+        """Return a note and plots of the sensitivity indices.
+
+        They are of the best scenario by a cost, or else of that in which a condition is most in doubt, or of the last.
+        """
         scenario = self.answer.best if self.answer.cost else self.scenarios[-1]
+        metrics = [self.answer.cost or self.metrics[0], *self.metrics[-2:]]
+        if self.answer.conditions:
+            scenario = self.answer.most_in_doubt(self.answer.conditions[0])
+            metrics[0] = self.answer.what_decides(self.answer.conditions[0])
         indices = partial(self.answer.indices, scenario)
         try:
-            table = indices(metric=[self.answer.cost or self.metrics[0], *self.metrics[-2:]])
+            table = indices(metric=metrics)
         except InputError as error:
             return f"No indices: {error}.", []
         images = [

@@ -97,7 +97,7 @@ class Metric(Section):
 
 
 def read_metric(raw: Any, reading: Reading) -> Metric | Expression:
-    """Read a metric of a series, or an expression or condition, whose names the rules check once all metrics are known."""
+    """Read a metric of a series, an expression or a condition. The rules check its names once all are known."""
     if isinstance(raw, dict):
         return section(Metric, raw, reading)
     if not isinstance(raw, str):

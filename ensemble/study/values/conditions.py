@@ -33,6 +33,14 @@ class Condition(Expression):
         truth = _truth(self.tree, values)
         return np.where(truth == _UNKNOWN, np.nan, truth)
 
+    @property
+    def gap(self) -> str | None:
+        """The expression of one side less the other, if the condition is a single comparison."""
+        match self.tree:
+            case ast.Compare(left=left, comparators=[right]):
+                return str(Expression(ast.BinOp(left, ast.Sub(), right)))
+        return None
+
 
 @lru_cache(maxsize=256)
 def parse_condition(text: str) -> Condition:
