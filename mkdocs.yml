@@ -25,6 +25,7 @@ nav:
       - demography.md
       - strains.md
       - regions.md
+      - finding.md
       - noise.md
   - Work:
       - fitting.md

@@ -21,7 +21,7 @@ def blocks(page, language):
 BASE, *FEATURES = map(tomllib.loads, blocks("docs/modelling.md", "toml"))
 FEATURES += [
     tomllib.loads(text)
-    for page in ("immunity", "regions", "noise", "decisions", "demography", "strains")
+    for page in ("immunity", "regions", "noise", "decisions", "demography", "strains", "finding")
     for text in blocks(f"docs/{page}.md", "toml")
 ]
 

@@ -1,10 +1,11 @@
-"""Redraw the main results of the five papers. Each function draws one figure and yields (claim, our finding)."""
+"""Redraw the main results of the papers. Each function draws one figure and yields (claim, our finding)."""
 
 import sys
 import warnings
 from pathlib import Path
 
 import brinks
+import ferretti
 import peterson
 import wendler
 import work_precision
@@ -21,6 +22,7 @@ FIGURES = [
     peterson.optimal_control,
     brinks.sir_approximations,
     wendler.ide_against_ode,
+    ferretti.isolation_and_tracing,
     work_precision.work_precision,
 ]
 
