@@ -166,6 +166,37 @@ def walk(random, draws):
     return study, _truths(table_of(scores), weights)
 
 
+def surveys(random, draws):
+    """Weekly PCR tests of 3,000 people, and wastewater whose shedding lasts for an uncertain time."""
+    priors = {"r0": uniform(1.3, 1.7), "seed": _loguniform(50, 300), "cut": uniform(0.5, 0.9)}
+    priors |= {"lasts": uniform(2, 6), "shed": _loguniform(0.3, 3)}
+    outcomes = {
+        "pcr": {"signal": {"points": [[1, 0], [4, 0.8], [10, 0.45], [25, 0]]}},
+        "sewage": {"signal": "shed * tau * exp(-tau / lasts) / lasts**2"},
+    }
+    measures = {"lockdown": {"start": 35, "factor": "cut"}}
+    sections = _sections(70, 7, priors, initial={"incidence": "seed"}, interventions=measures, outcomes=outcomes)
+
+    def noises(table):
+        solved = ensemble.solve(ensemble.Study(**sections), table, series=list(outcomes))
+        positive, shed = (solved[name].values[0, :, 1:, 0] for name in outcomes)
+        return stats.binom(3000, positive / 1e6), stats.lognorm(0.2, scale=shed)
+
+    def log_likelihood(scores):
+        of_tests, of_samples = noises(_values(priors, scores))
+        return (of_tests.logpmf(positives) + of_samples.logpdf(samples)).sum(axis=1)
+
+    truth = _values(priors, random.standard_normal((1, len(priors))))
+    positives, samples = (noise.rvs(random_state=random).ravel() for noise in noises(truth))
+    days = list(range(7, 71, 7))
+    observations = {
+        "survey": {"series": "pcr", "noise": "binomial", "trials": 3000, "data": {"x": days, "y": positives}},
+        "samples": {"series": "sewage", "noise": "lognormal", "sd": 0.2, "data": {"x": days, "y": samples}},
+    }
+    scores, weights = _importance_sample(log_likelihood, len(priors), random, draws)
+    return ensemble.Study(**sections, observations=observations), _truths(_values(priors, scores), weights)
+
+
 def _hierarchy(random, regions, spread, shares):
     """Each region's R0 is normal about a shared mean. The reported share is one of `shares`, or uniform over them."""
     sections = _sections(42, 7, {"r0": uniform(0, 3)})
@@ -205,7 +236,7 @@ def pooled(random, draws):
     return _hierarchy(random, 30, random.uniform(0.01, 0.08), np.linspace(0.003, 0.007, 121))
 
 
-KINDS = [product_ridge, lockdown, light_mode, arrival, walk, funnel, pooled]
+KINDS = [product_ridge, lockdown, light_mode, arrival, walk, funnel, pooled, surveys]
 LEVELS = 0.9, 0.98
 
 

@@ -9,6 +9,7 @@ import ensemble
 
 pytestmark = pytest.mark.filterwarnings("ignore::ensemble.StudyWarning")
 KINDS = [posteriors.product_ridge, posteriors.light_mode, posteriors.arrival, posteriors.funnel, posteriors.pooled]
+KINDS.append(posteriors.surveys)
 
 
 @pytest.mark.parametrize("kind", KINDS, ids=lambda kind: kind.__name__)
