@@ -245,6 +245,47 @@ def noise(d):
     return {"noise": {"dispersion": 2}}
 
 
+@feature("isolate")
+def isolation(d):
+    found = {"after": d.erlang(4, 7), "probability": d.by_group(d.between(0.1, 0.3), "CUT")}
+    return {"interventions.SYMPTOMS": {"isolate": found, "factor": d.by_group(0.4, 0.6), "start": d.date(3)}}
+
+
+@feature("screen")
+def screening(d):
+    curve = {"points": [[1, 0], [4, d.between(0.5, 0.9)], [10, 0]]}
+    tests = {"screen": {"every": "3 + 10 * CUT", "sensitivity": curve, "share": 0.2, "delay": 0.5}, "factor": 0.5}
+    when = {"when": {"series": "infections", "over": 3} | d.switch(d.between(150, 250))} if d.has("trigger") else {}
+    return {
+        "interventions.SWABS": tests | when | ({"regions": ["NORTH"]} if d.has("regions") else {}),
+        "observations.SWABBED": {"series": "SWABS_new", "period": 7, "scale": 0.02},
+    }
+
+
+@feature("trace", needs=["isolation"])
+def tracing(d):
+    of = ["SYMPTOMS", *["SWABS"] * d.has("screening")]
+    trace = {"of": of, "share": d.by_group(0.3, 0.5), "delay": d.between(0, 2), "window": 5, "capacity": d.people(900)}
+    return {"interventions.CALLS": {"trace": trace, "factor": 0.3, "start": d.date(6), "ramp": 4}}
+
+
+@feature()
+def signal(d):
+    curve = d.by_group("CUT * (1 - exp(-tau / 5))", {"points": [[0, 0], [d.between(3, 6), 2], [15, 0]]})
+    sampled = {"series": "SEWAGE", "noise": "lognormal", "sd": 0.3}
+    return {"outcomes.SEWAGE": {"signal": curve, "probability": 0.5}, "observations.SAMPLES": sampled}
+
+
+@feature("immunity", needs=["immunity"])
+def first_class(d):
+    return {"initial.from": ["PARTLY"]}
+
+
+@feature("noise", needs=["noise", "stages"])
+def drawn_stages(d):
+    return {"noise.stages": True}
+
+
 # What is run and kept
 
 
@@ -343,22 +384,26 @@ REFUSED = {
     frozenset((one, other))
     for one, others in {
         "given_r": "strains",
-        "flows": "immunity strains cases late_output",
-        "published_scheme": "immunity strains demography noise travel cases timed_outcome",
+        "flows": "immunity first_class strains cases late_output",
+        "published_scheme": "immunity first_class strains demography noise drawn_stages travel cases timed_outcome "
+        "isolation screening tracing",
+        "tracing": "noise drawn_stages travel",
     }.items()
     for other in others.split()
 }
 
 # Each mix of these features is a kernel of its own, which takes seconds to compile. So most studies have one of a few.
-_IN_EVERY_LARGE_KIND = "absence trigger doses timed_outcome travel"
+_IN_EVERY_LARGE_KIND = "absence trigger doses timed_outcome isolation screening"
 KINDS = [
     set(),
     {"published_scheme", "absence", "given_r", "trigger", "doses"},
     {"trigger", "doses"},
     {"immunity"},
-    {*_IN_EVERY_LARGE_KIND.split(), "immunity", "strains", "demography", "noise"},
-    {*_IN_EVERY_LARGE_KIND.split(), "immunity", "given_r", "demography"},
-    {*_IN_EVERY_LARGE_KIND.split(), "given_r", "demography", "noise"},
+    {*_IN_EVERY_LARGE_KIND.split(), "travel", "immunity", "strains", "demography", "noise", "drawn_stages"},
+    {*_IN_EVERY_LARGE_KIND.split(), "tracing", "immunity", "given_r", "demography"},
+    {*_IN_EVERY_LARGE_KIND.split(), "travel", "given_r", "demography", "noise", "drawn_stages"},
+    {"isolation", "tracing", "immunity", "strains"},
+    {"isolation", "tracing"},
 ]
 _COMPILED = set().union(*KINDS)
 
@@ -447,7 +492,7 @@ def _simulated(recipe):
 def _add_data(observation, name, simulated, d):
     """Give an observation data: weekly for the most part, and as its name says for the rest."""
     simulated = simulated.assign_coords(time=simulated["time"].astype(int))
-    are_events = observation["series"] in ("infections", "WARD_new")
+    are_events = observation["series"] in ("infections", "WARD_new", "SWABS_new")
     ends = np.arange(7, DAYS + 1, 7)
     if name == "DAILY":
         ends = np.arange(1, DAYS + 1)
@@ -479,7 +524,9 @@ def generated(seed, density=0.5, any_kind=False):
     features = set() if any_kind else set(KINDS[seed % len(KINDS)])
     candidates = [name for name in FEATURES if any_kind or name not in _COMPILED]
     for name in choice.sample(candidates, len(candidates)):
-        if choice.random() < density and not any(frozenset((name, other)) in REFUSED for other in features):
+        is_possible = any_kind or NEEDS[name] & _COMPILED <= features | {"stages"}
+        is_refused = any(frozenset((one, other)) in REFUSED for one in {name, *NEEDS[name]} for other in features)
+        if choice.random() < density and is_possible and not is_refused:
             features.add(name)
     return recipe_of(features, seed)
 

@@ -98,7 +98,7 @@ def test_two_like_halves_make_the_whole(recipe, dim, form):
     else:
         recipe = recipe_of({*recipe.features, "regions"}, recipe.seed)
     whole, halves = solved(recipe), solved(recipe, form)
-    for name in ("infections", "infected", "WARD", "density"):
+    for name in {"infections", "infected", "WARD", "density", "SYMPTOMS_new", "CALLS_new", "SEWAGE"} & set(whole):
         assert error(halves[name].sum(dim), whole[name].sum(dim)) < SAME, name
     assert error(halves["summary"].sel(metric="WARD_peak"), whole["summary"].sel(metric="WARD_peak")) < SAME
 
