@@ -5,7 +5,7 @@ import shutil
 import subprocess
 
 import pytest
-from support import gamma, simple, uniform
+from support import ROOT, gamma, simple, uniform
 
 import ensemble
 from ensemble import InputError, StudyWarning
@@ -80,3 +80,16 @@ def test_names_from_a_table_or_a_column(file):
         simple(population={"size": size, "names": {"01": "Ash"}})
     with pytest.raises(InputError, match="names regions, and the study has none"):
         simple(population={"size": 1e6, "names": {"01": "Ash"}})
+
+
+def test_the_report_of_test_and_trace_says_where_the_outbreak_is_held_and_what_decides_it(tmp_path):
+    study = ensemble.Study.load(ROOT / "ensemble/examples/test-and-trace/study.toml")
+    sweep = {"days_between_tests": [1, 6, 30], "days_to_trace": [1, 9]}
+    results = ensemble.run(study.replace(sweep=sweep, design={"members": 128}, output={"series": [], "cube": False}))
+    held = results["summary"].sel(metric="held")
+    assert (held == (results["summary"].sel(metric="R") < 1)).all()
+    ensemble.report(results, tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text()
+    assert f"90% or more in {int((held.mean('member') >= 0.9).sum())} of the 6 scenarios" in page
+    assert "most in doubt under “baseline, days_between_tests=6, days_to_trace=1”" in page
+    assert re.search(r"What decides it there, by share of the variance, is (r0|interval) ", page)

@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ensemble import InputError
+from ensemble.study.values.conditions import parse_condition
 from ensemble.study.values.expressions import parse
 
 VALUES = {"t": 1.7, "tau": 0.6, "lambda": 2.5}
@@ -72,3 +73,26 @@ def test_what_is_not_arithmetic_is_refused(text):
 
 def test_a_tower_of_powers_overflows_at_once():
     assert parse("9**9**9**9")({}) == np.inf
+
+
+@pytest.mark.parametrize(
+    "text, truth",
+    [
+        ("a > 1 and not b == 2", [0, 1, 0, 0]),
+        ("1 < a <= 2 or lambda != 0", [0, 1, 1, np.nan]),
+        ("not (a + b >= 2 * max(a, 3))", [1, 1, 1, np.nan]),
+        ("a < 0 or b == 2", [0, 0, 1, 1]),
+    ],
+)
+def test_a_condition_is_unknown_only_where_an_unknown_value_decides_it(text, truth):
+    values = {"a": np.array([1, 2, 3, np.nan]), "b": np.array([1, 1, 2, 2]), "lambda": np.array([0, 0, 1, 0])}
+    np.testing.assert_array_equal(parse_condition(text)(values), truth)
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["a", "a = 1", "a > 1 & b > 2", "a > 1 and b", "(a > 1) + 1", "a in b", "a.real > 1", "open('x') > 1", "a >"],
+)
+def test_anything_else_is_no_condition(text):
+    with pytest.raises(InputError):
+        parse_condition(text)

@@ -46,9 +46,8 @@ class Answer:
         self.criterion = cost or outcome
         self.against = against
         self.sampler = study_of(results).sampler
-        self.conditions = [
-            name for name in names.conditions(study_of(results).spec) if name in results["metric"].values
-        ]
+        leading = [] if cost else names.conditions(study_of(results).spec)  # which then open the answer
+        self.conditions = [name for name in leading if name in results["metric"].values]
 
     @cached_property
     def ranking(self) -> pd.DataFrame:

@@ -78,7 +78,7 @@ class RunPage:
         self.series = [name for name in stored_series(results) if self._changes(name)]
 
     def _shown(self, scenarios: list[str]) -> list[str]:
-        """Return the scenarios that get a line: all, but of a swept one only its best, the reference and any in doubt."""
+        """Return the scenarios that get a line: of a swept one only its best, the reference and any in doubt."""
         best_of: dict[str, str] = {}
         for label in self.answer.ranking["scenario"] if len(self.answer.ranking) else scenarios:
             best_of.setdefault(self.spec.combinations[label].scenario, label)
