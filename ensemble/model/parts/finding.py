@@ -72,7 +72,7 @@ class Screening(Way):
     def findable_after(self, lags: int) -> Array:
         positive_tests = self.sensitivity.left_at_lags(lags).max(axis=1) / self.every[:, None]
         tested_at = np.maximum(np.arange(lags) - np.ceil(self.delay / self.batch.grid.step)[:, None], 0).astype(int)
-        return np.take_along_axis(*np.broadcast_arrays(positive_tests, tested_at), axis=1)
+        return np.take_along_axis(positive_tests, tested_at, axis=1)
 
     def _first_positive(self, curve: Curve, cells: Array, strength: float) -> Profile:
         """Return the density of the age at which testers are found, over so many `cells`, for one sensitivity."""
