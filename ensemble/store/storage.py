@@ -1,5 +1,6 @@
 """Where a store lives: a folder, or an s3:// address. Every path is literal, whatever characters it has."""
 
+import errno
 import os
 import shutil
 import time
@@ -18,6 +19,7 @@ from ensemble.errors import InputError
 LOCK = "zarr.lock"
 _ABANDONED = 3600  # seconds after which a temporary file has no writer, whether or not locks work
 _LARGE = 2**20  # bytes from which a file is worth sending to the disk at once
+_NO_SUCH_FILE = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
 _DELETED_AT_ONCE = 1000  # S3's limit on the keys in one request
 
 
@@ -32,8 +34,16 @@ class Storage(ABC):
         """Return a file's contents, or None if there is no such file."""
 
     @abstractmethod
-    def write(self, key: str, *parts: bytes | memoryview) -> None:
+    def read_part(self, key: str, start: int, stop: int) -> bytes | None:
+        """Return as much as a file has of a range of bytes, or None if there is no such file."""
+
+    @abstractmethod
+    def stream(self, key: str, parts: Iterable[bytes | memoryview]) -> None:
         """Write a file whole or not at all. A new file is safe from a power cut only after `sync`."""
+
+    def write(self, key: str, *parts: bytes | memoryview) -> None:
+        """Write a file whose parts are all at hand, as `stream` does."""
+        self.stream(key, parts)
 
     @abstractmethod
     def remove(self, key: str) -> None:
@@ -101,13 +111,17 @@ class Folder(Storage):
         self.address = os.path.abspath(os.path.expanduser(name))
 
     def read(self, key: str) -> bytes | None:
-        try:
-            with open(f"{self.address}/{key}", "rb") as file:
-                return file.read()
-        except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
-            return None
+        with suppress(*_NO_SUCH_FILE), open(f"{self.address}/{key}", "rb") as file:
+            return file.read()
+        return None
 
-    def write(self, key: str, *parts: bytes | memoryview) -> None:
+    def read_part(self, key: str, start: int, stop: int) -> bytes | None:
+        with suppress(*_NO_SUCH_FILE), open(f"{self.address}/{key}", "rb") as file:
+            file.seek(start)
+            return file.read(stop - start)
+        return None
+
+    def stream(self, key: str, parts: Iterable[bytes | memoryview]) -> None:
         target = f"{self.address}/{key}"
         partial = f"{os.path.splitext(target)[0]}.{uuid.uuid4().hex}.partial"
         os.makedirs(os.path.dirname(target), exist_ok=True)
@@ -245,7 +259,17 @@ class Bucket(Storage):
             return self._s3.cat_file(f"{self._root}/{key}")
         return None
 
-    def write(self, key: str, *parts: bytes | memoryview) -> None:
+    def read_part(self, key: str, start: int, stop: int) -> bytes | None:
+        try:
+            with suppress(FileNotFoundError), self._reachable():
+                return self._s3.cat_file(f"{self._root}/{key}", start=start, end=stop)
+        except OSError as error:
+            if error.errno == errno.EINVAL:  # S3 refuses a range that starts past the file's end
+                return b""
+            raise
+        return None
+
+    def stream(self, key: str, parts: Iterable[bytes | memoryview]) -> None:
         with self._reachable():
             self._s3.pipe_file(f"{self._root}/{key}", b"".join(parts))
 
