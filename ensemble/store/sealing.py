@@ -26,9 +26,18 @@ CHECKSUM_BYTES = 4
 COMPRESSED = [ZstdCodec(level=1), Crc32cCodec()]  # the codecs of coordinates and of forecasts
 ROOT = "zarr.json"
 MALFORMED = (ValueError, KeyError, TypeError, AttributeError)  # what reading damaged metadata may raise
-_CODECS = {"bytes", "vlen-utf8", "zstd", "crc32c"}
+_SHARDING = "sharding_indexed"
+_CODECS = {"bytes", "vlen-utf8", "zstd", "crc32c", _SHARDING}
 _TYPES = {"bool", "int8", "int32", "int64", "float32", "float64", "string"}
 _ESSENTIAL = ("zarr_format", "shape", "data_type", "chunk_grid", "chunk_key_encoding", "fill_value", "codecs")
+
+
+def _codec_names(codecs: Any) -> Iterator[str]:
+    """Yield the name of each codec in a list, and of those that any shard uses for its chunks and its index."""
+    for codec in codecs:
+        yield codec["name"]
+        if codec["name"] == _SHARDING:
+            yield from _codec_names([*codec["configuration"]["codecs"], *codec["configuration"]["index_codecs"]])
 
 
 def _foreign_parts(node: Any) -> Iterator[str]:
@@ -36,7 +45,7 @@ def _foreign_parts(node: Any) -> Iterator[str]:
     if node["zarr_format"] != 3:
         yield f"a node of zarr's format {node['zarr_format']}"
     elif node["node_type"] == "array":
-        yield from (f"the codec {codec['name']}" for codec in node["codecs"] if codec["name"] not in _CODECS)
+        yield from (f"the codec {name}" for name in _codec_names(node["codecs"]) if name not in _CODECS)
         if (
             not isinstance(node["data_type"], str)
             or node["data_type"] not in _TYPES
@@ -96,7 +105,7 @@ def intact() -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        if "checksum" not in str(error).lower():
+        if isinstance(error, RunError) or "checksum" not in str(error).lower():
             raise
         cure = "run tsi status --verify, and then the study, to mend it"
         raise RunError(f"a chunk of the store is damaged; {cure}") from error
