@@ -1,14 +1,15 @@
 """`run` and `open`: a whole study as an xarray Dataset."""
 
-import math
 from contextlib import nullcontext
 from dataclasses import asdict, replace
 from typing import Any
 
+import dask.array
+import numpy as np
 import xarray as xr
 
 from ensemble.arguments import checked
-from ensemble.errors import InputError, warn
+from ensemble.errors import InputError, listed, warn
 from ensemble.execution import findings, memory
 from ensemble.execution.driver import Connect, drive
 from ensemble.execution.findings import explain
@@ -16,20 +17,20 @@ from ensemble.execution.workers import Cluster, Watcher
 from ensemble.model.accuracy.audit import audit
 from ensemble.model.accuracy.pilot import pilot_of
 from ensemble.model.grid import dates_of
-from ensemble.status import incomplete
+from ensemble.status import Status, incomplete
 from ensemble.store import backtests, fits
+from ensemble.store.arrays import StoredArray
 from ensemble.store.attributes import in_memory
 from ensemble.store.claims import root_attributes
 from ensemble.store.layout import Layout, dates
 from ensemble.store.metadata import is_backtest, is_fit, layout_from
-from ensemble.store.progress import Progress, progress_of
+from ensemble.store.progress import Progress, progress_of, progress_on_opening
+from ensemble.store.sealing import digest
 from ensemble.store.storage import storage_at
 from ensemble.store.store import Store
 from ensemble.study import catalogue
 from ensemble.study.definition import Definition
 from ensemble.study.study import PathLike, Study, definition_of
-
-_READ_BYTES = 2**24  # small chunks are read this much at a time, since dask spends a millisecond on each read
 
 
 @checked
@@ -140,7 +141,7 @@ def open(store: PathLike, *, allow_incomplete: bool = False) -> Any:
     store
         A folder or an `s3://` address.
     allow_incomplete
-        Whether to open one that has members still to run, or has lost chunks.
+        Whether to open one that has members still to run, or has lost files.
 
     Returns
     -------
@@ -159,28 +160,42 @@ def open(store: PathLike, *, allow_incomplete: bool = False) -> Any:
     if is_backtest(attrs):
         return backtests.read(storage, attrs, allow_incomplete)
     opened = Store(storage, layout_from(attrs, storage.name))
-    progress = progress_of(opened)
+    progress = progress_of(opened) if allow_incomplete else progress_on_opening(opened)
     if None in progress.lost.values():
         raise InputError(
             f"{storage.name}: {next(iter(progress.lost))} is missing or damaged; run the study again to mend it"
         )
     if progress.missing and not allow_incomplete:
-        raise InputError(f"{storage.name}: is {incomplete(progress.missing, progress.status.size)}")
+        lost = (
+            f"{listed(progress.lost, 3)} {'is' if len(progress.lost) == 1 else 'are'} missing or damaged, so it "
+            if progress.lost
+            else ""
+        )
+        raise InputError(f"{storage.name}: {lost}is {incomplete(progress.missing, progress.status.size)}")
     return _dataset(opened, progress)
 
 
 def _dataset(store: Store, progress: Progress) -> xr.Dataset:
-    """Return a run's store as a lazy Dataset, in which members whose chunks are lost have the status of not run."""
+    """Return a run's store as a lazy Dataset, in which members whose files are lost have the status of not run."""
     layout = store.layout
     results = xr.open_zarr(store.view, zarr_format=3, chunks=None)
-    for name in layout.variables:
-        shape = layout.chunks(name)  # (scenario, member, ...)
-        together = max(_READ_BYTES // (8 * math.prod(shape)), 1) * shape[1]
-        results[name] = results[name].chunk(
-            {"scenario": 1, "member": together}, token=f"{layout.identity}-{store.storage.address}-{name}"
+    is_done = progress.status != Status.NOT_RUN
+    for name in layout.variables.keys() - {"status"}:
+        stored = StoredArray.of(store.storage, layout, name, is_done)
+        label = (
+            f"{name}-{digest(f'{layout.identity} {store.storage.address} {digest(stored.is_written.tobytes())}')[:32]}"
         )
+        blocks = dask.array.from_array(
+            stored,
+            stored.block_shape,
+            label,
+            asarray=False,
+            fancy=False,
+            meta=np.empty((0,) * stored.ndim, stored.dtype),
+        )
+        results[name] = results[name].copy(deep=False, data=blocks)
     results.attrs = in_memory(results.attrs)
     if start := layout.study.spec.time.start:  # an earlier format has only some of them
         lacking = {name: days for name, days in dates(layout.study.spec).items() if name not in layout.dates}
         results = results.assign_coords({name: ("time", dates_of(start, days)) for name, days in lacking.items()})
-    return results.assign(status=results["status"].copy(data=progress.status))
+    return results.assign(status=results["status"].copy(deep=False, data=progress.status))

@@ -57,7 +57,6 @@ def _print_metrics(store: "Store", progress: "Progress", style: str) -> None:
     """Print the median and the 90% interval of a run's chief metrics, over each scenario's solved members."""
     import numpy as np
 
-    from ensemble.store.sealing import intact
     from ensemble.study import catalogue, names
 
     study = store.layout.study
@@ -80,8 +79,7 @@ def _print_metrics(store: "Store", progress: "Progress", style: str) -> None:
     start = study.spec.time.start if style == "table" else None
     rows = []
     for index, scenario in enumerate(study.scenarios):
-        with intact():
-            solved = store.read("summary", index)[progress.status[index] == Status.SOLVED]
+        solved = store.read("summary", index)[progress.status[index] == Status.SOLVED]
         for metric in shown:
             values = solved[:, metrics.index(metric)]
             if np.isnan(values).all():

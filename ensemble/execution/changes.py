@@ -10,7 +10,6 @@ from ensemble.status import Status
 from ensemble.store.claims import ELSEWHERE
 from ensemble.store.layout import Layout, RunTask, first_draws, versions
 from ensemble.store.progress import Progress
-from ensemble.store.sealing import intact
 from ensemble.store.store import Store
 from ensemble.study import catalogue
 from ensemble.study.definition import Definition
@@ -86,8 +85,7 @@ def _replay_error(store: Store, task: RunTask) -> float:
     comparable = {*catalogue.group_series(spec), *catalogue.reproduction_numbers(spec)}
     series = [name for name in catalogue.kept_series(spec) if name in comparable]
     again = solved_again(store.layout, replayed, series)
-    with intact():
-        stored = {name: store.read(name, task.scenario, members) for name in [*series, "summary", "status"]}
+    stored = {name: store.read(name, task.scenario, members) for name in [*series, "summary", "status"]}
     solved = stored.pop("status") == Status.SOLVED
     if np.any(again.status[solved] != Status.SOLVED):
         return np.inf

@@ -10,7 +10,7 @@ from ensemble.execution.changes import check_upgrade, continued
 from ensemble.execution.workers import WAIT, Cluster, Watcher, on_client, on_threads
 from ensemble.model.accuracy.pilot import pilot_of
 from ensemble.store.claims import RUN, Claim, claimed
-from ensemble.store.layout import FORMAT_VERSION, Layout, RunTask
+from ensemble.store.layout import LAST_UNSHARDED_FORMAT, Layout, RunTask
 from ensemble.store.metadata import layout_from
 from ensemble.store.progress import Progress, progress_of
 from ensemble.store.storage import storage_at
@@ -39,9 +39,12 @@ def drive(
         todo = sum(task.size for task in progress.pending)
         watcher.planned(runs, runs - todo, store.layout.bytes_for(progress.pending))
         if progress.pending:
+            store.mark_incomplete()
             progress = _fill(store, progress.pending, watcher, workers, client, wait)
         if todo or (not store.layout.findings and store.layout.format_version > 1):
             store = store.with_findings(findings.of(store, progress))
+        if store.layout.format_version > LAST_UNSHARDED_FORMAT:
+            store.mark_complete(progress.status)
     warn(*findings.warnings(store.layout, progress))
     return store, progress
 
@@ -74,7 +77,7 @@ def _set_up(claim: Claim) -> Store:
         old.write_metadata(root=False)  # mended first, as the replay that checks an upgrade reads through it
         if upgraded := check_upgrade(old, so_far):
             warn(upgraded)
-        if old.layout.format_version < FORMAT_VERSION:
+        if old.layout.format_version < LAST_UNSHARDED_FORMAT:
             store = Store(storage, continued(old.migrated(), study, storage.name))
     has_new_layout = old is None or store.layout is not old.layout
     store.write_metadata(root=has_new_layout)

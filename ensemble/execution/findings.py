@@ -13,7 +13,6 @@ from ensemble.model.accuracy.pilot_warnings import REGROWN
 from ensemble.status import REASONS, Status
 from ensemble.store.layout import Layout, RunTask
 from ensemble.store.progress import Progress
-from ensemble.store.sealing import intact
 from ensemble.store.store import Store
 
 _SEARCHED = 2**15  # members among whom the audit looks for the extreme results
@@ -27,8 +26,7 @@ def of(store: Store, progress: Progress) -> dict[str, Any]:
     def summary_of(scenario: int) -> np.ndarray:
         return store.read("summary", scenario, slice(_SEARCHED))
 
-    with intact():
-        latest = audit(study.spec, study.sampler, layout.plan, summary_of)
+    latest = audit(study.spec, study.sampler, layout.plan, summary_of)
     audits = [record for record in (latest and asdict(latest), layout.findings.get("audit")) if record]
     return {
         "audit": max(audits, key=lambda record: record["error"], default=None),

@@ -1,4 +1,4 @@
-"""What a worker does: solve a range of members, and write their chunks."""
+"""What a worker does: solve a range of members, and write their files."""
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
@@ -31,7 +31,7 @@ def solve_task(store: Store, task: RunTask, between: Callable[[], None] = lambda
     delivery = Delivery(store, task)
     values = study.sampler.complete(study.sampler.draws(task.start, task.stop), scenario)
 
-    # Only a few chunks of the cube, and usually one, are in memory at a time.
+    # Only a few files of the cube, and usually one, are in memory at a time.
     cubes = int(np.clip(layout.cubes - task.start, 0, size))
     at_once = layout.cubes_at_once
     results = Results(grid, size, catalogue.kept_series(spec), min(cubes, at_once), spec.output.precision)

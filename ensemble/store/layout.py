@@ -14,18 +14,21 @@ from numpy.typing import NDArray
 
 from ensemble.model.grid import Grid, Plan, event_days, output_times, tau_step
 from ensemble.status import Status
-from ensemble.store.sealing import CHECKSUM_BYTES, digest
+from ensemble.store.sealing import digest
+from ensemble.store.shards import FileFormat, chunk_within
 from ensemble.study import catalogue, names
 from ensemble.study.definition import Definition
 from ensemble.study.spec import Spec
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
+LAST_UNSHARDED_FORMAT = 3  # to which an older store is brought when a run adds to it, as its chunks stay as they are
 EVENT_DATE = "event_date"
 _FEW_TASKS, _MANY_TASKS = 24, 2000  # for a few workers to share a short run evenly, and for 1,000 to share a long one
 _MANY_RUNS, _MUCH_WORK = 2**18, 1.5e11  # either makes a run long
 _LEAST_WORK = 2e8  # a smaller task would spend most of its time on its files
 _TASK_WORK = 4e10  # steps times lags times groups times members: about ten seconds
-_SERIES_BYTES, _CUBE_BYTES = 2**27, 2**25  # in a task's series together, and in one chunk of the cube
+_SERIES_BYTES, _CUBE_BYTES = 2**27, 2**27  # in a task's series together, and in one file of the cube
+_LARGE_STORE, _FEWEST_TASKS = 2**30, 16  # bytes from which fewer tasks will do, as each one's files are a burden
 _LANES, _JOINED_BYTES = 16, 2**29  # the members in the widest vector, and the memory that is worth spending to fill it
 _FEWEST_SOLVES = 64  # in a task of a short run, where each separate region is a solve
 _FEWEST_MEMBERS, _MOST_MEMBERS = 4, 2**16  # in a task, however costly or cheap a member is
@@ -42,7 +45,7 @@ class Variable(NamedTuple):
 
 
 class RunTask(NamedTuple):
-    """A range of members in one scenario. It owns whole chunks of every array."""
+    """A range of members in one scenario. It owns whole files of every array."""
 
     scenario: int
     start: int
@@ -148,10 +151,11 @@ def _power_of_two(most: float) -> int:
     return 2 ** max(int(math.log2(max(most, 1))), 0)
 
 
-def _members_in_a_task(study: Definition, plan: Plan, series_bytes: int) -> int:
+def _members_in_a_task(study: Definition, plan: Plan, series_bytes: int, cube_bytes: int) -> int:
     """Choose a task's size from the study alone, so that a run that began on a laptop can go on over a cluster.
 
-    `series_bytes` is the size of all the series that are kept of one member.
+    `series_bytes` is the size of all the series that are kept of one member, and
+    `cube_bytes` that of all the cubes.
     """
     spec = study.spec
     runs = study.members * len(study.scenarios)
@@ -163,7 +167,8 @@ def _members_in_a_task(study: Definition, plan: Plan, series_bytes: int) -> int:
     size: float = all_members
     if study.sampler.uncertain or spec.noise:
         fewest = _LANES if spec.joins_regions else _FEWEST_SOLVES / (len(spec.regions) or 1)
-        size = max(runs / _FEW_TASKS, fewest)
+        is_large = runs * series_bytes + cube_bytes > _LARGE_STORE
+        size = max(runs / (_FEWEST_TASKS if is_large else _FEW_TASKS), fewest)
     if runs >= _MANY_RUNS or runs * work >= _MUCH_WORK:
         worth_its_files = min(max(_LEAST_WORK / work, _FEWEST_MEMBERS), _ENOUGH_MEMBERS)
         size = min(size, max(runs / _MANY_TASKS, worth_its_files))
@@ -188,14 +193,15 @@ class Layout:
 
     study: Definition
     plan: Plan
-    batch: int  # members in a task, and in a chunk
-    cube_batch: int  # members in a chunk of the cube; it divides `batch`
+    batch: int  # members in a task, and in a file
+    cube_batch: int  # members in a file of the cube; it divides `batch`
     origin: str  # made at random for a new store, and kept when it is extended
     identity: str  # changes whenever workers of an earlier run must no longer write
     first_draws: list[float]  # to notice libraries that would draw other members
     versions: dict[str, str]  # of the software that began it
     findings: dict[str, Any] = field(default_factory=dict)  # the attributes that are added once it is complete
     format_version: int = FORMAT_VERSION
+    chunks: dict[str, list[int]] = field(default_factory=dict)  # (member, ...), of each array whose files are shards
 
     @classmethod
     def new(cls, study: Definition, plan: Plan) -> "Layout":
@@ -203,12 +209,24 @@ class Layout:
         spec = study.spec
         series_size = len(output_times(spec)) * len(study.groups) * (len(spec.regions) or 1)  # for one member
         series_bytes = series_size * np.dtype(spec.output.precision).itemsize
-        batch = _members_in_a_task(study, plan, series_bytes * len(catalogue.kept_series(spec)))
+        cube_bytes = series_bytes * plan.bins * spec.output.cubes_of(study.members) * len(study.scenarios)
+        batch = _members_in_a_task(study, plan, series_bytes * len(catalogue.kept_series(spec)), cube_bytes)
         wanted = batch if spec.output.cube is True else 2 * spec.output.cube - 1
         cube_batch = _power_of_two(min(batch, wanted, _CUBE_BYTES / (series_bytes * plan.bins)))
         origin = uuid.uuid4().hex[:16]
         layout = cls(study, plan, batch, cube_batch, origin, identity="", first_draws=[], versions=versions())
-        return layout.with_study(study)
+        return replace(layout, chunks=layout._chosen_chunks()).with_study(study)
+
+    def _chosen_chunks(self) -> dict[str, list[int]]:
+        """Choose the chunks of each array over time whose files are large enough to be shards."""
+        chunks = {}
+        for name, variable in self.variables.items():
+            if "time" in variable.dims:
+                shape = self.file_formats[name].values_shape
+                members = self.cubes if name == "density" else self.study.members
+                if (chunk := chunk_within(shape, np.dtype(variable.dtype).itemsize, members)) != shape:
+                    chunks[name] = list(chunk)
+        return chunks
 
     def with_study(self, study: Definition) -> "Layout":
         """Return this layout for a study that differs at most in having more members."""
@@ -227,6 +245,7 @@ class Layout:
         run = {key: value for key, value in asdict(self.plan).items() if key not in ("step", "error")}
         run["ages"] = list(map(list, self.plan.ages))
         run |= {key: getattr(self, key) for key in ("batch", "cube_batch", "origin", "identity", "first_draws")}
+        run |= {"chunks": self.chunks} if self.format_version > LAST_UNSHARDED_FORMAT else {}
         run |= {"pilot_error": None if math.isnan(self.plan.error) else self.plan.error}
         attrs["run"] = run | {"study_sha256": digest(attrs["study"])}
         attrs["run"]["sha256"] = run_digest(attrs)
@@ -239,7 +258,7 @@ class Layout:
 
     @property
     def cubes_at_once(self) -> int:
-        """The number of members whose cubes are solved together, which is a whole number of chunks."""
+        """The number of members whose cubes are solved together, which fill a whole number of files."""
         if not self.study.spec.joins_regions or not self.cubes:
             return self.cube_batch
         cube_bytes = 4 * math.prod(self.shape("density")[2:])
@@ -273,10 +292,21 @@ class Layout:
             self.study.members if dim == "member" else len(self.labels[dim]) for dim in self.variables[name].dims
         )
 
-    def chunks(self, name: str) -> tuple[int, ...]:
-        """Return the shape of an array's chunks, which each hold some members of one scenario."""
-        members = self.cube_batch if name == "density" else self.batch
-        return 1, members, *(max(size, 1) for size in self.shape(name)[2:])
+    @cached_property
+    def file_formats(self) -> dict[str, FileFormat]:
+        """How each array's files are laid out. A file holds some members of one scenario."""
+        formats = {}
+        for name, variable in self.variables.items():
+            members = self.cube_batch if name == "density" else self.batch
+            shape = members, *(max(size, 1) for size in self.shape(name)[2:])
+            fill_value = int(Status.NOT_RUN) if name == "status" else math.nan
+            formats[name] = FileFormat(shape, tuple(self.chunks.get(name, shape)), variable.dtype, fill_value)
+        return formats
+
+    @property
+    def separator(self) -> str:
+        """What stands between the numbers in a file's key. A slash would make a folder for nearly every file."""
+        return "." if self.format_version > LAST_UNSHARDED_FORMAT else "/"
 
     def tasks(self) -> list[RunTask]:
         """Return the tasks, early members first, so that a run stopped early can still compare its scenarios."""
@@ -287,21 +317,10 @@ class Layout:
             for scenario in range(len(self.study.scenarios))
         ]
 
-    @cached_property
-    def _chunk_sizes(self) -> dict[str, tuple[int, int]]:
-        """The members and the bytes in a chunk, for each array that is not empty."""
-        sizes = {
-            name: math.prod(self.chunks(name)) * np.dtype(variable.dtype).itemsize
-            for name, variable in self.variables.items()
-        }
-        return {
-            name: (self.chunks(name)[1], size + CHECKSUM_BYTES) for name, size in sizes.items() if all(self.shape(name))
-        }
-
     def key(self, name: str, scenario: int, member: int) -> str:
-        """Return the key of the chunk that holds a member."""
-        members, _ = self._chunk_sizes[name]
-        return f"{name}/c/{scenario}/{member // members}" + "/0" * (len(self.variables[name].dims) - 2)
+        """Return the key of the file that holds a member."""
+        file = member // self.file_formats[name].values_shape[0]
+        return file_key(name, scenario, file, len(self.variables[name].dims), self.separator)
 
     def status_key(self, task: RunTask) -> str:
         """Return the key of the chunk that marks a task as done."""
@@ -309,18 +328,36 @@ class Layout:
 
     def receipt_key(self, task: RunTask) -> str:
         """Return the key of a task's receipt. It is inside an array's folder, where zarr looks for no nodes."""
-        return f"status/receipts/{task.scenario}/{task.start // self.batch}.json"
+        return f"status/receipts/{task.scenario}{self.separator}{task.start // self.batch}.json"
 
-    def files(self, task: RunTask) -> dict[str, int]:
-        """Return the keys of a task's chunks, `status` last, and the size of each in bytes."""
+    @cached_property
+    def _filled(self) -> dict[str, FileFormat]:
+        """The formats of the arrays that are not empty."""
+        return {name: file_format for name, file_format in self.file_formats.items() if all(self.shape(name))}
+
+    def files(self, task: RunTask) -> dict[str, FileFormat]:
+        """Return the keys of a task's files of results, `status` last, and the format of each."""
         return {
-            self.key(name, task.scenario, start): size
-            for name, (members, size) in self._chunk_sizes.items()
-            for start in range(task.start, min(task.stop, self.cubes) if name == "density" else task.stop, members)
+            self.key(name, task.scenario, start): file_format
+            for name, file_format in self._filled.items()
+            for start in range(
+                task.start, min(task.stop, self.cubes) if name == "density" else task.stop, file_format.values_shape[0]
+            )
         }
 
+    @property
+    def file_count(self) -> int:
+        """The number of files that the tasks write."""
+        in_a_scenario = -(-self.study.members // self.batch) * len(self._filled) + -(-self.cubes // self.cube_batch)
+        return len(self.study.scenarios) * in_a_scenario
+
     def bytes_for(self, tasks: list[RunTask]) -> int:
-        return sum(size for task in tasks for size in self.files(task).values())
+        return sum(file_format.size for task in tasks for file_format in self.files(task).values())
+
+
+def file_key(name: str, scenario: int, file: int, dimensions: int, separator: str) -> str:
+    """Return the key of an array's file, by its scenario and its number along the members."""
+    return f"{name}/" + separator.join(["c", str(scenario), str(file), *"0" * (dimensions - 2)])
 
 
 def first_draws(study: Definition) -> list[float]:

@@ -17,14 +17,14 @@ from zarr.storage import MemoryStore
 
 from ensemble.errors import InputError
 from ensemble.model.grid import Plan
-from ensemble.status import Status
 from ensemble.store.attributes import in_memory
-from ensemble.store.layout import FORMAT_VERSION, Layout, member_labels, run_digest, swept_values
+from ensemble.store.layout import FORMAT_VERSION, LAST_UNSHARDED_FORMAT, Layout, member_labels, run_digest, swept_values
 from ensemble.store.sealing import COMPRESSED, MALFORMED, ROOT, copies_in, damaged_root, digest, essence
 from ensemble.store.storage import Storage
 from ensemble.study.definition import Definition, from_json
 
 MARKER = f"status/{ROOT}"  # small, and the first to go when the store is overwritten
+COMPLETION = "status/receipts/all"  # the status of every member, which is there only while all are done
 FINDINGS = ("audit", "writers")
 CURE = "restore that file, or run the study into a new store"  # for a damaged root
 
@@ -92,6 +92,7 @@ def layout_from(attrs: Any, name: str) -> Layout:
             versions=attrs["versions"],
             findings={key: attrs[key] for key in FINDINGS if key in attrs},
             format_version=attrs["format_version"],
+            chunks=run["chunks"] if attrs["format_version"] > LAST_UNSHARDED_FORMAT else {},
         )
 
 
@@ -104,12 +105,8 @@ def _undamaged(name: str) -> Iterator[None]:
         raise damaged_root(name, CURE) from None
 
 
-def fill_value(name: str) -> float:
-    return int(Status.NOT_RUN) if name == "status" else np.nan
-
-
 def files_of(layout: Layout) -> dict[str, bytes]:
-    """Return every file of a store but the chunks of its results, by key."""
+    """Return every file of a store but those of its results, by key."""
     files: dict[str, Any] = {}
     group = zarr.create_group(MemoryStore(files), attributes=layout.attributes())
     on_member = member_labels(layout.study, np.arange(layout.study.members))
@@ -117,7 +114,12 @@ def files_of(layout: Layout) -> dict[str, bytes]:
     on_scenario = swept_values(layout.study.spec, layout.study.scenarios)
     coordinates = layout.labels | on_member | on_scenario
     dimensions = dict.fromkeys(on_member, "member") | dict.fromkeys(on_scenario, "scenario")
-    options: dict[str, Any] = {"config": {"write_empty_chunks": True}, "compressors": COMPRESSED}
+    keys: Any = {"name": "default", "separator": layout.separator}
+    options: dict[str, Any] = {
+        "config": {"write_empty_chunks": True},
+        "compressors": COMPRESSED,
+        "chunk_key_encoding": keys,
+    }
     for name, values in coordinates.items():
         dtype = str if values.dtype == object else values.dtype
         chunks = (max(len(values), 1),)
@@ -137,7 +139,7 @@ def files_of(layout: Layout) -> dict[str, bytes]:
             name, data=seconds, chunks=seconds.shape, dimension_names=["time"], attributes=attrs, **options
         )
     for name, variable in layout.variables.items():
-        attrs = dict(variable.attrs)
+        attrs, file_format = dict(variable.attrs), layout.file_formats[name]
         dates = layout.dates if "time" in variable.dims else {}
         if auxiliary := [*dates, *(label for label in on_member if label != "member"), *on_scenario]:
             attrs["coordinates"] = " ".join(auxiliary)
@@ -148,9 +150,11 @@ def files_of(layout: Layout) -> dict[str, bytes]:
         group.create_array(
             name,
             shape=layout.shape(name),
-            chunks=layout.chunks(name),
+            chunks=(1, *file_format.chunk_shape),
+            shards=(1, *file_format.shape) if file_format.is_sharded else None,
+            chunk_key_encoding=keys,
             dtype=variable.dtype,
-            fill_value=fill_value(name),
+            fill_value=file_format.fill_value,
             serializer=BytesCodec(endian="little"),
             compressors=[Crc32cCodec()],
             dimension_names=variable.dims,

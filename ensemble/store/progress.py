@@ -1,5 +1,6 @@
 """How far a store has got, judged from the store alone."""
 
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
@@ -12,9 +13,11 @@ from ensemble.status import Status
 from ensemble.store.layout import RunTask
 from ensemble.store.metadata import MARKER, damaged_metadata, files_of
 from ensemble.store.sealing import ROOT, checked
-from ensemble.store.storage import Bucket
+from ensemble.store.shards import FileFormat
+from ensemble.store.storage import Bucket, Storage
 from ensemble.store.store import Receipt, Store
 
+_MOST_LISTED = 2048  # files of a complete store that opening it looks at. Any more are checked as they are read.
 _S3_READERS = 8  # threads, which hide the wait for each answer
 
 
@@ -42,18 +45,19 @@ class _TaskProgress(NamedTuple):
     lost: tuple[str, ...] = ()
 
 
-def _is_sound(key: str, chunk: bytes | None, receipt: Receipt | None) -> bool:
-    """Say whether a chunk matches its checksum, and is the one that its task's receipt records."""
-    checksum = checked(chunk)
-    if checksum is None or receipt is None:
-        return False
-    return receipt.checksums.get(key, checksum) == checksum
+def _is_as_recorded(key: str, checksum: str | None, receipt: Receipt | None) -> bool:
+    """Say whether a file is sound, with this `checksum`, and is the one that its task's receipt records."""
+    return checksum is not None and receipt is not None and receipt.checksums.get(key, checksum) == checksum
 
 
-def _task_progress(
-    store: Store, status_keys: dict[str, int], sizes: dict[str, int], verify: bool, task: RunTask
-) -> _TaskProgress:
-    """Find which of a task's members are done. If any of its chunks is lost, none is.
+def damaged_files(storage: Storage, files: dict[str, FileFormat], receipt: Receipt) -> list[str]:
+    """Read all of a task's files, and return the keys of those that fail their checksums or its receipt's."""
+    checksums = {key: file_format.verified_checksum(storage, key) for key, file_format in files.items()}
+    return [key for key, checksum in checksums.items() if not _is_as_recorded(key, checksum, receipt)]
+
+
+def _task_progress(store: Store, status_keys: dict[str, int], sizes: dict[str, int], task: RunTask) -> _TaskProgress:
+    """Find which of a task's members are done. If any of its files is lost, none is.
 
     `sizes` has the bytes in each file of the store, by key, and `status_keys` is an earlier listing of `status`.
     """
@@ -63,26 +67,24 @@ def _task_progress(
     if status_chunk is None:
         return _TaskProgress()
     receipt = Receipt.read(storage, layout, task)
-    if len(status_chunk) != layout.files(task)[status_key] or not _is_sound(status_key, status_chunk, receipt):
+    if len(status_chunk) != layout.file_formats["status"].size or not _is_as_recorded(
+        status_key, checked(status_chunk), receipt
+    ):
         return _TaskProgress(lost=(status_key,))
     status = np.frombuffer(status_chunk, np.int8, task.size)
     status = status[status != Status.NOT_RUN]
     done = task._replace(stop=task.start + len(status))
-    lost = tuple(
-        key
-        for key, size in layout.files(done).items()
-        if sizes.get(key) != size or (verify and not _is_sound(key, storage.read(key), receipt))
-    )
+    lost = tuple(key for key, file_format in layout.files(done).items() if sizes.get(key) != file_format.size)
     return _TaskProgress(lost=lost) if lost else _TaskProgress(status, receipt)
 
 
-def _lost_metadata(store: Store, sizes: dict[str, int], verify: bool) -> list[str]:
+def _lost_metadata(store: Store, verify: bool) -> list[str]:
     """Return the keys of the coordinates and the metadata that are missing or damaged."""
     layout, storage = store.layout, store.storage
     empty = [name for name, values in layout.labels.items() if not len(values)]
-    coordinate_keys = [f"{name}/c/0" for name in layout.coordinates if name not in empty]
+    coordinate_keys = [f"{name}/c{layout.separator}0" for name in layout.coordinates if name not in empty]
     lost = [key for key in coordinate_keys if not checked(storage.read(key))]
-    lost += [f"{name}/{ROOT}" for name in layout.variables if f"{name}/{ROOT}" not in sizes]
+    lost += [f"{name}/{ROOT}" for name in layout.variables if storage.read(f"{name}/{ROOT}") is None]
     if not storage.mentions(MARKER, layout.origin):
         lost.append(MARKER)
     if verify:
@@ -90,26 +92,57 @@ def _lost_metadata(store: Store, sizes: dict[str, int], verify: bool) -> list[st
     return lost
 
 
-def progress_of(store: Store, verify: bool = False) -> Progress:
-    """Find what is done. Every chunk must be there at its exact size, and every task have a receipt from this run.
+Jobs = list[Callable[[], list[str]]]
 
-    To `verify`, each chunk is read against its checksum and its receipt, and the metadata against the study.
+
+def _in_turn(jobs: Jobs) -> Iterable[list[str]]:
+    return (job() for job in jobs)
+
+
+def _verified(
+    store: Store, found: dict[RunTask, _TaskProgress], do: Callable[[Jobs], Iterable[list[str]]]
+) -> dict[RunTask, _TaskProgress]:
+    """Return those of the tasks that are `found` to be done which have damaged files. `do` runs a job for each."""
+    jobs: dict[RunTask, Callable[[], list[str]]] = {}
+    for task, (status, receipt, _) in found.items():
+        if receipt:
+            files = store.layout.files(task._replace(stop=task.start + len(status)))
+            jobs[task] = partial(damaged_files, store.storage, files, receipt)
+    damaged = zip(jobs, do(list(jobs.values())), strict=True)
+    return {task: _TaskProgress(lost=tuple(keys)) for task, keys in damaged if keys}
+
+
+def progress_of(store: Store, verify: bool = False, do: Callable[[Jobs], Iterable[list[str]]] = _in_turn) -> Progress:
+    """Find what is done. Every file must be there at its exact size, and every task have a receipt from this run.
+
+    To `verify`, the metadata is read against the study, and each file against its checksums and its receipt. `do` is
+    given the jobs that read the files, and returns their results in order.
     """
-    # List `status` first: a worker that finishes during the listing must not seem to have lost its chunks.
-    status_keys = store.storage.sizes("status/c")
-    sizes = store.storage.sizes()
+    # List `status` first: a worker that finishes during the listing must not seem to have lost its files.
+    status_keys = store.storage.sizes("status")
+    inspect = partial(_task_progress, store, status_keys, store.storage.sizes())
     tasks = store.layout.tasks()
-    none_run = np.full(store.layout.shape("status"), Status.NOT_RUN, np.int8)
-    progress = Progress(none_run, pending=[], lost=dict.fromkeys(_lost_metadata(store, sizes, verify)), receipts={})
-    inspect = partial(_task_progress, store, status_keys, sizes, verify)
     with ThreadPoolExecutor(_S3_READERS) as pool:
         inspected = pool.map(inspect, tasks) if isinstance(store.storage, Bucket) else map(inspect, tasks)
-        for task, (status, receipt, lost) in zip(tasks, inspected, strict=True):
-            done = task._replace(stop=task.start + len(status))
-            progress.status[task.scenario, done.start : done.stop] = status
-            progress.lost.update(dict.fromkeys(lost, task))
-            if receipt:
-                progress.receipts[done] = receipt
-            if done != task:
-                progress.pending.append(task)
+        found = dict(zip(tasks, inspected, strict=True))
+    if verify:
+        found |= _verified(store, found, do)
+    none_run = np.full(store.layout.shape("status"), Status.NOT_RUN, np.int8)
+    progress = Progress(none_run, pending=[], lost=dict.fromkeys(_lost_metadata(store, verify)), receipts={})
+    for task, (status, receipt, lost) in found.items():
+        done = task._replace(stop=task.start + len(status))
+        progress.status[task.scenario, done.start : done.stop] = status
+        progress.lost.update(dict.fromkeys(lost, task))
+        if receipt:
+            progress.receipts[done] = receipt
+        if done != task:
+            progress.pending.append(task)
     return progress
+
+
+def progress_on_opening(store: Store) -> Progress:
+    """Find what is done, from the record of its completion if the store has one and is large. It has no receipts."""
+    status = store.completed_status() if store.layout.file_count > _MOST_LISTED else None
+    if status is None:
+        return progress_of(store)
+    return Progress(status, pending=[], lost=dict.fromkeys(_lost_metadata(store, verify=False)), receipts={})

@@ -6,26 +6,27 @@ written last, once its other chunks and its receipt are on the disk, so it vouch
 
 import json
 import os
+import zlib
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import zarr
 from numpy.typing import NDArray
 
 from ensemble.errors import RunError
+from ensemble.store.arrays import StoredArray
 from ensemble.store.claims import root_attributes
-from ensemble.store.layout import FORMAT_VERSION, Layout, RunTask, versions
-from ensemble.store.metadata import MARKER, damaged_metadata, files_of, fill_value, layout_from
-from ensemble.store.sealing import ROOT, checksum
+from ensemble.store.layout import LAST_UNSHARDED_FORMAT, Layout, RunTask, versions
+from ensemble.store.metadata import COMPLETION, MARKER, damaged_metadata, files_of, layout_from
+from ensemble.store.sealing import ROOT, load_checked, save_checked
 from ensemble.store.storage import Storage, storage_at
 from ensemble.store.view import View
 
 
 @dataclass(frozen=True)
 class Receipt:
-    """What a finished task records: the run that it is of, the software that wrote it, and its chunks' checksums."""
+    """What a finished task records: the run that it is of, the software that wrote it, and its files' checksums."""
 
     origin: str
     versions: dict[str, str]
@@ -77,13 +78,13 @@ class Store:
         return store
 
     def migrated(self) -> Layout:
-        """Return the layout in today's format, after giving receipts to the tasks of format 1. No chunk changes."""
+        """Return an old layout in the last format that has its chunks, after giving receipts to tasks of format 1."""
         layout = self.layout
         if layout.format_version == 1:
             marked = self.storage.sizes("status")
             keys = [layout.receipt_key(task) for task in layout.tasks() if layout.status_key(task) in marked]
             self.storage.write_and_sync(dict.fromkeys(keys, Receipt(layout.origin, layout.versions, {}).to_bytes()))
-        return replace(layout, format_version=FORMAT_VERSION)
+        return replace(layout, format_version=LAST_UNSHARDED_FORMAT)
 
     def clear(self) -> None:
         """Remove the results, starting with the marks of completion. Files that users have added stay."""
@@ -100,53 +101,64 @@ class Store:
     def view(self) -> View:
         return View(self.storage, MARKER, self.layout.origin)
 
-    @cached_property
-    def _group(self) -> Any:
-        return zarr.open_group(self.view, mode="r", zarr_format=3)
-
     def read(self, name: str, *index: int | slice) -> NDArray[Any]:
-        return np.asarray(self._group[name][index or ...])
+        """Return part of an array, whose members must be done."""
+        return StoredArray.of(self.storage, self.layout, name, np.broadcast_to(True, self.layout.shape("status")))[
+            index
+        ]
+
+    def mark_complete(self, status: NDArray[np.int8]) -> None:
+        """Record every member's `status` (scenario, member) in one file, so that a large store opens quickly."""
+        if self.completed_status() is None:
+            self.check_current()
+            save_checked(self.storage, COMPLETION, self.layout.identity.encode() + zlib.compress(status.tobytes(), 1))
+
+    def completed_status(self) -> NDArray[np.int8] | None:
+        """Return every member's status (scenario, member), or None unless this very run is recorded as complete."""
+        record, identity = load_checked(self.storage, COMPLETION) or b"", self.layout.identity.encode()
+        if not record.startswith(identity):
+            return None
+        status = np.frombuffer(zlib.decompress(record.removeprefix(identity)), np.int8)
+        return status.reshape(self.layout.shape("status")).copy()
+
+    def mark_incomplete(self) -> None:
+        self.storage.remove(COMPLETION)
 
     def mark_undone(self, task: RunTask) -> None:
+        self.mark_incomplete()
         self.storage.remove(self.layout.status_key(task))
 
 
 class Delivery:
-    """A task's chunks on their way into the store."""
+    """A task's files on their way into the store."""
 
     def __init__(self, store: Store, task: RunTask) -> None:
         self._store = store
         self._task = task
         self._checksums: dict[str, str] = {}
 
-    def _encoded(self, name: str, first: int, values: NDArray[Any]) -> tuple[str, memoryview, bytes]:
-        """Return the key, bytes and checksum of the chunk from the task's member `first`, padded with the fill value.
-
-        Writing these directly spares the two copies that zarr would make, on a thread that all workers share.
-        """
-        layout = self._store.layout
-        if spare := layout.chunks(name)[1] - len(values):
-            values = np.concatenate([values, np.full((spare, *values.shape[1:]), fill_value(name), values.dtype)])
-        data = np.ascontiguousarray(values, values.dtype.newbyteorder("<")).reshape(-1).view(np.uint8)
-        key = layout.key(name, self._task.scenario, self._task.start + first)
-        ending = checksum(data)
-        self._checksums[key] = ending.hex()
-        return key, data.data, ending
-
     def write(self, name: str, values: NDArray[Any], first: int = 0) -> None:
-        """Write one chunk, which starts at the task's member `first`."""
-        if values.size:
-            self._store.check_current()
-            self._store.storage.write(*self._encoded(name, first, values))
+        """Write one file, which starts at the task's member `first`."""
+        if not values.size:
+            return
+        layout = self._store.layout
+        key, file_format = layout.key(name, self._task.scenario, self._task.start + first), layout.file_formats[name]
+        checksums: list[bytes] = []
+        self._store.check_current()
+        self._store.storage.stream(key, file_format.encoded(values, checksums))
+        self._checksums[key] = file_format.joint_checksum(checksums)
 
     def commit(self, status: NDArray[np.int8], regrown: list[int]) -> None:
-        """Write the receipt, wait until it and the chunks are on the disk, and then mark the task as done.
+        """Write the receipt, wait until it and the files are on the disk, and then mark the task as done.
 
         `regrown` has the members, counted within the task, whose epidemic comes back from below one person.
         """
         store = self._store
         written = list(self._checksums)
-        status_chunk = self._encoded("status", 0, status)
+        status_key, status_format = store.layout.status_key(self._task), store.layout.file_formats["status"]
+        checksums: list[bytes] = []
+        status_parts = list(status_format.encoded(status, checksums))
+        self._checksums[status_key] = status_format.joint_checksum(checksums)
         receipt_key = store.layout.receipt_key(self._task)
         first = self._task.start + min(regrown) if regrown else None
         receipt = Receipt(store.layout.origin, versions(), self._checksums, len(regrown), first)
@@ -154,4 +166,4 @@ class Delivery:
         store.storage.write(receipt_key, receipt.to_bytes())
         store.storage.sync([*written, receipt_key])
         store.check_current()
-        store.storage.write(*status_chunk)
+        store.storage.write(status_key, *status_parts)
