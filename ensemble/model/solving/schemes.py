@@ -80,13 +80,13 @@ def _beyond_fixed_period(spec: Spec) -> list[str]:
 
 
 def unsupported(spec: Spec) -> str | None:
-    """Return the first feature of the study that its scheme cannot do, if there is one."""
+    """Name the features of the study that its scheme cannot do, if there are any."""
     if spec.solver.method == "cohort":
         return None
     features = _needing_cohort_scheme(spec)
     if SCHEMES[spec.solver.method].fixed_period:
         features += _beyond_fixed_period(spec)
-    return features[0] if features else None
+    return listed(features, 4) if features else None
 
 
 @lru_cache(maxsize=32)
