@@ -40,12 +40,10 @@ _DESCRIPTIONS = {
         "by_region": "Whether to keep regions apart, instead of summing them within each member.",
         "allow_incomplete": "Whether to use the members that are done so far.",
         "overwrite": "Whether to replace a file that is there.",
-    },
-    "ensemble.api": {
-        "scenario": "The one to solve. By default it is all.",
-        "client": "A dask `Client`, to run on its workers.",
+        "client": "A dask `Client`, to work on its workers.",
         "workers": "Or the number of local workers. By default there is one for each core. The result is the same.",
     },
+    "ensemble.api": {"scenario": "The one to solve. By default it is all."},
     "ensemble.analysis.plots": {
         "series": "Its name.",
         "ax": "The matplotlib axes to draw on. By default they are new.",

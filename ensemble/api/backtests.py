@@ -5,10 +5,9 @@ from typing import Any
 import xarray as xr
 
 from ensemble.analysis.backtests.forecasts import warn_of
-from ensemble.api.runs import connection
 from ensemble.arguments import checked
 from ensemble.backtesting.driver import drive
-from ensemble.execution.workers import Watcher
+from ensemble.execution.workers import Watcher, connection
 from ensemble.study.study import PathLike, Study, definition_of
 
 

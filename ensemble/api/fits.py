@@ -8,10 +8,10 @@ import pandas as pd
 import xarray as xr
 
 from ensemble.analysis.statistics.comparison import ranking
-from ensemble.api.runs import connection, opened_fit
+from ensemble.api.runs import opened_fit
 from ensemble.arguments import checked
 from ensemble.errors import InputError, warn
-from ensemble.execution.workers import Watcher
+from ensemble.execution.workers import Watcher, connection
 from ensemble.fitting.driver import drive
 from ensemble.study.study import PathLike, Study, definition_of
 

@@ -14,8 +14,8 @@ from ensemble.analysis.statistics.posterior import APPROXIMATE
 from ensemble.backtesting.tasks import ForecastTask, gathered, tasks_of
 from ensemble.backtesting.vintages import Vintage, dates_of_backtest
 from ensemble.errors import InputError, listed
-from ensemble.execution.driver import Connect, resumable
-from ensemble.execution.workers import WAIT, Watcher
+from ensemble.execution.driver import resumable
+from ensemble.execution.workers import WAIT, Connect, Watcher
 from ensemble.fitting.dispatch import Dispatch, workplace
 from ensemble.fitting.fit_warnings import OUT_OF_BUDGET
 from ensemble.fitting.forecasts import Forecast, forecast

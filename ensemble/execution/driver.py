@@ -1,13 +1,13 @@
 """Start, resume or extend a run."""
 
 import os
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from ensemble.errors import InputError, RunError, in_bytes, warn
 from ensemble.execution import findings
 from ensemble.execution.changes import check_upgrade, continued
-from ensemble.execution.workers import WAIT, Cluster, Watcher, on_client, on_threads
+from ensemble.execution.workers import WAIT, Connect, Watcher, on_client, on_threads
 from ensemble.model.accuracy.pilot import pilot_of
 from ensemble.store.claims import RUN, Claim, claimed
 from ensemble.store.layout import LAST_UNSHARDED_FORMAT, Layout, RunTask
@@ -17,7 +17,6 @@ from ensemble.store.storage import storage_at
 from ensemble.store.store import Store
 from ensemble.study.definition import Definition
 
-Connect = Callable[[], AbstractContextManager[Cluster]]
 RESUME = "Finished batches are kept: run the same command again to go on."
 
 

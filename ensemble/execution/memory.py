@@ -50,7 +50,7 @@ class Request:
         )
         if needed <= _SMALL:
             return
-        free = _free_memory()
+        free = free_memory()
         if needed > _SHARE * free:
             cure = "run the study into a store, or keep less: see cube and series"
             raise InputError(
@@ -58,7 +58,8 @@ class Request:
             )
 
 
-def _free_memory() -> int:
+def free_memory() -> int:
+    """Return the bytes that this process may still take."""
     import psutil
     from distributed.system import MEMORY_LIMIT  # which knows of a container's or a job's
 

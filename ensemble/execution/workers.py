@@ -7,12 +7,12 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
-from ensemble.errors import RunError
+from ensemble.errors import InputError, RunError
 from ensemble.execution.task import run_remotely, solve_task
 from ensemble.model.solving.threads import cores
 from ensemble.store.layout import RunTask, versions
@@ -23,7 +23,7 @@ _SILENCE = 30  # seconds without an answer before a scheduler counts as lost
 
 
 class Watcher:
-    """A listener to the progress of a run or a fit. This one shows nothing."""
+    """A listener to the progress of a run, a fit or an answer. This one shows nothing."""
 
     def planned(self, runs: int, done: int, size: int) -> None:
         """Hear how many runs there are, how many are done already, and how many bytes the rest will write."""
@@ -37,6 +37,9 @@ class Watcher:
     def show_progress(self, text: str) -> None:
         """Hear how far that work has got."""
 
+    def read(self, done: int, parts: int) -> None:
+        """Hear that so many of the `parts` of one pass over a store are done."""
+
     def waiting(self, seconds_left: float | None) -> None:
         """Hear how much longer the run will wait for a worker, or None if it has one."""
 
@@ -47,6 +50,18 @@ class Cluster:
 
     client: Any
     keep_up: Callable[[int], None] = lambda _: None
+
+
+Connect = Callable[[], AbstractContextManager[Cluster]]
+
+
+def connection(client: Any, workers: int | None) -> Connect | None:
+    """Check a user's `client` and `workers`. Return a function that opens the cluster, or None for local workers."""
+    if workers is not None and (client is not None or workers < 1):
+        raise InputError("workers must be 1 or more, and cannot go with a client, which has its own")
+    if client is not None and not hasattr(client, "scheduler"):
+        raise InputError("client must be a dask Client")
+    return None if client is None else lambda: nullcontext(Cluster(client))
 
 
 def on_threads(store: Store, tasks: list[RunTask], workers: int | None, watcher: Watcher) -> None:

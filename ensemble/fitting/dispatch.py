@@ -6,8 +6,7 @@ from contextlib import AbstractContextManager, contextmanager
 from queue import PriorityQueue
 from typing import Any
 
-from ensemble.execution.driver import Connect
-from ensemble.execution.workers import Cluster, Watcher, results_of
+from ensemble.execution.workers import Cluster, Connect, Watcher, results_of
 from ensemble.fitting import jobs
 from ensemble.fitting.parts import Part
 from ensemble.fitting.processes import Worker

@@ -8,8 +8,8 @@ from typing import Any
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from ensemble.execution.driver import Connect, resumable
-from ensemble.execution.workers import WAIT, Watcher
+from ensemble.execution.driver import resumable
+from ensemble.execution.workers import WAIT, Connect, Watcher
 from ensemble.fitting.checkpoints import Checkpoints
 from ensemble.fitting.dispatch import Dispatch, workplace
 from ensemble.fitting.parts import Part, description, parts_of
