@@ -139,9 +139,9 @@ def test_separate_regions_share_a_task_among_fewer_members():
     assert layout_of(small(population=regions)).batch == 16
 
 
-@pytest.mark.parametrize("cube, bins, members", [(True, 10, 64), (4, 10, 4), (5, 10, 8), (True, 20_000, 8)])
-def test_a_chunk_of_the_cube_is_no_larger_than_is_needed_or_than_32_mib(cube, bins, members):
-    assert layout_of(small(output={"cube": cube}), replace(PLAN, bins=bins)).chunks("density")[:2] == (1, members)
+@pytest.mark.parametrize("cube, bins, members", [(True, 10, 64), (4, 10, 4), (5, 10, 8), (True, 20_000, 32)])
+def test_a_file_of_the_cube_is_no_larger_than_is_needed_or_than_128_mib(cube, bins, members):
+    assert layout_of(small(output={"cube": cube}), replace(PLAN, bins=bins)).file_formats["density"].shape[0] == members
 
 
 def test_every_scenario_has_its_early_members_run_first():
@@ -168,8 +168,8 @@ def test_no_setting_of_a_run_changes_unnoticed(version):
     for change in ({"tau_step": 9}, {"step": 0.5}, {"run": attrs["run"] | {"batch": 32}}, {"study": other}):
         with pytest.raises(InputError, match="is damaged"):
             layout_from(attrs | change, "store")
-    with pytest.raises(InputError, match=r"format version 4.*up to 3"):
-        layout_from(attrs | {"format_version": 4}, "store")
+    with pytest.raises(InputError, match=r"format version 5.*up to 4"):
+        layout_from(attrs | {"format_version": 5}, "store")
 
 
 def test_a_store_labels_its_arrays(results):
@@ -197,7 +197,7 @@ def test_attributes_come_back_from_netcdfs_types():
 
 @pytest.mark.parametrize("resized", [lambda data: data[:-1], lambda data: data + b"\0"], ids=["shorter", "longer"])
 def test_a_chunk_of_the_wrong_size_loses_its_task_alone(copy, resized):
-    chunk = copy / "infected/c/0/1/0/0"
+    chunk = copy / "infected/c.0.1.0.0"
     chunk.write_bytes(resized(chunk.read_bytes()))
     with pytest.raises(InputError, match="6 of 70 runs are missing"):
         ensemble.open(copy)
@@ -205,42 +205,42 @@ def test_a_chunk_of_the_wrong_size_loses_its_task_alone(copy, resized):
 
 
 def test_a_resumed_run_reports_what_is_left_and_writes_the_same_bytes(copy, original):
-    (copy / "summary/c/0/1/0").write_bytes(b"cut")
+    (copy / "summary/c.0.1.0").write_bytes(b"cut")
     driver.drive(definition_of(small()), copy, listener := Listener(), workers=1)
     size = 64 * (21 * 8 + 8 + 3 * 8 + 1) + 4 * 4  # the series, a parameter, the metrics, the status; their checksums
     assert (listener.plan, listener.runs) == ((70, 64, size), [6])
-    assert (copy / "summary/c/0/1/0").read_bytes() == (original / "summary/c/0/1/0").read_bytes()
+    assert (copy / "summary/c.0.1.0").read_bytes() == (original / "summary/c.0.1.0").read_bytes()
 
 
 @pytest.mark.parametrize(
     "damage",
     [
-        lambda path: (path / "status/receipts/0/1.json").unlink(),
-        lambda path: (path / "status/receipts/0/1.json").write_text('{"origin": 1}'),
-        lambda path: edit(path / "status/receipts/0/1.json", lambda receipt: receipt.update(origin="another")),
-        lambda path: flip(path / "status/c/0/1"),
-        lambda path: shutil.copy(path / "status/c/0/0", path / "status/c/0/1"),
+        lambda path: (path / "status/receipts/0.1.json").unlink(),
+        lambda path: (path / "status/receipts/0.1.json").write_text('{"origin": 1}'),
+        lambda path: edit(path / "status/receipts/0.1.json", lambda receipt: receipt.update(origin="another")),
+        lambda path: flip(path / "status/c.0.1"),
+        lambda path: shutil.copy(path / "status/c.0.0", path / "status/c.0.1"),
     ],
     ids=["no receipt", "a broken receipt", "another run's receipt", "a flipped bit", "another task's status"],
 )
 def test_a_status_counts_only_with_its_own_receipt(copy, damage):
     damage(copy)
     progress = progress_of(Store.open(copy))
-    assert (progress.pending, progress.lost) == ([(0, 64, 70)], {"status/c/0/1": (0, 64, 70)})
+    assert (progress.pending, progress.lost) == ([(0, 64, 70)], {"status/c.0.1": (0, 64, 70)})
     assert (progress.missing, progress.failed, list(progress.receipts)) == (6, 0, [(0, 0, 64)])
 
 
 def test_lost_metadata_is_refused_even_where_missing_members_are_allowed(copy):
-    flip(copy / "member/c/0")
+    flip(copy / "member/c.0")
     (copy / "summary/zarr.json").unlink()
     edit(copy / "status/zarr.json", lambda node: node["attributes"].update(origin="another"))
-    assert progress_of(Store.open(copy)).lost == dict.fromkeys(["member/c/0", "summary/zarr.json", "status/zarr.json"])
-    with pytest.raises(InputError, match="member/c/0 is missing or damaged"):
+    assert progress_of(Store.open(copy)).lost == dict.fromkeys(["member/c.0", "summary/zarr.json", "status/zarr.json"])
+    with pytest.raises(InputError, match=r"member/c\.0 is missing or damaged"):
         ensemble.open(copy, allow_incomplete=True)
 
 
 def test_a_flipped_bit_says_how_to_mend_it_and_other_errors_pass(copy):
-    flip(copy / "summary/c/0/0/0")
+    flip(copy / "summary/c.0.0.0")
     with pytest.raises(RunError, match="tsi status --verify"), intact():
         Store.open(copy).read("summary")
     with pytest.raises(ValueError, match="another"), intact():
@@ -565,21 +565,21 @@ def test_the_pilots_warnings_reach_every_way_of_solving(tmp_path):
     "error, cause", [(MemoryError(), "out of memory; use fewer workers"), (OSError("no room"), "no room")]
 )
 def test_a_failure_to_mark_the_last_task_stops_the_run_and_says_how_to_go_on(copy, monkeypatch, error, cause):
-    (copy / "status/c/0/1").unlink()
+    (copy / "status/c.0.1").unlink()
     monkeypatch.setattr(Delivery, "commit", raising(error))
     with pytest.raises(RunError, match=f"the run stopped: {cause}. Finished batches are kept"):
         ensemble.run(small(), copy)
 
 
 def test_work_that_never_reached_the_store_is_an_error(copy, monkeypatch):
-    (copy / "status/c/0/1").unlink()
+    (copy / "status/c.0.1").unlink()
     monkeypatch.setattr(Delivery, "commit", lambda *_: None)
     with pytest.raises(RunError, match="6 runs that workers finished are not in the store"):
         ensemble.run(small(), copy)
 
 
 def test_a_worker_takes_only_the_drivers_store_and_versions(copy):
-    (copy / "status/c/0/1").unlink()
+    (copy / "status/c.0.1").unlink()
     identity = Store.open(copy).layout.identity
     with pytest.raises(RunError, match="cannot see the store"):
         task.run_remotely((0, 64, 70), str(copy), "another", versions())
@@ -629,7 +629,7 @@ def test_the_number_of_workers_reaches_the_threads(copy, monkeypatch):
     asked, pool, on_threads = [], workers.ThreadPoolExecutor, memory.simulate_on_threads
     monkeypatch.setattr(workers, "ThreadPoolExecutor", lambda count: asked.append(count) or pool(count))
     monkeypatch.setattr(memory, "simulate_on_threads", lambda *given: asked.append(given[-1]) or on_threads(*given))
-    (copy / "status/c/0/1").unlink()
+    (copy / "status/c.0.1").unlink()
     ensemble.run(small(), copy, workers=3)
     ensemble.run(small(), workers=5)
     ensemble.solve(small(), {"seed": [20, 30]}, workers=7)
@@ -684,13 +684,13 @@ def test_a_failed_task_stops_a_cluster_and_frees_the_rest(status, error, message
 def test_results_may_take_half_of_the_free_memory(monkeypatch):
     request = memory.Request(definition_of(small()), PLAN, ["a", "b"], range(10**6), ["infected"], 0)
     needed = 2 * 10**6 * (21 * 8 + 8 + 3 * 8 + 1)
-    monkeypatch.setattr(memory, "_free_memory", lambda: 2 * needed)
+    monkeypatch.setattr(memory, "free_memory", lambda: 2 * needed)
     request.check_fits()
-    monkeypatch.setattr(memory, "_free_memory", lambda: 2 * needed - 1)
+    monkeypatch.setattr(memory, "free_memory", lambda: 2 * needed - 1)
     with pytest.raises(InputError, match=r"would take 402\.0 MB, and 804\.0 MB of memory is free"):
         request.check_fits()
     monkeypatch.setattr(memory, "_SMALL", 0)
-    monkeypatch.setattr(memory, "_free_memory", lambda: 0)
+    monkeypatch.setattr(memory, "free_memory", lambda: 0)
     with pytest.raises(InputError, match="would take"):
         ensemble.solve(small())
 
@@ -852,7 +852,7 @@ def test_a_backtests_root_vouches_for_its_study_dates_and_warnings(rounds):
         with pytest.raises(InputError, match="is damaged; run tsi backtest again"):
             backtests.unfinished_vintages(rounds, attrs | change)
     with pytest.raises(InputError, match="upgrade"):
-        backtests.unfinished_vintages(rounds, attrs | {"format_version": 4})
+        backtests.unfinished_vintages(rounds, attrs | {"format_version": 5})
     with pytest.raises(InputError, match="holds a backtest, and not a run"):
         Store.open(rounds)
     rounds.write("zarr.json", b"{")

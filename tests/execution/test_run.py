@@ -36,7 +36,7 @@ def test_plain_xarray_opens_the_store_without_a_warning(store):
         results["hospital_new"].sum(["time", "group"]).values, rel=1e-5
     )
     assert (
-        results.attrs["format_version"] == 3 and results.attrs["step"] == 1 and results.attrs["error_estimate"] < 1e-3
+        results.attrs["format_version"] == 4 and results.attrs["step"] == 1 and results.attrs["error_estimate"] < 1e-3
     )
 
 
@@ -68,22 +68,22 @@ def test_failed_members_get_a_reason_and_the_others_finish(tmp_path):
 
 def test_resuming_redoes_only_what_is_missing(store, tmp_path):
     copy = shutil.copytree(store, tmp_path / "run")
-    (copy / "status/c/1/2").unlink()
+    (copy / "status/c.1.2").unlink()
     with pytest.raises(InputError, match="incomplete: 64 of 400"):
         ensemble.open(copy)
     before = written(copy)
     ensemble.run(load(tmp_path), copy)
-    changed = [path.relative_to(copy).parts for path, time in written(copy).items() if before.get(path) != time]
-    assert {parts[1:4] for parts in changed} == {("c", "1", "2"), ("receipts", "1", "2.json")}
+    changed = [path.name for path, time in written(copy).items() if before.get(path) != time]
+    assert {name for name in changed if not name.startswith("c.1.2")} == {"1.2.json", "all"} and "c.1.2" in changed
     assert_same_results(store, copy)
 
 
-@pytest.mark.parametrize("key", ["infected/c/0/1/0/0", "status/c/0/1", "time/c/0", "density/zarr.json"])
+@pytest.mark.parametrize("key", ["infected/c.0.1.0.0", "status/c.0.1", "time/c.0", "density/zarr.json"])
 @pytest.mark.parametrize("size", [None, 5], ids=["deleted", "cut short"])
 def test_a_lost_file_is_mended(store, tmp_path, key, size):
     file = shutil.copytree(store, tmp_path / "run") / key
     file.unlink() if size is None else file.write_bytes(file.read_bytes()[:size])
-    if size is None or "/c/" in key:
+    if size is None or "/c." in key:
         with pytest.raises(InputError, match="run the study again"):
             ensemble.open(tmp_path / "run")
     ensemble.run(load(tmp_path), tmp_path / "run")
@@ -152,7 +152,7 @@ def test_a_task_may_run_twice_and_a_second_driver_is_refused(store, tmp_path):
 
 
 def test_a_run_too_big_for_the_disk_is_refused(store, tmp_path, monkeypatch):
-    size = sum(path.stat().st_size for path in store.rglob("c/*/*/**/*") if path.is_file())
+    size = sum(path.stat().st_size for path in store.glob("*/c.*.*.*") if path.is_file())
     monkeypatch.setattr(Folder, "free_bytes", lambda _: 0.95 * size)
     with pytest.raises(InputError, match="the run would write"):
         ensemble.run(load(tmp_path), tmp_path / "run")
@@ -175,12 +175,14 @@ def test_a_newer_or_damaged_root_is_refused(store, tmp_path, edit, message):
 
 @pytest.mark.filterwarnings("ignore:.*replayed members agree")
 @pytest.mark.parametrize("fixture", sorted((ROOT / "tests/fixtures").glob("format-*.zip")), ids=lambda path: path.stem)
-def test_a_store_of_each_released_format_opens_replays_and_extends(fixture, tmp_path):
+def test_a_store_of_each_released_format_opens_replays_extends_and_answers(fixture, tmp_path):
     zipfile.ZipFile(fixture).extractall(tmp_path)
     results = ensemble.open(tmp_path / "store.zarr").load()
     xr.testing.assert_allclose(ensemble.replay(results, 1), results.isel(member=[1]), rtol=1e-5)
-    more = Study.load(tmp_path / "study.toml").replace(design={"members": 70})
-    xr.testing.assert_allclose(ensemble.run(more, tmp_path / "store.zarr").isel(member=[0, 1]), results, rtol=1e-5)
+    more = ensemble.run(Study.load(tmp_path / "study.toml").replace(design={"members": 70}), tmp_path / "store.zarr")
+    xr.testing.assert_allclose(more.isel(member=[0, 1]), results, rtol=1e-5)
+    density = xr.open_zarr(tmp_path / "store.zarr")["density"].astype(float).sum("group")
+    assert np.allclose(ensemble.cube(more, [0.5])[..., 0], density.compute().median("member"), rtol=1e-12)
 
 
 def test_events_have_the_date_of_the_last_day_that_they_cover(results, tmp_path):

@@ -62,16 +62,16 @@ def test_chunks_that_another_run_left_do_not_count(store, tmp_path, monkeypatch)
     monkeypatch.setattr(Folder, "remove", lambda *_: None)
     ensemble.run(study, tmp_path / "run", overwrite=True)
     assert_same_results(tmp_path / "run", tmp_path / "fresh")
-    shutil.copy(store / "summary/c/1/0/0", tmp_path / "run/summary/c/1/0/0")
-    assert "summary/c/1/0/0" in tsi("status", tmp_path / "run", "--verify").stderr
+    shutil.copy(store / "summary/c.1.0.0", tmp_path / "run/summary/c.1.0.0")
+    assert "summary/c.1.0.0" in tsi("status", tmp_path / "run", "--verify").stderr
 
 
 def test_every_chunk_is_synced_before_the_status_that_vouches_for_it(tmp_path, monkeypatch):
     synced, fsync, replace = set(), os.fsync, os.replace
 
     def checking(source, target):
-        if "/status/c/" in target:
-            files = [path for path in (tmp_path / "run").glob("*/c/0/0/**/*") if path.is_file()]
+        if "/status/c." in target:
+            files = [path for path in (tmp_path / "run").glob("*/c.0.0.*") if path.is_file()]
             assert files and {path.stat().st_ino for file in files for path in (file, file.parent)} <= synced
         replace(source, target)
 
@@ -105,8 +105,8 @@ def test_an_upgrade_goes_on_and_is_recorded(tmp_path):
 
 def test_who_wrote_which_members(store, tmp_path):
     copy = shutil.copytree(store, tmp_path / "run")
-    edit(copy / "status/receipts/0/1.json", lambda data: data["versions"].update(numba="0.1"))
-    (copy / "status/c/1/2").unlink()
+    edit(copy / "status/receipts/0.1.json", lambda data: data["versions"].update(numba="0.1"))
+    (copy / "status/c.1.2").unlink()
     with pytest.warns(StudyWarning, match=r"numba 0\.1"):
         writers = ensemble.run(Study.load(write_study(tmp_path)), copy).attrs["writers"]
     assert [each["members"] for each in writers] == [
@@ -126,14 +126,14 @@ def test_a_version_that_gives_other_numbers_is_refused(tmp_path, monkeypatch):
         patch.setattr(task, "simulate_into", faulty)
         patch.setattr("ensemble.store.store.versions", lambda: {"tsi-ensemble": "0.0.1"})
         ensemble.run(study, tmp_path / "run")
-    (tmp_path / "run/status/c/1/2").unlink()
+    (tmp_path / "run/status/c.1.2").unlink()
     with pytest.raises(InputError, match=r"tsi-ensemble 0\.0\.1 .* differ from this version's by 9\.9e-03"):
         ensemble.run(study, tmp_path / "run")
 
 
 def test_without_locks_only_old_temporary_files_are_removed(store, tmp_path, monkeypatch):
     copy = shutil.copytree(store, tmp_path / "run")
-    live, dead = copy / "summary/c/0/0/0.a.partial", copy / "summary/c/0/0/0.b.partial"
+    live, dead = copy / "summary/c.0.0.0.a.partial", copy / "summary/c.0.0.0.b.partial"
     live.touch(), dead.touch(), os.utime(dead, (0, 0))
     monkeypatch.setattr(Folder, "_lock", lambda *_: None)
     ensemble.run(Study.load(write_study(tmp_path)), copy)

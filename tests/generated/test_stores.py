@@ -118,7 +118,7 @@ class Stores(RuleBasedStateMachine):
         self.opens_right_or_not_at_all()
         if not self.is_whole:
             after = self.make("second", 1, overwrite=True)
-            finished = [key for key in before if re.fullmatch(r"status/c/.*|as_of_[^/]*/zarr.json", key)]
+            finished = [key for key in before if re.fullmatch(r"status/c\..*|as_of_[^/]*/zarr.json", key)]
             assert self.is_whole and not set(finished) & set(after)
 
     @precondition(lambda self: self.is_sound)
