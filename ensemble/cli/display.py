@@ -1,4 +1,4 @@
-"""The progress of a run, on standard error: a bar on a terminal, and an occasional line in a log."""
+"""The progress of a run or an answer, on standard error: a bar on a terminal, and an occasional line in a log."""
 
 import threading
 import time
@@ -6,12 +6,13 @@ from datetime import timedelta
 from typing import Self
 
 from rich.console import Console
-from rich.progress import BarColumn, Progress, TextColumn
+from rich.progress import BarColumn, Progress, TaskID, TextColumn
 
 from ensemble.errors import in_bytes
 from ensemble.execution.workers import Watcher
 
 _LOG_SECONDS = 30
+_PATIENCE = 2  # seconds, after which an answer is long enough to show its progress
 
 
 class Display(Watcher):
@@ -22,6 +23,7 @@ class Display(Watcher):
         columns = BarColumn(bar_width=24), TextColumn("{task.description}", markup=False)
         self._bar = Progress(*columns, console=self._console, disable=not self._console.is_terminal, transient=True)
         self._lock = threading.Lock()
+        self._task: TaskID | None = None
         self._is_waiting = False
         self._runs = self._done_before = self._done = 0
         self._began = self._logged = time.monotonic()
@@ -61,6 +63,15 @@ class Display(Watcher):
     def show_progress(self, text: str) -> None:
         self._show(text)
 
+    def read(self, done: int, parts: int) -> None:
+        if time.monotonic() - self._began < _PATIENCE:
+            return
+        self._show(f"Reading the store: {done:,} of {parts:,} parts", urgent=self._task is None and done < parts)
+        assert self._task is not None
+        self._bar.update(self._task, completed=done, total=parts)
+        if done == parts and self._console.is_terminal:  # so that a table is not printed across the bar
+            self._bar.stop()
+
     def waiting(self, seconds_left: float | None) -> None:
         if seconds_left is not None:
             self._show(
@@ -78,6 +89,9 @@ class Display(Watcher):
 
     def _show(self, text: str, urgent: bool = False) -> None:
         """Put text beside the bar. In a log, print it only if it is urgent or nothing has been printed for a while."""
+        if self._task is None:
+            self._task = self._bar.add_task(text, total=None)
+        self._bar.start()
         self._bar.update(self._task, completed=self._done, description=text)
         if not self._console.is_terminal and (urgent or time.monotonic() - self._logged > _LOG_SECONDS):
             self._logged = time.monotonic()
