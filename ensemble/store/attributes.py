@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-_DICTS = ("versions", "run", "audit", "fitted", "checksums")
+_DICTS = ("versions", "run", "audit", "fitted", "checksums", "selection")
 _FLAGS = ("converged", "by_region")
 
 
