@@ -6,7 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ensemble.analysis.slabs import Array, Mask
-from ensemble.analysis.statistics.quantiles import sorted_quantiles
+from ensemble.analysis.statistics.quantiles import quantile_label, sorted_quantiles
+
+FEWEST_IN_A_TAIL = 5  # independent members beyond a quantile, or on each side of a chance, for its error to be judged
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,15 @@ class Dependence:
         distinct, clusters = np.unique(self.clusters[keep], return_inverse=True)
         return Dependence(self.block, clusters if len(distinct) > 1 else None)  # one draw's replicates are independent
 
+    def members_for(self, shares: Array) -> Array:
+        """Return the members that it takes to judge quantiles or chances of these sizes. None do for 0 and 1."""
+        with np.errstate(divide="ignore"):
+            return np.ceil(np.round(FEWEST_IN_A_TAIL * self.block / np.minimum(shares, 1 - shares), 6))
+
+    def resolves(self, members: int, shares: Array) -> Mask:
+        """Return whether so many members are enough to judge each of some quantiles or chances."""
+        return members >= self.members_for(shares)
+
 
 def _clustered_error(values: Array, clusters: NDArray[np.int64]) -> Array:
     """Return the standard error of each entry's mean of (entry, member), given each member's cluster, from 0."""
@@ -40,7 +51,7 @@ def describe(values: Array, probabilities: Array, dependence: Dependence) -> Arr
     """Return the mean and the quantiles of (entry, member), each with its standard error, as (entry, statistic, 2).
 
     A quantile's error is half the distance between the quantiles one standard error of probability to either side.
-    The values may be sorted in place.
+    One that the members are too few for has none. The values may be sorted in place.
     """
     clusters = dependence.clusters
     independent = values.shape[1] / dependence.block
@@ -58,7 +69,7 @@ def describe(values: Array, probabilities: Array, dependence: Dependence) -> Arr
             share_error = np.where(share_error > 0, np.maximum(clustered, share_error), 0.0)
         upper = sorted_quantiles(ordered, probabilities + share_error)
         lower = sorted_quantiles(ordered, probabilities - share_error)
-        quantile_errors = np.where((independent > 1) & (share_error > 0), (upper - lower) / 2, np.nan)
+        quantile_errors = np.where(dependence.resolves(values.shape[1], probabilities), (upper - lower) / 2, np.nan)
         estimates = np.stack([np.c_[ordered.mean(axis=1), quantiles], np.c_[mean_error, quantile_errors]], axis=-1)
     return np.where(np.isfinite(estimates), estimates, np.nan)
 
@@ -66,12 +77,42 @@ def describe(values: Array, probabilities: Array, dependence: Dependence) -> Arr
 def chance(happens: Mask, dependence: Dependence) -> Array:
     """Return the share of members in which an event (entry, member) happens, with its standard error, as (entry, 1, 2).
 
-    The error counts one more success and one more failure, so that 0 of n is not called certain.
+    The error counts two more successes and two more failures (Agresti and Coull 1998), so 0 of n is not certain.
     """
     share = happens.mean(axis=1)
     independent = happens.shape[1] / dependence.block
-    hedged = (share * independent + 1) / (independent + 2)
+    hedged = (share * independent + 2) / (independent + 4)
     error = np.sqrt(hedged * (1 - hedged) / (independent if independent > 1 else np.nan))
     if dependence.clusters is not None:
         error = np.maximum(error, _clustered_error(happens.astype(float), dependence.clusters))
     return np.stack([share, error], axis=-1)[:, None]
+
+
+def too_few_for_quantiles(members: int, probabilities: Array, dependence: Dependence) -> str:
+    """Say which quantiles so many members are too few for, and how many would do, or return "" if there is none."""
+    unresolved = probabilities[~dependence.resolves(members, probabilities) & (probabilities % 1 > 0)]
+    if not len(unresolved):
+        return ""
+    which = " and ".join(quantile_label(probability) for probability in unresolved)
+    enough = dependence.members_for(unresolved).max()
+    cause = f"{members:,} members are too few for the quantile{'s' * (len(unresolved) > 1)} {which}"
+    return f"{cause}, so the truth may lie well beyond; {enough:,.0f} would do"
+
+
+def too_few_for_chance(members: int, share: float, dependence: Dependence) -> str:
+    """Say that so many members are too few for a chance of this size, and how many would do, or return "" if not."""
+    if np.isnan(share) or dependence.resolves(members, np.array(share)):
+        return ""
+    rare = round(min(share, 1 - share) * members)
+    seen = f"{'holds' if share < 0.5 else 'fails'} in {rare or 'none'} of them"
+    cause = f"{members:,} members are too few for the chance of what {seen}"
+    if rare:
+        return f"{cause}; {dependence.members_for(np.array(share)):,.0f} would do"
+    hidden = unseen_chance(members / dependence.block)
+    enough = dependence.members_for(np.array(min(hidden, 0.5) / 10))
+    return f"{cause}, which may be off by {100 * hidden:.2g}%; {enough:,.0f} would show a tenth as much"
+
+
+def unseen_chance(independent: float) -> float:
+    """Return the upper end of the 95% interval of a chance, where none of so many independent members had the event."""
+    return 1 - 0.05 ** (1 / independent)

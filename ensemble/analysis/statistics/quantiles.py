@@ -29,8 +29,8 @@ def checked_probabilities(quantiles: Sequence[float] | float) -> Array:
 def sorted_quantiles(ordered: Array, probabilities: Array) -> Array:
     """Return quantiles (entry, probability) of sorted values (entry, member), interpolated as NumPy does by default."""
     position = np.clip(np.atleast_2d(probabilities), 0, 1) * (ordered.shape[1] - 1)
-    low = np.take_along_axis(ordered, np.floor(position).astype(int), axis=1)
-    high = np.take_along_axis(ordered, np.ceil(position).astype(int), axis=1)
+    low = np.take_along_axis(ordered, np.floor(position).astype(int), axis=1).astype(float)
+    high = np.take_along_axis(ordered, np.ceil(position).astype(int), axis=1).astype(float)
     return low + (high - low) * (position % 1)
 
 
