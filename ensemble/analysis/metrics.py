@@ -16,7 +16,7 @@ from ensemble.study import catalogue
 from ensemble.study.rules.answers import check_expression
 from ensemble.study.values.conditions import parse_metric
 from ensemble.study.values.context import Reading
-from ensemble.study.values.expressions import NAME
+from ensemble.study.values.expressions import NAME, Expression
 from ensemble.study.values.fields import with_dates_as_days
 
 _MAY_BE_UNDEFINED = "may_be_undefined"  # an attribute of an array in which NaN need not mean that a chunk is lost
@@ -48,14 +48,13 @@ def _parameter(results: xr.Dataset, name: str) -> xr.DataArray:
     return draws.isel(region=0, drop=True)
 
 
-def _expression(results: xr.Dataset, text: str) -> xr.DataArray:
-    """Evaluate an expression of metrics and parameters, as (scenario, member, output, ...) with one output."""
+def evaluated(results: xr.Dataset, expression: Expression) -> xr.DataArray:
+    """Evaluate an expression or a condition of metrics and parameters, as (scenario, member, ...)."""
     study = study_of(results)
     parameters = [name for name in study.sampler.names if name in results["parameter"].values]
-    expression = parse_metric(with_dates_as_days(text, Reading(start=study.spec.time.start)))
     check_expression(expression, study.spec, study.sampler.names)
     if not expression.names:
-        raise InputError(f"{text} is one number; name a metric")
+        raise InputError(f"{expression} is one number; name a metric")
     inputs = {
         name: _parameter(results, name) if name in parameters else _stored(results, [name]).isel(output=0, drop=True)
         for name in sorted(expression.names)
@@ -66,8 +65,13 @@ def _expression(results: xr.Dataset, text: str) -> xr.DataArray:
 
     with intact():
         values = xr.apply_ufunc(evaluate, *inputs.values(), dask="parallelized", output_dtypes=[float]).compute()
-    like = results["summary"].isel(metric=0, drop=True)
-    return values.broadcast_like(like).expand_dims(output=[text]).transpose("scenario", "member", "output", ...)
+    return values.broadcast_like(results["summary"].isel(metric=0, drop=True))
+
+
+def _expression(results: xr.Dataset, text: str) -> xr.DataArray:
+    """Evaluate a text in place of a metric's name, as (scenario, member, output, ...) with one output."""
+    expression = parse_metric(with_dates_as_days(text, Reading(start=study_of(results).spec.time.start)))
+    return evaluated(results, expression).expand_dims(output=[text]).transpose("scenario", "member", "output", ...)
 
 
 def _marked_as_may_be_undefined(results: xr.Dataset, array: xr.DataArray) -> xr.DataArray:

@@ -3,10 +3,12 @@
 import datetime
 import os
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 
 from ensemble.errors import InputError, check_known, unknown, warn
 from ensemble.model.grid import output_times
@@ -143,6 +145,32 @@ def solved(results: xr.Dataset, allow_incomplete: bool, quiet: bool = False) -> 
     return status == Status.SOLVED
 
 
+def with_members(results: xr.Dataset, chosen: NDArray[np.bool_]) -> xr.Dataset:
+    """Return the results of the `chosen` members. A lazy variable keeps its blocks, which `isel` would shuffle."""
+    lazy = {name: values for name, values in results.data_vars.items() if values.chunks and "member" in values.dims}
+    kept = results.drop_vars(list(lazy)).isel(member=chosen)
+    for name, values in lazy.items():
+        blocks = _without_members(values.data, values.get_axis_num("member"), chosen)
+        kept[name] = xr.Variable(values.dims, blocks, values.attrs)
+    return kept[list(results.data_vars)].assign_coords(kept.coords)
+
+
+def _without_members(blocks: Any, axis: int, chosen: NDArray[np.bool_]) -> Any:
+    """Return a dask array with only the `chosen` places along an axis, and without the blocks that leaves empty."""
+    import dask.array
+
+    sizes = blocks.chunks[axis]
+    counts = np.add.reduceat(chosen.astype(int), np.cumsum(sizes) - sizes)
+    axes, mask = tuple(range(blocks.ndim)), dask.array.from_array(chosen, (sizes,))
+    options = {
+        "axis": axis,
+        "adjust_chunks": {axis: tuple(counts.tolist())},
+        "meta": np.empty((0,) * blocks.ndim, blocks.dtype),
+    }
+    compressed = dask.array.blockwise(np.compress, axes, mask, (axis,), blocks, axes, **options)
+    return compressed.blocks[(slice(None),) * axis + (np.flatnonzero(counts).tolist(),)]
+
+
 def solved_in(results: xr.Dataset, scenario: str) -> np.ndarray:
     """Return the positions of the members that are solved so far in a scenario, with no warning of the others."""
     return np.flatnonzero(solved(results.sel(scenario=[scenario]), allow_incomplete=True, quiet=True)[0])
@@ -235,22 +263,25 @@ def in_weeks(series: xr.DataArray, of_events: bool, start: datetime.date | None,
     return weeks.assign_coords(date=weeks["date"] - np.timedelta64(1, "D")) if "date" in weeks.coords else weeks
 
 
-def _sums_between(series: xr.DataArray, edges: np.ndarray) -> xr.DataArray:
-    """Return the lazy sums of a flow from just after each edge up to the next. Edges are indices of times."""
+def _sums_between(series: xr.DataArray, edges: np.ndarray) -> Any:
+    """Return the sums of a flow from just after each edge up to the next. Edges are evenly spaced indices of times."""
+    flow, axis, in_a_week = (
+        series.isel(time=slice(edges[0] + 1, edges[-1] + 1)),
+        series.get_axis_num("time"),
+        edges[1] - edges[0],
+    )
 
     def add(values: np.ndarray) -> np.ndarray:
-        return np.add.reduceat(values[..., : edges[-1] + 1], edges[:-1] + 1, axis=-1)
+        return np.add.reduceat(values, np.arange(0, values.shape[axis], in_a_week), axis=axis)
 
-    sums = xr.apply_ufunc(
-        add,
-        series,
-        input_core_dims=[["time"]],
-        output_core_dims=[["week"]],
-        dask="parallelized",
-        output_dtypes=[float],
-        dask_gufunc_kwargs={"output_sizes": {"week": len(edges) - 1}, "allow_rechunk": True},
-    )
-    return sums.rename(week="time").transpose(*series.dims).data
+    if not flow.chunks:
+        return add(flow.values)
+    # Blocks of whole weeks are several of the store's long, so that few of those are needed by two.
+    blocks = flow.chunk(time=in_a_week * max(flow.chunksizes["time"])).data
+    chunks = [
+        tuple(size // in_a_week for size in sizes) if dim == axis else sizes for dim, sizes in enumerate(blocks.chunks)
+    ]
+    return blocks.map_blocks(add, chunks=tuple(chunks), meta=np.empty((0,) * flow.ndim))
 
 
 def check_metric_options(by_group: bool, weekly: bool) -> None:

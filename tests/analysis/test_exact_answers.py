@@ -245,10 +245,10 @@ def test_quantiles_reach_both_ends_and_their_errors_span_one_error_of_probabilit
 
 def test_each_block_of_a_saltelli_design_counts_as_one_draw(blocks):
     a = drawn(blocks, "a")
-    table = said(ensemble.summary, blocks, metric="a", quantiles=0.5)[0]
-    of_median = np.ptp(np.quantile(a, 0.5 + np.array([-1, 1]) * np.sqrt(0.25 / 8))) / 2
-    assert table["mc_error"].to_numpy() == close([a.std() / 7**0.5, of_median] * 2)
-    hedged = (8 * np.mean(a > 0.3) + 1) / 10
+    table, (warned,) = said(ensemble.summary, blocks, metric="a", quantiles=0.5)
+    assert table["mc_error"].to_numpy()[::2] == close([a.std() / 7**0.5] * 2)
+    assert table["mc_error"][1::2].isna().all() and "32 members are too few" in warned and "40 would do" in warned
+    hedged = (8 * np.mean(a > 0.3) + 2) / 12
     table = said(ensemble.exceedance, blocks, "1 * a", 0.3)[0]
     assert table["mc_error"].to_numpy() == close([np.sqrt(hedged * (1 - hedged) / 8)] * 2)
     assert said(ensemble.decide, blocks, "a")[0]["mc_error"].to_numpy() == close([a.std() / 7**0.5] * 2)
@@ -376,6 +376,7 @@ def test_a_cube_is_of_the_first_members_if_only_those_have_one():
 @pytest.mark.parametrize("budget", [1, 170, 400])
 def test_values_reach_their_places_whatever_the_memory(monkeypatch, budget):
     monkeypatch.setattr(slabs, "BUDGET", budget)
+    monkeypatch.setattr(slabs, "STRIP_BUDGET", budget)
     array = xr.DataArray(np.arange(110.0).reshape(2, 11, 5), dims=["output", "member", "time"])
     keep = ~np.isin(np.arange(11), [0, 1, 4, 9])
     expected = array.values[:, keep].transpose(0, 2, 1).reshape(10, 7)

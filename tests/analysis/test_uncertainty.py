@@ -21,6 +21,7 @@ def test_quantiles_sum_groups_and_weeks_within_each_member(results):
 
 def test_a_store_larger_than_the_budget_gives_the_same_answers(results, monkeypatch):
     monkeypatch.setattr(slabs, "BUDGET", 100_000)
+    monkeypatch.setattr(slabs, "STRIP_BUDGET", 100_000)
     density = results["density"].values.astype(float).sum(axis=3)
     assert np.allclose(ensemble.cube(results, [0.3]).values[..., 0], np.quantile(density, 0.3, axis=1), rtol=1e-12)
     assert np.allclose(ensemble.cube(results), density.mean(axis=1), rtol=1e-12)

@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from ensemble.analysis.answers import answer, selection_of
 from ensemble.analysis.attribution import factors as attribution
 from ensemble.analysis.attribution.factors import Grouping
 from ensemble.analysis.attribution.shares import shares
@@ -18,7 +19,6 @@ from ensemble.analysis.metrics import check_defined, defined, quantities
 from ensemble.analysis.selection import Names, check_scenario, draws_of, scoped, solved, study_of, with_swept_columns
 from ensemble.analysis.slabs import Array, Mask, Positions, across_members, members_at, slabs, tidy
 from ensemble.analysis.statistics import estimators
-from ensemble.arguments import checked
 from ensemble.errors import InputError, unknown, warn
 from ensemble.status import Status
 from ensemble.study.draws.designs import Sampler
@@ -33,7 +33,7 @@ _TIMES_TOGETHER = 64  # whose shares come from one set of terms
 _STRONGLY_CORRELATED, _LITTLE_EXPLAINED = 0.7, 0.5  # at which PRCC misleads: a rank correlation, and an R squared
 
 
-@checked
+@answer
 def sensitivity(
     results: xr.Dataset,
     *,
@@ -47,6 +47,8 @@ def sensitivity(
     region: Names = None,
     by_region: bool = False,
     allow_incomplete: bool = False,
+    client: Any = None,
+    workers: int | None = None,
 ) -> pd.DataFrame:
     """Say which parameter matters, by the indices that the study's design supports.
 
@@ -78,6 +80,13 @@ def sensitivity(
     results = scoped(results, region, by_region)
     sampler = study_of(results).sampler
     method = _method(sampler, method)
+    if sampler.block > 1 and selection_of(results):
+        cure = (
+            f"ask them of all the members, or select from a run with design.method = {attribution.INDEPENDENT_DESIGNS}"
+        )
+        raise InputError(
+            f"{method} indices need the whole {sampler.design.method} design, and this is a selection; {cure}"
+        )
     if factors and method != "shares":
         raise InputError('factors go with method="shares"')
     is_each_apart = method == "shares" or (method == "prcc" and sampler.regional)  # as their draws differ
@@ -131,7 +140,10 @@ class _Estimator:
     estimate: Callable[[Array], Array]  # from (output, draw) to (output, parameter, index, 3): value, low and high
     parameters: list[str]
     indices: list[str]
-    reasons: list[str] = field(default_factory=list)  # for which PRCC may mislead, as `estimate` meets them
+    reasons: list[str] = field(default_factory=list)  # for which PRCC may mislead
+    # The workers may estimate more than the indices. This takes that off again, and adds any `reasons` that it gives.
+    finish: Callable[[Array], Array] = lambda estimates: estimates
+    together: int = 1  # outputs that `estimate` should be given at a time
 
 
 def _index_tables(
@@ -150,16 +162,17 @@ def _index_tables(
     replicates = kept.shape[2]
     by_draw = (np.cumsum(keep) - 1)[kept.reshape(-1, replicates)]  # (draw, replicate), among those that are kept
 
-    def table(estimate: Callable[[Array], Array], parameters: list[str], indices: list[str]) -> pd.DataFrame:
-        value, low, high = np.moveaxis(across_members(outputs, keep, estimate), -1, 0)
+    def table(estimates: Array, parameters: list[str], indices: list[str]) -> pd.DataFrame:
+        value, low, high = np.moveaxis(estimates, -1, 0)
         rows = tidy(outputs, {"parameter": parameters, "index": indices}, {"value": value, "low": low, "high": high})
         return rows[(rows["parameter"] != UNEXPLAINED) | (rows["index"] != "alone")]
 
     of_means = partial(_of_draw_means, estimator=estimator.estimate, by_draw=by_draw)
-    tables = [table(of_means, estimator.parameters, estimator.indices)]
+    estimates = estimator.finish(across_members(outputs, keep, of_means, estimator.together))
+    tables = [table(estimates, estimator.parameters, estimator.indices)]
     if replicates > 1:
         chance_share = partial(estimators.in_pieces, partial(_chance_share, by_draw=by_draw))
-        tables.append(table(chance_share, [CHANCE], ["chance_share"]))
+        tables.append(table(across_members(outputs, keep, chance_share), [CHANCE], ["chance_share"]))
     return tables
 
 
@@ -264,6 +277,12 @@ def _one_number_each(runs: xr.Dataset, sampler: Sampler) -> xr.DataArray:
     return xr.concat(columns, "parameter")
 
 
+def _prcc_and_explained(outputs: Array, ranks: estimators.Ranks) -> Array:
+    """Return the PRCC (output, parameter, 1, 3) of outputs (output, draw), with their R squared as a last parameter."""
+    explained = np.broadcast_to(ranks.explained(outputs)[:, None, None, None], (len(outputs), 1, 1, 3))
+    return np.concatenate([estimators.prcc(outputs, ranks), explained], axis=1)
+
+
 def _prcc_estimator(results: xr.Dataset, scenarios: list[str], positions: Positions) -> _Estimator:
     """Return the estimator of PRCC for the members at `positions`, in a scenario or one and then its reference."""
     sampler = study_of(results).sampler
@@ -281,13 +300,14 @@ def _prcc_estimator(results: xr.Dataset, scenarios: list[str], positions: Positi
     if abs(correlation) > max(_STRONGLY_CORRELATED, 4 / len(positions) ** 0.5):
         reasons.append(f"{sampler.uncertain[first]} and {sampler.uncertain[second]} correlate at {correlation:.2f}")
 
-    def estimate(outputs: Array) -> Array:
-        explained = estimators.in_pieces(ranks.explained, outputs)
+    def finish(estimates: Array) -> Array:
+        explained = estimates[:, -1, 0, 0]
         if np.isfinite(explained).any() and (typical := np.nanmedian(explained)) < _LITTLE_EXPLAINED:
             reasons.append(f"the parameters' ranks explain only {typical:.0%} of an output's in {scenarios[0]}")
-        return estimators.in_pieces(partial(estimators.prcc, parameters=ranks), outputs)
+        return estimates[:, :-1]
 
-    return _Estimator(estimate, sampler.uncertain, _INDICES["prcc"], reasons)
+    estimate = partial(estimators.in_pieces, partial(_prcc_and_explained, ranks=ranks))
+    return _Estimator(estimate, sampler.uncertain, _INDICES["prcc"], reasons, finish)
 
 
 def _shares_estimator(
@@ -304,7 +324,9 @@ def _shares_estimator(
         pieces = np.array_split(outputs, -(-len(outputs) // _TIMES_TOGETHER))
         return np.concatenate([shares(piece, variables) for piece in pieces])
 
-    return _Estimator(estimate, [*(factor.name for factor in factors), UNEXPLAINED], _INDICES["shares"])
+    return _Estimator(
+        estimate, [*(factor.name for factor in factors), UNEXPLAINED], _INDICES["shares"], together=_TIMES_TOGETHER
+    )
 
 
 def _estimator(

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ensemble.analysis.answers import answer
 from ensemble.analysis.metrics import defined, may_be_undefined, quantities, warn_of_undefined
 from ensemble.analysis.selection import (
     Names,
@@ -20,15 +22,22 @@ from ensemble.analysis.selection import (
     with_swept_columns,
 )
 from ensemble.analysis.slabs import Array, Mask, across_members, tidy
-from ensemble.analysis.statistics.monte_carlo import Dependence, chance, describe
+from ensemble.analysis.statistics.monte_carlo import (
+    Dependence,
+    chance,
+    describe,
+    too_few_for_chance,
+    too_few_for_quantiles,
+)
 from ensemble.analysis.statistics.posterior import in_regions, parameter_table, warn_if_approximate
 from ensemble.analysis.statistics.quantiles import QUANTILES, checked_probabilities, quantile_label
 from ensemble.analysis.statistics.scores import scores
-from ensemble.arguments import checked
-from ensemble.errors import InputError
+from ensemble.errors import InputError, warn
 from ensemble.store.metadata import is_backtest, study_from
 from ensemble.study import catalogue
 from ensemble.study.values.expressions import NAME
+
+_MEASURES = ("averted", "averted_share", "days_later")  # of a contrast
 
 
 def _statistic_labels(probabilities: Array) -> list[str]:
@@ -60,15 +69,63 @@ def _by_scenario(arrays: list[xr.DataArray], usable: xr.DataArray) -> Iterator[t
                     yield part, warn_of_undefined(part, keep)
 
 
-def _averted(reference: xr.DataArray, compared: xr.DataArray, tolerance: float) -> tuple[xr.DataArray, xr.DataArray]:
+def _averted(reference: Array, compared: Array, tolerance: float) -> tuple[Array, Array]:
     """Return the reference less the compared values, and that as a share of it. A share within `tolerance` is 0."""
     averted = -(compared - reference)
     # Equal values differ by rounding when scenarios split the contacts differently.
-    is_rounding = abs(averted) <= tolerance * abs(reference)
-    averted = averted.where(~is_rounding, 0.0)
-    share = averted / reference.where(reference != 0)
-    share_of_nothing = xr.where(averted == 0, 0.0, np.inf)
-    return averted, share.where(reference != 0, share_of_nothing)
+    averted[abs(averted) <= tolerance * abs(reference)] = 0.0
+    share_of_nothing = np.where(averted == 0, 0.0, np.inf)
+    return averted, np.divide(averted, reference, out=share_of_nothing, where=reference != 0)
+
+
+def _contrasted(
+    reference: Array, compared: Array, probabilities: Array, dependence: Dependence, tolerance: float, has_days: bool
+) -> Array:
+    """Return (entry, statistic, 2) from two scenarios' values (entry, member).
+
+    The first statistic is the chance of being lower. Then come the mean and the quantiles of each of `_MEASURES`, of
+    which the last is left out unless any entry is a day, as `has_days` says.
+    """
+    averted, share = _averted(reference, compared, tolerance)
+    measures = [averted, share, 0 - averted] if has_days else [averted, share]
+    is_lower = chance(averted > 0, dependence)
+    return np.concatenate([is_lower, *(describe(values, probabilities, dependence) for values in measures)], axis=1)
+
+
+def _is_a_sample(results: xr.Dataset) -> bool:
+    """Say whether more members would tell more: whether they differ at random, and are not a whole grid."""
+    sampler = study_of(results).sampler
+    is_drawn = bool(sampler.uncertain) and sampler.design.method not in ("grid", "morris")
+    return results.sizes["member"] > 1 and (is_drawn or bool(sampler.spec.noise))
+
+
+def too_few_members(results: xr.Dataset, members: int, probabilities: Array) -> str:
+    """Say which quantiles so many of the results' members are too few for, or return "" if there is none."""
+    dependence = Dependence(study_of(results).sampler.block, clusters=None)
+    return too_few_for_quantiles(members, probabilities, dependence) if members and _is_a_sample(results) else ""
+
+
+def _warn_of_few(results: xr.Dataset, table: pd.DataFrame, probabilities: Array) -> None:
+    """Warn of quantiles that the members behind any of a table's rows are too few for."""
+    counts = table["members"][table["members"] > 0]
+    if len(counts) and (message := too_few_members(results, int(counts.min()), probabilities)):
+        warn(message)
+
+
+def _warn_of_rare(results: xr.Dataset, chances: pd.DataFrame, column: str, dependence: Dependence) -> None:
+    """Warn of the chances in a `column` that the members are too few for. Over time, the nearest to a half counts."""
+    if not _is_a_sample(results):
+        return
+    nearest_first = chances.iloc[np.argsort(abs(chances[column].to_numpy() - 0.5), kind="stable")]
+    judged = nearest_first.drop_duplicates([key for key in ("scenario", "output", "region", "group") if key in chances])
+    judged = judged[
+        ~dependence.resolves(judged["members"].to_numpy(), judged[column].to_numpy()) & judged[column].notna()
+    ]
+    if len(judged):
+        row = judged.iloc[0]
+        others = f", and {len(judged) - 1:,} more" if len(judged) > 1 else ""
+        too_few = too_few_for_chance(row["members"], row[column], dependence)
+        warn(f"{row['output']} in {row['scenario']}{others}: {too_few}")
 
 
 def _table(array: xr.DataArray, inner: dict[str, list], estimates: Array, keep: Mask) -> pd.DataFrame:
@@ -76,7 +133,7 @@ def _table(array: xr.DataArray, inner: dict[str, list], estimates: Array, keep: 
     return tidy(array, inner, {"value": estimates[..., 0], "mc_error": estimates[..., 1], "members": int(keep.sum())})
 
 
-@checked
+@answer
 def summary(
     results: xr.Dataset | xr.DataTree,
     *,
@@ -88,6 +145,8 @@ def summary(
     region: Names = None,
     by_region: bool = False,
     allow_incomplete: bool = False,
+    client: Any = None,
+    workers: int | None = None,
 ) -> pd.DataFrame:
     """Return the mean and quantiles of metrics or series in each scenario, or those of a fit's parameters.
 
@@ -127,10 +186,12 @@ def summary(
         statistics = partial(describe, probabilities=probabilities, dependence=dependence.among(keep))
         estimates = across_members(array, keep, statistics)
         tables.append(_table(array, {"statistic": _statistic_labels(probabilities)}, estimates, keep))
-    return with_swept_columns(pd.concat(tables, ignore_index=True), results)
+    table = pd.concat(tables, ignore_index=True)
+    _warn_of_few(results, table, probabilities)
+    return with_swept_columns(table, results)
 
 
-@checked
+@answer
 def exceedance(
     results: xr.Dataset,
     name: str,
@@ -142,6 +203,8 @@ def exceedance(
     region: Names = None,
     by_region: bool = False,
     allow_incomplete: bool = False,
+    client: Any = None,
+    workers: int | None = None,
 ) -> pd.DataFrame:
     """Return the chance that a metric is above a threshold, or that a series ever is.
 
@@ -192,10 +255,12 @@ def exceedance(
     for array, keep in _by_scenario(arrays, solved(results, allow_incomplete)):
         estimates = across_members(array, keep, partial(chance_above, dependence=dependence.among(keep)))
         tables.append(_table(array, {"threshold": [float(threshold)]}, estimates, keep))
-    return with_swept_columns(pd.concat(tables, ignore_index=True).rename(columns={"value": "chance"}), results)
+    table = pd.concat(tables, ignore_index=True).rename(columns={"value": "chance"})
+    _warn_of_rare(results, table, "chance", dependence)
+    return with_swept_columns(table, results)
 
 
-@checked
+@answer
 def contrast(
     results: xr.Dataset,
     against: str,
@@ -208,6 +273,8 @@ def contrast(
     region: Names = None,
     by_region: bool = False,
     allow_incomplete: bool = False,
+    client: Any = None,
+    workers: int | None = None,
 ) -> pd.DataFrame:
     """Compare every other scenario against one, with each member paired with itself.
 
@@ -240,26 +307,27 @@ def contrast(
 
     day_metrics = catalogue.day_metrics(study_of(results).spec)
 
-    def chance_and_statistics(averted: Array, dependence: Dependence) -> Array:
-        return np.concatenate([chance(averted > 0, dependence), describe(averted, probabilities, dependence)], axis=1)
-
     tables = []
     for array in quantities(results, metric, series, by_group, weekly):
         reference = array.sel(scenario=against, drop=True)
         both = array.where(reference.notnull()).assign_attrs(array.attrs) if may_be_undefined(array) else array
         for compared, keep in _by_scenario([both], paired):
-            averted, share = _averted(reference, compared, rounding(results))
-            among_pairs = dependence.among(keep)
-            statistics = partial(describe, probabilities=probabilities, dependence=among_pairs)
-            # Along the axis of statistics, the first is the chance, and the rest are the mean and the quantiles.
-            of_averted = across_members(averted, keep, partial(chance_and_statistics, dependence=among_pairs))
-            by_measure = {"averted": of_averted[:, 1:], "averted_share": across_members(share, keep, statistics)}
-            if compared["output"].isin(day_metrics).any():
-                by_measure["days_later"] = across_members(0 - averted, keep, statistics)
-            for measure, estimates in by_measure.items():
-                table = _table(compared, {"measure": [measure], "statistic": labels}, estimates, keep)
+            has_days = bool(compared["output"].isin(day_metrics).any())
+            options: dict[str, Any] = {
+                "dependence": dependence.among(keep),
+                "tolerance": rounding(results),
+                "has_days": has_days,
+            }
+            is_apart = compared.shape != reference.shape  # as one region is, where others lack values
+            pair = [reference.sel(region=compared["region"]) if is_apart else reference, compared]
+            estimates = across_members(pair, keep, partial(_contrasted, probabilities=probabilities, **options))
+            for measure, of_measure in zip(_MEASURES, np.split(estimates[:, 1:], 2 + has_days, axis=1), strict=False):
+                table = _table(compared, {"measure": [measure], "statistic": labels}, of_measure, keep)
                 tables.append(table[table["output"].isin(day_metrics) == (measure == "days_later")])
             tables.append(
-                _table(compared, {"measure": ["chance_lower"], "statistic": ["mean"]}, of_averted[:, :1], keep)
+                _table(compared, {"measure": ["chance_lower"], "statistic": ["mean"]}, estimates[:, :1], keep)
             )
-    return with_swept_columns(pd.concat(tables, ignore_index=True), results)
+    table = pd.concat(tables, ignore_index=True)
+    _warn_of_few(results, table, probabilities)
+    _warn_of_rare(results, table[table["measure"] == "chance_lower"], "value", dependence)
+    return with_swept_columns(table, results)
