@@ -5,26 +5,28 @@ import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ensemble.analysis.answers import answer
 from ensemble.analysis.backtests.scores import quantile_table
 from ensemble.analysis.metrics import dated_series
 from ensemble.analysis.selection import Names, as_list, check_metric_options, scoped, solved, study_of
-from ensemble.arguments import checked
+from ensemble.analysis.slabs import in_slabs
 from ensemble.errors import InputError
 from ensemble.files import replacing
 from ensemble.status import Status
 from ensemble.store.layout import EVENT_DATE
-from ensemble.store.sealing import intact
 from ensemble.text import as_text_cell, csv_quoting
 
 ROWS = 500_000  # written at a time
 _LABEL_COLUMNS = ["member", "draw", "replicate", "time", "date", EVENT_DATE, "region", "group"]
 
 
-@checked
+@answer
 def export(
     results: xr.Dataset | xr.DataTree,
     path: str | os.PathLike[str],
@@ -36,6 +38,8 @@ def export(
     region: Names = None,
     by_region: bool = False,
     allow_incomplete: bool = False,
+    client: Any = None,
+    workers: int | None = None,
 ) -> None:
     """Write a tidy table: each run's parameters and metrics, or its series at each time.
 
@@ -100,18 +104,27 @@ def _parameters(results: xr.Dataset, by_region: bool) -> Iterator[tuple[str, xr.
                 yield f"{name}[{region}]{bracket}{rest}", draws.sel(region=region, drop=True)
 
 
+def _in_memory(table: xr.Dataset, most: int) -> Iterator[xr.Dataset]:
+    """Yield a Dataset's members in order, at `most` so many at a time, once the workers have read them."""
+    names = sorted(table.data_vars, key=lambda name: -table[name].size)  # whose first says how members are read
+    arrays = [table[name].transpose("member", ...) for name in names]
+    labels = table.drop_vars(names)
+    for members, values in in_slabs(arrays, np.ones(table.sizes["member"], bool)):
+        read = {array.name: (array.dims, of_array) for array, of_array in zip(arrays, values, strict=True)}
+        slab = labels.isel(member=members).assign(read)
+        for first in range(0, slab.sizes["member"], most):
+            yield slab.isel(member=slice(first, first + most))
+
+
 def _tidy_pieces(table: xr.Dataset, swept: list[str]) -> Iterator[pd.DataFrame]:
     """Yield a Dataset's rows, with the `swept` parameters as labels, for a few members of one scenario at a time."""
     inner_dims = [dim for dim in ("time", "region", "group") if dim in table.dims]
     rows_per_member = math.prod(table.sizes[dim] for dim in inner_dims)
-    step = max(ROWS // rows_per_member, 1)
     labels = [column for column in ["scenario", *swept, *_LABEL_COLUMNS] if column in table.coords]
     values = [name for name in table.data_vars if name != "status"]
     status_names = {status.value: status.name.lower() for status in Status}
     for scenario in range(table.sizes["scenario"]):
-        for first in range(0, table.sizes["member"], step):
-            with intact():
-                piece = table.isel(scenario=[scenario], member=slice(first, first + step)).compute()
+        for piece in _in_memory(table.isel(scenario=[scenario]), max(ROWS // rows_per_member, 1)):
             frame = piece.to_dataframe(["scenario", "member", *inner_dims]).reset_index()
             frame["status"] = frame["status"].map(status_names)
             yield frame[[*labels, "status", *values]]

@@ -6,10 +6,12 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
+from ensemble.analysis.answers import answer
 from ensemble.analysis.backtests import submissions
-from ensemble.analysis.backtests.forecasts import spec_of
+from ensemble.analysis.backtests.forecasts import LEVELS, spec_of
 from ensemble.analysis.backtests.rivals import FORMATS
 from ensemble.analysis.export import write_tables
 from ensemble.analysis.hubs import plain
@@ -18,16 +20,17 @@ from ensemble.analysis.hubs.rows import Rows
 from ensemble.analysis.hubs.targets import ChangeLimits, Form, HubTarget
 from ensemble.analysis.hubs.tasks import origins_in, read_round
 from ensemble.analysis.selection import Names, as_list, scoped, solved, stored_series, study_of
+from ensemble.analysis.statistics.uncertainty import too_few_members
 from ensemble.analysis.validation.checks import faults_of
-from ensemble.arguments import checked
 from ensemble.errors import InputError, listed, warn
 from ensemble.study import catalogue
 
 _MAX_DECIMALS = 15  # a double holds no more
+_NOT_PASSED_ON = ("results", "path", "model", "client", "workers")  # to the writing of each of a backtest's rounds
 _MAX_FAULTS = 12  # that a refusal lists
 
 
-@checked
+@answer
 def hubverse(
     results: xr.Dataset | xr.DataTree,
     path: str | os.PathLike[str],
@@ -52,6 +55,8 @@ def hubverse(
     by_region: bool = False,
     overwrite: bool = False,
     allow_incomplete: bool = False,
+    client: Any = None,
+    workers: int | None = None,
 ) -> None:
     """Write hubverse model output, by week.
 
@@ -109,7 +114,7 @@ def hubverse(
     >>> ensemble.hubverse(results, "hub.csv", location="GB", targets={"inc death": "deaths_new"})
     """
     if isinstance(results, xr.DataTree):
-        options = {key: value for key, value in locals().items() if key not in ("results", "path", "model")}
+        options = {key: value for key, value in locals().items() if key not in _NOT_PASSED_ON}
         _write_rounds(results, Path(path), model, options)
         return
     if model is not None:
@@ -144,6 +149,8 @@ def hubverse(
             raise InputError("hubverse output needs --location, the hub's code for the place, such as GB")
         if not targets:
             raise InputError("no series of new events was kept; name a series, or add one to output.series")
+        if samples is None and (message := too_few_members(results, int(usable.sum("member").min()), LEVELS)):
+            warn(message)
         pieces = plain.pieces(results, usable, targets, origin_date or spec.time.start, code, samples)
         write_tables(pieces, path, overwrite)
         return
@@ -171,6 +178,10 @@ def hubverse(
         raise InputError("no member is solved in every scenario; see tsi status")
     hub_round = read_round(hub, origin_date, choices.columns, week_ending or {})
     plan = SubmissionPlan(hub_round, results, choices, members=int(paired.sum()))
+    asked = [planned.output_types["quantile"] for planned in plan.targets if "quantile" in planned.output_types]
+    levels = np.unique([float(level) for output in asked for level in output.output_type_id.allowed])
+    if message := too_few_members(results, int(paired.sum()), levels):
+        warn(message)
 
     def check(written: Path) -> None:
         if faults := faults_of(written, str(path), hub):
