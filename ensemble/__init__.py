@@ -15,7 +15,8 @@
 
 `Study` describes a model. `fit` fits it to data, and `compare` ranks such fits. `backtest` shows how it would
 have forecast. `solve` and `run` solve it, and `open` and `replay` read results back.
-`summary`, `exceedance`, `contrast`, `sensitivity`, `cube`, `age_profile` and `scores` answer questions of them.
+`summary`, `exceedance`, `contrast`, `sensitivity`, `cube`, `age_profile` and `scores` answer questions of them,
+or of the members that `select` chooses.
 `decide`, `value_of_information` and `conditions` help to choose among scenarios.
 `report`, `plots`, `export` and `hubverse` show them to others. `validate` checks a hub's file. `theory` and `optimize`
 work on the study itself.
@@ -32,6 +33,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:  # the public names, one to a line
     from ensemble import theory as theory
     from ensemble.analysis import plots as plots
+    from ensemble.analysis.choosing import select as select
     from ensemble.analysis.decisions.choice import decide as decide
     from ensemble.analysis.decisions.conditions import conditions as conditions
     from ensemble.analysis.decisions.information import value_of_information as value_of_information

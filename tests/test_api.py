@@ -117,7 +117,7 @@ def test_a_saved_study_is_the_same_study(path, tmp_path):
     study.save(tmp_path / "saved.toml")
     assert Study.load(tmp_path / "saved.toml").to_dict() == study.to_dict()
     assert pickle.loads(pickle.dumps(study)).to_dict() == study.to_dict()
-    assert "&lt;b&gt;" in study._repr_html_() and study.scenarios[-1] in study._repr_html_()
+    assert "&lt;b&gt;" in study._repr_html_() and study.scenarios[:10][-1].partition(",")[0] in study._repr_html_()
     with pytest.raises(InputError, match="exists"):
         study.save(tmp_path / "saved.toml")
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ensemble.analysis.answers import answer
 from ensemble.analysis.metrics import check_defined, metric_arrays
 from ensemble.analysis.selection import (
     Names,
@@ -18,7 +19,6 @@ from ensemble.analysis.selection import (
     with_swept_columns,
 )
 from ensemble.analysis.slabs import Array, Positions, member_values
-from ensemble.arguments import checked
 from ensemble.errors import InputError
 
 
@@ -59,7 +59,7 @@ class Costs:
         return self.values - self.values.min(axis=0)
 
 
-@checked
+@answer
 def decide(results: xr.Dataset, cost: str, *, region: Names = None, allow_incomplete: bool = False) -> pd.DataFrame:
     """Compare the scenarios as choices, of which the one with the lowest expected cost is the best.
 

@@ -8,12 +8,12 @@ import pandas as pd
 import xarray as xr
 from scipy import stats
 
+from ensemble.analysis.answers import answer
 from ensemble.analysis.attribution import factors as attribution
 from ensemble.analysis.attribution.factors import FEWEST_FOR_REGRESSION
 from ensemble.analysis.metrics import metric_arrays, warn_of_undefined
 from ensemble.analysis.selection import Names, draws_of, scoped, solved, study_of, with_swept_columns
 from ensemble.analysis.slabs import Array, Mask, slabs
-from ensemble.arguments import checked
 from ensemble.errors import InputError
 
 Box = dict[int, tuple[float, float]]  # the limits of some numbers, by their positions
@@ -116,7 +116,7 @@ def _rows(labels: list[str], values: Array, happens: Array, is_tested: Mask) -> 
     return [row | scores for row in rows or [{"parameter": NO_LIMIT, "low": np.nan, "high": np.nan}]]
 
 
-@checked
+@answer
 def conditions(
     results: xr.Dataset,
     metric: str,

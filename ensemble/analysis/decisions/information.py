@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ensemble.analysis.answers import answer
 from ensemble.analysis.attribution import factors as attribution
 from ensemble.analysis.attribution.factors import FEWEST_FOR_REGRESSION, Factor, Grouping
 from ensemble.analysis.attribution.shares import T_975, Sums, dealt, jackknife_error
@@ -12,7 +13,6 @@ from ensemble.analysis.attribution.variables import Variables
 from ensemble.analysis.decisions.choice import Costs
 from ensemble.analysis.selection import Names, scoped, study_of
 from ensemble.analysis.slabs import Array
-from ensemble.arguments import checked
 from ensemble.errors import InputError
 
 ALL = "(all)"  # in place of a parameter's name
@@ -58,7 +58,7 @@ def _value_of(factor: Factor, extra_costs: Array, targets: Array) -> list[float]
     return [0.0, 0.0, value + T_975 * error]
 
 
-@checked
+@answer
 def value_of_information(
     results: xr.Dataset, cost: str, *, factors: Grouping = None, region: Names = None, allow_incomplete: bool = False
 ) -> pd.DataFrame:
