@@ -1,6 +1,5 @@
 """`run` and `open`: a whole study as an xarray Dataset."""
 
-from contextlib import nullcontext
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -11,9 +10,10 @@ import xarray as xr
 from ensemble.arguments import checked
 from ensemble.errors import InputError, listed, warn
 from ensemble.execution import findings, memory
-from ensemble.execution.driver import Connect, drive
+from ensemble.execution.driver import drive
 from ensemble.execution.findings import explain
-from ensemble.execution.workers import Cluster, Watcher
+from ensemble.execution.selected_draws import with_members_draws
+from ensemble.execution.workers import Watcher, connection
 from ensemble.model.accuracy.audit import audit
 from ensemble.model.accuracy.pilot import pilot_of
 from ensemble.model.grid import dates_of
@@ -38,7 +38,7 @@ def run(
     study: Study | PathLike,
     store: PathLike | None = None,
     *,
-    draws: xr.DataTree | PathLike | None = None,
+    draws: xr.DataTree | xr.Dataset | PathLike | None = None,
     client: Any = None,
     workers: int | None = None,
     overwrite: bool = False,
@@ -52,6 +52,7 @@ def run(
         are kept in memory, and a run that would not fit is refused.
     draws
         A fit, or its path. Its draws are then the members, or as many of them as `design.members` says.
+        Or the results of a run, usually from `select`, with a draw for each of their members.
     client
         A dask `Client`, to run on its workers. It needs a store.
     workers
@@ -75,7 +76,7 @@ def run(
     if client is not None and store is None:
         raise InputError("client needs a store that its workers can write to")
     if draws is not None:
-        definition = on_posterior(definition, draws)
+        definition = on_draws(definition, draws)
     if store is None:
         return _in_memory(definition, workers)
     filled, progress = drive(definition, store, Watcher(), workers, connect, overwrite)
@@ -83,28 +84,23 @@ def run(
     return _dataset(filled, progress)
 
 
-def connection(client: Any, workers: int | None) -> Connect | None:
-    """Check a user's `client` and `workers`. Return a function that opens the cluster, or None for local workers."""
-    if workers is not None and (client is not None or workers < 1):
-        raise InputError("workers must be 1 or more, and cannot go with a client, which has its own")
-    if client is not None and not hasattr(client, "scheduler"):
-        raise InputError("client must be a dask Client")
-    return None if client is None else lambda: nullcontext(Cluster(client))
-
-
 def opened_fit(fit: xr.DataTree | PathLike) -> xr.DataTree:
     """Return a fit, opening it if it is given as a path."""
     tree = fit if isinstance(fit, xr.DataTree) else open(fit, allow_incomplete=True)
     if not isinstance(tree, xr.DataTree):
-        raise InputError(f"{fit}: holds a run, and not a fit; make one with tsi fit")
+        raise InputError(
+            f"{fit}: holds a run, and not a fit; make one with tsi fit, or select some of its members (--where)"
+        )
     return tree
 
 
-def on_posterior(study: Definition, fit: xr.DataTree | PathLike) -> Definition:
-    """Return the study with a fit's draws as its members."""
+def on_draws(study: Definition, source: xr.DataTree | xr.Dataset | PathLike) -> Definition:
+    """Return the study with the draws of a fit, or of some members of a run, as its own. A path must be a fit's."""
     from ensemble.fitting.draws import with_draws
 
-    return with_draws(study, opened_fit(fit))
+    if isinstance(source, xr.Dataset):
+        return with_members_draws(study, source)
+    return with_draws(study, opened_fit(source))
 
 
 def _in_memory(study: Definition, workers: int | None) -> xr.Dataset:
