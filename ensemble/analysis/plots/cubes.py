@@ -7,6 +7,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
+from ensemble.analysis.answers import answer
 from ensemble.analysis.plots.drawing import (
     axes,
     for_each_region,
@@ -14,10 +15,9 @@ from ensemble.analysis.plots.drawing import (
 )
 from ensemble.analysis.selection import Names, scenario_or_first, scoped
 from ensemble.analysis.statistics.cubes import cube
-from ensemble.arguments import checked
 
 
-@checked
+@answer
 def lexis(
     results: xr.Dataset,
     scenario: str | None = None,

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
+from ensemble.analysis.answers import answer
 from ensemble.analysis.plots.drawing import (
     abbreviate_counts,
     add_legend,
@@ -17,7 +18,6 @@ from ensemble.analysis.plots.drawing import (
 )
 from ensemble.analysis.selection import Names, people_of, scoped, series_of, solved, study_of
 from ensemble.analysis.slabs import Array, across_members
-from ensemble.arguments import checked
 from ensemble.errors import InputError
 from ensemble.study import catalogue
 
@@ -26,7 +26,7 @@ _MAX_TICKS = 20
 _MAX_UPRIGHT_TICKS = 8  # more labels than this would overlap, so they are slanted
 
 
-@checked
+@answer
 def by_age(
     results: xr.Dataset,
     series: str = "infections",

@@ -1,5 +1,6 @@
 """Plots of a series through time."""
 
+import math
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
@@ -11,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter
 
+from ensemble.analysis.answers import answer
 from ensemble.analysis.plots.drawing import (
     abbreviate_counts,
     add_legend,
@@ -22,16 +24,19 @@ from ensemble.analysis.plots.drawing import (
     time_axis,
 )
 from ensemble.analysis.plots.interventions import mark_interventions
-from ensemble.analysis.selection import Names, scenario_or_first, scoped, series_of, solved_in, study_of
+from ensemble.analysis.selection import Names, scenario_or_first, scoped, series_of, solved, solved_in, study_of
+from ensemble.analysis.slabs import member_values, members_at
+from ensemble.analysis.statistics.centrality import most_central_first
 from ensemble.analysis.statistics.uncertainty import summary
-from ensemble.arguments import checked
 from ensemble.errors import InputError
 from ensemble.study import catalogue
 from ensemble.study.catalogue import Kind, SeriesRecord
 from ensemble.study.spec import Spec
 
+_MOST_RANKED = 2048  # members, chosen at random, among which the most central are found
 
-@checked
+
+@answer
 def fan(
     results: xr.Dataset,
     series: str,
@@ -111,7 +116,7 @@ def _check_single(series: str, sizes: Mapping[Any, int]) -> None:
         raise InputError(f"{series} cannot be summed over its bands; select one along {series}_group")
 
 
-@checked
+@answer
 def trajectories(
     results: xr.Dataset,
     series: str,
@@ -148,7 +153,7 @@ def trajectories(
     usable = solved_in(results, scenario)
     evenly_spaced = np.linspace(0, len(usable) - 1, max(count, 1)).astype(int)
     members = usable[np.unique(evenly_spaced)]
-    curves = values.isel(member=members).values.reshape(len(members), -1)
+    curves = member_values(values, members_at(values, members))
 
     ax = axes(ax)
     positions = time_axis(ax, values.coords, catalogue.series(study.spec)[series].spans_days)
@@ -158,4 +163,67 @@ def trajectories(
     ax.yaxis.set_major_formatter(EngFormatter(sep=""))
     ax.set(ylabel=plain_text(series), ylim=(0, None))
     ax.margins(x=0)
+    return ax
+
+
+@answer
+def curves(
+    results: xr.Dataset,
+    series: str,
+    scenario: str | None = None,
+    *,
+    count: int = 5,
+    ax: Axes | None = None,
+    region: Names = None,
+    by_region: bool = False,
+    allow_incomplete: bool = False,
+) -> Axes:
+    """Draw the most central whole trajectories of a series, and the envelopes of the central 50% and 90%.
+
+    A fan takes each day by itself, so where members peak on different days its median is lower than their peaks.
+    Here each member is ranked as a whole curve, as by Juul et al. (2021). At most 2,048 members are ranked.
+
+    Parameters
+    ----------
+    count
+        How many of the most central to draw.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> len(ensemble.plots.curves(results, "hospital", count=3).lines)
+    3
+    """
+    results = scoped(results, region, by_region=False)
+    if by_region:
+        draw = partial(curves, results, series, scenario, count=count, allow_incomplete=allow_incomplete)
+        return for_each_region(draw, results, ax)
+    spec, scenario = study_of(results).spec, scenario_or_first(results, scenario)
+    values = series_of(results, series).sel(scenario=scenario)
+    _check_single(series, values.sizes)
+    usable = np.flatnonzero(solved(results.sel(scenario=[scenario]), allow_incomplete)[0])
+    ranked = np.random.default_rng(0).choice(usable, min(len(usable), _MOST_RANKED), replace=False)
+    by_member, record = member_values(values, members_at(values, ranked)), catalogue.series(spec)[series]
+    if record.is_since_previous_output:  # which is drawn per day, and has nothing at its first time
+        by_member, values = by_member[:, 1:] / np.diff(values["time"]), values.isel(time=slice(1, None))
+    by_member = by_member[most_central_first(by_member)]
+
+    ax = axes(ax)
+    positions = time_axis(ax, values.coords, record.spans_days)
+    colour = scenario_style(results, scenario)["color"]
+    handles: dict[str, Any] = {}
+    for share, alpha in ((0.9, 0.12), (0.5, 0.2)):
+        central = by_member[: math.ceil(share * len(by_member))]
+        envelope = central.min(axis=0), central.max(axis=0)
+        handles[f"central {share:.0%}"] = ax.fill_between(positions, *envelope, color=colour, alpha=alpha, linewidth=0)
+    lines = ax.plot(positions, by_member[: max(count, 1)].T, color=colour, linewidth=0.7)
+    lines[0].set_linewidth(1.8)
+    handles["most central"] = lines[0]
+    ax.set(ylabel=_axis_label(series, spec), ylim=(0, None))
+    ax.margins(x=0)
+    abbreviate_counts(ax)
+    add_legend(ax, list(handles.values()), handles)
     return ax

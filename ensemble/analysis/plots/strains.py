@@ -7,16 +7,17 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
+from ensemble.analysis.answers import answer
 from ensemble.analysis.plots.drawing import add_legend, axes, draw_bands, for_each_region, time_axis
 from ensemble.analysis.selection import Names, scenario_or_first, scoped, series_of, solved_in, study_of
+from ensemble.analysis.slabs import member_values, members_at
 from ensemble.analysis.statistics.quantiles import QUANTILE_LABELS, quantiles_of_shares
-from ensemble.arguments import checked
 from ensemble.errors import InputError
 
 _MOST_MEMBERS = 1000  # enough for the bands of a plot
 
 
-@checked
+@answer
 def strains(
     results: xr.Dataset,
     scenario: str | None = None,
@@ -56,8 +57,12 @@ def strains(
     members = usable[:: -(-len(usable) // _MOST_MEMBERS)]
     infections = []
     for label in labels:
-        values = series_of(results, f"infections_of_{label}").sel(scenario=scenario).isel(member=members)
-        infections.append(values.values.reshape(len(members), results.sizes["time"], -1).sum(axis=2))
+        values = series_of(results, f"infections_of_{label}").sel(scenario=scenario)
+        infections.append(
+            member_values(values, members_at(values, members))
+            .reshape(len(members), results.sizes["time"], -1)
+            .sum(axis=2)
+        )
     ax = axes(ax)
     positions = time_axis(ax, results.coords, of_events=True)
     return draw_shares(ax, positions, quantiles_of_shares(np.stack(infections, axis=-1)), labels)

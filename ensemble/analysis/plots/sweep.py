@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import EngFormatter, PercentFormatter
 
+from ensemble.analysis.answers import answer
 from ensemble.analysis.plots.drawing import (
     ABBREVIATED_FROM,
     abbreviate_counts,
@@ -19,14 +20,13 @@ from ensemble.analysis.plots.drawing import (
 )
 from ensemble.analysis.selection import Names, scoped, study_of
 from ensemble.analysis.statistics.uncertainty import exceedance, summary
-from ensemble.arguments import checked
 from ensemble.errors import InputError, unknown
 from ensemble.study import names
 from ensemble.study.spec import Spec
 from ensemble.text import figure
 
 
-@checked
+@answer
 def sweep(
     results: xr.Dataset,
     metric: str,
