@@ -2,20 +2,21 @@
 
 import os
 from functools import partial
+from typing import Any
 
 import xarray as xr
 
+from ensemble.analysis.answers import answer
 from ensemble.analysis.reports.backtest_page import BacktestPage
 from ensemble.analysis.reports.fit_page import FitPage
 from ensemble.analysis.reports.pages import write_page
 from ensemble.analysis.reports.run_page import RunPage
 from ensemble.analysis.selection import Names, scenario_or_first, scoped, solved
-from ensemble.arguments import checked
 from ensemble.errors import InputError
 from ensemble.store.metadata import is_backtest
 
 
-@checked
+@answer
 def report(
     results: xr.Dataset | xr.DataTree,
     path: str | os.PathLike[str],
@@ -26,6 +27,8 @@ def report(
     region: Names = None,
     by_region: bool = False,
     allow_incomplete: bool = False,
+    client: Any = None,
+    workers: int | None = None,
 ) -> None:
     """Write one HTML page that needs no network.
 

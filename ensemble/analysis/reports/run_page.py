@@ -9,14 +9,16 @@ import pandas as pd
 import xarray as xr
 
 from ensemble.analysis import plots
+from ensemble.analysis.answers import selection_in_words
 from ensemble.analysis.plots.series import fan_of_table
 from ensemble.analysis.reports.answer import Answer
 from ensemble.analysis.reports.pages import MOST_REGIONS, Image, RegionPanel, percent, plot_image
 from ensemble.analysis.selection import people_of, rounding, scoped, stored_series, study_of
-from ensemble.analysis.statistics.uncertainty import contrast, exceedance, summary
+from ensemble.analysis.slabs import member_values, members_at
+from ensemble.analysis.statistics.monte_carlo import unseen_chance
+from ensemble.analysis.statistics.uncertainty import contrast, exceedance, summary, too_few_members
 from ensemble.errors import InputError
 from ensemble.status import REASONS, Status
-from ensemble.store.sealing import intact
 from ensemble.study import catalogue, names
 from ensemble.study.overview import facts
 from ensemble.text import as_date, rounded
@@ -27,6 +29,7 @@ _MAX_STAND_IN_FANS = 3  # of other series, when no headline series was kept
 _MAX_PLOTS = 4  # of any other sort
 _MAX_LINES = 20  # about members that are left out
 _MEMBERS_LOOKED_AT = 64  # to see whether a series ever changes
+_FEWEST_RANKED = 20  # members, for a plot of the most central
 _LEXIS_MEMBERS = 256  # enough for a plot of the mean, and it spares reading every cube
 _MIN_LARGE_OUTBREAK = 20  # infections. Chance alone often gives fewer, however small the population.
 
@@ -46,6 +49,17 @@ def _median_and_interval(
     return show(statistics["median"]), interval
 
 
+def _chance(share: float, error: float, members: float) -> Estimate:
+    """Return a chance with its error or, if no member or every one has the event, with how far from that it may be."""
+    if 0 < share < 1:
+        return percent(share), f"± {100 * error:.2g}%"
+    bound = f"{100 * unseen_chance(members):.2g}%"
+    return (
+        f"{'all' if share else 'none'} of {members:,.0f}",
+        f"{'within' if share else 'below'} {bound}" + " of certain" * int(share),
+    )
+
+
 def _solved_count(results: xr.Dataset, scenario: str) -> int:
     return int((results["status"].sel(scenario=scenario) == Status.SOLVED).sum())
 
@@ -60,6 +74,8 @@ class RunPage:
         self.study = study_of(results)
         self.spec = self.study.spec
         self.caveat = self.study.sampler.caveat
+        self.selection = selection_in_words(results)
+        self.too_few = too_few_members(results, results.sizes["member"], np.array([0.05, 0.95]))
         self.all_results = self.results = results
         self.outcome_names = names.headline(self.spec)
         self.outcome_flows = [f"{name}_new" for name in self.outcome_names if name in names.compartments(self.spec)]
@@ -86,12 +102,13 @@ class RunPage:
         return [label for label in scenarios if label in shown]
 
     def _changes(self, series: str) -> bool:
-        """Say whether a series changes with time in any of some members from all over the run."""
-        members = np.unique(np.linspace(0, self.results.sizes["member"] - 1, _MEMBERS_LOOKED_AT).astype(int))
-        values = self.results[series].isel(member=members)
-        with intact():
-            highest, lowest = xr.Dataset({"high": values.max("time"), "low": values.min("time")}).compute().values()
-        return bool((highest - lowest > rounding(self.results) * abs(highest)).any())
+        """Say whether a series changes with time in the first members, or in some from all over the run."""
+        values, tolerance = self.results[series], rounding(self.results)
+        highest, lowest = values.max("time", skipna=False), values.min("time", skipna=False)
+        changes = (highest - lowest > tolerance * abs(highest)).any([dim for dim in highest.dims if dim != "member"])
+        count = self.results.sizes["member"]
+        samples = np.arange(min(_MEMBERS_LOOKED_AT, count)), np.linspace(0, count - 1, _MEMBERS_LOOKED_AT).astype(int)
+        return any(member_values(changes, members_at(changes, members)).any() for members in samples)
 
     def main_plot(self) -> list[Image]:
         """Return the plot beside the answer: the first of a sweep's, or else the fan of the main series, if any."""
@@ -197,6 +214,14 @@ class RunPage:
             shown.append("r_effective")
         return [plot_image(name, partial(plots.fan, self.results, name, allow_incomplete=True)) for name in shown]
 
+    def central_curves(self) -> list[Image]:
+        """Return plots of the main series' most central members in the first scenarios, if there are enough to rank."""
+        series = self._main_series(*(name for name in self.outcome_names if not names.is_final(name, self.spec)))
+        if series is None or self.results.sizes["member"] < _FEWEST_RANKED:
+            return []
+        draw = partial(plots.curves, self.results, series, allow_incomplete=True)
+        return [plot_image(f"{series} in {name}", partial(draw, name)) for name in self.scenarios[:_MAX_PLOTS]]
+
     def strain_shares(self) -> list[Image]:
         """Return a plot of the strains' shares in the first scenarios, if every strain's infections were kept."""
         if not {f"infections_of_{strain}" for strain in self.spec.strains} <= set(stored_series(self.results)):
@@ -236,8 +261,7 @@ class RunPage:
         root_to_one_digit = float(f"{population**0.5:.1g}")
         large = max(root_to_one_digit, _MIN_LARGE_OUTBREAK)
         table = exceedance(self.results, "infections_total", large, allow_incomplete=True)
-        chances = zip(table["chance"], table["mc_error"], strict=True)
-        return rounded(large), [(percent(chance), f"± {percent(error)}") for chance, error in chances]
+        return rounded(large), [_chance(*row) for row in table[["chance", "mc_error", "members"]].to_numpy()]
 
     def trajectories(self) -> list[Image]:
         """Return plots of single members' infections, or of another series that was kept, in the first scenarios."""
@@ -291,8 +315,9 @@ class RunPage:
         """Return the Lexis diagrams of the first scenario and the last."""
         if "density" not in self.results:
             return []
-        members = self.spec.output.cubes_of(_LEXIS_MEMBERS) or 1
-        with_cubes = self.results.isel(member=slice(members))
+        has_cube = self.results["member"].values < self.spec.output.cubes_of(self.study.members)
+        members = int(has_cube.sum()) or int(self.results.sizes["member"] == 1)  # a replayed member always has one
+        with_cubes = self.results.isel(member=slice(min(members, _LEXIS_MEMBERS)))
         images = []
         for scenario in dict.fromkeys([self.scenarios[0], self.scenarios[-1]]):
             count = _solved_count(with_cubes, scenario)
