@@ -21,9 +21,12 @@ from ensemble.cli.tables import (
     overwrite_option,
     pairs_in,
     print_frame,
+    selected,
     thresholds,
     weekly_option,
+    where_options,
 )
+from ensemble.cli.workers import reading, worker_options
 from ensemble.errors import InputError
 from ensemble.text import as_date, figure
 
@@ -46,16 +49,23 @@ def on_store(*kinds: str) -> Callable[[Callable[..., None]], click.Command]:
     """Make a command whose first argument is an open store of one of some kinds, with options to choose a part."""
 
     def as_command(function: Callable[..., None]) -> click.Command:
-        def call(store: str, scenario: tuple[str, ...], **options: Any) -> None:
+        def call(
+            store: str, scenario: tuple[str, ...], where: str | None, where_in: str | None, **options: Any
+        ) -> None:
             from ensemble.analysis.selection import check_scenario
 
-            results = ensemble.open(store, allow_incomplete=options["allow_incomplete"])
-            command.check_store(click.get_current_context(), store, results.attrs.get("kind", "run"))
-            if scenario:
-                chosen = list(scenario)
-                chosen += filter(None, [options.get("against"), *options.get("references", ())])
-                results = results.sel(scenario=[check_scenario(results, name) for name in dict.fromkeys(chosen)])
-            function(results, **options)
+            with reading(options):
+                results = ensemble.open(store, allow_incomplete=options["allow_incomplete"])
+                command.check_store(click.get_current_context(), store, results.attrs.get("kind", "run"))
+                only_scenario = scenario[0] if len(scenario) == 1 and where else None
+                results = selected(
+                    results, where, where_in or only_scenario, options["region"], options["allow_incomplete"]
+                )
+                if scenario:
+                    chosen = list(scenario)
+                    chosen += filter(None, [options.get("against"), *options.get("references", ())])
+                    results = results.sel(scenario=[check_scenario(results, name) for name in dict.fromkeys(chosen)])
+                function(results, **options)
 
         command = click.command(cls=CommandOnStore, help=function.__doc__)(function)
         command.callback = call
@@ -75,7 +85,7 @@ def on_store(*kinds: str) -> Callable[[Callable[..., None]], click.Command]:
             click.Option(["--allow-incomplete"], is_flag=True, help="Use the members that are done so far."),
         ]
         command.kinds = kinds
-        return command
+        return worker_options(where_options(command))
 
     return as_command
 
@@ -121,12 +131,12 @@ def _with_statistics_across(table: "pd.DataFrame", dates: list[str | None]) -> "
 
 def _cube_table(results: "xr.Dataset", day: float | None, quantiles: list[float], **options: Any) -> "pd.DataFrame":
     """Tabulate the mean and quantiles of the cube, or of its profile by infection age on one day."""
-    if day is None:
-        mean = ensemble.cube(results, None, **options)
-        by_quantile = ensemble.cube(results, quantiles, **options)
-    else:
-        mean = ensemble.age_profile(results, day, None, **options)
-        by_quantile = ensemble.age_profile(results, day, quantiles, **options)
+    from ensemble.analysis.answers import answer
+    from ensemble.analysis.statistics.cubes import mean_and_quantiles, on_day
+    from ensemble.analysis.statistics.quantiles import checked_probabilities
+
+    chosen = results if day is None else on_day(results, day)
+    mean, by_quantile = answer(mean_and_quantiles)(chosen, checked_probabilities(quantiles), **options)
     columns = {f"{100 * quantile:g}%": by_quantile.sel(quantile=quantile, drop=True) for quantile in quantiles}
     table = mean.to_dataset(name="mean").assign(columns).to_dataframe(mean.dims).reset_index()
     statistics = ["mean", *columns]

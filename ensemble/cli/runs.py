@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+import ensemble
 from ensemble.cli import backtests, fits
-from ensemble.cli.tables import format_option, print_table
-from ensemble.cli.workers import address_option, worker_options, working
-from ensemble.errors import listed
+from ensemble.cli.tables import format_option, print_table, selected, where_options
+from ensemble.cli.workers import address_option, reading, worker_options, working
+from ensemble.errors import InputError, listed
 from ensemble.status import Status
 from ensemble.text import as_date, error_text, rounded
 
@@ -23,21 +24,33 @@ _MOST_SHOWN = 12  # scenarios of a sweep
 @click.command()
 @click.argument("study", type=click.Path(path_type=Path))
 @address_option(metavar="STORE")
-@click.option("--draws", metavar="FIT", help="Take the members from this fit's posterior.")
+@click.option("--draws", metavar="FIT", help="Take the members from this fit's posterior or, with --where, from a run.")
+@where_options
 @worker_options
 @click.option("--overwrite", is_flag=True, help="Discard the store that is there.")
 @format_option
-def run(study: Path, address: str, draws: str | None, overwrite: bool, style: str, **where: Any) -> None:
+def run(
+    study: Path,
+    address: str,
+    draws: str | None,
+    where: str | None,
+    where_in: str | None,
+    overwrite: bool,
+    style: str,
+    **workers: Any,
+) -> None:
     """Run a study into a store, or resume or extend its run."""
-    with working(**where) as options:
+    if (where or where_in) and not draws:
+        raise InputError("--where chooses among the members of an earlier run; give that as --draws")
+    with working(**workers) as options:
         from ensemble.execution.driver import drive
         from ensemble.study.study import definition_of
 
         loaded = definition_of(study)
         if draws:
-            from ensemble.api.runs import on_posterior
+            from ensemble.api.runs import on_draws
 
-            loaded = on_posterior(loaded, draws)
+            loaded = on_draws(loaded, selected(ensemble.open(draws), where, where_in) if where or where_in else draws)
         elif loaded.spec.ignores_its_data:
             click.echo("These runs are of the priors. For the posterior, run tsi fit, and give --draws.", err=True)
         store, progress = drive(loaded, address, overwrite=overwrite, **options)
@@ -105,10 +118,12 @@ def _report_failures(store: "Store", progress: "Progress") -> int:
 
 @click.command()
 @click.argument("address", metavar="STORE")
-@click.option("--verify", is_flag=True, help="Read every chunk, and mark damaged ones to be run again.")
+@click.option("--verify", is_flag=True, help="Read every file, and mark damaged ones to be run again.")
+@worker_options
 @format_option
-def status(address: str, verify: bool, style: str) -> None:
+def status(address: str, verify: bool, style: str, **workers: Any) -> None:
     """Show the progress of a run, a fit or a backtest. Exits with 1 unless all of it is done, without a failure."""
+    from ensemble.execution.answering import answerers
     from ensemble.store.claims import root_attributes
     from ensemble.store.metadata import is_backtest, is_fit
     from ensemble.store.progress import progress_of
@@ -122,7 +137,8 @@ def status(address: str, verify: bool, style: str) -> None:
     if is_backtest(attrs):
         sys.exit(int(not backtests.print_status(storage, attrs, style)))
     store = Store.open(storage)
-    progress = progress_of(store, verify)
+    with reading(workers):
+        progress = progress_of(store, verify, answerers().results)
     rows = []
     for scenario, codes in zip(store.layout.study.scenarios, progress.status, strict=True):
         solved, failed, not_run = codes == Status.SOLVED, codes > Status.SOLVED, codes == Status.NOT_RUN

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+import ensemble
 from ensemble.errors import InputError
 from ensemble.text import as_text_cell, csv_quoting, figure
 
@@ -139,3 +140,23 @@ by_group_option = option_for("run", "backtest")(
 weekly_option = option_for("run")(
     "--weekly", is_flag=True, help="By whole weeks, from Sunday to Saturday if there are dates."
 )
+
+
+def where_options(command: Any) -> Any:
+    """Add the options that select members to a command, which passes them on to `selected`."""
+    judged_in = "The scenario in which --where is judged, if that matters.  [default: the only --scenario]"
+    command = option_for("run")(
+        "--where", metavar="CONDITION", help='Only the members for which it holds, like "r0 > 2".'
+    )(command)
+    return option_for("run")("--where-in", metavar="SCENARIO", help=judged_in)(command)
+
+
+def selected(
+    results: Any, where: str | None, scenario: str | None, region: tuple[str, ...] = (), allow_incomplete: bool = False
+) -> Any:
+    """Return the members of some results that `--where` chooses, judged in `scenario`, or all without it."""
+    if where is None:
+        if scenario is not None:
+            raise InputError("--where-in goes with --where")
+        return results
+    return ensemble.select(results, where, scenario, region=region, allow_incomplete=allow_incomplete)

@@ -1,7 +1,7 @@
-"""The options that say where work is done and kept, which `tsi run`, `fit` and `backtest` share."""
+"""The options that say where work is done and kept, which the commands share."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -29,7 +29,7 @@ _OPTIONS = [
 ]
 
 
-def worker_options(command: Callable[..., None]) -> Callable[..., None]:
+def worker_options(command: Any) -> Any:
     """Add the options that say where work is done to a command, which passes them on to `working`."""
     for option in reversed(_OPTIONS):
         command = option(command)
@@ -38,7 +38,11 @@ def worker_options(command: Callable[..., None]) -> Callable[..., None]:
 
 @contextmanager
 def working(
-    workers: int | None, scheduler: str | None, cluster: Path | None, wait: float | None
+    workers: int | None,
+    scheduler: str | None,
+    cluster: Path | None,
+    wait: float | None,
+    interrupted: str = "interrupted. Finished batches are kept: run the same command again to resume.",
 ) -> Iterator[dict[str, Any]]:
     """Yield a driver's arguments for the options that say where to work, and display its progress meanwhile."""
     if sum(option is not None for option in (workers, scheduler, cluster)) > 1:
@@ -62,4 +66,14 @@ def working(
         with Display() as display:
             yield {"watcher": display, "workers": workers, "client": client, "wait": wait}
     except KeyboardInterrupt:
-        raise RunError("interrupted. Finished batches are kept: run the same command again to resume.") from None
+        raise RunError(interrupted) from None
+
+
+@contextmanager
+def reading(options: dict[str, Any]) -> Iterator[None]:
+    """Take those that say where to work out of a command's `options`, and have those workers read for its answers."""
+    from ensemble.execution.answering import answering
+
+    where = {name: options.pop(name) for name in ("workers", "scheduler", "cluster", "wait")}
+    with working(**where, interrupted="interrupted") as arguments, answering(**arguments):
+        yield

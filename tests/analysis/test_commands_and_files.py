@@ -29,6 +29,7 @@ from ensemble.analysis.hubs.targets import CATEGORIES, ChangeLimits, HubTarget
 from ensemble.analysis.hubs.tasks import TargetMetadata
 from ensemble.analysis.reports import answer, backtest_page, fit_page, run_page
 from ensemble.analysis.reports.pages import percent
+from ensemble.analysis.statistics import cubes
 from ensemble.cli import display
 from ensemble.cli.tables import print_table
 from ensemble.status import Status
@@ -139,8 +140,7 @@ PASSED_ON = [
     ),
     ("summary run --exceed a=2 --over-time --by-group --weekly" + PART, "exceedance", APART | IN_PART),
     ("summary run --exceed a=2 --over-time", "exceedance", {"over_time": True, "weekly": False}),
-    ("summary run --cube --by-group" + PART, "cube", {"by_group": True} | IN_PART),
-    ("summary run --profile 0 --by-group" + PART, "age_profile", {"by_group": True} | IN_PART),
+    ("summary run --where r0>1 --where-in B --region 36", "select", {"where": "r0>1", "scenario": "B"}),
     ("summary fit --quantiles 0.2" + PART, "summary", {"quantiles": [0.2]} | IN_PART),
     ("summary fit --held-out --region 36 --by-region", "scores", {"region": ("36",), "by_region": True}),
     (
@@ -197,6 +197,16 @@ PASSED_ON = [
 def test_every_option_reaches_its_function(on, monkeypatch, line, function, expected):
     given = arguments_of(monkeypatch, ensemble, function, lambda: on(line))
     assert {key: given[key] for key in expected} == expected
+
+
+@pytest.mark.parametrize("question", ["--cube", "--profile 0"])
+def test_every_option_reaches_the_cubes(on, monkeypatch, question):
+    monkeypatch.setattr(cubes, "on_day", lambda results, day: results)
+    monkeypatch.setattr("ensemble.analysis.answers.answer", lambda function: function)
+    given = arguments_of(
+        monkeypatch, cubes, "mean_and_quantiles", lambda: on(f"summary run {question} --by-group{PART}")
+    )
+    assert {key: given[key] for key in IN_PART} == IN_PART and given["by_group"]
 
 
 @pytest.mark.parametrize("flags, allowed", [([], False), (["--allow-incomplete"], True)])
@@ -398,7 +408,8 @@ def test_status_exits_with_1_while_members_are_not_yet_run(folder, tmp_path):
     path = shutil.copytree(folder / "run.zarr", tmp_path / "run")
     whole = command("status", path, "--verify")
     assert whole.exit_code == 0 and "matches its checksum" in whole.stderr
-    shutil.rmtree(path / "status/c/1")
+    for file in path.glob("status/c.1.*"):
+        file.unlink()
     part = command("status", path, "--format", "csv")
     assert table_of(part).to_numpy().tolist() == [["A", 8, 8, 0, 0], ["B", 8, 0, 0, 8]]
     assert part.exit_code == 1 and "50% done" in part.stderr and "checksum" not in part.stderr
@@ -406,7 +417,7 @@ def test_status_exits_with_1_while_members_are_not_yet_run(folder, tmp_path):
 
 def test_only_verify_finds_a_flipped_bit_and_marks_it_to_be_run_again(folder, tmp_path):
     path = shutil.copytree(folder / "run.zarr", tmp_path / "run")
-    chunk = next(file for file in (path / "infected/c").rglob("*") if file.is_file())
+    chunk = next(path.glob("infected/c.*"))
     first, *rest = chunk.read_bytes()
     chunk.write_bytes(bytes([first ^ 1, *rest]))
     assert [command("status", path, *flags).exit_code for flags in ([], ["--verify"], [])] == [0, 1, 1]
