@@ -12,6 +12,7 @@ import subprocess
 import sys
 import time
 from contextlib import suppress
+from itertools import count
 
 import psutil
 import pytest
@@ -20,7 +21,7 @@ from support import assert_same_results, command, tsi, until, write_study
 import ensemble
 from ensemble.execution.clusters import ClusterFile
 from ensemble.execution.jobs import job_for
-from ensemble.store.storage import Bucket
+from ensemble.store.storage import Bucket, Folder
 
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 SLOW = [
@@ -31,7 +32,7 @@ SLOW = [
 
 
 def batches_done(store):
-    return len(list(store.glob("status/c/*/*[0-9]")))
+    return len(list(store.glob("status/c.*[0-9]")))
 
 
 @pytest.fixture(scope="module")
@@ -65,16 +66,19 @@ def test_the_driver_killed_at_random_moments(slow, start, tmp_path):
         lambda: batches_done(store) > 1,
         lambda: batches_done(store) > 9,
     ]
+    finished = {}
     for reached, longest in zip(marks, (0.03, 0.003, 0.2, 0.2), strict=True):
         driver = start("tsi", "run", slow[0], "-o", store, "--workers", 1)
         until(reached)
         time.sleep(moments.uniform(0, longest))
         driver.kill()
         assert driver.wait() == -signal.SIGKILL
+        finished = {path: path.stat().st_ino for path in store.glob("status/c.*[0-9]")} | finished
         with pytest.raises(ensemble.InputError):
             ensemble.open(store)
     assert "Resuming" in tsi("run", slow[0], "-o", store).stderr
     assert_same_results(slow[1], store)
+    assert len(finished) > 9 and all(path.stat().st_ino == inode for path, inode in finished.items())
 
 
 def test_ctrl_c_stops_and_says_how_to_go_on(slow, start, tmp_path):
@@ -125,6 +129,31 @@ def test_a_lost_scheduler(slow, start, cluster, tmp_path):
     assert_same_results(slow[1], store)
 
 
+def test_a_worker_that_dies_during_an_answer_changes_nothing(results, cluster, tmp_path):
+    from distributed import Client
+
+    (_, file, worker), died = cluster, tmp_path / "died"
+
+    def die_while_reading():
+        read, reads = Folder.read_part, count()
+
+        def read_or_die(*arguments):
+            if next(reads) == 5:
+                died.touch()
+                os.kill(os.getpid(), signal.SIGKILL)
+            return read(*arguments)
+
+        Folder.read_part = read_or_die
+
+    workers = [worker(), worker()]
+    with Client(scheduler_file=file) as client:
+        client.wait_for_workers(2)
+        client.run(die_while_reading, workers=list(client.nthreads())[:1])
+        answered = ensemble.cube(results, [0.3, 0.5], by_group=True, client=client)
+    assert died.exists() and sorted(each.poll() is None for each in workers) == [False, True]
+    assert answered.identical(ensemble.cube(results, [0.3, 0.5], by_group=True, workers=1))
+
+
 def test_no_workers_and_then_workers_that_cannot_serve(cluster, tmp_path):
     from distributed import Client
 
@@ -145,7 +174,7 @@ def test_no_workers_and_then_workers_that_cannot_serve(cluster, tmp_path):
             client.submit(run_remotely, (0, 0, 1), str(tmp_path / "elsewhere"), "", {}).result()
 
 
-@pytest.mark.parametrize("key", ["density/c/1/2/0/0/0", "summary/c/0/0/0"])
+@pytest.mark.parametrize("key", ["density/c.1.2.0.0.0", "summary/c.0.0.0"])
 @pytest.mark.parametrize("flip", [True, False], ids=["flipped bit", "deleted chunk"])
 def test_verify_finds_damage_and_run_mends_it(store, tmp_path, key, flip):
     copy = shutil.copytree(store, tmp_path / "run")
@@ -321,7 +350,7 @@ def test_a_refused_job_stops_the_run_with_the_reason(tmp_path):
 
 
 def test_a_store_on_s3(start, tmp_path):
-    few_files = "[design]", '[output]\nseries = ["infected"]\ncube = 1\n[design]'  # as the server is slow
+    few_files = "[design]", '[output]\nseries = ["infected"]\ncube = 64\n[design]'  # as the server is slow
     ensemble.run(write_study(tmp_path, few_files, ("= 200", "= 100")), store := tmp_path / "local.zarr")
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -338,12 +367,14 @@ def test_a_store_on_s3(start, tmp_path):
     s3("mkdir('runs')")
     arguments = ["run", tmp_path / "study.toml", "-o", "s3://runs/wave.zarr"]
     assert tsi(*arguments, env=environment).returncode == 0
-    s3("rm('runs/wave.zarr/infected/c/1/1/0/0')")
+    s3("rm('runs/wave.zarr/infected/c.1.1.0.0')")
     assert tsi("status", arguments[-1], "--verify", env=environment).returncode == 1
     assert "Resuming: 164 done" in tsi(*arguments, env=environment).stderr
     before = command("summary", store).stdout
     other = ["run", write_study(tmp_path, few_files, ("= 200", "= 2")), "-o", "s3://runs/wav[e].zarr", "--overwrite"]
     assert not any(tsi(*other, env=environment).returncode for _ in range(2))
     assert tsi("summary", arguments[-1], env=environment).stdout == before
+    profile = ["--profile", 50, "--quantiles", 0.5, "--format", "csv"]
+    assert tsi("summary", arguments[-1], *profile, env=environment).stdout == command("summary", store, *profile).stdout
     s3(f"get('runs/wave.zarr', {str(tmp_path / 'copy')!r}, recursive=True)")
     assert_same_results(store, tmp_path / "copy")

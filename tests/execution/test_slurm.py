@@ -1,4 +1,4 @@
-"""Runs and fits through a real Slurm, of one node, on loopback."""
+"""Runs, answers and fits through a real Slurm, of one node, on loopback."""
 
 import os
 import shutil
@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 import xarray as xr
-from support import ROOT, assert_same_results, until, write_study
+from support import ROOT, assert_same_results, command, tsi, until, write_study
 
 import ensemble
 
@@ -55,8 +55,8 @@ class Slurm:
     def __init__(self, folder):
         self.environment = os.environ | {"SLURM_CONF": str(folder / "slurm.conf")}
 
-    def ask(self, *command):
-        return subprocess.run(command, env=self.environment, capture_output=True, text=True).stdout.split()
+    def ask(self, *words):
+        return subprocess.run(words, env=self.environment, capture_output=True, text=True).stdout.split()
 
     def queued(self):
         return self.ask("squeue", "-h", "-t", "pending,running", "-o", "%i")
@@ -135,3 +135,12 @@ def test_a_fit_keeps_its_waiting_jobs_in_a_busy_queue(slurm, through_slurm, fit,
     assert driver.wait(240) == 0, driver.log.read_text()
     assert 2 <= len(slurm.submitted()) - before <= 3 and not slurm.queued()
     xr.testing.assert_equal(ensemble.open(tmp_path / "out")["posterior"], fit["posterior"])
+
+
+def test_an_answer_is_the_same_and_leaves_no_job(slurm, store, tmp_path):
+    (tmp_path / "cluster.toml").write_text('kind = "slurm"\nmemory = "2GB"')
+    question = ["summary", store, "--cube", "--by-group", "--quantiles", 0.5, "--format", "csv"]
+    before = len(slurm.submitted())
+    answered = tsi(*question, "--cluster", tmp_path / "cluster.toml", env=slurm.environment, cwd=tmp_path)
+    assert answered.stdout == command(*question).stdout, answered.stderr
+    assert len(slurm.submitted()) == before + 1 and not slurm.queued()
