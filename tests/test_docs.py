@@ -50,6 +50,7 @@ def test_each_data_file_example(text, monkeypatch):
     assert ensemble.solve(ensemble.Study(**base | tomllib.loads(text)))["infections"].sum() > 0
 
 
+@pytest.mark.filterwarnings("ignore:this answer is of a selection")
 @pytest.mark.parametrize("page", ["README.md", "docs/analysis.md", "docs/theory.md"])
 def test_python_examples(page, tmp_path, monkeypatch):
     matplotlib.use("agg")
