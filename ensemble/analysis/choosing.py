@@ -72,8 +72,8 @@ def select(
     words = " ".join(where.split()) + (f" in {scenario}" if scenario else "")
     earlier = selection_of(whole)
     record = Record(where=f"{earlier['where']}, and {words}" if earlier else words, of=earlier.get("of", len(chosen)))
-    selection = with_members(whole, chosen).assign_attrs(selection=record)
-    return selection.assign_coords({EVENT_DATE: results[EVENT_DATE]}) if EVENT_DATE in results.coords else selection
+    event_dates = {EVENT_DATE: results[EVENT_DATE].variable} if EVENT_DATE in results.coords else {}
+    return with_members(whole, chosen).assign_coords(event_dates).assign_attrs(selection=record)
 
 
 def _refuse_dependence_on_scenario(results: xr.Dataset, where: str, differs: np.ndarray) -> None:

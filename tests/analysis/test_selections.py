@@ -41,6 +41,11 @@ def test_every_answer_says_that_it_is_of_a_selection_and_of_how_many(results, tm
     assert words.replace(">", "&gt;").replace("<", "&lt;") in (tmp_path / "report.html").read_text()
 
 
+def test_results_of_one_scenario_need_none_named(results):
+    chosen = ensemble.select(results.sel(scenario="open"), "infected_peak > 3e5")
+    assert chosen.equals(ensemble.select(results, "infected_peak > 3e5", "open").sel(scenario=["open"]))
+
+
 def test_where_selects_for_a_command(store, results):
     with pytest.warns(ensemble.StudyWarning, match="of a selection"):
         printed = command("summary", store, "--where", "infected_peak > 3e5", "--where-in", "open", "--format", "csv")
