@@ -616,6 +616,11 @@ def test_each_output_type_is_of_the_members_solved_in_every_scenario(runs, submi
     assert values.get_group("mean")["run_grouping"].isna().all()
 
 
+def test_a_hubs_quantile_that_the_members_are_too_few_for_is_warned_of(submit):
+    with pytest.warns(StudyWarning, match="8 members are too few for the quantile 1%.*500 would do"):
+        submit(task(outputs={"quantile": output(must(0.01))}, horizon=must(1)))
+
+
 def test_a_cdf_includes_its_point_and_keeps_its_decimals(runs, submit):
     runs["hospital_new"].values[:] = np.arange(MEMBERS)[:, None, None, None]  # so 42 times that in a week
     table = submit(task(outputs={"cdf": output(must(0, 83, 84))}, horizon=must(1)), decimals=0)
