@@ -226,9 +226,7 @@ def test_a_checkpoint_of_an_earlier_release_is_resumed(tmp_path):
     assert not [message for message in messages if "starts again" in message]
 
 
-@pytest.mark.parametrize(
-    "fixture", sorted(ROOT.glob("tests/fixtures/backtest-*.zip")), ids=lambda path: path.stem
-)
+@pytest.mark.parametrize("fixture", sorted(ROOT.glob("tests/fixtures/backtest-*.zip")), ids=lambda path: path.stem)
 def test_a_backtest_of_each_released_format_is_whole(fixture, tmp_path):
     zipfile.ZipFile(fixture).extractall(tmp_path)
     assert command("status", tmp_path / "backtest.zarr", "--verify").exit_code == 0
