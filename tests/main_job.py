@@ -17,7 +17,7 @@ def test_from_counts_to_answers(tmp_path):
         assert done.returncode == 0 and "warning" not in done.stderr.lower(), done.stderr
 
     tsi("example counts")
-    study = ensemble.Study.load(tmp_path / "counts/study.toml").update({"fit.draws": 400, "design.members": 64})
+    study = ensemble.Study.load(tmp_path / "counts/study.toml").update({"fit.draws": 400, "design.members": 128})
     study.save(tmp_path / "study.toml")
     tsi("fit study.toml -o fit.zarr")
     tsi("run study.toml --draws fit.zarr -o run.zarr")
@@ -37,3 +37,6 @@ def test_from_counts_to_answers(tmp_path):
         ensemble.report(results, tmp_path / f"{name}.html")
         assert "<img" in (tmp_path / f"{name}.html").read_text()
     ensemble.export(runs, tmp_path / "admissions.parquet", series="admissions")
+    with pytest.warns(ensemble.StudyWarning, match="of a selection"):
+        medians = ensemble.cube(ensemble.select(runs, "r0 > 0"), [0.5])
+    assert medians.equals(ensemble.cube(xr.open_zarr(tmp_path / "run.zarr"), [0.5]))
