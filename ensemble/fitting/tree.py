@@ -27,7 +27,7 @@ _WEEKDAYS = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
 _DRAWS_FOR_R = 200
 _ROW_STATISTICS: RowStatistics = {
     "log_likelihood": lambda batch, counts, expected, seen: (
-        counts.log_likelihood(batch, expected, seen) + counts.constants(seen)
+        counts.log_likelihood(expected, counts.spread(batch), seen) + counts.constants(seen)
     ),
     "predicted": lambda batch, counts, expected, seen: counts.draw(batch, expected),
     "impossible": is_impossible,

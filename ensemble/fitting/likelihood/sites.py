@@ -30,7 +30,7 @@ _LINKS: dict[str, Callable[[Array], Array]] = {  # what makes each family nearly
     "beta": special.logit,
 }
 LOG_LIKELIHOOD: RowStatistics = {
-    "log_likelihood": lambda batch, counts, expected, seen: counts.log_likelihood(batch, expected, seen)
+    "log_likelihood": lambda batch, counts, expected, seen: counts.log_likelihood(expected, counts.spread(batch), seen)
 }
 
 

@@ -158,10 +158,14 @@ class Counts:
         by_region = self._by_region(batch, values, citation)
         return by_region[:, :1] if self.regions is None or len(values) == 1 else by_region[:, self.regions]
 
+    def spread(self, batch: Batch) -> Array:
+        """Return the noise's `sd` or `dispersion` (member, row or 1), or 1 if it has neither."""
+        spread_key = self.written.family.spread_key
+        return self._number(batch, spread_key) if spread_key else _ONE
+
     def _described(self, batch: Batch, expected: Array) -> Expected:
         """Return the expected counts (member, row) with the numbers of their noise."""
-        spread_key = self.written.family.spread_key
-        spread = self._number(batch, spread_key) if spread_key else _ONE
+        spread = self.spread(batch)
         if self.trials is not None:
             return Expected(expected, spread, self.trials[None])
         return Expected(expected, spread, _ONE if self.written.trials is None else self._number(batch, "trials"))
@@ -174,9 +178,10 @@ class Counts:
         keys = labels + batch.patches.by_region(batch.values[KEY])[:, :1]
         return self.written.family.draw(self._described(batch, expected), keys)
 
-    def log_likelihood(self, batch: Batch, expected: Array, seen: Array) -> Array:
+    def log_likelihood(self, expected: Array, spread: Array, seen: Array) -> Array:
         """Return the log-likelihood (member, row) of the counts (row) that were seen, without its `constants`."""
-        return self.written.family.log_density(self._described(batch, expected), seen)
+        trials = _ONE if self.trials is None else self.trials[None]
+        return self.written.family.log_density(Expected(expected, spread, trials), seen)
 
     def constants(self, seen: Array) -> Array:
         """Return each row's part of the log-likelihood that depends on the data alone."""
