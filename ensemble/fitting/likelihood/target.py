@@ -38,6 +38,7 @@ Rows = dict[str, NDArray[np.bool_]]  # for each observation, a choice among the 
 # By name, functions of a batch and of one observation, its expected counts and its data, that each give (member, row)
 RowStatistics = dict[str, Callable[[Batch, Counts, Array, Array], Array]]
 _FINEST_SPACING = 1 / 200  # days
+_BATCH_BYTES = 2**28  # more than a run's, since a fit keeps no series and prepares each observation for each batch
 _NOBODY = 1e-30  # an expected count that stands for none at all
 
 
@@ -267,7 +268,7 @@ class Target:
                     batch = _with_stand_ins(batch, solved.failed[members])
 
         work = solve_regions if regions_apart else solve_members
-        for part in batches_of(grid, size):
+        for part in batches_of(grid, size, most_bytes=_BATCH_BYTES):
             attempt(grid, self.scenario, select(values, part), np.arange(size)[part], work, solved.statuses)
         solved.failed[solved.statuses.status != Status.SOLVED] = True
         if solved.failed.any():

@@ -106,7 +106,7 @@ def members_in_a_bundle(grid: Grid) -> int:
     return max(width(grid.plan.precision) // regions, 1)
 
 
-def batch_size(grid: Grid, with_r: bool = False) -> int:
+def batch_size(grid: Grid, with_r: bool = False, most_bytes: int = _BATCH_BYTES) -> int:
     """Return how many members to solve together, in whole bundles. `with_r` allows for the series `r_effective`."""
     spec = grid.spec
     holds_whole_state = grid.plan.period or names.of_flow_outcomes(spec)
@@ -116,15 +116,15 @@ def batch_size(grid: Grid, with_r: bool = False) -> int:
         patch_bytes = _weight_bytes(grid)
         if with_r:
             patch_bytes += FLOAT_BYTES * len(grid.times) * len(spec.population.size) * spec.strain_count
-    patches = min(_BATCH_BYTES // patch_bytes, _LARGEST_BATCH)
+    patches = min(most_bytes // patch_bytes, _LARGEST_BATCH)
     members = patches // (len(spec.regions) or 1)
     bundle = members_in_a_bundle(grid)
     return max(members // bundle, 1) * bundle
 
 
-def batches_of(grid: Grid, members: int, with_r: bool = False) -> list[slice]:
+def batches_of(grid: Grid, members: int, with_r: bool = False, most_bytes: int = _BATCH_BYTES) -> list[slice]:
     """Cut some members into batches of about the same size, in whole bundles."""
-    batches = -(-members // batch_size(grid, with_r))
+    batches = -(-members // batch_size(grid, with_r, most_bytes))
     bundle = members_in_a_bundle(grid)
     size = -(-members // (batches * bundle)) * bundle
     return [slice(first, min(first + size, members)) for first in range(0, members, size)]
