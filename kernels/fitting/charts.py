@@ -64,11 +64,13 @@ def standardise(
 def bend_shifts(coefficients: Matrices, wide: int, is_inverse: bool, along: Packed, shifts: Packed) -> None:
     """Add to `shifts` a quadratic in the first `wide` straight coordinates. Each shifts only those after it.
 
-    `coefficients` is (site, pair, direction), with the pairs of a lower triangle by row. `along` and `shifts` are
-    (walker, site, direction). If `is_inverse`, `along` holds bent coordinates. It is overwritten.
+    `coefficients` is (site, pair, direction), for the last directions, with the pairs of a lower triangle by row.
+    `along` and `shifts` are (walker, site, direction). If `is_inverse`, `along` holds bent coordinates. It is
+    overwritten.
     """
-    for walker in range(along.shape[0]):
-        for site in range(along.shape[1]):
+    unshifted = along.shape[2] - coefficients.shape[2]
+    for site in range(along.shape[1]):  # outermost, so that its coefficients stay in the cache
+        for walker in range(along.shape[0]):
             straight, shift = along[walker, site], shifts[walker, site]
             pair = 0
             for second in range(wide):
@@ -77,6 +79,6 @@ def bend_shifts(coefficients: Matrices, wide: int, is_inverse: bool, along: Pack
                 straight[second] = at_most(at_least(straight[second], -BEND_REACH), BEND_REACH)
                 for first in range(second + 1):
                     product = straight[first] * straight[second]
-                    for direction in range(second + 1, shift.shape[0]):
-                        shift[direction] += product * coefficients[site, pair, direction]
+                    for shifted in range(max(second + 1 - unshifted, 0), coefficients.shape[2]):
+                        shift[unshifted + shifted] += product * coefficients[site, pair, shifted]
                     pair += 1

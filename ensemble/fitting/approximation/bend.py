@@ -27,7 +27,7 @@ class Bend:
     centre: Array  # (site, number)
     axes: Array  # (site, direction, number): one posterior sd along each, the earlier tiers' first
     duals: Array  # (site, number, direction): the inverse of `axes`
-    coefficients: Array  # (site, pair of wide directions, direction)
+    coefficients: Array  # (site, pair of wide directions, direction of the last tier)
 
     def applied(self, points: Array, is_inverse: bool = False) -> Array:
         """Bend points (walker, site, number), or straighten them."""
@@ -69,5 +69,5 @@ def bend_about(
     is_square = (first == second)[:, None]
     curvature = np.where(is_square, (up + down)[:, first] / 2, both - up[:, first] - up[:, second]) / _REACH**2
     coefficients = -curvature @ ((up - down) / (2 * _REACH)).mT
-    coefficients[..., : sites.tiers[-1].start] = 0
+    coefficients = np.ascontiguousarray(coefficients[..., sites.tiers[-1]])
     return Bend(mode.point, axes, np.linalg.inv(axes), coefficients), len(points)
