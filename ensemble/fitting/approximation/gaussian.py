@@ -29,6 +29,7 @@ class Quadratic:
     slope: Array
     information: Array  # Fisher's
     far_information: Array  # what suits a long step, from a point that is far below the data
+    noise_slope: Array | float = 0.0  # the part of `slope` that allows for the noise that the other numbers take up
 
 
 def points_of(quadratics: list[Quadratic]) -> Array:
@@ -90,15 +91,18 @@ def quadratics_at(sites: Sites, plan: Plan, points: Array) -> list[Quadratic]:
     scales = sites.location_and_scale(points)[1]
     nudged = np.concatenate([_nudged(point, scale) for point, scale in zip(points, scales, strict=True)])
     moments = {name: np.split(array, len(points)) for name, array in row_moments(sites, plan, nudged).items()}
-    return [_quadratic(point, **{name: moments[name][i] for name in moments}) for i, point in enumerate(points)]
+    return [_quadratic(sites, point, **{name: moments[name][i] for name in moments}) for i, point in enumerate(points)]
 
 
-def _quadratic(point: Array, log_likelihood: Array, mean: Array, variance: Array, datum: Array) -> Quadratic:
+def _quadratic(
+    sites: Sites, point: Array, log_likelihood: Array, mean: Array, variance: Array, datum: Array
+) -> Quadratic:
     """Expand the likelihood about a point, from `row_moments` (nudge, site, row) there and at each nudge from it."""
     row_slopes = _derivatives(log_likelihood)
     sensitivity = _finite(_derivatives(mean) / np.sqrt(np.maximum(variance[0, :, None], 1e-200)))
     # A parameter of the noise leaves the means alone. Its information is the scatter of its rows' slopes.
-    noise_slopes = row_slopes * ~sensitivity.any(axis=2, keepdims=True)
+    is_of_noise = ~sensitivity.any(axis=2, keepdims=True)
+    noise_slopes = row_slopes * is_of_noise
     of_noise = noise_slopes @ noise_slopes.mT
     information = _finite(sensitivity @ sensitivity.mT + of_noise)
     # Far below the data, aim at the logarithm of the ratio, which is nearer to linear in most parameters.
@@ -106,8 +110,13 @@ def _quadratic(point: Array, log_likelihood: Array, mean: Array, variance: Array
     far_information = _finite((sensitivity * ((ratio - 1) / np.log(ratio))) @ sensitivity.mT + of_noise)
     # A forward difference is the slope half a nudge further on, which matters across a thin ridge.
     slope = row_slopes.sum(axis=2) + 0.5 * _NUDGE * np.linalg.diagonal(information)
+    # A row that its site's numbers can follow shows less noise than it has, as restricted likelihood allows for.
+    local = sensitivity[:, sites.local]
+    leverages = (local * (_covariance(local @ local.mT + np.eye(local.shape[1])) @ local)).sum(axis=1).clip(0, 1)
+    noise_slope = 0.5 * _times(_derivatives(np.log(variance)) * is_of_noise, _finite(leverages))
     total = log_likelihood[0].sum(axis=1)
-    return Quadratic(point, np.where(np.isfinite(total), total, -np.inf), slope, information, far_information)
+    total = np.where(np.isfinite(total), total, -np.inf)
+    return Quadratic(point, total, slope + noise_slope, information, far_information, noise_slope)
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,8 @@
 """Climb to the posterior's modes, by Fisher scoring that is damped as by Levenberg and Marquardt.
 
-A funnel has no mode in the hyperparameter that sets its width. So the height that is climbed is Laplace's
-approximation of that hyperparameter's marginal density, and the joint density in all other numbers.
+A funnel has no mode in the hyperparameter that sets its width, and the mode of a dispersion leaves too little noise. So
+the height that is climbed is Laplace's approximation of the hyperparameters' marginal density, and the joint density
+in all other numbers.
 """
 
 import numpy as np
@@ -49,6 +50,7 @@ class _Iteration:
             shared_steps = [length * carried for length in _SHARED_LENGTHS]
         steps = np.array(shared_steps)[:, None] + np.array(local_steps)
         self.points = here.point + steps * prior.scale  # (shared move, step, site, number)
+        self.noise_gains = (steps * here.noise_slope).sum(axis=3)
 
     def best(self, log_likelihood: Array) -> tuple[Array, bool]:
         """Return the highest point tried, and whether it gains enough to go on. `log_likelihood` is (point, site)."""
@@ -57,7 +59,7 @@ class _Iteration:
         location, scale = sites.location_and_scale(flat)
         priors = -0.5 * ((flat - location) / scale) ** 2 - self.explained * np.log(scale)
         priors = np.nan_to_num(priors, nan=-np.inf, neginf=-np.inf).reshape(self.points.shape)
-        heights = log_likelihood.reshape(priors.shape[:3]) + priors[..., sites.local].sum(axis=3)
+        heights = log_likelihood.reshape(priors.shape[:3]) + priors[..., sites.local].sum(axis=3) + self.noise_gains
         totals = heights.max(axis=1).sum(axis=1) + priors[:, 0, 0, sites.shared].sum(axis=1)
         move = totals.argmax()
         point = self.points[move, heights[move].argmax(axis=0), np.arange(sites.count)]
