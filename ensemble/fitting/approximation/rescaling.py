@@ -7,14 +7,12 @@ while in deviates it curls up against each prior's bound.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from ensemble.fitting.approximation.gaussian import Quadratic
+from ensemble.fitting.approximation.links import DEVIATES, is_straight, table_of
 from ensemble.fitting.likelihood.sites import Sites
 from ensemble.model.batch import Array
-from ensemble.study.draws.parameters import evaluate
 
-_DEVIATES = np.linspace(-6, 6, 4097)  # the map is linear between these, and beyond them
 _INFORMED = 10.0  # the data's information on a number over its prior's, above which it may lie on a ridge
 
 
@@ -23,7 +21,7 @@ class Rescaling:
     """A rising map from some columns' deviates to new coordinates, which equal them to first order at the mode."""
 
     columns: Array  # (column)
-    tables: Array  # (column, knot): the value or its logarithm at each of `_DEVIATES`
+    tables: Array  # (column, knot): the value or its logarithm at each of `DEVIATES`
     intercepts: Array  # (site, column): the tables' tangents at the mode
     gradients: Array  # (site, column)
 
@@ -32,7 +30,7 @@ class Rescaling:
         log_jacobians = np.empty((*points.shape[:2], len(self.columns)))
         for i, (column, table) in enumerate(zip(self.columns, self.tables, strict=True)):
             values = self.intercepts[:, i] + self.gradients[:, i] * points[..., column]
-            points[..., column], slopes = _interpolated(values, table, _DEVIATES)
+            points[..., column], slopes = _interpolated(values, table, DEVIATES)
             log_jacobians[..., i] = np.log(slopes * self.gradients[:, i])
         return log_jacobians
 
@@ -40,7 +38,7 @@ class Rescaling:
         """Undo `to_deviates` in place, and return the same log Jacobians."""
         log_jacobians = np.empty((*points.shape[:2], len(self.columns)))
         for i, (column, table) in enumerate(zip(self.columns, self.tables, strict=True)):
-            values, slopes = _interpolated(points[..., column], _DEVIATES, table)
+            values, slopes = _interpolated(points[..., column], DEVIATES, table)
             points[..., column] = (values - self.intercepts[:, i]) / self.gradients[:, i]
             log_jacobians[..., i] = np.log(self.gradients[:, i] / slopes)
         return log_jacobians
@@ -54,16 +52,9 @@ def _interpolated(x: Array, knots: Array, heights: Array) -> tuple[Array, Array]
 
 
 def _table(sites: Sites, name: str, logarithmic: bool) -> Array | None:
-    """Return a prior's values or their logarithms at `_DEVIATES`, or None if its deviates are as good or are needed."""
-    sampler = sites.target.sampler
-    prior = sampler.priors[name]
-    if name in sites.hyperparameters or sampler.parts(name) or sampler.needs[name]:
-        return None
-    table = prior.quantile(special.ndtr(_DEVIATES), lambda value: evaluate(value, {}))
-    if logarithmic and table[0] > 0:
-        table = np.log(table)
-    rises = np.diff(table)
-    return table if rises.min() > 0 and not np.allclose(rises, rises[0], rtol=1e-3, atol=0) else None
+    """Return a prior's table if it rises, or None if the prior's deviates are as good or are needed."""
+    table = None if name in sites.hyperparameters else table_of(sites, name, logarithmic)
+    return None if table is None or np.diff(table).min() <= 0 or is_straight(table) else table
 
 
 def rescaling_about(sites: Sites, mode: Quadratic, logarithmic: bool) -> Rescaling | None:
@@ -78,7 +69,7 @@ def rescaling_about(sites: Sites, mode: Quadratic, logarithmic: bool) -> Rescali
     if not tables:
         return None
     # These columns have no hyperparameters, so their centred coordinates are their deviates.
-    tangents = [_interpolated(mode.point[:, column], _DEVIATES, table) for column, table in tables.items()]
+    tangents = [_interpolated(mode.point[:, column], DEVIATES, table) for column, table in tables.items()]
     heights, gradients = np.transpose(tangents, (1, 2, 0))
     rescaled = np.array(list(tables))
     intercepts = heights - gradients * mode.point[:, rescaled]
