@@ -210,7 +210,7 @@ def test_more_than_24_numbers_are_pooled_and_each_site_sums_its_own_rows():
     parts = parts_of(pooled(24))
     assert description(parts) == "25 numbers, of which 24 regions share 1"
     rows = np.array([[1, 20, 300, 4000], [np.nan, 1, 1, 2]])
-    sums = parts[0].sites.summed_log_likelihood(SimpleNamespace(arrays={"log_likelihood": rows}))
+    sums = parts[0].sites.summed(rows)
     assert sums[:, :4].tolist() == [[4020, 0, 301, 0], [3, 0, -np.inf, 0]]
 
 

@@ -45,7 +45,7 @@ def _likeliest(sites: Sites, plan: Plan, random: np.random.Generator, count: int
     if sites.is_pooled:  # sites can then be chosen one by one
         deviates[..., sites.shared] = _CALM * deviates[0, 0, sites.shared]
     solved = sites.solve(plan, deviates)
-    densities = sites.summed_log_likelihood(solved) - 0.5 * (deviates**2).sum(axis=2)
+    densities = sites.summed(solved.arrays["log_likelihood"]) - 0.5 * (deviates**2).sum(axis=2)
     usable = np.isfinite(densities).sum(axis=0).min()
     # The likeliest lead to the main mode, and a light mode is more often reached from those further down.
     ranks = np.unique(np.geomspace(1, max(usable / 2, 1), min(count, usable)).astype(int)) - 1

@@ -84,6 +84,9 @@ class Sites:
         first = 0 if self.is_pooled and name in self.target.shared else 2
         return first if name in self.hyperparameters else first + 1
 
+    def are_shared(self, columns: slice) -> bool:
+        return columns.start < self.shared.stop
+
     def check_size(self) -> None:
         """Refuse a fit with no numbers, or too many."""
         target = self.target
@@ -156,14 +159,14 @@ class Sites:
         values = self.target.values(self.flattened(deviates))
         return self.target.solve(plan, values, len(deviates), statistics, regions_apart=self.is_pooled)
 
-    def summed_log_likelihood(self, solved: Solved) -> Array:
-        """Add up the rows' log-likelihoods for each (walker, site). The sum is minus infinity where the model fails."""
-        totals = self.by_site(solved.arrays["log_likelihood"]).sum(axis=2)
+    def summed(self, log_likelihood: Array) -> Array:
+        """Add up log-likelihoods (walker, row) for each (walker, site). The sum is minus infinity where one fails."""
+        totals = self.by_site(log_likelihood).sum(axis=2)
         return np.where(np.isfinite(totals), totals, -math.inf)
 
     def log_likelihood(self, plan: Plan, deviates: Array) -> Array:
         """Return the log-likelihood (walker, site) of deviates (walker, site, number), up to a constant."""
-        return self.summed_log_likelihood(self.solve(plan, deviates))
+        return self.summed(self.solve(plan, deviates).arrays["log_likelihood"])
 
 
 def _moments_of(prior: Prior, values: Values, rank: int) -> tuple[Array, Array]:

@@ -127,7 +127,7 @@ class Mover:
         has_usable = is_usable.any(axis=1)
         deviates[has_usable, :, self.sites.shared] = located.deviates[has_usable, :, self.sites.shared]
         solved = self.sites.solve(self.plan, deviates)
-        log_likelihood = self.sites.summed_log_likelihood(solved)
+        log_likelihood = self.sites.summed(solved.arrays["log_likelihood"])
         log_likelihood[~is_usable] = -np.inf
         self.solves += len(deviates)
         self.failed += solved.failed.mean(axis=1).sum()
