@@ -171,3 +171,15 @@ def write_study(folder, *replacements):
         text = text.replace(old, new)
     Path(folder, "study.toml").write_text(text)
     return Path(folder, "study.toml")
+
+
+def surrogate_errors(sites, plan, deviates):
+    """Fit a surrogate to all but 50 points, and return each site's sd at those of its error and its likelihood."""
+    from ensemble.fitting.approximation.surrogate import WITH_OUTPUTS, Examples, surrogate_from
+
+    tested, taught = deviates[:50], deviates[50:]
+    with np.errstate(all="ignore"):
+        examples = Examples.of(sites, taught, sites.solve(plan, taught, WITH_OUTPUTS), np.ones(taught.shape[:2], bool))
+        guessed = surrogate_from(sites, examples).log_likelihood(sites, sites.centred_from(tested))
+    true = sites.log_likelihood(plan, tested)
+    return (guessed - true).std(axis=0), true.std(axis=0)

@@ -9,10 +9,11 @@ import pandas as pd
 import pytest
 import xarray as xr
 from generator import FORECAST_DAY, PLAIN, Form, quietly
-from support import error, said
+from support import error, said, surrogate_errors
 
 import ensemble
-from ensemble.fitting.likelihood.sites import LOG_LIKELIHOOD
+from ensemble.fitting.likelihood.accuracy import rough_plan
+from ensemble.fitting.likelihood.sites import LOG_LIKELIHOOD, Sites
 from ensemble.fitting.likelihood.target import Target
 from ensemble.model.accuracy.pilot import run_pilot
 from ensemble.study.study import definition_of
@@ -49,6 +50,13 @@ def test_a_prior_that_changes_the_likelihood_is_fitted(recipe):
     medians = np.array([target.sampler.medians[name].flat[0] for name in labels])
     unchanged, *changed = log_likelihoods(target, dict(zip(labels.values(), (medians + nudges).T, strict=True)))
     assert {name for name, value in zip(labels, changed, strict=True) if value != unchanged} <= set(target.shapes)
+
+
+def test_a_surrogate_has_the_models_likelihood_close_by(recipe):
+    sites = Sites(target_of(recipe.without("trigger"), AWKWARD))  # which makes the counts jump
+    deviates = 0.002 * sites.from_prior(50 + 8 * sites.size, np.random.default_rng(0))
+    errors, spreads = surrogate_errors(sites, rough_plan(sites, deviates), deviates)
+    assert (errors < 0.05 * spreads).all()
 
 
 @cache
