@@ -28,7 +28,7 @@ def unconverged(fits: list[Fitted], by_region: bool) -> Iterator[str]:
     for fit in fits:
         state, name = fit.state, fit.target.spec.regions[0] if by_region else "the fit"
         if state.phase != "done":
-            fault = f"{name} {OUT_OF_BUDGET} of {stages.budget_of(fit.sites):,} solves"
+            fault = f"{name} {OUT_OF_BUDGET} of {stages.spent_budget(fit.sites, state)}"
             cause = state.objection or f"it was still {state.phase}"
             yield f"{fault}; {cause}. Raise fit.budget and run it again to go on, or narrow the priors"
         elif state.objection:

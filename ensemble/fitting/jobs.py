@@ -10,7 +10,7 @@ from ensemble.fitting.approximation.search import climb
 from ensemble.fitting.forecasts import forecast
 from ensemble.fitting.likelihood.sites import Sites
 from ensemble.fitting.likelihood.target import Target
-from ensemble.fitting.sampling import beginning, judging, moves, scouts, stages
+from ensemble.fitting.sampling import beginning, judging, scans, scouts, stages
 from ensemble.fitting.sampling.state import Job
 from ensemble.fitting.saving import from_bytes, to_bytes
 from ensemble.study.definition import from_json
@@ -22,7 +22,7 @@ def call(job: Job, sites: Sites, arguments: tuple[Any, ...]) -> Any:
 
 
 _ALL: list[Job] = [stages.advance_alone, forecast, beginning.search, beginning.with_bend, climb]
-_ALL += [judging.solve, moves.scan, scouts.scout]
+_ALL += [judging.solve, scans.scan, scouts.scout]
 _BY_NAME = {job.__name__: job for job in _ALL}
 
 

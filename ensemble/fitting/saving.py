@@ -12,9 +12,11 @@ from ensemble.fitting.approximation.chart import Chart
 from ensemble.fitting.approximation.gaussian import NoiseEffect, Quadratic, Tier
 from ensemble.fitting.approximation.modes import Modes
 from ensemble.fitting.approximation.rescaling import Rescaling
+from ensemble.fitting.approximation.surrogate import Examples, Surrogate
 from ensemble.fitting.likelihood.accuracy import Errors
 from ensemble.fitting.sampling.mixture import Mixture
-from ensemble.fitting.sampling.moves import Bridge, Move, Moved, Proposal, Walkers
+from ensemble.fitting.sampling.moves import Bridge, Move, Proposal, Tuning, Walkers
+from ensemble.fitting.sampling.scans import Moved, Orders
 from ensemble.fitting.sampling.scouts import Findings, Limits
 from ensemble.fitting.sampling.state import Approximation, State
 from ensemble.model.grid import Plan
@@ -22,8 +24,8 @@ from ensemble.model.grid import Plan
 _RECORDS = {
     record.__name__: record
     for record in (
-        *(Bend, Chart, Quadratic, Tier, Modes, NoiseEffect, Rescaling, Errors, Plan),
-        *(Mixture, Bridge, Move, Moved, Proposal, Walkers, Findings, Limits, Approximation, State),
+        *(Bend, Chart, Quadratic, Tier, Modes, NoiseEffect, Rescaling, Examples, Surrogate, Errors, Plan),
+        *(Mixture, Bridge, Move, Tuning, Orders, Moved, Proposal, Walkers, Findings, Limits, Approximation, State),
     )
 }
 _RENAMED = {"scores": "deviates", "swept": "scanned"}  # fields, as earlier releases' checkpoints have them
@@ -59,6 +61,8 @@ def from_bytes(data: bytes) -> Any:
 
     def decoded(item: dict[str, Any]) -> Any:
         match item:
+            case {"record": "Move", "fields": {"columns": columns, "mixture": mixture, "strides": strides}}:
+                return Move(columns, mixture, Tuning.of(strides))  # as earlier releases wrote it
             case {"record": name, "fields": contents}:
                 return _RECORDS[name](**{_RENAMED.get(key, key): value for key, value in contents.items()})
             case {"array": name}:

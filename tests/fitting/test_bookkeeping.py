@@ -363,10 +363,13 @@ def test_what_is_drawn_anew_follows_the_fits_seed():
 
 def test_a_fit_that_ran_out_says_its_budget_and_why():
     sites = Sites(Target(small(fit={"budget": 1234})))
-    fits = [ended(sites, [0, 0], phase="tempering"), ended(sites, [0, 0], phase="sampling", objection="R-hat is 2")]
+    fits = [
+        ended(sites, [0, 0], phase="tempering", solves=1300),
+        ended(sites, [0, 0], phase="sampling", objection="R-hat is 2", guesses=10**7),
+    ]
     first, second = fit_warnings.unconverged([*fits, ended(sites, [0, 0])], by_region=False)
     assert first.startswith("the fit did not converge within its budget of 1,234 solves; it was still tempering.")
-    assert "solves; R-hat is 2. Raise" in second
+    assert "budget of 3,150,000 steps on its surrogate; R-hat is 2. Raise" in second
 
 
 @pytest.mark.parametrize(("errors", "count"), [((0.02, 0.1), 0), ((0.021, 0), 1), ((0, 0.101), 1)])

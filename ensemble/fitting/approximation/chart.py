@@ -5,7 +5,7 @@ move of a hyperparameter or of a shared number carries the later numbers along. 
 the approximation is poor, the sampler is slower, and no less exact.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 
@@ -20,12 +20,16 @@ from kernels.vectors.packed import empty, pack, unpack
 
 @dataclass(frozen=True)
 class Located:
-    """Points in a chart and as deviates, with the log density of the prior in the chart."""
+    """Points in a chart, as deviates and in centred coordinates, with the log density of the prior in the chart."""
 
     coordinates: Array  # (walker, site, number)
     deviates: Array  # (walker, site, number)
+    centred: Array  # (walker, site, number)
     local_prior: Array  # (walker, site)
     shared_prior: Array  # (walker)
+
+    def __getitem__(self, walkers: Array) -> "Located":
+        return Located(*(getattr(self, field.name)[walkers] for field in fields(self)))
 
 
 @dataclass(frozen=True)
@@ -61,12 +65,13 @@ class Chart:
             points = self.bend.applied(points)
         if self.rescaling:
             log_jacobians[..., self.rescaling.columns] += self.rescaling.to_deviates(points)
-        return _located(sites, coordinates, (points - location) / scale, log_jacobians)
+        return _located(sites, coordinates, (points - location) / scale, points, log_jacobians)
 
     def at_deviates(self, sites: Sites, deviates: Array) -> Located:
         """Return this chart's coordinates, and the log prior density in them, at deviates (walker, site, number)."""
         location, scale = sites.location_and_scale(deviates)
-        points = location + scale * deviates
+        centred = location + scale * deviates
+        points = centred.copy()
         log_jacobians = np.zeros_like(deviates)
         if self.rescaling:
             log_jacobians[..., self.rescaling.columns] = self.rescaling.from_deviates(points)
@@ -78,7 +83,7 @@ class Chart:
             mapped, log_jacobian = self._standardise(tier, points, location, scale, straight, is_inverse=True)
             coordinates[..., tier.columns] = mapped
             log_jacobians[..., tier.columns.start] += log_jacobian
-        return _located(sites, coordinates, deviates, log_jacobians)
+        return _located(sites, coordinates, deviates, centred, log_jacobians)
 
     def _standardise(
         self, tier: Tier, points: Array, location: Array, scale: Array, values: Array, is_inverse: bool
@@ -104,7 +109,8 @@ class Chart:
         return unpack(mapped, count), unpack(log_jacobian, count)
 
 
-def _located(sites: Sites, coordinates: Array, deviates: Array, log_jacobians: Array) -> Located:
+def _located(sites: Sites, coordinates: Array, deviates: Array, centred: Array, log_jacobians: Array) -> Located:
     """Return points (walker, site, number) with the chart's log prior, summed by site and over shared numbers."""
     terms = log_jacobians - 0.5 * deviates**2
-    return Located(coordinates, deviates, terms[..., sites.local].sum(axis=2), terms[:, 0, sites.shared].sum(axis=1))
+    local_prior, shared_prior = terms[..., sites.local].sum(axis=2), terms[:, 0, sites.shared].sum(axis=1)
+    return Located(coordinates, deviates, centred, local_prior, shared_prior)

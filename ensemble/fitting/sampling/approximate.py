@@ -1,4 +1,4 @@
-"""A quick fit that is only approximate: draws from the Gaussians about the modes, and a few Metropolis moves of each.
+"""A quick fit that is only approximate: draws from the Gaussians about the modes, and a few scans of each.
 
 The moves leave the posterior invariant, so they can only bring the draws nearer to it. But there is no tempering, and
 nothing checks that they have arrived.
@@ -10,17 +10,26 @@ import numpy as np
 
 from ensemble.fitting.approximation import starts
 from ensemble.fitting.approximation.chart import Chart
-from ensemble.fitting.approximation.gaussian import noise_effect, points_of
+from ensemble.fitting.approximation.gaussian import points_of
 from ensemble.fitting.approximation.modes import Modes, log_mass, modes_among
+from ensemble.fitting.approximation.surrogate import Examples, surrogate_from
 from ensemble.fitting.likelihood import accuracy
 from ensemble.fitting.likelihood.sites import Sites
 from ensemble.fitting.sampling import beginning, proposals
 from ensemble.fitting.sampling.mixture import Mixture
 from ensemble.fitting.sampling.moves import Move, Mover, Proposal, Walkers
-from ensemble.fitting.sampling.state import Population, RunJobs, State, moved, seed_of
+from ensemble.fitting.sampling.state import (
+    Approximation,
+    Population,
+    RunJobs,
+    State,
+    moved,
+    refitted,
+    seed_of,
+    with_trust_renewed,
+)
 
 _FREEDOM = 200.0  # of the Student's t that stands for a Gaussian
-_SCANS = 2  # in each stage
 _MOST_STAGES = 12
 _SETTLED = 0.15  # the change of the mean log-likelihood in a stage, in its sds, below which the moves end
 
@@ -35,8 +44,8 @@ def begin(sites: Sites, state: State, run_jobs: RunJobs) -> State:
     if sites.is_pooled:
         ends = [max(ends, key=lambda end: log_mass(sites, end))]
     modes = modes_among(sites, ends)
-    noise, noise_solves = noise_effect(sites, rough, modes.best)
-    chart = replace(Chart.about(sites, modes.best), noise=noise)
+    charts, noise_solves = beginning.straight_charts(sites, rough, modes.best)
+    chart = charts[0]
     proposal = _gaussian_proposal(sites, chart, modes)
 
     size = Population(sites, sites.target.spec.fit_settings.draws).size
@@ -45,7 +54,7 @@ def begin(sites: Sites, state: State, run_jobs: RunJobs) -> State:
         coordinates[..., move.columns] = move.mixture.draw(size, random)
     plan = accuracy.settled_plan(sites, beginning.near_modes(sites, modes, random))
     mover, at_mode = Mover(sites, plan, chart, random), modes.deviates[:1]
-    position = mover.solved_at(coordinates, at_mode)
+    position, solved = mover.solved_at(chart.at_coordinates(sites, coordinates), at_mode)
     is_possible = np.isfinite(position.log_likelihood)[..., None]
     deviates = np.where(is_possible, position.located.deviates, at_mode)  # the first move takes those away
     deviates[..., sites.shared] = position.located.deviates[..., sites.shared]
@@ -54,6 +63,8 @@ def begin(sites: Sites, state: State, run_jobs: RunJobs) -> State:
         phase="correcting",
         plan=plan,
         solves=state.solves + solves + noise_solves + size,
+        search=Approximation(modes, charts),
+        surrogate=surrogate_from(sites, Examples.of(sites, deviates, solved, is_possible[..., 0])),
         bridge=mover.bridge,
         proposals=[proposal] * 2,
         snapshots=[Walkers(deviates, position.log_likelihood)],
@@ -71,9 +82,9 @@ def _gaussian_proposal(sites: Sites, chart: Chart, modes: Modes) -> Proposal:
 
 
 def correct(sites: Sites, state: State, run_jobs: RunJobs) -> State:
-    """Move every walker for one stage. End the fit once their mean likelihood settles, or after the most stages."""
+    """Refit the proposals and scan once. End the fit once the mean likelihood settles, or after the most stages."""
     before = state.snapshots[-1].log_likelihood
-    state, snapshots = moved(sites, state, run_jobs, [_SCANS])
+    state, snapshots = moved(sites, state, run_jobs, [2])
     after = snapshots[-1].log_likelihood
     state = replace(state, snapshots=snapshots)
     changes = abs((after - before).mean(axis=0)) / np.maximum(after.std(axis=0), 1e-12)
@@ -86,5 +97,7 @@ def correct(sites: Sites, state: State, run_jobs: RunJobs) -> State:
         phase="done",
         errors=accuracy.errors_at(sites, state.plan, some),
         objection="" if is_settled else 'the posterior is too far from a Gaussian; remove fit.method = "approximate"',
+        search=None,
         proposals=[],
+        surrogate=None,
     )

@@ -12,6 +12,7 @@ from ensemble.fitting.approximation.gaussian import Quadratic, noise_effect, poi
 from ensemble.fitting.approximation.modes import Modes, log_mass, modes_among
 from ensemble.fitting.approximation.rescaling import rescaling_about
 from ensemble.fitting.approximation.search import climb
+from ensemble.fitting.approximation.surrogate import Examples, surrogate_from
 from ensemble.fitting.likelihood import accuracy
 from ensemble.fitting.likelihood.sites import Sites
 from ensemble.fitting.likelihood.target import is_impossible
@@ -25,7 +26,7 @@ from ensemble.model.grid import Plan
 _SEARCHES = 4  # jobs, each with its own starts
 _SEARCH_NUMBERS = 64  # about the starts of each job, times the numbers of a site
 _AFFORDABLE = 400  # the most stages times numbers for which tempering starts from the prior
-_FEW_NUMBERS, _MANY_NUMBERS = 12, 40  # below and above which a site has more walkers: for modes, and for its covariance
+FEW_NUMBERS, _MANY_NUMBERS = 12, 40  # below and above which a site has more walkers: for modes, and for its covariance
 _WALKERS, _MORE_WALKERS, _POOLED_WALKERS = 500, 1000, 200
 _START_WIDTH = 1.2  # of the Laplace approximations from which tempering starts
 _TEST_DRAWS = 64  # by which charts are compared, before there are walkers
@@ -125,14 +126,19 @@ def begin_about(sites: Sites, state: State, points: Array, has_rival: bool, run_
         points = np.r_[end.point[None], points[1:]]
     ends, climb_solves = _climbed(sites, exact, points, run_jobs)
     modes = modes_among(sites, ends)
-    rescalings = [rescaling_about(sites, modes.best, logarithmic) for logarithmic in (True, False)]
-    noise, noise_solves = noise_effect(sites, exact, modes.best)
-    plain = replace(Chart.about(sites, modes.best), noise=noise)
-    straight = [plain, *(replace(plain, rescaling=rescaling) for rescaling in rescalings if rescaling)]
+    straight, noise_solves = straight_charts(sites, exact, modes.best)
     charts, bend_solves = _joined(run_jobs(with_bend, [(exact, modes.best, chart) for chart in straight]))
     solves += climb_solves + noise_solves + bend_solves
     state = replace(state, search=Approximation(modes, charts, has_rival), solves=state.solves + solves)
     return _with_walkers(sites, state, modes, charts)
+
+
+def straight_charts(sites: Sites, plan: Plan, mode: Quadratic) -> tuple[list[Chart], int]:
+    """Return each kind of chart about a mode that has no bend, the plain one first, and the solves that they took."""
+    rescalings = [rescaling_about(sites, mode, logarithmic) for logarithmic in (True, False)]
+    noise, solves = noise_effect(sites, plan, mode)
+    plain = replace(Chart.about(sites, mode), noise=noise)
+    return [plain, *(replace(plain, rescaling=rescaling) for rescaling in rescalings if rescaling)], solves
 
 
 def with_walkers_modes(sites: Sites, state: State, run_jobs: RunJobs) -> State:
@@ -149,7 +155,7 @@ def with_walkers_modes(sites: Sites, state: State, run_jobs: RunJobs) -> State:
 def _with_walkers(sites: Sites, state: State, modes: Modes, charts: list[Chart]) -> State:
     """Start tempering, with walkers from the prior if that takes few stages, or else from about the modes."""
     random = np.random.default_rng(seed_of(sites, state, _SEARCHES))
-    wanted = _WALKERS if _FEW_NUMBERS < sites.size <= _MANY_NUMBERS else _MORE_WALKERS
+    wanted = _WALKERS if FEW_NUMBERS < sites.size <= _MANY_NUMBERS else _MORE_WALKERS
     size = Population(sites, _POOLED_WALKERS if sites.is_pooled else wanted).size
     from_prior = not sites.is_pooled and tempering.stages_from_prior(modes.best) * sites.size <= _AFFORDABLE
     at_mode = modes.deviates[:1]
@@ -158,29 +164,34 @@ def _with_walkers(sites: Sites, state: State, modes: Modes, charts: list[Chart])
         """Return the median log importance weight of the Laplace approximations in a chart."""
         mixture = proposals.about_modes(sites, chart, modes).widened(1, 30)
         coordinates = _drawn(sites, chart, modes, mixture, _TEST_DRAWS, np.random.default_rng(0))
-        position = Mover(sites, state.plan, chart, random).solved_at(coordinates, at_mode)
+        position, _ = Mover(sites, state.plan, chart, random).solved_at(
+            chart.at_coordinates(sites, coordinates), at_mode
+        )
         log_weights = position.log_density - mixture.log_density(coordinates[..., sites.local])
         return np.median(np.nan_to_num(log_weights, nan=-1e9, neginf=-1e9), axis=0).sum()
 
     chart = charts[0] if from_prior else max(charts, key=closeness)
     mixture = proposals.about_modes(sites, chart, modes).widened(_START_WIDTH, proposals.HEAVY)
     if from_prior:
-        deviates = sites.from_prior(size, random)
-        walkers = Walkers(deviates, sites.log_likelihood(state.plan, deviates))
+        located = chart.at_deviates(sites, sites.from_prior(size, random))
     else:
-        coordinates = _drawn(sites, chart, modes, mixture, size, random)
-        position = Mover(sites, state.plan, chart, random).solved_at(coordinates, at_mode)
-        is_possible = np.isfinite(position.log_likelihood)[..., None]
-        walkers = Walkers(np.where(is_possible, position.located.deviates, at_mode), position.log_likelihood)
+        located = chart.at_coordinates(sites, _drawn(sites, chart, modes, mixture, size, random))
+    bridge = Bridge(np.zeros(sites.count), None if from_prior else mixture)
+    position, solved = Mover(sites, state.plan, chart, random).solved_at(located, at_mode)
+    is_kept = np.isfinite(position.log_likelihood)[..., None] | from_prior
+    walkers = Walkers(np.where(is_kept, located.deviates, at_mode), position.log_likelihood)
+    log_weights = np.nan_to_num(position.log_density - bridge.log_start(sites, located), nan=-np.inf)
+    examples = Examples.of(sites, located.deviates, solved, log_weights > np.quantile(log_weights, 0.3, axis=0))
     return replace(
         state,
         phase="tempering",
         solves=state.solves + size + (0 if from_prior else _TEST_DRAWS * len(charts)),
-        bridge=Bridge(np.zeros(sites.count), None if from_prior else mixture),
+        bridge=bridge,
+        surrogate=surrogate_from(sites, examples),
         proposals=[Proposal(chart, [Move.untuned(sites.local, mixture)])] * 2,
         snapshots=[walkers],
         accepted=np.zeros(size),
-        gap=4,
+        gap=1,
         scanned=0,
         forgotten=0.0,
     )

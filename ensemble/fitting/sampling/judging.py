@@ -10,6 +10,7 @@ from ensemble.fitting.likelihood import accuracy
 from ensemble.fitting.likelihood.sites import Sites
 from ensemble.fitting.sampling import beginning, scouts
 from ensemble.fitting.sampling.moves import Walkers
+from ensemble.fitting.sampling.scans import LEAST_TRUST
 from ensemble.fitting.sampling.state import RunJobs, State, population_of, seed_of
 from ensemble.model.batch import Array
 from ensemble.model.grid import Plan
@@ -62,14 +63,15 @@ def _disagreement(sites: Sites, state: State) -> str:
 def _scouted(sites: Sites, state: State, run_jobs: RunJobs) -> scouts.Findings:
     """Send wide proposals from the latest draws, and return what they find of posterior mass that the draws lack."""
     population = population_of(sites, state)
-    snapshots = state.snapshots[-max(_SCOUTED // population.size, 2) :]
+    snapshots = population.judged(state.snapshots)[-max(_SCOUTED // population.size, 2) :]
     limits = scouts.Limits.of(sites.centred_from(Walkers.joined(snapshots).deviates))
     wide = [scouts.wide_proposal(sites, proposal, state.approximation.modes) for proposal in state.proposals]
     count = _POOLED_SCOUTS if sites.is_pooled else _SCOUTS
+    surrogate = None
     jobs = []
     for number, (half, group) in enumerate(population.groups(state.plan)):
         draws = Walkers.joined([snapshot[group] for snapshot in snapshots])
-        jobs.append((state.plan, draws, wide[half], limits, count, seed_of(sites, state, 1, number)))
+        jobs.append((state.plan, draws, wide[half], surrogate, limits, count, seed_of(sites, state, 1, number)))
     return scouts.Findings.joined(run_jobs(scouts.scout, jobs))
 
 
@@ -106,4 +108,4 @@ def judged(sites: Sites, state: State, run_jobs: RunJobs) -> State:
         labels = _labels(sites, findings.thin_tails)
         return replace(state, objection=f"an importance check finds more in the tails of {labels} than the chains hold")
     objection = _RIVAL if state.approximation.rival else ""
-    return replace(state, phase="done", objection=objection, search=None, proposals=[])
+    return replace(state, phase="done", objection=objection, search=None, proposals=[], surrogate=None)

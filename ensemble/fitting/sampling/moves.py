@@ -1,27 +1,25 @@
-"""Metropolis-Hastings moves of a group of walkers. Each leaves the posterior, or a tempered one, invariant.
+"""Metropolis-Hastings proposals for a group of walkers, and the densities by which they are accepted.
 
-A scan makes each of a few moves in turn. One of local numbers is proposed for every site, and each site is accepted
-by itself. In one of shared numbers the sites keep their place in the chart, so they follow, and all are accepted
-together.
+A move of local numbers is proposed for every site, and each site is accepted by itself. In one of shared numbers the
+sites keep their place in the chart, so they follow, and all are accepted together.
 """
 
-from dataclasses import dataclass, fields, replace
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass, fields, replace
 
 import numpy as np
 from numpy.random import Generator
 
 from ensemble.fitting.approximation.chart import Chart, Located
+from ensemble.fitting.approximation.surrogate import WITH_OUTPUTS, Surrogate
 from ensemble.fitting.likelihood.sites import Sites
+from ensemble.fitting.likelihood.target import Solved
 from ensemble.fitting.sampling.mixture import Mixture
 from ensemble.model.batch import Array
 from ensemble.model.grid import Plan
 
-FIRST_STRIDE = 0.7
-_LONGEST = 2.0  # typical stride, at which half of the steps are as long as they can be
+_FIRST_STRIDE = 0.7
 _OCTAVES = -2.5, 0.5  # by which single strides differ from the typical one
-_FRESH = 0.1, 0.5  # the share of proposals that are fresh draws, at the shortest strides and at the longest
-_ACCEPTED = 0.35  # the share of the others that a stride is tuned to have accepted
-_STEADYING = 20  # walkers that are imagined on target, so that a small group does not tune by its noise
 _FARTHEST = 40.0  # a deviate beyond this is not worth solving
 _PRIOR_STEPS = 4  # for each hyperparameter, in an interwoven move
 _PRIOR_OCTAVES = -4, 0  # the range of the size of such a step, in prior standard deviations
@@ -44,16 +42,39 @@ class Walkers:
 
 
 @dataclass(frozen=True)
+class Tuning:
+    """What walkers have learned of a move, in each site."""
+
+    strides: Array  # the typical ones
+    renewal: Array  # the share of a walker's memory that a step erases
+    trust: Array  # the share of the runs on the surrogate that the model accepts
+
+    @classmethod
+    def of(cls, strides: Array) -> "Tuning":
+        """Return the tuning of a move that has some strides, and is hoped to work well."""
+        return cls(strides, np.full_like(strides, 0.4), np.full_like(strides, 0.7))
+
+    @classmethod
+    def first(cls, sites: int) -> "Tuning":
+        return cls.of(np.full(sites, _FIRST_STRIDE))
+
+    @classmethod
+    def averaged(cls, tunings: Sequence["Tuning"]) -> "Tuning":
+        strides, renewal, trust = np.array([astuple(tuning) for tuning in tunings]).swapaxes(0, 1)
+        return cls(np.exp(np.log(strides).mean(axis=0)), renewal.mean(axis=0), trust.mean(axis=0))
+
+
+@dataclass(frozen=True)
 class Move:
-    """A proposal for some numbers. If they are shared, the mixture and the strides have one site."""
+    """A proposal for some numbers. If they are shared, the mixture and the tuning have one site."""
 
     columns: slice
     mixture: Mixture
-    strides: Array  # (site): the typical ones
+    tuning: Tuning
 
     @classmethod
     def untuned(cls, columns: slice, mixture: Mixture) -> "Move":
-        return cls(columns, mixture, np.full(len(mixture.weights), FIRST_STRIDE))
+        return cls(columns, mixture, Tuning.first(len(mixture.weights)))
 
 
 @dataclass(frozen=True)
@@ -61,8 +82,8 @@ class Proposal:
     chart: Chart
     moves: list[Move]  # that of all local numbers first
 
-    def with_strides(self, strides: list[Array]) -> "Proposal":
-        moves = [replace(move, strides=typical) for move, typical in zip(self.moves, strides, strict=True)]
+    def with_tunings(self, tunings: list[Tuning]) -> "Proposal":
+        moves = [replace(move, tuning=tuning) for move, tuning in zip(self.moves, tunings, strict=True)]
         return Proposal(self.chart, moves)
 
 
@@ -89,20 +110,34 @@ class Bridge:
 
 @dataclass(frozen=True)
 class Position:
-    """Walkers in a chart, with what is known of them there."""
+    """Walkers in a chart, with what the model or its surrogate says of them there."""
 
     located: Located
     log_likelihood: Array  # (walker, site)
     log_density: Array  # (walker, site): of the bridge
 
+    def __getitem__(self, walkers: Array) -> "Position":
+        return Position(self.located[walkers], self.log_likelihood[walkers], self.log_density[walkers])
 
-@dataclass(frozen=True)
-class Moved:
-    snapshots: list[Walkers]
-    strides: list[Array]  # of each move
-    accepted: Array  # (walker): the share of its proposals
-    solves: int
-    failed: float  # solves, of which a failed site is its share
+    def gain_over(self, other: "Position", is_shared: bool) -> Array:
+        """Return the log density (walker, site) less another position's. For a shared move it is that of all sites."""
+        gain = self.log_density - other.log_density
+        if not is_shared:
+            return gain
+        return (gain.sum(axis=1) + self.located.shared_prior - other.located.shared_prior)[:, None]
+
+    def after(self, there: "Position", is_taken: Array) -> "Position":
+        """Return `there` for each (walker, site) that is taken, and else this. One column stands for every site."""
+        old, new = self.located, there.located
+        located = Located(
+            np.where(is_taken[..., None], new.coordinates, old.coordinates),
+            np.where(is_taken[..., None], new.deviates, old.deviates),
+            np.where(is_taken[..., None], new.centred, old.centred),
+            np.where(is_taken, new.local_prior, old.local_prior),
+            np.where(is_taken[:, 0], new.shared_prior, old.shared_prior),
+        )
+        log_likelihood = np.where(is_taken, there.log_likelihood, self.log_likelihood)
+        return Position(located, log_likelihood, np.where(is_taken, there.log_density, self.log_density))
 
 
 class Mover:
@@ -112,50 +147,54 @@ class Mover:
         self.sites, self.plan, self.chart, self.random = sites, plan, chart, random
         self.bridge = bridge or Bridge(np.ones(sites.count))  # which is the posterior itself
         self.solves = 0
+        self.guesses = 0  # by a surrogate
         self.failed = 0.0
 
-    def position_of(self, walkers: Walkers) -> Position:
-        located = self.chart.at_deviates(self.sites, walkers.deviates)
-        density = self.bridge.log_density(self.sites, located, walkers.log_likelihood)
-        return Position(located, walkers.log_likelihood, density)
-
-    def solved_at(self, coordinates: Array, stand_ins: Array) -> Position:
-        """Solve a chart's coordinates. Those far out in the priors are impossible, and deviates `stand_ins` fill in."""
-        located = self.chart.at_coordinates(self.sites, coordinates)
-        is_usable = abs(located.deviates).max(axis=2) < _FARTHEST
-        deviates = np.where(is_usable[..., None], located.deviates, stand_ins)
-        has_usable = is_usable.any(axis=1)
-        deviates[has_usable, :, self.sites.shared] = located.deviates[has_usable, :, self.sites.shared]
-        solved = self.sites.solve(self.plan, deviates)
-        log_likelihood = self.sites.summed(solved.arrays["log_likelihood"])
-        log_likelihood[~is_usable] = -np.inf
-        self.solves += len(deviates)
-        self.failed += solved.failed.mean(axis=1).sum()
+    def _position(self, located: Located, log_likelihood: Array) -> Position:
         return Position(located, log_likelihood, self.bridge.log_density(self.sites, located, log_likelihood))
 
-    def propose(self, here: Position, move: Move, strides: Array) -> tuple[Position, Array]:
-        """Return a move's proposal, and its log acceptance ratio (walker, site). A shared move has one site."""
-        coordinates = here.located.coordinates.copy()
-        current = coordinates[:, : len(move.strides), move.columns]
-        coordinates[..., move.columns], correction = move.mixture.propose(current, strides, self.random)
-        there = self.solved_at(coordinates, here.located.deviates)
-        gain = there.log_density - here.log_density
-        if move.columns.start < self.sites.shared.stop:
-            gain = (gain.sum(axis=1) + there.located.shared_prior - here.located.shared_prior)[:, None]
-        return there, gain + correction
+    def position_of(self, walkers: Walkers) -> Position:
+        return self._position(self.chart.at_deviates(self.sites, walkers.deviates), walkers.log_likelihood)
 
-    def interwoven(self, here: Position) -> Position:
-        """Move the shared hyperparameters while the other numbers keep their values.
+    def solved_at(self, located: Located, stand_ins: Array) -> tuple[Position, Solved]:
+        """Solve some points. Those far out in the priors are impossible, and the deviates `stand_ins` fill in."""
+        usable = is_usable(located)
+        deviates = np.where(usable[..., None], located.deviates, stand_ins)
+        has_usable = usable.any(axis=1)
+        deviates[has_usable, :, self.sites.shared] = located.deviates[has_usable, :, self.sites.shared]
+        solved = self.sites.solve(self.plan, deviates, WITH_OUTPUTS)
+        self.solves += len(deviates)
+        self.failed += solved.failed.mean(axis=1).sum()
+        log_likelihood = self.sites.summed(solved.arrays["log_likelihood"])
+        return self._position(located, np.where(usable, log_likelihood, -np.inf)), solved
+
+    def guessed_at(self, located: Located, surrogate: Surrogate) -> Position:
+        """Return the position that a surrogate expects at some points."""
+        self.guesses += len(located.deviates)
+        log_likelihood = surrogate.log_likelihood(self.sites, located.centred)
+        return self._position(located, np.where(is_usable(located), log_likelihood, -np.inf))
+
+    def propose(self, here: Located, move: Move, strides: Array) -> tuple[Located, Array]:
+        """Return a move's proposal, and the log of Hastings's correction (walker, site). A shared move has one site."""
+        coordinates = here.coordinates.copy()
+        current = coordinates[:, : strides.shape[1], move.columns]
+        coordinates[..., move.columns], correction = move.mixture.propose(current, strides, self.random)
+        return self.chart.at_coordinates(self.sites, coordinates), correction
+
+    def interwoven(self, here: Located) -> tuple[Located, Array]:
+        """Propose, as `propose` does, to move the shared hyperparameters while the other numbers keep their values.
 
         In the chart's moves those numbers follow the hyperparameters, which fails for a walker where the chart is poor.
         This move needs no chart, so the two make up for each other (Yu and Meng 2011).
         """
-        deviates = _stepped_under_prior(self.sites, here.located.deviates, self.random)
-        log_likelihood = self.sites.log_likelihood(self.plan, deviates)
-        self.solves += len(deviates)
-        there = self.position_of(Walkers(deviates, log_likelihood))
-        gain = (log_likelihood - here.log_likelihood).sum(axis=1, keepdims=True)
-        return _after(here, there, -self.random.exponential(size=gain.shape) < gain)
+        there = self.chart.at_deviates(self.sites, _stepped_under_prior(self.sites, here.deviates, self.random))
+        before, after = (located.local_prior.sum(axis=1) + located.shared_prior for located in (here, there))
+        return there, (before - after)[:, None]
+
+
+def is_usable(located: Located) -> Array:
+    """Mark each (walker, site) that is near enough to the priors to be worth solving."""
+    return abs(located.deviates).max(axis=2) < _FARTHEST
 
 
 def _log_prior(sites: Sites, points: Array) -> Array:
@@ -185,19 +224,6 @@ def _stepped_under_prior(sites: Sites, deviates: Array, random: Generator) -> Ar
     return sites.deviates_from(points)
 
 
-def _after(here: Position, there: Position, is_taken: Array) -> Position:
-    """Return `there` for each (walker, site) that is taken, and else `here`. One column stands for every site."""
-    old, new = here.located, there.located
-    located = Located(
-        np.where(is_taken[..., None], new.coordinates, old.coordinates),
-        np.where(is_taken[..., None], new.deviates, old.deviates),
-        np.where(is_taken, new.local_prior, old.local_prior),
-        np.where(is_taken[:, 0], new.shared_prior, old.shared_prior),
-    )
-    log_likelihood = np.where(is_taken, there.log_likelihood, here.log_likelihood)
-    return Position(located, log_likelihood, np.where(is_taken, there.log_density, here.log_density))
-
-
 def varied_strides(typical: Array, count: int, fresh: Array | float, random: Generator) -> Array:
     """Return strides (walker, site) about the typical ones, so that narrow places and wide ones both get a turn.
 
@@ -205,39 +231,3 @@ def varied_strides(typical: Array, count: int, fresh: Array | float, random: Gen
     """
     strides = np.minimum(typical * 2 ** random.uniform(*_OCTAVES, (count, len(typical))), 1)
     return np.where(random.random(strides.shape) < fresh, np.inf, strides)
-
-
-def scan(
-    sites: Sites,
-    plan: Plan,
-    walkers: Walkers,
-    proposal: Proposal,
-    bridge: Bridge,
-    scans: list[int],
-    tune: bool,
-    seed: list[int],
-) -> Moved:
-    """Move some walkers, and take a snapshot after each number of `scans`. A scan makes each of the moves once.
-
-    If `tune`, the strides follow the share of proposals that is accepted.
-    """
-    random = np.random.default_rng(seed)
-    mover = Mover(sites, plan, proposal.chart, random, bridge)
-    here = mover.position_of(walkers)
-    tuned = [move.strides.copy() for move in proposal.moves]
-    snapshots, accepted = [], np.zeros(len(walkers))
-    can_interweave = sites.is_pooled and sites.shared_hyperparameters.stop > 0 and bool(sites.centred)
-    for count in scans:
-        for move, typical in list(zip(proposal.moves, tuned, strict=True)) * count:
-            strides = varied_strides(typical, len(walkers), np.interp(typical, (0, _LONGEST), _FRESH), random)
-            there, log_ratio = mover.propose(here, move, strides)
-            is_taken = -random.exponential(size=log_ratio.shape) < log_ratio
-            here = _after(here, there, is_taken)
-            accepted += is_taken.mean(axis=1)
-            if tune:
-                surplus = ((is_taken - _ACCEPTED) * np.isfinite(strides)).sum(axis=0) / (len(walkers) + _STEADYING)
-                typical[:] = np.clip(typical * np.exp(2 * surplus), 1e-5, _LONGEST)
-            if move.columns == sites.shared and can_interweave:
-                here = mover.interwoven(here)
-        snapshots.append(Walkers(here.located.deviates, here.log_likelihood))
-    return Moved(snapshots, tuned, accepted / (len(tuned) * sum(scans)), mover.solves, mover.failed)

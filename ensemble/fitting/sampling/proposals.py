@@ -11,11 +11,11 @@ from ensemble.fitting.approximation.modes import OFFSET, Modes, outline_offsets
 from ensemble.fitting.likelihood.sites import Sites
 from ensemble.fitting.sampling import clustering
 from ensemble.fitting.sampling.mixture import Mixture
-from ensemble.fitting.sampling.moves import FIRST_STRIDE, Move, Proposal
+from ensemble.fitting.sampling.moves import Move, Proposal, Tuning
 from ensemble.model.batch import Array
 
 HEAVY = 4.0  # the degrees of freedom of whatever must reach further than the walkers have
-_DEFENCE = 0.1  # the share of every proposal that stays on the search's modes, so that none is forgotten
+_DEFENCE = 0.1  # the share of a proposal that stays on the search's modes, and the share that reaches along its tails
 _LEAST_WEIGHT = 0.05  # of a mode, beside the heaviest: Laplace's estimate of its mass may be far too low
 _JUDGED = 500  # walkers of each half, by whom charts are compared
 
@@ -75,20 +75,21 @@ def for_halves(
 ) -> list[Proposal]:
     """Return a proposal for each half of the walkers, fitted to the other half's deviates (walker, site, number).
 
-    Each half is worth `independent` points. The strides are carried over from the `earlier` proposal.
+    Each half is worth `independent` points. The tuning is carried over from the `earlier` proposal.
     """
     coordinates = [chart.at_deviates(sites, deviates).coordinates for deviates in halves]
     proposals = [Proposal(chart, []), Proposal(chart, [])]
     for number, columns in enumerate(_moved_together(sites, move_shared)):
-        count = 1 if columns.start < sites.shared.stop else sites.count
+        count = 1 if sites.are_shared(columns) else sites.count
         if columns == sites.local:
             defence = about_modes(sites, chart, modes)
         else:
             defence = Mixture.standard(count, columns.stop - columns.start, HEAVY)
-        strides = earlier.moves[number].strides if number < len(earlier.moves) else np.full(count, FIRST_STRIDE)
+        tuning = earlier.moves[number].tuning if number < len(earlier.moves) else Tuning.first(count)
         points = [half[:, :count, columns] for half in coordinates]
         fitted = clustering.for_each_half(points, defence, independent, random)
-        for proposal, of_other_half in zip(proposals, reversed(fitted), strict=True):
-            mixture = Mixture.blend((1 - _DEFENCE, of_other_half), (_DEFENCE, defence))
-            proposal.moves.append(Move(columns, mixture, strides))
+        for proposal, half in zip(proposals, (1, 0), strict=True):
+            guards = [defence]
+            parts = [(1 - _DEFENCE * len(guards), fitted[half]), *((_DEFENCE, guard) for guard in guards)]
+            proposal.moves.append(Move(columns, Mixture.blend(*parts), tuning))
     return proposals

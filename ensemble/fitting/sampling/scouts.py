@@ -14,6 +14,7 @@ import numpy as np
 from scipy import special
 
 from ensemble.fitting.approximation.modes import Modes
+from ensemble.fitting.approximation.surrogate import Surrogate
 from ensemble.fitting.likelihood.sites import Sites
 from ensemble.fitting.sampling.mixture import Mixture
 from ensemble.fitting.sampling.moves import Mover, Proposal, Walkers, varied_strides
@@ -23,6 +24,7 @@ from ensemble.model.grid import Plan
 
 _WIDER = 1.3  # than the proposal of the chains
 _FRESH = 0.6  # the share of scouts that are fresh draws. The others are steps, which still count among many numbers.
+_SOLVED_APART = 4  # scouts for each one that is solved, if there is a surrogate
 _TAILS = np.array([0.02, 0.1])  # the shares of the draws beyond which flows are counted, on each side
 _FALSE_ALARMS = 0.02  # the chance that a right fit is taken for a wrong one
 _MARGIN = 1.0  # standard deviations beyond the last draw, from where a scout is beyond them all
@@ -101,26 +103,52 @@ def wide_proposal(sites: Sites, proposal: Proposal, modes: Modes) -> Proposal:
 
 
 def scout(
-    sites: Sites, plan: Plan, draws: Walkers, proposal: Proposal, limits: Limits, count: int, seed: list[int]
+    sites: Sites,
+    plan: Plan,
+    draws: Walkers,
+    proposal: Proposal,
+    surrogate: Surrogate | None,
+    limits: Limits,
+    count: int,
+    seed: list[int],
 ) -> Findings:
-    """Make `count` proposals from each draw, by each move in turn, and add up their flows beyond the `limits`."""
+    """Make `count` proposals from each draw, by each move in turn, and add up their flows beyond the `limits`.
+
+    With a surrogate, only one in `_SOLVED_APART` is solved. That one stands for the others in the search for modes, and
+    corrects the flows that the surrogate expects of them, so that neither sum has any bias.
+    """
     random = np.random.default_rng(seed)
     mover = Mover(sites, plan, proposal.chart, random)
     here = mover.position_of(draws)
-    was_in_tail = limits.in_tails(sites.centred_from(draws.deviates)).astype(np.int8)
+    guessed_here = mover.guessed_at(here.located, surrogate) if surrogate else here
+    apart = _SOLVED_APART if surrogate else 1
+    turns = random.permutation(len(draws))
+    was_in_tail = limits.in_tails(here.located.centred).astype(np.int8)
     inflow = np.zeros(was_in_tail.shape, np.float32)
     lost, best_ratio, best = np.zeros(sites.count), np.zeros(sites.count), draws.deviates[0].copy()
-    for move in islice(cycle(proposal.moves), count):
-        there, log_ratio = mover.propose(here, move, varied_strides(move.strides, len(draws), _FRESH, random))
-        columns = sites.shared if move.columns.start < sites.shared.stop else sites.local
-        ratio = np.exp(np.minimum(np.nan_to_num(log_ratio, nan=-np.inf), 100))
-        centred = sites.centred_from(there.located.deviates)
-        crossings = (limits.in_tails(centred) - was_in_tail)[..., columns]
-        inflow[..., columns] += np.minimum(ratio, 1)[:, None, None, :, None] * crossings
+    for number, move in enumerate(islice(cycle(proposal.moves), count)):
+        is_shared = sites.are_shared(move.columns)
+        strides = varied_strides(move.tuning.strides, len(draws), _FRESH, random)
+        there, correction = mover.propose(here.located, move, strides)
+        flows = np.zeros_like(correction)
+        if surrogate:
+            log_ratio = mover.guessed_at(there, surrogate).gain_over(guessed_here, is_shared) + correction
+            flows = np.minimum(_ratios(log_ratio), 1)
+        chosen = np.flatnonzero((turns + number // len(proposal.moves)) % apart == 0)
+        solved, _ = mover.solved_at(there[chosen], draws.deviates[chosen])
+        ratio = _ratios(solved.gain_over(here[chosen], is_shared) + correction[chosen])
+        flows[chosen] += apart * (np.minimum(ratio, 1) - flows[chosen])
+        columns = sites.shared if is_shared else sites.local
+        crossings = (limits.in_tails(there.centred) - was_in_tail)[..., columns]
+        inflow[..., columns] += flows.astype(np.float32)[:, None, None, :, None] * crossings
         if move is proposal.moves[0]:
-            ratio_beyond = ratio * limits.beyond_all(centred)[..., columns].any(axis=2)
+            ratio_beyond = apart * ratio * limits.beyond_all(solved.located.centred)[..., columns].any(axis=2)
             lost += ratio_beyond.sum(axis=0) / math.ceil(count / len(proposal.moves))
             is_better = ratio_beyond.max(axis=0) > best_ratio
-            best[is_better] = there.located.deviates[ratio_beyond.argmax(axis=0), np.arange(sites.count)][is_better]
+            best[is_better] = solved.located.deviates[ratio_beyond.argmax(axis=0), np.arange(sites.count)][is_better]
             best_ratio = np.maximum(best_ratio, ratio_beyond.max(axis=0))
     return Findings(inflow.sum(axis=0), (inflow**2).sum(axis=0), lost, best_ratio, best, len(draws), mover.solves)
+
+
+def _ratios(log_ratios: Array) -> Array:
+    return np.exp(np.minimum(np.nan_to_num(log_ratios, nan=-np.inf), 100))

@@ -1,6 +1,6 @@
 """The course of one fit, a stage at a time. Each stage follows from the state before it, whoever works it out.
 
-searching -> tempering -> warming up -> sampling, with longer gaps until the draws pass every check -> done
+searching -> tempering -> warming up -> sampling, for longer and longer until the draws pass every check -> done
 
 An approximate fit has only searching -> correcting -> done.
 """
@@ -14,9 +14,9 @@ import numpy as np
 
 from ensemble.fitting.approximation.chart import Chart
 from ensemble.fitting.likelihood.sites import Sites
-from ensemble.fitting.sampling import approximate, beginning, judging, proposals, tempering
-from ensemble.fitting.sampling.moves import Walkers
-from ensemble.fitting.sampling.state import RunJobs, State, moved, population_of, seed_of
+from ensemble.fitting.sampling import approximate, beginning, judging, tempering
+from ensemble.fitting.sampling.moves import Walkers, is_usable
+from ensemble.fitting.sampling.state import RunJobs, State, moved, population_of, refitted, seed_of, with_trust_renewed
 from ensemble.model.batch import Array
 
 _LONGEST_STAGE = 60  # scans, so that the checkpoint keeps up
@@ -27,15 +27,27 @@ _WARM = 3.0  # how many times the slowest memory must fall e-fold before any dra
 _WARM_SNAPSHOTS = 4  # in each stage of warming up
 
 
+def _default_budget(sites: Sites) -> int:
+    return 75 * (sites.size + 20) * max(sites.target.spec.fit_settings.draws, 2000)
+
+
 def budget_of(sites: Sites) -> int:
     """Return how many solves a fit may take: `fit.budget`, or else more for more numbers and draws."""
-    settings = sites.target.spec.fit_settings
-    return settings.budget or 75 * (sites.size + 20) * max(settings.draws, 2000)
+    return sites.target.spec.fit_settings.budget or _default_budget(sites)
+
+
+def spent_budget(sites: Sites, state: State) -> str:
+    """Name the budget that a fit has used up, if any. Steps on the surrogate have one too, as they also take time."""
+    solves = budget_of(sites)
+    guesses = max(solves, _default_budget(sites))
+    if state.solves >= solves:
+        return f"{solves:,} solves"
+    return f"{guesses:,} steps on its surrogate" if state.guesses >= guesses else ""
 
 
 def is_over(sites: Sites, state: State) -> bool:
     """Say whether a fit is done, or has used up its budget and has walkers to give as draws."""
-    return state.phase == "done" or (state.solves >= budget_of(sites) and bool(state.snapshots))
+    return state.phase == "done" or bool(spent_budget(sites, state) and state.snapshots)
 
 
 def advance(sites: Sites, state: State, run_jobs: RunJobs) -> State:
@@ -57,19 +69,6 @@ def advance_alone(sites: Sites, state: State, seconds: float = math.inf) -> Stat
     while not is_over(sites, state) and time.monotonic() < until:
         state = advance(sites, state, lambda job, calls: [job(sites, *arguments) for arguments in calls])
     return state
-
-
-def _refitted(sites: Sites, state: State, charts: list[Chart], worth: float) -> State:
-    """Choose among charts, and fit the proposals to the snapshots, which are `worth` so many independent ones."""
-    population = population_of(sites, state)
-    halves = [np.concatenate([snapshot.deviates[half] for snapshot in state.snapshots]) for half in population.halves]
-    independent = worth * population.size / 2
-    chart = proposals.best_chart(sites, charts, halves, independent)
-    random = np.random.default_rng(seed_of(sites, state, 0, 0))
-    move_shared = sites.is_pooled and state.phase != "tempering"
-    modes, earlier = state.approximation.modes, state.proposals[0]
-    fitted = proposals.for_halves(sites, chart, modes, halves, independent, earlier, move_shared, random)
-    return replace(state, proposals=fitted)
 
 
 def _memory(snapshots: list[Walkers]) -> Array:
@@ -113,13 +112,13 @@ def _temper(sites: Sites, state: State, run_jobs: RunJobs) -> State:
         tiers = Chart.about(sites, mode, powers[0]).tiers
         charts = [Chart.about(sites, mode, 0.0), *(replace(old, tiers=tiers) for old in state.approximation.charts)]
     state = replace(state, bridge=replace(bridge, powers=powers), snapshots=[walkers])
-    state = _refitted(sites, state, charts, worth=0.4)
-    state, snapshots = moved(sites, state, run_jobs, [state.gap])
+    state = refitted(sites, state, charts, worth=0.4)
+    state, snapshots = moved(sites, with_trust_renewed(state), run_jobs, [state.gap])
     local = [
         Walkers(snapshot.deviates[..., sites.local], snapshot.log_likelihood) for snapshot in (walkers, *snapshots)
     ]
     wanted = state.gap * _decay(_TEMPERING_MEMORY) / _decay(_memory(local).mean())
-    state = replace(state, snapshots=snapshots, gap=int(np.clip(math.ceil(wanted), 3, 10 + sites.size)))
+    state = replace(state, snapshots=snapshots, gap=int(np.clip(math.ceil(wanted), 1, 10 + sites.size)))
     return _warming(sites, state, run_jobs) if (powers == 1).all() else state
 
 
@@ -133,30 +132,33 @@ def _warming(sites: Sites, state: State, run_jobs: RunJobs) -> State:
         random = np.random.default_rng(seed_of(sites, state, 0, 1))
         coordinates = chart.at_deviates(sites, walkers.deviates).coordinates
         coordinates[..., sites.shared] += random.standard_normal((len(walkers), 1, sites.shared.stop))
-        scattered = judging.solved(sites, state, chart.at_coordinates(sites, coordinates).deviates, run_jobs)
-        is_possible = np.isfinite(scattered.log_likelihood).all(axis=1)
+        located = chart.at_coordinates(sites, coordinates)
+        scattered = judging.solved(sites, state, located.deviates, run_jobs)
+        is_possible = (np.isfinite(scattered.log_likelihood) & is_usable(located)).all(axis=1)
         chosen = np.arange(len(walkers)) + len(walkers) * is_possible
-        state = replace(state, snapshots=[Walkers.joined([walkers, scattered])[chosen]])
-    return _refitted(sites, replace(state, gap=3 * state.gap), state.approximation.charts, worth=0.8)
+        state = replace(state, snapshots=[Walkers.joined([walkers, scattered])[chosen]], surrogate=None)
+    gap = _WARM_SNAPSHOTS if sites.is_pooled else 3 * state.gap
+    return refitted(sites, replace(state, gap=gap), state.approximation.charts, worth=0.8)
 
 
 def _warm_up(sites: Sites, state: State, run_jobs: RunJobs) -> State:
     """Move the walkers and refit the proposals. Start sampling once they have forgotten where tempering ended."""
     scans = math.ceil(min(state.gap, _LONGEST_STAGE) / _WARM_SNAPSHOTS)
-    state, snapshots = moved(sites, state, run_jobs, [scans] * _WARM_SNAPSHOTS)
+    had_surrogate = state.surrogate is not None
+    state, snapshots = moved(sites, with_trust_renewed(state), run_jobs, [scans] * _WARM_SNAPSHOTS)
     memory = _memory([state.snapshots[-1], *snapshots])
     slowest, typical = _decay(memory.max()), max(memory.mean(), 0)
     state = replace(
         state,
         snapshots=[*state.snapshots[-_WARM_SNAPSHOTS:], *snapshots],
         forgotten=state.forgotten + _WARM_SNAPSHOTS * slowest,
-        gap=min(math.ceil(scans * _decay(_DRAW_MEMORY) / slowest), 4 * state.gap),
+        gap=min(math.ceil(scans * _decay(_DRAW_MEMORY) / slowest), (4 if had_surrogate else 1) * state.gap),
     )
     worth = 1 + (len(state.snapshots) - 1) * (1 - typical) / (1 + typical)
-    state = _refitted(sites, state, state.approximation.charts, worth)
+    state = refitted(sites, state, state.approximation.charts, worth)
     if state.forgotten < _WARM:
         return state
-    return replace(state, phase="sampling", snapshots=state.snapshots[-1:], scanned=0)
+    return replace(state, phase="sampling", snapshots=state.snapshots[-1:], scanned=0, lengthened=0)
 
 
 def _sample(sites: Sites, state: State, run_jobs: RunJobs) -> State:
@@ -165,10 +167,11 @@ def _sample(sites: Sites, state: State, run_jobs: RunJobs) -> State:
     state, latest = moved(sites, state, run_jobs, [scans])
     earlier = state.snapshots[:-1] if state.scanned else state.snapshots
     state = replace(state, snapshots=earlier + latest, scanned=(state.scanned + scans) % state.gap)
-    if state.scanned or len(state.snapshots) < population_of(sites, state).snapshots:
+    needed = population_of(sites, state).snapshots
+    if state.scanned or len(state.snapshots) < needed + state.lengthened:
         return state
     state = judging.judged(sites, state, run_jobs)
     if state.phase != "sampling":
         return state
-    state = _refitted(sites, state, state.approximation.charts, worth=len(state.snapshots) / 2)
+    state = refitted(sites, state, state.approximation.charts, worth=len(state.snapshots) / 2)
     return replace(state, snapshots=state.snapshots[::-2][::-1], gap=2 * state.gap)

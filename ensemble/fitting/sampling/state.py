@@ -4,25 +4,29 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 
 from ensemble.fitting.approximation.chart import Chart
 from ensemble.fitting.approximation.modes import Modes
+from ensemble.fitting.approximation.surrogate import Examples, Surrogate, surrogate_from, wanted_examples
 from ensemble.fitting.likelihood.accuracy import Errors
 from ensemble.fitting.likelihood.sites import Sites
 from ensemble.fitting.likelihood.target import Target
-from ensemble.fitting.sampling.moves import Bridge, Proposal, Walkers, scan
+from ensemble.fitting.sampling import proposals
+from ensemble.fitting.sampling.moves import Bridge, Proposal, Tuning, Walkers
+from ensemble.fitting.sampling.scans import LEAST_TRUST, Moved, Orders, scan
 from ensemble.model.batch import Array
 from ensemble.model.grid import Plan
 
 Phase = Literal["searching", "tempering", "warming up", "sampling", "correcting", "done"]
+T = TypeVar("T")
 Job = Callable[..., Any]  # is called as job(sites, *arguments), on any worker
 RunJobs = Callable[[Job, list[tuple[Any, ...]]], list[Any]]  # gives a job's result for each tuple of arguments
 
 _LEAST_JUDGED = 1000  # draws. With fewer, chance alone would keep some R-hat too high.
-_GROUP_WORK = 2e5  # the steps times age groups times regions times walkers that make a batch worth its overhead
+_GROUP_WORK = 4e5  # the steps times age groups times regions times walkers that make a batch worth its overhead
 _LEAST_GROUP = 8  # walkers
 
 
@@ -38,14 +42,17 @@ class State:
     phase: Phase = "searching"
     stage: int = 0
     solves: int = 0
+    guesses: int = 0  # by surrogates
     plan: Plan = field(default_factory=lambda: Plan(0.0))
     errors: Errors | None = None  # of the plan, at the latest check
     refinements: int = 0  # of the plan
     search: Approximation | None = None  # from the end of the search until the fit is done
     bridge: Bridge = field(default_factory=lambda: Bridge(np.zeros(1)))
     proposals: list[Proposal] = field(default_factory=list)  # for each half of the walkers
+    surrogate: Surrogate | None = None
     snapshots: list[Walkers] = field(default_factory=list)  # the last is where the walkers are
     gap: int = 4  # the scans from one snapshot to the next
+    lengthened: int = 0  # the snapshots that are wanted beyond those that give enough draws
     scanned: int = 0  # since the latest snapshot that counts
     forgotten: float = 0.0  # how many times the walkers' memory has fallen e-fold in warming up
     accepted: Array = field(default_factory=lambda: np.zeros(1))  # (walker): the share of its latest proposals
@@ -87,10 +94,13 @@ class Population:
         pieces = max(int(self.size / 2 / max(wanted, _LEAST_GROUP)), 1)
         return [(half, group) for half in (0, 1) for group in np.array_split(self.halves[half], pieces)]
 
+    def judged(self, snapshots: list[T]) -> list[T]:
+        """Return as many snapshots as are judged, evenly spread among some."""
+        return [snapshots[i] for i in np.linspace(0, len(snapshots) - 1, self.snapshots).round().astype(int)]
+
     def as_chains(self, snapshots: list[Array]) -> Array:
         """Turn snapshots (walker, ...) into (chain, draw, ...). A walker's draws adjoin, so their dependence shows."""
-        padded = (snapshots[:1] * self.snapshots + snapshots)[-self.snapshots :]
-        return np.stack(padded, axis=1).reshape(self.settings.chains, -1, *snapshots[0].shape[1:])
+        return np.stack(self.judged(snapshots), axis=1).reshape(self.settings.chains, -1, *snapshots[0].shape[1:])
 
     def kept(self, snapshots: list[Array]) -> Array:
         """Return (chain, draw, ...): as many draws as `fit.draws` asks for, evenly spread among the snapshots."""
@@ -133,27 +143,57 @@ def seed_of(sites: Sites, state: State, *purpose: int) -> list[int]:
 
 
 def moved(sites: Sites, state: State, run_jobs: RunJobs, scans: list[int]) -> tuple[State, list[Walkers]]:
-    """Move every walker, and return the state with what that took, and a snapshot after each number of scans."""
+    """Move every walker, and return the state with what that took, and a snapshot after each number of scans.
+
+    Unless the walkers are giving draws, the moves are tuned and the surrogate is fitted again.
+    """
     groups, walkers = population_of(sites, state).groups(state.plan), state.snapshots[-1]
     tune = state.phase != "sampling"
     is_counted = state.phase in ("sampling", "correcting")  # among the proposals whose failures are reported
+    examples = math.ceil(wanted_examples(sites) / len(walkers)) if tune else 0
+    orders = Orders(state.plan, state.bridge, state.surrogate, scans, tune, examples)
     jobs = [
-        (state.plan, walkers[group], state.proposals[half], state.bridge, scans, tune, seed_of(sites, state, number))
+        (walkers[group], state.proposals[half], orders, seed_of(sites, state, number))
         for number, (half, group) in enumerate(groups)
     ]
-    results = run_jobs(scan, jobs)
+    results: list[Moved] = run_jobs(scan, jobs)
     order = np.argsort(np.concatenate([group for _, group in groups]))
     snapshots = [Walkers.joined([result.snapshots[i] for result in results])[order] for i in range(len(scans))]
-    strides = [
-        np.exp(np.log(tuned).mean(axis=0)) for tuned in zip(*(result.strides for result in results), strict=True)
-    ]
     solves = sum(result.solves for result in results)
     state = replace(
         state,
         solves=state.solves + solves,
-        proposals=[proposal.with_strides(strides) for proposal in state.proposals] if tune else state.proposals,
+        guesses=state.guesses + sum(result.guesses for result in results),
         accepted=np.concatenate([result.accepted for result in results])[order],
         proposed=state.proposed + solves if is_counted else 0,
         failed=state.failed + sum(result.failed for result in results) if is_counted else 0,
     )
-    return state, snapshots
+    return _taught(sites, state, results) if tune else state, snapshots
+
+
+def _taught(sites: Sites, state: State, results: list[Moved]) -> State:
+    """Return the state with the moves as the groups have tuned them, and a surrogate fitted to what they solved."""
+    tunings = [Tuning.averaged(of_move) for of_move in zip(*(result.tunings for result in results), strict=True)]
+    examples = Examples.joined([examples for result in results for examples in result.examples])
+    tuned = [proposal.with_tunings(tunings) for proposal in state.proposals]
+    return replace(state, proposals=tuned, surrogate=surrogate_from(sites, examples))
+
+
+def with_trust_renewed(state: State) -> State:
+    """Give the surrogate another chance in each move in which an earlier one failed."""
+    tunings = [move.tuning for move in state.proposals[0].moves]
+    renewed = [replace(tuning, trust=np.maximum(tuning.trust, LEAST_TRUST)) for tuning in tunings]
+    return replace(state, proposals=[proposal.with_tunings(renewed) for proposal in state.proposals])
+
+
+def refitted(sites: Sites, state: State, charts: list[Chart], worth: float) -> State:
+    """Choose among charts, and fit the proposals to the snapshots, which are `worth` so many independent ones."""
+    population = population_of(sites, state)
+    halves = [np.concatenate([snapshot.deviates[half] for snapshot in state.snapshots]) for half in population.halves]
+    independent = worth * population.size / 2
+    chart = proposals.best_chart(sites, charts, halves, independent)
+    random = np.random.default_rng(seed_of(sites, state, 0, 0))
+    move_shared = sites.is_pooled and state.phase != "tempering"
+    modes, earlier = state.approximation.modes, state.proposals[0]
+    fitted = proposals.for_halves(sites, chart, modes, halves, independent, earlier, move_shared, random)
+    return replace(state, proposals=fitted)
