@@ -67,7 +67,8 @@ def _scouted(sites: Sites, state: State, run_jobs: RunJobs) -> scouts.Findings:
     limits = scouts.Limits.of(sites.centred_from(Walkers.joined(snapshots).deviates))
     wide = [scouts.wide_proposal(sites, proposal, state.approximation.modes) for proposal in state.proposals]
     count = _POOLED_SCOUTS if sites.is_pooled else _SCOUTS
-    surrogate = None
+    is_trusted = all(move.tuning.trust.min() > LEAST_TRUST for move in state.proposals[0].moves)
+    surrogate = state.surrogate if is_trusted and sites.target.size > beginning.FEW_NUMBERS else None
     jobs = []
     for number, (half, group) in enumerate(population.groups(state.plan)):
         draws = Walkers.joined([snapshot[group] for snapshot in snapshots])
