@@ -24,6 +24,7 @@ _TEMPERING_MEMORY = 0.35  # the mean correlation that is aimed at between a walk
 _DRAW_MEMORY = 0.25  # the largest correlation that is aimed at between a walker's draws
 _OUTLIER = 2.5  # standard deviations, at which walkers are clipped so that one does not decide a correlation
 _WARM = 3.0  # how many times the slowest memory must fall e-fold before any draw is kept
+_LENGTHENING = 0.4  # the share by which sampling is made longer after a check fails
 _WARM_SNAPSHOTS = 4  # in each stage of warming up
 
 
@@ -173,5 +174,12 @@ def _sample(sites: Sites, state: State, run_jobs: RunJobs) -> State:
     state = judging.judged(sites, state, run_jobs)
     if state.phase != "sampling":
         return state
-    state = refitted(sites, state, state.approximation.charts, worth=len(state.snapshots) / 2)
-    return replace(state, snapshots=state.snapshots[::-2][::-1], gap=2 * state.gap)
+    return _lengthened(refitted(sites, state, state.approximation.charts, worth=len(state.snapshots) / 2), needed)
+
+
+def _lengthened(state: State, needed: int) -> State:
+    """Ask for more snapshots, so that the `needed` ones lie further apart. No more than twice as many are kept."""
+    if len(state.snapshots) >= 2 * needed - 1:
+        state = replace(state, snapshots=state.snapshots[::-2][::-1], gap=2 * state.gap)
+    added = math.ceil(_LENGTHENING * (len(state.snapshots) - 1))
+    return replace(state, lengthened=len(state.snapshots) + added - needed)
