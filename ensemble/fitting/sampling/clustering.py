@@ -15,6 +15,7 @@ _POINTS_PER_NUMBER = 4  # independent points that each component needs, for each
 _BY_MODES = 0  # in place of a number of components: one for each of the search's modes
 _PRICE = 0.03  # of twice the components, in the mean log density of other walkers
 _ITERATIONS = 8
+_MOST_STRETCH = 5.0
 
 
 def _shrunk_root(covariance: Array, independent: Array) -> Array:
@@ -34,6 +35,16 @@ def single(points: Array, independent: float) -> Mixture:
     centred = (points - mean).swapaxes(0, 1)
     root = _shrunk_root(centred.mT @ centred / len(points), np.array(independent))
     return Mixture(np.ones((len(mean), 1)), mean[:, None], root[:, None], np.array([_FREEDOM]))
+
+
+def stretched(points: Array, independent: float) -> Mixture:
+    """Fit one component as `single` does, and stretch it along each direction that is wider than the chart expects.
+
+    Such a direction is likely to have a long tail, in which walkers would stick if no component reached along it.
+    """
+    whole = single(points, independent)
+    sds = np.linalg.norm(whole.roots, axis=2, keepdims=True)
+    return replace(whole, roots=whole.roots * (sds**2).clip(1, _MOST_STRETCH))
 
 
 def _whitened(points: Array, whole: Mixture) -> Array:

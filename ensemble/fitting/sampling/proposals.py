@@ -89,7 +89,7 @@ def for_halves(
         points = [half[:, :count, columns] for half in coordinates]
         fitted = clustering.for_each_half(points, defence, independent, random)
         for proposal, half in zip(proposals, (1, 0), strict=True):
-            guards = [defence]
+            guards = [defence, clustering.stretched(points[half], independent)] if columns == sites.local else [defence]
             parts = [(1 - _DEFENCE * len(guards), fitted[half]), *((_DEFENCE, guard) for guard in guards)]
             proposal.moves.append(Move(columns, Mixture.blend(*parts), tuning))
     return proposals
