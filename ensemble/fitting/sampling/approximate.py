@@ -84,7 +84,9 @@ def _gaussian_proposal(sites: Sites, chart: Chart, modes: Modes) -> Proposal:
 def correct(sites: Sites, state: State, run_jobs: RunJobs) -> State:
     """Refit the proposals and scan once. End the fit once the mean likelihood settles, or after the most stages."""
     before = state.snapshots[-1].log_likelihood
-    state, snapshots = moved(sites, state, run_jobs, [2])
+    if state.search:  # which an earlier release's checkpoint lacks
+        state = refitted(sites, with_trust_renewed(state), state.approximation.charts, worth=1)
+    state, snapshots = moved(sites, state, run_jobs, [1])
     after = snapshots[-1].log_likelihood
     state = replace(state, snapshots=snapshots)
     changes = abs((after - before).mean(axis=0)) / np.maximum(after.std(axis=0), 1e-12)
