@@ -9,13 +9,14 @@ import warnings
 import numpy as np
 from harness import show
 from posteriors import KINDS, LEVELS, coverage
+from traps import TRAPS
 
 import ensemble
 
 warnings.simplefilter("ignore", ensemble.StudyWarning)
 count = int(sys.argv[1]) if sys.argv[1:] else 4
 method = "approximate" if "approximate" in sys.argv else "exact"
-kinds = [kind for kind in KINDS if kind.__name__ in sys.argv] or KINDS
+kinds = [kind for kind in KINDS + TRAPS if kind.__name__ in sys.argv] or KINDS + TRAPS
 show("Kind", "Converged", "Solves", *(f"{level:.0%}: mean, least" for level in LEVELS), "Gap in errors: rms, worst")
 for kind in kinds:
     fits, tables = zip(*(coverage(kind, seed, method=method) for seed in range(count)), strict=True)

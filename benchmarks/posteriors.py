@@ -23,7 +23,7 @@ class Truth(NamedTuple):
         return np.diff(np.interp([low, high], self.values[order], np.cumsum(weights) - weights / 2)).item()
 
 
-def _sections(days, period, parameters, **more):
+def sections_of(days, period, parameters, **more):
     return {
         "time": {"days": days},
         "population": {"size": 1e6},
@@ -35,12 +35,12 @@ def _sections(days, period, parameters, **more):
     } | more
 
 
-def _infections(sections, table):
+def infections_in(sections, table):
     """Return each member's infections in each period."""
     return ensemble.solve(ensemble.Study(**sections), table, series="infections")["infections"].values[0, :, 1:, 0]
 
 
-def _with_counts(sections, counts, **observation):
+def with_counts(sections, counts, **observation):
     """Return the study with counts (period) or (region, period) as its data. NaN is missing."""
     period, counts = sections["output"]["every"], np.asarray(counts, float)
     *region, column = np.nonzero(np.isfinite(counts))
@@ -85,14 +85,14 @@ def _loguniform(low, high):
 
 def product_ridge(random, draws):
     """The data fix only the product of three uniform shares, to 0.2%."""
-    sections = _sections(60, 5, dict.fromkeys("abc", uniform(0, 1)), population={"size": 1e8})
+    sections = sections_of(60, 5, dict.fromkeys("abc", uniform(0, 1)), population={"size": 1e8})
     sections |= {"disease": sections["disease"] | {"r0": 1.6}, "initial": {"incidence": 2000}}
-    infections = _infections(sections, {"a": 0.5})[0]
+    infections = infections_in(sections, {"a": 0.5})[0]
     counts = random.poisson(infections * 10 ** random.uniform(-2.5, -1))
     # Given the product p, the logarithms of the shares are uniform on a triangle, whose area goes as log(p)^2.
     product = random.gamma(counts.sum() + 1, 1 / infections.sum(), draws)
     table = dict(zip("abc", product ** random.dirichlet(np.ones(3), draws).T, strict=True))
-    return _with_counts(sections, counts, scale="a * b * c"), _truths(
+    return with_counts(sections, counts, scale="a * b * c"), _truths(
         table, special.softmax(2 * np.log(-np.log(product)))
     )
 
@@ -102,17 +102,17 @@ def lockdown(random, draws):
     priors = {"r0": uniform(1.5, 2.2), "seed": _loguniform(5, 50), "cut": uniform(0.3, 0.7), "day": uniform(15, 35)}
     priors |= {"share": uniform(0.05, 0.3), "k": _loguniform(3, 50)}
     measures = {"lockdown": {"start": "day", "factor": "cut"}}
-    sections = _sections(50, 1, priors, initial={"incidence": "seed"}, interventions=measures)
+    sections = sections_of(50, 1, priors, initial={"incidence": "seed"}, interventions=measures)
 
     def noise(table):
-        mean, k = _infections(sections, table) * table["share"][:, None], table["k"][:, None]
+        mean, k = infections_in(sections, table) * table["share"][:, None], table["k"][:, None]
         return stats.nbinom(k, k / (k + mean))
 
     counts = noise(_values(priors, random.standard_normal((1, 6)))).rvs(random_state=random).ravel()
     scores, weights = _importance_sample(
         lambda z: noise(_values(priors, z)).logpmf(counts).sum(axis=1), 6, random, draws
     )
-    study = _with_counts(sections, counts, scale="share", noise="negative_binomial", dispersion="k")
+    study = with_counts(sections, counts, scale="share", noise="negative_binomial", dispersion="k")
     return study, _truths(_values(priors, scores), weights)
 
 
@@ -120,11 +120,11 @@ def light_mode(random, draws):
     """One count may be before the peak or after it, and seven more numbers hide the gap between the two."""
     priors = {"r0": _loguniform(1.2, random.uniform(2.55, 2.7)), "seed": uniform(14, 26), "share": uniform(0.08, 0.12)}
     priors |= {f"x{i}": uniform(0.97, 1.03) for i in range(6)}
-    sections = _sections(45, 1, priors, initial={"incidence": "seed"})
+    sections = sections_of(45, 1, priors, initial={"incidence": "seed"})
     table = _values(priors, random.standard_normal((4 * draws, len(priors))))
     factors = list(priors)[2:]
-    means = _infections(sections, table)[:, -1] * np.prod([table[name] for name in factors], axis=0)
-    study = _with_counts(sections, [np.nan] * 44 + [400], scale=" * ".join(factors))
+    means = infections_in(sections, table)[:, -1] * np.prod([table[name] for name in factors], axis=0)
+    study = with_counts(sections, [np.nan] * 44 + [400], scale=" * ".join(factors))
     truths = _truths(table, special.softmax(stats.poisson.logpmf(400, means)))
     return study, {name: truths[name] for name in ("r0", "seed", "share")}
 
@@ -133,20 +133,20 @@ def arrival(random, draws):
     """An uncertain day of arrival trades off against the number who arrive."""
     priors = {"r0": uniform(1.3, 1.9), "day": uniform(0, 15), "seed": uniform(0.2, 8)}
     measures = {"arrival": {"imports": "seed", "start": "day", "end": "day + 3"}}
-    sections = _sections(40, 4, priors, initial=None, interventions=measures)
-    counts = random.poisson(_infections(sections, _values(priors, random.standard_normal((1, 3))))[0])
+    sections = sections_of(40, 4, priors, initial=None, interventions=measures)
+    counts = random.poisson(infections_in(sections, _values(priors, random.standard_normal((1, 3))))[0])
 
     def log_likelihood(scores):
-        return stats.poisson.logpmf(counts, _infections(sections, _values(priors, scores))).sum(axis=1)
+        return stats.poisson.logpmf(counts, infections_in(sections, _values(priors, scores))).sum(axis=1)
 
     scores, weights = _importance_sample(log_likelihood, 3, random, draws)
-    return _with_counts(sections, counts), _truths(_values(priors, scores), weights)
+    return with_counts(sections, counts), _truths(_values(priors, scores), weights)
 
 
 def walk(random, draws):
     """A weekly walk with an uncertain sd, which the data leave open down to the neck of its funnel."""
     knots, priors = 8, {"r0": uniform(1.1, 1.5), "volatility": uniform(0, 0.15), "k": _loguniform(10, 100)}
-    sections = _sections(7 * knots, 2, priors | {"drift": {"dist": "walk", "every": 7, "sd": "volatility"}})
+    sections = sections_of(7 * knots, 2, priors | {"drift": {"dist": "walk", "every": 7, "sd": "volatility"}})
     sections["disease"]["modulation"] = "exp(drift)"
 
     def table_of(scores):
@@ -156,13 +156,13 @@ def walk(random, draws):
 
     def noise(table):
         k = table["k"][:, None]
-        return stats.nbinom(k, k / (k + 0.1 * _infections(sections, table)))
+        return stats.nbinom(k, k / (k + 0.1 * infections_in(sections, table)))
 
     counts = noise(table_of(random.standard_normal((1, 3 + knots)))).rvs(random_state=random).ravel()
     scores, weights = _importance_sample(
         lambda z: noise(table_of(z)).logpmf(counts).sum(axis=1), 3 + knots, random, 3 * draws
     )
-    study = _with_counts(sections, counts, scale=0.1, noise="negative_binomial", dispersion="k")
+    study = with_counts(sections, counts, scale=0.1, noise="negative_binomial", dispersion="k")
     return study, _truths(table_of(scores), weights)
 
 
@@ -175,7 +175,7 @@ def surveys(random, draws):
         "sewage": {"signal": "shed * tau * exp(-tau / lasts) / lasts**2"},
     }
     measures = {"lockdown": {"start": 35, "factor": "cut"}}
-    sections = _sections(70, 7, priors, initial={"incidence": "seed"}, interventions=measures, outcomes=outcomes)
+    sections = sections_of(70, 7, priors, initial={"incidence": "seed"}, interventions=measures, outcomes=outcomes)
 
     def noises(table):
         solved = ensemble.solve(ensemble.Study(**sections), table, series=list(outcomes))
@@ -199,10 +199,10 @@ def surveys(random, draws):
 
 def _hierarchy(random, regions, spread, shares):
     """Each region's R0 is normal about a shared mean. The reported share is one of `shares`, or uniform over them."""
-    sections = _sections(42, 7, {"r0": uniform(0, 3)})
+    sections = sections_of(42, 7, {"r0": uniform(0, 3)})
     r0 = np.linspace(0.5, 2.5, 2001)
-    infections = _infections(sections, {"r0": r0})
-    counts = random.poisson(np.median(shares) * _infections(sections, {"r0": random.normal(1.4, spread, regions)}))
+    infections = infections_in(sections, {"r0": r0})
+    counts = random.poisson(np.median(shares) * infections_in(sections, {"r0": random.normal(1.4, spread, regions)}))
     logs = np.log(shares)[:, None, None] * counts.sum(axis=1) + np.log(infections) @ counts.T
     logs -= shares[:, None, None] * infections.sum(axis=1)[:, None]
     likelihood = np.exp(logs - logs.max(axis=(0, 1)))  # (share, r0, region)
@@ -223,7 +223,7 @@ def _hierarchy(random, regions, spread, shares):
     }
     if len(shares) > 1:
         truths["share"] = Truth(shares, weights.sum(axis=(0, 2)))
-    return _with_counts(sections, counts, scale="share"), truths
+    return with_counts(sections, counts, scale="share"), truths
 
 
 def funnel(random, draws):

@@ -3,6 +3,7 @@
 import numpy as np
 import posteriors
 import pytest
+import traps
 from support import SHARED, needs_shared
 
 import ensemble
@@ -12,7 +13,7 @@ KINDS = [posteriors.product_ridge, posteriors.light_mode, posteriors.arrival, po
 KINDS.append(posteriors.surveys)
 
 
-@pytest.mark.parametrize("kind", KINDS, ids=lambda kind: kind.__name__)
+@pytest.mark.parametrize("kind", KINDS + traps.TRAPS, ids=lambda kind: kind.__name__)
 def test_intervals_hold_what_they_claim(kind):
     fit, rows = posteriors.coverage(kind, seed=1, draws=50_000)
     level, mass, error = rows.T
