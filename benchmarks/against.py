@@ -1,13 +1,12 @@
 """This checkout beside an earlier commit, in turns: python benchmarks/against.py COMMIT"""
 
 import shutil
-import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
 import inputs
-from harness import ROOT, process, show
+from harness import ROOT, checkout_of, python, show
 
 # It uses only public names, so that any commit can run it. The first run of each process warms it up.
 PER_MEMBER = """
@@ -22,10 +21,6 @@ for _ in range(3):
         times.append(time.perf_counter() - start)
 print(min(times) / study.members)
 """
-
-
-def python(checkout, code, *arguments, **environment):
-    return process(sys.executable, "-P", "-c", code, *arguments, PYTHONPATH=str(checkout), **environment)
 
 
 def whole_run(checkout, study, **environment):
@@ -53,9 +48,7 @@ def per_member(checkout, study):
 
 
 with tempfile.TemporaryDirectory() as folder:
-    (earlier := Path(folder, "earlier")).mkdir()
-    archive = subprocess.check_output(["git", "archive", sys.argv[1]], cwd=ROOT)
-    subprocess.run(["tar", "x", "-C", earlier], input=archive, check=True)
+    earlier = checkout_of(sys.argv[1], Path(folder, "earlier"))
     many = {"design": {"members": 4096}}
     measures = [
         ("sobol, whole process", "s", whole_run, inputs.sobol(), 4),

@@ -48,6 +48,18 @@ def tsi(*arguments, **environment):
     return process(BIN / "tsi", *arguments, **environment)
 
 
+def python(checkout, code, *arguments, **environment):
+    return process(sys.executable, "-P", "-c", code, *arguments, PYTHONPATH=str(checkout), **environment)
+
+
+def checkout_of(commit, folder):
+    """Unpack a commit of this repository into a new folder, and return that."""
+    folder.mkdir(parents=True)
+    archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
+    subprocess.run(["tar", "x", "-C", folder], input=archive, check=True)
+    return folder
+
+
 def show(*cells):
     print(f"| {' | '.join(cells)} |", flush=True)
 
