@@ -47,7 +47,7 @@ class Tuning:
 
     strides: Array  # the typical ones
     renewal: Array  # the share of a walker's memory that a step erases
-    trust: Array  # the share of the runs on the surrogate that the model accepts
+    trust: Array  # the share of the excursions on the surrogate that the model accepts
 
     @classmethod
     def of(cls, strides: Array) -> "Tuning":

@@ -1,8 +1,8 @@
 """Scans of a group of walkers. Each leaves the posterior, or a tempered one, invariant.
 
-A scan moves the local numbers, and then any shared ones. For each it makes a *run* of steps on the surrogate, solves
-where the run ends, and accepts that by how far the model differs from the surrogate (Liu 2001, surrogate transitions).
-Steps on the model itself are mixed in, and take over where the surrogate fails.
+A scan moves the local numbers, and then any shared ones. For each it makes an *excursion* of steps on the surrogate,
+solves where that ends, and accepts it by how far the model differs (Liu 2001, surrogate transitions). Steps on the
+model itself are mixed in, and take over where the surrogate fails.
 """
 
 import math
@@ -19,10 +19,10 @@ from ensemble.model.batch import Array
 from ensemble.model.grid import Plan
 
 LEAST_TRUST = 0.4  # below which a site's walkers make every move on the model too
-_USELESS_TRUST = 0.25  # the mean over sites below which no runs are made
+_USELESS_TRUST = 0.25  # the mean over sites below which no excursions are made
 _ON_THE_MODEL = 0.2  # the share of scans that have a step on the model, however well the surrogate does
-_RUN_DECAY = 2.2  # how many times a walker's memory is to fall e-fold in a run, if the surrogate is always right
-_LONGEST_RUN = 40  # steps of all the numbers together
+_EXCURSION_DECAY = 2.2  # e-folds of a walker's memory in an excursion, if the surrogate is always right
+_LONGEST_EXCURSION = 40  # steps of all the numbers together
 _STEPS_APART = 3  # such steps for each one of the hyperparameters alone
 _LONGEST_STRIDE = 2.0  # at which half of the steps are as long as they can be
 _FRESH = 0.1, 0.5  # the share of proposals that are fresh draws, at the shortest strides and at the longest
@@ -60,10 +60,10 @@ def _steadied(old: Array, latest: Array) -> Array:
     return (_STEADYING * old + latest.sum(axis=0)) / (_STEADYING + len(latest))
 
 
-def _run_length(tuning: Tuning) -> int:
+def _excursion_length(tuning: Tuning) -> int:
     """Return the steps that take nearly all sites far from where they were. They are fewer on a poorer surrogate."""
-    decay = _RUN_DECAY * tuning.trust.mean() ** 2
-    return math.ceil(decay / max(np.quantile(tuning.renewal, 0.1), decay / _LONGEST_RUN))
+    decay = _EXCURSION_DECAY * tuning.trust.mean() ** 2
+    return math.ceil(decay / max(np.quantile(tuning.renewal, 0.1), decay / _LONGEST_EXCURSION))
 
 
 class _Scanner:
@@ -87,7 +87,7 @@ class _Scanner:
                 numbers.append(_INTERWOVEN)
             whole, surrogate = numbers[0], self.orders.surrogate
             if surrogate and self.tunings[whole].trust.mean() > _USELESS_TRUST:
-                self._run(numbers, surrogate)
+                self._excursion(numbers, surrogate)
                 if self.tunings[whole].trust.min() > LEAST_TRUST:
                     numbers = [whole] if self.random.random() < _ON_THE_MODEL else []
             for number in numbers:
@@ -133,14 +133,14 @@ class _Scanner:
         located, correction, strides = self._proposed(self.here, number)
         self._tune(number, strides, self._judge(located, correction, self._is_shared(number)))
 
-    def _run(self, numbers: list[int], surrogate: Surrogate) -> None:
+    def _excursion(self, numbers: list[int], surrogate: Surrogate) -> None:
         """Make steps of some moves on the surrogate, and accept their end or stay.
 
-        The steps are in random order, so that the run as a whole is reversible for the surrogate's posterior.
+        The steps are in random order, so that the excursion as a whole is reversible for the surrogate's posterior.
         """
         whole, *others = numbers
         is_shared = self._is_shared(whole)
-        length = _run_length(self.tunings[whole])
+        length = _excursion_length(self.tunings[whole])
         repeats = [1 if number == _INTERWOVEN else math.ceil(length / _STEPS_APART) for number in others]
         start = end = self.mover.guessed_at(self.here.located, surrogate)
         for number in self.random.permutation(np.repeat(numbers, [length, *repeats])):
