@@ -16,6 +16,7 @@ import inputs
 import pandas as pd
 from harness import ROOT, checkout_of, python, show, tsi
 
+DATA = Path(sys.argv[2]).resolve()
 EACH = {"each": "region"}
 FIT = """
 import os, sys, threading, ensemble
@@ -38,6 +39,11 @@ def as_it_is(sections):
 
 
 def in_all_states(sections):
+    """All 52 states, with the latest release of the counts that flu-forecast has."""
+    tsi("example", "flu-forecast", "forecast", "--data", DATA)
+    forecast = tomllib.loads(Path("forecast/study.toml").read_text())
+    counts = forecast["observations"]["admissions"]["data"]
+    sections["observations"]["admissions"]["data"] = counts | {"file": f"forecast/{counts['file']}"}
     states = pd.read_csv("locations.csv", dtype=str)["location"]
     sections["population"]["regions"] = states[states != "US"].tolist()
 
@@ -79,9 +85,9 @@ FITS = [
 ]
 
 
-def saved(example, change, data, folder):
+def saved(example, change, folder):
     """Return the path of an example's study, with a change, as an exact fit of the default 2,000 draws."""
-    tsi("example", example, folder, "--data", data)
+    tsi("example", example, folder, "--data", DATA)
     sections = tomllib.loads((folder / "study.toml").read_text())
     sections["fit"] = {key: value for key, value in sections.get("fit", {}).items() if key not in ("method", "draws")}
     with contextlib.chdir(folder):
@@ -89,14 +95,14 @@ def saved(example, change, data, folder):
     return inputs.saved(folder, "exact", sections)
 
 
-commit, data, folder, *rest = sys.argv[1:]
+commit, _, folder, *rest = sys.argv[1:]
 patience, words = float(rest[0]) if rest else 1e6, rest[1:]
 earlier = checkout_of(commit, Path(folder, "earlier"))
 show("Fit", "Time", "Solves", f"{commit}: time", "Solves", "Ratio")
 for example, change in FITS:
     label = f"{example} {change.__name__}"
     if not words or any(word in label for word in words):
-        study = saved(example, change, data, Path(folder, label.replace(" ", "-")))
+        study = saved(example, change, Path(folder, label.replace(" ", "-")))
         now = python(ROOT, FIT, study, study.with_name("fit.zarr"), 1e6)
         then = python(earlier, FIT, study, study.with_name("earlier.zarr"), patience)
         over = "over " if then.seconds > patience else ""
