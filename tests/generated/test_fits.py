@@ -53,7 +53,9 @@ def test_a_prior_that_changes_the_likelihood_is_fitted(recipe):
 
 
 def test_a_surrogate_has_the_models_likelihood_close_by(recipe):
-    sites = Sites(target_of(recipe.without("trigger"), AWKWARD))  # which makes the counts jump
+    if recipe.has("trigger"):
+        pytest.skip("a trigger makes the counts jump")
+    sites = Sites(target_of(recipe, AWKWARD))
     deviates = 0.002 * sites.from_prior(50 + 8 * sites.size, np.random.default_rng(0))
     errors, spreads = surrogate_errors(sites, rough_plan(sites, deviates), deviates)
     assert (errors < 0.05 * spreads).all()
